@@ -35,7 +35,7 @@ _SCALARS: dict[DataTypeClass, str] = {
 
 
 class FormatError(UsageError):
-    """The database was written by a later release."""
+    """The database has a format that this release cannot read."""
 
 
 def sql_type(dtype: pl.DataType | DataTypeClass) -> str:
@@ -64,12 +64,16 @@ def check_format(connection: Connection, path: Path) -> int:
     return version
 
 
+def is_current(connection: Connection) -> bool:
+    """Whether the database has this release's format and declarations."""
+    stored = connection.execute("SELECT format_version, layout FROM meta.warehouse").fetchall()
+    return stored == [(FORMAT_VERSION, _layout_hash())]
+
+
 def upgrade(connection: Connection, path: Path) -> None:
     """Bring the database to this release's format and declarations, in one transaction."""
     version = check_format(connection, path)
-    [(stored,)] = connection.execute("SELECT layout FROM meta.warehouse").fetchall()
-    layout = sha256(_layout().encode()).hexdigest()
-    if (version, stored) == (FORMAT_VERSION, layout):
+    if is_current(connection):
         return
     connection.begin()
     for older in range(version, FORMAT_VERSION):
@@ -77,9 +81,13 @@ def upgrade(connection: Connection, path: Path) -> None:
     connection.execute(_layout())
     connection.execute(
         "UPDATE meta.warehouse SET format_version = ?, layout = ?, revision = uuid()",
-        [FORMAT_VERSION, layout],
+        [FORMAT_VERSION, _layout_hash()],
     )
     connection.commit()
+
+
+def _layout_hash() -> str:
+    return sha256(_layout().encode()).hexdigest()
 
 
 @cache

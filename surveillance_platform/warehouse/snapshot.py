@@ -17,14 +17,17 @@ from surveillance_platform.study import Settings, parse_settings
 from surveillance_platform.study.folder import SETTINGS_FILE
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
+from surveillance_platform.warehouse import schema
 from surveillance_platform.warehouse.connection import Connection, StorageError, connect, select
 from surveillance_platform.warehouse.files import log_of
-from surveillance_platform.warehouse.schema import check_format
 
 
 @contextmanager
 def open_results(folder: str | os.PathLike[str]) -> Iterator[Connection]:
-    """A read-only connection to a study's published tables. It needs no valid `study.toml`."""
+    """A read-only connection to a study's published tables. It needs no valid `study.toml`.
+
+    What an earlier release published is read through an upgraded copy, and the file is left as it is.
+    """
     path = Path(folder) / "results.duckdb"
     if not path.is_file():
         if not (Path(folder) / SETTINGS_FILE).is_file():
@@ -33,24 +36,29 @@ def open_results(folder: str | os.PathLike[str]) -> Iterator[Connection]:
     with ExitStack() as stack:
         try:
             connection = stack.enter_context(_open_untouched(path.resolve(), stack))
-            check_format(connection, path)
+            schema.check_format(connection, path)
+            is_current = schema.is_current(connection)
         except duckdb.Error as error:
             raise StorageError(f"{path} cannot be read; `surveil run` publishes it again. {error}") from None
-        yield connection
+        yield connection if is_current else stack.enter_context(_open_upgraded(path, stack))
 
 
 def read_table(connection: Connection, name: str) -> pl.DataFrame:
     """A declared table or view, in the order of its key. Empty if the snapshot is older than the table."""
     table = VIEWS[name].table if name in VIEWS else TABLES[name]
+    if (version := schema.check_format(connection, Path("results.duckdb"))) < schema.FORMAT_VERSION:
+        raise schema.FormatError(f"{name} is in the older format {version}; open it with `open_results`")
     try:
         return select(connection, table)
     except duckdb.CatalogException:
+        if schema.is_current(connection):
+            raise StorageError(f"results.duckdb has lost {name}; `surveil run` publishes it again") from None
         return table.empty()
 
 
 def published_settings(connection: Connection) -> Settings:
     """The settings that the results were published under, whatever `study.toml` now says."""
-    [(text,)] = connection.execute("SELECT settings FROM study_settings").fetchall()
+    text = read_table(connection, "study_settings")["settings"].item()
     return parse_settings(json.loads(text), source="study_settings")
 
 
@@ -61,5 +69,22 @@ def _open_untouched(path: Path, stack: ExitStack) -> Connection:
             return connect(path, read_only=True)
         except (duckdb.IOException, duckdb.ConnectionException):
             pass
-    copy = Path(stack.enter_context(TemporaryDirectory())) / path.name
-    return connect(shutil.copyfile(path, copy), read_only=True)
+    return connect(_scratch_copy(path, stack), read_only=True)
+
+
+def _open_upgraded(path: Path, stack: ExitStack) -> Connection:
+    copy = _scratch_copy(path, stack)
+    try:
+        with connect(copy) as connection:
+            schema.upgrade(connection, path)
+        return connect(copy, read_only=True)
+    except duckdb.Error as error:
+        # No StorageError, on which a run would start afresh and replace the file.
+        raise schema.FormatError(
+            f"{path} is from an earlier release, and a copy of it in {copy.parents[1]} could not be "
+            f"upgraded. Nothing was changed. Is that disk full? {error}"
+        ) from None
+
+
+def _scratch_copy(path: Path, stack: ExitStack) -> Path:
+    return shutil.copyfile(path, Path(stack.enter_context(TemporaryDirectory())) / path.name)

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from surveillance_platform.tables import Table
+from surveillance_platform.warehouse import schema
 from surveillance_platform.warehouse.entry import Entry, Fingerprints
 from surveillance_platform.warehouse.files import replacing
 
@@ -22,17 +23,20 @@ class Staging:
         path = self._path(entry.table, entry.period)
         path.parent.mkdir(parents=True, exist_ok=True)
         about = {"fingerprints": json.dumps(entry.fingerprints), "fits": json.dumps(entry.fits)}
+        about["format"] = str(schema.FORMAT_VERSION)
         content = io.BytesIO()  # written by Python, so that a full disk is an ordinary OSError
         entry.rows.write_parquet(content, compression="lz4", statistics=False, metadata=about)
         with replacing(path) as partial:
             partial.write_bytes(content.getbuffer())
 
     def fingerprints(self, table: Table, period: int) -> Fingerprints | None:
-        """None if nothing readable is staged."""
+        """None if nothing readable is staged, in this release's format."""
         try:
-            return json.loads(self._about(table, period)["fingerprints"])
+            about = self._about(table, period)
         except (FileNotFoundError, pl.exceptions.PolarsError):
             return None
+        is_usable = about.get("format") == str(schema.FORMAT_VERSION)
+        return json.loads(about["fingerprints"]) if is_usable else None
 
     def get(self, table: Table, period: int) -> Entry:
         about = self._about(table, period)

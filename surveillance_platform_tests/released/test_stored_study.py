@@ -1,0 +1,154 @@
+"""What a release stored opens whole: in today's format, and in a later one that renames things."""
+
+import shutil
+import sqlite3
+import tarfile
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import dagster as dg
+import duckdb
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from surveillance_platform.pipeline.instance import instance_home, open_instance
+from surveillance_platform.tables import TABLES
+from surveillance_platform.warehouse import Entry, open_results, query_frame, read_table, schema
+from surveillance_platform.warehouse.staging import Staging
+from surveillance_platform_tests.small_study import RECORDS, counts, land, query, surveil
+
+ARCHIVES = sorted(Path(__file__).parent.glob("*/study.tar.xz"))
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.parent.name)
+def study(request, tmp_path):
+    with tarfile.open(request.param) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / "small"
+
+
+def as_stored(study):
+    """Every table, read with none of the product's code."""
+    with duckdb.connect(study / "results.duckdb", read_only=True) as connection:
+        names = connection.sql("SELECT table_name FROM duckdb_tables() WHERE schema_name = 'main'").fetchall()
+        return {name: pl.DataFrame(connection.sql(f"FROM {name} ORDER BY ALL")) for (name,) in names}
+
+
+def history(study):
+    """Each run's status, time and number of events, from Dagster's own files."""
+    folder = study / ".surveil" / "dagster" / "history"
+    with closing(sqlite3.connect(folder / "runs.db")) as runs:
+        runs.execute("ATTACH ? AS log", [str(folder / "event_log.db")])
+        events = "SELECT count(*) FROM log.event_logs WHERE run_id = runs.run_id"
+        return runs.execute(f"SELECT run_id, status, start_time, ({events}) FROM runs ORDER BY id").fetchall()
+
+
+def in_the_next_format(study, monkeypatch):
+    """As if the study had stored `signal_history` and `fits.seed` under names that a migration changes."""
+    for path in (study / "results.duckdb", study / ".surveil" / "warehouse.duckdb"):
+        with duckdb.connect(path) as connection:
+            schema.upgrade(connection, path)
+            connection.execute(
+                "ALTER TABLE signal_history RENAME TO alarms; ALTER TABLE fits RENAME seed TO s"
+            )
+    migration = "ALTER TABLE alarms RENAME TO signal_history; ALTER TABLE fits RENAME s TO seed"
+    monkeypatch.setitem(schema.MIGRATIONS, schema.FORMAT_VERSION, migration)
+    monkeypatch.setattr(schema, "FORMAT_VERSION", schema.FORMAT_VERSION + 1)
+
+
+@pytest.mark.parametrize("is_older", [False, True], ids=["today", "next format"])
+def test_sql_and_export_read_it_whole_and_leave_it_alone(study, monkeypatch, is_older):
+    stored = as_stored(study)
+    assert stored["signal_history"]["event"].to_list() == ["raised", "withdrawn", "raised"]
+    if is_older:
+        in_the_next_format(study, monkeypatch)
+    content = (study / "results.duckdb").read_bytes()
+    printed = surveil(
+        "sql", study, "SELECT count(seed) n FROM fits UNION ALL SELECT count(*) FROM signal_history"
+    )
+    assert printed.stdout.split() == ["n", str(stored["fits"].height), "3"]
+    surveil("export", study, "-f", "parquet")
+    for name, rows in stored.items():
+        exported = pl.read_parquet(study / "export" / "tables" / f"{name}.parquet")
+        assert_frame_equal(exported.select(rows.columns), rows, check_row_order=False, check_exact=True)
+    assert "Wrote 1 figure" in surveil("export", study, "--only", "heatmap_theta", "--max-views", 1).stdout
+    assert (study / "results.duckdb").read_bytes() == content
+
+
+@pytest.mark.parametrize("is_older", [False, True], ids=["today", "next format"])
+def test_a_run_upgrades_it_in_place_with_its_records_and_its_run_history(study, monkeypatch, is_older):
+    stored, runs = as_stored(study), history(study)
+    if is_older:
+        in_the_next_format(study, monkeypatch)
+    land(study, 4, counts(4, fever_ratio=4))
+    assert "New signals" not in surveil("run", study).stdout
+    now = as_stored(study)
+    assert query(study, "SELECT format_version FROM meta.warehouse").item() == schema.FORMAT_VERSION
+    for name in (*RECORDS, "evaluation_trials"):
+        assert now[name].select(stored[name].columns).head(stored[name].height).equals(stored[name])
+    assert now["signal_history"].height == 3 and now["periods"]["period_id"].to_list() == [1, 2, 3, 4]
+    # Another processor rounds differently, so a refit is the same only within Monte Carlo error.
+    for name in ("factor_posterior", "pairwise_posterior"):
+        shift = now[name].filter(pl.col("period_id") < 4)["theta_mean"] - stored[name]["theta_mean"]
+        assert (shift.abs() < 0.25 * stored[name]["theta_sd"]).all()
+    with open_instance(instance_home(study)) as instance:
+        kept = instance.get_run_records(ascending=True)[: len(runs)]
+        assert runs == [
+            (run.run_id, run.status.value, record.start_time, len(instance.all_logs(run.run_id)))
+            for record in kept
+            for run in [record.dagster_run]
+        ]
+        events = instance.fetch_materializations(dg.AssetKey(["small", "signals"]), limit=100).records
+    assert len(runs) == 8 and len({event.run_id for event in events} & {run[0] for run in runs}) == 4
+
+
+def test_a_backup_of_an_older_format_is_restored_with_its_records(study, monkeypatch):
+    stored = as_stored(study)
+    in_the_next_format(study, monkeypatch)
+    shutil.rmtree(study / ".surveil")
+    surveil("run", study, "--periods", 3)
+    for name in RECORDS:
+        assert as_stored(study)[name].head(stored[name].height).equals(stored[name])
+
+
+def test_a_migration_that_fails_is_an_error_for_every_command_and_loses_nothing(study, monkeypatch):
+    in_the_next_format(study, monkeypatch)
+    monkeypatch.setitem(schema.MIGRATIONS, schema.FORMAT_VERSION - 1, "DELETE FROM fits; FROM no_such_table")
+    shutil.rmtree(study / ".surveil")
+    content = (study / "results.duckdb").read_bytes()
+    for command in (["sql", study, "FROM fits"], ["export", study], ["run", study]):
+        assert "could not be upgraded" in surveil(*command, status=2).stderr
+    assert (study / "results.duckdb").read_bytes() == content
+
+
+def test_a_connection_of_ones_own_to_an_older_format_is_refused(study, monkeypatch):
+    in_the_next_format(study, monkeypatch)
+    with (
+        duckdb.connect(study / "results.duckdb", read_only=True) as connection,
+        pytest.raises(schema.FormatError, match="open_results"),
+    ):
+        read_table(connection, "signal_history")
+
+
+def test_a_table_that_is_newer_than_the_snapshot_is_empty_and_one_that_was_lost_is_an_error(
+    small, monkeypatch, request
+):
+    (small / "results.duckdb").chmod(0o644)
+    with duckdb.connect(small / "results.duckdb") as connection:
+        connection.execute("DROP TABLE signals")
+    assert "has lost signals" in surveil("export", small, "-f", "csv", status=1).stderr
+    monkeypatch.setitem(TABLES, "later", replace(TABLES["periods"], name="later"))
+    schema._layout.cache_clear()
+    request.addfinalizer(schema._layout.cache_clear)
+    with open_results(small) as connection:
+        assert query_frame(connection, "FROM later").equals(TABLES["periods"].empty())
+
+
+def test_rows_staged_in_an_older_format_are_not_resumed(tmp_path, monkeypatch):
+    table, staging = TABLES["monitored_set"], Staging(tmp_path)
+    staging.put(Entry(table, 1, table.empty(), {"input": "a"}))
+    assert staging.fingerprints(table, 1) == {"input": "a"}
+    monkeypatch.setattr(schema, "FORMAT_VERSION", schema.FORMAT_VERSION + 1)
+    assert staging.fingerprints(table, 1) is None
