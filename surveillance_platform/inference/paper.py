@@ -8,8 +8,8 @@ import numpy as np
 from surveillance_platform.inference.compiled import Floats, Singles, kernel, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, TAU, Model, PaperSteps
+from surveillance_platform.inference.moves.betas import judge, measure_misfit, set_variances
 from surveillance_platform.inference.moves.bias import draw_bias_given_betas
-from surveillance_platform.inference.moves.cells import judge, measure_misfit, set_variances
 from surveillance_platform.inference.moves.factors import judge_steps, multiply
 from surveillance_platform.inference.moves.pairs import judge_changes
 from surveillance_platform.inference.problem import Problem

@@ -9,11 +9,11 @@ import numpy as np
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.inference.diagnostics import MAX_RHAT, MIN_ESS
+from surveillance_platform.inference.draw_store import DrawStore
 from surveillance_platform.inference.paper import PaperRunner
 from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.recording import Layout, layout_of
 from surveillance_platform.inference.runner import Runner, find_start
-from surveillance_platform.inference.store import DrawStore
 from surveillance_platform.inference.summary import Summary, summarise
 from surveillance_platform.inference.threads import in_threads
 

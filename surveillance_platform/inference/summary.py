@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from surveillance_platform.inference.compiled import Floats, Singles, kernel, reduction, step
 from surveillance_platform.inference.diagnostics import MAX_RHAT, MIN_ESS, centre, effective_size
+from surveillance_platform.inference.draw_store import DrawStore
 from surveillance_platform.inference.sorting import (
     COUNTS_SHAPE,
     Counts,
@@ -18,7 +19,6 @@ from surveillance_platform.inference.sorting import (
     rank_normalise,
     sort_draws,
 )
-from surveillance_platform.inference.store import DrawStore
 from surveillance_platform.inference.threads import in_threads
 from surveillance_platform.inference.vector_math import flat
 

@@ -3,13 +3,13 @@
 from surveillance_platform.inference.compiled import Floats, Singles, kernel, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import NORMAL, Model
+from surveillance_platform.inference.moves.betas import measure_misfit, refresh_betas, set_variances
 from surveillance_platform.inference.moves.bias import (
     adopt_bias,
     draw_bias_given_betas,
     move_bias,
     move_spread,
 )
-from surveillance_platform.inference.moves.cells import measure_misfit, refresh_betas, set_variances
 from surveillance_platform.inference.moves.class_effects import add_class_effects, move_class_effects
 from surveillance_platform.inference.moves.factors import move_factors, multiply
 from surveillance_platform.inference.moves.own_terms import draw_own_weights, move_own_terms, redraw_own_terms

@@ -8,9 +8,9 @@ import surveillance_platform
 
 SCRIPT = """
 import numpy as np
-from surveillance_platform.inference import store
-store.DrawStore(2, 1, 3).write(0, range(3), np.zeros((3, 2), np.float32))
-print(sum(store._transpose.stats.cache_hits.values()))
+from surveillance_platform.inference import draw_store
+draw_store.DrawStore(2, 1, 3).write(0, range(3), np.zeros((3, 2), np.float32))
+print(sum(draw_store._transpose.stats.cache_hits.values()))
 """
 
 

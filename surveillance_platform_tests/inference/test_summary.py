@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.signal import lfilter
 
-from surveillance_platform.inference import store as store_module
-from surveillance_platform.inference.store import DrawStore
+from surveillance_platform.inference import draw_store
+from surveillance_platform.inference.draw_store import DrawStore
 from surveillance_platform.inference.summary import summarise
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):  # its notice of a coming version
@@ -66,8 +66,8 @@ def test_chains_that_never_move_have_not_converged():
 
 def test_a_run_too_large_for_memory_gives_the_same_draws(monkeypatch):
     draws = np.random.default_rng(1).normal(size=(37, 3, 150)).astype(np.float32)
-    monkeypatch.setattr(store_module, "MEMORY_BYTES", 0)
-    monkeypatch.setattr(store_module, "_CHUNK_BYTES", 0)
+    monkeypatch.setattr(draw_store, "MEMORY_BYTES", 0)
+    monkeypatch.setattr(draw_store, "_CHUNK_BYTES", 0)
     store = stored(draws)
     assert len(store.chunks) > 1
     blocks = store.blocks(slice(5, 37), most_bytes=10_000)

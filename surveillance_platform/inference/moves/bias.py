@@ -5,7 +5,7 @@ import math
 from surveillance_platform.inference.compiled import Floats, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, N_BIAS_PARAMETERS, TAU, Model, Priors
-from surveillance_platform.inference.moves.cells import (
+from surveillance_platform.inference.moves.betas import (
     WALK_BELOW,
     from_scores,
     judge,

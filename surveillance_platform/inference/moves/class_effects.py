@@ -9,7 +9,7 @@ import math
 from surveillance_platform.inference.compiled import Floats, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import CLASS_SHARE, Model
-from surveillance_platform.inference.moves.cells import WALK_BELOW, next_score
+from surveillance_platform.inference.moves.betas import WALK_BELOW, next_score
 from surveillance_platform.inference.moves.pairs import judge_changes
 from surveillance_platform.inference.randomness import Stream, exponential, logistic, normal
 from surveillance_platform.inference.state import Cells, OwnTerms, Pairs, Side

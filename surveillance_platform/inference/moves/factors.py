@@ -4,7 +4,7 @@ import math
 
 from surveillance_platform.inference.compiled import Floats, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
-from surveillance_platform.inference.moves.cells import WALK_BELOW, WALK_STEP
+from surveillance_platform.inference.moves.betas import WALK_BELOW, WALK_STEP
 from surveillance_platform.inference.moves.pairs import judge_changes
 from surveillance_platform.inference.randomness import Stream, exponentials, normals
 from surveillance_platform.inference.state import Cells, Pairs, Side

@@ -5,7 +5,7 @@ import math
 from surveillance_platform.inference.compiled import step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import OWN_PRIOR
-from surveillance_platform.inference.moves.cells import WALK_BELOW, judge, next_score
+from surveillance_platform.inference.moves.betas import WALK_BELOW, judge, next_score
 from surveillance_platform.inference.moves.pairs import judge_changes, keep_changes
 from surveillance_platform.inference.randomness import Stream, exponentials, gamma, normals
 from surveillance_platform.inference.state import Cells, OwnTerms, Pairs

@@ -3,7 +3,7 @@
 from surveillance_platform.inference.compiled import Floats, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU
-from surveillance_platform.inference.moves.cells import judge
+from surveillance_platform.inference.moves.betas import judge
 from surveillance_platform.inference.randomness import Stream
 from surveillance_platform.inference.state import Bias, Cells, Pairs
 from surveillance_platform.inference.vector_math import flat

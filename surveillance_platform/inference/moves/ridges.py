@@ -6,7 +6,7 @@ from surveillance_platform.inference.compiled import Floats, inline, step
 from surveillance_platform.inference.likelihood.forms import RATE, SLOPE, Likelihoods
 from surveillance_platform.inference.likelihood.overlaps import shared_rate
 from surveillance_platform.inference.model import MU, Model
-from surveillance_platform.inference.moves.cells import measure_misfit, set_prior_means
+from surveillance_platform.inference.moves.betas import measure_misfit, set_prior_means
 from surveillance_platform.inference.randomness import Stream, accepts, logistic, logistic_log_ratio, normal
 from surveillance_platform.inference.state import Bias, Cells, Side
 from surveillance_platform.inference.vector_math import dot, exp, exponentiate, flat, log, total

@@ -13,7 +13,7 @@ from surveillance_platform.inference.model import (
     WILD_SHARE_PRIOR,
     Model,
 )
-from surveillance_platform.inference.moves.cells import set_prior_means, set_variances
+from surveillance_platform.inference.moves.betas import set_prior_means, set_variances
 from surveillance_platform.inference.randomness import Stream, accepts, exponentials, normal, normals
 from surveillance_platform.inference.state import Bias, Cells
 from surveillance_platform.inference.vector_math import dot, flat, log, softplus
