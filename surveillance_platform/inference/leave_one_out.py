@@ -42,7 +42,7 @@ class _Nodes(NamedTuple):
     mu: Floats
     tau: Floats
     log_prior: Floats  # with the node's quadrature weight
-    evidence: Floats  # control, node
+    marginal_likelihood: Floats  # control, node
     lower_tail: Floats  # control, node: the chance of a result below the control's
 
 
@@ -88,15 +88,15 @@ def _stretched(centre: float, finest: float, growth: float, reach: float) -> tup
 def _locate_mu(controls: Likelihoods, priors: Priors) -> tuple[float, float]:
     """Roughly where mu lies and the least that its SD may be, with outliers given little weight."""
     near = find_peaks(controls, 1.0)
-    pull, precision = fit_parabolas(controls, near, np.full(len(near), 0.05))
+    linear_term, precision = fit_parabolas(controls, near, np.full(len(near), 0.05))
     centre, variance = 0.0, 1.0
     for _ in range(50):
-        shrink = 1.0 / (1.0 + precision * variance)
-        deviation = variance * shrink * (pull - precision * centre)
-        tameness = 4.0 / (3.0 + deviation**2 / variance)
-        information = priors.mu_sd**-2 + (tameness * shrink * precision).sum()
-        centre = (tameness * shrink * pull).sum() / information
-        squares = (tameness * (deviation**2 + variance * shrink)).sum()
+        shrinkage = 1.0 / (1.0 + precision * variance)
+        deviation = variance * shrinkage * (linear_term - precision * centre)
+        t_weight = 4.0 / (3.0 + deviation**2 / variance)
+        information = priors.mu_sd**-2 + (t_weight * shrinkage * precision).sum()
+        centre = (t_weight * shrinkage * linear_term).sum() / information
+        squares = (t_weight * (deviation**2 + variance * shrinkage)).sum()
         variance = (2.0 * priors.tau2_scale + squares) / (2.0 * priors.tau2_shape + len(near))
     return centre, information**-0.5
 
@@ -113,9 +113,11 @@ def _curves(controls: Likelihoods, peaks: Floats, bias: Floats, weights: Floats)
     lower_tail = np.where(peaks < 1.0 - SEARCH_LIMIT, 0.5 * likelihood, lower_tail)
     # A peak too sharp for the grid is widened until it shows, keeping its area.
     spacing = np.interp(peaks, bias, weights)
-    sharpness = fit_parabolas(controls, peaks, 0.5 * spacing)[1] * spacing**2
+    scaled_precision = fit_parabolas(controls, peaks, 0.5 * spacing)[1] * spacing**2
     widened = np.exp(-np.minimum(0.5 * ((bias[:, None] - peaks) / spacing) ** 2, 600.0))
-    likelihood = np.where(sharpness > 1.0, widened / np.sqrt(np.maximum(sharpness, 1.0)), likelihood)
+    likelihood = np.where(
+        scaled_precision > 1.0, widened / np.sqrt(np.maximum(scaled_precision, 1.0)), likelihood
+    )
     return np.array([likelihood.T, lower_tail.T]) * weights
 
 
@@ -143,11 +145,14 @@ def _divide_out(batches: Iterable[_Nodes]) -> LeftOut:
     """Sum over the nodes with all controls, and with each one left out."""
     heights, with_all, without = [], [], []
     for nodes in batches:
-        evidence = nodes.evidence + _TINY
-        log_posterior = nodes.log_prior + np.log(evidence).sum(axis=0)
+        marginal_likelihood = nodes.marginal_likelihood + _TINY
+        log_posterior = nodes.log_prior + np.log(marginal_likelihood).sum(axis=0)
         heights.append(log_posterior.max())
         posterior = np.exp(np.maximum(log_posterior - heights[-1], -700.0))
-        moments, left_out = np.array([np.ones_like(nodes.mu), nodes.mu, nodes.tau]), posterior / evidence
+        moments, left_out = (
+            np.array([np.ones_like(nodes.mu), nodes.mu, nodes.tau]),
+            posterior / marginal_likelihood,
+        )
         with_all.append(moments @ posterior)
         without.append([*(moments @ left_out.T), (left_out * nodes.lower_tail).sum(axis=1)])
     weights = np.exp(np.array(heights) - max(heights))

@@ -8,10 +8,10 @@ import numpy as np
 from surveillance_platform.inference.compiled import Floats, Singles, kernel, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, TAU, Model, PaperSteps
-from surveillance_platform.inference.moves.betas import judge, measure_misfit, set_variances
+from surveillance_platform.inference.moves.betas import accept_or_reject, set_log_weights, set_variances
 from surveillance_platform.inference.moves.bias import draw_bias_given_betas
-from surveillance_platform.inference.moves.factors import judge_steps, multiply
-from surveillance_platform.inference.moves.pairs import judge_changes
+from surveillance_platform.inference.moves.factors import accept_or_reject_factors, multiply
+from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
 from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.randomness import Stream, normal
 from surveillance_platform.inference.recording import Layout, layout_of, record
@@ -23,12 +23,18 @@ _START_SD = 0.1
 
 @step
 def _walk(
-    values: Floats, centre: float, sd: float, size: float, steps: Floats, log_ratio: Floats, stream: Stream
+    values: Floats,
+    centre: float,
+    sd: float,
+    size: float,
+    steps: Floats,
+    log_acceptance: Floats,
+    stream: Stream,
 ) -> None:
     """Propose a step for each value, with the log ratio of its normal prior."""
     for index in range(len(steps)):
         steps[index] = size * normal(stream)
-        log_ratio[index] = -steps[index] * (values[index] - centre + 0.5 * steps[index]) / sd**2
+        log_acceptance[index] = -steps[index] * (values[index] - centre + 0.5 * steps[index]) / sd**2
 
 
 @step
@@ -36,10 +42,10 @@ def _update_bias(model: Model, likelihoods: Likelihoods, chain: Chain, size: flo
     """Stage 1: walk each control's bias, then draw mu and tau from their conjugate conditionals."""
     cells, now, stream = chain.cells, chain.bias.parameters, chain.stream
     for row, beta in enumerate(cells.beta):
-        _walk(beta, now[MU, row], now[TAU, row], size, cells.proposal[row], cells.log_ratio[row], stream)
+        _walk(beta, now[MU, row], now[TAU, row], size, cells.proposal[row], cells.log_acceptance[row], stream)
         for column in range(len(beta)):
             cells.proposal[row, column] += beta[column]
-    judge(likelihoods, cells, cells.log_ratio, stream)
+    accept_or_reject(likelihoods, cells, cells.log_acceptance, stream)
     draw_bias_given_betas(model.priors, cells, chain.bias, chain.pairs.theta, stream)
 
 
@@ -52,7 +58,7 @@ def _redraw_biases(likelihoods: Likelihoods, chain: Chain, draw: Floats) -> None
             beta[column] = (
                 chain.pairs.theta[row, column] + draw[MU, row] + draw[TAU, row] * normal(chain.stream)
             )
-    measure_misfit(likelihoods, cells, cells.beta, cells.misfit)
+    set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
 
 
 @step
@@ -66,7 +72,7 @@ def _walk_factor(side: Side, factor: int, size: float, stream: Stream) -> None:
         side.prior_sd[factor],
         size,
         side.proposal[factor],
-        flat(side.log_ratio),
+        flat(side.log_acceptance),
         stream,
     )
 
@@ -78,15 +84,15 @@ def _update_effects(model: Model, likelihoods: Likelihoods, chain: Chain, steps:
     for factor in range(model.rank):
         _walk_factor(exposures, factor, steps.exposure_factor, stream)
         multiply(exposures.proposal, outcomes.values, pairs.change)
-        judge_steps(likelihoods, cells, pairs, exposures, stream)
+        accept_or_reject_factors(likelihoods, cells, pairs, exposures, stream)
     for factor in range(model.rank):
         _walk_factor(outcomes, factor, steps.outcome_factor, stream)
         multiply(exposures.values, outcomes.proposal, pairs.change)
-        judge_steps(likelihoods, cells, pairs, outcomes, stream)
+        accept_or_reject_factors(likelihoods, cells, pairs, outcomes, stream)
     if model.rank == 0:
-        theta, change, log_ratio = flat(pairs.theta), flat(pairs.change), flat(pairs.log_ratio)
-        _walk(theta, 0.0, model.priors.pairwise_sd, steps.pairwise, change, log_ratio, stream)
-        judge_changes(likelihoods, cells, pairs, pairs.log_ratio, stream)
+        theta, change, log_acceptance = flat(pairs.theta), flat(pairs.change), flat(pairs.log_acceptance)
+        _walk(theta, 0.0, model.priors.pairwise_sd, steps.pairwise, change, log_acceptance, stream)
+        accept_or_reject_theta(likelihoods, cells, pairs, pairs.log_acceptance, stream)
 
 
 @kernel
@@ -101,7 +107,7 @@ def advance_paper(
 ) -> None:
     """Fill `out` (draw, series), one iteration to a draw. In stage 2, draw i follows `bias_draws[i]`."""
     set_variances(chain.cells, chain.bias, model.n_outcomes)
-    measure_misfit(likelihoods, chain.cells, chain.cells.beta, chain.cells.misfit)
+    set_log_weights(likelihoods, chain.cells, chain.cells.beta, chain.cells.log_weight)
     for draw in range(len(out)):
         if model.learns_bias:
             _update_bias(model, likelihoods, chain, steps.bias)

@@ -133,9 +133,9 @@ def exponential(stream: Stream) -> float:
 
 
 @inline
-def accepts(stream: Stream, log_ratio: float) -> bool:
+def accepts(stream: Stream, log_acceptance: float) -> bool:
     """True with probability min(1, exp(log_ratio)); False for NaN."""
-    return log_ratio + exponential(stream) > 0.0
+    return log_acceptance + exponential(stream) > 0.0
 
 
 @inline

@@ -28,7 +28,7 @@ class Start(NamedTuple):
     """What all chains start from: each cell's peak, and the stand-in that fits there."""
 
     beta: Floats
-    pull: Floats
+    linear_term: Floats
     precision: Floats
 
 
@@ -56,7 +56,7 @@ class Runner:
         self._problem, self._index, self._layout = problem, index, layout_of(problem.model)
         self._chain = chain = new_chain(problem.model, problem.has_data, seed)
         self._shares, self._sweeps = database_shares(problem, start), 1
-        chain.cells.beta.flat[:], chain.cells.pull.flat[:], chain.cells.precision.flat[:] = start
+        chain.cells.beta.flat[:], chain.cells.linear_term.flat[:], chain.cells.precision.flat[:] = start
         generator = np.random.default_rng(seed)
         priors = problem.model.priors
         scatter_factors(chain, generator, 0.5 * priors.exposure_factor_sd, 0.5 * priors.outcome_factor_sd)
@@ -69,7 +69,9 @@ class Runner:
         for share, added in _GAUSSIAN_WINDOWS:
             if anneals or not added:
                 bias.extra_variance[0] = extra_variance + added
-                self._tune(parabolas(cells.pull.ravel(), cells.precision.ravel()), share * length, not added)
+                self._tune(
+                    parabolas(cells.linear_term.ravel(), cells.precision.ravel()), share * length, not added
+                )
         for share in _EXACT_WINDOWS:
             draws = self._tune(self._problem.likelihoods, share * length)
         self._sweeps = _sweeps_per_draw(self._problem, draws[:, self._layout.span("theta")])
@@ -106,8 +108,8 @@ class Runner:
         if not refits:
             return draws
         mean, square = moments / len(draws)
-        variance = np.maximum(square - mean**2, 0.5 * (cells.variance * cells.shrink).ravel())
-        cells.pull.flat[:], cells.precision.flat[:] = fit_parabolas(
+        variance = np.maximum(square - mean**2, 0.5 * (cells.variance * cells.shrinkage).ravel())
+        cells.linear_term.flat[:], cells.precision.flat[:] = fit_parabolas(
             self._problem.likelihoods, mean, np.sqrt(variance)
         )
         settled = draws[len(draws) // 4 :]
@@ -115,7 +117,7 @@ class Runner:
             n_rows, n_columns = cells.beta.shape
             log_tau = np.log(settled[:, self._layout.beta + n_rows :][:, :n_rows], dtype=np.float64)
             least_sd = (2.0 * n_columns + 4.0 * model.priors.tau2_shape) ** -0.5
-            bias.log_tau_guess[:] = log_tau.mean(axis=0), np.maximum(log_tau.std(axis=0), least_sd)
+            bias.log_tau_moments[:] = log_tau.mean(axis=0), np.maximum(log_tau.std(axis=0), least_sd)
         if model.n_databases > 1:
             bias.spread_step[0] = max(2.0 * settled[:, self._layout.bias].std(), 0.2 * bias.spread_step[0])
         return draws
@@ -131,9 +133,11 @@ def _sweeps_per_draw(problem: Problem, theta: Singles) -> int:
     if problem.bias_draws is None or (model.rank == 0 and model.n_databases == 1 and model.family == NORMAL):
         return 1
     mu, tau = problem.bias_draws[0, :256, MU], problem.bias_draws[0, :256, TAU]
-    owed = (mu.var(axis=0) / (mu.var(axis=0) + (tau**2).mean(axis=0)) + 0.5 * np.log(tau).var(axis=0)).max()
+    stage_1_share = (
+        mu.var(axis=0) / (mu.var(axis=0) + (tau**2).mean(axis=0)) + 0.5 * np.log(tau).var(axis=0)
+    ).max()
     watched = theta[:, :: math.ceil(theta.shape[1] / _MOST_WATCHED)].astype(np.float64)
     watched -= watched.mean(axis=0)
     correlations = (watched[1:] * watched[:-1]).sum(axis=0) / ((watched**2).sum(axis=0) + 1e-300)
     kept = np.clip(correlations.mean() + correlations.std(), 0.0, 1.0) ** np.arange(1, _MOST_SWEEPS)
-    return 1 + int((owed * 2.0 * kept / (1.0 + kept) > _LAG_TOLERANCE).sum())
+    return 1 + int((stage_1_share * 2.0 * kept / (1.0 + kept) > _LAG_TOLERANCE).sum())

@@ -14,27 +14,27 @@ class Cells(NamedTuple):
     """Arrays of row by column. A cell's stand-in log likelihood is pull * beta - precision * beta^2 / 2."""
 
     beta: Floats
-    misfit: Floats  # the true log likelihood at beta, less the stand-in
-    pull: Floats
+    log_weight: Floats  # the true log likelihood at beta, less the stand-in
+    linear_term: Floats
     precision: Floats
     variance: Floats  # of beta around mu + theta
-    shrink: Floats  # 1 / (1 + precision * variance): how far beta follows a change in its prior mean
+    shrinkage: Floats  # 1 / (1 + precision * variance): how far beta follows a change in its prior mean
     proposal: Floats
-    proposal_misfit: Floats
-    log_ratio: Floats
+    proposal_log_weight: Floats
+    log_acceptance: Floats
     rate_ratios: Floats  # (current, other), cell: exp(beta), while overlapping cells are moved
 
 
 class Bias(NamedTuple):
     parameters: Floats  # parameter, row
-    widening: Floats  # row, column: 1 under the normal family
+    variance_multiplier: Floats  # row, column: 1 under the normal family
     has_data: Floats  # row, column: 1 or 0
     extra_variance: Floats  # one number
-    log_tau_guess: Floats  # (mean, SD), row: steers proposals
+    log_tau_moments: Floats  # (mean, SD), row: steers proposals
     spread_step: Floats  # one number
     before: Floats  # like parameters: what a rejected move restores
-    weights: Floats  # (old, new), quantity, row
-    log_ratio: Floats  # row, 1
+    marginals: Floats  # (old, new), quantity, row
+    log_acceptance: Floats  # row, 1
 
 
 class Pairs(NamedTuple):
@@ -42,11 +42,11 @@ class Pairs(NamedTuple):
 
     theta: Floats  # with a column of zeros for each control
     change: Floats  # proposed, in theta
-    pull: Floats  # with precision: what the stand-ins say of theta, once every beta is integrated out
+    linear_term: Floats  # with precision: what the stand-ins say of theta, once every beta is integrated out
     precision: Floats
     low_rank: Floats
     own_variance: Floats
-    log_ratio: Floats
+    log_acceptance: Floats
 
 
 class OwnTerms(NamedTuple):
@@ -64,9 +64,9 @@ class Side(NamedTuple):
     values: Floats  # factor, block
     prior_sd: Floats  # factor
     proposal: Floats
-    pull: Floats
+    linear_term: Floats
     precision: Floats  # factor, factor, block
-    log_ratio: Floats  # exposure, 1 or 1, outcome
+    log_acceptance: Floats  # exposure, 1 or 1, outcome
 
 
 class Chain(NamedTuple):
@@ -87,14 +87,14 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
     typical = np.array([[0.0], [typical_tau], [0.1], [1.0 + constants.WILD_EXCESS_MEDIAN]])
     bias = Bias(
         parameters=full((constants.N_BIAS_PARAMETERS, n_rows), typical),
-        widening=full(has_data.shape, 1.0),
+        variance_multiplier=full(has_data.shape, 1.0),
         has_data=full(has_data.shape, has_data),
         extra_variance=full(1, _first_extra_variance(model)),
-        log_tau_guess=full((2, n_rows), np.array([[np.log(typical_tau)], [0.5]])),
+        log_tau_moments=full((2, n_rows), np.array([[np.log(typical_tau)], [0.5]])),
         spread_step=full(1, priors.database_sd),
         before=full((constants.N_BIAS_PARAMETERS, n_rows)),
-        weights=full((2, 3, n_rows)),
-        log_ratio=full((n_rows, 1)),
+        marginals=full((2, 3, n_rows)),
+        log_acceptance=full((n_rows, 1)),
     )
     own_sds = priors.pairwise_sd * np.array(_own_sds(model))
     weights = np.array(constants.OWN_PRIOR[: len(own_sds)])

@@ -3,7 +3,7 @@
 from surveillance_platform.inference.compiled import Floats, Singles, kernel, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import NORMAL, Model
-from surveillance_platform.inference.moves.betas import measure_misfit, refresh_betas, set_variances
+from surveillance_platform.inference.moves.betas import refresh_betas, set_log_weights, set_variances
 from surveillance_platform.inference.moves.bias import (
     adopt_bias,
     draw_bias_given_betas,
@@ -13,14 +13,14 @@ from surveillance_platform.inference.moves.bias import (
 from surveillance_platform.inference.moves.class_effects import add_class_effects, move_class_effects
 from surveillance_platform.inference.moves.factors import move_factors, multiply
 from surveillance_platform.inference.moves.own_terms import draw_own_weights, move_own_terms, redraw_own_terms
-from surveillance_platform.inference.moves.pairs import gather_evidence, integrate_own_terms
+from surveillance_platform.inference.moves.pairs import integrate_betas, integrate_own_terms
 from surveillance_platform.inference.moves.ridges import (
     rescale_factors,
     shear_factors,
     trade_levels,
     trade_overlapping_betas,
 )
-from surveillance_platform.inference.moves.robust import move_widenings
+from surveillance_platform.inference.moves.robust import move_variance_multipliers
 from surveillance_platform.inference.moves.shrinkage import move_scales, stretch_factor
 from surveillance_platform.inference.recording import Layout, record, record_pairwise_theta
 from surveillance_platform.inference.state import Chain
@@ -36,7 +36,7 @@ def sweep(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     if model.n_databases > 1:
         move_spread(model, likelihoods, cells, bias, pairs.theta, stream)
     if model.rank or len(own.weights):
-        gather_evidence(cells, bias, pairs)
+        integrate_betas(cells, bias, pairs)
     if len(own.weights):
         multiply(exposures.values, outcomes.values, pairs.low_rank)
         add_class_effects(own, pairs.low_rank)
@@ -62,7 +62,7 @@ def sweep(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
         draw_bias_given_betas(model.priors, cells, bias, pairs.theta, stream)
         set_variances(cells, bias, model.n_outcomes)
     if model.family != NORMAL:
-        move_widenings(model, cells, bias, pairs.theta, stream)
+        move_variance_multipliers(model, cells, bias, pairs.theta, stream)
 
 
 @kernel
@@ -84,7 +84,7 @@ def advance(
     """
     cells, beta = chain.cells, flat(chain.cells.beta)
     set_variances(cells, chain.bias, model.n_outcomes)
-    measure_misfit(likelihoods, cells, cells.beta, cells.misfit)
+    set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
     for draw in range(len(out)):
         if len(bias_draws):
             adopt_bias(model, likelihoods, chain.cells, chain.bias, chain.pairs.theta, bias_draws[draw])

@@ -107,10 +107,10 @@ def _shortcuts(knots: Floats) -> Integers:
 _NO_SPLINES = _pack({})
 
 
-def parabolas(pull: Floats, precision: Floats) -> Likelihoods:
+def parabolas(linear_term: Floats, precision: Floats) -> Likelihoods:
     """The log likelihoods pull * beta - precision * beta^2 / 2."""
-    terms = full((N_TERMS, len(pull)))
-    terms[SLOPE], terms[CURVATURE] = pull, precision
+    terms = full((N_TERMS, len(linear_term)))
+    terms[SLOPE], terms[CURVATURE] = linear_term, precision
     return Likelihoods(terms, False, _NO_SPLINES, NO_OVERLAPS)
 
 

@@ -33,11 +33,11 @@ def set_variances(cells: Cells, bias: Bias, n_outcomes: int) -> None:
     for row in range(n_rows):
         tau_squared = bias.parameters[TAU, row] ** 2
         for column in range(n_columns):
-            own = tau_squared * bias.widening[row, column]
+            own = tau_squared * bias.variance_multiplier[row, column]
             cells.variance[row, column] = own + (extra if column < n_outcomes else 0.0)
-    variance, shrink, precision = flat(cells.variance), flat(cells.shrink), flat(cells.precision)
-    for cell in range(len(shrink)):
-        shrink[cell] = 1.0 / (1.0 + precision[cell] * variance[cell])
+    variance, shrinkage, precision = flat(cells.variance), flat(cells.shrinkage), flat(cells.precision)
+    for cell in range(len(shrinkage)):
+        shrinkage[cell] = 1.0 / (1.0 + precision[cell] * variance[cell])
 
 
 @step
@@ -52,113 +52,118 @@ def set_prior_means(bias: Bias, theta: Floats, out: Floats) -> None:
 def to_scores(cells: Cells, bias: Bias, theta: Floats) -> None:
     """Write to `proposal` each beta's standard score, given its prior and its stand-in."""
     set_prior_means(bias, theta, cells.proposal)
-    beta, pull, out = flat(cells.beta), flat(cells.pull), flat(cells.proposal)
-    variance, shrink = flat(cells.variance), flat(cells.shrink)
+    beta, linear_term, out = flat(cells.beta), flat(cells.linear_term), flat(cells.proposal)
+    variance, shrinkage = flat(cells.variance), flat(cells.shrinkage)
     for cell in range(len(out)):
-        centre = (out[cell] + variance[cell] * pull[cell]) * shrink[cell]
-        out[cell] = (beta[cell] - centre) / math.sqrt(variance[cell] * shrink[cell])
+        centre = (out[cell] + variance[cell] * linear_term[cell]) * shrinkage[cell]
+        out[cell] = (beta[cell] - centre) / math.sqrt(variance[cell] * shrinkage[cell])
 
 
 @step
 def from_scores(cells: Cells, bias: Bias, theta: Floats) -> None:
     """Turn the standard scores in `proposal` back into betas."""
-    set_prior_means(bias, theta, cells.proposal_misfit)
-    mean, pull, out = flat(cells.proposal_misfit), flat(cells.pull), flat(cells.proposal)
-    variance, shrink = flat(cells.variance), flat(cells.shrink)
+    set_prior_means(bias, theta, cells.proposal_log_weight)
+    mean, linear_term, out = flat(cells.proposal_log_weight), flat(cells.linear_term), flat(cells.proposal)
+    variance, shrinkage = flat(cells.variance), flat(cells.shrinkage)
     for cell in range(len(out)):
-        centre = (mean[cell] + variance[cell] * pull[cell]) * shrink[cell]
-        out[cell] = centre + out[cell] * math.sqrt(variance[cell] * shrink[cell])
+        centre = (mean[cell] + variance[cell] * linear_term[cell]) * shrinkage[cell]
+        out[cell] = centre + out[cell] * math.sqrt(variance[cell] * shrinkage[cell])
 
 
 @step
-def measure_misfit(likelihoods: Likelihoods, cells: Cells, betas: Floats, out: Floats) -> None:
-    beta, misfit, pull, precision = flat(betas), flat(out), flat(cells.pull), flat(cells.precision)
-    evaluate(likelihoods, beta, misfit)
+def set_log_weights(likelihoods: Likelihoods, cells: Cells, betas: Floats, out: Floats) -> None:
+    beta, log_weight, linear_term, precision = (
+        flat(betas),
+        flat(out),
+        flat(cells.linear_term),
+        flat(cells.precision),
+    )
+    evaluate(likelihoods, beta, log_weight)
     for cell in range(len(beta)):
-        misfit[cell] -= beta[cell] * (pull[cell] - 0.5 * precision[cell] * beta[cell])
+        log_weight[cell] -= beta[cell] * (linear_term[cell] - 0.5 * precision[cell] * beta[cell])
 
 
 @step
-def judge(likelihoods: Likelihoods, cells: Cells, log_ratio: Floats, stream: Stream) -> None:
+def accept_or_reject(likelihoods: Likelihoods, cells: Cells, log_acceptance: Floats, stream: Stream) -> None:
     """Accept or reject the proposed betas, a block at a time. Accepted blocks end with `log_ratio` > 0.
 
     `log_ratio` comes with all but the likelihood's part. Its shape sets the blocks: cell (row, column) is in
     block (row % its rows, column % its columns), and it has one column or as many as may have moved.
     """
-    measure_misfit(likelihoods, cells, cells.proposal, cells.proposal_misfit)
-    ratios, slack = flat(log_ratio), exponentials(stream, log_ratio.size)
-    for block in range(len(ratios)):
-        ratios[block] += slack[block]
+    set_log_weights(likelihoods, cells, cells.proposal, cells.proposal_log_weight)
+    log_acceptances, minus_log_uniform = flat(log_acceptance), exponentials(stream, log_acceptance.size)
+    for block in range(len(log_acceptances)):
+        log_acceptances[block] += minus_log_uniform[block]
     if len(likelihoods.overlaps.expected):
-        _judge_in_turn(likelihoods.overlaps, cells, log_ratio)
-    elif log_ratio.size == cells.beta.size:
-        _add_changes(flat(cells.misfit), flat(cells.proposal_misfit), ratios)
-        _keep_accepted(cells, 0, ratios)
+        _accept_overlapping_blocks(likelihoods.overlaps, cells, log_acceptance)
+    elif log_acceptance.size == cells.beta.size:
+        _add_changes(flat(cells.log_weight), flat(cells.proposal_log_weight), log_acceptances)
+        _keep_accepted(cells, 0, log_acceptances)
     else:
-        _judge_at_once(cells, log_ratio)
+        _accept_independent_blocks(cells, log_acceptance)
 
 
 @inline
-def _add_changes(before: Floats, after: Floats, ratios: Floats) -> None:
-    for index in range(len(ratios)):
-        ratios[index] += after[index] - before[index]
+def _add_changes(before: Floats, after: Floats, log_acceptances: Floats) -> None:
+    for index in range(len(log_acceptances)):
+        log_acceptances[index] += after[index] - before[index]
 
 
 @inline
-def _keep_accepted(cells: Cells, start: int, ratios: Floats) -> None:
+def _keep_accepted(cells: Cells, start: int, log_acceptances: Floats) -> None:
     beta, proposal = flat(cells.beta)[start:], flat(cells.proposal)[start:]
-    misfit, proposal_misfit = flat(cells.misfit)[start:], flat(cells.proposal_misfit)[start:]
-    for index in range(len(ratios)):
+    log_weight, proposal_log_weight = flat(cells.log_weight)[start:], flat(cells.proposal_log_weight)[start:]
+    for index in range(len(log_acceptances)):
         old, new = beta[index], proposal[index]
-        old_misfit, new_misfit = misfit[index], proposal_misfit[index]
-        beta[index] = new if ratios[index] > 0.0 else old
-        misfit[index] = new_misfit if ratios[index] > 0.0 else old_misfit
+        old_log_weight, new_log_weight = log_weight[index], proposal_log_weight[index]
+        beta[index] = new if log_acceptances[index] > 0.0 else old
+        log_weight[index] = new_log_weight if log_acceptances[index] > 0.0 else old_log_weight
 
 
 @step
-def _judge_at_once(cells: Cells, log_ratio: Floats) -> None:
+def _accept_independent_blocks(cells: Cells, log_acceptance: Floats) -> None:
     n_rows, n_columns = cells.beta.shape
-    by_row = log_ratio.shape[1] == 1
+    by_row = log_acceptance.shape[1] == 1
     for row in range(n_rows):
-        ratios = log_ratio[row % len(log_ratio)]
+        log_acceptances = log_acceptance[row % len(log_acceptance)]
         if by_row:
-            ratios[0] += total(cells.proposal_misfit[row]) - total(cells.misfit[row])
+            log_acceptances[0] += total(cells.proposal_log_weight[row]) - total(cells.log_weight[row])
         else:
-            _add_changes(cells.misfit[row], cells.proposal_misfit[row], ratios)
+            _add_changes(cells.log_weight[row], cells.proposal_log_weight[row], log_acceptances)
     for row in range(n_rows):
-        ratios = log_ratio[row % len(log_ratio)]
+        log_acceptances = log_acceptance[row % len(log_acceptance)]
         if not by_row:
-            _keep_accepted(cells, row * n_columns, ratios)
-        elif ratios[0] > 0.0:
+            _keep_accepted(cells, row * n_columns, log_acceptances)
+        elif log_acceptances[0] > 0.0:
             for column in range(n_columns):
                 cells.beta[row, column] = cells.proposal[row, column]
-                cells.misfit[row, column] = cells.proposal_misfit[row, column]
+                cells.log_weight[row, column] = cells.proposal_log_weight[row, column]
 
 
 @step
-def _judge_in_turn(overlaps: Overlaps, cells: Cells, log_ratio: Floats) -> None:
+def _accept_overlapping_blocks(overlaps: Overlaps, cells: Cells, log_acceptance: Floats) -> None:
     """Where cells overlap, each block's verdict depends on those before it."""
-    (n_rows, n_columns), (row_step, n_block_columns) = cells.beta.shape, log_ratio.shape
+    (n_rows, n_columns), (row_step, n_block_columns) = cells.beta.shape, log_acceptance.shape
     width = n_columns if n_block_columns == 1 else 1
     beta, proposal = flat(cells.beta), flat(cells.proposal)
-    misfit, proposal_misfit = flat(cells.misfit), flat(cells.proposal_misfit)
+    log_weight, proposal_log_weight = flat(cells.log_weight), flat(cells.proposal_log_weight)
     ratio, other_ratio = cells.rate_ratios[0], cells.rate_ratios[1]
     exponentiate(beta, ratio)
     exponentiate(proposal, other_ratio)
     for first_row in range(row_step):
         for column in range(n_block_columns):
             starts = range(first_row * n_columns + column, n_rows * n_columns, row_step * n_columns)
-            gain = log_ratio[first_row, column]
+            block_log_acceptance = log_acceptance[first_row, column]
             for start in starts:
                 for cell in range(start, start + width):
                     ratio[cell], other_ratio[cell] = other_ratio[cell], ratio[cell]
                     shared = shared_rate(overlaps, ratio, cell) * (ratio[cell] - other_ratio[cell])
-                    gain += proposal_misfit[cell] - misfit[cell] - shared
-            log_ratio[first_row, column] = gain
+                    block_log_acceptance += proposal_log_weight[cell] - log_weight[cell] - shared
+            log_acceptance[first_row, column] = block_log_acceptance
             for start in starts:
                 for cell in range(start, start + width):
-                    if gain > 0.0:
-                        beta[cell], misfit[cell] = proposal[cell], proposal_misfit[cell]
+                    if block_log_acceptance > 0.0:
+                        beta[cell], log_weight[cell] = proposal[cell], proposal_log_weight[cell]
                     else:
                         ratio[cell] = other_ratio[cell]
 
@@ -167,15 +172,19 @@ def _judge_in_turn(overlaps: Overlaps, cells: Cells, log_ratio: Floats) -> None:
 def refresh_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
     """Propose each beta afresh, around its prior times its stand-in. Logistic tails keep it from sticking."""
     set_prior_means(bias, theta, cells.proposal)
-    beta, pull, proposal = flat(cells.beta), flat(cells.pull), flat(cells.proposal)
-    variance, shrink, log_ratio = flat(cells.variance), flat(cells.shrink), flat(cells.log_ratio)
+    beta, linear_term, proposal = flat(cells.beta), flat(cells.linear_term), flat(cells.proposal)
+    variance, shrinkage, log_acceptance = (
+        flat(cells.variance),
+        flat(cells.shrinkage),
+        flat(cells.log_acceptance),
+    )
     noise = logistics(stream, len(beta))
     for cell in range(len(beta)):
-        centre = (proposal[cell] + variance[cell] * pull[cell]) * shrink[cell]
-        scale = _REFRESH_SCALE * math.sqrt(variance[cell] * shrink[cell])
-        log_ratio[cell], proposal[cell] = (beta[cell] - centre) / scale, centre + scale * noise[cell]
+        centre = (proposal[cell] + variance[cell] * linear_term[cell]) * shrinkage[cell]
+        scale = _REFRESH_SCALE * math.sqrt(variance[cell] * shrinkage[cell])
+        log_acceptance[cell], proposal[cell] = (beta[cell] - centre) / scale, centre + scale * noise[cell]
     for cell in range(len(beta)):
-        score = log_ratio[cell]
-        of_target = 0.5 * _REFRESH_SCALE**2 * (score * score - noise[cell] * noise[cell])
-        log_ratio[cell] = of_target + logistic_log_ratio(score, noise[cell])
-    judge(likelihoods, cells, cells.log_ratio, stream)
+        score = log_acceptance[cell]
+        log_target_ratio = 0.5 * _REFRESH_SCALE**2 * (score * score - noise[cell] * noise[cell])
+        log_acceptance[cell] = log_target_ratio + logistic_log_ratio(score, noise[cell])
+    accept_or_reject(likelihoods, cells, cells.log_acceptance, stream)

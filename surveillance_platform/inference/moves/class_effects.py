@@ -10,7 +10,7 @@ from surveillance_platform.inference.compiled import Floats, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import CLASS_SHARE, Model
 from surveillance_platform.inference.moves.betas import WALK_BELOW, next_score
-from surveillance_platform.inference.moves.pairs import judge_changes
+from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
 from surveillance_platform.inference.randomness import Stream, exponential, logistic, normal
 from surveillance_platform.inference.state import Cells, OwnTerms, Pairs, Side
 from surveillance_platform.inference.vector_math import log
@@ -39,32 +39,39 @@ def move_class_effects(
 
     It uses the work arrays of `outcomes`, and needs `pairs.low_rank` to include the class effects.
     """
-    effect, proposal, log_ratio = own.class_effects[0], own.class_effects[1], outcomes.log_ratio[0]
-    pull, precision, prior_precision = outcomes.pull[0], outcomes.proposal[0], model.priors.pairwise_sd**-2
+    effect, proposal, log_acceptance = own.class_effects[0], own.class_effects[1], outcomes.log_acceptance[0]
+    linear_term, posterior_precision, prior_precision = (
+        outcomes.linear_term[0],
+        outcomes.proposal[0],
+        model.priors.pairwise_sd**-2,
+    )
     for outcome in range(model.n_outcomes):
-        pull[outcome], precision[outcome] = 0.0, prior_precision
+        linear_term[outcome], posterior_precision[outcome] = 0.0, prior_precision
     for exposure in range(model.n_exposures):
         for outcome in range(model.n_outcomes):
             weight, of_factors = (
                 pairs.precision[exposure, outcome],
                 pairs.low_rank[exposure, outcome] - effect[outcome],
             )
-            pull[outcome] += pairs.pull[exposure, outcome] - weight * of_factors
-            precision[outcome] += weight
+            linear_term[outcome] += pairs.linear_term[exposure, outcome] - weight * of_factors
+            posterior_precision[outcome] += weight
     for outcome in range(model.n_outcomes):
-        centre, sd = pull[outcome] / precision[outcome], 1.0 / math.sqrt(precision[outcome])
-        log_odds = _PRIOR_LOG_ODDS + 0.5 * (centre * pull[outcome] + log(prior_precision * sd * sd))
+        centre, sd = (
+            linear_term[outcome] / posterior_precision[outcome],
+            1.0 / math.sqrt(posterior_precision[outcome]),
+        )
+        log_odds = _PRIOR_LOG_ODDS + 0.5 * (centre * linear_term[outcome] + log(prior_precision * sd * sd))
         choice = exponential(stream)
         is_on = effect[outcome] != 0.0 if choice < WALK_BELOW else logistic(stream) < log_odds
-        score, log_ratio[outcome] = next_score((effect[outcome] - centre) / sd, normal(stream), choice)
+        score, log_acceptance[outcome] = next_score((effect[outcome] - centre) / sd, normal(stream), choice)
         proposal[outcome] = centre + sd * score if is_on else 0.0
     for exposure in range(model.n_exposures):
         for outcome in range(model.n_outcomes):
-            follows = 1.0 - pairs.precision[exposure, outcome] * pairs.own_variance[exposure, outcome]
-            pairs.change[exposure, outcome] = (proposal[outcome] - effect[outcome]) * follows
-    judge_changes(likelihoods, cells, pairs, outcomes.log_ratio, stream)
+            own_shrinkage = 1.0 - pairs.precision[exposure, outcome] * pairs.own_variance[exposure, outcome]
+            pairs.change[exposure, outcome] = (proposal[outcome] - effect[outcome]) * own_shrinkage
+    accept_or_reject_theta(likelihoods, cells, pairs, outcomes.log_acceptance, stream)
     for outcome in range(model.n_outcomes):
-        effect[outcome] = proposal[outcome] if log_ratio[outcome] > 0.0 else effect[outcome]
+        effect[outcome] = proposal[outcome] if log_acceptance[outcome] > 0.0 else effect[outcome]
     for exposure in range(model.n_exposures):
         for outcome in range(model.n_outcomes):
-            pairs.pull[exposure, outcome] -= pairs.precision[exposure, outcome] * effect[outcome]
+            pairs.linear_term[exposure, outcome] -= pairs.precision[exposure, outcome] * effect[outcome]

@@ -5,7 +5,7 @@ import math
 from surveillance_platform.inference.compiled import Floats, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.moves.betas import WALK_BELOW, WALK_STEP
-from surveillance_platform.inference.moves.pairs import judge_changes
+from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
 from surveillance_platform.inference.randomness import Stream, exponentials, normals
 from surveillance_platform.inference.state import Cells, Pairs, Side
 from surveillance_platform.inference.vector_math import dot, flat, weighted_dot
@@ -25,9 +25,9 @@ def multiply(exposures: Floats, outcomes: Floats, out: Floats) -> None:
 @step
 def _regress_exposures(pairs: Pairs, exposures: Side, outcomes: Floats) -> None:
     """The Gaussian evidence on each exposure's factors: a weighted regression on the outcomes' factors."""
-    for exposure in range(len(pairs.pull)):
+    for exposure in range(len(pairs.linear_term)):
         for factor in range(len(outcomes)):
-            exposures.pull[factor, exposure] = dot(pairs.pull[exposure], outcomes[factor])
+            exposures.linear_term[factor, exposure] = dot(pairs.linear_term[exposure], outcomes[factor])
             for other in range(factor + 1):
                 exposures.precision[factor, other, exposure] = weighted_dot(
                     pairs.precision[exposure], outcomes[factor], outcomes[other]
@@ -37,13 +37,17 @@ def _regress_exposures(pairs: Pairs, exposures: Side, outcomes: Floats) -> None:
 @step
 def _regress_outcomes(pairs: Pairs, outcomes: Side, exposures: Floats) -> None:
     """The same for each outcome's factors, with the loops turned so that the inner one is contiguous."""
-    n_exposures, n_outcomes = pairs.pull.shape
+    n_exposures, n_outcomes = pairs.linear_term.shape
     for exposure in range(n_exposures):
-        pull, precision, kept = pairs.pull[exposure], pairs.precision[exposure], 1.0 if exposure else 0.0
+        linear_term, precision, kept = (
+            pairs.linear_term[exposure],
+            pairs.precision[exposure],
+            1.0 if exposure else 0.0,
+        )
         for factor in range(len(exposures)):
-            loading, out = exposures[factor, exposure], outcomes.pull[factor]
+            loading, out = exposures[factor, exposure], outcomes.linear_term[factor]
             for outcome in range(n_outcomes):
-                out[outcome] = kept * out[outcome] + loading * pull[outcome]
+                out[outcome] = kept * out[outcome] + loading * linear_term[outcome]
             for other in range(factor + 1):
                 product, out = loading * exposures[other, exposure], outcomes.precision[factor, other]
                 for outcome in range(n_outcomes):
@@ -57,48 +61,50 @@ def _propose_steps(side: Side, stream: Stream) -> None:
     With precision = C C', the scores C' x - C^-1 pull are standard normal. The lower triangle of `precision`
     becomes C, and `pull` becomes C^-1 pull.
     """
-    (rank, n_blocks), root, pull = side.values.shape, side.precision, side.pull
-    log_ratio, choice = flat(side.log_ratio), exponentials(stream, n_blocks)
+    (rank, n_blocks), cholesky, linear_term = side.values.shape, side.precision, side.linear_term
+    log_acceptance, choice = flat(side.log_acceptance), exponentials(stream, n_blocks)
     for block in range(n_blocks):
         for factor in range(rank):
             for other in range(factor + 1):
-                entry = root[factor, other, block]
+                entry = cholesky[factor, other, block]
                 for earlier in range(other):
-                    entry -= root[factor, earlier, block] * root[other, earlier, block]
+                    entry -= cholesky[factor, earlier, block] * cholesky[other, earlier, block]
                 if other < factor:
-                    root[factor, other, block] = entry / root[other, other, block]
-                    pull[factor, block] -= root[factor, other, block] * pull[other, block]
+                    cholesky[factor, other, block] = entry / cholesky[other, other, block]
+                    linear_term[factor, block] -= cholesky[factor, other, block] * linear_term[other, block]
                 else:
-                    root[factor, factor, block] = math.sqrt(entry + side.prior_sd[factor] ** -2)
-            pull[factor, block] /= root[factor, factor, block]
-        noise, walks, log_ratio[block] = normals(stream, rank), choice[block] < WALK_BELOW, 0.0
+                    cholesky[factor, factor, block] = math.sqrt(entry + side.prior_sd[factor] ** -2)
+            linear_term[factor, block] /= cholesky[factor, factor, block]
+        noise, walks, log_acceptance[block] = normals(stream, rank), choice[block] < WALK_BELOW, 0.0
         for factor in range(rank - 1, -1, -1):
-            score = -pull[factor, block]
+            score = -linear_term[factor, block]
             for later in range(factor, rank):
-                score += root[later, factor, block] * side.values[later, block]
+                score += cholesky[later, factor, block] * side.values[later, block]
             change = noise[factor] - score
             if walks:
                 change = WALK_STEP / math.sqrt(rank) * noise[factor]
-                log_ratio[block] -= change * (score + 0.5 * change)
+                log_acceptance[block] -= change * (score + 0.5 * change)
             for later in range(factor + 1, rank):
-                change -= root[later, factor, block] * side.proposal[later, block]
-            side.proposal[factor, block] = change / root[factor, factor, block]
+                change -= cholesky[later, factor, block] * side.proposal[later, block]
+            side.proposal[factor, block] = change / cholesky[factor, factor, block]
 
 
 @step
-def judge_steps(likelihoods: Likelihoods, cells: Cells, pairs: Pairs, side: Side, stream: Stream) -> None:
+def accept_or_reject_factors(
+    likelihoods: Likelihoods, cells: Cells, pairs: Pairs, side: Side, stream: Stream
+) -> None:
     """Judge the steps in `side.proposal`, whose effect on the low-rank part is in `pairs.change`."""
     change, precision, own_variance = flat(pairs.change), flat(pairs.precision), flat(pairs.own_variance)
     if own_variance[0] > 0.0:
         for pair in range(len(change)):  # each own term gives way, keeping its standard score
             change[pair] *= 1.0 - precision[pair] * own_variance[pair]
-    judge_changes(likelihoods, cells, pairs, side.log_ratio, stream)
-    log_ratio = flat(side.log_ratio)
+    accept_or_reject_theta(likelihoods, cells, pairs, side.log_acceptance, stream)
+    log_acceptance = flat(side.log_acceptance)
     for factor in range(len(side.values)):
         values, steps = side.values[factor], side.proposal[factor]
         for block in range(len(values)):
             moved = values[block] + steps[block]
-            values[block] = moved if log_ratio[block] > 0.0 else values[block]
+            values[block] = moved if log_acceptance[block] > 0.0 else values[block]
 
 
 @step
@@ -109,9 +115,9 @@ def move_factors(
     _regress_exposures(pairs, exposures, outcomes.values)
     _propose_steps(exposures, stream)
     multiply(exposures.proposal, outcomes.values, pairs.change)
-    judge_steps(likelihoods, cells, pairs, exposures, stream)
+    accept_or_reject_factors(likelihoods, cells, pairs, exposures, stream)
 
     _regress_outcomes(pairs, outcomes, exposures.values)
     _propose_steps(outcomes, stream)
     multiply(exposures.values, outcomes.proposal, pairs.change)
-    judge_steps(likelihoods, cells, pairs, outcomes, stream)
+    accept_or_reject_factors(likelihoods, cells, pairs, outcomes, stream)

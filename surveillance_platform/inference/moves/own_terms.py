@@ -5,8 +5,8 @@ import math
 from surveillance_platform.inference.compiled import step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import OWN_PRIOR
-from surveillance_platform.inference.moves.betas import WALK_BELOW, judge, next_score
-from surveillance_platform.inference.moves.pairs import judge_changes, keep_changes
+from surveillance_platform.inference.moves.betas import WALK_BELOW, accept_or_reject, next_score
+from surveillance_platform.inference.moves.pairs import accept_or_reject_theta, keep_changes
 from surveillance_platform.inference.randomness import Stream, exponentials, gamma, normals
 from surveillance_platform.inference.state import Cells, OwnTerms, Pairs
 from surveillance_platform.inference.vector_math import exp, flat, total
@@ -15,16 +15,18 @@ from surveillance_platform.inference.vector_math import exp, flat, total
 @step
 def _propose_components(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
     """Draw each pair's component with its own term integrated out, as the first of an exponential race."""
-    pull, precision, low_rank = flat(pairs.pull), flat(pairs.precision), flat(pairs.low_rank)
-    earliest, widest = flat(pairs.log_ratio), own.variances[-1]
+    linear_term, precision, low_rank = flat(pairs.linear_term), flat(pairs.precision), flat(pairs.low_rank)
+    earliest, widest = flat(pairs.log_acceptance), own.variances[-1]
     for component, variance in enumerate(own.variances):
-        weight, times = own.weights[component], exponentials(stream, len(pull))
-        for pair in range(len(pull)):
-            shrink = 1.0 / (1.0 + precision[pair] * variance)
-            surprise = (pull[pair] - precision[pair] * low_rank[pair]) ** 2
+        weight, times = own.weights[component], exponentials(stream, len(linear_term))
+        for pair in range(len(linear_term)):
+            shrinkage = 1.0 / (1.0 + precision[pair] * variance)
+            squared_gradient = (linear_term[pair] - precision[pair] * low_rank[pair]) ** 2
             # Relative to the widest component, so that the exponent is never positive.
-            gain = 0.5 * surprise * (variance - widest) * shrink / (1.0 + precision[pair] * widest)
-            time = times[pair] / (weight * math.sqrt(shrink) * exp(gain))
+            exponent = (
+                0.5 * squared_gradient * (variance - widest) * shrinkage / (1.0 + precision[pair] * widest)
+            )
+            time = times[pair] / (weight * math.sqrt(shrinkage) * exp(exponent))
             wins = (component == 0) | (time < earliest[pair])
             earliest[pair] = time if wins else earliest[pair]
             own.proposed_variance[pair] = variance if wins else own.proposed_variance[pair]
@@ -36,22 +38,22 @@ def move_own_terms(
 ) -> None:
     """Move each theta given its low-rank part, with the component of its own term."""
     _propose_components(pairs, own, stream)
-    pull, precision, low_rank = flat(pairs.pull), flat(pairs.precision), flat(pairs.low_rank)
-    theta, change, log_ratio = flat(pairs.theta), flat(pairs.change), flat(pairs.log_ratio)
+    linear_term, precision, low_rank = flat(pairs.linear_term), flat(pairs.precision), flat(pairs.low_rank)
+    theta, change, log_acceptance = flat(pairs.theta), flat(pairs.change), flat(pairs.log_acceptance)
     variance, proposed = flat(pairs.own_variance), own.proposed_variance
-    noise, choice = normals(stream, len(pull)), exponentials(stream, len(pull))
-    for pair in range(len(pull)):
+    noise, choice = normals(stream, len(linear_term)), exponentials(stream, len(linear_term))
+    for pair in range(len(linear_term)):
         proposed[pair] = variance[pair] if choice[pair] < WALK_BELOW else proposed[pair]
-        shrink = 1.0 / (1.0 + precision[pair] * proposed[pair])
+        shrinkage = 1.0 / (1.0 + precision[pair] * proposed[pair])
         centre, sd = (
-            (low_rank[pair] + proposed[pair] * pull[pair]) * shrink,
-            math.sqrt(proposed[pair] * shrink),
+            (low_rank[pair] + proposed[pair] * linear_term[pair]) * shrinkage,
+            math.sqrt(proposed[pair] * shrinkage),
         )
-        score, log_ratio[pair] = next_score((theta[pair] - centre) / sd, noise[pair], choice[pair])
+        score, log_acceptance[pair] = next_score((theta[pair] - centre) / sd, noise[pair], choice[pair])
         change[pair] = centre + sd * score - theta[pair]
-    judge_changes(likelihoods, cells, pairs, pairs.log_ratio, stream)
-    for pair in range(len(pull)):
-        variance[pair] = proposed[pair] if log_ratio[pair] > 0.0 else variance[pair]
+    accept_or_reject_theta(likelihoods, cells, pairs, pairs.log_acceptance, stream)
+    for pair in range(len(linear_term)):
+        variance[pair] = proposed[pair] if log_acceptance[pair] > 0.0 else variance[pair]
 
 
 @step
@@ -62,36 +64,38 @@ def redraw_own_terms(
 
     This needs no stand-in. It serves a count of zero, whose posterior is a spike beside a long flat tail.
     """
-    theta, change, log_ratio = flat(pairs.theta), flat(pairs.change), flat(pairs.log_ratio)
+    theta, change, log_acceptance = flat(pairs.theta), flat(pairs.change), flat(pairs.log_acceptance)
     variance, proposed, low_rank = flat(pairs.own_variance), own.proposed_variance, flat(pairs.low_rank)
     n_pairs, n_components = len(theta), len(own.weights)
     noise, choice = normals(stream, n_pairs), exponentials(stream, n_pairs)
     for pair in range(n_pairs):
-        log_ratio[pair] = 0.0
+        log_acceptance[pair] = 0.0
     for component in range(n_components):  # a uniform variate, exp(-choice), picks the component
         most = math.inf if component == 0 else math.log(n_components / component)
-        least, log_weight = math.log(n_components / (component + 1)), math.log(own.weights[component])
+        least, log_probability = math.log(n_components / (component + 1)), math.log(own.weights[component])
         for pair in range(n_pairs):
             is_new, is_old = (
                 (least <= choice[pair]) & (choice[pair] < most),
                 variance[pair] == own.variances[component],
             )
             proposed[pair] = own.variances[component] if is_new else proposed[pair]
-            log_ratio[pair] += (log_weight if is_new else 0.0) - (log_weight if is_old else 0.0)
+            log_acceptance[pair] += (log_probability if is_new else 0.0) - (
+                log_probability if is_old else 0.0
+            )
     for pair in range(n_pairs):
         change[pair] = low_rank[pair] + math.sqrt(proposed[pair]) * noise[pair] - theta[pair]
     for start in range(0, cells.beta.size, n_pairs):
         beta, proposal = flat(cells.beta)[start:], flat(cells.proposal)[start:]
-        pull, precision = flat(cells.pull)[start:], flat(cells.precision)[start:]
+        linear_term, precision = flat(cells.linear_term)[start:], flat(cells.precision)[start:]
         for pair in range(n_pairs):
             proposal[pair] = beta[pair] + change[pair]
-            log_ratio[pair] += change[pair] * (
-                pull[pair] - precision[pair] * (beta[pair] + 0.5 * change[pair])
+            log_acceptance[pair] += change[pair] * (
+                linear_term[pair] - precision[pair] * (beta[pair] + 0.5 * change[pair])
             )
-    judge(likelihoods, cells, pairs.log_ratio, stream)
-    keep_changes(pairs, pairs.log_ratio)
+    accept_or_reject(likelihoods, cells, pairs.log_acceptance, stream)
+    keep_changes(pairs, pairs.log_acceptance)
     for pair in range(n_pairs):
-        variance[pair] = proposed[pair] if log_ratio[pair] > 0.0 else variance[pair]
+        variance[pair] = proposed[pair] if log_acceptance[pair] > 0.0 else variance[pair]
 
 
 @step

@@ -6,7 +6,7 @@ from surveillance_platform.inference.compiled import Floats, inline, step
 from surveillance_platform.inference.likelihood.forms import RATE, SLOPE, Likelihoods
 from surveillance_platform.inference.likelihood.overlaps import shared_rate
 from surveillance_platform.inference.model import MU, Model
-from surveillance_platform.inference.moves.betas import measure_misfit, set_prior_means
+from surveillance_platform.inference.moves.betas import set_log_weights, set_prior_means
 from surveillance_platform.inference.randomness import Stream, accepts, logistic, logistic_log_ratio, normal
 from surveillance_platform.inference.state import Bias, Cells, Side
 from surveillance_platform.inference.vector_math import dot, exp, exponentiate, flat, log, total
@@ -39,8 +39,10 @@ def rescale_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
         width, score = min(0.6 / math.sqrt(2.0 * root), 1.0), logistic(stream)
         shift = mode + width * score
         stretch = exp(shift)
-        gain = surplus * shift - 0.5 * left * (stretch**2 - 1.0) - 0.5 * right * (stretch**-2 - 1.0)
-        if accepts(stream, gain + logistic_log_ratio(-mode / width, score)):
+        log_target_ratio = (
+            surplus * shift - 0.5 * left * (stretch**2 - 1.0) - 0.5 * right * (stretch**-2 - 1.0)
+        )
+        if accepts(stream, log_target_ratio + logistic_log_ratio(-mode / width, score)):
             scale(exposures.values[factor], stretch)
             scale(outcomes.values[factor], 1.0 / stretch)
 
@@ -52,12 +54,15 @@ def shear_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
     for factor in range(len(left)):
         for other in range(len(left)):
             if other != factor:
-                left_weight, right_weight = exposures.prior_sd[factor] ** -2, outcomes.prior_sd[other] ** -2
-                precision = left_weight * dot(left[other], left[other])
-                precision += right_weight * dot(right[factor], right[factor])
-                pull = right_weight * dot(right[factor], right[other])
-                pull -= left_weight * dot(left[factor], left[other])
-                shear = pull / precision + normal(stream) / math.sqrt(precision)
+                left_precision, right_precision = (
+                    exposures.prior_sd[factor] ** -2,
+                    outcomes.prior_sd[other] ** -2,
+                )
+                posterior_precision = left_precision * dot(left[other], left[other])
+                posterior_precision += right_precision * dot(right[factor], right[factor])
+                linear_term = right_precision * dot(right[factor], right[other])
+                linear_term -= left_precision * dot(left[factor], left[other])
+                shear = linear_term / posterior_precision + normal(stream) / math.sqrt(posterior_precision)
                 add_multiple(left[factor], shear, left[other])
                 add_multiple(right[other], -shear, right[factor])
 
@@ -72,16 +77,18 @@ def trade_levels(
     """
     mu, n_outcomes = bias.parameters[MU], model.n_outcomes
     for factor in range(model.rank):
-        loadings, prior_weight = exposures.values[factor], outcomes.prior_sd[factor] ** -2
-        precision = n_outcomes * prior_weight + dot(loadings, loadings) / model.priors.mu_sd**2
-        pull = dot(loadings, mu) / model.priors.mu_sd**2 - prior_weight * total(outcomes.values[factor])
+        loadings, prior_precision = exposures.values[factor], outcomes.prior_sd[factor] ** -2
+        posterior_precision = n_outcomes * prior_precision + dot(loadings, loadings) / model.priors.mu_sd**2
+        linear_term = dot(loadings, mu) / model.priors.mu_sd**2 - prior_precision * total(
+            outcomes.values[factor]
+        )
         for row in range(len(mu)):
             n_controls = cells.beta.shape[1] - n_outcomes
             if n_controls:
                 weight = loadings[row] / cells.variance[row, n_outcomes]
-                precision += weight * loadings[row] * n_controls
-                pull -= weight * (total(cells.beta[row, n_outcomes:]) - n_controls * mu[row])
-        level = pull / precision + normal(stream) / math.sqrt(precision)
+                posterior_precision += weight * loadings[row] * n_controls
+                linear_term -= weight * (total(cells.beta[row, n_outcomes:]) - n_controls * mu[row])
+        level = linear_term / posterior_precision + normal(stream) / math.sqrt(posterior_precision)
         add_multiple(mu, -level, loadings)
         for outcome in range(n_outcomes):
             outcomes.values[factor, outcome] += level
@@ -104,14 +111,14 @@ def trade_overlapping_betas(
         first, second = overlaps.partners[index, 0], overlaps.partners[index, 1]
         precision = overlaps.partner_events[index] + 1.0 / variance[first] + 1.0 / variance[second]
         change = 2.4 * normal(stream) / math.sqrt(precision)
-        first_ratio, second_ratio, growth, gain = ratio[first], ratio[second], exp(change), 0.0
+        first_ratio, second_ratio, growth, log_acceptance = ratio[first], ratio[second], exp(change), 0.0
         for cell, shift, factor in ((first, change, growth), (second, -change, 1.0 / growth)):
             rate = ratio[cell] * (terms[RATE, cell] + shared_rate(overlaps, ratio, cell))
-            gain += terms[SLOPE, cell] * shift - rate * (factor - 1.0)
-            gain -= shift * (beta[cell] + 0.5 * shift - mean[cell]) / variance[cell]
+            log_acceptance += terms[SLOPE, cell] * shift - rate * (factor - 1.0)
+            log_acceptance -= shift * (beta[cell] + 0.5 * shift - mean[cell]) / variance[cell]
             ratio[cell] *= factor
-        if accepts(stream, gain):
+        if accepts(stream, log_acceptance):
             beta[first], beta[second] = beta[first] + change, beta[second] - change
         else:
             ratio[first], ratio[second] = first_ratio, second_ratio
-    measure_misfit(likelihoods, cells, cells.beta, cells.misfit)
+    set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)

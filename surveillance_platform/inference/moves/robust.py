@@ -22,7 +22,7 @@ _SHAPE_STEPS = (0.2, 0.8, 0.6)  # of log tau, logit wild_share and log(wild_rati
 
 
 @step
-def move_widenings(model: Model, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
+def move_variance_multipliers(model: Model, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
     """Draw each cell's widening given its beta, after any move that integrates the widenings out."""
     set_prior_means(bias, theta, cells.proposal)
     residual, beta = flat(cells.proposal), flat(cells.beta)
@@ -30,7 +30,7 @@ def move_widenings(model: Model, cells: Cells, bias: Bias, theta: Floats, stream
         residual[cell] = beta[cell] - residual[cell]
     for row in range(len(cells.beta)):
         if model.family != MIXTURE:
-            _draw_student_widenings(model.priors.bias_df, cells, bias, row, stream)
+            _draw_student_multipliers(model.priors.bias_df, cells, bias, row, stream)
             continue
         if model.learns_bias:
             _move_mixture(model, cells, bias, row, stream)
@@ -39,21 +39,25 @@ def move_widenings(model: Model, cells: Cells, bias: Bias, theta: Floats, stream
 
 
 @step
-def _draw_student_widenings(df: int, cells: Cells, bias: Bias, row: int, stream: Stream) -> None:
+def _draw_student_multipliers(df: int, cells: Cells, bias: Bias, row: int, stream: Stream) -> None:
     """Split the bias b from the extra term; then widening = (df + (b - mu)^2 / tau^2) / chi^2(df + 1)."""
-    residual, widening, chi_squared = cells.proposal[row], bias.widening[row], cells.proposal_misfit[row]
+    residual, variance_multiplier, chi_squared = (
+        cells.proposal[row],
+        bias.variance_multiplier[row],
+        cells.proposal_log_weight[row],
+    )
     extra, tau_squared = bias.extra_variance[0], bias.parameters[TAU, row] ** 2
     noise = normals(stream, len(residual))
     for column in range(len(residual)):
         share = 1.0 - extra / cells.variance[row, column]
         deviation = share * residual[column] + math.sqrt(share * extra) * noise[column]
-        widening[column], chi_squared[column] = df + deviation**2 / tau_squared, 0.0
+        variance_multiplier[column], chi_squared[column] = df + deviation**2 / tau_squared, 0.0
     for _ in range(df + 1):
         noise = normals(stream, len(residual))
         for column in range(len(residual)):
             chi_squared[column] += noise[column] ** 2
     for column in range(len(residual)):
-        widening[column] /= chi_squared[column]
+        variance_multiplier[column] /= chi_squared[column]
 
 
 @inline
@@ -69,18 +73,18 @@ def _draw_wild_cells(cells: Cells, bias: Bias, row: int, stream: Stream) -> None
     extra, residual = bias.extra_variance[0], cells.proposal[row]
     share = bias.parameters[WILD_SHARE, row]
     at_zero, growth = _wild_log_odds(share, tau_squared + extra, wild * tau_squared + extra)
-    slack = exponentials(stream, len(residual))
+    minus_log_uniform = exponentials(stream, len(residual))
     for column in range(len(residual)):
-        is_wild = slack[column] < softplus(at_zero + growth * residual[column] ** 2)
-        bias.widening[row, column] = wild if is_wild else 1.0
+        is_wild = minus_log_uniform[column] < softplus(at_zero + growth * residual[column] ** 2)
+        bias.variance_multiplier[row, column] = wild if is_wild else 1.0
 
 
 @step
-def _weigh_mixture(
+def _mixture_log_posterior(
     model: Model, cells: Cells, bias: Bias, row: int, tau: float, share: float, ratio: float
 ) -> float:
     """log p(log tau, logit share, log(ratio - 1) | the controls' betas)."""
-    residual, log_density, priors = cells.proposal[row], cells.proposal_misfit[row], model.priors
+    residual, log_density, priors = cells.proposal[row], cells.proposal_log_weight[row], model.priors
     at_zero, growth = _wild_log_odds(share, tau**2, (ratio * tau) ** 2)
     tame_at_zero, tame_fall = log((1.0 - share) / tau), 0.5 / tau**2
     for column in range(len(residual)):
@@ -100,7 +104,7 @@ def _weigh_mixture(
 def _move_mixture(model: Model, cells: Cells, bias: Bias, row: int, stream: Stream) -> None:
     """Random walks on the mixture's shape, at two scales, with the cells' components integrated out."""
     now = bias.parameters
-    density = _weigh_mixture(
+    log_density = _mixture_log_posterior(
         model, cells, bias, row, now[TAU, row], now[WILD_SHARE, row], now[WILD_RATIO, row]
     )
     for scale in (1.0, 0.5, 1.0):
@@ -108,7 +112,7 @@ def _move_mixture(model: Model, cells: Cells, bias: Bias, row: int, stream: Stre
         odds = now[WILD_SHARE, row] / (1.0 - now[WILD_SHARE, row])
         odds *= math.exp(scale * _SHAPE_STEPS[1] * normal(stream))
         ratio = 1.0 + (now[WILD_RATIO, row] - 1.0) * math.exp(scale * _SHAPE_STEPS[2] * normal(stream))
-        trial = _weigh_mixture(model, cells, bias, row, tau, odds / (1.0 + odds), ratio)
-        if accepts(stream, trial - density):
+        trial_log_density = _mixture_log_posterior(model, cells, bias, row, tau, odds / (1.0 + odds), ratio)
+        if accepts(stream, trial_log_density - log_density):
             now[TAU, row], now[WILD_SHARE, row], now[WILD_RATIO, row] = tau, odds / (1.0 + odds), ratio
-            density = trial
+            log_density = trial_log_density

@@ -5,7 +5,7 @@ import math
 from surveillance_platform.inference.compiled import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import FIRST_SCALE, SCALE_DECAY, SCALE_LOG_SD, Model
-from surveillance_platform.inference.moves.pairs import judge_changes
+from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
 from surveillance_platform.inference.moves.ridges import scale
 from surveillance_platform.inference.randomness import Stream, accepts, normal
 from surveillance_platform.inference.state import Cells, Pairs, Side
@@ -28,9 +28,12 @@ def move_scales(model: Model, exposures: Side, outcomes: Side, stream: Stream) -
         for _ in range(2):
             shift = 1.7 / math.sqrt(n_exposures) * normal(stream)
             trial = sd[factor] * exp(shift)
-            gain = 0.5 * squares * (sd[factor] ** -2 - trial**-2) - n_exposures * shift
+            log_likelihood_ratio = 0.5 * squares * (sd[factor] ** -2 - trial**-2) - n_exposures * shift
             if accepts(
-                stream, gain + _log_prior(model, factor, trial) - _log_prior(model, factor, sd[factor])
+                stream,
+                log_likelihood_ratio
+                + _log_prior(model, factor, trial)
+                - _log_prior(model, factor, sd[factor]),
             ):
                 sd[factor] = trial
     for first in range(model.rank - 1):
@@ -57,31 +60,31 @@ def stretch_factor(
 ) -> None:
     """Stretch a factor together with its scale. Near zero, each would pin the other."""
     loadings, scores, sd = exposures.values[factor], outcomes.values[factor], exposures.prior_sd[factor]
-    pull = precision = 0.0  # of the stretch, less 1, under the stand-ins
+    linear_term = precision = 0.0  # of the stretch, less 1, under the stand-ins
     for exposure, loading in enumerate(loadings):
         weights = pairs.precision[exposure]
-        pull += loading * dot(pairs.pull[exposure], scores)
+        linear_term += loading * dot(pairs.linear_term[exposure], scores)
         precision += loading**2 * weighted_dot(weights, scores, scores)
         for other in range(model.rank):
-            overlap = weighted_dot(weights, scores, outcomes.values[other])
-            pull -= loading * exposures.values[other, exposure] * overlap
-    stretch, density = 1.0, _log_prior(model, factor, sd)
+            cross_product = weighted_dot(weights, scores, outcomes.values[other])
+            linear_term -= loading * exposures.values[other, exposure] * cross_product
+    stretch, log_density = 1.0, _log_prior(model, factor, sd)
     for _ in range(3):
         trial = stretch * exp(SCALE_LOG_SD * normal(stream))
-        trial_density = _log_prior(model, factor, trial * sd) + (trial - 1) * (
-            pull - 0.5 * precision * (trial - 1)
+        trial_log_density = _log_prior(model, factor, trial * sd) + (trial - 1) * (
+            linear_term - 0.5 * precision * (trial - 1)
         )
-        if accepts(stream, trial_density - density):
-            stretch, density = trial, trial_density
+        if accepts(stream, trial_log_density - log_density):
+            stretch, log_density = trial, trial_log_density
     if stretch == 1.0:
         return
     for exposure, loading in enumerate(loadings):
         for outcome in range(len(scores)):
-            follows = 1.0 - pairs.precision[exposure, outcome] * pairs.own_variance[exposure, outcome]
-            pairs.change[exposure, outcome] = (stretch - 1.0) * loading * scores[outcome] * follows
-    log_ratio = exposures.log_ratio[:1]
-    log_ratio[0, 0] = 0.0
-    judge_changes(likelihoods, cells, pairs, log_ratio, stream)
-    if log_ratio[0, 0] > 0.0:
+            own_shrinkage = 1.0 - pairs.precision[exposure, outcome] * pairs.own_variance[exposure, outcome]
+            pairs.change[exposure, outcome] = (stretch - 1.0) * loading * scores[outcome] * own_shrinkage
+    log_acceptance = exposures.log_acceptance[:1]
+    log_acceptance[0, 0] = 0.0
+    accept_or_reject_theta(likelihoods, cells, pairs, log_acceptance, stream)
+    if log_acceptance[0, 0] > 0.0:
         scale(loadings, stretch)
         exposures.prior_sd[factor] *= stretch
