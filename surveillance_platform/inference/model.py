@@ -3,7 +3,7 @@
 Cells form a matrix. A row is an exposure in one database, and row i has exposure i % n_exposures. The first
 `n_outcomes` columns are outcomes of interest; the rest are negative controls, whose theta is 0.
 
-    beta[i, o] ~ N(mu[i] + theta[exposure, o], tau[i]^2 * widening[i, o] + extra variance)
+    beta[i, o] ~ N(mu[i] + theta[exposure, o], tau[i]^2 * variance_multiplier[i, o] + extra variance)
     theta      = exposure factors x outcome factors + each outcome's class effect + each pair's own term
 
 Stage 1 has only controls. Modular stage 2 has only outcomes of interest, and follows stage 1's draws. Joint

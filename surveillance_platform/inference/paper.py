@@ -1,6 +1,8 @@
 """The paper's own algorithm, step for step, in random-walk Metropolis.
 
-Its chains keep flat stand-ins, so a misfit is a plain log likelihood and each beta follows its theta in full.
+The source is Pan and Bu, "Multi-Signal Safety Surveillance with Bayesian Latent Factor Modeling and Bias
+Correction", under "Posterior inference and computation". The notation is that of `moves/__init__.py`. These
+chains keep g = 0, so R is the log likelihood, k = 1 and d(beta) = d(theta).
 """
 
 import numpy as np
@@ -31,7 +33,7 @@ def _walk(
     log_acceptance: Floats,
     stream: Stream,
 ) -> None:
-    """Propose a step for each value, with the log ratio of its normal prior."""
+    """Propose each step x' - x ~ N(0, size^2), and write d(log N(x; centre, sd^2)) to `log_acceptance`."""
     for index in range(len(steps)):
         steps[index] = size * normal(stream)
         log_acceptance[index] = -steps[index] * (values[index] - centre + 0.5 * steps[index]) / sd**2
@@ -39,7 +41,12 @@ def _walk(
 
 @step
 def _update_bias(model: Model, likelihoods: Likelihoods, chain: Chain, size: float) -> None:
-    """Stage 1: walk each control's bias, then draw mu and tau from their conjugate conditionals."""
+    """Stage 1: walk each control's beta, then draw mu and tau by `draw_bias_given_betas`.
+
+    Target:          N(beta; mu, tau^2) exp(l(beta))
+    Proposal:        beta' ~ N(beta, size^2)
+    Log acceptance:  d(R) - d((beta - mu)^2) / (2 tau^2), for each cell
+    """
     cells, now, stream = chain.cells, chain.bias.parameters, chain.stream
     for row, beta in enumerate(cells.beta):
         _walk(beta, now[MU, row], now[TAU, row], size, cells.proposal[row], cells.log_acceptance[row], stream)
@@ -51,7 +58,11 @@ def _update_bias(model: Model, likelihoods: Likelihoods, chain: Chain, size: flo
 
 @step
 def _redraw_biases(likelihoods: Likelihoods, chain: Chain, draw: Floats) -> None:
-    """Draw every bias term afresh from N(mu, tau^2), whatever the data say."""
+    """Set beta = theta + b, with each b ~ N(mu, tau^2) at stage 1's `draw`.
+
+    This is b's prior and not its conditional, and there is no acceptance step. So stage 2 as a whole
+    preserves neither the joint nor the modular posterior.
+    """
     cells = chain.cells
     for row, beta in enumerate(cells.beta):
         for column in range(len(beta)):
@@ -79,7 +90,14 @@ def _walk_factor(side: Side, factor: int, size: float, stream: Stream) -> None:
 
 @step
 def _update_effects(model: Model, likelihoods: Likelihoods, chain: Chain, steps: PaperSteps) -> None:
-    """One single-site sweep. Sites that share no pair do not interact, so they are judged side by side."""
+    """One single-site sweep, given b. Sites that share no pair are independent, and are decided together.
+
+    A site x is each D[j,f] and then each O[f,o], or in the pairwise model each theta. Its prior SD is sd.
+
+    Target:          N(x; 0, sd^2) exp(sum l(theta + b))
+    Proposal:        x' ~ N(x, step^2), with the site's step from `steps`
+    Log acceptance:  d(R) - d(x^2) / (2 sd^2), for each site
+    """
     cells, _, pairs, _, exposures, outcomes, stream = chain
     for factor in range(model.rank):
         _walk_factor(exposures, factor, steps.exposure_factor, stream)

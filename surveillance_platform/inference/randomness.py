@@ -134,7 +134,7 @@ def exponential(stream: Stream) -> float:
 
 @inline
 def accepts(stream: Stream, log_acceptance: float) -> bool:
-    """True with probability min(1, exp(log_ratio)); False for NaN."""
+    """True with probability min(1, exp(log_acceptance)); False for NaN."""
     return log_acceptance + exponential(stream) > 0.0
 
 

@@ -15,17 +15,17 @@ from surveillance_platform.inference.recording import layout_of
 from surveillance_platform.inference.state import new_chain, scatter_factors
 from surveillance_platform.inference.sweep import advance
 
-_START_SD = 2.0  # of the prior under which each cell's first stand-in is fitted
-# Warm-up, in shares of its length. It starts with the stand-ins as the likelihood, where no chain can stick,
-# and with theta only loosely tied to the betas, where the factors have fewer false modes.
-_GAUSSIAN_WINDOWS = ((0.04, 1.0), (0.04, 0.1), (0.04, 0.01), (0.1, 0.0))  # share, variance added to the tie
+_START_SD = 2.0  # of the prior under which each cell's first Gaussian approximation is fitted
+# Warm-up, in shares of its length. It starts with the approximations as the likelihood, where no chain can
+# stick, and with extra variance between theta and the betas, where the factors have fewer false modes.
+_GAUSSIAN_WINDOWS = ((0.04, 1.0), (0.04, 0.1), (0.04, 0.01), (0.1, 0.0))  # share, extra variance added
 _EXACT_WINDOWS = (0.15, 0.25, 0.38)
 _LAG_TOLERANCE, _MOST_SWEEPS = 0.025, 12
 _MOST_WATCHED = 256
 
 
 class Start(NamedTuple):
-    """What all chains start from: each cell's peak, and the stand-in that fits there."""
+    """What all chains start from: each cell's peak, and the Gaussian approximation there."""
 
     beta: Floats
     linear_term: Floats
@@ -50,7 +50,7 @@ def database_shares(problem: Problem, start: Start) -> Floats:
 
 
 class Runner:
-    """Stand-ins and step sizes change only in `warm_up` and `retune`, never while draws are kept."""
+    """Approximations and step sizes change only in `warm_up` and `retune`, never while draws are kept."""
 
     def __init__(self, problem: Problem, start: Start, index: int, seed: np.random.SeedSequence) -> None:
         self._problem, self._index, self._layout = problem, index, layout_of(problem.model)
@@ -101,7 +101,7 @@ class Runner:
         return out
 
     def _tune(self, likelihoods: Likelihoods, length: float, refits: bool = True) -> Singles:
-        """Run a window, then fit each stand-in and proposal to where the chain went."""
+        """Run a window, then fit each approximation and proposal to where the chain went."""
         model, cells, bias = self._problem.model, self._chain.cells, self._chain.bias
         moments = np.zeros((2, cells.beta.size))
         draws = self._advance(likelihoods, range(-math.ceil(length), 0), self._sweeps, moments)

@@ -11,14 +11,14 @@ from surveillance_platform.inference.randomness import Stream, new_stream
 
 
 class Cells(NamedTuple):
-    """Arrays of row by column. A cell's stand-in log likelihood is pull * beta - precision * beta^2 / 2."""
+    """Arrays of row by column. The symbols are those of `moves/__init__.py`."""
 
     beta: Floats
-    log_weight: Floats  # the true log likelihood at beta, less the stand-in
-    linear_term: Floats
-    precision: Floats
-    variance: Floats  # of beta around mu + theta
-    shrinkage: Floats  # 1 / (1 + precision * variance): how far beta follows a change in its prior mean
+    log_weight: Floats  # r: the log likelihood at beta, less its Gaussian approximation
+    linear_term: Floats  # h: the approximation is h * beta - p * beta^2 / 2
+    precision: Floats  # p
+    variance: Floats  # v: of beta around mu + theta
+    shrinkage: Floats  # k = 1 / (1 + p * v)
     proposal: Floats
     proposal_log_weight: Floats
     log_acceptance: Floats
@@ -27,13 +27,13 @@ class Cells(NamedTuple):
 
 class Bias(NamedTuple):
     parameters: Floats  # parameter, row
-    variance_multiplier: Floats  # row, column: 1 under the normal family
+    variance_multiplier: Floats  # row, column: lambda, which is 1 under the normal family
     has_data: Floats  # row, column: 1 or 0
     extra_variance: Floats  # one number
     log_tau_moments: Floats  # (mean, SD), row: steers proposals
     spread_step: Floats  # one number
     before: Floats  # like parameters: what a rejected move restores
-    marginals: Floats  # (old, new), quantity, row
+    marginals: Floats  # (old, new), (log q(log tau), mu's mean, mu's SD), row
     log_acceptance: Floats  # row, 1
 
 
@@ -42,10 +42,10 @@ class Pairs(NamedTuple):
 
     theta: Floats  # with a column of zeros for each control
     change: Floats  # proposed, in theta
-    linear_term: Floats  # with precision: what the stand-ins say of theta, once every beta is integrated out
-    precision: Floats
-    low_rank: Floats
-    own_variance: Floats
+    linear_term: Floats  # H; H* after `integrate_own_terms`; H* - P* c after `move_class_effects`
+    precision: Floats  # P; P* after `integrate_own_terms`
+    low_rank: Floats  # t
+    own_variance: Floats  # V
     log_acceptance: Floats
 
 
@@ -80,7 +80,7 @@ class Chain(NamedTuple):
 
 
 def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> Chain:
-    """A chain at the priors' centre, with flat stand-ins."""
+    """A chain at the priors' centre, with flat approximations."""
     priors, (n_rows, n_columns) = model.priors, has_data.shape
     pair_shape = model.n_exposures, model.n_outcomes
     typical_tau = (priors.tau2_scale / (priors.tau2_shape + 0.5)) ** 0.5

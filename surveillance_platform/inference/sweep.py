@@ -79,8 +79,8 @@ def advance(
 ) -> None:
     """Fill `out` (draw, series), with `sweeps` sweeps to a draw.
 
-    Draw i follows `bias_draws[i]`, if there are any. `moments` gains each beta and its square, if it has
-    room.
+    Draw i follows `bias_draws[i]`, if there are any. Each beta and its square are added to `moments`, if it
+    has room.
     """
     cells, beta = chain.cells, flat(chain.cells.beta)
     set_variances(cells, chain.bias, model.n_outcomes)

@@ -108,7 +108,7 @@ _NO_SPLINES = _pack({})
 
 
 def parabolas(linear_term: Floats, precision: Floats) -> Likelihoods:
-    """The log likelihoods pull * beta - precision * beta^2 / 2."""
+    """The log likelihoods linear_term * beta - precision * beta^2 / 2."""
     terms = full((N_TERMS, len(linear_term)))
     terms[SLOPE], terms[CURVATURE] = linear_term, precision
     return Likelihoods(terms, False, _NO_SPLINES, NO_OVERLAPS)

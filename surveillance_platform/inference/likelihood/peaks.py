@@ -52,7 +52,7 @@ def find_joint_peaks(likelihoods: Likelihoods, prior_sd: float) -> Floats:
 
 
 def fit_parabolas(likelihoods: Likelihoods, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
-    """The `pull` and `precision` for which pull * x - precision * x^2 / 2 follows each log likelihood.
+    """Each log likelihood's Gaussian approximation, linear_term * x - precision * x^2 / 2, as those two.
 
     Its slope and curvature are the likelihood's, averaged over N(mean, sd^2) by Gauss-Hermite quadrature.
     """

@@ -1,4 +1,4 @@
-"""What all moves share: placing the cells under their priors, and accepting proposed betas."""
+"""Moves of the betas, and what all moves share: standard scores and the Metropolis-Hastings decision."""
 
 import math
 
@@ -11,7 +11,7 @@ from surveillance_platform.inference.state import Bias, Cells
 from surveillance_platform.inference.vector_math import exponentiate, flat, total
 
 # An exponential variate under this picks a random walk, about one time in seven. Fresh draws alone would
-# stick wherever the true tails are heavier than the stand-in's, as they are for a count of zero.
+# stick wherever the true tails are heavier than the approximation's, as they are for a count of zero.
 WALK_BELOW = 0.15
 WALK_STEP = 1.5
 _REFRESH_SCALE = 0.6  # in SDs
@@ -19,7 +19,7 @@ _REFRESH_SCALE = 0.6  # in SDs
 
 @inline
 def next_score(score: float, noise: float, choice: float) -> tuple[float, float]:
-    """Propose a standard normal score afresh, or by a random walk; with the log ratio that this needs."""
+    """The score proposal: u' and W, from a standard normal `noise` and a standard exponential `choice`."""
     walked = score + WALK_STEP * noise
     walks = choice < WALK_BELOW
     return (walked if walks else noise), (0.5 * (score * score - walked * walked) if walks else 0.0)
@@ -27,7 +27,7 @@ def next_score(score: float, noise: float, choice: float) -> tuple[float, float]
 
 @step
 def set_variances(cells: Cells, bias: Bias, n_outcomes: int) -> None:
-    """Bring each cell's prior variance, and its shrinkage, in line with the bias."""
+    """Set each cell's v and k from the bias parameters."""
     n_rows, n_columns = cells.beta.shape
     extra = bias.extra_variance[0]
     for row in range(n_rows):
@@ -50,7 +50,7 @@ def set_prior_means(bias: Bias, theta: Floats, out: Floats) -> None:
 
 @step
 def to_scores(cells: Cells, bias: Bias, theta: Floats) -> None:
-    """Write to `proposal` each beta's standard score, given its prior and its stand-in."""
+    """Write each beta's z to `proposal`."""
     set_prior_means(bias, theta, cells.proposal)
     beta, linear_term, out = flat(cells.beta), flat(cells.linear_term), flat(cells.proposal)
     variance, shrinkage = flat(cells.variance), flat(cells.shrinkage)
@@ -61,7 +61,7 @@ def to_scores(cells: Cells, bias: Bias, theta: Floats) -> None:
 
 @step
 def from_scores(cells: Cells, bias: Bias, theta: Floats) -> None:
-    """Turn the standard scores in `proposal` back into betas."""
+    """Replace each z in `proposal` by beta = k (m + v h) + z sqrt(k v). Overwrites `proposal_log_weight`."""
     set_prior_means(bias, theta, cells.proposal_log_weight)
     mean, linear_term, out = flat(cells.proposal_log_weight), flat(cells.linear_term), flat(cells.proposal)
     variance, shrinkage = flat(cells.variance), flat(cells.shrinkage)
@@ -72,6 +72,7 @@ def from_scores(cells: Cells, bias: Bias, theta: Floats) -> None:
 
 @step
 def set_log_weights(likelihoods: Likelihoods, cells: Cells, betas: Floats, out: Floats) -> None:
+    """Write r(beta) for each of `betas`."""
     beta, log_weight, linear_term, precision = (
         flat(betas),
         flat(out),
@@ -85,10 +86,11 @@ def set_log_weights(likelihoods: Likelihoods, cells: Cells, betas: Floats, out: 
 
 @step
 def accept_or_reject(likelihoods: Likelihoods, cells: Cells, log_acceptance: Floats, stream: Stream) -> None:
-    """Accept or reject the proposed betas, a block at a time. Accepted blocks end with `log_ratio` > 0.
+    """Make the Metropolis-Hastings decision on the proposed betas, a block at a time.
 
-    `log_ratio` comes with all but the likelihood's part. Its shape sets the blocks: cell (row, column) is in
-    block (row % its rows, column % its columns), and it has one column or as many as may have moved.
+    `log_acceptance` comes with every term but d(R). This adds d(R) - log(uniform), so accepted blocks end
+    above 0. Its shape sets the blocks: cell (row, column) is in block (row % its rows, column % its columns),
+    and it has one column or as many as may have moved.
     """
     set_log_weights(likelihoods, cells, cells.proposal, cells.proposal_log_weight)
     log_acceptances, minus_log_uniform = flat(log_acceptance), exponentials(stream, log_acceptance.size)
@@ -142,7 +144,7 @@ def _accept_independent_blocks(cells: Cells, log_acceptance: Floats) -> None:
 
 @step
 def _accept_overlapping_blocks(overlaps: Overlaps, cells: Cells, log_acceptance: Floats) -> None:
-    """Where cells overlap, each block's verdict depends on those before it."""
+    """Decide in turn: d(R) has -`shared_rate` * d(exp(beta)), which depends on earlier decisions."""
     (n_rows, n_columns), (row_step, n_block_columns) = cells.beta.shape, log_acceptance.shape
     width = n_columns if n_block_columns == 1 else 1
     beta, proposal = flat(cells.beta), flat(cells.proposal)
@@ -170,7 +172,12 @@ def _accept_overlapping_blocks(overlaps: Overlaps, cells: Cells, log_acceptance:
 
 @step
 def refresh_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
-    """Propose each beta afresh, around its prior times its stand-in. Logistic tails keep it from sticking."""
+    """Move each beta by an independence proposal, whose logistic tails keep it from sticking.
+
+    Target:          N(beta; m, v) exp(l(beta))
+    Proposal:        z' = 0.6 y, with y standard logistic
+    Log acceptance:  (z^2 - z'^2) / 2 + F(z / 0.6) - F(z' / 0.6) + d(R)
+    """
     set_prior_means(bias, theta, cells.proposal)
     beta, linear_term, proposal = flat(cells.beta), flat(cells.linear_term), flat(cells.proposal)
     variance, shrinkage, log_acceptance = (

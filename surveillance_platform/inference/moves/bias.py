@@ -32,7 +32,7 @@ _LOGISTIC_SCALE = 0.62  # times the posterior SD: a proposal about an eighth wid
 
 @step
 def _set_log_marginals(cells: Cells, mean: Floats, out: Floats) -> None:
-    """Each stand-in's log integral against N(mean, variance). `out` may not be `mean`."""
+    """Write each cell's log Z, at the prior mean `mean`. `out` may not be `mean`."""
     linear_term, precision, centre, log_marginal = (
         flat(cells.linear_term),
         flat(cells.precision),
@@ -49,7 +49,7 @@ def _set_log_marginals(cells: Cells, mean: Floats, out: Floats) -> None:
 
 @step
 def _tau_log_marginal(priors: Priors, cells: Cells, bias: Bias, theta: Floats, out: Floats) -> None:
-    """For each row, under the stand-ins: log p(log tau) with mu integrated out, then mu's mean and SD."""
+    """For each row: log q(log tau) with mu integrated out, then mu's mean and SD. See `move_bias`."""
     _set_log_marginals(cells, theta, cells.proposal_log_weight)
     for row in range(len(theta)):
         shrinkage, precision = cells.shrinkage[row], cells.precision[row]
@@ -68,7 +68,20 @@ def _tau_log_marginal(priors: Priors, cells: Cells, bias: Bias, theta: Floats, o
 def move_bias(
     model: Model, likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, stream: Stream
 ) -> None:
-    """Move each row's tau with mu and every beta integrated out, then its mu. This crosses tau's funnel."""
+    """A collapsed move of each row's tau and mu. Integrating out mu and the betas crosses tau's funnel.
+
+    With sums over the row, A = 1 / mu_sd^2 + sum k p and B = sum k (h - p theta), both functions of tau:
+
+    Target:          q(mu | tau) = N(mu; B / A, 1 / A)
+                     log q(log tau) = -2 tau2_shape log tau - tau2_scale / tau^2
+                                      + sum log Z(m = theta) + (B^2 / A - log A) / 2
+    Proposal:        tau' by one Metropolis-Hastings step on q(log tau). With y standard logistic, and
+                     x = (log tau - mean) / (0.62 SD) from `log_tau_moments`, it offers
+                         x' = y      with probability 0.86, accepted on d(log q) + F(x) - F(x')
+                         x' = x + y  with probability 0.14, accepted on d(log q)
+                     Then mu' by the score proposal, with u taken under tau and u' under tau'.
+    Log acceptance:  W + d(R), for tau and mu together
+    """
     now, before, log_acceptance = bias.parameters, bias.before, flat(bias.log_acceptance)
     old, new = bias.marginals[0], bias.marginals[1]
     to_scores(cells, bias, theta)
@@ -104,9 +117,15 @@ def move_bias(
 
 @step
 def draw_bias_given_betas(priors: Priors, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
-    """Draw mu, then tau, from their conjugate conditionals. This is the better move where data pin the betas.
+    """Exact Gibbs draws of each row's mu, then tau. This is the better move where data pin the betas.
 
-    It holds only with no extra variance. Cells with no data have no say, and keep their standard scores.
+    It needs extra = 0. With b = beta - theta, and sums over the row's M cells that have data:
+
+        mu | tau, b    ~ N(B / A, 1 / A),  A = 1 / mu_sd^2 + sum 1 / (lambda tau^2)
+                                           B = sum b / (lambda tau^2)
+        tau^2 | mu, b  ~ InverseGamma(tau2_shape + M / 2, tau2_scale + sum (b - mu)^2 / (2 lambda))
+
+    A cell with no data is integrated out, and keeps its (b - mu) / tau.
     """
     now = bias.parameters
     for row in range(len(theta)):
@@ -140,7 +159,12 @@ def draw_bias_given_betas(priors: Priors, cells: Cells, bias: Bias, theta: Float
 def adopt_bias(
     model: Model, likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, draw: Floats
 ) -> None:
-    """Switch to another of stage 1's draws, carrying each beta to the same place in its new conditional."""
+    """Switch to another of stage 1's draws, holding every z fixed.
+
+    This has no acceptance step, so stage 2 cannot inform the bias. Nor does it preserve a target: it maps the
+    betas' old conditional to their new one exactly only where r is constant, and leaves theta as it is. The
+    sweeps that follow approach p(theta, beta | the draw, the data).
+    """
     to_scores(cells, bias, theta)
     for parameter in range(N_BIAS_PARAMETERS):
         for row in range(draw.shape[1]):
@@ -155,7 +179,7 @@ def adopt_bias(
 
 @step
 def _set_spread(model: Model, cells: Cells, bias: Bias, spread: float) -> float:
-    """Set the spread, and return its log density under the stand-ins. `log_ratio` holds the prior means."""
+    """Set extra = spread^2, and return log q(spread). `cells.log_acceptance` must hold each cell's m."""
     bias.extra_variance[0] = spread**2
     set_variances(cells, bias, model.n_outcomes)
     _set_log_marginals(cells, cells.log_acceptance, cells.proposal_log_weight)
@@ -166,7 +190,12 @@ def _set_spread(model: Model, cells: Cells, bias: Bias, spread: float) -> float:
 def move_spread(
     model: Model, likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, stream: Stream
 ) -> None:
-    """Walk the SD between databases a few steps under the stand-ins, then judge where it ends."""
+    """A collapsed move of the SD between databases, where extra = spread^2.
+
+    Target:          log q(spread) = sum log Z - spread^2 / (2 database_sd^2),  for spread > 0
+    Proposal:        4 Metropolis steps on q, each offering |spread + N(0, spread_step^2)|
+    Log acceptance:  d(R), over all cells
+    """
     to_scores(cells, bias, theta)
     set_prior_means(bias, theta, cells.log_acceptance)
     first = spread = math.sqrt(bias.extra_variance[0])

@@ -20,6 +20,7 @@ _PRIOR_LOG_ODDS = math.log(CLASS_SHARE / (1.0 - CLASS_SHARE))
 
 @step
 def add_class_effects(own: OwnTerms, low_rank: Floats) -> None:
+    """Turn D O into t = D O + c."""
     for exposure in range(len(low_rank)):
         for outcome in range(low_rank.shape[1]):
             low_rank[exposure, outcome] += own.class_effects[0, outcome]
@@ -35,9 +36,19 @@ def move_class_effects(
     outcomes: Side,
     stream: Stream,
 ) -> None:
-    """Move each class effect, with the own terms integrated out. Then take it out of `pairs.pull`.
+    """A collapsed move of each outcome's c, with the own terms integrated out.
 
-    It uses the work arrays of `outcomes`, and needs `pairs.low_rank` to include the class effects.
+    The prior is N(0, pairwise_sd^2) with probability CLASS_SHARE, and otherwise c = 0. With sums over
+    exposures, A = 1 / pairwise_sd^2 + sum P* and B = sum (H* - P* (D O)):
+
+    Target:          q(c | c != 0) = N(c; B / A, 1 / A)
+                     logit q(c != 0) = logit CLASS_SHARE + (B^2 / A - log(A pairwise_sd^2)) / 2
+    Proposal:        the score proposal. Its fresh draw first draws from q whether c' = 0; its walk leaves
+                     c = 0 as it is.
+    Log acceptance:  W + d(R), for each outcome
+
+    `pairs` must hold H*, P* and t. Its `linear_term` ends as H* - P* c, the linear term for D O. The work
+    arrays are those of `outcomes`.
     """
     effect, proposal, log_acceptance = own.class_effects[0], own.class_effects[1], outcomes.log_acceptance[0]
     linear_term, posterior_precision, prior_precision = (

@@ -24,7 +24,7 @@ def multiply(exposures: Floats, outcomes: Floats, out: Floats) -> None:
 
 @step
 def _regress_exposures(pairs: Pairs, exposures: Side, outcomes: Floats) -> None:
-    """The Gaussian evidence on each exposure's factors: a weighted regression on the outcomes' factors."""
+    """Each exposure's B, and the lower triangle of its A less the prior's part. See `move_factors`."""
     for exposure in range(len(pairs.linear_term)):
         for factor in range(len(outcomes)):
             exposures.linear_term[factor, exposure] = dot(pairs.linear_term[exposure], outcomes[factor])
@@ -56,10 +56,10 @@ def _regress_outcomes(pairs: Pairs, outcomes: Side, exposures: Floats) -> None:
 
 @step
 def _propose_steps(side: Side, stream: Stream) -> None:
-    """Write to `proposal` a step for each block, from the Gaussian that its evidence and prior give.
+    """Write each block's step x' - x to `proposal`, and its W to `log_acceptance`.
 
-    With precision = C C', the scores C' x - C^-1 pull are standard normal. The lower triangle of `precision`
-    becomes C, and `pull` becomes C^-1 pull.
+    With the Cholesky factor A = C C^T, the scores are u = C^T x - C^-1 B. The lower triangle of `precision`
+    becomes C, and `linear_term` becomes C^-1 B.
     """
     (rank, n_blocks), cholesky, linear_term = side.values.shape, side.precision, side.linear_term
     log_acceptance, choice = flat(side.log_acceptance), exponentials(stream, n_blocks)
@@ -93,10 +93,10 @@ def _propose_steps(side: Side, stream: Stream) -> None:
 def accept_or_reject_factors(
     likelihoods: Likelihoods, cells: Cells, pairs: Pairs, side: Side, stream: Stream
 ) -> None:
-    """Judge the steps in `side.proposal`, whose effect on the low-rank part is in `pairs.change`."""
+    """Decide on the steps in `side.proposal`, whose d(t) is in `pairs.change`."""
     change, precision, own_variance = flat(pairs.change), flat(pairs.precision), flat(pairs.own_variance)
     if own_variance[0] > 0.0:
-        for pair in range(len(change)):  # each own term gives way, keeping its standard score
+        for pair in range(len(change)):  # d(theta) = K d(t), and K = 1 - P* V
             change[pair] *= 1.0 - precision[pair] * own_variance[pair]
     accept_or_reject_theta(likelihoods, cells, pairs, side.log_acceptance, stream)
     log_acceptance = flat(side.log_acceptance)
@@ -111,7 +111,16 @@ def accept_or_reject_factors(
 def move_factors(
     likelihoods: Likelihoods, cells: Cells, pairs: Pairs, exposures: Side, outcomes: Side, stream: Stream
 ) -> None:
-    """Move every exposure's factors, then every outcome's."""
+    """A collapsed move of each exposure's factors, x = D[j,:], then of each outcome's, x = O[:,o].
+
+    For exposure j, with sums over outcomes; for an outcome, D and O change places:
+
+        A = diag(1 / sD^2) + sum P* O[:,o] O[:,o]^T,   B = sum (H* - P* c[o]) O[:,o]
+
+    Target:          q(x) = N(x; A^-1 B, A^-1)
+    Proposal:        the score proposal on the vector u, with a walk of 1.5 / sqrt(rank) in each element
+    Log acceptance:  W + d(R), for each exposure or outcome, where a walk has W = (|u|^2 - |u'|^2) / 2
+    """
     _regress_exposures(pairs, exposures, outcomes.values)
     _propose_steps(exposures, stream)
     multiply(exposures.proposal, outcomes.values, pairs.change)

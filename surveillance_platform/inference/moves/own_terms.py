@@ -14,7 +14,7 @@ from surveillance_platform.inference.vector_math import exp, flat, total
 
 @step
 def _propose_components(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
-    """Draw each pair's component with its own term integrated out, as the first of an exponential race."""
+    """Draw each pair's a from q(a) of `move_own_terms`, as the argmin of Exponential(1) / q(a)."""
     linear_term, precision, low_rank = flat(pairs.linear_term), flat(pairs.precision), flat(pairs.low_rank)
     earliest, widest = flat(pairs.log_acceptance), own.variances[-1]
     for component, variance in enumerate(own.variances):
@@ -22,7 +22,7 @@ def _propose_components(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
         for pair in range(len(linear_term)):
             shrinkage = 1.0 / (1.0 + precision[pair] * variance)
             squared_gradient = (linear_term[pair] - precision[pair] * low_rank[pair]) ** 2
-            # Relative to the widest component, so that the exponent is never positive.
+            # K V (H - P t)^2 / 2, less its value for the widest component, so never positive.
             exponent = (
                 0.5 * squared_gradient * (variance - widest) * shrinkage / (1.0 + precision[pair] * widest)
             )
@@ -36,7 +36,13 @@ def _propose_components(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
 def move_own_terms(
     likelihoods: Likelihoods, cells: Cells, pairs: Pairs, own: OwnTerms, stream: Stream
 ) -> None:
-    """Move each theta given its low-rank part, with the component of its own term."""
+    """A collapsed move of each pair's theta and component a, given t. `pairs` must hold H and P.
+
+    Target:          q(a) = pi[a] sqrt(K) exp(K V (H - P t)^2 / 2),  with V and K those of a
+                     q(theta | a) = N(theta; K (t + V H), K V)
+    Proposal:        the score proposal. Its fresh draw first draws a' from q(a); its walk keeps a.
+    Log acceptance:  W + d(R), for each pair
+    """
     _propose_components(pairs, own, stream)
     linear_term, precision, low_rank = flat(pairs.linear_term), flat(pairs.precision), flat(pairs.low_rank)
     theta, change, log_acceptance = flat(pairs.theta), flat(pairs.change), flat(pairs.log_acceptance)
@@ -60,9 +66,14 @@ def move_own_terms(
 def redraw_own_terms(
     likelihoods: Likelihoods, cells: Cells, pairs: Pairs, own: OwnTerms, stream: Stream
 ) -> None:
-    """Propose each own term from a component picked evenly, and carry its betas the whole way.
+    """Move each pair's theta and component a, holding each beta - theta fixed.
 
-    This needs no stand-in. It serves a count of zero, whose posterior is a spike beside a long flat tail.
+    This does not depend on g. It serves a count of zero, whose posterior is a spike beside a long flat tail.
+    With a sum over the pair's databases:
+
+    Target:          pi[a] N(theta; t, V[a]) exp(sum l(beta))
+    Proposal:        a' uniform, theta' ~ N(t, V[a']), beta' = beta + d(theta)
+    Log acceptance:  log(pi[a'] / pi[a]) + d(sum l), where d(sum l) = d(sum g) + d(R)
     """
     theta, change, log_acceptance = flat(pairs.theta), flat(pairs.change), flat(pairs.log_acceptance)
     variance, proposed, low_rank = flat(pairs.own_variance), own.proposed_variance, flat(pairs.low_rank)
@@ -100,7 +111,7 @@ def redraw_own_terms(
 
 @step
 def draw_own_weights(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
-    """Draw the components' Dirichlet weights."""
+    """An exact Gibbs draw: pi | a ~ Dirichlet(OWN_PRIOR + the number of pairs in each component)."""
     variance = flat(pairs.own_variance)
     for component in range(len(own.weights)):
         members = 0

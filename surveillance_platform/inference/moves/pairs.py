@@ -11,7 +11,7 @@ from surveillance_platform.inference.vector_math import flat
 
 @step
 def integrate_betas(cells: Cells, bias: Bias, pairs: Pairs) -> None:
-    """Sum, over databases, the Gaussian evidence on each theta once its betas are integrated out."""
+    """Write each pair's H to `linear_term` and its P to `precision`."""
     n_exposures, n_outcomes = pairs.linear_term.shape
     for row in range(len(cells.beta)):
         mu, kept = bias.parameters[MU, row], 0.0 if row < n_exposures else 1.0
@@ -26,7 +26,7 @@ def integrate_betas(cells: Cells, bias: Bias, pairs: Pairs) -> None:
 
 @step
 def integrate_own_terms(pairs: Pairs) -> None:
-    """Turn the evidence on each theta into evidence on its low-rank part."""
+    """Replace H and P by H* and P*."""
     linear_term, precision, own_variance = (
         flat(pairs.linear_term),
         flat(pairs.precision),
@@ -42,7 +42,7 @@ def integrate_own_terms(pairs: Pairs) -> None:
 def accept_or_reject_theta(
     likelihoods: Likelihoods, cells: Cells, pairs: Pairs, log_acceptance: Floats, stream: Stream
 ) -> None:
-    """Carry the betas along with `pairs.change`, and keep the blocks of `log_ratio` that pass."""
+    """Propose d(theta) = `pairs.change` and d(beta) = k d(theta), and decide as `accept_or_reject` does."""
     n_exposures, n_outcomes = pairs.change.shape
     n_rows, n_columns = cells.beta.shape
     for row in range(n_rows):

@@ -1,4 +1,4 @@
-"""Moves along directions that the data cannot see, or hardly, and that one-sided moves cross only slowly."""
+"""Moves along directions in which the likelihood is flat, or nearly so, and other moves mix slowly."""
 
 import math
 
@@ -26,9 +26,14 @@ def scale(values: Floats, multiple: float) -> None:
 
 @step
 def rescale_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
-    """Multiply a factor's exposure side by c, and divide its outcome side by c. Only the priors notice.
+    """For each factor f, multiply D[:,f] by exp(s) and divide O[f,:] by it. Theta does not change.
 
-    For s = log c the density is exp(surplus * s - left * exp(2 s) / 2 - right * exp(-2 s) / 2).
+    With A = |D[:,f]|^2 / sD[f]^2, B = |O[f,:]|^2 / sO^2, and the log Jacobian (J - n) s:
+
+    Target:          log p(s) = (J - n) s - A exp(2 s) / 2 - B exp(-2 s) / 2,  now at s = 0
+    Proposal:        s' = mode + width y, with y standard logistic, the mode that of p, and
+                     width = min(1, 0.6 / sqrt(-(log p)''(mode)))
+    Log acceptance:  log p(s') - log p(0) + F(-mode / width) - F(y)
     """
     surplus = exposures.values.shape[1] - outcomes.values.shape[1]
     for factor in range(len(exposures.values)):
@@ -49,7 +54,13 @@ def rescale_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
 
 @step
 def shear_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
-    """Add c times one exposure factor to another, and undo it on the outcome side. c is Gaussian."""
+    """For each two factors f != i, add s D[:,i] to D[:,f] and subtract s O[f,:] from O[i,:].
+
+    Theta does not change and the Jacobian is 1, so this is an exact Gibbs draw of s ~ N(B / A, 1 / A):
+
+        A = |D[:,i]|^2 / sD[f]^2 + |O[f,:]|^2 / sO^2
+        B = O[f,:] . O[i,:] / sO^2 - D[:,f] . D[:,i] / sD[f]^2
+    """
     left, right = exposures.values, outcomes.values
     for factor in range(len(left)):
         for other in range(len(left)):
@@ -71,9 +82,13 @@ def shear_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
 def trade_levels(
     model: Model, cells: Cells, bias: Bias, theta: Floats, exposures: Side, outcomes: Side, stream: Stream
 ) -> None:
-    """Under joint inference: raise a factor by c for all outcomes, and lower each mu to match. c is Gaussian.
+    """Under joint inference, for each factor f, add s to all of O[f,:] and subtract s D[:,f] from mu.
 
-    Only the controls and the priors can tell a shared effect from bias.
+    Only the controls' m changes and the Jacobian is 1, so this is an exact Gibbs draw of s ~ N(B / A, 1 / A).
+    With sums over the controls' cells, of every exposure j:
+
+        A = n / sO^2 + |D[:,f]|^2 / mu_sd^2 + sum D[j,f]^2 / v
+        B = -(1 . O[f,:]) / sO^2 + D[:,f] . mu / mu_sd^2 - sum D[j,f] (beta - mu[j]) / v
     """
     mu, n_outcomes = bias.parameters[MU], model.n_outcomes
     for factor in range(model.rank):
@@ -101,7 +116,13 @@ def trade_levels(
 def trade_overlapping_betas(
     likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, stream: Stream
 ) -> None:
-    """Raise one beta and lower another that shares its person-time, by a random walk."""
+    """A random walk on each two cells that share most of their events: beta1 + s and beta2 - s.
+
+    Target:          N(beta1; m1, v1) N(beta2; m2, v2) exp(L), where L is the Poisson log likelihood, the sum
+                     over patterns of observed * (sum of its betas) - expected * exp(sum of its betas)
+    Proposal:        s ~ N(0, 2.4^2 / (partner_events + 1 / v1 + 1 / v2))
+    Log acceptance:  d(L) - d((beta1 - m1)^2 / (2 v1) + (beta2 - m2)^2 / (2 v2))
+    """
     overlaps, terms = likelihoods.overlaps, likelihoods.terms
     set_prior_means(bias, theta, cells.proposal)
     beta, mean, variance = flat(cells.beta), flat(cells.proposal), flat(cells.variance)

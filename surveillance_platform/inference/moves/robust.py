@@ -1,4 +1,8 @@
-"""Moves for the heavy-tailed bias families: normals whose variance each cell widens at random."""
+"""Moves for the heavy-tailed bias families, as scale mixtures of normals: b ~ N(mu, lambda tau^2).
+
+Student t:  lambda ~ InverseGamma(df / 2, df / 2)
+Mixture:    lambda = ratio^2 (the cell is wild) with probability share, and otherwise 1
+"""
 
 import math
 
@@ -23,7 +27,7 @@ _SHAPE_STEPS = (0.2, 0.8, 0.6)  # of log tau, logit wild_share and log(wild_rati
 
 @step
 def move_variance_multipliers(model: Model, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
-    """Draw each cell's widening given its beta, after any move that integrates the widenings out."""
+    """Draw each cell's lambda given its beta, after any move that integrates the lambdas out."""
     set_prior_means(bias, theta, cells.proposal)
     residual, beta = flat(cells.proposal), flat(cells.beta)
     for cell in range(len(beta)):
@@ -40,7 +44,11 @@ def move_variance_multipliers(model: Model, cells: Cells, bias: Bias, theta: Flo
 
 @step
 def _draw_student_multipliers(df: int, cells: Cells, bias: Bias, row: int, stream: Stream) -> None:
-    """Split the bias b from the extra term; then widening = (df + (b - mu)^2 / tau^2) / chi^2(df + 1)."""
+    """Exact Gibbs draws of each bias b, then of its lambda. With s = 1 - extra / v:
+
+    b - mu | beta, lambda  ~ N(s (beta - m), s extra)
+    lambda | b             ~ (df + (b - mu)^2 / tau^2) / chi^2(df + 1)
+    """
     residual, variance_multiplier, chi_squared = (
         cells.proposal[row],
         bias.variance_multiplier[row],
@@ -69,6 +77,10 @@ def _wild_log_odds(share: float, tame_variance: float, wild_variance: float) -> 
 
 @step
 def _draw_wild_cells(cells: Cells, bias: Bias, row: int, stream: Stream) -> None:
+    """An exact Gibbs draw of each lambda given its beta. The odds that a cell is wild are
+
+    share N(beta; m, ratio^2 tau^2 + extra) / ((1 - share) N(beta; m, tau^2 + extra))
+    """
     tau_squared, wild = bias.parameters[TAU, row] ** 2, bias.parameters[WILD_RATIO, row] ** 2
     extra, residual = bias.extra_variance[0], cells.proposal[row]
     share = bias.parameters[WILD_SHARE, row]
@@ -83,7 +95,7 @@ def _draw_wild_cells(cells: Cells, bias: Bias, row: int, stream: Stream) -> None
 def _mixture_log_posterior(
     model: Model, cells: Cells, bias: Bias, row: int, tau: float, share: float, ratio: float
 ) -> float:
-    """log p(log tau, logit share, log(ratio - 1) | the controls' betas)."""
+    """The log target of `_move_mixture`. `cells.proposal` must hold each beta - m."""
     residual, log_density, priors = cells.proposal[row], cells.proposal_log_weight[row], model.priors
     at_zero, growth = _wild_log_odds(share, tau**2, (ratio * tau) ** 2)
     tame_at_zero, tame_fall = log((1.0 - share) / tau), 0.5 / tau**2
@@ -102,7 +114,14 @@ def _mixture_log_posterior(
 
 @step
 def _move_mixture(model: Model, cells: Cells, bias: Bias, row: int, stream: Stream) -> None:
-    """Random walks on the mixture's shape, at two scales, with the cells' components integrated out."""
+    """In stage 1, move a row's x = (log tau, logit share, log(ratio - 1)), with the lambdas integrated out.
+
+    With a product over the controls that have data, and the prior as a density of x:
+
+    Target:          prior(x) prod ((1 - share) N(beta; mu, tau^2) + share N(beta; mu, ratio^2 tau^2))
+    Proposal:        three normal random walks in turn, with SDs of 1, 0.5 and 1 times `_SHAPE_STEPS`
+    Log acceptance:  d(log target), for each walk
+    """
     now = bias.parameters
     log_density = _mixture_log_posterior(
         model, cells, bias, row, now[TAU, row], now[WILD_SHARE, row], now[WILD_RATIO, row]

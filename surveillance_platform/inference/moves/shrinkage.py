@@ -14,14 +14,25 @@ from surveillance_platform.inference.vector_math import dot, exp, log, weighted_
 
 @inline
 def _log_prior(model: Model, factor: int, sd: float) -> float:
-    """The log density of log sd."""
+    """log prior_f(sd): the normal log density of log sd, for the factor in place f."""
     median = model.priors.exposure_factor_sd * FIRST_SCALE * SCALE_DECAY**factor
     return -0.5 * (log(sd / median) / SCALE_LOG_SD) ** 2
 
 
 @step
 def move_scales(model: Model, exposures: Side, outcomes: Side, stream: Stream) -> None:
-    """Walk each scale given its factor, then offer neighbouring factors each other's place in the order."""
+    """Walk each factor's scale sD[f] twice, given D.
+
+    Target:          prior_f(sD) sD^-J exp(-|D[:,f]|^2 / (2 sD^2)),  a density of log sD
+    Proposal:        log sD' ~ N(log sD, 1.7^2 / J)
+    Log acceptance:  d(log target)
+
+    Then offer each two neighbouring factors a swap.
+
+    Target:          prod prior_f(sD[f]), since no other term depends on the order
+    Proposal:        exchange sD, D and O between f and f + 1
+    Log acceptance:  d(log target)
+    """
     sd, n_exposures = exposures.prior_sd, model.n_exposures
     for factor in range(model.rank):
         squares = dot(exposures.values[factor], exposures.values[factor])
@@ -58,9 +69,17 @@ def stretch_factor(
     factor: int,
     stream: Stream,
 ) -> None:
-    """Stretch a factor together with its scale. Near zero, each would pin the other."""
+    """A collapsed move that multiplies both D[:,f] and sD[f] by s. Near zero, each would pin the other.
+
+    D[:,f] / sD[f] is held fixed. With x = D[j,f] O[f,o] and sums over pairs, A = sum P* x^2 and
+    B = sum x (H* - P* t):
+
+    Target:          log q(log s) = log prior_f(s sD[f]) + B (s - 1) - A (s - 1)^2 / 2,  now at s = 1
+    Proposal:        3 Metropolis steps on q, each offering log s + N(0, SCALE_LOG_SD^2)
+    Log acceptance:  d(R), over all cells
+    """
     loadings, scores, sd = exposures.values[factor], outcomes.values[factor], exposures.prior_sd[factor]
-    linear_term = precision = 0.0  # of the stretch, less 1, under the stand-ins
+    linear_term = precision = 0.0  # B and A
     for exposure, loading in enumerate(loadings):
         weights = pairs.precision[exposure]
         linear_term += loading * dot(pairs.linear_term[exposure], scores)
