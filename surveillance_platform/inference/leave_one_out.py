@@ -149,10 +149,8 @@ def _divide_out(batches: Iterable[_Nodes]) -> LeftOut:
         log_posterior = nodes.log_prior + np.log(marginal_likelihood).sum(axis=0)
         heights.append(log_posterior.max())
         posterior = np.exp(np.maximum(log_posterior - heights[-1], -700.0))
-        moments, left_out = (
-            np.array([np.ones_like(nodes.mu), nodes.mu, nodes.tau]),
-            posterior / marginal_likelihood,
-        )
+        moments = np.array([np.ones_like(nodes.mu), nodes.mu, nodes.tau])
+        left_out = posterior / marginal_likelihood
         with_all.append(moments @ posterior)
         without.append([*(moments @ left_out.T), (left_out * nodes.lower_tail).sum(axis=1)])
     weights = np.exp(np.array(heights) - max(heights))

@@ -73,12 +73,10 @@ def from_scores(cells: Cells, bias: Bias, theta: Floats) -> None:
 @step
 def set_log_weights(likelihoods: Likelihoods, cells: Cells, betas: Floats, out: Floats) -> None:
     """Write r(beta) for each of `betas`."""
-    beta, log_weight, linear_term, precision = (
-        flat(betas),
-        flat(out),
-        flat(cells.linear_term),
-        flat(cells.precision),
-    )
+    beta = flat(betas)
+    log_weight = flat(out)
+    linear_term = flat(cells.linear_term)
+    precision = flat(cells.precision)
     evaluate(likelihoods, beta, log_weight)
     for cell in range(len(beta)):
         log_weight[cell] -= beta[cell] * (linear_term[cell] - 0.5 * precision[cell] * beta[cell])
@@ -180,11 +178,9 @@ def refresh_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Flo
     """
     set_prior_means(bias, theta, cells.proposal)
     beta, linear_term, proposal = flat(cells.beta), flat(cells.linear_term), flat(cells.proposal)
-    variance, shrinkage, log_acceptance = (
-        flat(cells.variance),
-        flat(cells.shrinkage),
-        flat(cells.log_acceptance),
-    )
+    variance = flat(cells.variance)
+    shrinkage = flat(cells.shrinkage)
+    log_acceptance = flat(cells.log_acceptance)
     noise = logistics(stream, len(beta))
     for cell in range(len(beta)):
         centre = (proposal[cell] + variance[cell] * linear_term[cell]) * shrinkage[cell]

@@ -33,12 +33,10 @@ _LOGISTIC_SCALE = 0.62  # times the posterior SD: a proposal about an eighth wid
 @step
 def _set_log_marginals(cells: Cells, mean: Floats, out: Floats) -> None:
     """Write each cell's log Z, at the prior mean `mean`. `out` may not be `mean`."""
-    linear_term, precision, centre, log_marginal = (
-        flat(cells.linear_term),
-        flat(cells.precision),
-        flat(mean),
-        flat(out),
-    )
+    linear_term = flat(cells.linear_term)
+    precision = flat(cells.precision)
+    centre = flat(mean)
+    log_marginal = flat(out)
     variance, shrinkage = flat(cells.variance), flat(cells.shrinkage)
     for cell in range(len(log_marginal)):
         at_mean = centre[cell] * (linear_term[cell] - 0.5 * precision[cell] * centre[cell])
@@ -130,12 +128,10 @@ def draw_bias_given_betas(priors: Priors, cells: Cells, bias: Bias, theta: Float
     now = bias.parameters
     for row in range(len(theta)):
         beta, has_data = cells.beta[row], bias.has_data[row]
-        residual, weight, mu, tau = (
-            cells.proposal[row],
-            cells.log_acceptance[row],
-            now[MU, row],
-            now[TAU, row],
-        )
+        residual = cells.proposal[row]
+        weight = cells.log_acceptance[row]
+        mu = now[MU, row]
+        tau = now[TAU, row]
         for column in range(len(beta)):
             residual[column] = beta[column] - theta[row, column] - mu
             weight[column] = has_data[column] / bias.variance_multiplier[row, column]

@@ -51,26 +51,20 @@ def move_class_effects(
     arrays are those of `outcomes`.
     """
     effect, proposal, log_acceptance = own.class_effects[0], own.class_effects[1], outcomes.log_acceptance[0]
-    linear_term, posterior_precision, prior_precision = (
-        outcomes.linear_term[0],
-        outcomes.proposal[0],
-        model.priors.pairwise_sd**-2,
-    )
+    linear_term = outcomes.linear_term[0]
+    posterior_precision = outcomes.proposal[0]
+    prior_precision = model.priors.pairwise_sd**-2
     for outcome in range(model.n_outcomes):
         linear_term[outcome], posterior_precision[outcome] = 0.0, prior_precision
     for exposure in range(model.n_exposures):
         for outcome in range(model.n_outcomes):
-            weight, of_factors = (
-                pairs.precision[exposure, outcome],
-                pairs.low_rank[exposure, outcome] - effect[outcome],
-            )
+            weight = pairs.precision[exposure, outcome]
+            of_factors = pairs.low_rank[exposure, outcome] - effect[outcome]
             linear_term[outcome] += pairs.linear_term[exposure, outcome] - weight * of_factors
             posterior_precision[outcome] += weight
     for outcome in range(model.n_outcomes):
-        centre, sd = (
-            linear_term[outcome] / posterior_precision[outcome],
-            1.0 / math.sqrt(posterior_precision[outcome]),
-        )
+        centre = linear_term[outcome] / posterior_precision[outcome]
+        sd = 1.0 / math.sqrt(posterior_precision[outcome])
         log_odds = _PRIOR_LOG_ODDS + 0.5 * (centre * linear_term[outcome] + log(prior_precision * sd * sd))
         choice = exponential(stream)
         is_on = effect[outcome] != 0.0 if choice < WALK_BELOW else logistic(stream) < log_odds

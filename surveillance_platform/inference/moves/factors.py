@@ -39,11 +39,9 @@ def _regress_outcomes(pairs: Pairs, outcomes: Side, exposures: Floats) -> None:
     """The same for each outcome's factors, with the loops turned so that the inner one is contiguous."""
     n_exposures, n_outcomes = pairs.linear_term.shape
     for exposure in range(n_exposures):
-        linear_term, precision, kept = (
-            pairs.linear_term[exposure],
-            pairs.precision[exposure],
-            1.0 if exposure else 0.0,
-        )
+        linear_term = pairs.linear_term[exposure]
+        precision = pairs.precision[exposure]
+        kept = 1.0 if exposure else 0.0
         for factor in range(len(exposures)):
             loading, out = exposures[factor, exposure], outcomes.linear_term[factor]
             for outcome in range(n_outcomes):

@@ -51,10 +51,8 @@ def move_own_terms(
     for pair in range(len(linear_term)):
         proposed[pair] = variance[pair] if choice[pair] < WALK_BELOW else proposed[pair]
         shrinkage = 1.0 / (1.0 + precision[pair] * proposed[pair])
-        centre, sd = (
-            (low_rank[pair] + proposed[pair] * linear_term[pair]) * shrinkage,
-            math.sqrt(proposed[pair] * shrinkage),
-        )
+        centre = (low_rank[pair] + proposed[pair] * linear_term[pair]) * shrinkage
+        sd = math.sqrt(proposed[pair] * shrinkage)
         score, log_acceptance[pair] = next_score((theta[pair] - centre) / sd, noise[pair], choice[pair])
         change[pair] = centre + sd * score - theta[pair]
     accept_or_reject_theta(likelihoods, cells, pairs, pairs.log_acceptance, stream)
@@ -85,10 +83,8 @@ def redraw_own_terms(
         most = math.inf if component == 0 else math.log(n_components / component)
         least, log_probability = math.log(n_components / (component + 1)), math.log(own.weights[component])
         for pair in range(n_pairs):
-            is_new, is_old = (
-                (least <= choice[pair]) & (choice[pair] < most),
-                variance[pair] == own.variances[component],
-            )
+            is_new = (least <= choice[pair]) & (choice[pair] < most)
+            is_old = variance[pair] == own.variances[component]
             proposed[pair] = own.variances[component] if is_new else proposed[pair]
             log_acceptance[pair] += (log_probability if is_new else 0.0) - (
                 log_probability if is_old else 0.0

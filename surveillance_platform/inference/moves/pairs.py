@@ -27,11 +27,9 @@ def integrate_betas(cells: Cells, bias: Bias, pairs: Pairs) -> None:
 @step
 def integrate_own_terms(pairs: Pairs) -> None:
     """Replace H and P by H* and P*."""
-    linear_term, precision, own_variance = (
-        flat(pairs.linear_term),
-        flat(pairs.precision),
-        flat(pairs.own_variance),
-    )
+    linear_term = flat(pairs.linear_term)
+    precision = flat(pairs.precision)
+    own_variance = flat(pairs.own_variance)
     for pair in range(len(linear_term)):
         shrinkage = 1.0 / (1.0 + precision[pair] * own_variance[pair])
         linear_term[pair] *= shrinkage
@@ -60,11 +58,9 @@ def accept_or_reject_theta(
 def keep_changes(pairs: Pairs, log_acceptance: Floats) -> None:
     n_exposures, n_outcomes = pairs.change.shape
     for exposure in range(n_exposures):
-        log_acceptances, theta, change = (
-            log_acceptance[exposure % len(log_acceptance)],
-            pairs.theta[exposure],
-            pairs.change[exposure],
-        )
+        log_acceptances = log_acceptance[exposure % len(log_acceptance)]
+        theta = pairs.theta[exposure]
+        change = pairs.change[exposure]
         if len(log_acceptances) > 1:
             for outcome in range(n_outcomes):
                 moved = theta[outcome] + change[outcome]

@@ -65,10 +65,8 @@ def shear_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
     for factor in range(len(left)):
         for other in range(len(left)):
             if other != factor:
-                left_precision, right_precision = (
-                    exposures.prior_sd[factor] ** -2,
-                    outcomes.prior_sd[other] ** -2,
-                )
+                left_precision = exposures.prior_sd[factor] ** -2
+                right_precision = outcomes.prior_sd[other] ** -2
                 posterior_precision = left_precision * dot(left[other], left[other])
                 posterior_precision += right_precision * dot(right[factor], right[factor])
                 linear_term = right_precision * dot(right[factor], right[other])

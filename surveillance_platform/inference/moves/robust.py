@@ -49,11 +49,9 @@ def _draw_student_multipliers(df: int, cells: Cells, bias: Bias, row: int, strea
     b - mu | beta, lambda  ~ N(s (beta - m), s extra)
     lambda | b             ~ (df + (b - mu)^2 / tau^2) / chi^2(df + 1)
     """
-    residual, variance_multiplier, chi_squared = (
-        cells.proposal[row],
-        bias.variance_multiplier[row],
-        cells.proposal_log_weight[row],
-    )
+    residual = cells.proposal[row]
+    variance_multiplier = bias.variance_multiplier[row]
+    chi_squared = cells.proposal_log_weight[row]
     extra, tau_squared = bias.extra_variance[0], bias.parameters[TAU, row] ** 2
     noise = normals(stream, len(residual))
     for column in range(len(residual)):
