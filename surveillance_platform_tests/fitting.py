@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from surveillance_platform.analysis.bias_fit import fit_bias
-from surveillance_platform.analysis.effect_fit import fit_effects
+from surveillance_platform.analysis.fitting.bias_fit import fit_bias
+from surveillance_platform.analysis.fitting.effect_fit import fit_effects
 from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods
 from surveillance_platform.inputs import StudyData, read_source
 from surveillance_platform.study import parse_settings

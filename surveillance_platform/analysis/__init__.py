@@ -1,1 +1,1 @@
-"""Frames in, frames out: monitored sets, fits, summaries, signals, evaluation and simulation."""
+"""Frames in, frames out: monitored sets, fits and decisions."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import polars as pl
 
-from surveillance_platform.analysis.bias_fit import fit_bias
-from surveillance_platform.analysis.effect_fit import fit_effects
-from surveillance_platform.analysis.fingerprints import bias_fingerprint
 from surveillance_platform.analysis.fit_result import FitResult, FittedBias
+from surveillance_platform.analysis.fitting.bias_fit import fit_bias
+from surveillance_platform.analysis.fitting.effect_fit import fit_effects
+from surveillance_platform.analysis.fitting.fingerprints import bias_fingerprint
 from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods, periods_in_range
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import Source, read_source

@@ -7,10 +7,10 @@ from typing import Any
 
 import polars as pl
 
-from surveillance_platform.analysis.bias_fit import BiasFit
-from surveillance_platform.analysis.bias_scores import score_bias_families
-from surveillance_platform.analysis.effect_fit import EffectFit
-from surveillance_platform.analysis.rank_sensitivity import rank_sensitivity
+from surveillance_platform.analysis.fitting.bias_fit import BiasFit
+from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
+from surveillance_platform.analysis.fitting.effect_fit import EffectFit
+from surveillance_platform.analysis.fitting.rank_sensitivity import rank_sensitivity
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.study import Settings

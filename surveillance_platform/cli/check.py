@@ -16,9 +16,9 @@ def command(folder: Path, show_all: bool) -> None:
     Prints the files, shapes, periods, exposures, controls and problems found. Exits 2 if it cannot run.
     """
     from surveillance_platform.analysis.monitored import sets_to_fit
-    from surveillance_platform.analysis.simulation.folder import read_truth
     from surveillance_platform.cli.inventory import describe_input, describe_monitoring
     from surveillance_platform.inputs import read_inbox
+    from surveillance_platform.inputs.truth import read_truth
     from surveillance_platform.study import load_study
     from surveillance_platform.warehouse.connection import check_path
 

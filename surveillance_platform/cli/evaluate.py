@@ -11,7 +11,7 @@ from surveillance_platform.cli import printable
 from surveillance_platform.cli.run import say
 
 if TYPE_CHECKING:
-    from surveillance_platform.analysis.evaluation.wording import Summary
+    from surveillance_platform.evaluation.wording import Summary
     from surveillance_platform.pipeline.store import Store
 
 
@@ -36,7 +36,7 @@ def command(folder: Path, false_alarm_rate: float | None) -> None:
     Brings the study up to date first. The evaluation takes minutes, and is kept until the input or the
     settings change. Its size is set under [evaluate] in study.toml.
     """
-    from surveillance_platform.analysis.evaluation.holdout import plan_folds
+    from surveillance_platform.evaluation.holdout import plan_folds
     from surveillance_platform.pipeline.evaluation import EVALUATION
     from surveillance_platform.pipeline.runner import open_runner
 
@@ -56,7 +56,7 @@ def command(folder: Path, false_alarm_rate: float | None) -> None:
 
 def _mention_new_signals(store: "Store", folder: Path) -> None:
     """Bringing the study up to date may have raised some, and the next period would end their being new."""
-    from surveillance_platform.analysis.signals import new_signals
+    from surveillance_platform.analysis.decisions.signals import new_signals
     from surveillance_platform.tables.signals import SIGNAL_HISTORY, SIGNALS
 
     stored = store.read([SIGNALS, SIGNAL_HISTORY])
@@ -68,8 +68,8 @@ def _mention_new_signals(store: "Store", folder: Path) -> None:
 
 
 def _print_evaluation(store: "Store", false_alarm_rate: float | None) -> None:
-    from surveillance_platform.analysis.evaluation import wording
-    from surveillance_platform.analysis.evaluation.matching import match_false_alarms
+    from surveillance_platform.evaluation import wording
+    from surveillance_platform.evaluation.matching import match_false_alarms
     from surveillance_platform.tables.evaluation import EVALUATION_TABLES, SCATTERED, SHARED
 
     tables = store.read(EVALUATION_TABLES)

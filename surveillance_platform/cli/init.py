@@ -30,8 +30,8 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
 
     Nothing is overwritten, and nothing is written unless the files given with --from can be read.
     """
-    from surveillance_platform.inputs.proposal import Proposal, propose
-    from surveillance_platform.inputs.starter import starter_toml
+    from surveillance_platform.inputs.proposal.from_files import Proposal, propose
+    from surveillance_platform.inputs.proposal.starter import starter_toml
     from surveillance_platform.study.folder import SETTINGS_FILE
 
     settings_file, inbox = folder / SETTINGS_FILE, folder / "inbox"

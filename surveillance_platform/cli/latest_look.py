@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from surveillance_platform.analysis.signals import new_signals, withdrawn_signals
+from surveillance_platform.analysis.decisions.signals import new_signals, withdrawn_signals
 from surveillance_platform.cli import printable
 from surveillance_platform.pipeline.computations import latest_fitted_period
 from surveillance_platform.pipeline.publishing import name_periods, period_warnings

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from surveillance_platform.analysis.simulation.design import Design
 from surveillance_platform.cli.simulate import design_options
 from surveillance_platform.errors import UsageError
+from surveillance_platform.simulation.design import Design
 
 _INFERENCES = ("modular", "joint", "paper")
 
@@ -43,7 +43,7 @@ def command(
 
     import polars as pl
 
-    from surveillance_platform.analysis.simulation.replication import replicate, summarise
+    from surveillance_platform.simulation.replication import replicate, summarise
     from surveillance_platform.study.settings import ComputeSettings
 
     inferences = [each for each in _INFERENCES if each in inference or not inference]

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from surveillance_platform.analysis.simulation.design import Design, flag
+from surveillance_platform.simulation.design import Design, flag
 
 
 @click.command("simulate")
@@ -17,8 +17,8 @@ def command(folder: Path, **sizes: Any) -> None:
 
     DIR must be new or empty. The true effects go in DIR/truth, which the figures read and no model does.
     """
-    from surveillance_platform.analysis.simulation.folder import write_study
-    from surveillance_platform.analysis.simulation.paper import simulate_paper
+    from surveillance_platform.simulation.folder import write_study
+    from surveillance_platform.simulation.paper import simulate_paper
 
     write_study(simulate_paper(Design(**sizes)), folder)
     click.echo(f"Wrote a simulated study to {folder}. Fit it with:\n  surveil run {shlex.quote(str(folder))}")

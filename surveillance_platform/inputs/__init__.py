@@ -1,4 +1,4 @@
-"""Files to validated frames."""
+"""Files to validated frames. `reading` takes them through `containers`, `rows`, `assembly` and `shapes`."""
 
 from surveillance_platform.inputs.discovery import inbox_files
 from surveillance_platform.inputs.reading import Source, read_inbox, read_source

@@ -12,14 +12,14 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.assembly import assemble
+from surveillance_platform.inputs.assembly.merging import assemble
 from surveillance_platform.inputs.cache import ParseCache
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.frames import frame_table, is_pandas, pandas_columns
 from surveillance_platform.inputs.discovery import files_under, label_of, period_folder, why_ignored
-from surveillance_platform.inputs.extraction import extract
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.parts import Contents
+from surveillance_platform.inputs.rows.extraction import extract
 from surveillance_platform.inputs.study_data import StudyData
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.inputs import INPUT_FILES

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from surveillance_platform.analysis.signals import new_signals
+from surveillance_platform.analysis.decisions.signals import new_signals
 from surveillance_platform.pipeline.computations import latest_fitted_period
 from surveillance_platform.pipeline.store import Store
 from surveillance_platform.tables import Table, bias, effects, fits, inputs, signals

@@ -7,8 +7,9 @@ from datetime import UTC, datetime
 
 import polars as pl
 
-from surveillance_platform.analysis import derived, signals
-from surveillance_platform.analysis.rank_sensitivity import rank_sensitivity
+from surveillance_platform.analysis import derived
+from surveillance_platform.analysis.decisions import signals
+from surveillance_platform.analysis.fitting.rank_sensitivity import rank_sensitivity
 from surveillance_platform.pipeline.stage import Computed, Frames
 from surveillance_platform.study import Settings
 
@@ -18,23 +19,23 @@ def given(frames: Frames, ready: Frames) -> Computed:
 
 
 def describe_likelihoods(frames: Frames) -> Computed:
-    from surveillance_platform.analysis.estimates import estimate_pairs
-    from surveillance_platform.analysis.grids import likelihood_grid
+    from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+    from surveillance_platform.analysis.fitting.grids import likelihood_grid
 
     rows = frames["likelihoods"]
     return Computed({"likelihood_grid": likelihood_grid(rows), "pair_estimates": estimate_pairs(rows)})
 
 
 def bias(frames: Frames, settings: Settings) -> Computed:
-    from surveillance_platform.analysis.bias_fit import fit_bias
+    from surveillance_platform.analysis.fitting.bias_fit import fit_bias
 
     fit = fit_bias(frames["likelihoods"], frames["monitored_set"], settings)
     return Computed({"bias_posterior": fit.posterior, "bias_draws": fit.draws})
 
 
 def effects(frames: Frames, settings: Settings, model: str, rank: int | None = None) -> Computed:
-    from surveillance_platform.analysis.bias_fit import BiasFit
-    from surveillance_platform.analysis.effect_fit import fit_effects
+    from surveillance_platform.analysis.fitting.bias_fit import BiasFit
+    from surveillance_platform.analysis.fitting.effect_fit import fit_effects
 
     stored = BiasFit(frames["bias_posterior"], frames["bias_draws"])
     fit = fit_effects(frames["likelihoods"], frames["monitored_set"], stored, settings, model, rank)
@@ -69,7 +70,7 @@ def precision(frames: Frames) -> Computed:
 
 
 def bias_scores(frames: Frames, settings: Settings) -> Computed:
-    from surveillance_platform.analysis.bias_scores import score_bias_families
+    from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
 
     influence, scores = score_bias_families(frames["likelihoods"], frames["monitored_set"], settings)
     return Computed({"control_influence": influence, "bias_family_scores": scores})

@@ -1,6 +1,6 @@
 """The evaluation as a stage. It takes minutes, so only its own job runs it."""
 
-from surveillance_platform.analysis.evaluation.provenance import provenance
+from surveillance_platform.evaluation.provenance import provenance
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.pipeline.progress import say
 from surveillance_platform.pipeline.stage import Computed, Frames, Overview, Stage, Task, fingerprint
@@ -14,7 +14,7 @@ def _tasks(overview: Overview) -> list[Task]:
 
 
 def _evaluate(frames: Frames, data: StudyData, settings: Settings) -> Computed:
-    from surveillance_platform.analysis.evaluation.run import evaluate
+    from surveillance_platform.evaluation.run import evaluate
 
     tables = evaluate(data, settings, _say_each_tenth)
     return Computed(tables, tuple(tables["evaluation_design"]["notes"].item().splitlines()))

@@ -1,6 +1,6 @@
 """The stages of one period, in the order in which they run."""
 
-from surveillance_platform.analysis.fingerprints import frame_hash
+from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline import computations
 from surveillance_platform.pipeline.plan import PeriodPlan
 from surveillance_platform.pipeline.stage import Stage, Task, digest, fingerprint

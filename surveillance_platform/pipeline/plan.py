@@ -7,11 +7,15 @@ from functools import cached_property
 import polars as pl
 from dagster._utils.schedules import is_valid_cron_string
 
-from surveillance_platform.analysis.fingerprints import bias_fingerprint, effects_fingerprint, frame_hash
+from surveillance_platform.analysis.fitting.fingerprints import (
+    bias_fingerprint,
+    effects_fingerprint,
+    frame_hash,
+)
 from surveillance_platform.analysis.monitored import period_likelihoods, sets_to_fit
-from surveillance_platform.analysis.simulation.folder import read_truth
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs import StudyData, read_inbox
+from surveillance_platform.inputs.truth import read_truth
 from surveillance_platform.study import Settings, Study, load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
 

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from surveillance_platform.analysis.fingerprints import frame_hash
+from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline import computations
 from surveillance_platform.pipeline.stage import Frames, Overview, Stage, Task, digest, fingerprint
 from surveillance_platform.tables import bias, effects, fits, inputs, signals, truth

@@ -1,7 +1,7 @@
 """The report's section on false alarms and power."""
 
-from surveillance_platform.analysis.evaluation import wording
-from surveillance_platform.analysis.evaluation.provenance import changes_since
+from surveillance_platform.evaluation import wording
+from surveillance_platform.evaluation.provenance import changes_since
 from surveillance_platform.report.figures import evaluation as figures
 from surveillance_platform.report.parts import Figure, Section, TextTable
 from surveillance_platform.report.results import Results

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from surveillance_platform.analysis.signals import new_signals, withdrawn_signals
+from surveillance_platform.analysis.decisions.signals import new_signals, withdrawn_signals
 from surveillance_platform.report.pair_text import LOOK, counted, describe_pairs
 from surveillance_platform.report.parts import Section, TextTable
 from surveillance_platform.report.results import FAULTS, PAIR, Results

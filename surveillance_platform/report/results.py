@@ -9,7 +9,7 @@ from functools import cached_property
 import polars as pl
 import polars.selectors as cs
 
-from surveillance_platform.analysis.signals import signal_probability
+from surveillance_platform.analysis.decisions.signals import signal_probability
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES

@@ -9,10 +9,10 @@ import pytest
 from distributed import Client
 
 from surveillance_platform.analysis.compute import map_tasks
-from surveillance_platform.analysis.evaluation.run import evaluate
 from surveillance_platform.errors import SamplingError
+from surveillance_platform.evaluation.run import evaluate
 from surveillance_platform.study.settings import ComputeSettings
-from surveillance_platform_tests.analysis.evaluation.studies import counts, study
+from surveillance_platform_tests.evaluation.studies import counts, study
 from surveillance_platform_tests.pipeline.deployment import PATIENCE_SECONDS, free_port
 from surveillance_platform_tests.small_study import configure, copy, differing, land, published, surveil
 

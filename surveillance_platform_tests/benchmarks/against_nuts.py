@@ -10,8 +10,8 @@ import warnings
 import numpy as np
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.bias_fit import bias_problem, fit_bias, place_controls
-from surveillance_platform.analysis.effect_problem import effect_problem, lay_out
+from surveillance_platform.analysis.fitting.bias_fit import bias_problem, fit_bias, place_controls
+from surveillance_platform.analysis.fitting.effect_problem import effect_problem, lay_out
 from surveillance_platform.analysis.monitored import CELL, bias_rows
 from surveillance_platform.inference.recording import layout_of
 from surveillance_platform.inference.sampling import Run, draw_chains, start_chains

@@ -11,8 +11,8 @@ import tomllib
 
 import polars as pl
 
-from surveillance_platform.analysis.evaluation import wording
-from surveillance_platform.analysis.evaluation.run import evaluate
+from surveillance_platform.evaluation import wording
+from surveillance_platform.evaluation.run import evaluate
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
 from surveillance_platform_tests.benchmarks.measuring import real_data

@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 from surveillance_platform.cli import main
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES, METHODS
-from surveillance_platform_tests.analysis.evaluation.studies import counts
+from surveillance_platform_tests.evaluation.studies import counts
 
 SETTINGS = """
 monitor = { outcomes = ["x"], negative_controls = "rest" }

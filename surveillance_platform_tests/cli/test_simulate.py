@@ -4,9 +4,9 @@ import polars as pl
 import pytest
 from click.testing import CliRunner
 
-from surveillance_platform.analysis.simulation import read_truth
 from surveillance_platform.cli import main
 from surveillance_platform.inputs import read_inbox
+from surveillance_platform.inputs.truth import read_truth
 from surveillance_platform.study import load_study
 
 

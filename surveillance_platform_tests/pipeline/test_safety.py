@@ -12,7 +12,7 @@ import dagster as dg
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis import effect_fit
+from surveillance_platform.analysis.fitting import effect_fit
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.pipeline.instance import instance_home, open_instance
 from surveillance_platform.pipeline.locks import alive

@@ -7,7 +7,11 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr
 
-from surveillance_platform.analysis.signals import find_needing_attention, find_signals, update_history
+from surveillance_platform.analysis.decisions.signals import (
+    find_needing_attention,
+    find_signals,
+    update_history,
+)
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.effects import QUANTILE_SCORES

@@ -3,7 +3,7 @@ from xml.etree import ElementTree
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.evaluation.run import evaluate
+from surveillance_platform.evaluation.run import evaluate
 from surveillance_platform.report.evaluation import evaluation_section
 from surveillance_platform.report.images import render
 from surveillance_platform.report.page import render_report
@@ -12,7 +12,7 @@ from surveillance_platform.report.results import Results
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.evaluation import METHODS
 from surveillance_platform.tables.inputs import INPUT_FILES
-from surveillance_platform_tests.analysis.evaluation.studies import counts, in_shape, study
+from surveillance_platform_tests.evaluation.studies import counts, in_shape, study
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,136 @@
+"""Stage 2's draws, as rows of the effect tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from surveillance_platform.analysis.fitting.bias_fit import ROW, BiasFit, by_parameter, describe_bias
+from surveillance_platform.analysis.fitting.effect_problem import Matrix
+from surveillance_platform.analysis.fitting.summaries import (
+    describe,
+    fine_quantiles,
+    statuses,
+    worst_diagnostics,
+)
+from surveillance_platform.inference.compiled import Singles
+from surveillance_platform.inference.diagnostics import MAX_RHAT, MIN_ESS
+from surveillance_platform.inference.learned_rank import rank_probabilities
+from surveillance_platform.inference.sampling import Posterior
+from surveillance_platform.inference.summary import Summary
+from surveillance_platform.tables import effects
+from surveillance_platform.tables.bias import JOINT_BIAS_POSTERIOR
+
+
+class Sampled(NamedTuple):
+    """One model's posterior on one matrix."""
+
+    model: str
+    matrix: Matrix
+    posterior: Posterior
+
+    def of_pairs(self, group: str) -> Summary:
+        return self.posterior.summary.take(
+            self.posterior.layout.span(group).start + self.matrix.pairs["pair"].to_numpy()
+        )
+
+    def keyed(self, frame: pl.DataFrame) -> pl.DataFrame:
+        return frame.with_columns(period_id=self.matrix.period, model=pl.lit(self.model))
+
+
+def _row_health(matrix: Matrix, bias: BiasFit) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """For each row: whether stage 1 had enough controls, and whether it converged or was never fitted."""
+    rows = matrix.rows.join(bias.posterior, on=ROW, how="left", nulls_equal=True, maintain_order="left")
+    converged = (pl.col("rhat") < MAX_RHAT) & (pl.min_horizontal("ess_bulk", "ess_tail") > MIN_ESS)
+    health = rows.select(calibrated=pl.col("status") != "few_controls", converged=converged)
+    return health["calibrated"].fill_null(False).to_numpy(), health["converged"].fill_null(True).to_numpy()
+
+
+def pair_statuses(sampled: Sampled, bias: BiasFit, is_joint: bool) -> list[str]:
+    """A pair has converged only if all that it depends on has. Under the factor model, that is everything."""
+    matrix, posterior = sampled.matrix, sampled.posterior
+    calibrated, row_converged = _row_health(matrix, bias)
+    if is_joint:
+        row_converged = np.all(
+            [summary.converged for summary in by_parameter(posterior, len(matrix.rows))], axis=0
+        )
+    has_data = np.zeros((len(matrix.rows), len(matrix.outcomes)), bool)
+    has_data[matrix.cells["row"].to_numpy(), matrix.cells["column"].to_numpy()] = True
+
+    def in_any_database(cells: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        by_pair = cells.reshape(-1, len(matrix.exposures) * len(matrix.outcomes)).any(axis=0)
+        return np.asarray(by_pair)[matrix.pairs["pair"].to_numpy()]
+
+    converged = sampled.of_pairs("theta").converged & sampled.of_pairs("beta").converged
+    converged &= ~in_any_database(has_data & ~row_converged[:, None])
+    converged &= posterior.summary.converged[posterior.layout.span("spread")].all()
+    if sampled.model == "factor":
+        converged &= converged.all()
+    return statuses(in_any_database(has_data), in_any_database(has_data & calibrated[:, None]), converged)
+
+
+def posterior_rows(sampled: Sampled, status: list[str]) -> pl.DataFrame:
+    theta, beta = sampled.of_pairs("theta"), sampled.of_pairs("beta")
+    columns = describe("theta", theta) | describe("beta", beta) | worst_diagnostics(theta, beta)
+    columns |= {"prob_theta_positive": theta.prob_positive, "prob_beta_positive": beta.prob_positive}
+    return sampled.matrix.pairs.hstack(pl.DataFrame(columns | {"status": status}))
+
+
+def effect_quantiles(sampled: Sampled) -> pl.DataFrame:
+    columns = {group: fine_quantiles(sampled.of_pairs(group)) for group in ("theta", "beta")}
+    return effects.EFFECT_QUANTILES.conform(sampled.keyed(sampled.matrix.pairs.with_columns(**columns)))
+
+
+def effect_draws(sampled: Sampled) -> pl.DataFrame:
+    store, pairs = sampled.posterior.draws, sampled.matrix.pairs
+    per_pair = min(effects.MAX_DRAWS_PER_PAIR, effects.MAX_DRAWS_PER_FIT // len(pairs))
+    per_chain = min(max(1, per_pair // store.n_chains), store.n_draws)
+    kept = np.arange(per_chain) * store.n_draws // per_chain
+
+    def thinned(group: str) -> Singles:
+        blocks = store.blocks(sampled.posterior.layout.span(group))
+        return np.concatenate([store.read(block)[:, :, kept] for block in blocks])[
+            pairs["pair"].to_numpy()
+        ].ravel()
+
+    pair, chain, draw = np.indices((len(pairs), store.n_chains, per_chain)).reshape(3, -1)
+    rows = sampled.keyed(pairs)[pair].with_columns(
+        chain=chain, draw=kept[draw], theta=thinned("theta"), beta=thinned("beta")
+    )
+    return effects.EFFECT_DRAWS.conform(rows, is_sorted=True)
+
+
+def joint_bias_posterior(sampled: Sampled) -> pl.DataFrame:
+    rows = sampled.matrix.rows
+    columns = describe_bias(by_parameter(sampled.posterior, len(rows)))
+    return JOINT_BIAS_POSTERIOR.conform(sampled.keyed(rows.hstack(pl.DataFrame(columns))))
+
+
+def rank_posterior(sampled: Sampled) -> pl.DataFrame:
+    posterior, matrix = sampled.posterior, sampled.matrix
+    gram = posterior.draws.read(posterior.layout.span("gram"))
+    probabilities = rank_probabilities(gram, (len(matrix.exposures), len(matrix.outcomes)))
+    rows = pl.DataFrame({"rank": range(len(probabilities)), "probability": probabilities})
+    return effects.RANK_POSTERIOR.conform(sampled.keyed(rows))
+
+
+def database_spread(sampled: Sampled) -> pl.DataFrame:
+    spread = sampled.posterior.summary.take(sampled.posterior.layout.span("spread"))
+    rows = pl.DataFrame(describe("spread", spread) | worst_diagnostics(spread))
+    return effects.DATABASE_SPREAD.conform(sampled.keyed(rows))
+
+
+def database_effects(sampled: Sampled, alone: Posterior, bias: BiasFit) -> pl.DataFrame:
+    """`alone` is the pairwise model with each row as an exposure of its own."""
+    matrix, layout = sampled.matrix, sampled.posterior.layout
+    row = matrix.cells["row"].to_numpy()
+    cell = row * len(matrix.outcomes) + matrix.cells["column"].to_numpy()
+    first = layout.span("database_beta" if layout.database_beta > layout.spread else "beta").start
+    beta, own_theta = sampled.posterior.summary.take(first + cell), alone.summary.take(cell)
+    calibrated, converged = _row_health(matrix, bias)
+    status = statuses(True, calibrated[row], converged[row] & beta.converged & own_theta.converged)
+    columns = pl.DataFrame(describe("beta", beta) | describe("own_theta", own_theta) | {"status": status})
+    return effects.DATABASE_EFFECTS.conform(
+        sampled.keyed(matrix.cells.select(*ROW, "outcome_id").hstack(columns))
+    )

@@ -1,0 +1,44 @@
+"""What each pair's likelihood says alone, with no prior and no correction for bias."""
+
+import numpy as np
+import polars as pl
+
+from surveillance_platform.analysis.fitting.grids import separate_likelihoods
+from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
+from surveillance_platform.inference.likelihood.peaks import SEARCH_LIMIT, find_peaks, fit_parabolas
+from surveillance_platform.tables.inputs import PAIR_ESTIMATES
+
+_DROP = 1.920729410347062  # half the 95% point of chi-squared with one degree of freedom
+
+
+def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
+    """One period's rows of `pair_estimates`."""
+    if likelihoods.is_empty():
+        return PAIR_ESTIMATES.empty()
+    cells = separate_likelihoods(likelihoods)
+    peak, raised = find_peaks(cells), find_peaks(cells, floor=0.0)
+    top, top_raised, null = log_likelihood(cells, np.array([peak, raised, np.zeros_like(peak)]))
+    lower, upper = (_crossing(cells, peak, limit, top - _DROP) for limit in (-SEARCH_LIMIT, SEARCH_LIMIT))
+    _, curvature = fit_parabolas(cells, peak, np.clip(np.nan_to_num(upper - lower) / 100, 1e-5, 0.02))
+    has_peak = np.isfinite(upper - lower) & (curvature > 0.0)
+    columns = {
+        "log_rr": np.where(has_peak, peak, np.nan),
+        "se_log_rr": np.where(has_peak, curvature, np.nan) ** -0.5,
+        "log_rr_lower": lower,
+        "log_rr_upper": upper,
+        "log_likelihood_ratio": np.maximum(top_raised - null, 0.0),
+    }
+    keys = likelihoods.select(column.name for column in PAIR_ESTIMATES.key)
+    return PAIR_ESTIMATES.conform(keys.hstack(pl.DataFrame(columns, nan_to_null=True)))
+
+
+def _crossing(cells: Likelihoods, peak: Floats, limit: float, height: Floats) -> Floats:
+    """Where each log likelihood falls to `height` between its peak and `limit`, by bisection; else NaN."""
+    inside, outside = peak, np.full_like(peak, limit)
+    falls = log_likelihood(cells, outside) < height
+    for _ in range(32):
+        middle = 0.5 * (inside + outside)
+        is_above = log_likelihood(cells, middle) >= height
+        inside, outside = np.where(is_above, middle, inside), np.where(is_above, outside, middle)
+    return np.where(falls, inside, np.nan)

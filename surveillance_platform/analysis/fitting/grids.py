@@ -1,0 +1,39 @@
+"""Log likelihoods at chosen points."""
+
+import math
+
+import numpy as np
+import polars as pl
+
+from surveillance_platform.analysis.fitting.arrays import build_likelihoods
+from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
+from surveillance_platform.inference.likelihood.overlaps import given_others
+from surveillance_platform.inference.likelihood.peaks import find_joint_peaks
+from surveillance_platform.tables.inputs import LIKELIHOOD_GRID
+
+GRID = np.linspace(math.log(0.1), math.log(10), 41)
+_KEY = ["period_id", "database_id", "exposure_id", "outcome_id"]
+_VAGUE_SD = 10.0  # keeps the betas of overlapping exposures finite when one has no events
+
+
+def separate_likelihoods(likelihoods: pl.DataFrame) -> Likelihoods:
+    """One cell for each of one period's rows. Where exposures overlap, the others are held at their peaks."""
+    cells = build_likelihoods(likelihoods.with_columns(cell=pl.int_range(pl.len())), len(likelihoods))
+    return given_others(cells, find_joint_peaks(cells, _VAGUE_SD)) if len(cells.overlaps.expected) else cells
+
+
+def log_likelihood_at(likelihoods: pl.DataFrame, points: Floats) -> Floats:
+    """Each row's log likelihood, up to a constant, as (row, point)."""
+    return log_likelihood(separate_likelihoods(likelihoods), np.asarray(points, np.float64)[:, None]).T
+
+
+def likelihood_grid(likelihoods: pl.DataFrame) -> pl.DataFrame:
+    """One period's rows of `likelihood_grid`."""
+    profiles, others = likelihoods.filter(shape="profile"), likelihoods.filter(pl.col("shape") != "profile")
+    computed = others.select(_KEY)[np.repeat(np.arange(len(others)), len(GRID))].with_columns(
+        point=np.tile(GRID, len(others)), value=log_likelihood_at(others, GRID).ravel()
+    )
+    given = profiles.select(*_KEY, "point", "value").explode("point", "value")
+    relative = pl.col("value") - pl.col("value").max().over(_KEY)
+    return LIKELIHOOD_GRID.conform(pl.concat([given, computed]).with_columns(relative))

@@ -1,0 +1,106 @@
+"""A whole evaluation: from a study's data to the tables of `tables.evaluation`."""
+
+from collections.abc import Callable, Iterator
+from itertools import count
+
+import polars as pl
+
+from surveillance_platform.analysis.compute import Result, map_tasks
+from surveillance_platform.evaluation import summaries
+from surveillance_platform.evaluation.design import PAIR
+from surveillance_platform.evaluation.holdout import Fold, plan_folds
+from surveillance_platform.evaluation.matching import match_false_alarms
+from surveillance_platform.evaluation.models import ModelScores, score_models
+from surveillance_platform.evaluation.provenance import provenance
+from surveillance_platform.evaluation.scores import trial_results
+from surveillance_platform.evaluation.sequential import maxsprt_notes, score_maxsprt, why_no_maxsprt
+from surveillance_platform.evaluation.uncorrected import score_uncorrected
+from surveillance_platform.inputs import StudyData
+from surveillance_platform.study import Settings
+from surveillance_platform.tables import evaluation as tables
+from surveillance_platform.version import VERSION
+
+Progress = Callable[[int, int], None]
+
+
+def evaluate(
+    data: StudyData, settings: Settings, progress: Progress = lambda done, total: None
+) -> dict[str, pl.DataFrame]:
+    """Each evaluation table, by name. `progress` is told how many of how many steps are done."""
+    likelihoods, folds = plan_folds(data, settings)
+    trials = pl.concat(fold.trials for fold in folds)
+    no_maxsprt = why_no_maxsprt(likelihoods)
+    model_tasks = _model_tasks(likelihoods, folds, settings)
+    maxsprt_tasks = [] if no_maxsprt else [(likelihoods, fold.trials, settings) for fold in folds]
+    total, done = len(model_tasks) + len(maxsprt_tasks), count(1)
+
+    def run(function: Callable[..., Result], tasks: list[tuple]) -> Iterator[Result]:
+        for result in map_tasks(function, tasks, settings.compute):
+            progress(next(done), total)
+            yield result
+
+    progress(0, total)
+    fits = list(run(score_models, model_tasks))
+    scores = [fit.scores for fit in fits]
+    scores += [score_uncorrected(likelihoods, trials, settings), *run(score_maxsprt, maxsprt_tasks)]
+
+    looks = likelihoods.select("exposure_id", "period_id").unique()
+    looks = looks.with_columns(look=pl.col("period_id").rank("dense").over("exposure_id"))
+    results = trial_results(pl.concat(scores), looks, settings)
+    notes = [no_maxsprt] if no_maxsprt else maxsprt_notes(likelihoods)
+    notes += _notes(likelihoods, trials, settings) + _rank_notes(fits)
+    converged = [each for fit in fits for each in fit.converged]
+    design = {
+        "version": VERSION,
+        "first_period_id": looks["period_id"].min(),
+        "last_period_id": looks["period_id"].max(),
+        "n_outcomes": trials["outcome_id"].n_unique(),
+        "n_pairs": trials.n_unique(PAIR),
+        "folds": trials["fold"].n_unique(),
+        "replicates": trials["replicate"].n_unique(),
+        "n_fits": len(converged),
+        "n_not_converged": converged.count(False),
+        "notes": "\n".join(notes),
+    } | provenance(data.files, settings)
+    frames = {
+        tables.OPERATING_CHARACTERISTICS: summaries.operating_characteristics(results, tables.SCATTERED),
+        tables.SHARED_OPERATING_CHARACTERISTICS: summaries.operating_characteristics(results, tables.SHARED),
+        tables.EVALUATION_TRIALS: tables.EVALUATION_TRIALS.conform(results),
+        tables.ESTIMATION_ERROR: summaries.estimation_error(results),
+        tables.TIME_TO_SIGNAL: summaries.time_to_signal(results, looks["look"].n_unique()),
+        tables.CONTROL_CALIBRATION: summaries.control_calibration(results),
+        tables.EVALUATION_DESIGN: tables.EVALUATION_DESIGN.conform(pl.DataFrame([design])),
+    }
+    matched = match_false_alarms(results, settings.evaluate.false_alarm_rate, settings.sampler.seed)
+    return {table.name: frame for table, frame in frames.items()} | matched
+
+
+def _model_tasks(likelihoods: pl.DataFrame, folds: list[Fold], settings: Settings) -> list[tuple]:
+    """One for each fold and period."""
+    periods = likelihoods.partition_by("period_id", as_dict=True)
+    return [
+        (rows, fold.monitored.filter(period_id=period), fold.trials, settings)
+        for fold in folds
+        for (period,), rows in periods.items()
+        if rows.join(fold.trials, on=PAIR, how="semi").height
+    ]
+
+
+def _rank_notes(fits: list[ModelScores]) -> list[str]:
+    lowered = sum(fit.rank_was_lowered for fit in fits) / len(fits)
+    note = f"The rank was lowered at {lowered:.0%} of the folds' looks, to what the held-out matrix can hold."
+    return [note] if lowered else []
+
+
+def _notes(likelihoods: pl.DataFrame, trials: pl.DataFrame, settings: Settings) -> list[str]:
+    folds, least = trials["fold"].n_unique(), settings.signal.min_rate_ratio
+    notes = {
+        f"There are {folds} folds, one for each control outcome.": folds < settings.evaluate.folds,
+        f"Every method tests for a rate ratio over {least:g}.": least != 1,
+        "Under joint inference a held-out pair moves the bias as any outcome of interest does, "
+        "but never as a control.": settings.model.inference == "joint",
+        "The baselines take each exposure's total counts, and ignore that exposures overlap.": (
+            (likelihoods["shape"] == "overlap").any()
+        ),
+    }
+    return [note for note, holds in notes.items() if holds]

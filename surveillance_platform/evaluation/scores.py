@@ -1,0 +1,72 @@
+"""What every method reports at a look, and how a trial's looks add up to its result."""
+
+import polars as pl
+
+from surveillance_platform.evaluation.design import PAIR, PLACEMENT
+from surveillance_platform.study import Settings
+
+UNCORRECTED_THRESHOLD = 3.0
+TRIAL = ["method", *PLACEMENT, *PAIR, "rate_ratio"]
+
+# A trial signals when `score` passes the method's threshold while `status` is `ok`. `raised` is the
+# probability that the log rate ratio is over 0.
+_SCORES = pl.Schema(
+    {
+        "method": pl.String(),
+        "pattern": pl.String(),
+        "replicate": pl.Int64(),
+        "exposure_id": pl.String(),
+        "outcome_id": pl.String(),
+        "rate_ratio": pl.Float64(),
+        "period_id": pl.Int64(),
+        "status": pl.String(),
+    }
+    | dict.fromkeys(("score", "log_rr", "log_rr_lower", "log_rr_upper", "raised"), pl.Float64())
+)
+
+
+def as_scores(frame: pl.DataFrame) -> pl.DataFrame:
+    """With the columns that all methods share, null where this one has nothing to say."""
+    return frame.select(
+        (pl.col(name) if name in frame.columns else pl.lit(None)).cast(dtype).alias(name)
+        for name, dtype in _SCORES.items()
+    )
+
+
+def spread_over(scores: pl.DataFrame, trials: pl.DataFrame) -> pl.DataFrame:
+    """Scores that depend only on a pair's own rate ratio, copied to each trial that gives it that ratio."""
+    return as_scores(scores.join(trials, on=[*PAIR, "rate_ratio"]))
+
+
+def threshold_of(method: str, settings: Settings) -> float:
+    """The score that `method` must pass under the study's own settings."""
+    if method == "uncorrected":
+        return UNCORRECTED_THRESHOLD
+    return 1 - settings.evaluate.alpha if method.endswith("maxsprt") else settings.signal.threshold
+
+
+def trial_results(scores: pl.DataFrame, looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """One row for each method and trial, `signal_rule` included. `looks` numbers each exposure's periods.
+
+    The columns are those of `evaluation_trials`, and `raised` at the last look with data.
+    """
+    either_model = scores.filter(pl.col("method").is_in(["factor", "pairwise"]))
+    rule = as_scores(either_model.select(*TRIAL, "period_id", "status", "score"))
+    scores = pl.concat([scores, rule.with_columns(method=pl.lit("signal_rule"))])
+    thresholds = {method: threshold_of(method, settings) for method in scores["method"].unique()}
+    above = pl.col("score") > pl.col("method").replace_strict(thresholds, return_dtype=pl.Float64)
+    is_ok = pl.col("status") == "ok"
+    return (
+        scores.join(looks, on=["exposure_id", "period_id"])
+        .sort("look")
+        .group_by(TRIAL)
+        .agg(
+            pl.col("log_rr", "log_rr_lower", "log_rr_upper", "raised")
+            .filter(pl.col("status") != "no_data")
+            .last(),
+            highest_score=pl.col("score").filter(is_ok).max(),
+            first_look=pl.col("look").filter(above & is_ok).min(),
+            blocked=above.any() & ~(above & is_ok).any(),
+        )
+        .sort(TRIAL)
+    )

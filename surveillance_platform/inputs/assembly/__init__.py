@@ -1,0 +1,1 @@
+"""All files together: one set of likelihoods, names and roles."""

@@ -1,0 +1,1 @@
+"""What OHDSI's packages write, and what their companion tables mean."""

@@ -1,0 +1,1 @@
+"""A `study.toml` for a new study."""

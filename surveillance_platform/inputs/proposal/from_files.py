@@ -1,0 +1,99 @@
+"""Settings that fit a set of files, for `surveil init --from`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.ids import id_order
+from surveillance_platform.inputs.issues import listed
+from surveillance_platform.inputs.ohdsi.r_lists import UnknownControls
+from surveillance_platform.inputs.proposal.starter import comment, one_line
+from surveillance_platform.inputs.reading import read_files
+from surveillance_platform.inputs.rows.conflicts import RivalAnalyses
+from surveillance_platform.inputs.rows.selection import toml_value, where_line
+from surveillance_platform.inputs.study_data import StudyData
+from surveillance_platform.study import parse_settings
+from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+
+
+@dataclass
+class Proposal:
+    """The lines of `study.toml` for each setting, and the choices among them that the user should review."""
+
+    lines: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def propose(files: Mapping[str, Path]) -> Proposal:
+    proposal = Proposal()
+    data = _read_somehow(files, proposal)
+    if data.likelihoods.is_empty():
+        reasons = "".join(f"\n  {file}: {why}" for file, why in data.issues["file", "message"].head().rows())
+        raise InputError(f"no likelihood that can be fitted is in {listed(list(files)) or 'them'}{reasons}")
+    _propose_roles(data, proposal)
+    exposures = _menu(data.likelihoods["exposure_id"], data.exposure_names)
+    proposal.lines["exposures"] = ["# exposures = [", *exposures, "# ]"]
+    for key, period in zip(
+        ("first_period", "last_period"), data.likelihoods["period_id"][[0, -1]], strict=True
+    ):
+        proposal.lines[key] = [f"# {key} = {period}"]
+    return proposal
+
+
+def _read_somehow(files: Mapping[str, Path], proposal: Proposal) -> StudyData:
+    """Read the files, settling each question that stops the reader and noting the choice."""
+    where: dict[str, str] = {}
+    values: dict[str, Any] = {"input": {"where": where}}
+    others: list[str] = []
+    while True:
+        try:
+            return read_files(files, parse_settings(values))
+        except RivalAnalyses as rivals:
+            if name := next((name for name in rivals.first if name != "database_id"), None):
+                if name in where:
+                    raise
+                where[name] = rivals.first[name]
+                others += comment(f"{name} also takes: {listed(rivals.choices[name], 100)}")
+                proposal.lines["where"] = [*others, where_line(where)]
+                proposal.notes.append(
+                    f"The files hold several values of {name}; `where` keeps {where[name]}."
+                )
+            else:
+                values["model"] = {"databases": "pool"}
+                proposal.lines["databases"] = ['databases = "pool"']
+                proposal.notes.append("The files hold several databases, which will be pooled.")
+        except UnknownControls as lists:
+            # A study has many more controls than outcomes of interest.
+            largest = max(lists.sizes, key=lists.sizes.__getitem__)
+            values["input"]["controls_file"] = largest
+            proposal.lines["controls_file"] = [f"controls_file = {toml_value(largest)}"]
+            proposal.notes.append(f"{largest} has the most profiles, so is taken to hold the controls.")
+
+
+def _propose_roles(data: StudyData, proposal: Proposal) -> None:
+    outcomes = data.likelihoods["outcome_id"].unique()
+    controls = data.roles.filter(role=CONTROL)["outcome_id"]
+    if controls.is_empty():
+        proposal.lines["negative_controls"] = ['negative_controls = "rest"']
+    else:
+        proposal.lines["negative_controls"] = ['# negative_controls = "rest"  # the input flags its own']
+    menu = _menu(outcomes, data.outcome_names, controls=set(controls))
+    if OF_INTEREST in data.roles["role"] or (len(controls) and set(outcomes) - set(controls)):
+        flagged = "# The input flags them. To choose others, list them:"
+        proposal.lines["outcomes"] = [flagged, "# outcomes = [", *menu, "# ]"]
+    else:
+        proposal.lines["outcomes"] = ["outcomes = [  # remove the # before each one to monitor", *menu, "]"]
+        proposal.notes.append(f"Choose the outcomes of interest from the {len(menu):,} listed in study.toml.")
+
+
+def _menu(ids: pl.Series, names: pl.DataFrame, controls: set[str] | None = None) -> list[str]:
+    name_of = dict(names.iter_rows())
+    lines = []
+    for value in sorted(ids.unique(), key=id_order):
+        remark = f"{name_of.get(value, '')}{' (flagged as a control)' if value in (controls or ()) else ''}"
+        lines.append(f"#   {toml_value(value)},{f'  # {one_line(remark).strip()}' if remark else ''}")
+    return lines

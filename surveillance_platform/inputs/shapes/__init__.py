@@ -1,0 +1,1 @@
+"""Rows of each shape to likelihoods."""

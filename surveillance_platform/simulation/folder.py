@@ -1,0 +1,43 @@
+"""A simulated study on disk: an ordinary study, with its truth beside the inbox, where no model looks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from surveillance_platform.errors import UsageError
+from surveillance_platform.inputs.truth import BIAS_FILE, EFFECTS_FILE
+from surveillance_platform.study.folder import SETTINGS_FILE
+
+
+@dataclass(frozen=True)
+class SimulatedStudy:
+    """The text of `study.toml`, cumulative counts for every period, names, and the truth."""
+
+    toml: str
+    counts: pl.DataFrame
+    exposure_names: pl.DataFrame
+    outcome_names: pl.DataFrame
+    true_effects: pl.DataFrame
+    true_bias: pl.DataFrame
+
+
+def write_study(simulated: SimulatedStudy, folder: Path) -> None:
+    """Write the study into a new or empty folder, with one file of counts for each period."""
+    periods = simulated.counts.partition_by("period_id", as_dict=True)
+    frames = {f"inbox/period_{period:02}.csv": counts for (period,), counts in periods.items()} | {
+        "inbox/exposure_names.csv": simulated.exposure_names,
+        "inbox/outcome_names.csv": simulated.outcome_names,
+        EFFECTS_FILE: simulated.true_effects,
+        BIAS_FILE: simulated.true_bias,
+    }
+    try:
+        if folder.exists() and any(folder.iterdir()):
+            raise UsageError(f"{folder} is not empty; name a new folder, so that nothing is overwritten")
+        for name, frame in frames.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(frame.write_csv().encode())
+        # Last, so that a folder left half written is not taken for a study.
+        (folder / SETTINGS_FILE).write_bytes(simulated.toml.encode())
+    except OSError as error:
+        raise UsageError(f"{folder} cannot be written: {error.strerror}") from None
