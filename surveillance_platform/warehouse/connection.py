@@ -21,9 +21,18 @@ class StorageError(SurveillanceError):
 
 
 def connect(path: Path, *, read_only: bool = False) -> Connection:
-    """New files get the storage format that DuckDB 1.x clients can open."""
+    """New files get the storage format that DuckDB 1.x clients can open.
+
+    Within a process DuckDB gives out the database that is already open at a path, even if the file has since
+    been replaced, but only under the same settings. So a reader's settings name the file, and it gets a
+    `ConnectionException` in place of old rows.
+    """
     check_path(path.parent)
-    connection = duckdb.connect(path, read_only=read_only, config={"storage_compatibility_version": "v1.0.0"})
+    config: dict[str, Any] = {"storage_compatibility_version": "v1.0.0"}
+    if read_only:
+        status = path.stat()
+        config["custom_user_agent"] = f"file-{status.st_ino}-{status.st_mtime_ns}"
+    connection = duckdb.connect(path, read_only=read_only, config=config)
     connection.execute("SET enable_progress_bar = false")
     return connection
 

@@ -1,7 +1,6 @@
 """The private database. It changes only in short transactions, under a file lock."""
 
 import json
-import shutil
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -21,8 +20,10 @@ from surveillance_platform.warehouse.connection import (
     insert,
     select,
 )
+from surveillance_platform.warehouse.copying import copy_snapshot
 from surveillance_platform.warehouse.entry import Catalog, Entry
-from surveillance_platform.warehouse.files import has_stamp, log_of, replacing, stamp
+from surveillance_platform.warehouse.files import FileInUseError, has_stamp, log_of, replacing
+from surveillance_platform.warehouse.placing import newest_snapshot, place_snapshot
 from surveillance_platform.warehouse.snapshot import open_results
 
 _RELIST = """
@@ -102,30 +103,31 @@ class Warehouse:
             )
 
     def is_published(self) -> bool:
-        """Whether `results.duckdb` is an untouched copy of the database as it now is."""
-        results = self.study.results
-        return has_stamp(results, self.study.private, self.revision()) and not log_of(results).exists()
+        """Whether the newest snapshot is an untouched copy of the database as it now is."""
+        snapshot = newest_snapshot(self.study.folder)
+        return has_stamp(snapshot, self.study.private, self.revision()) and not log_of(snapshot).exists()
 
     def publish(self) -> None:
-        """Replace `results.duckdb` in one step. A client that has it open keeps reading the old one."""
-        results = self.study.results
+        """Replace `results.duckdb` in one step. A client that has it open keeps reading the old one.
+
+        Where such a client blocks that step, the new snapshot waits for `settle_snapshot`.
+        """
         with self._open() as connection:
             revision = _revision(connection)
             connection.execute("CHECKPOINT")
-            with replacing(results) as partial:
-                shutil.copyfile(self.path, partial)
-                partial.chmod(partial.stat().st_mode & 0o444)
-                log_of(results).unlink(missing_ok=True)
-            stamp(results, revision, self.study.private)
-        self.close()  # the copy has cost this process DuckDB's own lock on the file
+            connection.close()  # Windows copies no file that DuckDB has open. The turn's lock is still held.
+            place_snapshot(self.study, self.path, revision)
+        self.close()
 
     def check_snapshot(self) -> bool:
         """Whether there is a readable snapshot. One of a newer format is refused, and so never replaced."""
-        if not self.study.results.is_file():
+        if not newest_snapshot(self.study.folder).is_file():
             return False
         try:
             with open_results(self.study.folder):
                 return True
+        except FileInUseError:
+            return True  # it may hold the only record of past signals, so it must not pass for lost
         except StorageError:
             return False
 
@@ -167,7 +169,7 @@ class Warehouse:
         log_of(self.path).unlink(missing_ok=True)
         with replacing(self.path) as partial:
             if self.check_snapshot():
-                shutil.copyfile(self.study.results, partial)
+                copy_snapshot(self.study.folder, partial)
                 return
             log_of(partial).unlink(missing_ok=True)
             with connect(partial) as connection:

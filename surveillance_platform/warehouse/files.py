@@ -1,30 +1,90 @@
-"""Files that are replaced whole or not at all, and stamps that say what they hold."""
+"""Files that are replaced whole or not at all, and stamps that say what they hold.
 
+Windows neither replaces nor deletes a file that is open, or one that is read-only.
+"""
+
+import errno
 import os
+import stat
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from surveillance_platform.warehouse.connection import StorageError
+
+PATIENCE_SECONDS = 2.0
+"""How long to wait for a file that is in use. Virus scanners and indexers hold a new one for a moment."""
+
+_IN_USE = (errno.EACCES, errno.EPERM, errno.EBUSY)
+
+
+class FileInUseError(StorageError):
+    """Another program has a file open, and the system lets nobody else at it."""
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, which then replaces `path` in one step. The caller keeps other writers out."""
+    with drafting(path) as partial:
+        yield partial
+        flush(partial)
+        move(partial, path, PATIENCE_SECONDS)
+
+
+@contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """A path to write to, deleted at the end unless it has been moved. Errors name `path` itself."""
     partial = partial_of(path)
-    partial.unlink(missing_ok=True)
+    discard(partial)
     try:
         yield partial
-        _flush(partial)
-        partial.replace(path)
-        with suppress(OSError):  # not every file system can flush a folder
-            _flush(path.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        discard(partial)
+
+
+def move(source: Path, target: Path, patience: float = 0) -> None:
+    """Replace `target` in one step, or raise `FileInUseError` after `patience` seconds and change nothing."""
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            _replace(source, target)
+            break
+        except OSError as error:
+            if error.errno not in _IN_USE:
+                raise
+            if time.monotonic() >= deadline:
+                raise FileInUseError(
+                    f"{target} cannot be replaced ({error.strerror}). "
+                    "Close the program that has it open, and run the command again."
+                ) from None
+            time.sleep(0.05)
+    with suppress(OSError):  # not every system can flush a folder
+        flush(target.parent, os.O_RDONLY)
+
+
+def discard(path: Path) -> None:
+    """Delete a file if it exists, even a read-only one."""
+    try:
+        path.unlink(missing_ok=True)
+    except PermissionError:
+        path.chmod(path.stat().st_mode | stat.S_IWUSR)
+        path.unlink()
+
+
+def flush(path: Path, access: int = os.O_RDWR) -> None:
+    """Wait until it is on the disk. Windows flushes only what is open for writing."""
+    descriptor = os.open(path, access)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def partial_of(path: Path) -> Path:
-    """Where `replacing` writes. A kill leaves this file behind."""
+    """Where `drafting` writes. A kill leaves this file behind, for `discard`."""
     return path.with_name(f".{path.name}.partial")
 
 
@@ -53,9 +113,15 @@ def _describe(path: Path, content: str) -> str:
     return f"{status.st_size} {status.st_mtime_ns} {content}"
 
 
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+def _replace(source: Path, target: Path) -> None:
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        source.replace(target)
+    except PermissionError:
+        if not target.is_file() or (mode := target.stat().st_mode) & stat.S_IWUSR:
+            raise
+        target.chmod(mode | stat.S_IWUSR)
+        try:
+            source.replace(target)
+        except OSError:
+            target.chmod(mode)
+            raise

@@ -3,7 +3,6 @@
 import json
 import os
 import shlex
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -19,7 +18,9 @@ from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
 from surveillance_platform.warehouse import schema
 from surveillance_platform.warehouse.connection import Connection, StorageError, connect, select
+from surveillance_platform.warehouse.copying import copy_snapshot
 from surveillance_platform.warehouse.files import log_of
+from surveillance_platform.warehouse.placing import newest_snapshot
 
 
 @contextmanager
@@ -29,13 +30,13 @@ def open_results(folder: str | os.PathLike[str]) -> Iterator[Connection]:
     What an earlier release published is read through an upgraded copy, and the file is left as it is.
     """
     path = Path(folder) / "results.duckdb"
-    if not path.is_file():
+    if not newest_snapshot(path.parent).is_file():
         if not (Path(folder) / SETTINGS_FILE).is_file():
             raise UsageError(f"{folder} is not a study: it has no {SETTINGS_FILE}")
         raise UsageError(f"{path} does not exist yet; `surveil run {shlex.quote(str(folder))}` makes it")
     with ExitStack() as stack:
         try:
-            connection = stack.enter_context(_open_untouched(path.resolve(), stack))
+            connection = stack.enter_context(_open_untouched(path, stack))
             schema.check_format(connection, path)
             is_current = schema.is_current(connection)
         except duckdb.Error as error:
@@ -63,10 +64,14 @@ def published_settings(connection: Connection) -> Settings:
 
 
 def _open_untouched(path: Path, stack: ExitStack) -> Connection:
-    """A client that has opened the file for writing locks it, or leaves a log: then read a copy."""
-    if not log_of(path).exists():
+    """The file itself, or else a copy.
+
+    A copy is read if a client has opened the file for writing, which locks it or leaves a log; if this
+    process still has an earlier file open at that path; and if a newer snapshot waits, which must stay free.
+    """
+    if newest_snapshot(path.parent) == path and not log_of(path.resolve()).exists():
         try:
-            return connect(path, read_only=True)
+            return connect(path.resolve(), read_only=True)
         except (duckdb.IOException, duckdb.ConnectionException):
             pass
     return connect(_scratch_copy(path, stack), read_only=True)
@@ -87,4 +92,5 @@ def _open_upgraded(path: Path, stack: ExitStack) -> Connection:
 
 
 def _scratch_copy(path: Path, stack: ExitStack) -> Path:
-    return shutil.copyfile(path, Path(stack.enter_context(TemporaryDirectory())) / path.name)
+    scratch = stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
+    return copy_snapshot(path.parent, Path(scratch) / path.name)
