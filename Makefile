@@ -55,3 +55,9 @@ $(BIN)/python:
 # An old client, to test that it opens the published tables.
 .venv/duckdb-1: | $(BIN)/python
 	$(INSTALL) --no-warn-conflicts --target $@ "duckdb==1.2.2"
+
+# The commands on a Windows Python under Wine, which is built once in SURVEIL_WINE_CACHE. Not part of CI.
+.PHONY: wine
+wine: .venv/installed-test
+	$(BIN)/python -m surveillance_platform_tests.windows.environment
+	$(BIN)/pytest surveillance_platform_tests/windows/check_commands.py $(TESTS)
