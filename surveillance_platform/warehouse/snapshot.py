@@ -2,7 +2,6 @@
 
 import json
 import os
-import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -21,6 +20,7 @@ from surveillance_platform.warehouse.connection import Connection, StorageError,
 from surveillance_platform.warehouse.copying import copy_snapshot
 from surveillance_platform.warehouse.files import log_of
 from surveillance_platform.warehouse.placing import newest_snapshot
+from surveillance_platform.warehouse.quoting import quoted
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def open_results(folder: str | os.PathLike[str]) -> Iterator[Connection]:
     if not newest_snapshot(path.parent).is_file():
         if not (Path(folder) / SETTINGS_FILE).is_file():
             raise UsageError(f"{folder} is not a study: it has no {SETTINGS_FILE}")
-        raise UsageError(f"{path} does not exist yet; `surveil run {shlex.quote(str(folder))}` makes it")
+        raise UsageError(f"{path} does not exist yet; `surveil run {quoted(folder)}` makes it")
     with ExitStack() as stack:
         try:
             connection = stack.enter_context(_open_untouched(path, stack))
