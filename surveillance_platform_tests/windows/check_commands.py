@@ -1,4 +1,4 @@
-"""The commands and `sp.fit` on Windows, under Wine. `make wine` runs this; its name keeps it out of `make test`."""
+"""The commands and `sp.fit` under Wine. `make wine` runs this; its name keeps it out of `make test`."""
 
 import io
 import json
@@ -15,7 +15,7 @@ from surveillance_platform_tests.windows.environment import build, spelled
 
 # Each has letters that cp1252 holds, and some that it does not.
 FOLDER, STUDY, FEVER = "Zoë's études 研究", "Étude Łódź", 'fièvre ≥ 39° 発熱: "a/b"?'
-SETTINGS = {"evaluate": {"folds": 2, "rate_ratios": [4], "signal_share": 0.5}}
+SETTINGS = {"evaluate": {"folds": 3, "rate_ratios": [4], "signal_share": 0.5}}
 LATEST = "SELECT max(period_id) FROM factor_posterior"
 STILL_OLD = "still holds the OLD results"
 

@@ -18,7 +18,7 @@ _CLIENT = """if True:
         print(connection.execute(query).fetchall(), flush=True)
 """
 _HOLDER = "import sys; file = open(sys.argv[1]); print('open', flush=True); sys.stdin.read()"
-_IDLER = "import ctypes, sys; ctypes.windll.user32.GetDesktopWindow(); print('up', flush=True); sys.stdin.read()"
+_IDLER = "import ctypes; ctypes.windll.user32.GetDesktopWindow(); print('up', flush=True); open(0).read()"
 
 
 class Desktop:

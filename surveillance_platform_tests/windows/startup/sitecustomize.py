@@ -1,4 +1,4 @@
-"""Loaded by each Windows Python of the check. It adds a rule that Wine lacks, and a kill at an exact moment."""
+"""Loaded by each Python of the check. It adds a rule that Wine lacks, and a kill at an exact moment."""
 
 import errno
 import os
