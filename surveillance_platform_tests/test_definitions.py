@@ -1,4 +1,8 @@
 import os
+import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import dagster as dg
@@ -9,7 +13,10 @@ from hypothesis import strategies as st
 from surveillance_platform.definitions import defs, study_folders
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.study import Settings, Study
-from surveillance_platform_tests.small_study import create, surveil
+from surveillance_platform_tests.serving.deployment import deployed
+from surveillance_platform_tests.small_study import create, default_signal_handlers, surveil
+
+ROOT = Path(__file__).parents[1]
 
 
 def names(name):
@@ -18,7 +25,7 @@ def names(name):
 
 def test_by_default_the_studies_are_those_under_data(monkeypatch):
     monkeypatch.delenv("SURVEIL_STUDIES", raising=False)
-    monkeypatch.chdir(Path(__file__).parents[1])
+    monkeypatch.chdir(ROOT)
     assert {"demo", "eumaeus-ccae"} <= {folder.name for folder in study_folders()}
 
 
@@ -36,6 +43,38 @@ def test_studies_load_together_and_one_whose_name_is_taken_is_left_out(tmp_path,
     }
     assert f'{folders[0]} and {folders[1]} would both be "flu_2026"' in caplog.text
     assert "absent is not a folder" in caplog.text
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    """With studies of its own, so that no sensor starts on the real checkout's demo."""
+    for name in ("workspace.yaml", "pyproject.toml"):
+        shutil.copyfile(ROOT / name, tmp_path / name)
+    (tmp_path / "surveillance_platform").symlink_to(ROOT / "surveillance_platform")
+    (tmp_path / ".venv").symlink_to(sys.prefix)
+    for name in ("one", "two"):
+        create(tmp_path / "data" / name, periods=[], name=None)
+    monkeypatch.delenv("SURVEIL_STUDIES", raising=False)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return tmp_path
+
+
+@pytest.mark.parametrize("command", ["dagster dev -w workspace.yaml", "dg dev"])
+def test_dagsters_own_commands_serve_the_checkouts_studies(checkout, command):
+    options = {"cwd": checkout, "preexec_fn": default_signal_handlers}
+    with deployed(command.split(), checkout / "dev.log", **options) as deployment:
+        assert {("one", "factor_posterior"), ("two", "signals")} <= deployment.asset_keys()
+
+
+def test_dg_finds_the_definitions_sound(checkout):
+    checked = subprocess.run(["dg", "check", "defs"], cwd=checkout, capture_output=True, text=True)
+    assert checked.returncode == 0 and "All definitions loaded successfully" in checked.stdout, checked
+
+
+def test_no_private_module_of_dagster_is_named():
+    private = re.compile(r"\bdagster\w*\._|from dagster\w* import _")
+    sources = (ROOT / "surveillance_platform").rglob("*.py")
+    assert [path for path in sources if private.search(path.read_text(encoding="utf-8"))] == []
 
 
 def test_the_ui_refuses_to_start_with_no_study(tmp_path):

@@ -25,7 +25,7 @@ def command(folder: Path, show_all: bool) -> None:
     study = load_study(folder)
     check_path(study.folder)
     if study.settings.schedule.model_fields_set:  # Dagster judges a cron expression, and is slow to load
-        from surveillance_platform.pipeline.plan import check_schedule
+        from surveillance_platform.pipeline.resources import check_schedule
 
         check_schedule(study)
     data = read_inbox(study)

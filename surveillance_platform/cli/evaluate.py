@@ -12,7 +12,7 @@ from surveillance_platform.cli.run import say
 
 if TYPE_CHECKING:
     from surveillance_platform.evaluation.wording import Summary
-    from surveillance_platform.pipeline.store import Store
+    from surveillance_platform.refresh.store import Store
 
 
 def _probability(context: click.Context, option: click.Parameter, value: float | None) -> float | None:
@@ -37,14 +37,14 @@ def command(folder: Path, false_alarm_rate: float | None) -> None:
     settings change. Its size is set under [evaluate] in study.toml.
     """
     from surveillance_platform.evaluation.holdout import plan_folds
-    from surveillance_platform.pipeline.evaluation import EVALUATION
-    from surveillance_platform.pipeline.runner import open_runner
+    from surveillance_platform.pipeline.assets.evaluation import evaluation
+    from surveillance_platform.serving.runner import open_runner
 
     with open_runner(folder, say) as runner:
         store = runner.store
         plan_folds(store.plan.data, store.plan.settings)  # refuses before anything is fitted
         runner.update()
-        if store.is_current([EVALUATION], None):
+        if store.is_current(store.wanted([evaluation.step], None)):
             say("The evaluation is current.")
         else:
             runner.run_job("evaluate")

@@ -11,14 +11,17 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from surveillance_platform.analysis.decisions.signals import new_signals, withdrawn_signals
+from surveillance_platform.analysis.decisions.signals import (
+    latest_fitted_period,
+    new_signals,
+    withdrawn_signals,
+)
 from surveillance_platform.cli import printable
-from surveillance_platform.pipeline.computations import latest_fitted_period
-from surveillance_platform.pipeline.publishing import name_periods, period_warnings
-from surveillance_platform.pipeline.store import Store
+from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.findings import verdict
 from surveillance_platform.report.pair_text import ratio_text
+from surveillance_platform.report.period_text import name_periods, period_warnings
 from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
 from surveillance_platform.tables import TABLES
 

@@ -33,7 +33,7 @@ def command(folder: Path, spans: list[range] | None, force: bool) -> None:
     were, and the next one carries on from where it stopped.
     """
     from surveillance_platform.cli.latest_look import print_latest_look
-    from surveillance_platform.pipeline.runner import open_runner
+    from surveillance_platform.serving.runner import open_runner
 
     with open_runner(folder, say) as runner:
         plan = runner.store.plan
@@ -47,7 +47,7 @@ def say(line: str) -> None:
 
 
 def _within(spans: list[range], periods: Collection[int]) -> list[int]:
-    from surveillance_platform.pipeline.publishing import name_periods
+    from surveillance_platform.report.period_text import name_periods
 
     if not all(any(period in span for period in periods) for span in spans):
         raise UsageError(f"--periods asks for what the study lacks; it has {name_periods(list(periods))}")

@@ -17,6 +17,6 @@ def command(folders: tuple[Path, ...], port: int) -> None:
     login, so it listens on this machine only.
     """
     from surveillance_platform.cli.run import say
-    from surveillance_platform.pipeline.services import serve
+    from surveillance_platform.serving.services import serve
 
     serve(folders, port, say)

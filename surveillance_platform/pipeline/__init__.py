@@ -1,1 +1,1 @@
-"""Dagster assets, checks, sensor and schedule."""
+"""Dagster's definitions. `assets/` has a file for each group of assets."""

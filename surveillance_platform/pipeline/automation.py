@@ -1,157 +1,150 @@
 """The sensor and the schedule, which keep a study current with nobody there."""
 
 import json
-import uuid
-from collections.abc import Collection
-from contextlib import closing
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import dagster as dg
-from filelock import Timeout
 
 from surveillance_platform.errors import NoDataError, SurveillanceError
-from surveillance_platform.pipeline.instance import adopt_runs, partition_changes, unfinished_partitions
-from surveillance_platform.pipeline.jobs import Jobs
-from surveillance_platform.pipeline.locks import fail_dead_runs, has_runs_under_way, run_lock
-from surveillance_platform.pipeline.naming import BATCH_TAG, UNATTENDED_TAG, Names
-from surveillance_platform.pipeline.plan import check_schedule
-from surveillance_platform.pipeline.publishing import is_published
-from surveillance_platform.pipeline.stage import digest
-from surveillance_platform.pipeline.store import Store
-from surveillance_platform.pipeline.watching import being_written, content_hash, study_or_defaults
+from surveillance_platform.pipeline import record
+from surveillance_platform.pipeline.naming import UNATTENDED_TAG, Names
+from surveillance_platform.pipeline.resources import check_schedule, open_store
+from surveillance_platform.refresh.locks import BusyError, turn
+from surveillance_platform.refresh.publishing import is_published
+from surveillance_platform.refresh.steps import digest, fingerprint
+from surveillance_platform.refresh.watching import being_written, file_state, files_state, study_or_defaults
 from surveillance_platform.study import Study
 from surveillance_platform.study.settings import ScheduleSettings
+from surveillance_platform.warehouse import settle_snapshot
 
 _BUSY = "A run is working on the study."
-_PROCESS = uuid.uuid4().hex
+_CURRENT = "Everything is current."
 
 
 @dataclass(frozen=True)
 class _Cursor:
-    """The files' hash at the last look, the state of the results that was last acted on, and how."""
+    """Nothing here is of one process: a daemon starts a new one for its sensors every minute."""
 
     content: str = ""
+    """The state of the study's files at the last tick."""
     handled: str = ""
+    """The state of results and runs that was last examined, and the `reason` to give until it changes."""
     reason: str = ""
+    tried: str = ""
+    """The code and published files for which a run was asked, so that a failure is not retried in a loop."""
 
 
-def study_sensor(study: Study, names: Names, jobs: Jobs) -> dg.SensorDefinition:
-    @dg.sensor(
-        name=names("inbox_sensor"),
-        description="Fits and publishes whatever changes in the study's folder, once its files hold still.",
-        jobs=[jobs.refresh, jobs.publish],
-        minimum_interval_seconds=study.settings.schedule.settle_seconds,
-        default_status=dg.DefaultSensorStatus.RUNNING,
-    )
-    def sensor(context: dg.SensorEvaluationContext) -> dg.SensorResult:
-        cursor = _Cursor(**json.loads(context.cursor or "{}"))
+@dataclass(frozen=True)
+class Automation:
+    """What the two share. `of_period` and `of_study` are the assets of the jobs `fit` and `publish`."""
+
+    study: Study
+    names: Names
+    of_period: Sequence[dg.AssetsDefinition]
+    of_study: Sequence[dg.AssetsDefinition]
+
+    def sensor(self, refresh: Any, publish: Any) -> dg.SensorDefinition:
+        @dg.sensor(
+            name=self.names("inbox_sensor"),
+            description="Fits and publishes whatever changes in the study's folder, once it holds still.",
+            jobs=[refresh, publish],
+            minimum_interval_seconds=self.study.settings.schedule.settle_seconds,
+            default_status=dg.DefaultSensorStatus.RUNNING,
+        )
+        def sensor(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
+            cursor = _Cursor(**json.loads(context.cursor or "{}"))
+            try:
+                with turn(self.names.folder, patience=0):
+                    answer, cursor = self._tick(context.instance, cursor)
+            except BusyError:
+                answer = _BUSY
+            context.update_cursor(json.dumps(asdict(cursor)))
+            return dg.SkipReason(answer) if isinstance(answer, str) else answer
+
+        return sensor
+
+    def schedule(self, refresh: Any) -> dg.ScheduleDefinition:
         try:
-            with run_lock(names.folder).acquire(blocking=False):
-                result, cursor = _look(context.instance, names, jobs, cursor)
-        except Timeout:
-            result = dg.SensorResult(skip_reason=_BUSY)
-        context.update_cursor(json.dumps(asdict(cursor)))
-        return result
+            cron = check_schedule(self.study).settings.schedule.cron
+        except SurveillanceError:
+            cron = ScheduleSettings().cron
 
-    return sensor
+        @dg.schedule(
+            name=self.names("backfill_schedule"),
+            description="Runs every period that is missing, failed or stale, and publishes.",
+            cron_schedule=cron,
+            execution_timezone="UTC",
+            job=refresh,
+            default_status=dg.DefaultScheduleStatus.RUNNING,
+        )
+        def schedule(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
+            instance, names = context.instance, self.names
+            try:
+                with turn(names.folder, patience=20):  # long enough to outlast a tick of the sensor
+                    record.fail_dead_runs(instance, names)
+                    if record.has_runs_under_way(instance, names):
+                        raise BusyError
+                    periods = self._due(instance)
+                    if periods == []:
+                        periods = [int(instance.get_dynamic_partitions(names("periods"))[-1])]
+                    return dg.SkipReason(_CURRENT) if periods is None else self._request(periods)
+            except BusyError:
+                return dg.SkipReason(_BUSY)
+            except SurveillanceError as error:
+                return dg.SkipReason(str(error))
 
+        return schedule
 
-def study_schedule(study: Study, names: Names, jobs: Jobs) -> dg.ScheduleDefinition:
-    @dg.schedule(
-        name=names("backfill_schedule"),
-        description="Runs every period that is missing, failed or stale, and publishes.",
-        cron_schedule=_cron(study),
-        execution_timezone="UTC",
-        job=jobs.refresh,
-        default_status=dg.DefaultScheduleStatus.RUNNING,
-    )
-    def schedule(context: dg.ScheduleEvaluationContext) -> list[dg.RunRequest] | dg.SkipReason:
+    def _tick(self, instance: dg.DagsterInstance, cursor: _Cursor) -> tuple[dg.RunRequest | str, _Cursor]:
+        study = study_or_defaults(self.names.folder)
+        if record.fail_dead_runs(instance, self.names):
+            cursor = _Cursor(cursor.content)
+        if record.has_runs_under_way(instance, self.names):
+            return _BUSY, cursor
+        if (content := files_state(study)) != cursor.content:
+            return "Waiting for the files to hold still.", _Cursor(content)
+        waiting, last = settle_snapshot(study), record.last_run(instance, self.names)
+        attempt = fingerprint(file_state(study.results), file_state(study.report))
+        state = digest(attempt, file_state(study.private / "warehouse.duckdb"), last and last.run_id)
+        if state == cursor.handled:
+            return cursor.reason, cursor
+        if unsettled := being_written(study):
+            return f"Waiting for {unsettled[0]}, which is being written.", cursor
+        periods, fault = None, ""
         try:
-            # Long enough to outlast a look by the sensor.
-            with run_lock(names.folder).acquire(timeout=20), closing(Store(names.folder)) as store:
-                return _backfill(context.instance, names, jobs, store)
-        except Timeout:
-            return dg.SkipReason(_BUSY)
+            periods = self._due(instance)
         except SurveillanceError as error:
-            return dg.SkipReason(str(error))
+            # With data to read, a run is started only to fail, and its `valid_input` check with it.
+            periods, fault = None if isinstance(error, NoDataError) else [], str(error)
+        if periods is None:
+            reason = fault or waiting or _CURRENT
+            return reason, _Cursor(content, state, reason)
+        if attempt == cursor.tried and last and (UNATTENDED_TAG in last.tags or not last.is_success):
+            ending = "left work undone" if last.is_success else "did not succeed"
+            reason = fault or f"The last run {ending}; the schedule tries again."
+            return reason, replace(cursor, handled=state, reason=reason)
+        return self._request(periods), _Cursor(content, state, fault or "A run was asked for.", attempt)
 
-    return schedule
+    def _due(self, instance: dg.DagsterInstance) -> list[int] | None:
+        """The periods to run: none if there is only publishing to do, and None if there is nothing.
 
+        What is current is due all the same if Dagster shows it otherwise, say after a run in another
+        instance. Such a run fits nothing, and sets the record right.
+        """
+        with open_store(self.names.folder) as store:
+            record.observe(instance, self.names, store)
+            record.set_partitions(instance, self.names, store.plan.periods)
+            lagging = record.lagging(instance, self.of_period, [*map(str, store.plan.periods)])
+            if periods := {*store.stale_periods(), *(int(key) for key in lagging if key)}:
+                return sorted(periods)
+            last = record.last_run(instance, self.names)
+            is_recorded = (not last or last.is_success) and not record.lagging(
+                instance, self.of_study, [None]
+            )
+            return None if is_recorded and is_published(store) else []
 
-def _backfill(
-    instance: dg.DagsterInstance, names: Names, jobs: Jobs, store: Store
-) -> list[dg.RunRequest] | dg.SkipReason:
-    fail_dead_runs(instance, names)
-    if has_runs_under_way(instance, names):
-        return dg.SkipReason(_BUSY)
-    added, _ = partition_changes(instance, names, store.plan.periods)
-    instance.add_dynamic_partitions(names("periods"), added)
-    periods = {*store.stale_periods(), *unfinished_partitions(instance, names, store.plan.periods)}
-    if not periods and not is_published(store):
-        periods = {max(store.plan.periods)}
-    # A schedule's run keys need only differ within one tick.
-    runs = [run.with_replaced_attrs(run_key=run.partition_key) for run in _period_runs(jobs, periods)]
-    return runs or dg.SkipReason("Everything is current.")
-
-
-def _look(
-    instance: dg.DagsterInstance, names: Names, jobs: Jobs, cursor: _Cursor
-) -> tuple[dg.SensorResult, _Cursor]:
-    """Act once on each state of the files and the results, so that a failure is not retried in a loop."""
-    study = study_or_defaults(names.folder)
-    adopt_runs(instance, names)
-    if fail_dead_runs(instance, names):
-        cursor = replace(cursor, handled="")
-    if has_runs_under_way(instance, names):
-        return dg.SensorResult(skip_reason=_BUSY), cursor
-    content = content_hash(study)
-    if content != cursor.content:
-        return dg.SensorResult(skip_reason="Waiting for the files to hold still."), _Cursor(content)
-    state = _state(study)
-    if state == cursor.handled:
-        return dg.SensorResult(skip_reason=cursor.reason), cursor
-    if unsettled := being_written(study):
-        return dg.SensorResult(skip_reason=f"Waiting for {unsettled[0]}, which is being written."), cursor
-    with closing(Store(names.folder)) as store:
-        result, reason = _requests(instance, names, jobs, store)
-    return result, _Cursor(content, state, reason)
-
-
-def _requests(
-    instance: dg.DagsterInstance, names: Names, jobs: Jobs, store: Store
-) -> tuple[dg.SensorResult, str]:
-    publish = dg.RunRequest(job_name=jobs.publish.name, tags={UNATTENDED_TAG: "true"})
-    try:
-        runs = _period_runs(jobs, store.stale_periods()) or ([] if is_published(store) else [publish])
-    except NoDataError as error:
-        return dg.SensorResult(skip_reason=str(error)), str(error)
-    except SurveillanceError as error:
-        # The run fails, and its `valid_input` check with it, where alerts can see them.
-        return dg.SensorResult(run_requests=[publish]), str(error)
-    added, removed = partition_changes(instance, names, store.plan.periods)
-    changes: list[dg.AddDynamicPartitionsRequest | dg.DeleteDynamicPartitionsRequest] = [
-        *([names.partitions.build_add_request(added)] if added else []),
-        *([names.partitions.build_delete_request(removed)] if removed else []),
-    ]
-    reason = "The last runs did not succeed; the schedule tries again." if runs else "Everything is current."
-    return dg.SensorResult(runs, None if runs else reason, dynamic_partitions_requests=changes), reason
-
-
-def _period_runs(jobs: Jobs, periods: Collection[int]) -> list[dg.RunRequest]:
-    keys = [str(period) for period in sorted(periods)]
-    tags = {UNATTENDED_TAG: "true", BATCH_TAG: " ".join(keys)}
-    return [dg.RunRequest(job_name=jobs.refresh.name, partition_key=key, tags=tags) for key in keys]
-
-
-def _state(study: Study) -> str:
-    """Changes when a run writes, when anyone deletes or alters what was written, and on a restart."""
-    paths = (study.private / "warehouse.duckdb", study.results, study.report)
-    return digest(_PROCESS, [path.stat().st_mtime_ns if path.exists() else None for path in paths])
-
-
-def _cron(study: Study) -> str:
-    try:
-        check_schedule(study)
-    except SurveillanceError:
-        return ScheduleSettings().cron
-    return study.settings.schedule.cron
+    def _request(self, periods: list[int]) -> dg.RunRequest:
+        tags = {UNATTENDED_TAG: "true", **(record.range_tags(periods) if periods else {})}
+        return dg.RunRequest(job_name=self.names("refresh" if periods else "publish"), tags=tags)

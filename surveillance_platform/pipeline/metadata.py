@@ -1,14 +1,18 @@
 """What an asset tells of itself in the Dagster UI."""
 
 import math
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
 import dagster as dg
 import polars as pl
 
-from surveillance_platform.pipeline.computations import describe_likelihoods
-from surveillance_platform.pipeline.store import NotReadyError, Store
-from surveillance_platform.tables import Table, bias, effects, inputs
+from surveillance_platform.analysis.compute import code_hash
+from surveillance_platform.pipeline.declaring import Lineage
+from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.tables import TABLES, Table
+from surveillance_platform.warehouse import Entry
 from surveillance_platform.warehouse.schema import sql_type
 
 PREVIEW_ROWS = 5
@@ -25,12 +29,52 @@ _PLOTTED = {
 }
 
 
-def declared_metadata(study_key: str, table: Table) -> dict[str, Any]:
+def table_spec(
+    names: Names, group: str, table: Table, parents: Sequence[Table | str], lineage: Lineage | None = None
+) -> dg.AssetSpec:
     columns = [dg.TableColumn(c.name, sql_type(c.dtype), c.description) for c in table.columns]
-    return {
-        "dagster/column_schema": dg.TableSchema(columns),
-        "dagster/table_name": f"{study_key}.{table.name}",
-    }
+    metadata = {"dagster/column_schema": dg.TableSchema(columns), "dagster/table_name": table.name}
+    return dg.AssetSpec(
+        names.asset(table.name),
+        deps=[names.asset(parent if isinstance(parent, str) else parent.name) for parent in parents],
+        description=table.description,
+        group_name=names(group),
+        kinds={"duckdb"},
+        metadata=metadata | ({"dagster/column_lineage": _lineage(names, table, lineage)} if lineage else {}),
+        partitions_def=names.partitions if table.partitioned else None,
+        code_version=code_hash()[:12],
+        skippable=True,
+    ).with_io_manager_key(names("warehouse"))
+
+
+def _lineage(names: Names, table: Table, lineage: Lineage) -> dg.TableColumnLineage:
+    deps = {}
+    for column in table.schema:
+        sources = next(sources for pattern, sources in lineage.items() if fnmatchcase(column, pattern))
+        deps[column] = [
+            dg.TableColumnDep(names.asset(parent), upstream)
+            for parent, pattern in (source.format(column).split(".") for source in sources)
+            for upstream in TABLES[parent].schema
+            if fnmatchcase(upstream, pattern)
+        ]
+    return dg.TableColumnLineage(deps)
+
+
+def entry_metadata(entry: Entry, is_reused: bool) -> dict[str, Any]:
+    metadata = rows_metadata(entry.table, entry.rows) | {"reused": is_reused}
+    if entry.fits:
+        metadata["seconds"] = round(sum(fit["seconds"] for fit in entry.fits), 3)
+    if notes := [fit["notes"] for fit in entry.fits if fit["notes"]]:
+        metadata["notes"] = "\n".join(notes)
+    return metadata
+
+
+def figure_metadata(draw: Callable[[], str | None], context: dg.AssetExecutionContext) -> dict[str, Any]:
+    try:
+        return {"figure": dg.MetadataValue.md(markdown)} if (markdown := draw()) else {}
+    except Exception as error:  # a picture that cannot be drawn must not hold back a signal
+        context.log.warning(f"A figure could not be drawn: {error!r}")
+        return {"figure_error": repr(error)}
 
 
 def rows_metadata(table: Table, rows: pl.DataFrame) -> dict[str, Any]:
@@ -48,28 +92,6 @@ def preview(rows: pl.DataFrame, limit: int = PREVIEW_ROWS) -> dg.MetadataValue:
     records = [{name: _cell(value) for name, value in row.items()} for row in rows.head(limit).to_dicts()]
     schema = dg.TableSchema([dg.TableColumn(name, sql_type(dtype)) for name, dtype in rows.schema.items()])
     return dg.MetadataValue.table([dg.TableRecord(record) for record in records], schema)
-
-
-def figure_metadata(store: Store, table: Table, period: int, rows: pl.DataFrame) -> dict[str, Any]:
-    """The bias figure of this period, or the heatmap of the looks up to it."""
-    if table not in (bias.BIAS_POSTERIOR, effects.PROBABILITY_HEATMAP):
-        return {}
-    from surveillance_platform.report.previews import bias_preview, heatmap_preview
-
-    plan = store.plan
-    tables = {"exposure_names": plan.data.exposure_names, "outcome_names": plan.data.outcome_names}
-    if table is effects.PROBABILITY_HEATMAP:
-        looks = [look for look in plan.periods if look < period and look not in store.stale_periods()]
-        earlier = store.read([table])[table.name].filter(pl.col("period_id").is_in(looks))
-        figure = heatmap_preview(tables | {table.name: pl.concat([earlier, rows])}, plan.settings)
-    else:
-        try:
-            tables |= store.read([bias.BIAS_DRAWS, inputs.LIKELIHOODS, inputs.MONITORED_SET], period)
-        except NotReadyError:
-            return {}  # the posterior was materialized without its draws
-        tables |= describe_likelihoods(tables).frames
-        figure = bias_preview(tables | plan.truth | {table.name: rows}, plan.settings)
-    return {"figure": dg.MetadataValue.md(figure)} if figure else {}
 
 
 def _is_finite(value: float | None) -> bool:

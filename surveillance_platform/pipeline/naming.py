@@ -13,11 +13,11 @@ from surveillance_platform.study import Study
 STUDY_TAG = "surveil/study"
 """On a run: which study's folder it works on."""
 
-BATCH_TAG = "surveil/periods"
-"""On a run: every period that was requested along with its own."""
-
 UNATTENDED_TAG = "surveil/unattended"
 """On a run that the sensor or the schedule requested."""
+
+STUDY_FOLDER, PERIOD_INPUT = "study_folder", "period_input"
+"""The two assets that are observed, and not made."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,11 @@ class Names:
     @property
     def partitions(self) -> dg.DynamicPartitionsDefinition:
         return dg.DynamicPartitionsDefinition(name=self("periods"))
+
+    @property
+    def pool(self) -> str:
+        """Every op of the study is in it, so that Dagster's queue starts one run at a time, of any job."""
+        return self("study")
 
     @property
     def tags(self) -> dict[str, str]:

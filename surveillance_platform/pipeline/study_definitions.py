@@ -6,35 +6,39 @@ from pathlib import Path
 import dagster as dg
 
 from surveillance_platform.errors import UsageError
-from surveillance_platform.pipeline.assets import stage_assets
-from surveillance_platform.pipeline.automation import study_schedule, study_sensor
-from surveillance_platform.pipeline.evaluation import EVALUATION
-from surveillance_platform.pipeline.jobs import define_job, study_jobs
+from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS
+from surveillance_platform.pipeline.assets.evaluation import evaluation
+from surveillance_platform.pipeline.assets.published import published_assets
+from surveillance_platform.pipeline.assets.sources import source_assets
+from surveillance_platform.pipeline.automation import Automation
+from surveillance_platform.pipeline.materializing import as_one_op
 from surveillance_platform.pipeline.naming import Names
-from surveillance_platform.pipeline.period_stages import PERIOD_STAGES
-from surveillance_platform.pipeline.published_assets import folder_asset, report_asset, results_assets
 from surveillance_platform.pipeline.resources import study_resources
-from surveillance_platform.pipeline.study_stages import STUDY_STAGES
-from surveillance_platform.pipeline.watching import study_or_defaults
+from surveillance_platform.refresh.watching import study_or_defaults
 from surveillance_platform.study import Study
 
 
 def study_definitions(study: Study) -> dg.Definitions:
     """Only the name and `[schedule]` are fixed here. Each run reads the rest of the folder afresh."""
     names = Names.of(study)
-    of_period = [stage_assets(names, stage) for stage in PERIOD_STAGES]
-    of_study = [stage_assets(names, stage) for stage in STUDY_STAGES]
-    of_study += [results_assets(names, (*PERIOD_STAGES, *STUDY_STAGES, EVALUATION)), report_asset(names)]
-    jobs = study_jobs(names, of_period, of_study)
-    evaluation = stage_assets(names, EVALUATION)
-    evaluate = define_job(
-        names, "evaluate", [evaluation, *of_study], "Measure false alarms and power, and publish."
+    of_period = [as_one_op(names, "fit_periods", OF_A_PERIOD)]
+    of_study = [as_one_op(names, each.name, [each]) for each in OVER_ALL_PERIODS] + [published_assets(names)]
+    evaluated = as_one_op(names, evaluation.name, [evaluation])
+    fit, publish, refresh, evaluate = (
+        dg.define_asset_job(names(name), assets, description=description, tags=names.tags)
+        for name, assets, description in (
+            ("fit", of_period, "Fit a range of periods, and publish nothing."),
+            ("publish", of_study, "Make the tables over all periods, and publish."),
+            ("refresh", [*of_period, *of_study], "Fit a range of periods, then publish."),
+            ("evaluate", [evaluated, *of_study], "Measure false alarms and power, and publish."),
+        )
     )
+    automation = Automation(study, names, of_period, of_study)
     return dg.Definitions(
-        assets=[folder_asset(names), *of_period, *of_study, evaluation],
-        jobs=[jobs.fit, jobs.publish, jobs.refresh, evaluate],
-        sensors=[study_sensor(study, names, jobs)],
-        schedules=[study_schedule(study, names, jobs)],
+        assets=[*source_assets(names), *of_period, *of_study, evaluated],
+        jobs=[fit, publish, refresh, evaluate],
+        sensors=[automation.sensor(refresh, publish)],
+        schedules=[automation.schedule(refresh)],
         resources=study_resources(names),
         # Chains run in parallel inside a step, and a process for each step would cost more than its fit.
         executor=dg.in_process_executor,

@@ -13,7 +13,7 @@ from surveillance_platform.errors import SamplingError
 from surveillance_platform.evaluation.run import evaluate
 from surveillance_platform.study.settings import ComputeSettings
 from surveillance_platform_tests.evaluation.studies import counts, study
-from surveillance_platform_tests.pipeline.deployment import PATIENCE_SECONDS, free_port
+from surveillance_platform_tests.serving.deployment import PATIENCE_SECONDS, free_port
 from surveillance_platform_tests.small_study import configure, copy, differing, land, published, surveil
 
 

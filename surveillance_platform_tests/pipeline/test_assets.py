@@ -1,21 +1,23 @@
-from contextlib import closing
+import re
+from pathlib import Path
 
 import dagster as dg
 import polars as pl
 import pytest
 
 import surveillance_platform as sp
-from surveillance_platform.errors import InputError
-from surveillance_platform.pipeline.instance import instance_home, open_instance
+from surveillance_platform.errors import InputError, UsageError
+from surveillance_platform.pipeline import assets
 from surveillance_platform.pipeline.naming import Names
-from surveillance_platform.pipeline.period_stages import PERIOD_TABLES
-from surveillance_platform.pipeline.resources import study_resources
-from surveillance_platform.pipeline.store import NotReadyError, Store
+from surveillance_platform.pipeline.record import range_tags
+from surveillance_platform.pipeline.resources import open_store, study_resources
 from surveillance_platform.pipeline.study_definitions import study_definitions
+from surveillance_platform.refresh.store import NotReadyError
+from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.study import load_study
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
-from surveillance_platform.warehouse import Warehouse
+from surveillance_platform.warehouse import StorageError, Warehouse, open_results, read_table
 from surveillance_platform_tests.small_study import (
     CONTROLS,
     SETTINGS,
@@ -24,21 +26,27 @@ from surveillance_platform_tests.small_study import (
     differing,
     land,
     published,
+    surveil,
 )
+
+PERIOD_TABLES = [table for table in TABLES.values() if table.partitioned]
 
 
 def key(name):
     return dg.AssetKey(["small", name])
 
 
-def materialize(folder, names, period=None, **options):
+def materialize(folder, names, *periods, **options):
     """As the UI's button does: just these assets, with the study's own resources."""
     job = study_definitions(load_study(folder)).resolve_implicit_global_asset_job_def()
     with open_instance(instance_home(folder)) as instance:
-        selection = [key(name) for name in names]
-        return job.execute_in_process(
-            instance=instance, asset_selection=selection, partition_key=period and str(period), **options
-        )
+        selection, tags = [key(name) for name in names], range_tags(periods) if periods else None
+        return job.execute_in_process(instance=instance, asset_selection=selection, tags=tags, **options)
+
+
+@pytest.fixture(scope="module")
+def graph(small_original):
+    return study_definitions(load_study(small_original)).resolve_asset_graph()
 
 
 def verdicts(result):
@@ -46,8 +54,7 @@ def verdicts(result):
     return {(c.asset_key.path[-1], c.check_name): c.passed or c.severity.value for c in checks}
 
 
-def test_every_table_is_an_asset_that_describes_itself(small_original):
-    graph = study_definitions(load_study(small_original)).resolve_asset_graph()
+def test_every_table_is_an_asset_that_describes_itself(graph):
     for table in [*TABLES.values(), *(view.table for view in VIEWS.values())]:
         asset = graph.get(key(table.name))
         assert asset.is_materializable and asset.is_partitioned == table.partitioned
@@ -55,10 +62,45 @@ def test_every_table_is_an_asset_that_describes_itself(small_original):
         assert asset.group_name != "default"
         columns = asset.metadata["dagster/column_schema"].columns
         assert [column.name for column in columns] == list(table.schema)
-    assert graph.external_asset_keys == {key("study_folder")}
+    assert graph.external_asset_keys == {key("study_folder"), key("period_input")}
     assert key("bias_draws") in graph.get(key("factor_posterior")).parent_keys
-    readers = graph.get(key("true_effects")).child_keys | graph.get(key("true_bias")).child_keys
-    assert readers == {key("results_duckdb"), key("report_html")}
+    assert graph.get(key("true_effects")).child_keys | graph.get(key("true_bias")).child_keys == set()
+
+
+def test_each_asset_is_found_by_its_name_in_the_file_of_its_group(graph):
+    for asset in graph.asset_nodes:
+        file = Path(assets.__file__).with_name(f"{asset.group_name.removeprefix('small_')}.py")
+        assert re.search(rf"\b{asset.key.path[-1]}\b", file.read_text(), re.IGNORECASE), asset.key
+
+
+def test_the_graph_is_sparse_and_every_op_leads_to_the_snapshot(graph):
+    parents = [len(asset.parent_keys) for asset in graph.asset_nodes]
+    assert max(parents) <= 6 and sum(parents) < 2 * len(parents)
+    upstream = dg.AssetSelection.assets(key("results_duckdb")).upstream().resolve(graph)
+    ops = {graph.get(each).assets_def for each in graph.materializable_asset_keys}
+    assert all(op.keys & upstream for op in ops)
+
+
+@pytest.mark.parametrize(
+    "name", ["bias_posterior", "factor_posterior", "pairwise_posterior", "rank_sensitivity"]
+)
+def test_a_posteriors_columns_come_from_columns_of_its_parents(graph, name):
+    asset = graph.get(key(name))
+    lineage = asset.metadata["dagster/column_lineage"].deps_by_column
+    sources = {
+        column: {f"{d.asset_key.path[-1]}.{d.column_name}" for d in lineage[column]} for column in lineage
+    }
+    assert set(sources) == set(TABLES[name].schema)
+    assert {dep.asset_key for deps in lineage.values() for dep in deps} == asset.parent_keys
+    assert "monitored_set.exposure_id" in sources["exposure_id"] and "likelihoods.observed" in sources["rhat"]
+    assert name == "bias_posterior" or {"bias_draws.mu", "bias_draws.tau"} <= sources["theta_mean"]
+
+
+def test_the_name_that_the_ui_offers_to_copy_works_in_sql(graph, small_original):
+    for name in [*TABLES, *VIEWS]:
+        offered = graph.get(key(name)).metadata["dagster/table_name"]
+        with open_results(small_original) as connection:
+            assert len(connection.sql(f"FROM {offered}")) == read_table(connection, name).height
 
 
 def test_the_tables_are_what_fit_returns(small_original):
@@ -90,21 +132,70 @@ def test_materializations_carry_numbers_previews_figures_and_versions(small):
 
 
 def test_one_asset_alone_never_enters_a_period_of_older_fits(small):
-    before = Warehouse(load_study(small)).read(PERIOD_TABLES)
+    before = Warehouse(load_study(small)).read(PERIOD_TABLES, 1)
     configure(small, priors={"mu_sd": 0.5})
-    with pytest.raises(NotReadyError, match="bias_posterior of period 2 is missing or stale"):
-        materialize(small, ["factor_posterior"], 2)
-    materialize(small, ["bias_posterior", "bias_draws"], 2)
-    materialize(small, ["factor_posterior"], 2)
-    assert differing(Warehouse(load_study(small)).read(PERIOD_TABLES), before) == []
-    with pytest.raises(NotReadyError, match="publish"):
-        materialize(small, ["results_duckdb"])
-
-    materialize(small, [table.name for table in PERIOD_TABLES], 2)
-    with closing(Store(small)) as store:
+    result = materialize(small, ["factor_posterior"], 2)
+    assert [event.asset_key for event in result.get_asset_materialization_events()] == [
+        key("factor_posterior")
+    ]
+    fresh = sp.fit(counts(2), period=2, mu_sd=0.5, **SETTINGS["monitor"], **SETTINGS["sampler"])
+    with open_store(small) as store:
         assert store.stale_periods() == [1]
+        assert differing(store.warehouse.read(PERIOD_TABLES, 1), before) == []
+        stored = store.warehouse.read(PERIOD_TABLES, 2)
         record = store.read([TABLES["fits"]])["fits"].filter(period_id=2)
+    for name in ("bias_posterior", "bias_draws", "factor_posterior", "pairwise_posterior"):
+        assert stored[name].equals(getattr(fresh, name))
     assert record.filter(asset="bias_draws").height == record.filter(asset="factor_posterior").height == 2
+    for name in ("results_duckdb", "report_html"):
+        with pytest.raises(NotReadyError, match="publish"):
+            materialize(small, [name])
+
+
+@pytest.mark.parametrize(
+    ("names", "periods"), [(["likelihoods", "bias_posterior"], [1, 2]), (["input_files"], [])]
+)
+def test_nothing_is_reported_before_its_commit(small, monkeypatch, names, periods):
+    def refuse(warehouse, entries):
+        raise StorageError("the disk is full")
+
+    land(small, 1, counts(1, fever_ratio=2))
+    monkeypatch.setattr(Warehouse, "write", refuse)
+    result = materialize(small, names, *periods, raise_on_error=False)
+    assert not result.success and result.get_asset_materialization_events() == []
+
+
+def test_one_run_gives_each_period_its_own_metadata_and_checks(small):
+    land(small, 2, counts(2).filter(~pl.col("outcome_id").is_in(CONTROLS[:5])))
+    result = materialize(small, ["bias_posterior"], 1, 2)
+    events = [event.materialization for event in result.get_asset_materialization_events()]
+    shown = [(e.partition, e.metadata["fewest_controls"].value, e.metadata["reused"].value) for e in events]
+    assert shown == [("1", 8, True), ("2", 3, False)]
+    assert ["figure" in event.metadata for event in events] == [False, True]
+    checks = [
+        check for check in result.get_asset_check_evaluations() if check.check_name == "enough_controls"
+    ]
+    assert [(check.partition, check.passed) for check in checks] == [("1", True), ("2", False)]
+
+
+def test_a_partition_that_is_no_period_is_refused(small):
+    (small / "inbox" / "period_2.csv").unlink()
+    with pytest.raises(UsageError, match="period 2 is not in the inbox"):
+        materialize(small, ["likelihoods"], 1, 2)
+
+
+def test_a_command_fits_all_stale_periods_in_one_run_but_none_that_it_was_not_asked_for(small):
+    def ranges(*arguments):
+        with open_instance(instance_home(small)) as instance:
+            earlier = instance.get_runs_count()
+            surveil("run", small, *arguments)
+            runs = instance.get_runs(dg.RunsFilter(), ascending=True)[earlier:]
+        return [sorted(value for tag, value in run.tags.items() if "partition" in tag) for run in runs]
+
+    for period in (3, 4, 5, 6):
+        land(small, period)
+    assert ranges("--periods", "3,5") == [["3"], ["5"], []]
+    assert ranges() == [["4", "6"], []]
 
 
 def test_checks_warn_of_few_controls_and_of_fits_that_did_not_converge(small):
@@ -136,7 +227,7 @@ def test_an_asset_of_ones_own_is_given_stored_tables(small):
     def sizes(factor_posterior: pl.DataFrame, latest_effects: pl.DataFrame):
         return factor_posterior.height, latest_effects.height
 
-    assets, resources = [*study_definitions(study).assets, sizes], study_resources(Names.of(study))
+    every, resources = [*study_definitions(study).assets, sizes], study_resources(Names.of(study))
     with open_instance(instance_home(small)) as instance:
-        result = dg.materialize(assets, selection=[sizes], resources=resources, instance=instance)
+        result = dg.materialize(every, selection=[sizes], resources=resources, instance=instance)
     assert result.output_for_node("sizes") == (8, 8)

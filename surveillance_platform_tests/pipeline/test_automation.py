@@ -8,13 +8,15 @@ import dagster as dg
 import psutil
 import pytest
 
-from surveillance_platform.pipeline.instance import instance_home, open_instance
-from surveillance_platform.pipeline.locks import run_lock
+from surveillance_platform.analysis.fitting import effect_fit
+from surveillance_platform.errors import SamplingError
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.pipeline.study_definitions import study_definitions
-from surveillance_platform.pipeline.watching import wait_until_settled
+from surveillance_platform.refresh.locks import turn
+from surveillance_platform.refresh.watching import wait_until_settled
+from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.study import load_study
-from surveillance_platform_tests.small_study import configure, counts, create, land, query, surveil
+from surveillance_platform_tests.small_study import configure, counts, create, fitted_by, land, query, surveil
 
 
 class Daemon:
@@ -32,12 +34,6 @@ class Daemon:
         with dg.build_sensor_context(**options) as context:
             tick = self.repository.get_sensor_def("small_inbox_sensor").evaluate_tick(context)
         self.cursor = tick.cursor
-        for request in tick.dynamic_partitions_requests or ():
-            if isinstance(request, dg.AddDynamicPartitionsRequest):
-                self.instance.add_dynamic_partitions(request.partitions_def_name, request.partition_keys)
-            else:
-                for key in request.partition_keys:
-                    self.instance.delete_dynamic_partition(request.partitions_def_name, key)
         return tick
 
     def settle(self):
@@ -50,15 +46,18 @@ class Daemon:
         with dg.build_schedule_context(instance=self.instance, repository_def=self.repository) as context:
             return self.repository.get_schedule_def("small_backfill_schedule").evaluate_tick(context)
 
-    def launch(self, request):
+    def launch(self, tick, **options):
+        [request] = tick.run_requests
         job = self.repository.get_job(request.job_name)
-        return job.execute_in_process(
-            instance=self.instance, partition_key=request.partition_key, tags=request.tags
-        )
+        return job.execute_in_process(instance=self.instance, tags=request.tags, **options)
 
 
 def asked(tick):
-    return [request.partition_key or request.job_name for request in tick.run_requests or ()]
+    """The ends of the range of the one run that was asked for, or its job if it has none."""
+    [request] = tick.run_requests
+    return sorted((key for tag, key in request.tags.items() if "partition" in tag), key=int) or [
+        request.job_name
+    ]
 
 
 @pytest.fixture
@@ -67,14 +66,15 @@ def daemon(small):
         yield Daemon(small, instance)
 
 
-def test_periods_that_land_together_and_out_of_order_are_published_once_whichever_runs_last(daemon, small):
+def test_periods_that_land_together_and_out_of_order_take_one_run(daemon, small):
     land(small, 10, counts(10, fever_ratio=3))
     land(small, 0, counts(1).with_columns(period_id=0))
-    tick = daemon.settle()
+    tick, results = daemon.settle(), []
     assert asked(tick) == ["0", "10"]
-    daemon.launch(tick.run_requests[1])
-    assert query(small, "SELECT period_id FROM periods")["period_id"].to_list() == [1, 2]
-    checks = {c.check_name: c for c in daemon.launch(tick.run_requests[0]).get_asset_check_evaluations()}
+    assert daemon.instance.get_dynamic_partitions("small_periods") == ["0", "1", "2", "10"]
+    assert daemon.tick().skip_message == "A run was asked for."
+    assert {period for period, _ in fitted_by(small, lambda: results.append(daemon.launch(tick)))} == {0, 10}
+    checks = {check.check_name: check for check in results[0].get_asset_check_evaluations()}
     assert query(small, "FROM periods").rows() == [(period, "current") for period in (0, 1, 2, 10)]
     assert query(small, "SELECT outcome_id, first_period_id FROM signals").rows() == [("fever", 10)]
     assert (checks["no_new_signals"].passed, checks["no_new_signals"].severity.value) == (False, "WARN")
@@ -82,11 +82,23 @@ def test_periods_that_land_together_and_out_of_order_are_published_once_whicheve
     assert daemon.scheduled().skip_message == "Everything is current."
 
 
+def test_nothing_is_published_while_a_period_that_landed_after_the_request_is_stale(daemon, small):
+    land(small, 3)
+    tick = daemon.settle()
+    land(small, 4)
+    daemon.launch(tick)
+    assert query(small, "SELECT period_id FROM periods")["period_id"].to_list() == [1, 2]
+    assert asked(tick := daemon.settle()) == ["4"]
+    daemon.launch(tick)
+    assert query(small, "FROM periods").rows() == [(period, "current") for period in (1, 2, 3, 4)]
+
+
 def test_a_file_that_is_only_touched_starts_nothing_and_a_deleted_snapshot_does(daemon, small):
     assert daemon.settle().skip_message == "Everything is current."
     land(small, 2)
-    assert daemon.tick().skip_message == "Everything is current."
-    wait_until_settled(small)
+    with (small / "study.toml").open("a") as file:
+        file.write("\n# a comment")
+    assert daemon.settle().skip_message == "Everything is current."
     (small / "results.duckdb").unlink()
     assert asked(daemon.tick()) == ["small_publish"]
 
@@ -112,18 +124,57 @@ def test_a_removed_period_loses_its_partition(daemon, small):
 
 def test_bad_settings_start_one_run_to_fail_and_no_more_until_mended(daemon, small):
     configure(small, model={"rnak": 1})
-    assert asked(daemon.settle()) == ["small_publish"]
+    assert asked(tick := daemon.settle()) == ["small_publish"]
+    assert not daemon.launch(tick, raise_on_error=False).success
     assert "rnak" in daemon.tick().skip_message
     assert "rnak" in daemon.scheduled().skip_message
+    configure(small)
+    assert asked(tick := daemon.settle()) == ["small_publish"]  # which clears the failed check
+    daemon.launch(tick)
+    assert daemon.tick().skip_message == "Everything is current."
     configure(small, model={"rank": 1})
     assert asked(daemon.settle()) == ["1", "2"]
 
 
-def test_work_that_did_not_succeed_is_left_to_the_schedule(daemon, small):
+def test_a_bad_file_is_not_tried_again_by_a_sensor_in_a_new_process(daemon, small):
+    """A standalone daemon replaces the process of its sensors every minute."""
+    (small / "inbox" / "period_3.parquet").write_bytes(b"PAR1 cut short")
+    daemon.launch(daemon.settle(), raise_on_error=False)
+    script = """if True:
+        import pathlib, sys
+        from surveillance_platform_tests.pipeline.test_automation import Daemon, instance_home, open_instance
+        folder = pathlib.Path(sys.argv[1])
+        with open_instance(instance_home(folder)) as instance:
+            daemon = Daemon(folder, instance)
+            daemon.cursor = sys.argv[2]
+            print(daemon.tick().skip_message)
+    """
+    said = subprocess.check_output([sys.executable, "-c", script, small, daemon.cursor], text=True)
+    assert "period_3.parquet" in said
+
+
+def test_work_that_did_not_succeed_is_left_to_the_schedule(daemon, small, monkeypatch):
+    def fail(*arguments):
+        raise SamplingError("the sampler reached numbers that are not finite")
+
     land(small, 3)
-    assert asked(daemon.settle()) == ["3"]
-    assert "the schedule tries again" in daemon.tick().skip_message
+    assert asked(tick := daemon.settle()) == ["3"]
+    monkeypatch.setattr(effect_fit, "fit_effects", fail)
+    daemon.launch(tick, raise_on_error=False)
+    for _ in range(2):
+        assert daemon.tick().skip_message == "The last run did not succeed; the schedule tries again."
     assert asked(daemon.scheduled()) == ["3"]
+
+
+def test_the_sensor_completes_what_a_partial_selection_leaves(daemon, small):
+    daemon.settle()
+    job = daemon.repository.get_implicit_global_asset_job_def()
+    for name, partition, expected in (("bias_draws", "2", "2"), ("signals", None, "small_publish")):
+        selection = [dg.AssetKey(["small", name])]
+        job.execute_in_process(instance=daemon.instance, asset_selection=selection, partition_key=partition)
+        assert asked(tick := daemon.tick()) == [expected]
+        daemon.launch(tick)
+        assert daemon.tick().skip_message == "Everything is current."
 
 
 def test_a_killed_run_is_marked_failed_and_asked_for_again(daemon, small):
@@ -134,7 +185,7 @@ def test_a_killed_run_is_marked_failed_and_asked_for_again(daemon, small):
     run = daemon.instance.create_run_for_job(job, status=dg.DagsterRunStatus.STARTED, tags=tags)
     script = """if True:
         import pathlib, sys
-        from surveillance_platform.pipeline.locks import alive
+        from surveillance_platform.refresh.locks import alive
         with alive(pathlib.Path(sys.argv[1]), sys.argv[2]):
             print(flush=True), input()
     """
@@ -148,7 +199,7 @@ def test_a_killed_run_is_marked_failed_and_asked_for_again(daemon, small):
 
 
 def test_the_sensor_stands_back_while_a_command_runs(daemon, small):
-    with run_lock(small):
+    with turn(small):
         assert "A run is working" in daemon.tick().skip_message
 
 
@@ -161,14 +212,21 @@ def test_an_empty_inbox_starts_nothing(tmp_path):
     create(tmp_path, periods=[])
     with open_instance(instance_home(tmp_path)) as instance:
         tick = Daemon(tmp_path, instance).settle()
-    assert not asked(tick) and "holds no data" in tick.skip_message
+    assert not tick.run_requests and "holds no data" in tick.skip_message
     assert "holds no data" in surveil("run", tmp_path, status=2).stderr
 
 
-def test_another_instance_is_given_the_studys_runs(small, tmp_path):
+def test_another_instance_is_set_right_by_a_run_that_fits_nothing(small, tmp_path):
     with open_instance(instance_home(tmp_path / "other")) as instance:
         daemon = Daemon(small, instance)
-        assert daemon.settle().skip_message == "Everything is current."
-        runs = [(run.job_name, run.is_success) for run in instance.get_runs(ascending=True)]
-        assert runs == [("small_fit", True), ("small_fit", True), ("small_publish", True)]
-        assert daemon.scheduled().skip_message == "Everything is current."
+        assert asked(tick := daemon.settle()) == ["1", "2"]
+        assert fitted_by(small, lambda: daemon.launch(tick)) == set()
+        assert daemon.tick().skip_message == daemon.scheduled().skip_message == "Everything is current."
+        land(small, 1, counts(1, fever_ratio=2))
+        surveil("run", small)
+        assert asked(daemon.settle()) == ["1"]
+
+
+def test_a_cursor_of_the_first_release_is_understood(daemon):
+    daemon.cursor = '{"content": "a", "handled": "b", "reason": "Everything is current."}'
+    assert daemon.settle().skip_message == "Everything is current."

@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from surveillance_platform.pipeline.instance import instance_home, open_instance
+from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.tables import TABLES
 from surveillance_platform.warehouse import Entry, open_results, query_frame, read_table, schema
 from surveillance_platform.warehouse.staging import Staging

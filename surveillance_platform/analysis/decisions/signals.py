@@ -94,6 +94,11 @@ def update_history(
     return pl.concat([SIGNAL_HISTORY.conform(history), SIGNAL_HISTORY.conform(stamped)])
 
 
+def latest_fitted_period(periods: pl.DataFrame) -> int | None:
+    """From the table `periods`."""
+    return max(periods.filter(pl.col("status") != "missing")["period_id"], default=None)
+
+
 def new_signals(signals: pl.DataFrame, history: pl.DataFrame, study_period: int | None) -> pl.DataFrame:
     """The rows of `signals` that were raised since the study's latest period landed."""
     recent = _standing(history).filter(pl.col("study_period_id").eq_missing(study_period))

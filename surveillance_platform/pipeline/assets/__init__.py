@@ -1,0 +1,22 @@
+"""The assets, in a file for each group. They import the samplers on first use, so the sensor loads none."""
+
+from surveillance_platform.pipeline.assets import bias, effects, input, signals, summaries
+
+OF_A_PERIOD = (
+    input.likelihoods,
+    input.pair_estimates,
+    bias.bias_posterior,
+    effects.effect_posteriors,
+    summaries.probability_heatmap,
+    summaries.rank_sensitivity,
+)
+"""In the order in which they run. They share one op, since a period is committed whole."""
+
+OVER_ALL_PERIODS = (
+    input.study_input,
+    summaries.periods,
+    summaries.endpoint_precision,
+    bias.control_influence,
+    signals.signals,
+)
+"""Each is an op. The evaluation is apart, as a study is current without it."""

@@ -1,0 +1,69 @@
+"""Where the graph ends: `fits`, `latest_effects`, `results_duckdb` and `report_html`."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import dagster as dg
+
+from surveillance_platform.pipeline.metadata import rows_metadata, table_spec
+from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.pipeline.resources import is_left_to_a_later_run, store_of
+from surveillance_platform.refresh.publishing import publish_report, publish_results
+from surveillance_platform.tables import bias, effects, evaluation, fits
+from surveillance_platform.tables.views import VIEWS
+
+_SAMPLED = (
+    bias.BIAS_POSTERIOR,
+    effects.FACTOR_POSTERIOR,
+    effects.PAIRWISE_POSTERIOR,
+    effects.RANK_SENSITIVITY,
+)
+_UNWRITTEN = {view.table: view.reads for view in VIEWS.values()} | {
+    fits.FITS: (*_SAMPLED, bias.BIAS_FAMILY_SCORES, evaluation.EVALUATION_DESIGN)
+}
+"""The views, and the record that each commit adds to. No task writes them."""
+
+_LAST = ("fits", *VIEWS, "signal_history", "endpoint_precision", "study_settings")
+"""The snapshot copies the whole warehouse, and waits for these: every op leads to one of them."""
+
+_RESULTS = "`results.duckdb`: every table, published in one step. Until then, clients see the last."
+_REPORT = "`report.html`: signals, warnings and figures, in one file that works offline."
+
+
+def published_assets(names: Names) -> dg.AssetsDefinition:
+    results_duckdb, report_html = names.asset("results_duckdb"), names.asset("report_html")
+    file_spec = partial(dg.AssetSpec, group_name=names("published"), kinds={"file"}, skippable=True)
+    specs = [
+        *(table_spec(names, "published", table, deps) for table, deps in _UNWRITTEN.items()),
+        file_spec(results_duckdb, deps=map(names.asset, _LAST), description=_RESULTS),
+        file_spec(report_html, deps=[results_duckdb], description=_REPORT),
+    ]
+
+    @dg.multi_asset(
+        name=names("results"),
+        specs=specs,
+        required_resource_keys={names("store")},
+        can_subset=True,
+        pool=names.pool,
+    )
+    def publish(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult]:
+        store = store_of(context, names)
+        if is_left_to_a_later_run(context, store):
+            return
+        study, version = store.plan.study, dg.DataVersion(store.warehouse.revision())
+        for table in _UNWRITTEN:
+            if (key := names.asset(table.name)) in context.selected_asset_keys:
+                metadata = rows_metadata(table, store.read([table])[table.name])
+                yield dg.MaterializeResult(asset_key=key, metadata=metadata, data_version=version)
+        files = {
+            results_duckdb: (publish_results, study.results),
+            report_html: (publish_report, study.report),
+        }
+        for key, (write, path) in files.items():
+            if key in context.selected_asset_keys:
+                write(store)
+                size = round(path.stat().st_size / 1e6, 2)
+                metadata = {"path": dg.MetadataValue.path(path), "megabytes": size}
+                yield dg.MaterializeResult(asset_key=key, metadata=metadata, data_version=version)
+
+    return publish

@@ -1,0 +1,159 @@
+"""A study's stored results, held against its plan: what is stale, and the rules for changing them.
+
+A period's new tables are staged as they are computed, and enter the warehouse together, in one transaction.
+So the warehouse never holds part of a period, and a run that was killed resumes from its last step.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cached_property
+
+import polars as pl
+
+from surveillance_platform.errors import SurveillanceError
+from surveillance_platform.refresh.plan import Plan
+from surveillance_platform.refresh.steps import Overview, Step, Task
+from surveillance_platform.tables import Table
+from surveillance_platform.warehouse import Catalog, Entry, Fingerprints, Warehouse
+from surveillance_platform.warehouse.files import discard, has_stamp, partial_of
+from surveillance_platform.warehouse.staging import Staging
+
+
+class NotReadyError(SurveillanceError):
+    """An asset was asked for before one that it is made from."""
+
+
+class Store:
+    """Reads the plan and the catalog once, so its user must hold the study's run lock, and `close` it.
+
+    `steps` are those that a current study has run, in order. `say` is given a line of progress at a time.
+    """
+
+    def __init__(self, load: Callable[[], Plan], steps: Sequence[Step], say: Callable[[str], None]) -> None:
+        self._load, self.say = load, say
+        self.period_steps = [step for step in steps if step.partitioned]
+        self.study_steps = [step for step in steps if not step.partitioned]
+        self._wanted: dict[int, dict[Table, Fingerprints]] = {}
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self._load()
+
+    @cached_property
+    def warehouse(self) -> Warehouse:
+        study = self.plan.study
+        warehouse = Warehouse(study, stays_open=True)
+        if not has_stamp(study.results, study.private):
+            warehouse.check_snapshot()
+        return warehouse
+
+    def close(self) -> None:
+        """Close the database, and free its memory, until it is next needed."""
+        if "warehouse" in vars(self):
+            self.warehouse.close()
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        return self.warehouse.catalog()
+
+    @cached_property
+    def staging(self) -> Staging:
+        return Staging(self.plan.study.private / "staged")
+
+    def tasks(self, step: Step, period: int | None) -> list[Task]:
+        if period is None:
+            return step.tasks(Overview(self.plan, self.catalog, self.stale_periods(), self.say))
+        if period not in self.plan.periods:
+            raise NotReadyError(f"period {period} is no longer in the inbox, or is outside [monitor]'s range")
+        return step.tasks(self.plan.periods[period])
+
+    def wanted(self, steps: Iterable[Step], period: int | None) -> dict[Table, Fingerprints]:
+        """The fingerprints that each table of these steps must have to be current."""
+        return {
+            table: {task.name: task.fingerprint for task in tasks if task.writes_to(table)}
+            for step in steps
+            for tasks in [self.tasks(step, period)]
+            for table in step.writes
+        }
+
+    def wanted_in(self, period: int) -> dict[Table, Fingerprints]:
+        """As `wanted`, for the whole of a period."""
+        if period not in self._wanted:
+            self._wanted[period] = self.wanted(self.period_steps, period)
+        return self._wanted[period]
+
+    def is_current(self, wanted: Mapping[Table, Fingerprints], period: int | None = None) -> bool:
+        return all(self.catalog.get((table.name, period)) == wanted[table] for table in wanted)
+
+    def stale_periods(self) -> list[int]:
+        """The periods that are missing from the warehouse, or differ there from the plan."""
+        return [period for period in self.plan.periods if not self.is_current(self.wanted_in(period), period)]
+
+    def withdrawn_periods(self) -> set[int]:
+        return {period for _, period in self.catalog if period is not None} - set(self.plan.periods)
+
+    def is_summarised(self) -> bool:
+        """Whether the tables over all periods match the periods that are stored."""
+        return not self.withdrawn_periods() and self.is_current(self.wanted(self.study_steps, None))
+
+    def holds(self, table: Table, period: int | None, wanted: Fingerprints) -> bool:
+        """Whether these computations' rows are at hand, in the warehouse or staged."""
+        return self._is_written(table, period, wanted) or self._is_staged(table, period, wanted)
+
+    def get(self, table: Table, period: int | None, wanted: Fingerprints) -> Entry:
+        """The entry that `holds` these computations."""
+        if self._is_written(table, period, wanted):
+            rows = self.warehouse.read([table], period)[table.name]
+            return Entry(table, period, rows, self.catalog[table.name, period])
+        if period is None or not self._is_staged(table, period, wanted):
+            raise NotReadyError(f"{table.name} of period {period} is missing or stale; materialize it first")
+        return self.staging.get(table, period)
+
+    def read(self, tables: Collection[Table], period: int | None = None) -> dict[str, pl.DataFrame]:
+        """One period's rows, which must be current; or all that the warehouse holds."""
+        if period is None:
+            return self.warehouse.read(tables) if tables else {}
+        return {table.name: self.get(table, period, self.wanted_in(period)[table]).rows for table in tables}
+
+    def stage(self, entries: Iterable[Entry], period: int) -> None:
+        """Keep on disk whichever of a period's entries are new, until `commit`."""
+        for entry in self._changed(entries):
+            if self.staging.fingerprints(entry.table, period) != entry.fingerprints:
+                self.staging.put(entry)
+
+    def commit(self, entries: Iterable[Entry], period: int | None) -> None:
+        """Write, in one transaction, the whole of a period or of a step over all periods."""
+        if changed := self._changed(entries):
+            self.warehouse.write(changed)
+            self.catalog |= {(entry.table.name, period): entry.fingerprints for entry in changed}
+        if period is not None:
+            self.staging.clear(period)
+
+    def sweep(self) -> None:
+        """Delete what an interrupted run left and no step will use. Only a stale period can resume."""
+        for period in set(self.staging.periods()) - set(self.stale_periods()):
+            self.staging.clear(period)
+        for path in (self.plan.study.results, self.plan.study.report):
+            discard(partial_of(path))
+
+    def withdraw(self) -> None:
+        """Delete every period that the plan no longer has."""
+        if withdrawn := self.withdrawn_periods():
+            self.warehouse.withdraw(withdrawn)
+            del self.catalog
+
+    def invalidate(self, periods: Collection[int]) -> None:
+        """Have these periods, and the tables over all periods, computed again."""
+        for period in periods:
+            self.staging.clear(period)
+        self.warehouse.invalidate(periods, [table for step in self.study_steps for table in step.writes])
+        self.catalog = self.warehouse.catalog()
+
+    def _changed(self, entries: Iterable[Entry]) -> list[Entry]:
+        return [e for e in entries if self.catalog.get((e.table.name, e.period)) != e.fingerprints]
+
+    def _is_written(self, table: Table, period: int | None, wanted: Fingerprints) -> bool:
+        return wanted.items() <= self.catalog.get((table.name, period), {}).items()
+
+    def _is_staged(self, table: Table, period: int | None, wanted: Fingerprints) -> bool:
+        staged = None if period is None else self.staging.fingerprints(table, period)
+        return wanted.items() <= (staged or {}).items()

@@ -1,0 +1,87 @@
+"""Whether a study's files have changed, and whether they are still changing."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from surveillance_platform.analysis.fitting.fingerprints import frame_hash
+from surveillance_platform.errors import InputError, SurveillanceError
+from surveillance_platform.inputs import inbox_files
+from surveillance_platform.refresh.steps import digest
+from surveillance_platform.refresh.store import Store
+from surveillance_platform.study import Settings, Study, load_study
+from surveillance_platform.study.folder import SETTINGS_FILE
+
+PATIENCE_SECONDS = 3600
+
+
+def study_or_defaults(folder: Path) -> Study:
+    """The study, with default settings if its own cannot be read. A run reports why they cannot."""
+    try:
+        return load_study(folder)
+    except SurveillanceError:
+        return Study(folder.resolve(), Settings())
+
+
+def files_state(study: Study) -> str:
+    """Changes when any file that the results depend on is written, even with its size and time put back."""
+    return digest({str(path.relative_to(study.folder)): file_state(path) for path in _files(study)})
+
+
+def file_state(path: Path) -> list[int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return [status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def folder_version(folder: Path, store: Store) -> str:
+    """A hash of what the folder says, which a comment does not change; or of its files, if unreadable."""
+    try:
+        plan = store.plan
+    except SurveillanceError:
+        return files_state(study_or_defaults(folder))
+    return digest(plan.settings, *map(frame_hash, [plan.data.files, *plan.truth.values()]))
+
+
+def being_written(study: Study) -> list[Path]:
+    """The files that changed a moment ago, or that a program on this machine has open for writing."""
+    files, open_files = _files(study), _open_for_writing()
+    quiet = study.settings.schedule.settle_seconds
+    return [path for path in files if abs(_age(path)) < quiet or str(path.resolve()) in open_files]
+
+
+def wait_until_settled(folder: Path) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while unsettled := being_written(study_or_defaults(folder)):
+        if time.monotonic() > deadline:
+            raise InputError(f"{unsettled[0]} is still being written")
+        time.sleep(1)
+
+
+def _files(study: Study) -> list[Path]:
+    try:
+        inbox = inbox_files(study)
+    except SurveillanceError:
+        inbox = []
+    return [study.folder / SETTINGS_FILE, *inbox, *sorted((study.folder / "truth").glob("*.csv"))]
+
+
+def _age(path: Path) -> float:
+    """By the time of the last change of any kind, which a copy cannot set back."""
+    try:
+        return time.time() - path.stat().st_ctime
+    except OSError:
+        return float("inf")
+
+
+def _open_for_writing() -> set[str]:
+    """Only Linux tells how a file was opened, and only of processes that this user may inspect."""
+    paths = set()
+    for process in psutil.process_iter() if psutil.LINUX else ():
+        with suppress(psutil.Error, OSError):
+            paths |= {file.path for file in process.open_files() if file.mode != "r"}
+    return paths
