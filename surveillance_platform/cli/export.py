@@ -43,7 +43,7 @@ _IMAGES, _TABLES = ("svg", "png", "pdf"), ("csv", "parquet")
     help="The most files for one figure.",
 )
 @click.option(
-    "--bias-look", metavar="N", type=int, multiple=True, help="A look for the bias figure; may be repeated."
+    "--bias-look", metavar="N", type=int, multiple=True, help="A period for the bias figure; may be repeated."
 )
 def command(
     folder: Path,
@@ -104,7 +104,7 @@ def _figures(connection: "Connection", bias_looks: Sequence[int]) -> dict[str, "
     results = Results(tables, published_settings(connection))
     if absent := sorted(set(bias_looks) - set(results.periods)):
         raise UsageError(
-            f"--bias-look {absent[0]}: the study's looks are {', '.join(map(str, results.periods))}"
+            f"--bias-look {absent[0]}: the study's periods are {', '.join(map(str, results.periods))}"
         )
     sections = figure_sections(results, bias_looks or None)
     return {figure.name: figure for section in sections for figure in section.figures}

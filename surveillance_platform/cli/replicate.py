@@ -25,7 +25,7 @@ _INFERENCES = ("modular", "joint", "paper")
     metavar="N",
     type=int,
     multiple=True,
-    help="A look to fit; may be repeated. Default: the last.",
+    help="A period to fit; may be repeated. Default: the last.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to fit on. Default: this machine.")
 def command(

@@ -67,7 +67,7 @@ def _check_ids(data: StudyData, likelihoods: pl.DataFrame) -> None:
     )
     if unstable.height and likelihoods["period_id"].n_unique() > 1:
         raise InputError(
-            f"{unstable['file'][0]}: an evaluation follows each control over the looks, but {UNSTABLE_IDS}; "
+            f"{unstable['file'][0]}: an evaluation follows each control over time, but {UNSTABLE_IDS}; "
             "name the list's elements, or evaluate one period with [monitor] first_period and last_period"
         )
 

@@ -88,7 +88,9 @@ def _model_tasks(likelihoods: pl.DataFrame, folds: list[Fold], settings: Setting
 
 def _rank_notes(fits: list[ModelScores]) -> list[str]:
     lowered = sum(fit.rank_was_lowered for fit in fits) / len(fits)
-    note = f"The rank was lowered at {lowered:.0%} of the folds' looks, to what the held-out matrix can hold."
+    note = (
+        f"The rank was lowered at {lowered:.0%} of the folds' periods, to what the held-out matrix can hold."
+    )
     return [note] if lowered else []
 
 

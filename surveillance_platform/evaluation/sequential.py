@@ -24,7 +24,7 @@ def why_no_maxsprt(likelihoods: pl.DataFrame) -> str | None:
     if likelihoods.select((_IS_BINOMIAL & (pl.len().over(_LOOK) > 1)).any()).item():
         return f"{_LEFT_OUT} counts against a comparator cannot be added up over databases."
     if likelihoods.select((_IS_BINOMIAL.n_unique().over(PAIR) > 1).any()).item():
-        return f"{_LEFT_OUT} a pair has a comparator at some looks and expected counts at others."
+        return f"{_LEFT_OUT} a pair has a comparator at some periods and expected counts at others."
     return None
 
 

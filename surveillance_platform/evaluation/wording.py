@@ -27,7 +27,7 @@ def describe_design(design: pl.DataFrame) -> list[str]:
     if row["n_not_converged"]:
         sentences.append(
             f"In {row['n_not_converged']:,} of {row['n_fits']:,} fits, something did not converge; "
-            "such a pair cannot signal at that look."
+            "such a pair cannot signal at that period."
         )
     return sentences + row["notes"].splitlines()
 
@@ -45,7 +45,7 @@ def signal_rates(tables: Mapping[str, pl.DataFrame], pattern: str) -> Summary:
     return Summary(
         f"Signals {where}",
         pl.DataFrame(list(rows.values())),
-        "Percent of pairs that signal at some look, with 95% intervals clustered by outcome.",
+        "Percent of pairs that signal at some period, with 95% intervals clustered by outcome.",
     )
 
 
@@ -85,7 +85,7 @@ def estimation_error(tables: Mapping[str, pl.DataFrame]) -> Summary:
     return Summary(
         "Accuracy of the log rate ratio",
         pl.DataFrame(list(rows.values())),
-        "At each pair's last look. Coverage is that of the 95% intervals.",
+        "At each pair's last period. Coverage is that of the 95% intervals.",
     )
 
 

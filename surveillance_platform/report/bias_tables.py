@@ -19,9 +19,9 @@ def bias_table(results: Results) -> TextTable:
         )
         for row in results.latest_bias.iter_rows(named=True)
     ]
-    headings = ["Exposure", "Note", "Look", "Controls", "Typical bias, exp(μ)", "Spread, τ"]
+    headings = ["Exposure", "Note", "Period", "Controls", "Typical bias, exp(μ)", "Spread, τ"]
     return TextTable(
-        "Bias at the latest look",
+        "Bias at the latest period",
         pl.DataFrame(cells, headings, orient="row"),
         "Medians with 95% intervals. At a typical bias of 1.2, the design overstates rate ratios by 20%.",
     )

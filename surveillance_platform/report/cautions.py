@@ -34,11 +34,11 @@ def _on_data(results: Results) -> Iterator[str]:
         )
     ):
         count = counted(len(stopped), "pair")
-        yield f"Data stops before the exposure's latest look for {count}: {_pairs(stopped)}."
+        yield f"Data stops before the exposure's latest period for {count}: {_pairs(stopped)}."
     ended = results.named(results.latest_looks).filter(pl.col("period_id") < max(results.periods, default=0))
     if len(ended):
-        names = _some(ended.sort("exposure_order"), pl.format("{} (look {})", "exposure", "period_id"))
-        yield f"Data ends before the study's latest look, so results are from an earlier one, for {names}."
+        names = _some(ended.sort("exposure_order"), pl.format("{} (period {})", "exposure", "period_id"))
+        yield f"Data ends before the study's latest period, so results are from an earlier one, for {names}."
 
 
 def _on_bias(results: Results) -> Iterator[str]:
@@ -81,7 +81,7 @@ def _on_sampling(results: Results) -> Iterator[str]:
 
 def _looks(rows: pl.DataFrame) -> str:
     looks = rows.select(pl.col("period_id").unique().sort().cast(pl.String))
-    return f"look{'' if len(looks) == 1 else 's'} {_some(looks, pl.col('period_id'), ', ')}"
+    return f"period{'' if len(looks) == 1 else 's'} {_some(looks, pl.col('period_id'), ', ')}"
 
 
 def _pairs(rows: pl.DataFrame) -> str:

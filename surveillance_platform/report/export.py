@@ -18,16 +18,22 @@ def named_views(figure: Figure, matches: Sequence[str] = ()) -> Iterator[tuple[s
     """Each choice of the figure's selectors whose labels hold all of `matches`, with a stem for its file."""
     taken: set[str] = set()
     for choice in figure.choices():
-        words = [re.sub(r"\W+", "_", label.casefold()).strip("_") for label in choice.values()]
+        released = [_released_label(column, label) for column, label in choice.items()]
+        words = [re.sub(r"\W+", "_", label.casefold()).strip("_") for label in released]
         stem = "-".join([figure.name, *filter(None, words)]).encode()[:_LONGEST_NAME].decode(errors="ignore")
         distinct, number = stem, 1
         while distinct in taken:
             number += 1
             distinct = f"{stem}-{number}"
         taken.add(distinct)
-        labels = "\n".join(choice.values()).casefold()
+        labels = "\n".join([*choice.values(), *released]).casefold()
         if all(match.casefold() in labels for match in matches):
             yield distinct, choice
+
+
+def _released_label(column: str, label: str) -> str:
+    """Scripts rely on file names such as `bias_density-look_9`, and on `--match "look 9"`."""
+    return label.replace("Period", "Look") if column in ("look", "looks") else label
 
 
 def write_table(frame: pl.DataFrame, table_format: str, file: BinaryIO) -> None:

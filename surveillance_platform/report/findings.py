@@ -10,11 +10,11 @@ from surveillance_platform.report.parts import Section, TextTable
 from surveillance_platform.report.results import FAULTS, PAIR, Results
 
 _NAMES = (pl.col("exposure").alias("Exposure"), pl.col("outcome").alias("Outcome"))
-_FIRST = pl.format("look {} ({})", "first_period_id", pl.col("model").replace("both", "both models"))
-_RATIOS = "Rate ratios (RR) with 95% intervals, at each pair's latest look. Both models correct for bias."
+_FIRST = pl.format("period {} ({})", "first_period_id", pl.col("model").replace("both", "both models"))
+_RATIOS = "Rate ratios (RR) with 95% intervals, at each pair's latest period. Both models correct for bias."
 _NOTES = (
-    "New: first recorded since the study's latest look landed. Where the models disagree, give weight to the "
-    "pairwise one, since the factor model can shrink a lone signal."
+    "New: first recorded since the study's latest period landed. Where the models disagree, give weight to "
+    "the pairwise one, since the factor model can shrink a lone signal."
 )
 
 
@@ -62,7 +62,7 @@ def findings(results: Results) -> Section:
     rule = (
         f"A pair signals when the probability that its rate ratio is above {signal.min_rate_ratio:g}, once "
         f"corrected for bias, passes {signal.threshold:g} under either model. A signal is a reason to "
-        "investigate, and not proof of harm: the more pairs and looks, the more false alarms."
+        "investigate, and not proof of harm: the more pairs and periods, the more false alarms."
     )
     signals = _signals(results)
     attention = _attention(results)
@@ -79,24 +79,24 @@ def findings(results: Results) -> Section:
             TextTable(
                 "Earlier signals",
                 signals[False],
-                "These signalled at an earlier look, and do not at their latest, which is shown.",
+                "These signalled at an earlier period, and do not at their latest, which is shown.",
             ),
             TextTable(
                 "Withdrawn signals",
                 _withdrawn(results),
                 "Raised once, then undone by changed input or settings.",
             ),
-            TextTable("Pairs that needed attention at an earlier look", attention[False], folded=True),
+            TextTable("Pairs that needed attention at an earlier period", attention[False], folded=True),
         ],
     )
 
 
 def latest_table(results: Results) -> TextTable:
-    """Every pair of interest, at its own latest look."""
+    """Every pair of interest, at its own latest period."""
     looks = results.latest_by_pair.select(LOOK).unique()
     rows, described = describe_pairs(results, looks)
     shown = rows.sort("exposure_order", "outcome_order").select(*_NAMES, *described)
-    return TextTable("Every pair at its latest look", shown, _RATIOS, folded=True)
+    return TextTable("Every pair at its latest period", shown, _RATIOS, folded=True)
 
 
 def _new(results: Results) -> pl.DataFrame:
@@ -125,7 +125,7 @@ def _attention(results: Results) -> dict[bool, pl.DataFrame]:
     pairs = results["needs_attention"].rename({"latest_period_id": "period_id"})
     rows, described = describe_pairs(results, pairs)
     note = pl.col("status").replace(FAULTS).alias("Note")
-    since = pl.format("look {}", "first_period_id").alias("First above")
+    since = pl.format("period {}", "first_period_id").alias("First above")
     return _by_activity(rows.sort("exposure_order", "outcome_order"), [*_NAMES, note, since, *described])
 
 

@@ -55,7 +55,7 @@ def _facts(results: Results) -> list[str]:
         return []
     outcomes, controls = (pairs.filter(role=role)["outcome_id"].n_unique() for role in (OF_INTEREST, CONTROL))
     return [
-        f"Look {periods[0]}" if len(periods) == 1 else f"Looks {periods[0]} to {periods[-1]}",
+        f"Period {periods[0]}" if len(periods) == 1 else f"Periods {periods[0]} to {periods[-1]}",
         *([counted(len(results.databases), "database")] if results.databases else []),
         counted(pairs["exposure_id"].n_unique(), "exposure"),
         f"{counted(outcomes, 'outcome')} of interest",

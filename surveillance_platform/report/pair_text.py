@@ -1,4 +1,4 @@
-"""A pair's numbers at one look, as the text of a table's cells. A line break starts a cell's small print."""
+"""A pair's numbers at one period, as the text of table cells. A line break starts a cell's small print."""
 
 import math
 
@@ -21,7 +21,7 @@ def describe_pairs(results: Results, looks: pl.DataFrame) -> tuple[pl.DataFrame,
     cells |= {heading: _corrected(results, looks, model) for model, heading in MODELS.items()}
     for heading, frame in cells.items():
         looks = looks.join(frame.rename({"text": heading}), on=LOOK, how="left")
-    columns = [pl.col("period_id").cast(pl.String).alias("At look"), *map(pl.col, cells)]
+    columns = [pl.col("period_id").cast(pl.String).alias("At period"), *map(pl.col, cells)]
     if len(truth := results["true_effects"]):
         ratios = pl.Series("True RR", [ratio_text(theta) for theta in truth["theta"]])
         looks = looks.join(truth.select(*PAIR, ratios), on=PAIR, how="left")

@@ -29,7 +29,9 @@ def record(results: Results) -> Section:
         "Record",
         items=[
             _capped("Problems in the input", problems, "input_issues"),
-            TextTable("Sampling at each look", _sampling(results), "The worst over all pairs.", folded=True),
+            TextTable(
+                "Sampling at each period", _sampling(results), "The worst over all pairs.", folded=True
+            ),
             TextTable("Settings", _settings(results), "Those not set take their defaults.", folded=True),
             _capped("Input files", files, "input_files"),
         ],
@@ -50,7 +52,7 @@ def _sampling(results: Results) -> pl.DataFrame:
         label: results[f"{model}_posterior"] for model, label in MODELS.items()
     }
     worst = [
-        frame.group_by(Look="period_id").agg(
+        frame.group_by(Period="period_id").agg(
             pl.lit(label).alias("Fit"),
             pl.col("rhat").max().round(3).alias("R-hat"),
             pl.col("ess_bulk").min().cast(pl.Int64, strict=False).alias("Bulk ESS"),
@@ -59,7 +61,7 @@ def _sampling(results: Results) -> pl.DataFrame:
         )
         for label, frame in fits.items()
     ]
-    return pl.concat(worst).sort("Look", descending=True, maintain_order=True)
+    return pl.concat(worst).sort("Period", descending=True, maintain_order=True)
 
 
 def _settings(results: Results) -> pl.DataFrame:

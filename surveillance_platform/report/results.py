@@ -88,12 +88,12 @@ class Results:
 
     @cached_property
     def periods(self) -> list[int]:
-        """The study's looks, in order."""
+        """The study's periods, in order."""
         return sorted({*self["monitored_set"]["period_id"].unique(), *self.posterior["period_id"].unique()})
 
     @cached_property
     def latest_by_pair(self) -> pl.DataFrame:
-        """The rows of `posterior` at each pair's last look with data; failing that, at its last look."""
+        """The rows of `posterior` at each pair's last period with data; failing that, at its last period."""
         period = pl.col("period_id")
         with_data = period.filter(pl.col("status") != "no_data").max()
         return self.posterior.filter(period == with_data.fill_null(period.max()).over(PAIR))
@@ -112,7 +112,7 @@ class Results:
 
     @cached_property
     def latest_bias(self) -> pl.DataFrame:
-        """`bias_posterior` at each panel's last look, in the panels' order."""
+        """`bias_posterior` at each panel's last period, in the panels' order."""
         bias = self.in_panels(self["bias_posterior"])
         return bias.filter(pl.col("period_id") == pl.col("period_id").max().over("panel")).sort("panel_order")
 

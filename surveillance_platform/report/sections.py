@@ -19,7 +19,7 @@ def figure_sections(results: Results, bias_looks: Sequence[int] | None = None) -
     pair, exposure = violin_figures(results)
     sections = [
         Section(
-            "Latest look",
+            "Latest period",
             items=[forests.latest_forest(results), forests.database_forest(results), latest_table(results)],
         ),
         Section("Evidence over time", items=[*heatmap_figures(results), pair]),

@@ -28,7 +28,7 @@ class Design:
     controls: int = _size(50, "Negative control outcomes.", least=0)
     outcomes: int = _size(5, "Outcomes of interest.")
     rank: int = _size(2, "Rank of the true effects, and of the study's model.")
-    looks: int = _size(12, "Cumulative looks, evenly spaced.")
+    looks: int = _size(12, "Periods of cumulative data, evenly spaced.")
     days: int = _size(60, "Days of observation.")
     min_window: int = _size(3, "Shortest exposure window, in days.")
     max_window: int = _size(7, "Longest exposure window, in days.")

@@ -87,7 +87,7 @@ def _draw_counts(random: np.random.Generator, design: Design, windows: Windows, 
         log_mean = np.log(design.baseline_rate * person_days)[:, None] + patterns @ truth.beta
         if (log_mean > np.log(_MOST_EVENTS)).any():
             raise UsageError(
-                f"these sizes give over {_MOST_EVENTS:.0e} events in one look; "
+                f"these sizes give over {_MOST_EVENTS:.0e} events in one period; "
                 "lower --effect-size, --mu-sd, --max-tau or --baseline-rate"
             )
         added = np.column_stack([person_days, random.poisson(np.exp(log_mean))])

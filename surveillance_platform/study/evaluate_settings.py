@@ -24,7 +24,7 @@ class EvaluateSettings(Section):
         description="Placements of the signals. Default: enough to give each pair each rate ratio once.",
     )
     false_alarm_rate: Probability = Field(
-        default=0.05, description="The false-alarm rate, over all looks, to find a threshold for."
+        default=0.05, description="The false-alarm rate, over all periods, to find a threshold for."
     )
     alpha: Annotated[Probability, Field(ge=1e-6, le=0.5)] = Field(
         default=0.05, description="The type 1 error that both forms of MaxSPRT are set to."

@@ -153,7 +153,7 @@ class ScheduleSettings(Section):
 
     cron: StrictStr = Field(default="0 2 * * *", description="A cron expression, in UTC.")
     settle_seconds: Count = Field(
-        default=10, description="How often the sensor looks, and how long a file must hold still to be read."
+        default=10, description="How often the sensor polls, and how long a file must hold still to be read."
     )
 
 

@@ -57,7 +57,7 @@ JOINT_BIAS_POSTERIOR = Table(
 
 CONTROL_INFLUENCE = Table(
     "control_influence",
-    "Each negative control, left out in turn under each bias family, at its exposure's latest look.",
+    "Each negative control, left out in turn under each bias family, at its exposure's latest period.",
     key=(PERIOD, DATABASE, EXPOSURE, _FAMILY, OUTCOME),
     values=(
         Column("log_score", NUMBER, "Log predictive density of its likelihood, whose peak is scaled to 1."),
@@ -71,7 +71,7 @@ CONTROL_INFLUENCE = Table(
 
 BIAS_FAMILY_SCORES = Table(
     "bias_family_scores",
-    "How well each bias family predicts a control from the others, at each exposure's latest look.",
+    "How well each bias family predicts a control from the others, at each exposure's latest period.",
     key=(PERIOD, DATABASE, EXPOSURE, _FAMILY),
     values=(
         _CONTROLS,

@@ -55,7 +55,7 @@ class Table:
         return self.conform(frame.with_columns(absent), is_sorted)
 
 
-PERIOD = Column("period_id", INTEGER, "The look: data is cumulative up to this period.")
+PERIOD = Column("period_id", INTEGER, "Data is cumulative up to this period.")
 DATABASE = Column("database_id", TEXT, "The database, when databases are pooled; otherwise null.")
 EXPOSURE = Column("exposure_id", TEXT, "The vaccine or drug.")
 OUTCOME = Column("outcome_id", TEXT, "The outcome.")

@@ -118,10 +118,10 @@ DATABASE_SPREAD = Table(
 
 ENDPOINT_PRECISION = Table(
     "endpoint_precision",
-    "Widths of the 95% intervals at each exposure's last look, over its outcomes of interest that have data.",
+    "Widths of the 95% intervals at each exposure's last period, over its outcomes of interest with data.",
     key=(EXPOSURE, Column("quantity", TEXT, "`theta` or `beta`.")),
     values=(
-        replace(PERIOD, description="The exposure's last look."),
+        replace(PERIOD, description="The exposure's last period."),
         Column("factor_width_mean", NUMBER, "Mean width under the factor model."),
         Column("factor_width_sd", NUMBER, "SD of those widths."),
         Column("pairwise_width_mean", NUMBER, "Mean width under the pairwise model."),

@@ -22,8 +22,8 @@ _PATTERN = Column(
     "pattern", TEXT, f"`{SCATTERED}`: signals in unrelated pairs. `{SHARED}`: across an outcome's exposures."
 )
 _RATE_RATIO = Column("rate_ratio", NUMBER, "The true rate ratio; 1 for the null pairs beside the signals.")
-_PAIRS = Column("n_pairs", INTEGER, "Distinct held-out pairs that have data at some look.")
-_LIMIT = Column("false_alarm_limit", NUMBER, "The false-alarm rate, over all looks, not to be exceeded.")
+_PAIRS = Column("n_pairs", INTEGER, "Distinct held-out pairs that have data at some period.")
+_LIMIT = Column("false_alarm_limit", NUMBER, "The false-alarm rate, over all periods, not to be exceeded.")
 _THRESHOLD = Column(
     "threshold",
     NUMBER,
@@ -31,7 +31,7 @@ _THRESHOLD = Column(
     "or 1 - alpha for MaxSPRT.",
 )
 _ACCURACY = (
-    Column("coverage", NUMBER, "Share of 95% intervals that hold the truth, at each pair's last look."),
+    Column("coverage", NUMBER, "Share of 95% intervals that hold the truth, at each pair's last period."),
     Column("rmse", NUMBER, "Root mean square error of the log rate ratio there, where it has an estimate."),
 )
 
@@ -44,22 +44,22 @@ def _rate(name: str, meaning: str) -> tuple[Column, ...]:
     )
 
 
-_FALSE_ALARMS = _rate("false_alarm_rate", "Share of the null pairs that pass that threshold at some look.")
+_FALSE_ALARMS = _rate("false_alarm_rate", "Share of the null pairs that pass that threshold at some period.")
 
 OPERATING_CHARACTERISTICS = Table(
     "operating_characteristics",
-    "False alarms (rate ratio 1) and power of each method over all looks, with signals in scattered pairs.",
+    "False alarms (rate ratio 1) and power of each method over all periods, with signals in scattered pairs.",
     key=(_METHOD, _RATE_RATIO),
     values=(
         _PAIRS,
         Column(
             "n_trials", INTEGER, "Those pairs, counted once for each replicate that gave them this ratio."
         ),
-        *_rate("signal_rate", "Share of trials that signal at some look."),
+        *_rate("signal_rate", "Share of trials that signal at some period."),
         Column(
             "median_periods_to_signal",
             NUMBER,
-            "Among trials that signal: the median look, counting the exposure's first as 1.",
+            "Among trials that signal: the median n, where the signal came at the exposure's nth period.",
         ),
         *_ACCURACY,
         Column("n_blocked", INTEGER, "Trials that passed the threshold only with a status other than `ok`."),
@@ -104,15 +104,20 @@ ESTIMATION_ERROR = Table(
 
 TIME_TO_SIGNAL = Table(
     "time_to_signal",
-    "How the signals of each method build up over the looks.",
-    key=(_PATTERN, _METHOD, _RATE_RATIO, Column("look", INTEGER, "Counting the exposure's first as 1.")),
-    values=_rate("signal_rate", "Share of trials that have signalled by this look."),
+    "How the signals of each method build up over the periods.",
+    key=(
+        _PATTERN,
+        _METHOD,
+        _RATE_RATIO,
+        Column("look", INTEGER, "n, for the exposure's nth period. It is not a `period_id`."),
+    ),
+    values=_rate("signal_rate", "Share of trials that have signalled by the exposure's nth period."),
     partitioned=False,
 )
 
 CONTROL_CALIBRATION = Table(
     "control_calibration",
-    "Whether the held-out controls look null, at their last look. If so, `observed` is near `nominal`.",
+    "Whether the held-out controls appear null, at their last period. If so, `observed` is near `nominal`.",
     key=(_METHOD, Column("nominal", NUMBER, "A one-sided error rate.")),
     values=_rate("observed", "Share of null pairs whose probability of raised risk is over 1 - `nominal`."),
     partitioned=False,
@@ -130,10 +135,10 @@ EVALUATION_TRIALS = Table(
     ),
     values=(
         _RATE_RATIO,
-        Column("highest_score", NUMBER, "On the threshold's scale, over the looks that could signal."),
-        Column("first_look", INTEGER, "When it signalled, counting the exposure's first look as 1."),
+        Column("highest_score", NUMBER, "On the threshold's scale, over the periods that could signal."),
+        Column("first_look", INTEGER, "n, if it signalled at the exposure's nth period."),
         Column("blocked", BOOLEAN, "Whether it passed the threshold only with a status other than `ok`."),
-        Column("log_rr", NUMBER, "At its last look: the mean of theta, or the peak for `uncorrected`."),
+        Column("log_rr", NUMBER, "At its last period: the mean of theta, or the peak for `uncorrected`."),
         Column("log_rr_lower", NUMBER, "Lower end of its 95% interval."),
         Column("log_rr_upper", NUMBER, "Upper end of its 95% interval."),
     ),
@@ -147,8 +152,8 @@ EVALUATION_DESIGN = Table(
     values=(
         Column("settings", TEXT, "The settings that it depends on, as JSON."),
         Column("version", TEXT, "The platform's version."),
-        Column("first_period_id", INTEGER, "The first look."),
-        Column("last_period_id", INTEGER, "The last look."),
+        Column("first_period_id", INTEGER, "The first period."),
+        Column("last_period_id", INTEGER, "The last period."),
         Column("n_outcomes", INTEGER, "Negative control outcomes held out."),
         _PAIRS,
         Column("folds", INTEGER, "Groups of outcomes, held out in turn."),

@@ -17,28 +17,30 @@ RAISED = "raised"
 WITHDRAWN = "withdrawn"
 DISAGREEMENT = 0.25
 
-_FIRST_PERIOD = Column("first_period_id", INTEGER, "The first look at which the pair signalled.")
-_MODEL = Column("model", TEXT, "Which passed the threshold at that look: `factor`, `pairwise` or `both`.")
+_FIRST_PERIOD = Column("first_period_id", INTEGER, "The first period at which the pair signalled.")
+_MODEL = Column("model", TEXT, "Which passed the threshold at that period: `factor`, `pairwise` or `both`.")
 _PROBABILITIES = tuple(
-    Column(f"{model}_probability", NUMBER, f"Pr(rate ratio > `min_rate_ratio`) at that look, {model} model.")
+    Column(
+        f"{model}_probability", NUMBER, f"Pr(rate ratio > `min_rate_ratio`) at that period, {model} model."
+    )
     for model in ("factor", "pairwise")
 )
 
 SIGNALS = Table(
     "signals",
-    "Each pair that has passed the threshold at some look, under a model whose status was `ok`.",
+    "Each pair that has passed the threshold at some period, under a model whose status was `ok`.",
     key=(EXPOSURE, OUTCOME),
     values=(
         _FIRST_PERIOD,
         _MODEL,
-        Column("active", BOOLEAN, "Whether it signals at its own latest look."),
+        Column("active", BOOLEAN, "Whether it signals at its own latest period."),
         Column(
             "models_disagree",
             BOOLEAN,
-            f"Whether, at that look, the models' probabilities differ by over {DISAGREEMENT}, or one's "
+            f"Whether, at that period, the models' probabilities differ by over {DISAGREEMENT}, or one's "
             "median lies outside the other's 95% interval.",
         ),
-        Column("latest_period_id", INTEGER, "The latest look at which the pair has data."),
+        Column("latest_period_id", INTEGER, "The latest period at which the pair has data."),
         *_PROBABILITIES,
     ),
     partitioned=False,
@@ -46,11 +48,11 @@ SIGNALS = Table(
 
 NEEDS_ATTENTION = Table(
     "needs_attention",
-    "Each pair that has passed the threshold at some look without signalling, as its status was not `ok`.",
+    "Each pair that has passed the threshold at some period without signalling, as its status was not `ok`.",
     key=(EXPOSURE, OUTCOME),
     values=(
-        Column("first_period_id", INTEGER, "The first look at which this happened."),
-        Column("latest_period_id", INTEGER, "The latest look at which it happened."),
+        Column("first_period_id", INTEGER, "The first period at which this happened."),
+        Column("latest_period_id", INTEGER, "The latest period at which it happened."),
         _MODEL,
         Column("status", TEXT, "Why it could not signal: `no_data`, `few_controls` or `not_converged`."),
         *_PROBABILITIES,

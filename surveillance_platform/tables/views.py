@@ -29,12 +29,12 @@ _POSTERIOR = {column.name: column for column in effects.PAIRWISE_POSTERIOR.colum
 LATEST_EFFECTS = View(
     Table(
         "latest_effects",
-        "Each pair at its latest look with data, under each model: by name, and as rate ratios.",
+        "Each pair at its latest period with data, under each model: by name, and as rate ratios.",
         key=(EXPOSURE, OUTCOME, MODEL),
         values=(
             Column("exposure_name", TEXT, "The exposure's name, or its id if it has none."),
             Column("outcome_name", TEXT, "The outcome's name, or its id if it has none."),
-            Column("period_id", INTEGER, "The pair's latest look with data; if it has none, its last."),
+            Column("period_id", INTEGER, "The pair's latest period with data; if it has none, its last."),
             _POSTERIOR["status"],
             Column("rate_ratio", NUMBER, "Posterior median of the rate ratio, corrected for bias."),
             Column("rate_ratio_lower", NUMBER, "Its 2.5% quantile."),

@@ -15,6 +15,7 @@ from surveillance_platform.report.results import Results
 from surveillance_platform.tables import TABLES
 from surveillance_platform.warehouse import open_results, read_table
 from surveillance_platform_tests.report.made_up import made_up, named
+from surveillance_platform_tests.small_study import surveil
 
 
 def export(folder, flags, output):
@@ -45,6 +46,13 @@ def test_a_view_is_chosen_by_name_and_tables_keep_their_values(demo_study, tmp_p
     )
     from_csv = pl.read_csv(tmp_path / "tables/factor_posterior.csv", schema=stored.schema)
     assert_frame_equal(from_csv, stored, check_exact=True)
+
+
+@pytest.mark.parametrize("match", ["period 9", "look 9"])
+def test_a_view_of_one_period_keeps_its_released_file_name(demo_study, tmp_path, match):
+    surveil("export", demo_study, "--output", tmp_path, "--only", "bias_density", "--match", match)
+    (path,) = (tmp_path / "figures").iterdir()
+    assert (path.name, "Period 9" in path.read_text("utf-8")) == ("bias_density-look_9.svg", True)
 
 
 @pytest.mark.parametrize(

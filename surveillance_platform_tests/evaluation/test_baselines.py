@@ -87,7 +87,7 @@ def test_input_that_maxsprt_cannot_use_is_named():
     assert why_no_maxsprt(COUNTS) is why_no_maxsprt(comparator) is None
     assert "estimates do not" in why_no_maxsprt(pl.concat([COUNTS[1:], in_shape(COUNTS[:1], "estimate")]))
     assert "over databases" in why_no_maxsprt(in_databases(one=comparator, two=comparator))
-    assert "at some looks" in why_no_maxsprt(pl.concat([COUNTS[1:], comparator[:1]]))
+    assert "at some periods" in why_no_maxsprt(pl.concat([COUNTS[1:], comparator[:1]]))
 
 
 def test_the_real_controls_uncorrected_match_an_independent_prototype(reference_data):

@@ -76,7 +76,7 @@ def test_figures_draw_the_numbers_in_the_tables():
     violins = rows(violin_figures(results)[0], pair).filter(**model)
     assert set(violins["truth"]) == {0.25}
     forest = rows(latest_forest(results)).filter(
-        panel="E2, look 4", row="O3", series="Corrected, pairwise model"
+        panel="E2, period 4", row="O3", series="Corrected, pairwise model"
     )
     for end in ("median", "lower", "upper"):
         assert violins[end].to_numpy() == pytest.approx(posterior[f"theta_{end}"].to_numpy(), abs=5e-4)

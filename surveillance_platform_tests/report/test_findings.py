@@ -23,8 +23,8 @@ def test_a_signal_is_given_by_name_with_its_first_look_and_rate_ratios():
     posterior = tables["pairwise_posterior"].filter(**PLANTED)
     first = posterior.filter(pl.col("prob_theta_positive") > 0.999)["period_id"].min()
     ratios = [math.exp(posterior[f"theta_{end}"][-1]) for end in ("median", "lower", "upper")]
-    assert (row["Exposure"], row["Outcome"], row["At look"]) == ("Vaccine", "Fever", "4")
-    assert row["First signal"].startswith(f"look {first} ")
+    assert (row["Exposure"], row["Outcome"], row["At period"]) == ("Vaccine", "Fever", "4")
+    assert row["First signal"].startswith(f"period {first} ")
     assert row["Pairwise model"] == "{:#.3g} ({:#.3g} to {:#.3g})\nPr(RR > 1) > 0.999".format(*ratios)
     assert row["Events"] == f"{tables['likelihoods'].filter(**PLANTED)['observed'][-1]:.0f}\n12.0 expected"
     assert verdict(Results(tables, settings)).text == "1 active signal, 1 new."
@@ -82,10 +82,10 @@ def test_the_probability_shown_is_the_one_that_the_rule_uses():
 @pytest.mark.parametrize(
     ("shape", "words"),
     [
-        ({"status": status_where("not_converged", period_id=3, model="factor")}, "6 pairs at look 3"),
+        ({"status": status_where("not_converged", period_id=3, model="factor")}, "6 pairs at period 3"),
         ({"status": status_where("no_data", outcome_id="O2")}, "No data for 2 pairs"),
         ({"status": status_where("no_data", period_id=4, **PLANTED)}, "stops before .* O1 with E1"),
-        ({"status": status_where("no_data", period_id=4, exposure_id="E2")}, r"E2 \(look 3\)"),
+        ({"status": status_where("no_data", period_id=4, exposure_id="E2")}, r"E2 \(period 3\)"),
         ({"model": {"inference": "paper"}}, 'use "modular" for decisions'),
     ],
 )

@@ -51,7 +51,7 @@ def test_the_real_datas_report_has_its_precision_table_and_its_controls(read, re
     assert {f"{mean:.3f} ({sd:.3f})" for mean, sd in widths.rows()} <= set(report.texts("endpoint_precision"))
     assert report.marks("bias_density", "symbol") == 4 * 29
     assert report.marks("bias_density", "line") == 4 * 4
-    report.choose("bias_density", "Looks", "Look 9")
+    report.choose("bias_density", "Periods", "Period 9")
     assert report.marks("bias_density", "line") == 4
     report.assert_sound()
 

@@ -42,7 +42,7 @@ def test_an_empty_study_says_so(read):
             "signal": {"min_rate_ratio": 2},
         },
     ],
-    ids=["one look at one pair", "no data", "no controls", "many looks"],
+    ids=["one period of one pair", "no data", "no controls", "many periods"],
 )
 def test_awkward_studies_are_drawn(read, shape):
     report = read(page(*made_up(**shape)))
@@ -88,7 +88,7 @@ def test_twenty_exposures_by_two_hundred_outcomes_stay_small_and_usable(read):
     assert report.marks("heatmap_theta", "text") == 25 * 12
     report.choose("theta_over_looks", "Outcome", "O200")
     assert report.marks("theta_over_looks", "area") == 2 * 12
-    every_pair = report.page.locator("details", has_text="Every pair at its latest look")
+    every_pair = report.page.locator("details", has_text="Every pair at its latest period")
     every_pair.locator("summary").click()
     every_pair.locator("input").fill("e17 o200")
     assert every_pair.locator("tbody tr:not([hidden])").count() == 1

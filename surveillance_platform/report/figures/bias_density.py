@@ -1,4 +1,4 @@
-"""The learned bias at chosen looks, against the truth or against the negative controls' own estimates."""
+"""The learned bias at chosen periods, against the truth or against the negative controls' own estimates."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -25,7 +25,7 @@ _LOOKS_ALONE = 12
 
 
 def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure:
-    """The first view has `looks`: by default four, and each exposure's last. Each other has one look."""
+    """The first view has `looks`: by default four, and each exposure's last. Each other has one period."""
     periods = results["bias_posterior"]["period_id"].unique().sort().to_list()
     is_last = (pl.col("period_id") == pl.col("period_id").max().over("panel")) & (looks is None)
     looks = spaced(periods, 4) if looks is None else looks
@@ -33,9 +33,9 @@ def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure
     views = [curves.filter(pl.col("period_id").is_in(looks) | is_last).with_columns(looks=pl.lit(""))]
     if len(periods) > 1:
         chosen = views[0]["period_id"].unique().sort().cast(pl.String)
-        # The plural, even for one look, keeps this view apart from those below.
-        views[0] = views[0].with_columns(looks=pl.lit(f"Looks {', '.join(chosen)}"))
-        alone = curves.with_columns(looks=pl.format("Look {}", "period_id"))
+        # The plural, even for one period, keeps this view apart from those below.
+        views[0] = views[0].with_columns(looks=pl.lit(f"Periods {', '.join(chosen)}"))
+        alone = curves.with_columns(looks=pl.format("Period {}", "period_id"))
         views.append(alone.sort("period_id", descending=True, maintain_order=True))
     place = pl.col("panel_order").cast(pl.Int64)
     curves = pl.concat(views).with_columns(
@@ -49,15 +49,15 @@ def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure
     notes = [
         "Shaded: the true bias density."
         if has_truth
-        else "Below the axis: each negative control's own estimate and 95% interval at the last look shown, "
-        "most precise first."
+        else "Below the axis: each negative control's own estimate and 95% interval at the last period "
+        "shown, most precise first."
     ]
     if faults := sorted(set(curves["status"]) - {"ok"}):
         notes.append(f"Dotted: {' or '.join(faults).lower()}.")
     return Figure(
         "bias_density",
         "Bias learned from the negative controls",
-        "Each curve is the bias density, averaged over the posterior at that look. A curve to the right of "
+        "Each curve is the bias density, averaged over the posterior at that period. A curve to the right of "
         "the dashed line means that the design overstates risk; a wide one, that no estimate can be precise."
         + (
             ""
@@ -67,13 +67,13 @@ def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure
         ),
         lambda: _chart(has_truth, curves["panel"].n_unique()),
         [curves.select(shown), against],
-        {"looks": "Looks", "page": "Exposures"},
+        {"looks": "Periods", "page": "Exposures"},
         "\n".join(notes),
     )
 
 
 def _curves(results: Results, periods: set[int]) -> pl.DataFrame:
-    """One row for each panel and look. A panel's curves share one grid."""
+    """One row for each panel and period. A panel's curves share one grid."""
     rows = []
     for _, group in groupby(bias_distributions(results), key=lambda each: each[0]["panel"]):
         *earlier, last = group
@@ -170,10 +170,12 @@ def _chart(has_truth: bool, panels: int) -> alt.FacetChart:
         .encode(
             x("bias"),
             y("density"),
-            color=alt.Color("period_id:O", title="Look", scale=shades, legend=alt.Legend(titleOrient="left")),
+            color=alt.Color(
+                "period_id:O", title="Period", scale=shades, legend=alt.Legend(titleOrient="left")
+            ),
             strokeWidth=alt.StrokeWidthValue(1.4, {"test": "datum.is_last", "value": 2.5}),
             strokeDash=dotted_if_faulty(),
-            tooltip=[alt.Tooltip("period_id:O", title="Look"), alt.Tooltip("status:N", title="Status")],
+            tooltip=[alt.Tooltip("period_id:O", title="Period"), alt.Tooltip("status:N", title="Status")],
         )
     )
     if has_truth:

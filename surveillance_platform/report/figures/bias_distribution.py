@@ -18,7 +18,7 @@ _GRID = np.sinh(np.linspace(-6, 6, 241))
 
 @dataclass(frozen=True)
 class BiasDistribution:
-    """Draws of one exposure's bias parameters at one look. The last two are NaN outside `mixture`."""
+    """Draws of one exposure's bias parameters at one period. The last two are NaN outside `mixture`."""
 
     family: str
     degrees_of_freedom: int

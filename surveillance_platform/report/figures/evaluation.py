@@ -74,26 +74,26 @@ def time_to_signal(results: Results) -> Figure:
     lines = alt.Chart().encode(
         x=alt.X(
             "look:Q",
-            title="Look",
+            title="Exposure's nth period",
             scale=alt.Scale(zero=False, nice=False, padding=8),
             axis=alt.Axis(format="d", tickMinStep=1),
         ),
         y=_percent(alt.Y, "signal_rate", "Pairs that have signalled", domain=[0, 1]),
         color=_by_method(alt.Color, _COLOURS, rows),
-        tooltip=[alt.Tooltip("look:Q", title="Look"), *_tooltips(signal_rate="Signalled")],
+        tooltip=[alt.Tooltip("look:Q", title="Exposure's nth period"), *_tooltips(signal_rate="Signalled")],
     )
     marks = lines.mark_point(filled=True, size=22, opacity=1).encode(_by_method(alt.Shape, _SHAPES, rows))
     return Figure(
         "time_to_signal",
         "Time to signal",
-        "The first panel is the false alarms, which build up as looks repeat. Read each method's speed in "
+        "The first panel is the false alarms, which build up over the periods. Read each method's speed in "
         "the other panels against it.",
         _faceted(
             alt.layer(lines.mark_line(strokeWidth=1.3), marks, data=ROWS).properties(width=180, height=220), 4
         ),
         [rows],
         _SELECTORS,
-        note="At the study's own thresholds. Each exposure's looks count from 1.",
+        note="At the study's own thresholds. Each exposure's first period counts as 1.",
     )
 
 
@@ -103,16 +103,16 @@ def control_calibration(results: Results) -> Figure:
     )
     base = alt.Chart().encode(x=_percent(alt.X, "nominal", "Expected share"))
     observed = base.encode(
-        y=_percent(alt.Y, "observed", "Controls that look raised"),
+        y=_percent(alt.Y, "observed", "Controls that appear raised"),
         color=_by_method(alt.Color, _COLOURS, rows).legend(None),
         tooltip=_tooltips(nominal="Expected", observed="Observed"),
     )
     chart = alt.layer(
         observed.mark_area(opacity=0.2).encode(
-            _percent(alt.Y, "observed_lower", "Controls that look raised"), y2="observed_upper:Q"
+            _percent(alt.Y, "observed_lower", "Controls that appear raised"), y2="observed_upper:Q"
         ),
         base.mark_line(color=GREY, strokeDash=DASHED, strokeWidth=1).encode(
-            _percent(alt.Y, "nominal", "Controls that look raised")
+            _percent(alt.Y, "nominal", "Controls that appear raised")
         ),
         observed.mark_line(point=True),
         data=ROWS,
@@ -120,11 +120,11 @@ def control_calibration(results: Results) -> Figure:
     return Figure(
         "control_calibration",
         "Calibration of the held-out controls",
-        "At an expected share of 5%, a control looks raised if its probability of raised risk is over 95%. "
+        "At an expected share of 5%, a control appears raised if its probability of raised risk is over 95%. "
         "Above the dashed line a method overstates the evidence; below it, it is cautious.",
         _faceted(chart.properties(width=240, height=240), columns=3),
         [rows],
-        note="At each pair's last look, beside scattered signals, with 95% intervals.",
+        note="At each pair's last period, beside scattered signals, with 95% intervals.",
     )
 
 

@@ -1,4 +1,4 @@
-"""Forest plots of each exposure's latest look: before and after correction, by rank, and by database."""
+"""Forest plots of each exposure's latest period: before and after correction, by rank, and by database."""
 
 from collections.abc import Callable
 from itertools import cycle
@@ -42,7 +42,7 @@ def latest_forest(results: Results) -> Figure:
     )
     return Figure(
         "latest_forest",
-        "The latest look, before and after correction for bias",
+        "The latest period, before and after correction for bias",
         "Grey is what the pair's own data say, taken at face value"
         + (", with a point for each database" if several else "")
         + ". The models take out the bias that the negative controls reveal, and add its uncertainty. "
@@ -73,7 +73,7 @@ def rank_sensitivity(results: Results) -> Figure:
     return Figure(
         "rank_sensitivity",
         "Sensitivity to the factor model's rank",
-        "The corrected rate ratio at the latest look, with the factor model refitted at each rank. A "
+        "The corrected rate ratio at the latest period, with the factor model refitted at each rank. A "
         "conclusion that changes with the rank rests on the model, not on the data.",
         chart,
         [rows],
@@ -113,7 +113,7 @@ def database_forest(results: Results) -> Figure:
         lambda: interval_chart(rows, dict(zip(series, (GREY, GREEN, BLUE, ORANGE), strict=True)), width=520),
         [rows],
         {"exposure": "Exposure", "outcome": "Outcome"},
-        "Estimates with 95% intervals, at the latest look. Dashed: no effect." + _spread(results),
+        "Estimates with 95% intervals, at the latest period. Dashed: no effect." + _spread(results),
     )
 
 
@@ -129,7 +129,7 @@ def _by_exposure(
     results: Results, rows: pl.DataFrame, colours: dict[str, str]
 ) -> tuple[Callable[[], alt.FacetChart], pl.DataFrame]:
     rows = in_views(results, rows.sort("series", *PAIR, "median")).with_columns(
-        row="outcome", panel=pl.format("{}, look {}", "exposure", "period_id")
+        row="outcome", panel=pl.format("{}, period {}", "exposure", "period_id")
     )
     alone = rows["exposure"].n_unique() == 1 or (rows["view"] != "").any()
     rows = interval_rows(rows, *VIEW_SELECTORS, "panel", "exposure_order")

@@ -1,4 +1,4 @@
-"""The probability of raised risk, for every pair at every look."""
+"""The probability of raised risk, for every pair at every period."""
 
 import altair as alt
 import polars as pl
@@ -71,7 +71,7 @@ def _chart(quantity: str, title: str, looks: int) -> alt.FacetChart:
     cells = alt.Chart().encode(
         x=alt.X(
             "period_id:O",
-            title="Look",
+            title="Period",
             axis=alt.Axis(labelAngle=0, labelOverlap=True, ticks=False, domain=False, labelPadding=4),
         ),
         y=alt.Y(
@@ -83,7 +83,7 @@ def _chart(quantity: str, title: str, looks: int) -> alt.FacetChart:
         tooltip=[
             alt.Tooltip("exposure:N", title="Exposure"),
             alt.Tooltip("outcome:N", title="Outcome"),
-            alt.Tooltip("period_id:O", title="Look"),
+            alt.Tooltip("period_id:O", title="Period"),
             alt.Tooltip(f"{quantity}:Q", title=title, format=".3f"),
             alt.Tooltip("status:N", title="Status"),
         ],

@@ -66,7 +66,7 @@ def interval_chart(rows: pl.DataFrame, colours: Mapping[str, str], width: int) -
     height = 10 + 9 * max(rows.group_by("row").agg(pl.col("series").n_unique())["series"], default=1)
     tooltip = [
         alt.Tooltip("row:N", title="Name"),
-        alt.Tooltip("period_id:O", title="Look"),
+        alt.Tooltip("period_id:O", title="Period"),
         alt.Tooltip("series:N", title="Estimate"),
         *ratio_tooltips(("median", "Rate ratio"), ("lower", "Lower 95%"), ("upper", "Upper 95%")),
         alt.Tooltip("status:N", title="Status"),

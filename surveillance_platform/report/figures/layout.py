@@ -70,13 +70,13 @@ def spaced(periods: Sequence[int], most: int) -> list[int]:
 
 
 def thin_looks(results: Results, frame: pl.DataFrame, most: int, most_rows: int) -> tuple[pl.DataFrame, str]:
-    """The rows at no more than about `most` looks, and a sentence that says so if any were left out."""
+    """The rows at no more than about `most` periods, and a sentence that says so if any were left out."""
     periods = frame["period_id"].unique().sort().to_list()
     most = max(2, min(most, most_rows * len(periods) // max(1, len(frame))))
     if len(periods) <= most:
         return frame, ""
     kept = {*spaced(periods, most), *results.latest_looks["period_id"]}
-    return frame.filter(pl.col("period_id").is_in(kept)), f"Shows {len(kept)} of the {len(periods)} looks."
+    return frame.filter(pl.col("period_id").is_in(kept)), f"Shows {len(kept)} of the {len(periods)} periods."
 
 
 def status_text() -> pl.Expr:

@@ -60,7 +60,7 @@ def family_scores(results: Results) -> Figure:
         f"controls better than the normal does. This study uses: {FAMILIES[results.settings.model.bias]}.",
         chart,
         [rows],
-        note="Summed over the controls at each exposure's latest look, with two standard errors each way.",
+        note="Summed over the controls at each exposure's latest period, with two standard errors each way.",
     )
 
 
@@ -124,7 +124,7 @@ def control_influence(results: Results) -> Figure:
         chart.facet(column=alt.Column("family:N", title=None, sort=list(FAMILIES.values()))),
         [rows],
         {"panel": "Exposure"},
-        "At the latest look, under each bias family.",
+        "At the latest period, under each bias family.",
     )
 
 
@@ -149,7 +149,7 @@ def rank_posterior(results: Results) -> Figure:
         "How many patterns the effects share across exposures and outcomes. At 0, whatever effects there are "
         "stand alone.",
         alt.layer(bars.mark_bar(color=BLUE), labels, data=ROWS).properties(width=alt.Step(50), height=200),
-        [ranks.select("rank", "probability", look=pl.format("Look {}", "period_id"))],
-        {"look": "Look"},
+        [ranks.select("rank", "probability", look=pl.format("Period {}", "period_id"))],
+        {"look": "Period"},
         "Posterior over the number of factors that matter.",
     )

@@ -1,4 +1,4 @@
-"""The paper's table of interval widths at the last look, drawn so that it exports as a figure does."""
+"""The paper's table of interval widths at the last period, drawn so that it exports as a figure does."""
 
 import altair as alt
 import polars as pl
@@ -8,7 +8,7 @@ from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.theme import INK, SHORTENED, in_order
 
 _QUANTITIES = {"theta": "θ, corrected for bias", "beta": "β, with the bias still in it"}
-_COLUMNS = ("Look", "Factor model", "Pairwise model", "Reduction")
+_COLUMNS = ("Period", "Factor model", "Pairwise model", "Reduction")
 
 
 def endpoint_precision(results: Results) -> Figure:
@@ -43,7 +43,7 @@ def endpoint_precision(results: Results) -> Figure:
     )
     return Figure(
         "endpoint_precision",
-        "Width of the 95% intervals at each exposure's last look",
+        "Width of the 95% intervals at each exposure's last period",
         "Reduction is how much narrower the factor model's intervals are on average. Narrower is better only "
         "if the intervals still hold the truth, which an evaluation on the controls measures.",
         chart,

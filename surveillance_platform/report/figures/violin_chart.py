@@ -1,4 +1,4 @@
-"""The drawing of half-violins over the looks, from quantiles, with a column for each model."""
+"""The drawing of half-violins over the periods, from quantiles, with a column for each model."""
 
 import json
 
@@ -51,7 +51,9 @@ def _panel(
     period_of = json.dumps([0, *periods]) + "[{}]"
     looks = list(range(1, len(periods) + 1))
     axis = alt.Axis(values=looks, labelExpr=period_of.format("datum.value"), labelOverlap=True)
-    x = alt.X("look:Q", title="Look", axis=axis, scale=alt.Scale(domain=[0.5, len(periods) + 1], nice=False))
+    x = alt.X(
+        "look:Q", title="Period", axis=axis, scale=alt.Scale(domain=[0.5, len(periods) + 1], nice=False)
+    )
 
     def y(column: str) -> alt.Y:
         scale = alt.Scale(nice=False, padding=6)
@@ -69,7 +71,7 @@ def _panel(
         ratio_upper="exp(datum.upper)",
     )
     tooltip = [
-        alt.Tooltip("period:O", title="Look"),
+        alt.Tooltip("period:O", title="Period"),
         alt.Tooltip("mark:N", title="Estimate"),
         *ratio_tooltips(("ratio", "Rate ratio"), ("ratio_lower", "Lower 95%"), ("ratio_upper", "Upper 95%")),
     ]

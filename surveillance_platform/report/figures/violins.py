@@ -1,4 +1,4 @@
-"""Half-violins of theta over the looks: for one pair, and for one exposure under both models."""
+"""Half-violins of theta over the periods: for one pair, and for one exposure under both models."""
 
 import numpy as np
 import polars as pl
@@ -28,9 +28,9 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
     note = f"{note} {thinned}".strip()
     pair = Figure(
         "theta_over_looks",
-        "Bias-corrected effect over the looks",
+        "Bias-corrected effect over the periods",
         "Each half-violin is the posterior of θ, the log rate ratio once bias is taken out, from all data "
-        "up to that look. 0 is no effect, 0.69 a doubling and 1.39 a fourfold rise. The interval stops "
+        "up to that period. 0 is no effect, 0.69 a doubling and 1.39 a fourfold rise. The interval stops "
         "narrowing at a floor set by the spread of the bias, however much data arrives.",
         lambda: violin_chart(periods, faults, has_truth, by_outcome=False),
         [effects],
