@@ -5,7 +5,9 @@ function, so that `--help` and `sql` load neither Dagster nor Numba.
 """
 
 import errno
+import io
 import os
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -48,5 +50,9 @@ def main() -> None:
 
     A study is a folder: start one with `surveil init DIR`, put data in DIR/inbox, then `surveil run DIR`.
     """
+    if os.name == "nt":  # pipes and files would be in the system's code page, which lacks most letters
+        for stream in (sys.stdin, sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+                stream.reconfigure(encoding="utf-8", errors=stream.errors)
     # Chains have their own threads. Those of BLAS spin when cores are busy, at several times the cost.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

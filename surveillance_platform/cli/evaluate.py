@@ -1,6 +1,5 @@
 """`surveil evaluate`."""
 
-import shlex
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +8,7 @@ import click
 
 from surveillance_platform.cli import printable
 from surveillance_platform.cli.run import say
+from surveillance_platform.quoting import quoted
 
 if TYPE_CHECKING:
     from surveillance_platform.evaluation.wording import Summary
@@ -51,7 +51,7 @@ def command(folder: Path, false_alarm_rate: float | None) -> None:
         _mention_new_signals(store, folder)
         _print_evaluation(store, false_alarm_rate)
     click.echo(printable(f"Figures: {folder / 'report.html'}"))
-    click.echo(printable(f'Tables:  surveil sql {shlex.quote(str(folder))} "FROM operating_characteristics"'))
+    click.echo(printable(f'Tables:  surveil sql {quoted(folder)} "FROM operating_characteristics"'))
 
 
 def _mention_new_signals(store: "Store", folder: Path) -> None:
@@ -61,9 +61,7 @@ def _mention_new_signals(store: "Store", folder: Path) -> None:
 
     stored = store.read([SIGNALS, SIGNAL_HISTORY])
     if count := len(new_signals(stored["signals"], stored["signal_history"], max(store.plan.periods))):
-        line = (
-            f"New signals in the study itself: {count}. `surveil run {shlex.quote(str(folder))}` lists them."
-        )
+        line = f"New signals in the study itself: {count}. `surveil run {quoted(folder)}` lists them."
         click.secho(printable(line) + "\n", fg="red", bold=True)
 
 

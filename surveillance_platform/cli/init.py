@@ -1,7 +1,6 @@
 """`surveil init`."""
 
 import filecmp
-import shlex
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ import click
 
 from surveillance_platform.cli import printable
 from surveillance_platform.errors import UsageError
+from surveillance_platform.quoting import quoted
 
 _SOURCE = click.Path(exists=True, path_type=Path)
 
@@ -52,13 +52,12 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
         raise UsageError(f"{folder} cannot be written: {error.strerror}") from None
 
     steps = proposal.notes if sources else [f"Put data in {inbox}, and name the outcomes in {SETTINGS_FILE}."]
-    quoted = shlex.quote(str(folder))
     lines = [
         f"Wrote {settings_file}.",
         *steps,
         "Then:",
-        f"  surveil check {quoted}",
-        f"  surveil run {quoted}",
+        f"  surveil check {quoted(folder)}",
+        f"  surveil run {quoted(folder)}",
     ]
     click.echo(printable("\n".join(lines)))
 

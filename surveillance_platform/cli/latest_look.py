@@ -1,7 +1,6 @@
 """What `surveil run` prints when it is done: new signals first, then the latest look and any warnings."""
 
 import re
-import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from surveillance_platform.analysis.decisions.signals import (
     withdrawn_signals,
 )
 from surveillance_platform.cli import printable
+from surveillance_platform.quoting import quoted
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.findings import verdict
@@ -170,5 +170,5 @@ def _whereabouts(folder: Path) -> str:
     return (
         f"Report: {folder / 'report.html'}\n"
         f"Tables: {folder / 'results.duckdb'}\n"
-        f'        surveil sql {shlex.quote(str(folder))} "FROM latest_effects"'
+        f'        surveil sql {quoted(folder)} "FROM latest_effects"'
     )

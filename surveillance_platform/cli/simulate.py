@@ -1,12 +1,12 @@
 """`surveil simulate`."""
 
-import shlex
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
+from surveillance_platform.quoting import quoted
 from surveillance_platform.simulation.design import Design, flag
 
 
@@ -21,7 +21,7 @@ def command(folder: Path, **sizes: Any) -> None:
     from surveillance_platform.simulation.paper import simulate_paper
 
     write_study(simulate_paper(Design(**sizes)), folder)
-    click.echo(f"Wrote a simulated study to {folder}. Fit it with:\n  surveil run {shlex.quote(str(folder))}")
+    click.echo(f"Wrote a simulated study to {folder}. Fit it with:\n  surveil run {quoted(folder)}")
 
 
 def design_options() -> list[click.Parameter]:

@@ -11,6 +11,7 @@ import duckdb
 import polars as pl
 
 from surveillance_platform.errors import UsageError
+from surveillance_platform.quoting import quoted
 from surveillance_platform.study import Settings, parse_settings
 from surveillance_platform.study.folder import SETTINGS_FILE
 from surveillance_platform.tables import TABLES
@@ -20,7 +21,6 @@ from surveillance_platform.warehouse.connection import Connection, StorageError,
 from surveillance_platform.warehouse.copying import copy_snapshot
 from surveillance_platform.warehouse.files import log_of
 from surveillance_platform.warehouse.placing import newest_snapshot
-from surveillance_platform.warehouse.quoting import quoted
 
 
 @contextmanager

@@ -88,7 +88,8 @@ def test_nothing_is_published_while_a_period_that_landed_after_the_request_is_st
     land(small, 4)
     daemon.launch(tick)
     assert query(small, "SELECT period_id FROM periods")["period_id"].to_list() == [1, 2]
-    assert asked(tick := daemon.settle()) == ["4"]
+    tick = daemon.settle()
+    assert asked(tick) == ["4"]
     daemon.launch(tick)
     assert query(small, "FROM periods").rows() == [(period, "current") for period in (1, 2, 3, 4)]
 
@@ -124,12 +125,14 @@ def test_a_removed_period_loses_its_partition(daemon, small):
 
 def test_bad_settings_start_one_run_to_fail_and_no_more_until_mended(daemon, small):
     configure(small, model={"rnak": 1})
-    assert asked(tick := daemon.settle()) == ["small_publish"]
+    tick = daemon.settle()
+    assert asked(tick) == ["small_publish"]
     assert not daemon.launch(tick, raise_on_error=False).success
     assert "rnak" in daemon.tick().skip_message
     assert "rnak" in daemon.scheduled().skip_message
     configure(small)
-    assert asked(tick := daemon.settle()) == ["small_publish"]  # which clears the failed check
+    tick = daemon.settle()
+    assert asked(tick) == ["small_publish"]  # which clears the failed check
     daemon.launch(tick)
     assert daemon.tick().skip_message == "Everything is current."
     configure(small, model={"rank": 1})
@@ -158,7 +161,8 @@ def test_work_that_did_not_succeed_is_left_to_the_schedule(daemon, small, monkey
         raise SamplingError("the sampler reached numbers that are not finite")
 
     land(small, 3)
-    assert asked(tick := daemon.settle()) == ["3"]
+    tick = daemon.settle()
+    assert asked(tick) == ["3"]
     monkeypatch.setattr(effect_fit, "fit_effects", fail)
     daemon.launch(tick, raise_on_error=False)
     for _ in range(2):
@@ -172,7 +176,8 @@ def test_the_sensor_completes_what_a_partial_selection_leaves(daemon, small):
     for name, partition, expected in (("bias_draws", "2", "2"), ("signals", None, "small_publish")):
         selection = [dg.AssetKey(["small", name])]
         job.execute_in_process(instance=daemon.instance, asset_selection=selection, partition_key=partition)
-        assert asked(tick := daemon.tick()) == [expected]
+        tick = daemon.tick()
+        assert asked(tick) == [expected]
         daemon.launch(tick)
         assert daemon.tick().skip_message == "Everything is current."
 
@@ -219,7 +224,8 @@ def test_an_empty_inbox_starts_nothing(tmp_path):
 def test_another_instance_is_set_right_by_a_run_that_fits_nothing(small, tmp_path):
     with open_instance(instance_home(tmp_path / "other")) as instance:
         daemon = Daemon(small, instance)
-        assert asked(tick := daemon.settle()) == ["1", "2"]
+        tick = daemon.settle()
+        assert asked(tick) == ["1", "2"]
         assert fitted_by(small, lambda: daemon.launch(tick)) == set()
         assert daemon.tick().skip_message == daemon.scheduled().skip_message == "Everything is current."
         land(small, 1, counts(1, fever_ratio=2))

@@ -23,7 +23,8 @@ def test_the_latest_event_of_each_partition_is_found_however_far_back():
     key, order = NAMES.asset("source"), ["1", "2", "1", *["3"] * 7]
     with dg.DagsterInstance.ephemeral() as instance:
         for place, partition in enumerate(order):
-            instance.report_runless_asset_event(dg.AssetObservation(key, str(place), partition))
+            event = dg.AssetObservation(key, description=str(place), partition=partition)
+            instance.report_runless_asset_event(event)
         found = latest_events(instance.fetch_observations, key, ["1", "2", "3", "4"])
         found |= latest_events(instance.fetch_observations, key, [None])
     places = {partition: event.asset_observation.description for partition, event in found.items()}
