@@ -27,18 +27,18 @@ def _spans(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--periods", "spans", metavar="3-9", callback=_spans, help="Fit only these: 7, 3-9 or 1,4-6.")
 @click.option("--force", is_flag=True, help="Fit again, even what is current.")
 def command(folder: Path, spans: list[range] | None, force: bool) -> None:
-    """Fit whatever is missing or stale, publish, and print the latest look.
+    """Fit whatever is missing or stale, publish, and print the latest period.
 
     Progress goes to standard error. A run that fails or is interrupted leaves the published results as they
     were, and the next one carries on from where it stopped.
     """
-    from surveillance_platform.cli.latest_look import print_latest_look
+    from surveillance_platform.cli.latest_period import print_latest_period
     from surveillance_platform.serving.runner import open_runner
 
     with open_runner(folder, say) as runner:
         plan = runner.store.plan
         runner.update(None if spans is None else _within(spans, plan.periods), force)
-        print_latest_look(runner.store, folder)
+        print_latest_period(runner.store, folder)
 
 
 def say(line: str) -> None:

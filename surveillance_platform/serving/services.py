@@ -86,7 +86,7 @@ def _studies(folders: Sequence[Path], say: Callable[[str], None]) -> list[Study]
 def _start(studies: Sequence[Study], port: int) -> "subprocess.Popen[bytes]":
     workspace = studies[0].private / "workspace.yaml"
     workspace.write_text(json.dumps({"load_from": [{"python_module": _LOCATION}]}))
-    # A sensor's look reads whatever is new in the inbox, which can take longer than Dagster's one minute.
+    # A sensor's tick reads whatever is new in the inbox, which can take longer than Dagster's one minute.
     patience = {f"DAGSTER_{kind}_GRPC_TIMEOUT_SECONDS": "1800" for kind in ("SENSOR", "SCHEDULE")}
     environment = {
         **patience,

@@ -10,6 +10,7 @@ from surveillance_platform.errors import InputError, UsageError
 from surveillance_platform.pipeline import assets
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.pipeline.record import range_tags
+from surveillance_platform.pipeline.record import latest_events
 from surveillance_platform.pipeline.resources import open_store, study_resources
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.refresh.store import NotReadyError
@@ -114,9 +115,10 @@ def test_materializations_carry_numbers_previews_figures_and_versions(small):
     tables = published(small)
     with open_instance(instance_home(small)) as instance:
         events = {
-            n: instance.get_latest_materialization_event(key(n)).asset_materialization
-            for n in tables
-            if tables[n].height
+            name: latest_events(instance.fetch_materializations, key(name), [at])[at].asset_materialization
+            for name in tables
+            if tables[name].height
+            for at in ["2" if name in TABLES and TABLES[name].partitioned else None]
         }
     bias = tables["bias_posterior"].filter(period_id=2)
     shown = {name: value.value for name, value in events["bias_posterior"].metadata.items()}
@@ -169,6 +171,7 @@ def test_one_run_gives_each_period_its_own_metadata_and_checks(small):
     land(small, 2, counts(2).filter(~pl.col("outcome_id").is_in(CONTROLS[:5])))
     result = materialize(small, ["bias_posterior"], 1, 2)
     events = [event.materialization for event in result.get_asset_materialization_events()]
+    events.sort(key=lambda event: event.partition)  # Dagster reports a range in no fixed order
     shown = [(e.partition, e.metadata["fewest_controls"].value, e.metadata["reused"].value) for e in events]
     assert shown == [("1", 8, True), ("2", 3, False)]
     assert ["figure" in event.metadata for event in events] == [False, True]

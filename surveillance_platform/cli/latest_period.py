@@ -1,4 +1,4 @@
-"""What `surveil run` prints when it is done: new signals first, then the latest look and any warnings."""
+"""What `surveil run` prints when it is done: new signals first, then the latest period and any warnings."""
 
 import re
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ _READ = (
 )
 
 
-def print_latest_look(store: Store, folder: Path) -> None:
+def print_latest_period(store: Store, folder: Path) -> None:
     settings = store.plan.settings
     names = (*_READ, "effect_quantiles") if settings.signal.min_rate_ratio != 1 else _READ
     results = Results(store.read([TABLES[name] for name in names]), settings)
@@ -70,7 +70,7 @@ def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
         "since period {} ({}){}",
         "first_period_id",
         pl.col("model").replace_strict("both", "both models", default=pl.format("{} model", "model")),
-        pl.when("active").then(pl.lit("")).otherwise(pl.lit(", but not at its latest look")),
+        pl.when("active").then(pl.lit("")).otherwise(pl.lit(", but not at its latest period")),
     )
     lists = [
         ("New signals:", new.sort("active", descending=True, maintain_order=True), since, "bold red"),
@@ -111,7 +111,7 @@ def _latest_table(results: Results, is_narrow: bool) -> Table:
 
 
 def _highest_pairs(results: Results) -> Iterator[list[str]]:
-    """The cells of the pairs with the highest probabilities, each at its own latest look."""
+    """The cells of the pairs with the highest probabilities, each at its own latest period."""
     rows = pl.concat(
         results.with_signal_probability(results.latest_by_pair.filter(model=model), model) for model in MODELS
     )
