@@ -1,11 +1,15 @@
-"""Timing `surveil run` in a process of its own, as a user meets it."""
+"""Timing `surveil run` and `surveil ui` in processes of their own, as a user meets them."""
 
 import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
+import psutil
+
+from surveillance_platform_tests.serving.deployment import ENDED, surveil_ui, until
 from surveillance_platform_tests.small_study import SURVEIL, query
 
 
@@ -19,17 +23,41 @@ class Cost:
         return f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} CPU s), peak memory {self.peak_gib:.2f} GiB"
 
 
-def timed_run(folder, **environment):
+def timed_run(folder):
     inherited = {name: value for name, value in os.environ.items() if name != "DAGSTER_HOME"}
     start = time.perf_counter()
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([*SURVEIL, "run", folder], env=inherited | environment, **pipes) as process:
+    with subprocess.Popen([*SURVEIL, "run", folder], env=inherited, **pipes) as process:
         messages = process.stderr.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(messages)
     peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak_bytes / 2**30)
+
+
+def cpu_under_the_sensor(folder, file):
+    """CPU seconds of every process of `surveil ui`, from when `file` lands until its runs have ended."""
+    with surveil_ui(folder, log=folder / "ui.log") as ui:
+        until(lambda: ui.sensor(f"{folder.name}_inbox_sensor")["ticks"][2:], "the sensor to tick")
+        before, report = _family_cpu(ui.process.pid), _written_at(folder / "report.html")
+        file.rename(folder / "inbox" / file.name)
+        until(lambda: _written_at(folder / "report.html") != report, "the report")
+        until(lambda: all(run["status"] in ENDED for run in ui.runs()), "the runs to end")
+        return _family_cpu(ui.process.pid) - before
+
+
+def _written_at(path):
+    return path.exists() and path.stat().st_mtime_ns
+
+
+def _family_cpu(pid):
+    """A process that has ended counts among the children's times of the one that waited for it."""
+    total, head = 0, psutil.Process(pid)
+    for process in [head, *head.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            total += sum(process.cpu_times()[:4])
+    return total
 
 
 def fitting_seconds(folder):
