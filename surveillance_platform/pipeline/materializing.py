@@ -31,6 +31,8 @@ def as_one_op(names: Names, name: str, declared: Sequence[table_assets]) -> dg.A
 
     def materialize(context: dg.AssetExecutionContext) -> Iterator[Any]:
         store = store_of(context, names)
+        # Dagster does not count the evaluations of `_verdicts`, and would log that the checks were left out.
+        context.log.addFilter(lambda line: "did not yield or return expected" not in line.getMessage())
         selected = {key: check for key, check in checks.items() if key in context.selected_asset_check_keys}
         yield from _load_plan(store, selected)
         yield from _materialize(context, store, declared, selected)

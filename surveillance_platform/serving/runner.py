@@ -90,13 +90,14 @@ def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> I
                 yield runner
         except dg.DagsterExecutionInterruptedError:
             raise KeyboardInterrupt from None
-        except DBAPIError as error:
-            remedy = (
-                f"delete {home}, which holds no results" if path in home.parents else "check its database"
-            )
+        except Exception as error:
+            # The storage for PostgreSQL wraps a refused connection in an error of its own.
+            if not (fault := next((e for e in (error, error.__cause__) if isinstance(e, DBAPIError)), None)):
+                raise
+            own = f"delete {home}, which holds no results"
             raise StorageError(
-                f"Dagster's run history in {home} cannot be written: {error.orig}. "
-                f"Is the disk full? If not, {remedy}."
+                f"Dagster's run history in {home} cannot be written: {str(fault.orig).strip()}. "
+                f"Is the disk full? If not, {own if path in home.parents else 'check its database'}."
             ) from None
         if waiting := settle_snapshot(store.plan.study):
             say(f"Warning: {waiting}")

@@ -77,14 +77,17 @@ class Deployment:
 
     def unsynced(self, study):
         """What the UI marks as out of date: an asset's name, or its name and partition."""
-        query = "{assetNodes{assetKey{path} partitionKeys staleStatus staleStatusByPartition}}"
-        found = set()
-        for node in self.ask(query)["assetNodes"]:
+        of_partitions = "query($key: AssetKeyInput!) {assetNodes(assetKeys: [$key]) {staleStatusByPartition}}"
+        statuses = {}
+        for node in self.ask("{assetNodes{assetKey{path} partitionKeys staleStatus}}")["assetNodes"]:
             owner, name = node["assetKey"]["path"]
-            by_partition = zip(node["partitionKeys"], node["staleStatusByPartition"], strict=True)
-            statuses = {(name, key): status for key, status in by_partition} or {name: node["staleStatus"]}
-            found |= {what for what, status in statuses.items() if status == "STALE" and owner == study}
-        return found
+            if owner == study and node["partitionKeys"]:
+                [each] = self.ask(of_partitions, key=node["assetKey"])["assetNodes"]
+                keys = [(name, key) for key in node["partitionKeys"]]
+                statuses |= dict(zip(keys, each["staleStatusByPartition"], strict=True))
+            elif owner == study:
+                statuses[name] = node["staleStatus"]
+        return {what for what, status in statuses.items() if status == "STALE"}
 
     def sensor(self, name):
         query = """query($s: SensorSelector!) {sensorOrError(sensorSelector: $s) {

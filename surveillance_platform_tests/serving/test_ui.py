@@ -163,7 +163,7 @@ def test_it_listens_on_loopback_alone_and_sigterm_stops_all_of_it(ui):
     assert all(process.environ()["DAGSTER_DISABLE_TELEMETRY"] for process in family if is_running(process))
     assert len(ui.stop(signal.SIGTERM)) >= 4
     assert ui.process.returncode == 0
-    assert "DEBUG" not in ui.log.read_text()
+    assert not re.search("DEBUG|did not yield", ui.log.read_text())
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill -9"])
