@@ -92,7 +92,8 @@ def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> I
             raise KeyboardInterrupt from None
         except Exception as error:
             # The storage for PostgreSQL wraps a refused connection in an error of its own.
-            if not (fault := next((e for e in (error, error.__cause__) if isinstance(e, DBAPIError)), None)):
+            fault = error if isinstance(error, DBAPIError) else error.__cause__
+            if not isinstance(fault, DBAPIError):
                 raise
             own = f"delete {home}, which holds no results"
             raise StorageError(
