@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import psutil
 
-from surveillance_platform_tests.serving.deployment import ENDED, surveil_ui, until
+from surveillance_platform.refresh.watching import file_state
+from surveillance_platform_tests.serving.deployment import ENDED, deployed, until
 from surveillance_platform_tests.small_study import SURVEIL, query
 
 
@@ -23,11 +24,15 @@ class Cost:
         return f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} CPU s), peak memory {self.peak_gib:.2f} GiB"
 
 
+def _environment():
+    """So that a study keeps its own run history, and the user's is left alone."""
+    return {name: value for name, value in os.environ.items() if name != "DAGSTER_HOME"}
+
+
 def timed_run(folder):
-    inherited = {name: value for name, value in os.environ.items() if name != "DAGSTER_HOME"}
     start = time.perf_counter()
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([*SURVEIL, "run", folder], env=inherited, **pipes) as process:
+    with subprocess.Popen([*SURVEIL, "run", folder], env=_environment(), **pipes) as process:
         messages = process.stderr.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -38,17 +43,13 @@ def timed_run(folder):
 
 def cpu_under_the_sensor(folder, file):
     """CPU seconds of every process of `surveil ui`, from when `file` lands until its runs have ended."""
-    with surveil_ui(folder, log=folder / "ui.log") as ui:
+    with deployed([*SURVEIL, "ui", folder], folder / "ui.log", env=_environment()) as ui:
         until(lambda: ui.sensor(f"{folder.name}_inbox_sensor")["ticks"][2:], "the sensor to tick")
-        before, report = _family_cpu(ui.process.pid), _written_at(folder / "report.html")
+        before, report = _family_cpu(ui.process.pid), file_state(folder / "report.html")
         file.rename(folder / "inbox" / file.name)
-        until(lambda: _written_at(folder / "report.html") != report, "the report")
+        until(lambda: file_state(folder / "report.html") != report, "the report")
         until(lambda: all(run["status"] in ENDED for run in ui.runs()), "the runs to end")
         return _family_cpu(ui.process.pid) - before
-
-
-def _written_at(path):
-    return path.exists() and path.stat().st_mtime_ns
 
 
 def _family_cpu(pid):
