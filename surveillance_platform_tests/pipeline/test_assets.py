@@ -110,15 +110,18 @@ def test_the_tables_are_what_fit_returns(small_original):
         assert tables[name].filter(period_id=2).equals(getattr(result, name))
 
 
+def latest(instance, name, period):
+    """The table's latest materialization; of that period, if it has periods."""
+    partition = period if name in TABLES and TABLES[name].partitioned else None
+    return latest_events(instance.fetch_materializations, key(name), [partition])[
+        partition
+    ].asset_materialization
+
+
 def test_materializations_carry_numbers_previews_figures_and_versions(small):
     tables = published(small)
     with open_instance(instance_home(small)) as instance:
-        events = {
-            name: latest_events(instance.fetch_materializations, key(name), [at])[at].asset_materialization
-            for name in tables
-            if tables[name].height
-            for at in ["2" if name in TABLES and TABLES[name].partitioned else None]
-        }
+        events = {name: latest(instance, name, "2") for name in tables if tables[name].height}
     bias = tables["bias_posterior"].filter(period_id=2)
     shown = {name: value.value for name, value in events["bias_posterior"].metadata.items()}
     assert (
