@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import polars as pl
 
 from surveillance_platform.analysis.roles import check_roles, with_roles
+from surveillance_platform.analysis.screening import DEGENERATE, screen_controls
 from surveillance_platform.errors import InputError, NoDataError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
@@ -14,6 +15,7 @@ CELL = ["database_id", "exposure_id", "outcome_id"]
 HAS_DATA = "has data"
 NO_DATA = "no data in this period"
 _PAIR_IN_PERIOD = ["period_id", "exposure_id", "outcome_id"]
+_LISTED = ["period_id", *CELL, "role"]
 
 
 def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
@@ -23,7 +25,7 @@ def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
         return MONITORED_SET.empty()
     check_roles(data, monitor)
     cells = _cells_in_range(data.likelihoods, settings)
-    with_data = with_roles(cells, data.roles, monitor)
+    with_data = screen_controls(with_roles(cells, data.roles, monitor))
     _check_overlaps(with_data)
     listed = pl.DataFrame({"outcome_id": monitor.outcomes or ()}, {"outcome_id": pl.String})
     outcomes = pl.concat(
@@ -34,10 +36,11 @@ def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
     ).unique()
     matrix = cells.select("period_id", "exposure_id").unique().join(outcomes, on="period_id")
     absent = with_roles(matrix.join(cells, on=_PAIR_IN_PERIOD, how="anti"), data.roles, monitor)
+    reason = pl.when("degenerate").then(pl.lit(DEGENERATE)).otherwise(pl.lit(HAS_DATA))
     pairs = pl.concat(
         [
-            with_data.with_columns(reason=pl.lit(HAS_DATA)),
-            absent.filter(role=OF_INTEREST).with_columns(reason=pl.lit(NO_DATA)),
+            with_data.select(*_LISTED, "informative", reason=reason),
+            absent.filter(role=OF_INTEREST).select(*_PAIR_IN_PERIOD, "role", reason=pl.lit(NO_DATA)),
         ],
         how="diagonal",
     )
@@ -90,19 +93,22 @@ def included_likelihoods(likelihoods: pl.DataFrame, monitored: pl.DataFrame, rol
 
 
 def bias_rows(monitored: pl.DataFrame) -> pl.DataFrame:
-    """Each database and exposure that needs a bias distribution in this period, with its `n_controls`."""
+    """Each database and exposure that needs a bias distribution in this period, and its controls."""
     rows = monitored.filter("included").group_by("database_id", "exposure_id")
-    counted = rows.agg(n_controls=(pl.col("role") == CONTROL).sum().cast(pl.Int64))
+    counted = rows.agg(
+        n_controls=(pl.col("role") == CONTROL).sum(), n_informative=pl.col("informative").sum()
+    )
     predicted_only = (
         entering(monitored).select("exposure_id").unique().join(counted, on="exposure_id", how="anti")
     )
     every = pl.concat([counted, predicted_only], how="diagonal")
-    return every.with_columns(pl.col("n_controls").fill_null(0)).sort("database_id", "exposure_id")
+    counts = pl.col("n_controls", "n_informative").fill_null(0).cast(pl.Int64)
+    return every.with_columns(counts).sort("database_id", "exposure_id")
 
 
 def _cells_in_range(likelihoods: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     monitor = settings.monitor
-    cells = likelihoods.select("period_id", *CELL, "shape")
+    cells = likelihoods
     if monitor.exposures is not None:
         cells = cells.filter(pl.col("exposure_id").is_in(monitor.exposures))
     periods = periods_in_range(cells["period_id"].unique(), settings)
@@ -142,7 +148,7 @@ def _apply_rule(pairs: pl.DataFrame, cells: pl.DataFrame, rule: str) -> pl.DataF
 def _leave_out_uncalibrated(pairs: pl.DataFrame, min_controls: int) -> pl.DataFrame:
     """A database with too few controls cannot be corrected, so it joins no pair that others report on."""
     has_data, is_control = pl.col("reason") == HAS_DATA, pl.col("role") == CONTROL
-    n_controls = (has_data & is_control).sum().over("period_id", "database_id", "exposure_id")
+    n_controls = (has_data & pl.col("informative")).sum().over("period_id", "database_id", "exposure_id")
     usable = pl.col("usable")
     left_out = has_data & ~is_control & ~usable & usable.any().over(_PAIR_IN_PERIOD)
     return pairs.with_columns(usable=has_data & (n_controls >= min_controls)).with_columns(

@@ -7,6 +7,7 @@ from surveillance_platform.evaluation.rates import rates
 from surveillance_platform.tables.evaluation import MATCHED_POWER, SCATTERED, SIGNAL_THRESHOLDS
 
 LIMITS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3)
+MEAN_LIMITS = np.linspace(0.02, 0.1, 33).tolist()
 RESAMPLES = 1000
 
 _RULE = ["pattern", "method", "false_alarm_limit"]
@@ -50,6 +51,11 @@ def _match(trials: pl.DataFrame, limits: list[float], weights: np.ndarray) -> pl
     rules = pl.DataFrame({"false_alarm_limit": limits, "threshold": thresholds})
     false_alarms = rates(nulls.join(rules, how="cross"), _RULE, _PASSES, "false_alarm_rate")
     power = rates(signals.join(rules, how="cross"), [*_RULE, "rate_ratio", "threshold"], _PASSES, "power")
+    steps = lenient_thresholds(scores, np.ones((1, len(scores))), MEAN_LIMITS)[:, 0]
+    passes = pl.mean_horizontal(pl.col("highest_score") > step for step in steps)
+    power = power.join(
+        signals.group_by("rate_ratio").agg(mean_power=passes.mean().round(12)), on="rate_ratio"
+    )
 
     blocks = np.array_split(weights, 1 + len(scores) // 2000)
     reset = np.hstack([lenient_thresholds(scores, block[:, nulls["cluster"]], limits) for block in blocks])

@@ -7,13 +7,15 @@ import polars as pl
 
 from surveillance_platform.analysis.compute import Result, map_tasks
 from surveillance_platform.evaluation import summaries
+from surveillance_platform.evaluation.calibrated_p import score_calibrated_p
+from surveillance_platform.evaluation.calibrated_test import score_calibrated_test
 from surveillance_platform.evaluation.design import PAIR
 from surveillance_platform.evaluation.holdout import Fold, plan_folds
 from surveillance_platform.evaluation.matching import match_false_alarms
+from surveillance_platform.evaluation.maxsprt import maxsprt_notes, score_maxsprt, why_no_maxsprt
 from surveillance_platform.evaluation.models import ModelScores, score_models
 from surveillance_platform.evaluation.provenance import provenance
 from surveillance_platform.evaluation.scores import trial_results
-from surveillance_platform.evaluation.sequential import maxsprt_notes, score_maxsprt, why_no_maxsprt
 from surveillance_platform.evaluation.uncorrected import score_uncorrected
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings
@@ -32,7 +34,8 @@ def evaluate(
     no_maxsprt = why_no_maxsprt(likelihoods)
     model_tasks = _model_tasks(likelihoods, folds, settings)
     maxsprt_tasks = [] if no_maxsprt else [(likelihoods, fold.trials, settings) for fold in folds]
-    total, done = len(model_tasks) + len(maxsprt_tasks), count(1)
+    test_tasks = [(likelihoods, fold, settings) for fold in folds if settings.calibrated]
+    total, done = len(model_tasks) + len(maxsprt_tasks) + len(test_tasks), count(1)
 
     def run(function: Callable[..., Result], tasks: list[tuple]) -> Iterator[Result]:
         for result in map_tasks(function, tasks, settings.compute):
@@ -43,6 +46,9 @@ def evaluate(
     fits = list(run(score_models, model_tasks))
     scores = [fit.scores for fit in fits]
     scores += [score_uncorrected(likelihoods, trials, settings), *run(score_maxsprt, maxsprt_tasks)]
+    scores += run(score_calibrated_test, test_tasks)
+    if likelihoods["shape"].is_in(["estimate", "profile"]).any():
+        scores.append(score_calibrated_p(likelihoods, trials, settings))
 
     looks = likelihoods.select("exposure_id", "period_id").unique()
     looks = looks.with_columns(look=pl.col("period_id").rank("dense").over("exposure_id"))

@@ -2,8 +2,10 @@
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.signals import backed_probability
 from surveillance_platform.evaluation.design import PAIR, PLACEMENT
 from surveillance_platform.study import Settings
+from surveillance_platform.tables.evaluation import SET_BY_ALPHA
 
 UNCORRECTED_THRESHOLD = 3.0
 TRIAL = ["method", *PLACEMENT, *PAIR, "rate_ratio"]
@@ -42,7 +44,18 @@ def threshold_of(method: str, settings: Settings) -> float:
     """The score that `method` must pass under the study's own settings."""
     if method == "uncorrected":
         return UNCORRECTED_THRESHOLD
-    return 1 - settings.evaluate.alpha if method.endswith("maxsprt") else settings.signal.threshold
+    if method == "signal_rule" and settings.calibrated:
+        return 1 - settings.signal.alpha
+    return 1 - settings.evaluate.alpha if method in SET_BY_ALPHA else settings.signal.threshold
+
+
+def _either_model(scores: pl.DataFrame) -> pl.DataFrame:
+    """The scores of `signal_rule` under `test = "probability"`."""
+    look = [*TRIAL[1:], "period_id"]
+    own = scores.filter(method="pairwise").select(*look, own="score")
+    both = scores.filter(pl.col("method").is_in(["factor", "pairwise"])).join(own, on=look, how="left")
+    score = backed_probability(pl.col("score"), pl.col("own"))
+    return as_scores(both.select(*look, "status", method=pl.lit("signal_rule"), score=score))
 
 
 def trial_results(scores: pl.DataFrame, looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
@@ -50,9 +63,8 @@ def trial_results(scores: pl.DataFrame, looks: pl.DataFrame, settings: Settings)
 
     The columns are those of `evaluation_trials`, and `raised` at the last look with data.
     """
-    either_model = scores.filter(pl.col("method").is_in(["factor", "pairwise"]))
-    rule = as_scores(either_model.select(*TRIAL, "period_id", "status", "score"))
-    scores = pl.concat([scores, rule.with_columns(method=pl.lit("signal_rule"))])
+    if not settings.calibrated:
+        scores = pl.concat([scores, _either_model(scores)])
     thresholds = {method: threshold_of(method, settings) for method in scores["method"].unique()}
     above = pl.col("score") > pl.col("method").replace_strict(thresholds, return_dtype=pl.Float64)
     is_ok = pl.col("status") == "ok"

@@ -18,7 +18,7 @@ _POINTS = np.sinh(np.linspace(-6, 6, 601)) / 25  # -8 to 8, and finest near 0
 
 def score_uncorrected(likelihoods: pl.DataFrame, trials: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     """The scores of `trials`, from the controls' likelihoods at every look."""
-    likelihoods = _one_for_each_pair(likelihoods)
+    likelihoods = one_for_each_pair(likelihoods)
     least = settings.signal.min_rate_ratio
     scores = []
     for ratio in trials["rate_ratio"].unique().sort():
@@ -40,7 +40,7 @@ def score_uncorrected(likelihoods: pl.DataFrame, trials: pl.DataFrame, settings:
     return spread_over(pl.concat(scores), trials)
 
 
-def _one_for_each_pair(likelihoods: pl.DataFrame) -> pl.DataFrame:
+def one_for_each_pair(likelihoods: pl.DataFrame) -> pl.DataFrame:
     """Overlapping exposures as their totals, and several databases as the product of their likelihoods."""
     likelihoods = likelihoods.with_columns(pl.col("shape").replace("overlap", "counts"))
     several = pl.len().over(_LOOK) > 1

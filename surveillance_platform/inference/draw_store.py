@@ -52,7 +52,7 @@ class DrawStore:
     def read(self, series: slice) -> Singles:
         """These series, as (series, chain, draw). The result may be a view, so it must not be changed."""
         if self._in_memory:
-            return self._values[series].reshape(-1, self.n_chains, self.n_draws)
+            return self._values.reshape(-1, self.n_chains, self.n_draws)[series]
         first, last, _ = series.indices(self.n_series)
         out = np.empty((last - first, self.n_chains, self.n_draws), np.float32)
         for chain in range(self.n_chains):

@@ -23,7 +23,7 @@ from surveillance_platform.inference.model import (
 )
 
 _TINY = 1e-250
-_LARGEST_TAU, _LARGEST_RATIO = 8.0, 40.0
+_LEAST_TAU, _LARGEST_TAU, _LARGEST_RATIO = 0.01, 8.0, 40.0
 _NEGLIGIBLE = 20.0  # in log posterior density
 
 
@@ -56,10 +56,18 @@ def leave_one_out(controls: Likelihoods, priors: Priors) -> dict[str, LeftOut]:
 
     step = min(0.15, 1.2 / math.sqrt(2.0 * len(peaks) + 4.0 * priors.tau2_shape))
     least = 0.4 * math.sqrt(priors.tau2_scale / (priors.tau2_shape + 0.5 * len(peaks)))
+    least = _LEAST_TAU if priors.tau_sd else least
     scales = np.exp(np.arange(math.log(least), math.log(_LARGEST_TAU * _LARGEST_RATIO) + step, step))
     tau = scales[scales < _LARGEST_TAU, None]
     log_prior = np.log(mu_weights) - 0.5 * (mu / priors.mu_sd) ** 2
-    log_prior = log_prior - 2.0 * priors.tau2_shape * np.log(tau) - priors.tau2_scale / tau**2
+    if priors.tau_sd:  # the first node also stands for every smaller tau
+        log_prior = (
+            log_prior
+            + np.log(np.where(tau == tau[0], 0.5 + 1.0 / step, 1.0) * tau)
+            - 0.5 * (tau / priors.tau_sd) ** 2
+        )
+    else:
+        log_prior = log_prior - 2.0 * priors.tau2_shape * np.log(tau) - priors.tau2_scale / tau**2
     grid = [array.ravel() for array in np.broadcast_arrays(mu, tau, log_prior)]
 
     def integrate(scale: float, df: int | None) -> Floats:

@@ -3,12 +3,15 @@
 Cells form a matrix. A row is an exposure in one database, and row i has exposure i % n_exposures. The first
 `n_outcomes` columns are outcomes of interest; the rest are negative controls, whose theta is 0.
 
-    beta[i, o] ~ N(mu[i] + theta[exposure, o], tau[i]^2 * variance_multiplier[i, o] + extra variance)
+    beta[i, o] ~ N(mu[i] + theta[exposure, o] + shared, tau[i]^2 * variance_multiplier[i, o] + extra)
+    shared     = outcome_loading[exposure] * f[o] + pair_loading[exposure] * g[exposure, o]
     theta      = exposure factors x outcome factors + each outcome's class effect + each pair's own term
 
 Stage 1 has only controls. Modular stage 2 has only outcomes of interest, and follows stage 1's draws. Joint
 inference has both. The extra variance, on outcomes of interest alone, is the spread between databases or, for
 one database, the pairwise model's theta, integrated out.
+
+A chain's tau is the scale of a row's own bias. In draws, tau^2 also includes the squares of both loadings.
 """
 
 from typing import NamedTuple
@@ -17,8 +20,11 @@ NORMAL, STUDENT_T, MIXTURE = range(3)
 FAMILIES = {"normal": NORMAL, "student_t": STUDENT_T, "mixture": MIXTURE}
 
 # The parameters of one row's bias distribution, in this order.
-MU, TAU, WILD_SHARE, WILD_RATIO = range(4)
-N_BIAS_PARAMETERS = 4
+MU, TAU, WILD_SHARE, WILD_RATIO, OUTCOME_LOADING, PAIR_LOADING = range(6)
+N_BIAS_PARAMETERS = 6
+
+# The scores of shared bias, f and g, are Student t with this many degrees of freedom, under every family.
+SHARED_DF = 4.0
 
 # Mixture: wild_share ~ Beta(2, 14), and log(wild_ratio - 1) ~ N(log 4, 0.7^2).
 WILD_SHARE_PRIOR = (2.0, 14.0)
@@ -39,11 +45,13 @@ class Priors(NamedTuple):
     mu_sd: float
     tau2_shape: float
     tau2_scale: float
+    tau_sd: float  # of a half-normal prior that replaces the inverse-gamma one; 0 for none
     exposure_factor_sd: float
     outcome_factor_sd: float
     pairwise_sd: float
     bias_df: int
     database_sd: float
+    shared_sd: float
 
 
 class PaperSteps(NamedTuple):
@@ -64,3 +72,5 @@ class Model(NamedTuple):
     rank: int  # 0 in stage 1 and in the pairwise model; the most allowed when the rank is learned
     learns_rank: bool
     learns_bias: bool
+    shares_outcomes: bool = False  # whether there is an f
+    shares_pairs: bool = False  # whether there is a g

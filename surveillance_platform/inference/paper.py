@@ -98,7 +98,7 @@ def _update_effects(model: Model, likelihoods: Likelihoods, chain: Chain, steps:
     Proposal:        x' ~ N(x, step^2), with the site's step from `steps`
     Log acceptance:  d(R) - d(x^2) / (2 sd^2), for each site
     """
-    cells, _, pairs, _, exposures, outcomes, stream = chain
+    cells, _, pairs, _, exposures, outcomes, _, stream = chain
     for factor in range(model.rank):
         _walk_factor(exposures, factor, steps.exposure_factor, stream)
         multiply(exposures.proposal, outcomes.values, pairs.change)

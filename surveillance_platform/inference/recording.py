@@ -4,7 +4,15 @@ import math
 from typing import NamedTuple
 
 from surveillance_platform.inference.compiled import Floats, Singles, step
-from surveillance_platform.inference.model import MIXTURE, MU, N_BIAS_PARAMETERS, Model
+from surveillance_platform.inference.model import (
+    MIXTURE,
+    MU,
+    OUTCOME_LOADING,
+    PAIR_LOADING,
+    TAU,
+    WILD_RATIO,
+    Model,
+)
 from surveillance_platform.inference.randomness import normals
 from surveillance_platform.inference.state import Chain
 from surveillance_platform.inference.vector_math import dot, total
@@ -16,9 +24,11 @@ class Layout(NamedTuple):
     theta: int  # exposure, outcome
     beta: int  # exposure, outcome: with several databases, their weighted mean
     bias: int  # parameter, row
+    shared: int  # row: the share of tau^2 that is not the row's own
     spread: int
     database_beta: int  # row, outcome
     gram: int  # side, factor, factor: the factors' inner products, from which the rank follows
+    loadings: int  # (outcome, pair), row
 
     def span(self, group: str) -> slice:
         index = self._fields.index(group)
@@ -26,12 +36,16 @@ class Layout(NamedTuple):
 
 
 def layout_of(model: Model) -> Layout:
-    n_pairs, pools = model.n_exposures * model.n_outcomes, model.n_databases > 1
-    n_parameters = (N_BIAS_PARAMETERS if model.family == MIXTURE else 2) * model.learns_bias
-    bias = 2 * n_pairs + n_parameters * model.n_exposures * model.n_databases
-    database_beta = bias + pools + pools * model.n_databases * n_pairs
+    n_pairs, pools = model.n_exposures * model.n_outcomes, model.n_databases > 1 and not model.learns_bias
+    n_learned = model.n_exposures * model.n_databases * model.learns_bias
+    n_shared = n_learned * (model.shares_outcomes or model.shares_pairs)
+    bias = 2 * n_pairs + (1 + (WILD_RATIO if model.family == MIXTURE else TAU)) * n_learned
+    spread = bias + n_shared + pools
+    database_beta = spread + pools * model.n_databases * n_pairs
     gram = database_beta + 2 * (model.rank + 1) ** 2 * model.learns_rank
-    return Layout(n_pairs, 2 * n_pairs, bias, bias + pools, database_beta, gram)
+    return Layout(
+        n_pairs, 2 * n_pairs, bias, bias + n_shared, spread, database_beta, gram, gram + 2 * n_shared
+    )
 
 
 @step
@@ -49,10 +63,25 @@ def record(model: Model, chain: Chain, layout: Layout, shares: Floats, out: Sing
     for parameter in range((layout.bias - layout.beta) // n_rows):
         for row in range(n_rows):
             out[layout.beta + parameter * n_rows + row] = parameters[parameter, row]
-    if model.n_databases > 1:
+    if layout.shared > layout.bias:
+        _record_shared(chain, layout, out)
+    if layout.spread > layout.shared:
         _record_databases(chain, layout, shares, out)
     if model.learns_rank:
         _record_gram(chain, out[layout.database_beta :])
+
+
+@step
+def _record_shared(chain: Chain, layout: Layout, out: Singles) -> None:
+    """Each row's tau with the loadings included, their share of its square, and the loadings."""
+    parameters, n_rows = chain.bias.parameters, len(chain.cells.beta)
+    for row in range(n_rows):
+        exposure = row % len(chain.shared.values)
+        of_outcome, of_pair = parameters[OUTCOME_LOADING, exposure], abs(parameters[PAIR_LOADING, exposure])
+        whole = parameters[TAU, row] ** 2 + of_outcome**2 + of_pair**2
+        out[layout.beta + TAU * n_rows + row] = math.sqrt(whole)
+        out[layout.bias + row] = (of_outcome**2 + of_pair**2) / whole
+        out[layout.gram + row], out[layout.gram + n_rows + row] = of_outcome, of_pair
 
 
 @step
@@ -78,7 +107,7 @@ def _record_gram(chain: Chain, out: Singles) -> None:
 @step
 def _record_databases(chain: Chain, layout: Layout, shares: Floats, out: Singles) -> None:
     n_exposures, n_outcomes = chain.pairs.change.shape
-    out[layout.bias] = math.sqrt(chain.bias.extra_variance[0])
+    out[layout.shared] = math.sqrt(chain.bias.extra_variance[0])
     for row in range(len(shares)):
         pooled, own = (
             out[layout.theta + row % n_exposures * n_outcomes :],
@@ -93,7 +122,7 @@ def _record_databases(chain: Chain, layout: Layout, shares: Floats, out: Singles
 
 @step
 def record_pairwise_theta(model: Model, chain: Chain, out: Singles) -> None:
-    """Draw the thetas that the pairwise model integrates out: each takes its share of beta - mu."""
+    """Draw the thetas that the pairwise model integrates out: each takes its share of beta - m."""
     cells, prior_variance = chain.cells, chain.bias.extra_variance[0]
     for row in range(model.n_exposures):
         mu, theta = chain.bias.parameters[MU, row], out[row * model.n_outcomes :]
@@ -101,4 +130,5 @@ def record_pairwise_theta(model: Model, chain: Chain, out: Singles) -> None:
         for outcome in range(model.n_outcomes):
             share = prior_variance / cells.variance[row, outcome]
             sd = math.sqrt(prior_variance * (1.0 - share))
-            theta[outcome] = share * (cells.beta[row, outcome] - mu) + sd * noise[outcome]
+            residual = cells.beta[row, outcome] - mu - chain.shared.effects[row, outcome]
+            theta[outcome] = share * residual + sd * noise[outcome]

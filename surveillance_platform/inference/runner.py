@@ -116,10 +116,12 @@ class Runner:
         if model.learns_bias:
             n_rows, n_columns = cells.beta.shape
             log_tau = np.log(settled[:, self._layout.beta + n_rows :][:, :n_rows], dtype=np.float64)
+            if (shares := settled[:, self._layout.span("shared")]).size:
+                log_tau += 0.5 * np.log(np.maximum(1.0 - shares, 1e-6))
             least_sd = (2.0 * n_columns + 4.0 * model.priors.tau2_shape) ** -0.5
             bias.log_tau_moments[:] = log_tau.mean(axis=0), np.maximum(log_tau.std(axis=0), least_sd)
-        if model.n_databases > 1:
-            bias.spread_step[0] = max(2.0 * settled[:, self._layout.bias].std(), 0.2 * bias.spread_step[0])
+        elif model.n_databases > 1:
+            bias.spread_step[0] = max(2.0 * settled[:, self._layout.shared].std(), 0.2 * bias.spread_step[0])
         return draws
 
 
@@ -133,9 +135,8 @@ def _sweeps_per_draw(problem: Problem, theta: Singles) -> int:
     if problem.bias_draws is None or (model.rank == 0 and model.n_databases == 1 and model.family == NORMAL):
         return 1
     mu, tau = problem.bias_draws[0, :256, MU], problem.bias_draws[0, :256, TAU]
-    stage_1_share = (
-        mu.var(axis=0) / (mu.var(axis=0) + (tau**2).mean(axis=0)) + 0.5 * np.log(tau).var(axis=0)
-    ).max()
+    squares = (tau**2).mean(axis=0)
+    stage_1_share = (mu.var(axis=0) / (mu.var(axis=0) + squares) + 0.5 * tau.var(axis=0) / squares).max()
     watched = theta[:, :: math.ceil(theta.shape[1] / _MOST_WATCHED)].astype(np.float64)
     watched -= watched.mean(axis=0)
     correlations = (watched[1:] * watched[:-1]).sum(axis=0) / ((watched**2).sum(axis=0) + 1e-300)

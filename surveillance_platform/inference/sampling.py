@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.inference.compiled import Floats
@@ -83,11 +84,22 @@ def sample(problem: Problem, run: Run, levels: Floats) -> Posterior:
             raise SamplingError(
                 "the sampler reached numbers that are not finite; check the input's scale and the priors"
             )
-        if summary.converged.all() or length >= run.max_draws:
+        watched = summary.take(np.flatnonzero(_has_data(problem, layout)))
+        if watched.converged.all() or length >= run.max_draws:
             return Posterior(layout, store, summary, length)
         del store
-        length = min(length * _shortfall(summary), run.max_draws)
+        length = min(length * _shortfall(watched), run.max_draws)
         in_threads(lambda runner: runner.retune(_RETUNING), runners)
+
+
+def _has_data(problem: Problem, layout: Layout) -> NDArray[np.bool_]:
+    """For each summarised series: False if it is of an empty cell, on which no result rests."""
+    model, watched = problem.model, np.ones(layout.database_beta, bool)
+    cells = problem.has_data[:, : model.n_outcomes].reshape(model.n_databases, layout.theta) > 0
+    watched[layout.span("theta")] = watched[layout.span("beta")] = cells.any(axis=0)
+    if layout.database_beta > layout.spread:
+        watched[layout.span("database_beta")] = cells.ravel()
+    return watched
 
 
 def _shortfall(summary: Summary) -> int:

@@ -47,6 +47,24 @@ class Pairs(NamedTuple):
     low_rank: Floats  # t
     own_variance: Floats  # V
     log_acceptance: Floats
+    passed: Floats  # the share of a change in theta that shared bias does not take back
+    shared: Floats  # `Shared.values`
+
+
+class Shared(NamedTuple):
+    """Arrays of exposure by column, in the notation of `moves/shared.py`. Empty where no bias is shared."""
+
+    values: Floats  # s
+    change: Floats
+    linear_term: Floats  # H
+    precision: Floats  # P
+    log_acceptance: Floats
+    pair_scores: Floats  # g, as of the last `set_pair_scores`
+    pair_multipliers: Floats  # G
+    outcome_scores: Floats  # column: f
+    outcome_multipliers: Floats  # column: F
+    steps: Floats  # column
+    effects: Floats  # row, column: theta + s. Where no bias is shared, this is `Pairs.theta` itself.
 
 
 class OwnTerms(NamedTuple):
@@ -76,6 +94,7 @@ class Chain(NamedTuple):
     own: OwnTerms
     exposures: Side
     outcomes: Side
+    shared: Shared
     stream: Stream
 
 
@@ -84,7 +103,8 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
     priors, (n_rows, n_columns) = model.priors, has_data.shape
     pair_shape = model.n_exposures, model.n_outcomes
     typical_tau = (priors.tau2_scale / (priors.tau2_shape + 0.5)) ** 0.5
-    typical = np.array([[0.0], [typical_tau], [0.1], [1.0 + constants.WILD_EXCESS_MEDIAN]])
+    loadings = (0.5 * priors.shared_sd * has for has in (model.shares_outcomes, model.shares_pairs))
+    typical = np.array([0.0, typical_tau, 0.1, 1.0 + constants.WILD_EXCESS_MEDIAN, *loadings])[:, None]
     bias = Bias(
         parameters=full((constants.N_BIAS_PARAMETERS, n_rows), typical),
         variance_multiplier=full(has_data.shape, 1.0),
@@ -100,7 +120,11 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
     weights = np.array(constants.OWN_PRIOR[: len(own_sds)])
     n_pairs = model.n_exposures * model.n_outcomes
     own = OwnTerms(own_sds**2, weights / weights.sum(), full(n_pairs), full((2, model.n_outcomes)))
-    pairs = Pairs(full((model.n_exposures, n_columns)), *(full(pair_shape) for _ in Pairs._fields[1:]))
+    theta = full((model.n_exposures, n_columns))
+    shared = _new_shared(model, theta, n_rows)
+    pairs = Pairs._make(
+        [theta, *(full(pair_shape) for _ in Pairs._fields[1:-2]), full(pair_shape, 1.0), shared.values]
+    )
     pairs.own_variance[:] = own.variances[0] if len(own_sds) else 0.0
     return Chain(
         cells=Cells._make([*(full(has_data.shape) for _ in Cells._fields[:-1]), full((2, has_data.size))]),
@@ -109,6 +133,7 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
         own=own,
         exposures=_new_side(model.rank, (model.n_exposures, 1), priors.exposure_factor_sd),
         outcomes=_new_side(model.rank, (1, model.n_outcomes), priors.outcome_factor_sd),
+        shared=shared,
         stream=new_stream(seed, has_data.size),
     )
 
@@ -122,6 +147,14 @@ def scatter_factors(
     outcomes[:] = generator.normal(0.0, outcome_sd, outcomes.shape)
     # Not by BLAS, whose rounding can depend on its number of threads.
     chain.pairs.theta[:, : outcomes.shape[1]] = (exposures[:, :, None] * outcomes[:, None, :]).sum(axis=0)
+
+
+def _new_shared(model: Model, theta: Floats, n_rows: int) -> Shared:
+    is_shared = model.shares_outcomes or model.shares_pairs
+    shape = theta.shape if is_shared else (0, 0)
+    by_pair = [*(full(shape) for _ in range(6)), full(shape, 1.0)]
+    by_column = [full(shape[1]), full(shape[1], 1.0), full(shape[1])]
+    return Shared._make([*by_pair, *by_column, full((n_rows, shape[1])) if is_shared else theta])
 
 
 def _new_side(rank: int, blocks: tuple[int, int], prior_sd: float) -> Side:
@@ -138,6 +171,6 @@ def _own_sds(model: Model) -> tuple[float, ...]:
 
 
 def _first_extra_variance(model: Model) -> float:
-    if model.n_databases > 1:
+    if model.n_databases > 1 and model.n_outcomes:
         return (0.5 * model.priors.database_sd) ** 2
     return model.priors.pairwise_sd**2 if model.rank == 0 and model.n_outcomes else 0.0

@@ -27,7 +27,7 @@ class EvaluateSettings(Section):
         default=0.05, description="The false-alarm rate, over all periods, to find a threshold for."
     )
     alpha: Annotated[Probability, Field(ge=1e-6, le=0.5)] = Field(
-        default=0.05, description="The type 1 error that both forms of MaxSPRT are set to."
+        default=0.05, description="The type 1 error that MaxSPRT and the calibrated p-value are set to."
     )
 
     @field_validator("rate_ratios")

@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, StrictStr, field_validator, model_validator
+from pydantic import Field, StrictBool, StrictStr, ValidationInfo, field_validator, model_validator
 
 from surveillance_platform.study.evaluate_settings import EvaluateSettings
 from surveillance_platform.study.input_settings import InputSettings
+from surveillance_platform.study.presets import with_preset
 from surveillance_platform.study.section import Count, Id, Integer, Positive, Probability, Section
 
 
@@ -30,7 +31,8 @@ class MonitorSettings(Section):
         default="available", description='Which pairs enter a period: `"available"`, `"common"` or `"fixed"`.'
     )
     min_controls: Count = Field(
-        default=5, description="An exposure with fewer controls is marked `few_controls` and never signals."
+        default=5,
+        description="An exposure with fewer informative controls is marked `few_controls` and never signals.",
     )
 
     @field_validator("outcomes", "negative_controls", "exposures")
@@ -70,6 +72,17 @@ class ModelSettings(Section):
     databases: Literal["single", "pool"] = Field(
         default="single", description='`"pool"` shares theta across databases, each with its own bias.'
     )
+    shared_bias: StrictBool = Field(
+        default=False,
+        description="Learn how far an outcome's bias is common to databases and exposures. "
+        "It is on by default when pooling.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pooling_shares_bias(cls, values: Any) -> Any:
+        pools = isinstance(values, dict) and values.get("databases") == "pool"
+        return {"shared_bias": True, **values} if pools else values
 
     @model_validator(mode="after")
     def _supported(self) -> Self:
@@ -77,6 +90,7 @@ class ModelSettings(Section):
             f'bias = "{self.bias}"': self.bias != "normal",
             'rank = "auto"': self.rank == "auto",
             'databases = "pool"': self.databases == "pool",
+            "shared_bias = true": self.shared_bias and self.databases != "pool",
         }
         chosen = [name for name, is_chosen in extensions.items() if is_chosen]
         if chosen and self.inference != "modular":
@@ -92,6 +106,9 @@ class PriorSettings(Section):
     mu_sd: Positive = Field(default=0.2, description="SD of the normal prior on mu, the centre of the bias.")
     tau2_shape: Positive = Field(default=2.5, description="Shape of the inverse-gamma prior on tau squared.")
     tau2_scale: Positive = Field(default=0.06, description="Scale of the inverse-gamma prior on tau squared.")
+    tau_sd: Positive | None = Field(
+        default=None, description="Scale of a half-normal prior on tau, which replaces the inverse-gamma one."
+    )
     exposure_factor_sd: Positive = Field(default=1.0, description="SD of each entry of the exposure factors.")
     outcome_factor_sd: Positive = Field(default=1.0, description="SD of each entry of the outcome factors.")
     pairwise_sd: Positive = Field(
@@ -103,6 +120,9 @@ class PriorSettings(Section):
     )
     database_sd: Positive = Field(
         default=0.25, description="Scale of the half-normal prior on the spread between databases."
+    )
+    shared_sd: Positive = Field(
+        default=0.25, description="SD of the normal prior on each loading of shared bias."
     )
 
 
@@ -140,11 +160,21 @@ class SamplerSettings(Section):
 class SignalSettings(Section):
     """When to raise a signal."""
 
+    test: Literal["probability", "calibrated"] = Field(
+        default="probability",
+        description="What raises a signal: the calibrated test, or a probability over `threshold`.",
+    )
+    alpha: Annotated[Probability, Field(ge=1e-6, le=0.5)] = Field(
+        default=0.05, description="The sequential tests' chance that a pair with no effect ever signals."
+    )
+    looks: Annotated[Count, Field(le=10_000)] = Field(
+        default=12, description="How many periods are planned for each exposure. They share `alpha`."
+    )
     threshold: Probability = Field(
-        default=0.95, description="A pair signals when its probability passes this."
+        default=0.95, description='Under `test = "probability"`, a pair signals when it passes this.'
     )
     min_rate_ratio: Annotated[Positive, Field(ge=1)] = Field(
-        default=1.0, description="The probability is Pr(rate ratio > this value); 1 gives Pr(theta > 0)."
+        default=1.0, description="Every test and probability is of a rate ratio over this."
     )
 
 
@@ -182,6 +212,10 @@ class Settings(Section):
         default=None, description="The study's name. Default: the folder's name."
     )
     description: StrictStr | None = Field(default=None, description="A line shown under the report's title.")
+    preset: Literal["original", "robust"] = Field(
+        default="original",
+        description='Defaults for other keys: `"robust"` for real use, or the paper\'s `"original"`.',
+    )
     input: InputSettings = InputSettings()
     monitor: MonitorSettings = MonitorSettings()
     model: ModelSettings = ModelSettings()
@@ -191,6 +225,23 @@ class Settings(Section):
     evaluate: EvaluateSettings = EvaluateSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     compute: ComputeSettings = ComputeSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _preset_defaults(cls, values: Any) -> Any:
+        return with_preset(values)
+
+    @field_validator("priors")
+    @classmethod
+    def _paper_keeps_its_prior(cls, priors: PriorSettings, info: ValidationInfo) -> PriorSettings:
+        if priors.tau_sd and "model" in info.data and info.data["model"].inference == "paper":
+            raise ValueError('inference = "paper" does not support tau_sd; use tau2_shape and tau2_scale')
+        return priors
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the calibrated sequential test raises the signals."""
+        return self.signal.test == "calibrated"
 
     @property
     def pooled(self) -> bool:

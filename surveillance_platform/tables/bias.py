@@ -33,7 +33,11 @@ BIAS_POSTERIOR = Table(
     "bias_posterior",
     "Stage 1: each exposure's bias distribution, learned from its negative controls alone.",
     key=(PERIOD, DATABASE, EXPOSURE),
-    values=(_CONTROLS, _STATUS, _FAMILY, *_SUMMARIES),
+    values=(
+        *(_CONTROLS, _STATUS, _FAMILY, *_SUMMARIES),
+        Column("n_informative", INTEGER, "The controls that count towards `min_controls`."),
+        Column("shared_median", NUMBER, "Under `shared_bias`: the share of tau squared that is not its own."),
+    ),
 )
 
 BIAS_DRAWS = Table(
@@ -45,6 +49,8 @@ BIAS_DRAWS = Table(
         Column("tau", NUMBER, "The scale of the bias between outcomes."),
         Column("wild_share", NUMBER, "For `mixture`: the share of outcomes in the wide component."),
         Column("wild_ratio", NUMBER, "For `mixture`: the wide component's SD, divided by tau."),
+        Column("outcome_loading", NUMBER, "Under `shared_bias`: on the bias that all exposures share."),
+        Column("pair_loading", NUMBER, "Under `shared_bias`: on the bias that a pair's databases share."),
     ),
 )
 

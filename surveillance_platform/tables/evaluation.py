@@ -13,7 +13,8 @@ from surveillance_platform.tables.declaration import (
     Table,
 )
 
-METHODS = ("signal_rule", "factor", "pairwise", "uncorrected", "maxsprt", "calibrated_maxsprt")
+SET_BY_ALPHA = ("maxsprt", "calibrated_maxsprt", "calibrated_p")
+METHODS = ("signal_rule", "factor", "pairwise", "uncorrected", *SET_BY_ALPHA)
 SCATTERED = "scattered"
 SHARED = "shared"
 
@@ -28,7 +29,7 @@ _THRESHOLD = Column(
     "threshold",
     NUMBER,
     "The most lenient threshold within the limit: a probability, a log likelihood ratio for `uncorrected`, "
-    "or 1 - alpha for MaxSPRT.",
+    "or 1 - alpha for a test.",
 )
 _ACCURACY = (
     Column("coverage", NUMBER, "Share of 95% intervals that hold the truth, at each pair's last period."),
@@ -82,6 +83,7 @@ MATCHED_POWER = Table(
         _FALSE_ALARMS[0],
         *_rate("power", "Share of the shifted pairs that pass it."),
         *_rate("gain", "`power`, less that of `signal_rule` on the same pairs."),
+        Column("mean_power", NUMBER, "Power averaged over limits from 2% to 10%; the same at every limit."),
     ),
     partitioned=False,
 )

@@ -80,6 +80,7 @@ MONITORED_SET = Table(
         _ROLE,
         Column("included", BOOLEAN, "Whether the pair's likelihood enters the fit."),
         Column("reason", TEXT, "Why it does, or does not."),
+        Column("informative", BOOLEAN, "For a control: whether it rules out a tenfold bias, either way."),
     ),
 )
 

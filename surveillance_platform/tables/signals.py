@@ -1,5 +1,7 @@
 """Tables of the decisions: which pairs have signalled, and which cannot but should be looked at."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from surveillance_platform.tables.declaration import (
@@ -15,10 +17,13 @@ from surveillance_platform.tables.declaration import (
 
 RAISED = "raised"
 WITHDRAWN = "withdrawn"
+CALIBRATED = "calibrated"
 DISAGREEMENT = 0.25
 
 _FIRST_PERIOD = Column("first_period_id", INTEGER, "The first period at which the pair signalled.")
-_MODEL = Column("model", TEXT, "Which passed the threshold at that period: `factor`, `pairwise` or `both`.")
+_MODEL = Column(
+    "model", TEXT, f"What passed at that period: the `{CALIBRATED}` test, or `factor`, `pairwise` or `both`."
+)
 _PROBABILITIES = tuple(
     Column(
         f"{model}_probability", NUMBER, f"Pr(rate ratio > `min_rate_ratio`) at that period, {model} model."
@@ -28,12 +33,12 @@ _PROBABILITIES = tuple(
 
 SIGNALS = Table(
     "signals",
-    "Each pair that has passed the threshold at some period, under a model whose status was `ok`.",
+    "Each pair that has signalled at some period, by the study's `[signal] test`.",
     key=(EXPOSURE, OUTCOME),
     values=(
         _FIRST_PERIOD,
         _MODEL,
-        Column("active", BOOLEAN, "Whether it signals at its own latest period."),
+        Column("active", BOOLEAN, "Whether the evidence still stands at its own latest period."),
         Column(
             "models_disagree",
             BOOLEAN,
@@ -53,7 +58,7 @@ NEEDS_ATTENTION = Table(
     values=(
         Column("first_period_id", INTEGER, "The first period at which this happened."),
         Column("latest_period_id", INTEGER, "The latest period at which it happened."),
-        _MODEL,
+        replace(_MODEL, description="Which was over the threshold then: `factor`, `pairwise` or `both`."),
         Column("status", TEXT, "Why it could not signal: `no_data`, `few_controls` or `not_converged`."),
         *_PROBABILITIES,
         Column("active", BOOLEAN, "Whether this still holds, and the pair is not an active signal."),

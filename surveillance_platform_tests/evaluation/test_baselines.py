@@ -3,11 +3,11 @@ import polars as pl
 import pytest
 from scipy.special import xlogy
 
+from surveillance_platform.analysis.sequential.empirical_null import fit_null
+from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS, Looks, critical_value
 from surveillance_platform.evaluation.design import PAIR, place_signals
-from surveillance_platform.evaluation.empirical_null import fit_null
-from surveillance_platform.evaluation.maxsprt import NO_BIAS, Looks, critical_value
+from surveillance_platform.evaluation.maxsprt import maxsprt_notes, score_maxsprt, why_no_maxsprt
 from surveillance_platform.evaluation.scores import trial_results
-from surveillance_platform.evaluation.sequential import maxsprt_notes, score_maxsprt, why_no_maxsprt
 from surveillance_platform.evaluation.summaries import operating_characteristics
 from surveillance_platform.evaluation.uncorrected import score_uncorrected
 from surveillance_platform.inputs import read_source

@@ -7,6 +7,7 @@ import polars as pl
 
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.signals import (
+    CALIBRATED,
     DISAGREEMENT,
     NEEDS_ATTENTION,
     RAISED,
@@ -18,6 +19,7 @@ from surveillance_platform.tables.signals import (
 _PAIR = ["exposure_id", "outcome_id"]
 _LOOK = ["period_id", *_PAIR]
 _MODELS = ("factor", "pairwise")
+_COMPARED = ("status", "probability", "prob_beta_positive", "theta_median", "theta_lower", "theta_upper")
 
 
 def signal_probability(
@@ -38,15 +40,28 @@ def signal_probability(
     return joined
 
 
+def backed_probability(probability: pl.Expr, own: pl.Expr) -> pl.Expr:
+    """A model's probability, held to what the pair's `own`, pairwise one can back.
+
+    A low rank lends real signals to their neighbours, so it may add no more than `DISAGREEMENT`.
+    """
+    return pl.min_horizontal(probability, own + DISAGREEMENT)
+
+
 def find_signals(
-    factor: pl.DataFrame, pairwise: pl.DataFrame, effect_quantiles: pl.DataFrame, settings: Settings
+    factor: pl.DataFrame,
+    pairwise: pl.DataFrame,
+    effect_quantiles: pl.DataFrame,
+    settings: Settings,
+    tests: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
-    """The `signals` table, from both models' posteriors over all periods."""
-    looks = _looks(factor, pairwise, effect_quantiles, settings)
+    """The `signals` table, from both models' posteriors and `sequential_tests`, over all periods."""
+    looks = _looks(factor, pairwise, effect_quantiles, settings, tests)
+    model = pl.lit(CALIBRATED) if settings.calibrated else _which("signals")
     first = (
         looks.filter("signals")
         .unique(_PAIR, keep="first")
-        .select(*_PAIR, first_period_id="period_id", model=_which("signals"))
+        .select(*_PAIR, first_period_id="period_id", model=model)
     )
     latest = looks.filter("is_latest").with_columns(
         latest_period_id="period_id", active="signals", models_disagree=_disagree()
@@ -55,22 +70,26 @@ def find_signals(
 
 
 def find_needing_attention(
-    factor: pl.DataFrame, pairwise: pl.DataFrame, effect_quantiles: pl.DataFrame, settings: Settings
+    factor: pl.DataFrame,
+    pairwise: pl.DataFrame,
+    effect_quantiles: pl.DataFrame,
+    settings: Settings,
+    tests: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """The `needs_attention` table: pairs above the threshold at a look where their status bars a signal."""
-    looks = _looks(factor, pairwise, effect_quantiles, settings).with_columns(
+    looks = _looks(factor, pairwise, effect_quantiles, settings, tests).with_columns(
         is_last=pl.col("period_id") == pl.col("period_id").max().over(_PAIR),
         is_active_signal=(pl.col("is_latest") & pl.col("signals")).any().over(_PAIR),
     )
-    blocked = looks.filter(pl.col("factor_above") | pl.col("pairwise_above"), ~pl.col("signals"))
     return NEEDS_ATTENTION.conform(
-        blocked.with_columns(
+        looks.filter("blocked")
+        .with_columns(
             first_period_id=pl.col("period_id").min().over(_PAIR),
             latest_period_id="period_id",
             model=_which("above"),
-            status=pl.when("pairwise_above").then("pairwise_status").otherwise("factor_status"),
             active=(pl.col("is_latest") | pl.col("is_last")).any().over(_PAIR) & ~pl.col("is_active_signal"),
-        ).unique(_PAIR, keep="last")
+        )
+        .unique(_PAIR, keep="last")
     )
 
 
@@ -119,33 +138,73 @@ def _standing(history: pl.DataFrame) -> pl.DataFrame:
 
 
 def _looks(
-    factor: pl.DataFrame, pairwise: pl.DataFrame, effect_quantiles: pl.DataFrame, settings: Settings
+    factor: pl.DataFrame,
+    pairwise: pl.DataFrame,
+    effect_quantiles: pl.DataFrame,
+    settings: Settings,
+    tests: pl.DataFrame | None,
 ) -> pl.DataFrame:
-    """Both models side by side, one row for each pair and look, in order of period."""
+    """Both models side by side, one row for each pair and look, in order of period.
+
+    `signals` and `blocked` say what the study's rule makes of it, and `status` why it was blocked.
+    """
     left, right = (
-        _verdicts(model, signal_probability(model, posterior, effect_quantiles, settings), settings)
+        signal_probability(model, posterior, effect_quantiles, settings)
+        .select(*_LOOK, *_COMPARED)
+        .rename({name: f"{model}_{name}" for name in _COMPARED})
         for model, posterior in zip(_MODELS, (factor, pairwise), strict=True)
     )
-    both = left.join(right, on=_LOOK, how="full", coalesce=True).with_columns(
-        pl.col(pl.Boolean).fill_null(False)
-    )
+    both = left.join(right, on=_LOOK, how="full", coalesce=True)
     # Exposures end at different periods, and a pair that has stopped reporting has not been cleared.
     has_data = pl.any_horizontal(pl.col(f"{model}_status") != "no_data" for model in _MODELS)
     latest = pl.col("period_id").filter(has_data).max().over(_PAIR)
-    return both.with_columns(
-        signals=pl.col("factor_signals") | pl.col("pairwise_signals"),
+    own = pl.when(pl.col("pairwise_status") != "no_data").then("pairwise_probability")
+    both = both.sort(_LOOK).with_columns(
         is_latest=pl.col("period_id").eq_missing(latest),
-    ).sort(_LOOK)
+        **{
+            f"{model}_above": (
+                backed_probability(pl.col(f"{model}_probability"), own) > settings.signal.threshold
+            )
+            & pl.col(f"{model}_probability").is_not_null()
+            for model in _MODELS
+        },
+    )
+    if not settings.calibrated:
+        return _by_probability(both)
+    if tests is None:
+        raise ValueError('test = "calibrated" needs the rows of sequential_tests')
+    return _by_test(both, tests, settings)
 
 
-def _verdicts(model: str, posterior: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    above = pl.col("probability") > settings.signal.threshold
-    own = [
-        pl.col("status", "probability", "theta_median", "theta_lower", "theta_upper"),
-        above.alias("above"),
-        (above & (pl.col("status") == "ok")).alias("signals"),
-    ]
-    return posterior.select(*_LOOK, *own).rename(lambda name: name if name in _LOOK else f"{model}_{name}")
+def _by_probability(looks: pl.DataFrame) -> pl.DataFrame:
+    looks = looks.with_columns(
+        (pl.col(f"{model}_above") & pl.col(f"{model}_status").eq_missing("ok")).alias(f"{model}_signals")
+        for model in _MODELS
+    )
+    signals = pl.col("factor_signals") | pl.col("pairwise_signals")
+    return looks.with_columns(
+        signals=signals,
+        blocked=(pl.col("factor_above") | pl.col("pairwise_above")) & ~signals,
+        status=pl.when("pairwise_above").then("pairwise_status").otherwise("factor_status"),
+    )
+
+
+def _by_test(looks: pl.DataFrame, tests: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """A pair that cannot be tested is blocked if it looks raised, with or without correction."""
+    joined = looks.join(
+        tests.select(*_LOOK, "status", "evidence_stands"), on=_LOOK, how="left", maintain_order="left"
+    )
+    if joined["status"].has_nulls():
+        raise ValueError("sequential_tests lacks some rows of the posteriors")
+    uncorrected = (pl.col("pairwise_prob_beta_positive") > settings.signal.threshold) & (
+        pl.col("status") == "few_controls"
+    )
+    return joined.with_columns(pl.col("pairwise_above") | uncorrected).with_columns(
+        signals="evidence_stands",
+        blocked=(pl.col("factor_above") | pl.col("pairwise_above"))
+        & (pl.col("status") != "ok")
+        & ~pl.col("evidence_stands"),
+    )
 
 
 def _which(verdict: str) -> pl.Expr:

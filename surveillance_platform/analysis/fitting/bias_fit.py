@@ -24,6 +24,7 @@ from surveillance_platform.tables.inputs import CONTROL
 
 ROW = ["database_id", "exposure_id"]
 PARAMETERS = ("mu", "tau", "wild_share", "wild_ratio")
+LOADINGS = ("outcome_loading", "pair_loading")
 
 
 class BiasFit(NamedTuple):
@@ -41,19 +42,36 @@ def place_controls(likelihoods: pl.DataFrame, monitored: pl.DataFrame, rows: pl.
     return placed.with_columns(column=pl.int_range(pl.len()).over("row"))
 
 
-def bias_problem(controls: pl.DataFrame, n_rows: int, settings: Settings) -> Problem:
-    """Stage 1 for placed controls. Databases do not interact in it, so each row counts as an exposure."""
-    model = Model(priors_of(settings), FAMILIES[settings.model.bias], 1, n_rows, 0, 0, False, True)
-    n_columns = int(controls["column"].to_numpy().max(initial=0)) + 1
-    return Problem(model, *place_in_matrix(controls, (n_rows, n_columns)), None, paper_steps_of(settings))
+def bias_problem(
+    likelihoods: pl.DataFrame, monitored: pl.DataFrame, rows: pl.DataFrame, settings: Settings
+) -> tuple[Problem, pl.DataFrame]:
+    """Stage 1, and the rows of its matrix.
+
+    Unless bias is shared, `rows` do not interact, so each counts as an exposure. If it is, every database has
+    a row for every exposure, and every control has a column.
+    """
+    databases, exposures = (rows.select(pl.col(name).unique().sort()) for name in ROW)
+    model = Model(priors_of(settings), FAMILIES[settings.model.bias], 1, len(rows), 0, 0, False, True)
+    is_shared = settings.model.shared_bias and len(rows) > 1
+    if is_shared:
+        rows = databases.join(exposures, how="cross").sort(ROW)
+        model = model._replace(
+            n_databases=len(databases),
+            n_exposures=len(exposures),
+            shares_outcomes=len(exposures) > 1,
+            shares_pairs=databases["database_id"].count() > 1,
+        )
+    controls = place_controls(likelihoods, monitored, rows)
+    if is_shared:
+        controls = controls.with_columns(column=pl.col("outcome_id").rank("dense").cast(pl.Int64) - 1)
+    shape = len(rows), int(controls["column"].to_numpy().max(initial=0)) + 1
+    return Problem(model, *place_in_matrix(controls, shape), None, paper_steps_of(settings)), rows
 
 
 def by_parameter(posterior: Posterior, n_rows: int) -> list[Summary]:
-    """The summary of each bias parameter that the run learned, over rows."""
-    span = posterior.layout.span("bias")
-    return [
-        posterior.summary.take(slice(first, first + n_rows)) for first in range(span.start, span.stop, n_rows)
-    ]
+    """The summary of each bias parameter that the run learned, over rows. That of any shared part is last."""
+    firsts = range(posterior.layout.beta, posterior.layout.shared, n_rows)
+    return [posterior.summary.take(slice(first, first + n_rows)) for first in firsts]
 
 
 def describe_bias(parameters: list[Summary]) -> Columns:
@@ -65,16 +83,27 @@ def fit_bias(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Setti
     rows = bias_rows(monitored)
     if rows.is_empty():
         return BiasFit(BIAS_POSTERIOR.empty(), BIAS_DRAWS.empty())
-    problem = bias_problem(place_controls(likelihoods, monitored, rows), len(rows), settings)
+    problem, sampled_rows = bias_problem(likelihoods, monitored, rows, settings)
+    places = rows.join(
+        sampled_rows.select(ROW).with_row_index("row"), on=ROW, nulls_equal=True, maintain_order="left"
+    )["row"].to_numpy()
     posterior = sample(problem, Run(*settings.run_length), LEVELS)
-    parameters = by_parameter(posterior, len(rows))
+    parameters = [summary.take(places) for summary in by_parameter(posterior, len(sampled_rows))]
     converged = np.all([summary.converged for summary in parameters], axis=0)
-    status = statuses(True, rows["n_controls"].to_numpy() >= settings.monitor.min_controls, converged)
+    status = statuses(True, rows["n_informative"].to_numpy() >= settings.monitor.min_controls, converged)
     rows = rows.with_columns(period_id=monitored["period_id"][0], family=pl.lit(settings.model.bias))
-    summaries = rows.hstack(pl.DataFrame(describe_bias(parameters) | {"status": status}))
+    columns = describe_bias(parameters) | {"status": status}
+    if posterior.layout.shared > posterior.layout.bias:
+        columns["shared_median"] = parameters[-1].quantiles[:, 0]
 
-    draws = posterior.draws.read(posterior.layout.span("bias"))
+    values: Columns = {}
+    for group, names in (("bias", PARAMETERS), ("loadings", LOADINGS)):
+        draws = posterior.draws.read(posterior.layout.span(group))
+        by_row = draws.reshape(len(draws) // len(sampled_rows), len(sampled_rows), *draws.shape[1:])
+        values |= {name: each[places].ravel() for name, each in zip(names, by_row, strict=False)}
     row, chain, draw = np.indices((len(rows), *draws.shape[1:])).reshape(3, -1)
-    values = dict(zip(PARAMETERS, draws.reshape(len(parameters), -1), strict=False))
     every_draw = rows.select("period_id", *ROW)[row].with_columns(chain=chain, draw=draw, **values)
-    return BiasFit(BIAS_POSTERIOR.conform(summaries), BIAS_DRAWS.complete(every_draw, is_sorted=True))
+    return BiasFit(
+        BIAS_POSTERIOR.complete(rows.hstack(pl.DataFrame(columns))),
+        BIAS_DRAWS.complete(every_draw, is_sorted=True),
+    )

@@ -89,6 +89,7 @@ def fit_effects(
         tables["database_spread"] = effect_tables.database_spread(sampled)
     if settings.pooled:
         unpooled = fitted._replace(n_databases=1, n_exposures=len(matrix.rows), rank=0, learns_rank=False)
+        unpooled = unpooled._replace(shares_outcomes=False, shares_pairs=False)
         alone = sample(problem._replace(model=unpooled), run, LEVELS)
         tables["database_effects"] = effect_tables.database_effects(sampled, alone, bias)
     notes = []

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.fitting.arrays import paper_steps_of, place_in_matrix, priors_of
-from surveillance_platform.analysis.fitting.bias_fit import PARAMETERS, ROW, BiasFit, place_controls
+from surveillance_platform.analysis.fitting.bias_fit import LOADINGS, PARAMETERS, ROW, BiasFit, place_controls
 from surveillance_platform.analysis.monitored import entering, included_likelihoods
 from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.inference.compiled import Floats
@@ -17,7 +17,7 @@ from surveillance_platform.tables.inputs import OF_INTEREST
 
 # Bias parameters for a database that lacks an exposure, or a family that lacks a parameter. No data meets
 # them.
-_UNUSED = np.array([0.0, 0.1, 0.1, 5.0])
+_UNUSED = np.array([0.0, 0.1, 0.1, 5.0, 0.0, 0.0])
 
 
 class Matrix(NamedTuple):
@@ -84,6 +84,8 @@ def effect_problem(
         rank=fitted_rank(matrix, asked),
         learns_rank=asked == "auto",
         learns_bias=is_joint,
+        shares_outcomes=bias.draws["outcome_loading"].ne(0).any(),
+        shares_pairs=bias.draws["pair_loading"].ne(0).any(),
     )
     if not is_joint:
         cells = place_in_matrix(matrix.cells, (n_rows, n_columns))
@@ -106,9 +108,16 @@ def _bias_draws(matrix: Matrix, bias: BiasFit) -> Floats:
                 f"the bias draws of period {matrix.period} are incomplete for exposure "
                 f"{matrix.rows['exposure_id'][needed]}; fit the bias again"
             )
-    out = np.empty((*shape, len(PARAMETERS), len(matrix.rows)))
+    out = np.empty((*shape, len(_UNUSED), len(matrix.rows)))
     out[...] = _UNUSED[:, None]
     for index, name in enumerate(PARAMETERS):
         if not draws[name].has_nulls():
             out[chain, draw, index, row] = draws[name].to_numpy()
+    # An exposure's loadings are the same in all its databases, even one that has no row for it.
+    loadings = bias.draws.drop_nulls(LOADINGS).filter(pl.col("exposure_id").is_in(matrix.exposures))
+    chain, draw, exposure = (
+        loadings.select("chain", "draw", _place("exposure_id", matrix.exposures)).to_numpy().T
+    )
+    for first in range(0, len(matrix.rows), len(matrix.exposures)):
+        out[chain, draw, len(PARAMETERS) :, first + exposure] = loadings.select(LOADINGS).to_numpy()
     return out

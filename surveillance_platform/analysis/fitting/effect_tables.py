@@ -48,7 +48,7 @@ def _row_health(matrix: Matrix, bias: BiasFit) -> tuple[NDArray[np.bool_], NDArr
 
 
 def pair_statuses(sampled: Sampled, bias: BiasFit, is_joint: bool) -> list[str]:
-    """A pair has converged only if all that it depends on has. Under the factor model, that is everything."""
+    """A pair has converged only if all that it depends on has: under the factor model, every pair with data."""
     matrix, posterior = sampled.matrix, sampled.posterior
     calibrated, row_converged = _row_health(matrix, bias)
     if is_joint:
@@ -65,9 +65,10 @@ def pair_statuses(sampled: Sampled, bias: BiasFit, is_joint: bool) -> list[str]:
     converged = sampled.of_pairs("theta").converged & sampled.of_pairs("beta").converged
     converged &= ~in_any_database(has_data & ~row_converged[:, None])
     converged &= posterior.summary.converged[posterior.layout.span("spread")].all()
+    reported = in_any_database(has_data)
     if sampled.model == "factor":
-        converged &= converged.all()
-    return statuses(in_any_database(has_data), in_any_database(has_data & calibrated[:, None]), converged)
+        converged &= converged[reported].all()
+    return statuses(reported, in_any_database(has_data & calibrated[:, None]), converged)
 
 
 def posterior_rows(sampled: Sampled, status: list[str]) -> pl.DataFrame:

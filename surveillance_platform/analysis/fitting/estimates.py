@@ -4,12 +4,11 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.fitting.grids import separate_likelihoods
+from surveillance_platform.analysis.screening import INTERVAL_DROP
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
 from surveillance_platform.inference.likelihood.peaks import SEARCH_LIMIT, find_peaks, fit_parabolas
 from surveillance_platform.tables.inputs import PAIR_ESTIMATES
-
-_DROP = 1.920729410347062  # half the 95% point of chi-squared with one degree of freedom
 
 
 def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
@@ -19,7 +18,9 @@ def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
     cells = separate_likelihoods(likelihoods)
     peak, raised = find_peaks(cells), find_peaks(cells, floor=0.0)
     top, top_raised, null = log_likelihood(cells, np.array([peak, raised, np.zeros_like(peak)]))
-    lower, upper = (_crossing(cells, peak, limit, top - _DROP) for limit in (-SEARCH_LIMIT, SEARCH_LIMIT))
+    lower, upper = (
+        _crossing(cells, peak, limit, top - INTERVAL_DROP) for limit in (-SEARCH_LIMIT, SEARCH_LIMIT)
+    )
     _, curvature = fit_parabolas(cells, peak, np.clip(np.nan_to_num(upper - lower) / 100, 1e-5, 0.02))
     has_peak = np.isfinite(upper - lower) & (curvature > 0.0)
     columns = {

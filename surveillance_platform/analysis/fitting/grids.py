@@ -8,7 +8,7 @@ import polars as pl
 from surveillance_platform.analysis.fitting.arrays import build_likelihoods
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
-from surveillance_platform.inference.likelihood.overlaps import given_others
+from surveillance_platform.inference.likelihood.overlaps import given_others, information_matrix
 from surveillance_platform.inference.likelihood.peaks import find_joint_peaks
 from surveillance_platform.tables.inputs import LIKELIHOOD_GRID
 
@@ -21,6 +21,20 @@ def separate_likelihoods(likelihoods: pl.DataFrame) -> Likelihoods:
     """One cell for each of one period's rows. Where exposures overlap, the others are held at their peaks."""
     cells = build_likelihoods(likelihoods.with_columns(cell=pl.int_range(pl.len())), len(likelihoods))
     return given_others(cells, find_joint_peaks(cells, _VAGUE_SD)) if len(cells.overlaps.expected) else cells
+
+
+def independent_shares(likelihoods: pl.DataFrame) -> Floats:
+    """The share of each row's information that is left when overlapping exposures are unknown too."""
+    shares = np.ones(len(likelihoods))
+    for rows in (
+        likelihoods.with_row_index("row").filter(shape="overlap").partition_by("database_id", "outcome_id")
+    ):
+        cells = build_likelihoods(rows.with_columns(cell=pl.int_range(pl.len())), len(rows))
+        fisher = (
+            information_matrix(cells, find_joint_peaks(cells, _VAGUE_SD)) + np.eye(len(rows)) / _VAGUE_SD**2
+        )
+        shares[rows["row"]] = 1 / (np.diag(np.linalg.inv(fisher)) * np.diag(fisher))
+    return shares
 
 
 def log_likelihood_at(likelihoods: pl.DataFrame, points: Floats) -> Floats:

@@ -62,6 +62,17 @@ def _add_shared_rates(overlaps: Overlaps, rate_ratios: Floats, rates: Floats) ->
         rates[cell] += shared_rate(overlaps, rate_ratios, cell)
 
 
+def information_matrix(likelihoods: Likelihoods, beta: Floats) -> Floats:
+    """Minus the second derivatives of the joint log likelihood of a few cells of counts."""
+    overlaps, ratios = likelihoods.overlaps, np.exp(beta)
+    matrix = np.diag(likelihoods.terms[RATE] * ratios)
+    for cell in range(len(beta)):
+        for entry in range(overlaps.starts[cell], overlaps.starts[cell + 1]):
+            present = [cell, *overlaps.others[slice(*overlaps.other_starts[entry : entry + 2])].tolist()]
+            matrix[cell, present] += overlaps.expected[entry] * ratios[present].prod()
+    return matrix
+
+
 def given_others(likelihoods: Likelihoods, beta: Floats) -> Likelihoods:
     """Each cell's likelihood with the other cells held at `beta`: again that of a count."""
     if not len(likelihoods.overlaps.expected):

@@ -9,7 +9,7 @@ For a cell, with the field of `Cells` that holds each:
     l(beta)                                the log likelihood
     g(beta) = h beta - p beta^2 / 2        its Gaussian approximation: `linear_term` h, `precision` p
     r(beta) = l(beta) - g(beta)            `log_weight`, the log importance weight
-    m = mu + theta                         beta's prior mean
+    m = mu + theta                         beta's prior mean, to which `shared.py` adds any shared bias
     v = lambda tau^2 + extra               its prior `variance`; lambda is `Bias.variance_multiplier`
     k = 1 / (1 + p v)                      `shrinkage`
     z = (beta - k (m + v h)) / sqrt(k v)   beta's standard score under N(beta; m, v) exp(g(beta))

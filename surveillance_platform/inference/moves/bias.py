@@ -2,9 +2,17 @@
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, step
+from surveillance_platform.inference.compiled import Floats, inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
-from surveillance_platform.inference.model import MU, N_BIAS_PARAMETERS, TAU, Model, Priors
+from surveillance_platform.inference.model import (
+    MU,
+    N_BIAS_PARAMETERS,
+    OUTCOME_LOADING,
+    PAIR_LOADING,
+    TAU,
+    Model,
+    Priors,
+)
 from surveillance_platform.inference.moves.betas import (
     WALK_BELOW,
     accept_or_reject,
@@ -15,6 +23,8 @@ from surveillance_platform.inference.moves.betas import (
     set_variances,
     to_scores,
 )
+from surveillance_platform.inference.moves.ridges import draw_stretch
+from surveillance_platform.inference.moves.shared import shared_from_scores, shared_to_scores
 from surveillance_platform.inference.randomness import (
     Stream,
     accepts,
@@ -24,10 +34,19 @@ from surveillance_platform.inference.randomness import (
     logistic_log_ratio,
     normal,
 )
-from surveillance_platform.inference.state import Bias, Cells
+from surveillance_platform.inference.state import Bias, Cells, Shared
 from surveillance_platform.inference.vector_math import dot, flat, log, total, weighted_dot
 
 _LOGISTIC_SCALE = 0.62  # times the posterior SD: a proposal about an eighth wider than its target
+_LEAST_OWN = 1e-3  # of tau: draws are in single precision, so a smaller own scale is lost in rounding
+
+
+@inline
+def tau_log_prior(priors: Priors, tau: float) -> float:
+    """As a density of log tau."""
+    if priors.tau_sd:
+        return log(tau) - 0.5 * (tau / priors.tau_sd) ** 2
+    return -2.0 * priors.tau2_shape * log(tau) - priors.tau2_scale / tau**2
 
 
 @step
@@ -55,8 +74,7 @@ def _tau_log_marginal(priors: Priors, cells: Cells, bias: Bias, theta: Floats, o
         mu_linear_term = dot(shrinkage, cells.linear_term[row]) - weighted_dot(
             shrinkage, precision, theta[row]
         )
-        tau = bias.parameters[TAU, row]
-        log_prior = -2.0 * priors.tau2_shape * log(tau) - priors.tau2_scale / tau**2
+        log_prior = tau_log_prior(priors, bias.parameters[TAU, row])
         of_mu = 0.5 * (mu_linear_term**2 / mu_precision - log(mu_precision))
         out[0, row] = log_prior + total(cells.proposal_log_weight[row]) + of_mu
         out[1, row], out[2, row] = mu_linear_term / mu_precision, 1.0 / math.sqrt(mu_precision)
@@ -71,8 +89,7 @@ def move_bias(
     With sums over the row, A = 1 / mu_sd^2 + sum k p and B = sum k (h - p theta), both functions of tau:
 
     Target:          q(mu | tau) = N(mu; B / A, 1 / A)
-                     log q(log tau) = -2 tau2_shape log tau - tau2_scale / tau^2
-                                      + sum log Z(m = theta) + (B^2 / A - log A) / 2
+                     log q(log tau) = `tau_log_prior` + sum log Z(m = theta) + (B^2 / A - log A) / 2
     Proposal:        tau' by one Metropolis-Hastings step on q(log tau). With y standard logistic, and
                      x = (log tau - mean) / (0.62 SD) from `log_tau_moments`, it offers
                          x' = y      with probability 0.86, accepted on d(log q) + F(x) - F(x')
@@ -123,7 +140,8 @@ def draw_bias_given_betas(priors: Priors, cells: Cells, bias: Bias, theta: Float
                                            B = sum b / (lambda tau^2)
         tau^2 | mu, b  ~ InverseGamma(tau2_shape + M / 2, tau2_scale + sum (b - mu)^2 / (2 lambda))
 
-    A cell with no data is integrated out, and keeps its (b - mu) / tau.
+    A cell with no data is integrated out, and keeps its (b - mu) / tau. Under a half-normal prior, tau has no
+    such draw, and moves by `draw_stretch`.
     """
     now = bias.parameters
     for row in range(len(theta)):
@@ -141,11 +159,12 @@ def draw_bias_given_betas(priors: Priors, cells: Cells, bias: Bias, theta: Float
         squares = weighted_dot(weight, residual, residual) - shift * (
             2.0 * dot(weight, residual) - shift * total(weight)
         )
-        shape = priors.tau2_shape + 0.5 * total(has_data)
-        now[MU, row], now[TAU, row] = (
-            mu + shift,
-            math.sqrt((priors.tau2_scale + 0.5 * squares) / gamma(stream, shape)),
-        )
+        now[MU, row], count = mu + shift, total(has_data)
+        if priors.tau_sd:
+            now[TAU, row] *= draw_stretch(1.0 - count, (tau / priors.tau_sd) ** 2, squares / tau**2, stream)
+        else:
+            shape = priors.tau2_shape + 0.5 * count
+            now[TAU, row] = math.sqrt((priors.tau2_scale + 0.5 * squares) / gamma(stream, shape))
         stretch = now[TAU, row] / tau - 1.0
         for column in range(len(beta)):
             beta[column] += (1.0 - has_data[column]) * (shift + stretch * residual[column])
@@ -153,20 +172,33 @@ def draw_bias_given_betas(priors: Priors, cells: Cells, bias: Bias, theta: Float
 
 @step
 def adopt_bias(
-    model: Model, likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, draw: Floats
+    model: Model,
+    likelihoods: Likelihoods,
+    cells: Cells,
+    bias: Bias,
+    theta: Floats,
+    shared: Shared,
+    draw: Floats,
 ) -> None:
-    """Switch to another of stage 1's draws, holding every z fixed.
+    """Switch to another of stage 1's draws, holding every z fixed, and the standard scores of shared bias.
 
     This has no acceptance step, so stage 2 cannot inform the bias. Nor does it preserve a target: it maps the
     betas' old conditional to their new one exactly only where r is constant, and leaves theta as it is. The
     sweeps that follow approach p(theta, beta | the draw, the data).
     """
-    to_scores(cells, bias, theta)
-    for parameter in range(N_BIAS_PARAMETERS):
-        for row in range(draw.shape[1]):
+    to_scores(cells, bias, shared.effects)
+    if len(shared.values):
+        shared_to_scores(cells, bias, theta, shared)
+    for row in range(draw.shape[1]):
+        for parameter in range(N_BIAS_PARAMETERS):
             bias.parameters[parameter, row] = draw[parameter, row]
+        if len(shared.values):
+            own = draw[TAU, row] ** 2 - draw[OUTCOME_LOADING, row] ** 2 - draw[PAIR_LOADING, row] ** 2
+            bias.parameters[TAU, row] = math.sqrt(max(own, (_LEAST_OWN * draw[TAU, row]) ** 2))
     set_variances(cells, bias, model.n_outcomes)
-    from_scores(cells, bias, theta)
+    if len(shared.values):
+        shared_from_scores(cells, bias, theta, shared)
+    from_scores(cells, bias, shared.effects)
     beta, proposal = flat(cells.beta), flat(cells.proposal)
     for cell in range(len(beta)):
         beta[cell] = proposal[cell]

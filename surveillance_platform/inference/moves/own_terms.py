@@ -100,7 +100,7 @@ def redraw_own_terms(
                 linear_term[pair] - precision[pair] * (beta[pair] + 0.5 * change[pair])
             )
     accept_or_reject(likelihoods, cells, pairs.log_acceptance, stream)
-    keep_changes(pairs, pairs.log_acceptance)
+    keep_changes(pairs.theta, pairs.change, pairs.log_acceptance)
     for pair in range(n_pairs):
         variance[pair] = proposed[pair] if log_acceptance[pair] > 0.0 else variance[pair]
 

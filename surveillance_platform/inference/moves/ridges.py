@@ -25,31 +25,36 @@ def scale(values: Floats, multiple: float) -> None:
 
 
 @step
-def rescale_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
-    """For each factor f, multiply D[:,f] by exp(s) and divide O[f,:] by it. Theta does not change.
+def draw_stretch(surplus: float, left: float, right: float, stream: Stream) -> float:
+    """exp(s), by which to multiply some normal variables and divide others; 1 if the proposal is rejected.
 
-    With A = |D[:,f]|^2 / sD[f]^2, B = |O[f,:]|^2 / sO^2, and the log Jacobian (J - n) s:
+    A is `left`, the sum of the squared standard scores of those multiplied, and B is `right`, that of those
+    divided. With `surplus` more of the first than of the second, the log Jacobian is surplus * s:
 
-    Target:          log p(s) = (J - n) s - A exp(2 s) / 2 - B exp(-2 s) / 2,  now at s = 0
+    Target:          log p(s) = surplus s - A exp(2 s) / 2 - B exp(-2 s) / 2,  now at s = 0
     Proposal:        s' = mode + width y, with y standard logistic, the mode that of p, and
                      width = min(1, 0.6 / sqrt(-(log p)''(mode)))
     Log acceptance:  log p(s') - log p(0) + F(-mode / width) - F(y)
     """
-    surplus = exposures.values.shape[1] - outcomes.values.shape[1]
+    root = math.sqrt(surplus**2 + 4.0 * left * right)
+    mode = 0.5 * log((root + surplus) / (2.0 * left) if surplus > 0 else 2.0 * right / (root - surplus))
+    width, score = min(0.6 / math.sqrt(2.0 * root), 1.0), logistic(stream)
+    shift = mode + width * score
+    stretch = exp(shift)
+    log_target_ratio = surplus * shift - 0.5 * left * (stretch**2 - 1.0) - 0.5 * right * (stretch**-2 - 1.0)
+    return stretch if accepts(stream, log_target_ratio + logistic_log_ratio(-mode / width, score)) else 1.0
+
+
+@step
+def rescale_factors(exposures: Side, outcomes: Side, stream: Stream) -> None:
+    """For each factor f, multiply D[:,f] and divide O[f,:] by `draw_stretch`. Theta does not change."""
+    surplus = float(exposures.values.shape[1] - outcomes.values.shape[1])
     for factor in range(len(exposures.values)):
         left = dot(exposures.values[factor], exposures.values[factor]) / exposures.prior_sd[factor] ** 2
         right = dot(outcomes.values[factor], outcomes.values[factor]) / outcomes.prior_sd[factor] ** 2
-        root = math.sqrt(surplus**2 + 4.0 * left * right)
-        mode = 0.5 * log((root + surplus) / (2.0 * left) if surplus > 0 else 2.0 * right / (root - surplus))
-        width, score = min(0.6 / math.sqrt(2.0 * root), 1.0), logistic(stream)
-        shift = mode + width * score
-        stretch = exp(shift)
-        log_target_ratio = (
-            surplus * shift - 0.5 * left * (stretch**2 - 1.0) - 0.5 * right * (stretch**-2 - 1.0)
-        )
-        if accepts(stream, log_target_ratio + logistic_log_ratio(-mode / width, score)):
-            scale(exposures.values[factor], stretch)
-            scale(outcomes.values[factor], 1.0 / stretch)
+        stretch = draw_stretch(surplus, left, right, stream)
+        scale(exposures.values[factor], stretch)
+        scale(outcomes.values[factor], 1.0 / stretch)
 
 
 @step

@@ -18,6 +18,7 @@ from surveillance_platform.inference.model import (
     Model,
 )
 from surveillance_platform.inference.moves.betas import set_prior_means, set_variances
+from surveillance_platform.inference.moves.bias import tau_log_prior
 from surveillance_platform.inference.randomness import Stream, accepts, exponentials, normal, normals
 from surveillance_platform.inference.state import Bias, Cells
 from surveillance_platform.inference.vector_math import dot, flat, log, softplus
@@ -102,8 +103,7 @@ def _mixture_log_posterior(
         log_density[column] = tame_at_zero - tame_fall * square + softplus(at_zero + growth * square)
     return (
         dot(log_density, bias.has_data[row])
-        - 2.0 * priors.tau2_shape * log(tau)
-        - priors.tau2_scale / tau**2
+        + tau_log_prior(priors, tau)
         + WILD_SHARE_PRIOR[0] * log(share)
         + WILD_SHARE_PRIOR[1] * log(1.0 - share)
         - 0.5 * (log((ratio - 1.0) / WILD_EXCESS_MEDIAN) / WILD_EXCESS_LOG_SD) ** 2

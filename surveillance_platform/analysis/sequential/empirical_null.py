@@ -1,13 +1,15 @@
-"""The normal distribution of systematic error that calibrates MaxSPRT, by maximum likelihood.
+"""The normal distribution of systematic error that calibrates MaxSPRT and p-values, by maximum likelihood.
 
-Each control enters through its whole likelihood, not an estimate, so that small counts do not bias the fit.
+A count enters through its whole likelihood, not an estimate, so that small counts do not bias the fit.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logit, logsumexp
 
-from surveillance_platform.evaluation.maxsprt import Null
+from surveillance_platform.analysis.sequential.maxsprt import Null
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 _BOUNDS = ((-5.0, 5.0), (0.0, 3.0))
@@ -19,11 +21,25 @@ def fit_null(observed: np.ndarray, sizes: np.ndarray, shares: np.ndarray) -> Nul
     A Poisson control's size is its expected count and its share is NaN. A binomial control's size is its
     events in both groups, and its share is the exposed part of the person-time.
     """
-    controls = (observed[:, None], sizes[:, None], shares[:, None])
-    fit = minimize(_loss, (0.0, 0.3), controls, method="SLSQP", jac=True, bounds=_BOUNDS, tol=1e-7)
+    return _minimise(_loss, observed[:, None], sizes[:, None], shares[:, None]) if observed.any() else None
+
+
+def fit_null_to_estimates(estimates: np.ndarray, standard_errors: np.ndarray) -> Null | None:
+    """The same from estimates (Schuemie and others, 2014)."""
+
+    def loss(null: np.ndarray) -> tuple[float, np.ndarray]:
+        variance, residual = null[1] ** 2 + standard_errors**2, estimates - null[0]
+        slopes = -residual / variance, null[1] * (1 - residual**2 / variance) / variance
+        return np.mean(residual**2 / variance + np.log(variance)) / 2, np.mean(slopes, axis=1)
+
+    return _minimise(loss)
+
+
+def _minimise(loss: Callable[..., tuple[float, np.ndarray]], *controls: np.ndarray) -> Null | None:
+    fit = minimize(loss, (0.0, 0.3), controls, method="SLSQP", jac=True, bounds=_BOUNDS, tol=1e-7)
     mean, sd = fit.x.round(6)  # the digits beyond can depend on the threads of BLAS
     inside = abs(mean) < _BOUNDS[0][1] - 1e-3 and sd < _BOUNDS[1][1] - 1e-3
-    return Null(float(mean), float(sd)) if fit.success and inside and observed.any() else None
+    return Null(float(mean), float(sd)) if fit.success and inside else None
 
 
 def _log_likelihood(

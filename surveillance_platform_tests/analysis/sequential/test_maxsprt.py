@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import expit, logit, logsumexp, xlogy
 
-from surveillance_platform.evaluation.empirical_null import fit_null
-from surveillance_platform.evaluation.maxsprt import (
+from surveillance_platform.analysis.sequential.empirical_null import fit_null
+from surveillance_platform.analysis.sequential.maxsprt import (
     Looks,
     Null,
     continuous_critical_value,

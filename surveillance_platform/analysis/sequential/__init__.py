@@ -1,0 +1,1 @@
+"""Sequential tests, by quadrature and recursion: nothing here draws a random number."""

@@ -1,0 +1,94 @@
+"""What bias a new pair may have, given its exposure's negative controls, by quadrature.
+
+    b ~ mu + tau * t(df),   mu ~ N(0, 0.5^2),   tau ~ HalfNormal(0.5),   df 4, 10 or (half the prior) 200
+
+The model is part of the test, and no setting changes it. The controls choose how heavy its tails are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from surveillance_platform.analysis.sequential.curves import GRID, SPACING, resolved
+from surveillance_platform.inference.compiled import Floats
+
+MU_SD, TAU_SD = 0.5, 0.5
+DEGREES_OF_FREEDOM, _DF_PRIOR = (4.0, 10.0, 200.0), np.array([0.25, 0.25, 0.5])
+LEAST_TAIL = 1e-12
+_NEGLIGIBLE = 14.0  # in log posterior density
+_SEARCH_NODES, _NODES = 11, 15
+_MU_UNIT, _TAU_UNIT = 0.1, 0.02  # nodes are evenly spaced within these of zero, and logarithmically beyond
+
+
+class NullBias(NamedTuple):
+    """The predictive distribution of a new pair's bias."""
+
+    masses: Floats  # at each point of the grid
+
+    def quantile(self, level: float) -> float:
+        return float(np.interp(level, self.masses.cumsum() - self.masses / 2, GRID))
+
+    @property
+    def centre(self) -> float:
+        return self.quantile(0.5)
+
+    @property
+    def sd(self) -> float:
+        """That of the normal distribution with the same central 80%."""
+        return (self.quantile(0.9) - self.quantile(0.1)) / (2 * ndtri(0.9))
+
+    @property
+    def expected_absolute_error(self) -> float:
+        return float(self.masses @ np.abs(GRID))
+
+    def scores(self, tails: Floats) -> Floats:
+        """From `upper_tails`: the normal score of the chance of data so high, averaged over the bias."""
+        return -ndtri(np.clip(tails @ self.masses, LEAST_TAIL, 1 - LEAST_TAIL))
+
+
+def learn_null(controls: Floats) -> NullBias:
+    """From the controls' curves. The nodes close in on the posterior before the last, finer pass."""
+    likelihoods = np.exp(resolved(controls)[0])
+    box = np.arcsinh(np.array([[-8.0, 8.0], [0.0, 4.0]]) / np.array([[_MU_UNIT], [_TAU_UNIT]]))
+    for _ in range(6):
+        axes = [_middles(ends, _SEARCH_NODES) for ends in box]
+        log_posterior = np.maximum(
+            *(_weigh(likelihoods, axes, df)[0] for df in (DEGREES_OF_FREEDOM[0], DEGREES_OF_FREEDOM[-1]))
+        )
+        plausible = log_posterior > log_posterior.max() - _NEGLIGIBLE
+        wider, box = box, np.array([_around(axes[0], plausible.any(1)), _around(axes[1], plausible.any(0))])
+        box = np.clip(box, wider[:, :1], wider[:, 1:])
+        if (np.diff(box) > 0.6 * np.diff(wider)).all():
+            break
+    axes = [_middles(ends, _NODES) for ends in box]
+    log_posteriors, kernels = zip(*(_weigh(likelihoods, axes, df) for df in DEGREES_OF_FREEDOM), strict=True)
+    posterior = np.exp(np.array(log_posteriors) - np.max(log_posteriors)) * _DF_PRIOR[:, None, None]
+    posterior /= posterior.sum()
+    masses = sum(np.tensordot(each, kernel, 2) for each, kernel in zip(posterior, kernels, strict=True))
+    return NullBias(np.asarray(masses))
+
+
+def _middles(ends: Floats, count: int) -> Floats:
+    return ends[0] + (ends[1] - ends[0]) * (np.arange(count) + 0.5) / count
+
+
+def _around(axis: Floats, plausible: np.ndarray) -> tuple[float, float]:
+    step = axis[1] - axis[0]
+    return axis[plausible][0] - step, axis[plausible][-1] + step
+
+
+def _weigh(likelihoods: Floats, axes: list[Floats], df: float) -> tuple[Floats, Floats]:
+    """The log posterior mass of each (mu, tau), and the bias's masses on the grid under each."""
+    mu, tau = _MU_UNIT * np.sinh(axes[0]), _TAU_UNIT * np.sinh(axes[1])
+    # No narrower than the grid or the gaps between the nodes of mu, or a peak could fall between them.
+    gaps = _MU_UNIT * np.cosh(axes[0]) * (axes[0][1] - axes[0][0])
+    finest = 0.5 * np.maximum(np.interp(mu, GRID, SPACING), gaps)
+    scores = (GRID - mu[:, None, None]) / np.maximum(tau, finest[:, None])[:, :, None]
+    kernel = np.exp(-0.5 * (df + 1) * np.log1p(scores**2 / df)) * SPACING
+    kernel /= kernel.sum(axis=2, keepdims=True)
+    log_prior = (np.log(np.cosh(axes[0])) - 0.5 * (mu / MU_SD) ** 2)[:, None] + (
+        np.log(np.cosh(axes[1])) - 0.5 * (tau / TAU_SD) ** 2
+    )
+    marginals = kernel.reshape(-1, len(GRID)) @ likelihoods.T
+    return log_prior + np.log(marginals).sum(axis=1).reshape(log_prior.shape), kernel

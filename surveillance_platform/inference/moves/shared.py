@@ -1,0 +1,229 @@
+"""Moves of the bias that an outcome shares between exposures, and a pair between databases.
+
+    s[j,o] = a[j] f[o] + w[j,o],   w = c[j] g[j,o],   m = mu + theta + s
+    f ~ N(0, F[o]),  g ~ N(0, G[j,o]),  F and G ~ InverseGamma(df / 2, df / 2),  so f and g are Student t
+
+Stage 1 learns the loadings a and c, each N(0, shared_sd^2). Here H and P are those of theta + s, and
+W = c^2 G is the variance of w.
+"""
+
+import math
+
+from surveillance_platform.inference.compiled import Floats, inline, step
+from surveillance_platform.inference.likelihood.forms import Likelihoods
+from surveillance_platform.inference.model import MU, OUTCOME_LOADING, PAIR_LOADING, SHARED_DF, Model
+from surveillance_platform.inference.moves.betas import accept_or_reject, next_score
+from surveillance_platform.inference.moves.pairs import integrate_betas, keep_changes
+from surveillance_platform.inference.randomness import Stream, exponential, gamma, normal
+from surveillance_platform.inference.state import Bias, Cells, Pairs, Shared
+
+
+@step
+def set_effects(theta: Floats, shared: Shared) -> None:
+    """Write each cell's theta + s, which the moves of the cells take for theta."""
+    for row in range(len(shared.effects)):
+        effects, values = theta[row % len(theta)], shared.values[row % len(theta)]
+        for column in range(len(values)):
+            shared.effects[row, column] = effects[column] + values[column]
+
+
+@step
+def accept_or_reject_shared(
+    likelihoods: Likelihoods, cells: Cells, shared: Shared, log_acceptance: Floats, stream: Stream
+) -> None:
+    """Propose d(theta + s) = `shared.change` and d(beta) = k times that. An accepted change is added to s."""
+    for row in range(len(cells.beta)):
+        change, beta, proposal = shared.change[row % len(shared.change)], cells.beta[row], cells.proposal[row]
+        for column in range(len(beta)):
+            proposal[column] = beta[column] + cells.shrinkage[row, column] * change[column]
+    accept_or_reject(likelihoods, cells, log_acceptance, stream)
+    keep_changes(shared.values, shared.change, log_acceptance)
+
+
+@inline
+def pair_variance(bias: Bias, shared: Shared, exposure: int, column: int) -> float:
+    """W."""
+    return bias.parameters[PAIR_LOADING, exposure] ** 2 * shared.pair_multipliers[exposure, column]
+
+
+@step
+def _outcome_conditional(
+    bias: Bias, shared: Shared, centres: Floats, own_variances: Floats, column: int
+) -> tuple[float, float]:
+    """The mean and SD of f under q. See `_move_outcome_scores`; with no `own_variances`, V = 0."""
+    linear_term, precision = 0.0, 1.0 / shared.outcome_multipliers[column]
+    for exposure in range(len(shared.values)):
+        loading, weight = bias.parameters[OUTCOME_LOADING, exposure], shared.precision[exposure, column]
+        own = own_variances[exposure, column] if len(own_variances) else 0.0
+        passed = loading / (1.0 + weight * (own + pair_variance(bias, shared, exposure, column)))
+        linear_term += passed * (shared.linear_term[exposure, column] - weight * centres[exposure, column])
+        precision += passed * loading * weight
+    return linear_term / precision, 1.0 / math.sqrt(precision)
+
+
+@inline
+def _pair_conditional(
+    bias: Bias, shared: Shared, theta: Floats, exposure: int, column: int
+) -> tuple[float, float]:
+    """The mean and SD of s under q, given theta and f."""
+    of_outcome = bias.parameters[OUTCOME_LOADING, exposure] * shared.outcome_scores[column]
+    variance, weight = pair_variance(bias, shared, exposure, column), shared.precision[exposure, column]
+    variance /= 1.0 + weight * variance
+    gradient = shared.linear_term[exposure, column] - weight * (theta[exposure, column] + of_outcome)
+    return of_outcome + variance * gradient, math.sqrt(variance)
+
+
+@step
+def _move_outcome_scores(
+    likelihoods: Likelihoods,
+    cells: Cells,
+    bias: Bias,
+    pairs: Pairs,
+    shared: Shared,
+    has_own: bool,
+    stream: Stream,
+) -> None:
+    """A collapsed move of each outcome's f, with w and any own term integrated out.
+
+    With K = 1 / (1 + P (V + W)) and sums over exposures, A = 1 / F + sum a^2 K P and B = sum a K (H - P t):
+
+    Target:          q(f) = N(f; B / A, 1 / A)
+    Proposal:        the score proposal. Then d(theta + s) = K a d(f), of which -V P times as much is theta's.
+    Log acceptance:  W + d(R), for each outcome, where W is the score proposal's term
+    """
+    (n_exposures, n_columns), steps = shared.values.shape, shared.steps
+    centres = pairs.low_rank if has_own else pairs.theta
+    own_variances, log_acceptance = pairs.own_variance[: n_exposures * has_own], shared.log_acceptance[:1]
+    for column in range(n_columns):
+        mean, sd = _outcome_conditional(bias, shared, centres, own_variances, column)
+        now = shared.outcome_scores[column]
+        score, log_acceptance[0, column] = next_score((now - mean) / sd, normal(stream), exponential(stream))
+        steps[column] = mean + sd * score - now
+        for exposure in range(n_exposures):
+            variance = pair_variance(bias, shared, exposure, column) + (
+                own_variances[exposure, column] if has_own else 0.0
+            )
+            shared.change[exposure, column] = (
+                bias.parameters[OUTCOME_LOADING, exposure]
+                * steps[column]
+                / (1.0 + shared.precision[exposure, column] * variance)
+            )
+    accept_or_reject_shared(likelihoods, cells, shared, log_acceptance, stream)
+    for column in range(n_columns):
+        if log_acceptance[0, column] > 0.0:
+            shared.outcome_scores[column] += steps[column]
+            for exposure in range(len(own_variances)):
+                given_up = (
+                    own_variances[exposure, column]
+                    * shared.precision[exposure, column]
+                    * shared.change[exposure, column]
+                )
+                pairs.theta[exposure, column] -= given_up
+                shared.values[exposure, column] += given_up
+        squares = SHARED_DF + shared.outcome_scores[column] ** 2
+        shared.outcome_multipliers[column] = 0.5 * squares / gamma(stream, 0.5 * (SHARED_DF + 1.0))
+
+
+@step
+def _move_pair_scores(
+    likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, shared: Shared, stream: Stream
+) -> None:
+    """A collapsed move of each pair's w. With K = 1 / (1 + P W):
+
+    Target:          q(w) = N(w; K W (H - P (theta + a f)), K W)
+    Proposal:        the score proposal
+    Log acceptance:  its term + d(R), for each pair
+    """
+    n_exposures, n_columns = shared.values.shape
+    for exposure in range(n_exposures):
+        for column in range(n_columns):
+            mean, sd = _pair_conditional(bias, shared, theta, exposure, column)
+            now = shared.values[exposure, column]
+            score, shared.log_acceptance[exposure, column] = next_score(
+                (now - mean) / sd, normal(stream), exponential(stream)
+            )
+            shared.change[exposure, column] = mean + sd * score - now
+    accept_or_reject_shared(likelihoods, cells, shared, shared.log_acceptance, stream)
+    set_pair_scores(bias, shared)
+    for exposure in range(n_exposures):
+        for column in range(n_columns):
+            squares = SHARED_DF + shared.pair_scores[exposure, column] ** 2
+            shared.pair_multipliers[exposure, column] = 0.5 * squares / gamma(stream, 0.5 * (SHARED_DF + 1.0))
+
+
+@step
+def set_pair_scores(bias: Bias, shared: Shared) -> None:
+    """Write each g, from s and f."""
+    for exposure in range(len(shared.values)):
+        of_outcome, of_pair = (
+            bias.parameters[OUTCOME_LOADING, exposure],
+            bias.parameters[PAIR_LOADING, exposure],
+        )
+        for column in range(shared.values.shape[1]):
+            rest = shared.values[exposure, column] - of_outcome * shared.outcome_scores[column]
+            shared.pair_scores[exposure, column] = rest / of_pair
+
+
+@step
+def move_shared_bias(
+    model: Model,
+    likelihoods: Likelihoods,
+    cells: Cells,
+    bias: Bias,
+    pairs: Pairs,
+    shared: Shared,
+    has_own: bool,
+    stream: Stream,
+) -> None:
+    """Move f and w, each followed by an exact Gibbs draw of its multiplier: (df + score^2) / chi^2(df + 1).
+
+    If pairs have own terms, `pairs` must hold t.
+    """
+    integrate_betas(cells, bias.parameters[MU], shared.linear_term, shared.precision)
+    if model.shares_outcomes:
+        _move_outcome_scores(likelihoods, cells, bias, pairs, shared, has_own, stream)
+    if model.shares_pairs:
+        _move_pair_scores(likelihoods, cells, bias, pairs.theta, shared, stream)
+
+
+@step
+def integrate_shared_bias(bias: Bias, shared: Shared, pairs: Pairs) -> None:
+    """Give `pairs` the H and P of theta, given f and with w integrated out, and `passed` = 1 / (1 + P W)."""
+    for exposure in range(len(pairs.linear_term)):
+        loading = bias.parameters[OUTCOME_LOADING, exposure]
+        for outcome in range(pairs.linear_term.shape[1]):
+            weight = shared.precision[exposure, outcome]
+            passed = 1.0 / (1.0 + weight * pair_variance(bias, shared, exposure, outcome))
+            gradient = (
+                shared.linear_term[exposure, outcome] - weight * loading * shared.outcome_scores[outcome]
+            )
+            pairs.linear_term[exposure, outcome], pairs.precision[exposure, outcome] = (
+                passed * gradient,
+                passed * weight,
+            )
+            pairs.passed[exposure, outcome] = passed
+
+
+@step
+def shared_to_scores(cells: Cells, bias: Bias, theta: Floats, shared: Shared) -> None:
+    """Write the standard scores under q, given theta, of each f to `steps` and of each s to `change`."""
+    integrate_betas(cells, bias.parameters[MU], shared.linear_term, shared.precision)
+    for column in range(shared.values.shape[1]):
+        mean, sd = _outcome_conditional(bias, shared, theta, theta[:0], column)
+        shared.steps[column] = (shared.outcome_scores[column] - mean) / sd
+        for exposure in range(len(theta)):
+            mean, sd = _pair_conditional(bias, shared, theta, exposure, column)
+            shared.change[exposure, column] = (shared.values[exposure, column] - mean) / sd if sd else 0.0
+
+
+@step
+def shared_from_scores(cells: Cells, bias: Bias, theta: Floats, shared: Shared) -> None:
+    """The inverse, under the bias parameters as they now are."""
+    integrate_betas(cells, bias.parameters[MU], shared.linear_term, shared.precision)
+    for column in range(shared.values.shape[1]):
+        mean, sd = _outcome_conditional(bias, shared, theta, theta[:0], column)
+        shared.outcome_scores[column] = mean + sd * shared.steps[column]
+        for exposure in range(len(theta)):
+            mean, sd = _pair_conditional(bias, shared, theta, exposure, column)
+            shared.values[exposure, column] = mean + sd * shared.change[exposure, column]
+    set_effects(theta, shared)
