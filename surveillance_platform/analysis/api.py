@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from surveillance_platform.analysis.fit_result import FitResult, FittedBias
+from surveillance_platform.analysis.fit_result import FitResult, FittedBias, History
 from surveillance_platform.analysis.fitting.bias_fit import fit_bias
 from surveillance_platform.analysis.fitting.effect_fit import fit_effects
 from surveillance_platform.analysis.fitting.fingerprints import bias_fingerprint
@@ -19,7 +19,7 @@ __all__ = ["FitResult", "fit"]
 
 _SECTION_OF = {
     key: section
-    for section in ("input", "monitor", "model", "priors", "sampler")
+    for section in ("input", "monitor", "model", "priors", "sampler", "signal")
     for key in SECTIONS[section].model_fields
 }
 
@@ -31,6 +31,7 @@ def fit(
     negative_controls: Iterable[int | str] | str | None = None,
     period: int | None = None,
     bias: FittedBias | str | None = None,
+    preset: str | None = None,
     **settings: Any,
 ) -> FitResult:
     """Fit the bias, the factor model and the pairwise model to one period.
@@ -42,9 +43,10 @@ def fit(
         period: The period to fit. Default: the last.
         bias: The family of the bias ("normal", "student_t" or "mixture"), or `result.bias` of an earlier
             fit to the same controls, whose draws are then reused.
-        **settings: Any key of `[input]`, `[monitor]`, `[model]`, `[priors]` or `[sampler]` in `study.toml`,
-            such as `rule`, `inference`, `rank`, `databases`, `chains`, `draws` and `seed`. The rule's range
-            is `period` alone, unless `first_period` or `last_period` is given.
+        preset: "robust", or by default "original". It sets the defaults of other settings.
+        **settings: Any key of `[input]`, `[monitor]`, `[model]`, `[priors]`, `[sampler]` or `[signal]` in
+            `study.toml`, such as `rule`, `rank`, `databases`, `seed` and `alpha`. The range is `period`
+            alone, unless `first_period` or `last_period` is given. `looks` defaults to its number of periods.
 
     Raises:
         SettingsError: An argument is wrong.
@@ -52,13 +54,15 @@ def fit(
     """
     reused = bias if isinstance(bias, FittedBias) else None
     family = reused.settings.model.bias if reused else bias
-    parsed = _parse(settings | {"outcomes": outcomes, "negative_controls": negative_controls, "bias": family})
+    named = {"outcomes": outcomes, "negative_controls": negative_controls, "bias": family}
+    parsed = _parse(settings | named, preset)
     read = read_source(data, parsed)
     if read.likelihoods.is_empty():
         reasons = "".join(f"\n  {message}" for message in read.issues["message"].head(5))
         raise InputError(f"the input holds no likelihood that can be fitted{reasons}")
     parsed, period = _with_range(parsed, period, read.likelihoods["period_id"].unique().sort().to_list())
-    monitored = monitored_sets(read, parsed).filter(period_id=period)
+    in_range = monitored_sets(read, parsed)
+    monitored = in_range.filter(period_id=period)
     if not monitored["included"].any():
         reasons = "; ".join(monitored["reason"].unique().sort()) or "no monitored exposure has data"
         raise InputError(f"no pair enters period {period}: {reasons}")
@@ -77,16 +81,16 @@ def fit(
         for rank in parsed.model.sensitivity_ranks
         if rank != parsed.model.rank
     }
-    return FitResult(period, parsed, likelihoods, monitored, read.issues, stage_1, fits, others)
+    history = History(read.likelihoods, in_range.filter(pl.col("period_id") <= period))
+    return FitResult(period, parsed, likelihoods, monitored, read.issues, stage_1, fits, others, history)
 
 
-def _parse(arguments: Mapping[str, Any]) -> Settings:
-    sections: dict[str, dict[str, Any]] = {}
+def _parse(arguments: Mapping[str, Any], preset: str | None) -> Settings:
+    sections: dict[str, Any] = {} if preset is None else {"preset": preset}
     for key, value in arguments.items():
         if key not in _SECTION_OF:
-            raise SettingsError(
-                f"fit: unknown argument {key}; did you mean {nearest(key, [*_SECTION_OF, 'period'])}?"
-            )
+            known = [*_SECTION_OF, "period", "preset"]
+            raise SettingsError(f"fit: unknown argument {key}; did you mean {nearest(key, known)}?")
         if value is not None:
             is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
             sections.setdefault(_SECTION_OF[key], {})[key] = list(value) if is_list else value
@@ -106,18 +110,23 @@ def _with_range(settings: Settings, period: int | None, periods: list[int]) -> t
         "first_period": period if first is None else first,
         "last_period": period if last is None else last,
     }
-    return settings.model_copy(update={"monitor": settings.monitor.model_copy(update=ends)}), period
+    settings = settings.model_copy(update={"monitor": settings.monitor.model_copy(update=ends)})
+    if "looks" not in settings.signal.model_fields_set:
+        signal = settings.signal.model_copy(update={"looks": len(periods_in_range(periods, settings))})
+        settings = settings.model_copy(update={"signal": signal})
+    return settings, period
 
 
 def _check_reusable(
     bias: FittedBias, likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings
 ) -> None:
     """The draws serve if a fresh fit would target the same posterior, whatever its length and seed."""
-    same_run = {"sampler": bias.settings.sampler, "model": bias.settings.model}
+    model = bias.settings.model.model_copy(update={"shared_bias": settings.model.shared_bias})
+    same_run = {"sampler": bias.settings.sampler, "model": model}
     now = bias_fingerprint(likelihoods, monitored, settings.model_copy(update=same_run))
     if now != bias_fingerprint(bias.likelihoods, bias.monitored, bias.settings):
         raise SettingsError(
-            "fit: bias= was fitted to another period, other exposures or controls, or other priors. "
+            "fit: bias= was fitted to another period, other exposures, controls, priors or shared_bias. "
             'With negative_controls="rest", a new outcome of interest is one control fewer: '
             "list the controls to keep them the same, or leave bias= out to fit afresh"
         )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -11,6 +11,9 @@ from surveillance_platform.analysis.fitting.bias_fit import BiasFit
 from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
 from surveillance_platform.analysis.fitting.effect_fit import EffectFit
 from surveillance_platform.analysis.fitting.rank_sensitivity import rank_sensitivity
+from surveillance_platform.analysis.monitored import period_likelihoods
+from surveillance_platform.analysis.sequential.scores import score_period
+from surveillance_platform.analysis.sequential.verdicts import sequential_tests
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.study import Settings
@@ -31,6 +34,13 @@ class FittedBias:
         return BiasFit(self.posterior, self.draws)
 
 
+class History(NamedTuple):
+    """The likelihoods, and the monitored sets of the range's periods up to the one fitted."""
+
+    likelihoods: pl.DataFrame
+    monitored: pl.DataFrame
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
     """One period's results. Each frame has the columns of the table of the same name."""
@@ -43,6 +53,7 @@ class FitResult:
     bias: FittedBias
     _fits: Mapping[str, EffectFit]
     _other_ranks: Mapping[int, EffectFit]
+    _history: History | None = None
 
     @property
     def bias_posterior(self) -> pl.DataFrame:
@@ -92,6 +103,23 @@ class FitResult:
     @property
     def bias_family_scores(self) -> pl.DataFrame:
         return self._bias_scores[1]
+
+    @cached_property
+    def _scores(self) -> list[tuple[pl.DataFrame, pl.DataFrame]]:
+        likelihoods, monitored = self._history or (self.likelihoods, self.monitored_set)
+        return [
+            score_period(period_likelihoods(likelihoods, period, self.settings), rows, self.settings)
+            for (period,), rows in monitored.group_by("period_id", maintain_order=True)
+        ]
+
+    @cached_property
+    def sequential_tests(self) -> pl.DataFrame:
+        """At each period of the range, up to this one."""
+        return sequential_tests(pl.concat(scores for scores, _ in self._scores), self.settings.signal)
+
+    @property
+    def systematic_error(self) -> pl.DataFrame:
+        return self._scores[-1][1]
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import polars as pl
 
-from surveillance_platform.analysis.monitored import NO_DATA, bias_rows
+from surveillance_platform.analysis.monitored import CELL, NO_DATA, bias_rows
+from surveillance_platform.analysis.screening import DEGENERATE
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import counted, listed
@@ -52,9 +53,14 @@ def describe_monitoring(data: StudyData, monitored: pl.DataFrame, settings: Sett
         last = of_interest.filter("included", exposure_id=exposure, period_id=looks["period_id"][-1])
         n_outcomes = last["database_id"].eq_missing(database).sum()
         lines.append((name, _spans(looks["period_id"]), str(looks["n_controls"][-1]), str(n_outcomes)))
-        if (few := looks.filter(pl.col("n_controls") < fewest)).height:
+        if (few := looks.filter(pl.col("n_informative") < fewest)).height:
             warnings.append(
                 f"{name} has under {fewest} controls, too few to signal, in period {_spans(few['period_id'])}"
+                + (
+                    "; some have too little data to count"
+                    if (few["n_informative"] < few["n_controls"]).any()
+                    else ""
+                )
             )
     if lines:
         yield from ["", *_table(("Exposure", "Periods", "Controls", "Outcomes of interest"), lines)]
@@ -74,6 +80,10 @@ def _gaps(data: StudyData, monitored: pl.DataFrame, settings: Settings) -> Itera
     for (outcome,), rows in unfitted.sort("outcome_id").group_by("outcome_id", maintain_order=True):
         reasons = [reason.replace(NO_DATA, "no data") for reason in sorted(rows["reason"].unique())]
         yield f"no data on outcome {outcome} enters any period ({'; '.join(reasons)})"
+    left_out = monitored.filter(reason=DEGENERATE).sort(*CELL)
+    for (database, exposure, outcome), rows in left_out.group_by(CELL, maintain_order=True):
+        control = f"negative control {outcome} of exposure {exposure}{f' in {database}' if database else ''}"
+        yield f"{control} is left out of period {_spans(rows['period_id'])}: {DEGENERATE}; check its data"
     known = set(data.likelihoods["outcome_id"].unique())
     controls = settings.monitor.negative_controls
     if isinstance(controls, tuple) and (absent := sorted(set(controls) - known, key=id_order)):

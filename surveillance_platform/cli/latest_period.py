@@ -20,9 +20,10 @@ from surveillance_platform.quoting import quoted
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.findings import verdict
-from surveillance_platform.report.pair_text import ratio_text
+from surveillance_platform.report.pair_text import chance_text, ratio_text
 from surveillance_platform.report.period_text import name_periods, period_warnings
-from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
+from surveillance_platform.report.results import FAULTS, MODELS, PAIR, RAISED_BY, Results
+from surveillance_platform.report.sequential import false_alarms
 from surveillance_platform.tables import TABLES
 
 MOST_PAIRS = 24
@@ -34,7 +35,7 @@ _SAID_IN_FULL = re.compile("record below|was lowered")
 _READ = (
     *("exposure_names", "outcome_names", "input_issues", "periods", "fits", "monitored_set"),
     *("bias_posterior", "control_influence", "factor_posterior", "pairwise_posterior"),
-    *("signals", "needs_attention", "signal_history"),
+    *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
 )
 
 
@@ -69,7 +70,7 @@ def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
     since = pl.format(
         "since period {} ({}){}",
         "first_period_id",
-        pl.col("model").replace_strict("both", "both models", default=pl.format("{} model", "model")),
+        pl.col("model").replace_strict(RAISED_BY, default=pl.format("{} model", "model")),
         pl.when("active").then(pl.lit("")).otherwise(pl.lit(", but not at its latest period")),
     )
     lists = [
@@ -95,36 +96,46 @@ def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
 
 def _latest_table(results: Results, is_narrow: bool) -> Table:
     """Names wrap, and numbers never do. A narrow terminal gets two lines for each pair."""
-    wide = ("Exposure", "Outcome", "Period", "Factor RR", "Pr", "Pairwise RR", "Pr", "Note")
+    evidence = ("p", "q") if results.settings.calibrated else ("Pr", "Pr")
+    numbers = ("Factor RR", evidence[0], "Pairwise RR", evidence[1])
+    order = (0, 2, 1, 3) if results.settings.calibrated else range(4)
+    wide = ("Exposure", "Outcome", "Period", *(numbers[place] for place in order), "Note")
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in ("Pair", "Factor RR", "Pairwise RR", "Note") if is_narrow else wide:
-        table.add_column(heading, overflow="fold", no_wrap=heading.endswith(("RR", "Pr", "Period")))
-    for cells in _highest_pairs(results):
-        exposure, outcome, period, factor, factor_pr, pairwise, pairwise_pr, note = cells
+        table.add_column(heading, overflow="fold", no_wrap=heading in (*numbers, "Period"))
+    for exposure, outcome, period, *values, note in _highest_pairs(results):
+        cells = [exposure, outcome, period, *(values[place] for place in order), note]
         if is_narrow:
-            models = [
-                f"{rr}\n{pr and 'Pr'} {pr}" for rr, pr in ((factor, factor_pr), (pairwise, pairwise_pr))
-            ]
+            models = [f"{values[at]}\n{values[at + 1] and numbers[at + 1]} {values[at + 1]}" for at in (0, 2)]
             cells = [f"{outcome}\n {exposure}, period {period}", *models, note]
         table.add_row(*(Text(printable(cell)) for cell in cells), style="bold" if "SIGNAL" in note else "")
     return table
 
 
 def _highest_pairs(results: Results) -> Iterator[list[str]]:
-    """The cells of the pairs with the highest probabilities, each at its own latest period."""
+    """The cells of the pairs with the strongest evidence, each at its own latest period."""
     rows = pl.concat(
         results.with_signal_probability(results.latest_by_pair.filter(model=model), model) for model in MODELS
     )
-    rows = rows.sort(
-        -pl.col("probability").max().over(PAIR), "exposure_order", "outcome_order", "model", nulls_last=True
-    )
+    tests = results["sequential_tests"].select("period_id", *PAIR, "p_value", "q_value")
+    rows = rows.join(tests, on=["period_id", *PAIR], how="left")
+    strongest = [
+        *(["p_value"] if results.settings.calibrated else []),
+        -pl.col("probability").max().over(PAIR),
+    ]
+    rows = rows.sort([*strongest, "exposure_order", "outcome_order", "model"], nulls_last=True)
     active = results["signals"].filter("active").select(*PAIR, "models_disagree").rows()
     remarks = {(e, o): "SIGNAL; models disagree" if differ else "SIGNAL" for e, o, differ in active}
     for pair, both in rows.head(len(MODELS) * MOST_PAIRS).group_by(PAIR, maintain_order=True):
         faults = [FAULTS[status].lower() for status in both["status"].unique().sort() if status != "ok"]
+        values = [cell for row in both.to_dicts() for cell in _estimate(row)]
+        if results.settings.calibrated:
+            values[1::2] = [
+                "" if both[name][0] is None else chance_text(both[name][0]) for name in ("p_value", "q_value")
+            ]
         yield [
             *map(str, both.select("exposure", "outcome", "period_id").row(0)),
-            *(cell for row in both.to_dicts() for cell in _estimate(row)),
+            *values,
             "; ".join([remarks[pair], *faults] if pair in remarks else faults),
         ]
 
@@ -140,10 +151,13 @@ def _estimate(row: dict) -> tuple[str, str]:
 def _caption(results: Results) -> str:
     signal, pairs = results.settings.signal, results.posterior.n_unique(PAIR)
     shown = f"\nThese are the {MOST_PAIRS} highest of {pairs:,} pairs." if pairs > MOST_PAIRS else ""
-    return (
-        "\nRR: rate ratio, corrected for bias, with its 95% interval. "
-        f"Pr: Pr(RR > {signal.min_rate_ratio:g}); a signal is over {signal.threshold:g}.{shown}"
-    )
+    rule = f" Pr: Pr(RR > {signal.min_rate_ratio:g}); a signal is over {signal.threshold:g}."
+    if results.settings.calibrated:
+        rule = (
+            f"\np: the calibrated test's of RR > {signal.min_rate_ratio:g}, over all periods; a signal is "
+            f"at most {signal.alpha:g}. q: p adjusted for all pairs.\n{false_alarms(results)}"
+        ).rstrip()
+    return f"\nRR: rate ratio, corrected for bias, with its 95% interval.{rule}{shown}"
 
 
 def _notes(results: Results, store: Store) -> list[str]:

@@ -16,12 +16,13 @@ from surveillance_platform.evaluation.design import PAIR
 from surveillance_platform.evaluation.scores import spread_over
 from surveillance_platform.study import Settings
 
+WITHOUT_COUNTS = ("estimate", "profile")
 _LEFT_OUT = "Both forms of MaxSPRT are left out:"
 
 
 def why_no_maxsprt(likelihoods: pl.DataFrame) -> str | None:
     """A sentence on why MaxSPRT cannot be run on all these pairs, or None if it can."""
-    lacking = sorted({"profile", "estimate"} & set(likelihoods["shape"]))
+    lacking = sorted(set(WITHOUT_COUNTS) & set(likelihoods["shape"]))
     if lacking:
         shapes = " and ".join(f"{shape}s" for shape in lacking)
         return f"{_LEFT_OUT} they are run on counts here, and the study has {shapes}."

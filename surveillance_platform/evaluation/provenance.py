@@ -5,7 +5,7 @@ from hashlib import sha256
 
 import polars as pl
 
-from surveillance_platform.study import Settings
+from surveillance_platform.study import Settings, parse_settings
 
 _SECTIONS = ("input", "monitor", "model", "priors", "sampler", "signal", "evaluate")
 
@@ -21,6 +21,8 @@ def provenance(input_files: pl.DataFrame, settings: Settings) -> dict[str, str]:
 def changes_since(design: pl.DataFrame, input_files: pl.DataFrame, settings: Settings) -> list[str]:
     """What differs from the evaluation that `design` records: "the inbox", and sections of the settings."""
     now = provenance(input_files, settings)
-    then, values = json.loads(design["settings"].item()), json.loads(now["settings"])
+    # Parsed afresh, so that keys added by a later release take their defaults.
+    earlier = parse_settings(json.loads(design["settings"].item()), "evaluation_design")
+    then, values = (json.loads(each["settings"]) for each in (provenance(input_files, earlier), now))
     inbox = ["the inbox"] if now["input_hash"] != design["input_hash"].item() else []
-    return inbox + [f"[{section}]" for section in _SECTIONS if then.get(section) != values[section]]
+    return inbox + [f"[{section}]" for section in _SECTIONS if then[section] != values[section]]

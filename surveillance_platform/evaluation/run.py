@@ -12,7 +12,12 @@ from surveillance_platform.evaluation.calibrated_test import score_calibrated_te
 from surveillance_platform.evaluation.design import PAIR
 from surveillance_platform.evaluation.holdout import Fold, plan_folds
 from surveillance_platform.evaluation.matching import match_false_alarms
-from surveillance_platform.evaluation.maxsprt import maxsprt_notes, score_maxsprt, why_no_maxsprt
+from surveillance_platform.evaluation.maxsprt import (
+    WITHOUT_COUNTS,
+    maxsprt_notes,
+    score_maxsprt,
+    why_no_maxsprt,
+)
 from surveillance_platform.evaluation.models import ModelScores, score_models
 from surveillance_platform.evaluation.provenance import provenance
 from surveillance_platform.evaluation.scores import trial_results
@@ -47,7 +52,7 @@ def evaluate(
     scores = [fit.scores for fit in fits]
     scores += [score_uncorrected(likelihoods, trials, settings), *run(score_maxsprt, maxsprt_tasks)]
     scores += run(score_calibrated_test, test_tasks)
-    if likelihoods["shape"].is_in(["estimate", "profile"]).any():
+    if likelihoods["shape"].is_in(WITHOUT_COUNTS).any():
         scores.append(score_calibrated_p(likelihoods, trials, settings))
 
     looks = likelihoods.select("exposure_id", "period_id").unique()
@@ -105,6 +110,11 @@ def _notes(likelihoods: pl.DataFrame, trials: pl.DataFrame, settings: Settings) 
     notes = {
         f"There are {folds} folds, one for each control outcome.": folds < settings.evaluate.folds,
         f"Every method tests for a rate ratio over {least:g}.": least != 1,
+        f"signal_rule is the calibrated test, with alpha = {settings.signal.alpha:g} over looks = "
+        f"{settings.signal.looks}.": settings.calibrated,
+        "calibrated_p makes no allowance for testing at several periods.": (
+            likelihoods["shape"].is_in(WITHOUT_COUNTS).any() and likelihoods["period_id"].n_unique() > 1
+        ),
         "Under joint inference a held-out pair moves the bias as any outcome of interest does, "
         "but never as a control.": settings.model.inference == "joint",
         "The baselines take each exposure's total counts, and ignore that exposures overlap.": (

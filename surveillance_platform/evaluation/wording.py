@@ -1,12 +1,13 @@
 """An evaluation in words and tables of text, the same on a terminal and in the report."""
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import polars as pl
 
-from surveillance_platform.tables.evaluation import METHODS, SCATTERED, SHARED
+from surveillance_platform.tables.evaluation import METHODS, SCATTERED, SET_BY_ALPHA, SHARED
 
 
 class Summary(NamedTuple):
@@ -53,19 +54,35 @@ def matched_power(tables: Mapping[str, pl.DataFrame]) -> Summary:
     """Each method's threshold for the named false-alarm rate, and its power there."""
     rule = tables["signal_thresholds"].filter(method="signal_rule").row(0, named=True)
     limit = rule["false_alarm_limit"]
+    is_test = (
+        json.loads(tables["evaluation_design"]["settings"].item()).get("signal", {}).get("test")
+        == "calibrated"
+    )
+    by_alpha = (*SET_BY_ALPHA, *["signal_rule"] * is_test)
     rows: dict[str, dict[str, str]] = {}
     ahead: dict[str, list[str]] = {}
+    means: dict[str, list[str]] = {}
     for row in _by_method(tables["matched_power"].filter(pattern=SCATTERED, false_alarm_limit=limit)):
-        start = {"Method": row["method"], "Threshold": _threshold(row["method"], row["threshold"])}
+        start = {
+            "Method": row["method"],
+            "Threshold": _threshold(row["method"], row["threshold"], row["method"] in by_alpha),
+        }
         rows.setdefault(row["method"], start)[_power_column(row)] = _rate(row, "power")
+        if row["mean_power"] is not None:
+            means.setdefault(row["method"], []).append(f"{100 * row['mean_power']:.0f}")
         if row["gain_lower"] > 0:
             ahead.setdefault(row["method"], []).append(f"{row['rate_ratio']:g}")
     winners = "; ".join(f"{method} at RR {', '.join(ratios)}" for method, ratios in ahead.items())
     return Summary(
         f"Power with at most {100 * limit:g}% false alarms",
-        pl.DataFrame(list(rows.values())),
-        "Scattered signals, with each threshold set on these controls. As [signal] threshold, that of "
-        f"signal_rule gives {_rate(rule, 'false_alarm_rate')} percent false alarms.\n"
+        pl.DataFrame(
+            [row | {"Mean power": " / ".join(means.get(method, []))} for method, row in rows.items()]
+        ),
+        "Scattered signals, with each threshold set on these controls. As [signal] "
+        f"{'alpha' if is_test else 'threshold'}, that of signal_rule gives "
+        f"{_rate(rule, 'false_alarm_rate')} percent false alarms.\n"
+        "Mean power is over false-alarm rates from 2% to 10%, at each rate ratio, and is the steadier "
+        "figure.\n"
         f"Clearly ahead of signal_rule on the same pairs: {winners or 'no method'}.",
     )
 
@@ -101,12 +118,12 @@ def _rate(row: Mapping[str, Any], name: str) -> str:
     return f"{100 * row[name]:.1f} ({100 * row[f'{name}_lower']:.0f}-{100 * row[f'{name}_upper']:.0f})"
 
 
-def _threshold(method: str, threshold: float) -> str:
+def _threshold(method: str, threshold: float, is_alpha: bool) -> str:
     """Rounded to the strict side, so that the value shown still meets the limit."""
     if method == "uncorrected":
         return f"LLR {math.ceil(100 * threshold) / 100:.2f}"
     if threshold > 1 - 2e-9:  # no setting is this strict
         return "none will do"
-    digits = 2 - math.floor(math.log10(1 - threshold)) - method.endswith("maxsprt")
+    digits = 2 - math.floor(math.log10(1 - threshold)) - is_alpha
     rounded = math.ceil(threshold * 10**digits) / 10**digits
-    return f"alpha {1 - rounded:.{digits}f}" if method.endswith("maxsprt") else f"{rounded:.{digits}f}"
+    return f"alpha {1 - rounded:.{digits}f}" if is_alpha else f"{rounded:.{digits}f}"

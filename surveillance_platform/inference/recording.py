@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     theta: int  # exposure, outcome
     beta: int  # exposure, outcome: with several databases, their weighted mean
     bias: int  # parameter, row
-    shared: int  # row: the share of tau^2 that is not the row's own
+    shared: int  # row: the scale of the bias that it has in common with others
     spread: int
     database_beta: int  # row, outcome
     gram: int  # side, factor, factor: the factors' inner products, from which the rank follows
@@ -73,14 +73,21 @@ def record(model: Model, chain: Chain, layout: Layout, shares: Floats, out: Sing
 
 @step
 def _record_shared(chain: Chain, layout: Layout, out: Singles) -> None:
-    """Each row's tau with the loadings included, their share of its square, and the loadings."""
-    parameters, n_rows = chain.bias.parameters, len(chain.cells.beta)
+    """Each row's tau with the loadings included, the scale of what it shares, and the loadings.
+
+    One exposure's loading alone is not identified, as it can trade with its own tau. Its covariance with the
+    other databases is, and so is that with the other exposures.
+    """
+    parameters, n_rows, n_exposures = chain.bias.parameters, len(chain.cells.beta), len(chain.shared.values)
+    loadings = parameters[OUTCOME_LOADING, :n_exposures]
+    squares = dot(loadings, loadings)
     for row in range(n_rows):
-        exposure = row % len(chain.shared.values)
-        of_outcome, of_pair = parameters[OUTCOME_LOADING, exposure], abs(parameters[PAIR_LOADING, exposure])
-        whole = parameters[TAU, row] ** 2 + of_outcome**2 + of_pair**2
-        out[layout.beta + TAU * n_rows + row] = math.sqrt(whole)
-        out[layout.bias + row] = (of_outcome**2 + of_pair**2) / whole
+        of_outcome, of_pair = loadings[row % n_exposures], abs(parameters[PAIR_LOADING, row % n_exposures])
+        covariance = of_outcome**2 + of_pair**2
+        out[layout.beta + TAU * n_rows + row] = math.sqrt(parameters[TAU, row] ** 2 + covariance)
+        if n_rows == n_exposures:
+            covariance = abs(of_outcome) * math.sqrt(max(squares - covariance, 0.0) / (n_exposures - 1))
+        out[layout.bias + row] = math.sqrt(covariance)
         out[layout.gram + row], out[layout.gram + n_rows + row] = of_outcome, of_pair
 
 

@@ -115,9 +115,9 @@ class Runner:
         settled = draws[len(draws) // 4 :]
         if model.learns_bias:
             n_rows, n_columns = cells.beta.shape
-            log_tau = np.log(settled[:, self._layout.beta + n_rows :][:, :n_rows], dtype=np.float64)
-            if (shares := settled[:, self._layout.span("shared")]).size:
-                log_tau += 0.5 * np.log(np.maximum(1.0 - shares, 1e-6))
+            squares = settled[:, self._layout.beta + n_rows :][:, :n_rows].astype(np.float64) ** 2
+            loadings = settled[:, self._layout.span("loadings")].reshape(len(settled), -1, n_rows)
+            log_tau = 0.5 * np.log(np.maximum(squares - (loadings**2).sum(axis=1), 1e-6 * squares))
             least_sd = (2.0 * n_columns + 4.0 * model.priors.tau2_shape) ** -0.5
             bias.log_tau_moments[:] = log_tau.mean(axis=0), np.maximum(log_tau.std(axis=0), least_sd)
         elif model.n_databases > 1:

@@ -8,6 +8,9 @@ from surveillance_platform.report.results import FAULTS, Results
 
 
 def bias_table(results: Results) -> TextTable:
+    key = ["period_id", "database_id", "exposure_id"]
+    errors = results["systematic_error"].select(*key, "expected_absolute_error")
+    rows = results.latest_bias.join(errors, on=key, how="left", nulls_equal=True, maintain_order="left")
     cells = [
         (
             row["panel"],
@@ -16,14 +19,31 @@ def bias_table(results: Results) -> TextTable:
             row["n_controls"],
             "{} ({} to {})".format(*(ratio_text(row[f"mu_{end}"]) for end in ("median", "lower", "upper"))),
             "{:.2f} ({:.2f} to {:.2f})".format(*(row[f"tau_{end}"] for end in ("median", "lower", "upper"))),
+            "" if row["expected_absolute_error"] is None else f"{row['expected_absolute_error']:.2f}",
+            "" if row["shared_median"] is None else f"{row['shared_median']:.2f}",
         )
-        for row in results.latest_bias.iter_rows(named=True)
+        for row in rows.iter_rows(named=True)
     ]
-    headings = ["Exposure", "Note", "Period", "Controls", "Typical bias, exp(μ)", "Spread, τ"]
+    headings = [
+        "Exposure",
+        "Note",
+        "Period",
+        "Controls",
+        "Typical bias, exp(μ)",
+        "Spread, τ",
+        "EASE",
+        "Shared",
+    ]
     return TextTable(
         "Bias at the latest period",
         pl.DataFrame(cells, headings, orient="row"),
-        "Medians with 95% intervals. At a typical bias of 1.2, the design overstates rate ratios by 20%.",
+        "Medians with 95% intervals. At a typical bias of 1.2, the design overstates rate ratios by 20%. "
+        "EASE is the expected absolute systematic error of a log rate ratio."
+        + (
+            " Shared is the part of τ common to databases, or else exposures."
+            if results.settings.model.shared_bias
+            else ""
+        ),
     )
 
 

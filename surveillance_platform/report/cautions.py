@@ -4,14 +4,29 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.protocol import ignores_shared_bias, large_errors, past_the_plan
+from surveillance_platform.analysis.screening import DEGENERATE
 from surveillance_platform.report.pair_text import counted
 from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.tables.sequential import LARGE_ERROR
 
 _MOST_NAMED = 5
+_CONTROLS = (
+    pl.when(pl.col("n_informative") < pl.col("n_controls"))
+    .then(
+        pl.format(
+            "{}, and {} with too little data to count",
+            "n_informative",
+            pl.col("n_controls") - pl.col("n_informative"),
+        )
+    )
+    .otherwise(pl.col("n_controls").cast(pl.String))
+)
 
 
 def cautions(results: Results) -> list[str]:
-    return [*_on_input(results), *_on_data(results), *_on_bias(results), *_on_sampling(results)]
+    kinds = _on_input, _on_data, _on_bias, _on_systematic_error, _on_testing, _on_sampling
+    return [caution for kind in kinds for caution in kind(results)]
 
 
 def _on_input(results: Results) -> Iterator[str]:
@@ -44,7 +59,7 @@ def _on_data(results: Results) -> Iterator[str]:
 def _on_bias(results: Results) -> Iterator[str]:
     few = results.latest_bias.filter(status="few_controls")
     if len(few):
-        names = _some(few, pl.format("{} (has {})", "panel", "n_controls"))
+        names = _some(few, pl.format("{} (has {})", "panel", _CONTROLS))
         least = counted(results.settings.monitor.min_controls, "negative control")
         yield f"Bias cannot be corrected with fewer than {least}: {names}."
     earlier = results["bias_posterior"].filter(status="few_controls")
@@ -58,6 +73,43 @@ def _on_bias(results: Results) -> Iterator[str]:
         rows = results.in_panels(outliers).sort("tail_probability", "panel_order", "outcome_order")
         names = _some(rows, pl.format("{} with {}", "outcome", "panel"))
         yield f"Negative controls that lie far from the rest, and may distort the bias: {names}."
+    if len(left_out := results["monitored_set"].filter(reason=DEGENERATE)):
+        rows = results.in_panels(left_out.unique(["database_id", *PAIR])).sort("panel_order", "outcome_order")
+        names = _some(rows, pl.format("{} with {}", "outcome", "panel"))
+        yield f"A negative control is left out where {DEGENERATE}; check the data of {names}."
+
+
+def _on_systematic_error(results: Results) -> Iterator[str]:
+    if len(large := results.in_panels(large_errors(results["systematic_error"])).sort("panel_order")):
+        names = _some(large, pl.format("{} ({})", "panel", pl.col("expected_absolute_error").round(2)))
+        yield (
+            f"The expected absolute systematic error is over {LARGE_ERROR} for {names}. The correction "
+            "allows for it, but only large risks can be told from so much bias."
+        )
+    if ignores_shared_bias(results["systematic_error"], results.settings):
+        yield (
+            "The negative controls show shared bias between exposures or databases, which the models may "
+            "take for an effect: set [model] shared_bias = true."
+        )
+
+
+def _on_testing(results: Results) -> Iterator[str]:
+    settings = results.settings
+    if len(
+        late := results.named(past_the_plan(results["sequential_tests"], settings)).sort("exposure_order")
+    ):
+        cost = pl.format(
+            "{}% for {} ({} periods)", (100 * pl.col("alpha_spent")).round_sig_figs(3), "exposure", "look"
+        )
+        yield (
+            f"Testing has gone past the planned looks = {settings.signal.looks}, so the chance of a false "
+            f"alarm is no longer alpha = {settings.signal.alpha:g}, but {_some(late, cost)}."
+        )
+    if settings.calibrated and settings.monitor.rule != "available" and len(results.periods) > 1:
+        yield (
+            f'Under rule = "{settings.monitor.rule}" a new period can change the pairs tested earlier, '
+            'and so their verdicts: use "available" for live surveillance.'
+        )
 
 
 def _on_sampling(results: Results) -> Iterator[str]:

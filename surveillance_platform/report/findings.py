@@ -7,15 +7,17 @@ import polars as pl
 from surveillance_platform.analysis.decisions.signals import new_signals, withdrawn_signals
 from surveillance_platform.report.pair_text import LOOK, counted, describe_pairs
 from surveillance_platform.report.parts import Section, TextTable
-from surveillance_platform.report.results import FAULTS, PAIR, Results
+from surveillance_platform.report.results import FAULTS, PAIR, RAISED_BY, Results
+from surveillance_platform.report.sequential import describe_rule
 
 _NAMES = (pl.col("exposure").alias("Exposure"), pl.col("outcome").alias("Outcome"))
-_FIRST = pl.format("period {} ({})", "first_period_id", pl.col("model").replace("both", "both models"))
+_FIRST = pl.format("period {} ({})", "first_period_id", pl.col("model").replace(RAISED_BY))
 _RATIOS = "Rate ratios (RR) with 95% intervals, at each pair's latest period. Both models correct for bias."
 _NOTES = (
     "New: first recorded since the study's latest period landed. Where the models disagree, give weight to "
     "the pairwise one, since the factor model can shrink a lone signal."
 )
+_ON_TESTS = " The test raises the signal; the models shrink rate ratios towards 1, so an interval may hold 1."
 
 
 @dataclass(frozen=True)
@@ -58,19 +60,22 @@ def verdict(results: Results) -> Verdict:
 
 
 def findings(results: Results) -> Section:
-    signal = results.settings.signal
     rule = (
-        f"A pair signals when the probability that its rate ratio is above {signal.min_rate_ratio:g}, once "
-        f"corrected for bias, passes {signal.threshold:g} under either model. A signal is a reason to "
-        "investigate, and not proof of harm: the more pairs and periods, the more false alarms."
+        f"{describe_rule(results)} A signal is a reason to investigate, and not proof of harm: the more "
+        "pairs and periods, the more false alarms."
     )
+    notes = _NOTES + _ON_TESTS * results.settings.calibrated
     signals = _signals(results)
     attention = _attention(results)
     return Section(
         "Signals",
         [rule],
         [
-            TextTable("Active signals", signals[True], f"{_RATIOS} {_NOTES}"),
+            TextTable(
+                "Active signals",
+                signals[True],
+                f"{_RATIOS} {notes}",
+            ),
             TextTable(
                 "Pairs that need attention",
                 attention[True],
@@ -79,7 +84,8 @@ def findings(results: Results) -> Section:
             TextTable(
                 "Earlier signals",
                 signals[False],
-                "These signalled at an earlier period, and do not at their latest, which is shown.",
+                "These signalled at an earlier period. The evidence no longer stands at their latest, "
+                "which is shown.",
             ),
             TextTable(
                 "Withdrawn signals",

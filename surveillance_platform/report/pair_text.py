@@ -18,6 +18,8 @@ def describe_pairs(results: Results, looks: pl.DataFrame) -> tuple[pl.DataFrame,
     """`looks` with its names and its cells, and the columns of those cells that the study can fill."""
     cells = {"Events": _events(results, looks), "Uncorrected": _uncorrected(results, looks)}
     cells = {heading: frame for heading, frame in cells.items() if len(frame)}
+    if results.settings.calibrated:
+        cells["Calibrated test"] = _tested(results, looks)
     cells |= {heading: _corrected(results, looks, model) for model, heading in MODELS.items()}
     for heading, frame in cells.items():
         looks = looks.join(frame.rename({"text": heading}), on=LOOK, how="left")
@@ -40,6 +42,20 @@ def ratio_text(log_ratio: float) -> str:
 def probability_text(probability: float) -> str:
     """Sampling cannot show that a probability is 0 or 1."""
     return "> 0.999" if probability > 0.999 else "< 0.001" if probability < 0.001 else f"= {probability:.3f}"
+
+
+def chance_text(chance: float) -> str:
+    """A p-value or a q-value. A few dozen controls cannot vouch for a smaller one."""
+    return "< 0.0001" if chance < 1e-4 else f"{chance:.2g}"
+
+
+def _tested(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
+    rows = results["sequential_tests"].join(looks, on=LOOK, how="semi").drop_nulls("q_value")
+    texts = [
+        "\n".join(f"{name[0]} {chance_text(row[name])}" for name in row)
+        for row in rows.select("p_value", "q_value").to_dicts()
+    ]
+    return _cells(rows, texts)
 
 
 def _cells(rows: pl.DataFrame, texts: list[str]) -> pl.DataFrame:

@@ -66,7 +66,8 @@ def _sampling(results: Results) -> pl.DataFrame:
 
 def _settings(results: Results) -> pl.DataFrame:
     sections = results.settings.model_dump(mode="json", exclude=_OPERATIONAL, exclude_none=True)
-    rows = [
+    rows = [("", "preset", json.dumps(sections.pop("preset")))]
+    rows += [
         (f"[{section}]", key, json.dumps(value, ensure_ascii=False))
         for section, values in sections.items()
         for key, value in values.items()

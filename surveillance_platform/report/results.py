@@ -13,6 +13,7 @@ from surveillance_platform.analysis.decisions.signals import signal_probability
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
+from surveillance_platform.tables.signals import CALIBRATED
 
 REPORT_TABLES = (
     *("input_files", "input_issues", "exposure_names", "outcome_names", "true_effects", "true_bias"),
@@ -20,7 +21,7 @@ REPORT_TABLES = (
     *("bias_posterior", "bias_draws", "bias_family_scores", "control_influence"),
     *("factor_posterior", "pairwise_posterior", "effect_quantiles", "probability_heatmap"),
     *("endpoint_precision", "rank_sensitivity", "rank_posterior", "database_effects", "database_spread"),
-    *("signals", "needs_attention", "signal_history"),
+    *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
     *(table.name for table in EVALUATION_TABLES),
 )
 # Profiles can be far larger than all the rest, so a caller may leave these columns out of `likelihoods`.
@@ -28,6 +29,7 @@ UNREAD_COLUMNS = ("point", "value", "gradient", "patterns")
 
 PAIR = ["exposure_id", "outcome_id"]
 MODELS = {"factor": "Factor model", "pairwise": "Pairwise model"}
+RAISED_BY = {"both": "both models", CALIBRATED: "calibrated test"}
 FAULTS = {"no_data": "No data", "few_controls": "Too few controls", "not_converged": "Not converged"}
 
 # These tables are long, and name no id that the others lack.

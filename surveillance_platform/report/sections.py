@@ -12,6 +12,7 @@ from surveillance_platform.report.figures.violins import violin_figures
 from surveillance_platform.report.findings import latest_table
 from surveillance_platform.report.parts import Section
 from surveillance_platform.report.results import Results
+from surveillance_platform.report.sequential import sequential_table
 
 
 def figure_sections(results: Results, bias_looks: Sequence[int] | None = None) -> list[Section]:
@@ -20,7 +21,12 @@ def figure_sections(results: Results, bias_looks: Sequence[int] | None = None) -
     sections = [
         Section(
             "Latest period",
-            items=[forests.latest_forest(results), forests.database_forest(results), latest_table(results)],
+            items=[
+                forests.latest_forest(results),
+                forests.database_forest(results),
+                latest_table(results),
+                sequential_table(results),
+            ],
         ),
         Section("Evidence over time", items=[*heatmap_figures(results), pair]),
         Section(

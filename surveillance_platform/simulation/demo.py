@@ -42,14 +42,17 @@ _TOML = f"""\
 # Every number in this study is simulated, and the vaccines do not exist. truth/ holds the true effects.
 name = "demo"
 description = "Simulated data: four fictional vaccines, with three true signals planted among biased counts."
+preset = "robust"
 
 [monitor]
 outcomes = {json.dumps([int(outcome) for outcome in _OUTCOMES])}
 negative_controls = "rest"
 
 [model]
-rank = 2
-sensitivity_ranks = [3]
+sensitivity_ranks = [2]
+
+[signal]
+looks = 12
 """
 
 

@@ -36,7 +36,9 @@ BIAS_POSTERIOR = Table(
     values=(
         *(_CONTROLS, _STATUS, _FAMILY, *_SUMMARIES),
         Column("n_informative", INTEGER, "The controls that count towards `min_controls`."),
-        Column("shared_median", NUMBER, "Under `shared_bias`: the share of tau squared that is not its own."),
+        *summary_columns(
+            "shared", "the part of tau common to databases, or else exposures; under `shared_bias`"
+        ),
     ),
 )
 

@@ -17,7 +17,7 @@ _MOST_MASKED = 200  # possible counts summed over; a wider range is sampled even
 
 
 def priors_of(settings: Settings) -> Priors:
-    return Priors(**settings.priors.model_dump() | {"tau_sd": settings.priors.tau_sd or 0.0})
+    return Priors(**settings.priors.model_dump())._replace(tau_sd=settings.priors.tau_sd or 0.0)
 
 
 def paper_steps_of(settings: Settings) -> PaperSteps | None:

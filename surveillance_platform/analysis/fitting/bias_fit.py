@@ -94,7 +94,7 @@ def fit_bias(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Setti
     rows = rows.with_columns(period_id=monitored["period_id"][0], family=pl.lit(settings.model.bias))
     columns = describe_bias(parameters) | {"status": status}
     if posterior.layout.shared > posterior.layout.bias:
-        columns["shared_median"] = parameters[-1].quantiles[:, 0]
+        columns |= describe("shared", parameters[-1])
 
     values: Columns = {}
     for group, names in (("bias", PARAMETERS), ("loadings", LOADINGS)):

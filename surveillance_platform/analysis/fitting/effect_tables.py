@@ -48,7 +48,7 @@ def _row_health(matrix: Matrix, bias: BiasFit) -> tuple[NDArray[np.bool_], NDArr
 
 
 def pair_statuses(sampled: Sampled, bias: BiasFit, is_joint: bool) -> list[str]:
-    """A pair has converged only if all that it depends on has: under the factor model, every pair with data."""
+    """A pair has converged only if all that it depends on has: under the factor model, all with data."""
     matrix, posterior = sampled.matrix, sampled.posterior
     calibrated, row_converged = _row_health(matrix, bias)
     if is_joint:

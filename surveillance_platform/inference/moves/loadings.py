@@ -82,7 +82,8 @@ def _slide(
     The loadings are stretched and the scores shrunk, by `draw_stretch`. Then x is added to every score, and
     x times its loading is taken from each row's mu. That is an exact Gibbs draw of x ~ N(B / A, 1 / A):
 
-        A = sum 1 / multiplier + sum loading^2 / mu_sd^2,   B = sum loading mu / mu_sd^2 - sum score / multiplier
+        A = sum 1 / multiplier + sum loading^2 / mu_sd^2
+        B = sum loading mu / mu_sd^2 - sum score / multiplier
     """
     loadings, mu, n_exposures = bias.parameters[which], bias.parameters[MU], len(shared.values)
     moved, squares, linear_term, precision = loadings[first:last], 0.0, 0.0, 0.0

@@ -7,10 +7,14 @@ from collections.abc import Mapping, Sequence
 from pydantic.fields import FieldInfo
 
 from surveillance_platform.study.parsing import SECTIONS
+from surveillance_platform.study.presets import ROBUST
 
 _OPENING = """\
 # What to monitor, and how. `surveil check` validates this file and the inbox; `surveil run` fits them.
 # A line that starts with # is not read. Where it shows a setting, that is its default or an example.
+
+# The calibrated test, and models that suit real data. "original" gives the paper's model and priors.
+preset = "robust"
 """
 # The settings that most studies touch, with an example for those that have no default to show.
 _SHOWN: dict[str, dict[str, str | None]] = {
@@ -32,7 +36,7 @@ _SHOWN: dict[str, dict[str, str | None]] = {
         "databases": None,
     },
     "sampler": {"chains": None, "draws": "2000", "seed": None},
-    "signal": {"threshold": None, "min_rate_ratio": None},
+    "signal": {"test": None, "alpha": None, "looks": None, "min_rate_ratio": None},
 }
 
 
@@ -43,7 +47,8 @@ def starter_toml(lines: Mapping[str, Sequence[str]]) -> str:
         entries = []
         for key, field in SECTIONS[section].model_fields.items():
             if key in lines or key in shown:
-                setting = lines.get(key) or [f"# {key} = {shown[key] or json.dumps(field.default)}"]
+                default = ROBUST.get(section, {}).get(key, field.default)
+                setting = lines.get(key) or [f"# {key} = {shown[key] or json.dumps(default)}"]
                 entries.append("\n".join([*comment(_meaning(field)), *setting, ""]))
         blocks.append(f"[{section}]\n" + "\n".join(entries))
     return "\n".join(blocks)

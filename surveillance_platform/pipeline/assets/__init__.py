@@ -1,6 +1,6 @@
 """The assets, in a file for each group. They import the samplers on first use, so the sensor loads none."""
 
-from surveillance_platform.pipeline.assets import bias, effects, input, signals, summaries
+from surveillance_platform.pipeline.assets import bias, effects, input, sequential, signals, summaries
 
 OF_A_PERIOD = (
     input.likelihoods,
@@ -9,6 +9,7 @@ OF_A_PERIOD = (
     effects.effect_posteriors,
     summaries.probability_heatmap,
     summaries.rank_sensitivity,
+    sequential.calibrated_scores,
 )
 """In the order in which they run. They share one op, since a period is committed whole."""
 
@@ -17,6 +18,7 @@ OVER_ALL_PERIODS = (
     summaries.periods,
     summaries.endpoint_precision,
     bias.control_influence,
+    sequential.sequential_tests,
     signals.signals,
 )
 """Each is an op. The evaluation is apart, as a study is current without it."""

@@ -12,9 +12,10 @@ from surveillance_platform.refresh.store import Store
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.effects import EFFECT_QUANTILES
 from surveillance_platform.tables.fits import PERIODS
+from surveillance_platform.tables.sequential import SEQUENTIAL_TESTS
 from surveillance_platform.tables.signals import NEEDS_ATTENTION, SIGNAL_HISTORY, SIGNALS
 
-_EVIDENCE = (*POSTERIORS, EFFECT_QUANTILES, PERIODS)
+_EVIDENCE = (*POSTERIORS, EFFECT_QUANTILES, SEQUENTIAL_TESTS, PERIODS)
 
 
 def _new(rows: pl.DataFrame, store: Store) -> pl.DataFrame:
@@ -50,6 +51,7 @@ def _decide(frames: Frames, settings: Settings) -> Computed:
         frames["pairwise_posterior"],
         frames["effect_quantiles"],
         settings,
+        frames["sequential_tests"],
     )
     found, latest = rule.find_signals(*evidence), rule.latest_fitted_period(frames["periods"])
     return Computed(

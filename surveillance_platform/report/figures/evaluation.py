@@ -20,10 +20,10 @@ from surveillance_platform.report.theme import (
 )
 from surveillance_platform.tables.evaluation import METHODS, SCATTERED, SHARED
 
-_COLOURS = dict(zip(METHODS, (INK, BLUE, ORANGE, VERMILION, PURPLE, GREEN), strict=True))
-_SHAPES = dict(
-    zip(METHODS, ("circle", "square", "diamond", "cross", "triangle-down", "triangle-up"), strict=True)
-)
+# The calibrated p-value stands in for calibrated MaxSPRT, and the two never appear together.
+_COLOURS = dict(zip(METHODS, (INK, BLUE, ORANGE, VERMILION, PURPLE, GREEN, GREEN), strict=True))
+_MARKS = ("circle", "square", "diamond", "cross", "triangle-down", "triangle-up", "triangle-up")
+_SHAPES = dict(zip(METHODS, _MARKS, strict=True))
 _PATTERNS = {SCATTERED: "Signals in scattered pairs", SHARED: "Signals shared across exposures"}
 _SELECTORS = {"signals": "Pattern"}
 

@@ -4,6 +4,7 @@ import altair as alt
 import polars as pl
 
 from surveillance_platform.report.figures.layout import VIEW_SELECTORS, in_views, status_text, thin_looks
+from surveillance_platform.report.pair_text import LOOK
 from surveillance_platform.report.parts import ROWS, Figure
 from surveillance_platform.report.results import FAULTS, MODELS, Results
 from surveillance_platform.report.theme import INK, SHORTENED, in_order
@@ -20,7 +21,13 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     cells, thinned = thin_looks(results, results["probability_heatmap"], _MOST_LOOKS, _MOST_CELLS)
     cells = in_views(results, results.corrected(cells).sort("model", "period_id"))
     signal = results.settings.signal
-    outlined = signal.min_rate_ratio == 1
+    outlined = "" if signal.min_rate_ratio != 1 else f"Outlined: above the threshold of {signal.threshold:g}."
+    signals = (pl.col("prob_theta_positive") > signal.threshold) & bool(outlined)
+    if results.settings.calibrated:
+        tests = results["sequential_tests"].select(*LOOK, "evidence_stands")
+        cells = cells.join(tests, on=LOOK, how="left", maintain_order="left")
+        outlined = "Outlined: past the calibrated test's boundary." if len(tests) else ""
+        signals = pl.col("evidence_stands").fill_null(False)
     has_data = pl.col("status") != "no_data"
     rows = cells.select(
         *VIEW_SELECTORS,
@@ -30,7 +37,7 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
         beta=pl.when(has_data).then("prob_beta_positive").round(3),
         status=status_text(),
         sign=pl.col("status").replace_strict(_SIGNS, default=""),
-        signals=(pl.col("prob_theta_positive") > signal.threshold) & (pl.col("status") == "ok") & outlined,
+        signals=signals & (has_data if results.settings.calibrated else pl.col("status") == "ok"),
     )
     signs = [
         f"{sign} {FAULTS[status].lower()}" for status, sign in _SIGNS.items() if status in cells["status"]
@@ -41,12 +48,13 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     theta = Figure(
         "heatmap_theta",
         "Pr(θ > 0): evidence of raised risk, corrected for bias",
-        "The probability that the exposure raises the outcome's rate, once bias is taken out. Signals rest "
-        "on this. Near 0.5, the data say nothing either way.",
+        "The probability that the exposure raises the outcome's rate, once bias is taken out. "
+        f"{'' if results.settings.calibrated else 'Signals rest on this. '}Near 0.5, the data say nothing "
+        "either way.",
         lambda: _chart("theta", "Pr(θ > 0)", looks),
         [rows],
         selectors,
-        f"{f'Outlined: above the threshold of {signal.threshold:g}.' if outlined else ''} {key}".strip(),
+        f"{outlined} {key}".strip(),
     )
     beta = Figure(
         "heatmap_beta",
