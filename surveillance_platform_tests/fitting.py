@@ -18,9 +18,11 @@ REFERENCE_CASE = {
 }
 
 
-def prepare(study, sampler=None, **model):
+def prepare(study, sampler=None, tau_sd=None, **model):
     """The likelihoods, monitored set and settings of a `PriorStudy`."""
-    settings = parse_settings({"monitor": study.roles, "model": model, "sampler": sampler or {}})
+    settings = parse_settings(
+        {"monitor": study.roles, "model": model, "priors": {"tau_sd": tau_sd}, "sampler": sampler or {}}
+    )
     if "exposure_ids" in study.counts:
         data = read_source(study.counts, settings)
     else:  # already clean, and reading would take longer than a short fit

@@ -114,12 +114,42 @@ def bias_model(observed, expected, family):
     return model
 
 
+def shared_bias(of_outcome, of_pair, n_databases, n_columns):
+    """As (row, column), from each exposure's two loadings."""
+    shared = of_outcome[:, None] * pm.StudentT("outcome_scores", nu=4, shape=n_columns)
+    if n_databases > 1:
+        shared += of_pair[:, None] * pm.StudentT("pair_scores", nu=4, shape=(of_pair.shape[0], n_columns))
+    return pt.tile(shared, (n_databases, 1))
+
+
+def shared_bias_model(observed, expected, n_databases):
+    """Stage 1 with Student t bias, a half-normal prior on each row's own scale, and shared bias."""
+    n_rows, n_columns = observed.shape
+    with pm.Model() as model:
+        mu, own = pm.Normal("mu", 0, 0.2, shape=n_rows), pm.HalfNormal("own", 0.5, shape=n_rows)
+        of_outcome, of_pair = (pm.Normal(name, 0, 0.25, shape=n_rows // n_databases) for name in "ac")
+        squares = pt.tile(of_outcome**2 + of_pair**2, n_databases)
+        pm.Deterministic("shared", pt.sqrt(squares))
+        pm.Deterministic("tau", pt.sqrt(own**2 + squares))
+        beta = mu[:, None] + own[:, None] * pm.StudentT("scores", nu=3, shape=observed.shape)
+        observe(beta + shared_bias(of_outcome, of_pair, n_databases, n_columns), observed, expected)
+    return model
+
+
 def effect_model(observed, expected, bias, rank, family, n_databases):
     """Stage 2 given one draw of the bias."""
     with pm.Model() as model:
         effects = pt.tile(thetas((len(observed) // n_databases, observed.shape[1]), rank), (n_databases, 1))
         if n_databases > 1:
             effects += pm.HalfNormal("spread", 0.25) * pm.Normal("departure", shape=observed.shape)
+        if "outcome_loading" in bias:
+            loadings = (
+                bias[name][: len(observed) // n_databases] for name in ("outcome_loading", "pair_loading")
+            )
+            effects += shared_bias(*loadings, n_databases, observed.shape[1])
+            bias = bias | {
+                "tau": np.sqrt(bias["tau"] ** 2 - bias["outcome_loading"] ** 2 - bias["pair_loading"] ** 2)
+            }
         observe(betas(effects, bias, observed.shape, family), observed, expected)
     return model
 

@@ -75,6 +75,8 @@ def draw_study(
     n_databases=1,
     missing=0.0,
     theta=None,
+    shared=False,
+    tau_sd=None,
 ):
     """Expected counts vary around `expected`. No exposure or outcome has all its pairs `missing`."""
     generator = np.random.default_rng(seed)
@@ -82,8 +84,17 @@ def draw_study(
     (n_exposures, n_outcomes), cells = theta.shape, (n_databases, len(theta), theta.shape[1] + n_controls)
     mu = generator.normal(0.0, 0.2, cells[:2])
     tau = np.sqrt(0.06 / generator.gamma(2.5, size=cells[:2]))
+    if tau_sd:
+        tau = np.abs(generator.normal(0.0, tau_sd, cells[:2]))
     spread = abs(generator.normal(0.0, 0.25)) if n_databases > 1 else 0.0
     beta = mu[..., None] + tau[..., None] * draw_standard_bias(generator, cells, family)
+    if shared:
+        of_outcome, of_pair = generator.normal(0.0, 0.25, (2, n_exposures, 1)) * [
+            [[n_exposures > 1]],
+            [[n_databases > 1]],
+        ]
+        beta += of_outcome * generator.standard_t(4, cells[2]) + of_pair * generator.standard_t(4, cells[1:])
+        tau = np.sqrt(tau**2 + of_outcome.T**2 + of_pair.T**2)
     beta[..., :n_outcomes] += theta + spread * generator.normal(size=(n_databases, *theta.shape))
     means = expected * generator.lognormal(-0.5, 1.0, cells)
     frame, outcomes = counts_frame(

@@ -49,15 +49,34 @@ def test_robust_bias_agrees(nuts, family):
     assert_agrees(ours.posterior, "tau", draws)
 
 
+def test_shared_bias_agrees(nuts):
+    study = draw_study(3, theta=THETA, n_controls=10, expected=15.0, n_databases=2, shared=True)
+    likelihoods, monitored, settings = prepare(study, LONG, 0.5, bias="student_t", databases="pool")
+    controls = nuts.count_arrays(likelihoods, study.outcomes)[:, :, len(study.outcomes) :]
+    ours, draws = (
+        fit_bias(likelihoods, monitored, settings),
+        nuts_draws(nuts, nuts.shared_bias_model(*controls, 2)),
+    )
+    for name in ("mu", "tau", "shared"):
+        assert_agrees(ours.posterior, name, draws)
+
+
 @pytest.mark.parametrize(
-    ("rank", "family", "n_databases"),
-    [("auto", "normal", 1), (1, "student_t", 3), (0, "mixture", 2)],
+    ("rank", "family", "n_databases", "shared"),
+    [
+        *(("auto", "normal", 1, False), (1, "student_t", 3, False), (0, "mixture", 2, False)),
+        *(("auto", "student_t", 2, True), (0, "normal", 1, True)),
+    ],
     ids=str,
 )
-def test_effects_agree_given_the_bias(nuts, rank, family, n_databases):
+def test_effects_agree_given_the_bias(nuts, rank, family, n_databases, shared):
     study = draw_study(2, theta=THETA, n_controls=6, expected=20.0, n_databases=n_databases)
-    likelihoods, monitored, settings = prepare(study, LONG, bias=family, rank=rank or 1, databases="pool")
+    likelihoods, monitored, settings = prepare(
+        study, LONG, bias=family, rank=rank or 1, databases="pool", shared_bias=shared
+    )
     fixed = {"mu": 0.1, "tau": 0.2, "wild_share": 0.15, "wild_ratio": 4.0}
+    if shared:
+        fixed |= {"tau": 0.45, "outcome_loading": 0.3, "pair_loading": 0.25 * (n_databases > 1)}
     bias = fit_bias(likelihoods, monitored, settings)
     bias = bias._replace(
         draws=bias.draws.with_columns(**{name: pl.lit(value) for name, value in fixed.items()})

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from surveillance_platform_tests.fitting import fit_one_model
+from surveillance_platform.analysis.fitting.bias_fit import fit_bias
+from surveillance_platform_tests.fitting import fit_one_model, prepare
 from surveillance_platform_tests.prior_studies import draw_study
 
 N_STUDIES = 100  # of 20 pairs: coverage has a standard error of about 0.006
@@ -23,6 +24,8 @@ def levels_of_truth(design, inference="modular"):
         "rank": rank or 2,
         "bias": design.get("family", "normal"),
         "databases": "pool" if pools else "single",
+        "shared_bias": design.get("shared", False),
+        "tau_sd": design.get("tau_sd"),
     }
     levels = []
     for seed in range(N_STUDIES):
@@ -64,8 +67,34 @@ def test_joint_intervals_cover_and_ranks_are_uniform(design, rank):
         {"n_databases": 3, "n_controls": 12, "expected": 30.0, "missing": 0.2},
         {"n_databases": 3, "n_controls": 12, "expected": 3.0, "rank": 0},
         {"n_databases": 2, "n_controls": 12, "expected": 30.0, "rank": "auto", "family": "mixture"},
+        {"tau_sd": 0.5, "expected": 30.0, "rank": 0},
+        {"shared": True, "expected": 300.0, "rank": 0},
+        {"shared": True, "tau_sd": 0.5, "family": "student_t", "rank": "auto", "expected": 10.0},
+        {"shared": True, "n_databases": 3, "n_controls": 12, "expected": 100.0, "missing": 0.2},
+        {"shared": True, "n_databases": 2, "n_controls": 12, "expected": 3.0, "rank": 0, "tau_sd": 0.5},
     ],
     ids=str,
 )
 def test_extensions_cover(design):
     assert_covers(levels_of_truth(design))
+
+
+@pytest.mark.parametrize(("n_databases", "family"), [(1, "student_t"), (2, "normal"), (2, "mixture")])
+def test_shared_bias_covers_mu_and_the_whole_of_tau(n_databases, family):
+    levels = []
+    for seed in range(2 * N_STUDIES):
+        design = {
+            "n_controls": 12,
+            "expected": 20.0,
+            "family": family,
+            "n_databases": n_databases,
+            "missing": 0.1,
+        }
+        study = draw_study(seed, (4, 1), shared=True, tau_sd=0.5, **design)
+        draws = fit_bias(*prepare(study, SHORT, 0.5, bias=family, databases="pool")).draws
+        for name, truth in (("mu", study.mu), ("tau", study.tau)):
+            levels.append(
+                (draws[name].to_numpy().reshape(truth.size, -1) < truth.reshape(-1, 1)).mean(axis=1)
+            )
+    assert_covers(np.array(levels[::2]))
+    assert_covers(np.array(levels[1::2]))

@@ -1,0 +1,139 @@
+"""What `sequential_tests` promises, on single studies."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+import surveillance_platform as sp
+from surveillance_platform.analysis.sequential.counts import looks_of, null_of, plain_counts
+from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS, critical_value
+from surveillance_platform_tests.evaluation.studies import in_shape
+from surveillance_platform_tests.sequential_studies import PAIR, growing_counts, run_tests
+
+RATIOS = np.array([[1.0, 1.0, 2.0, 6.0], [1.0, 1.7, 2.0, 1.0], [1.0, 1.0, 2.0, 1.0]])
+
+
+@pytest.fixture(scope="module")
+def counts():
+    return growing_counts(7, RATIOS, looks=6, expected=40.0, n_controls=20)
+
+
+@pytest.fixture(scope="module")
+def tests(counts):
+    return run_tests(counts)
+
+
+def test_a_later_period_changes_no_earlier_row(counts, tests):
+    late = pl.col("period_id") > 3
+    newcomer = counts.filter(late, exposure_id="e000").with_columns(exposure_id=pl.lit("e9"))
+    for rows in (counts.filter(~late), pl.concat([counts, newcomer])):
+        assert run_tests(rows, looks=6).filter(~late).equals(tests.filter(~late))
+
+
+def test_the_p_value_is_the_least_alpha_that_has_signalled(counts, tests):
+    assert (tests.select(pl.col("p_value").diff().over(PAIR) <= 0).to_series()).all()
+    for alpha in (0.2, 0.01):
+        other = run_tests(counts, alpha=alpha)
+        crossed = (pl.col("score") >= pl.col("boundary")).cum_max().over(PAIR)
+        assert other["signal"].equals(tests["p_value"] <= alpha) and other["signal"].equals(
+            other.select(crossed).to_series()
+        )
+        assert 0 < other["signal"].sum() < len(other)
+
+
+def test_the_q_value_is_benjamini_and_hochbergs_and_counts_pairs_that_have_ended(counts, tests):
+    last = tests.filter(period_id=6)
+    assert last["q_value"].to_numpy() == pytest.approx(stats.false_discovery_control(last["p_value"]))
+    ended = run_tests(counts.filter((pl.col("exposure_id") != "e000") | (pl.col("period_id") < 4)))
+    latest = ended.unique(PAIR, keep="last").sort(PAIR)
+    assert latest["q_value"][4:].to_numpy() == pytest.approx(
+        stats.false_discovery_control(latest["p_value"])[4:]
+    )
+    assert ended["expected_false_alarms"][-1] == pytest.approx(0.05 * (8 + 4 / 2))
+
+
+def test_a_signal_stays_when_its_evidence_fades_or_its_data_stops():
+    counts, own = growing_counts(1, np.ones((1, 2)), looks=4), pl.col("outcome_id") == "o0000"
+    counts = counts.with_columns(
+        observed=pl.when(own).then(40.0).otherwise("observed"),
+        expected=pl.when(own).then(pl.col("period_id") ** 3 * 2.0).otherwise("expected"),
+    )
+    rows = run_tests(counts.filter(~own | (pl.col("period_id") != 2))).filter(own)
+    assert rows.select("status", "signal", "evidence_stands").rows() == [
+        ("ok", True, True),
+        ("no_data", True, True),
+        ("ok", True, False),
+        ("ok", True, False),
+    ]
+
+
+def test_too_few_controls_give_no_p_value_and_keep_their_alpha_for_later():
+    counts = growing_counts(1, np.full((1, 1), 9.0), looks=2, expected=100.0, spread=0.0)
+    rows = run_tests(counts.filter((pl.col("period_id") == 2) | (pl.col("outcome_id") < "x0004")))
+    columns = ("status", "signal", "alpha_spent", "maxsprt_signal", "calibrated_maxsprt_signal")
+    assert rows.select(columns).rows() == [
+        ("few_controls", False, None, True, None),
+        ("ok", True, 0.05, True, True),
+    ]
+    assert rows["p_value"][0] is None and rows["boundary"][1] == pytest.approx(1.645, abs=0.002)
+
+
+def test_past_the_plan_testing_goes_on_and_spends_more(counts):
+    rows = run_tests(counts, looks=4).filter(exposure_id="e000", outcome_id="o0003")
+    assert rows["alpha_spent"].to_list() == pytest.approx([0.0125 * look for look in range(1, 7)])
+    assert rows["evidence_stands"][-1]
+
+
+def test_the_same_outcome_under_other_exposures_lends_strength():
+    def first_pair(sibling_ratio):
+        counts = growing_counts(3, np.ones((4, 6)), expected=50.0, spread=0.0)
+        ratio = pl.when(exposure_id="e000").then(2.0).otherwise(sibling_ratio)
+        raised = pl.when(outcome_id="o0000").then((60 * ratio).round()).otherwise("observed")
+        return run_tests(counts.with_columns(observed=raised)).row(0, named=True)
+
+    alone, shared = first_pair(1.0), first_pair(3.0)
+    assert alone["score"] == shared["score"] and shared["p_value"] < 0.7 * alone["p_value"]
+
+
+@pytest.mark.parametrize("shape", ["counts", "comparator"])
+def test_maxsprt_signals_at_the_critical_value_of_the_plan_as_it_stood(counts, shape):
+    rows = in_shape(counts, shape)
+    plain, tests = plain_counts(rows), run_tests(rows, looks=8)
+    sizes = pl.col("expected", "events", "person_time", "comparator_person_time")
+    for (exposure, outcome), found in tests.filter(pl.col("exposure_id") < "e002").group_by(PAIR):
+        pair, verdicts = plain.filter(exposure_id=exposure, outcome_id=outcome), []
+        for look in range(1, 7):
+            to_come = (pair[look - 1].with_columns(sizes * later / look) for later in range(look + 1, 9))
+            plan = pl.concat([pair[:look], *to_come])
+            looks = looks_of(plan, 1.0)
+            ratio = looks.log_likelihood_ratio(plan["observed"])[look - 1]
+            controls = plain.filter(pl.col("outcome_id") > "x", exposure_id=exposure, period_id=look)
+            verdicts.append(
+                [
+                    ratio > 0 and ratio >= critical_value(looks, 0.05, null) - 1e-7
+                    for null in (NO_BIAS, null_of(controls))
+                ]
+            )
+        assert (
+            found.select("maxsprt_signal", "calibrated_maxsprt_signal").to_numpy()
+            == np.maximum.accumulate(verdicts)
+        ).all()
+    assert tests["maxsprt_signal"].sum() > tests["calibrated_maxsprt_signal"].sum() > 0
+
+
+def test_fit_gives_the_same_tests_whatever_the_seed_and_plans_for_its_range(counts, tests):
+    frame = counts.select("period_id", *PAIR, "observed", "expected")
+    common = {
+        "outcomes": [f"o{index:04}" for index in range(4)],
+        "negative_controls": "rest",
+        "draws": 200,
+        "max_draws": 200,
+    }
+    for seed in (1, 2):
+        assert sp.fit(frame, preset="robust", first_period=1, seed=seed, **common).sequential_tests.equals(
+            tests
+        )
+    alone = sp.fit(frame, alpha=0.01, **common)
+    assert alone.sequential_tests.select("period_id", "look", "alpha_spent").unique().rows() == [(6, 1, 0.01)]
+    assert alone.systematic_error["status"].to_list() == ["ok"] * 3
