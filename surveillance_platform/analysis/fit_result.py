@@ -12,6 +12,7 @@ from surveillance_platform.analysis.fitting.bias_scores import score_bias_famili
 from surveillance_platform.analysis.fitting.effect_fit import EffectFit
 from surveillance_platform.analysis.fitting.rank_sensitivity import rank_sensitivity
 from surveillance_platform.analysis.monitored import period_likelihoods
+from surveillance_platform.analysis.screening import DEGENERATE
 from surveillance_platform.analysis.sequential.scores import score_period
 from surveillance_platform.analysis.sequential.verdicts import sequential_tests
 from surveillance_platform.errors import SettingsError, SurveillanceError
@@ -123,9 +124,14 @@ class FitResult:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was fitted otherwise than asked, such as a lowered rank."""
-        return tuple(
-            note for fit in (*self._fits.values(), *self._other_ranks.values()) for note in fit.notes
+        """What was fitted otherwise than asked, such as a lowered rank or a control left out."""
+        left_out = self.monitored_set.filter(reason=DEGENERATE).select("outcome_id", "exposure_id").rows()
+        return (
+            *(note for fit in (*self._fits.values(), *self._other_ranks.values()) for note in fit.notes),
+            *(
+                f"Control {outcome} of exposure {exposure} was left out: {DEGENERATE}."
+                for outcome, exposure in left_out
+            ),
         )
 
     @property

@@ -26,7 +26,7 @@ def score_calibrated_test(likelihoods: pl.DataFrame, fold: Fold, settings: Setti
         with_own_alphas(pl.concat(frames), settings.signal.looks).with_columns(rate_ratio=ratio)
         for ratio, frames in by_ratio.items()
     )
-    placed = alone.drop("bounds").join(fold.trials, on=[*PAIR, "rate_ratio"]).sort("period_id")
+    placed = alone.drop("bounds", "chances").join(fold.trials, on=[*PAIR, "rate_ratio"]).sort("period_id")
     tests = pl.concat(with_p_values(rows) for rows in placed.partition_by(PLACEMENT))
     raised = pl.Series(ndtr(tests["score"].to_numpy()), nan_to_null=True)
     return as_scores(

@@ -82,7 +82,7 @@ def _hold_out(data: StudyData, trials: pl.DataFrame, fold: int, settings: Settin
     monitor = settings.monitor.model_copy(update={"outcomes": None, "negative_controls": None})
     monitored = monitored_sets(replace(data, roles=roles), settings.model_copy(update={"monitor": monitor}))
 
-    controls = (pl.col("role") == CONTROL).sum().over("period_id", "database_id", "exposure_id")
+    controls = pl.col("informative").sum().over("period_id", "database_id", "exposure_id")
     most = monitored.filter("included").select(controls.filter(role=OF_INTEREST).max()).item()
     if most < monitor.min_controls:
         raise SettingsError(

@@ -21,8 +21,11 @@ def provenance(input_files: pl.DataFrame, settings: Settings) -> dict[str, str]:
 def changes_since(design: pl.DataFrame, input_files: pl.DataFrame, settings: Settings) -> list[str]:
     """What differs from the evaluation that `design` records: "the inbox", and sections of the settings."""
     now = provenance(input_files, settings)
-    # Parsed afresh, so that keys added by a later release take their defaults.
-    earlier = parse_settings(json.loads(design["settings"].item()), "evaluation_design")
+    # Keys that its release lacked take their defaults, except that it never pooled with shared bias.
+    stored = json.loads(design["settings"].item())
+    earlier = parse_settings(
+        stored | {"model": {"shared_bias": False} | stored["model"]}, "evaluation_design"
+    )
     then, values = (json.loads(each["settings"]) for each in (provenance(input_files, earlier), now))
     inbox = ["the inbox"] if now["input_hash"] != design["input_hash"].item() else []
     return inbox + [f"[{section}]" for section in _SECTIONS if then[section] != values[section]]

@@ -103,7 +103,7 @@ def _on_testing(results: Results) -> Iterator[str]:
         )
         yield (
             f"Testing has gone past the planned looks = {settings.signal.looks}, so the chance of a false "
-            f"alarm is no longer alpha = {settings.signal.alpha:g}, but {_some(late, cost)}."
+            f"alarm is no longer alpha = {settings.signal.alpha:g}, but up to {_some(late, cost)}."
         )
     if settings.calibrated and settings.monitor.rule != "available" and len(results.periods) > 1:
         yield (

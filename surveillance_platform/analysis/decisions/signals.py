@@ -194,13 +194,11 @@ def _by_test(looks: pl.DataFrame, tests: pl.DataFrame, settings: Settings) -> pl
     joined = looks.join(
         tests.select(*_LOOK, "status", "evidence_stands"), on=_LOOK, how="left", maintain_order="left"
     )
-    if joined["status"].has_nulls():
-        raise ValueError("sequential_tests lacks some rows of the posteriors")
     uncorrected = (pl.col("pairwise_prob_beta_positive") > settings.signal.threshold) & (
         pl.col("status") == "few_controls"
     )
     return joined.with_columns(pl.col("pairwise_above") | uncorrected).with_columns(
-        signals="evidence_stands",
+        signals=pl.col("evidence_stands").fill_null(False),  # a stale period may have no test
         blocked=(pl.col("factor_above") | pl.col("pairwise_above"))
         & (pl.col("status") != "ok")
         & ~pl.col("evidence_stands"),

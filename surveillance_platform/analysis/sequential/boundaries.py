@@ -17,20 +17,21 @@ _EDGES = np.arange(-2.5, 8.0, _STEP)
 _SCORES = _EDGES[:-1] + _STEP / 2
 _MASSES = -np.diff(ndtr(-_EDGES))
 _NOISES = np.geomspace(0.03, 1.0, 72)  # sqrt(1 - correlation^2) is rounded to these, so that pairs share work
-_MOST_SPENT = 0.95
 _BLOCK = 256
 
 
-def boundaries(correlations: Floats, spent: Floats) -> Floats:
-    """The score that signals, as (pair, look, alpha), for each of `ALPHAS`.
+def boundaries(correlations: Floats, spent: Floats) -> tuple[Floats, Floats]:
+    """For each of `ALPHAS`, as (pair, look, alpha): the score that signals, and the chance of one so far.
 
     The arguments are (pair, look): each score's correlation with the one before, and the share of alpha that
-    may be spent by then, which must rise. A pair's row ends in NaN where it has fewer looks than others.
+    may be spent by then. Where that no longer rises the boundary stays where it was, and alpha is overspent.
+    A pair's row ends in NaN where it has fewer looks than others.
     """
     noises = np.searchsorted(np.sqrt(_NOISES[1:] * _NOISES[:-1]), np.sqrt(1 - correlations**2))
     paths, of_pair = np.unique(np.stack([noises, np.nan_to_num(spent)], axis=1), axis=0, return_inverse=True)
     blocks = (paths[start : start + _BLOCK] for start in range(0, len(paths), _BLOCK))
-    return np.concatenate([_recur(block[:, 0], block[:, 1]) for block in blocks])[of_pair.ravel()]
+    bounds, chances = np.concatenate([_recur(block[:, 0], block[:, 1]) for block in blocks], axis=1)
+    return bounds[of_pair.ravel()], chances[of_pair.ravel()]
 
 
 def least_alpha(scores: Floats, bounds: Floats) -> Floats:
@@ -42,6 +43,11 @@ def least_alpha(scores: Floats, bounds: Floats) -> Floats:
 def boundary_at(alphas: Floats, bounds: Floats) -> Floats:
     """The inverse of `least_alpha`."""
     return _interpolate(-ndtri(alphas), -ndtri(ALPHAS[::-1]), bounds[:, ::-1])
+
+
+def chance_at(alphas: Floats, chances: Floats) -> Floats:
+    """The chance of a signal so far at each of `alphas`. `chances` is (row, alpha)."""
+    return ndtr(-boundary_at(alphas, -ndtri(chances.clip(max=1 - 1e-9))))
 
 
 def _interpolate(x: Floats, knots: Floats, values: Floats) -> Floats:
@@ -65,10 +71,9 @@ def _looking_back(noise: int) -> Floats:
 
 def _recur(noises: Floats, spent: Floats) -> Floats:
     n_pairs, n_looks = spent.shape
-    out = np.full((n_pairs, n_looks, len(ALPHAS)), np.nan)
+    bounds, chances = out = np.full((2, n_pairs, n_looks, len(ALPHAS)), np.nan)
     crossed = np.zeros((n_pairs, len(ALPHAS), len(_SCORES)))
-    totals = np.minimum(spent[:, :, None] * ALPHAS, _MOST_SPENT * (1 - 0.01 / (1 + spent[:, :, None])))
-    steps = np.diff(totals, axis=1, prepend=0.0)
+    steps = np.diff(spent, axis=1, prepend=0.0)[:, :, None] * ALPHAS
     for look in range(n_looks):
         live = np.flatnonzero(spent[:, look])
         for noise in np.unique(noises[live, look]) if look else ():
@@ -76,8 +81,10 @@ def _recur(noises: Floats, spent: Floats) -> Floats:
             earlier = crossed[pairs].reshape(-1, len(_SCORES))
             crossed[pairs] = (earlier @ _looking_back(int(noise))).reshape(len(pairs), len(ALPHAS), -1)
         surviving = np.maximum(1 - crossed[live], 0.0)
-        out[live, look] = bound = _score_with_tail(surviving * _MASSES, steps[live, look])
+        step = steps[live, look]
+        bound = np.where(step > 0, _score_with_tail(surviving * _MASSES, step), bounds[live, look - 1])
         crossed[live] = 1 - surviving * np.clip((bound[..., None] - _EDGES[:-1]) / _STEP, 0.0, 1.0)
+        bounds[live, look], chances[live, look] = bound, crossed[live] @ _MASSES
     return out
 
 

@@ -7,7 +7,13 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.sequential.borrowing import with_weights
-from surveillance_platform.analysis.sequential.boundaries import ALPHAS, boundaries, boundary_at, least_alpha
+from surveillance_platform.analysis.sequential.boundaries import (
+    ALPHAS,
+    boundaries,
+    boundary_at,
+    chance_at,
+    least_alpha,
+)
 from surveillance_platform.analysis.sequential.counts import LOOK
 from surveillance_platform.analysis.sequential.live_maxsprt import maxsprt_signals
 from surveillance_platform.study.settings import SignalSettings
@@ -26,21 +32,26 @@ def sequential_tests(scores: pl.DataFrame, signal: SignalSettings) -> pl.DataFra
     rows = with_p_values(with_own_alphas(scores, signal.looks))
     boundary = boundary_at(signal.alpha * rows["weight"].fill_null(1.0).to_numpy(), rows["bounds"].to_numpy())
     rows = rows.with_columns(boundary=pl.Series(boundary, nan_to_null=True).round(_FIGURES))
-    spent = pl.when(status="ok").then((signal.alpha * pl.col("look") / signal.looks).clip(upper_bound=1))
+    overspent = pl.Series(
+        chance_at(np.full(len(rows), signal.alpha), rows["chances"].to_numpy())
+    ).round_sig_figs(3)
+    planned = signal.alpha * pl.col("look") / signal.looks
+    spent = pl.when(pl.col("look") > signal.looks).then(overspent.clip(signal.alpha)).otherwise(planned)
     rows = rows.with_columns(
         pl.col("weight").round(_FIGURES),
         signal=(pl.col("p_value") <= signal.alpha).fill_null(False),
         evidence_stands=(pl.col("alpha_now") <= signal.alpha).forward_fill().over(_PAIR).fill_null(False),
         detectable_rate_ratio=_detectable(rows),
-        alpha_spent=spent.forward_fill().over(_PAIR),
+        alpha_spent=pl.when(status="ok").then(spent).forward_fill().over(_PAIR),
     )
     return SEQUENTIAL_TESTS.conform(_over_pairs(maxsprt_signals(rows, signal)))
 
 
 def with_own_alphas(scores: pl.DataFrame, looks: int) -> pl.DataFrame:
-    """In order of period, with each `look`, its `bounds`, and the least alpha that it passes with no weight.
+    """In order of period, with each `look`, its `boundaries`, and the least alpha that it passes unweighted.
 
     Each of an exposure's periods may spend 1 / `looks` of alpha, with any that a pair has not yet used.
+    Later periods keep the last boundary.
     """
     rows = scores.sort(LOOK).with_columns(look=pl.col("period_id").rank("dense").over("exposure_id"))
     noise = 1 / (pl.col("information") + _QUIET_EVENTS)
@@ -53,18 +64,20 @@ def with_own_alphas(scores: pl.DataFrame, looks: int) -> pl.DataFrame:
             "score",
             pair=pl.struct(_PAIR).rank("dense") - 1,
             place=pl.int_range(pl.len()).over(_PAIR),
-            spent=pl.col("look") / looks,
+            spent=(pl.col("look") / looks).clip(upper_bound=1),
             correlation=pl.min_horizontal(now / before, before / now).sqrt().fill_null(0.0),
         )
     )
-    bounds, alphas = np.full((len(rows), len(ALPHAS)), np.nan), np.full(len(rows), np.nan)
+    (bounds, chances), alphas = np.full((2, len(rows), len(ALPHAS)), np.nan), np.full(len(rows), np.nan)
     if len(tested):
         row, pair, place = (tested[name].to_numpy() for name in ("row", "pair", "place"))
         correlations, spent = np.full((2, pair.max() + 1, place.max() + 1), np.nan)
         correlations[pair, place], spent[pair, place] = tested["correlation"], tested["spent"]
-        bounds[row] = boundaries(correlations, spent)[pair, place]
+        bounds[row], chances[row] = (each[pair, place] for each in boundaries(correlations, spent))
         alphas[row] = least_alpha(tested["score"].to_numpy(), bounds[row])
-    return rows.with_columns(bounds=pl.Series(bounds), own_alpha=pl.Series(alphas, nan_to_null=True))
+    return rows.with_columns(
+        bounds=pl.Series(bounds), chances=pl.Series(chances), own_alpha=pl.Series(alphas, nan_to_null=True)
+    )
 
 
 def with_p_values(rows: pl.DataFrame) -> pl.DataFrame:

@@ -6,11 +6,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from surveillance_platform.analysis.sequential.boundaries import ALPHAS, boundaries, boundary_at, least_alpha
+from surveillance_platform.analysis.sequential.boundaries import (
+    ALPHAS,
+    boundaries,
+    boundary_at,
+    chance_at,
+    least_alpha,
+)
 
 
 def bounds_of(correlations, looks):
-    return boundaries(np.array([correlations]), np.arange(1, len(correlations) + 1)[None] / looks)[0]
+    return plan(correlations, looks)[0][0]
+
+
+def plan(correlations, looks):
+    return boundaries(
+        np.array([correlations]), np.minimum(np.arange(1, len(correlations) + 1)[None] / looks, 1)
+    )
 
 
 def test_one_look_is_the_normal_quantile():
@@ -40,7 +52,11 @@ def test_simulated_paths_cross_as_often_as_planned_and_more_often_past_the_plan(
         scores = correlation * scores + np.sqrt(1 - correlation**2) * random.normal(size=size)
         crossed |= scores > bound
         shares.append(crossed.mean())
-    assert [shares[19], shares[39], shares[59]] == pytest.approx([0.025, 0.05, 0.075], abs=0.002)
+    assert [shares[19], shares[39]] == pytest.approx([0.025, 0.05], abs=0.002)
+    assert (bounds[40:] == bounds[39]).all() and shares[59] > 0.055
+    assert chance_at(np.full(60, 0.05), plan([correlation] * 60, 40)[1][0]) == pytest.approx(
+        shares, abs=0.002
+    )
 
 
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=8), st.floats(1e-6, 0.5))
@@ -48,8 +64,3 @@ def test_the_least_alpha_of_a_boundary_is_its_own(correlations, alpha):
     bounds = bounds_of(correlations, 8)
     assert least_alpha(boundary_at(np.full(len(bounds), alpha), bounds), bounds) == pytest.approx(alpha)
     assert (np.diff(bounds, axis=1) < 0).all()
-
-
-def test_far_past_the_plan_overwhelming_evidence_still_signals():
-    bounds = bounds_of([0.9] * 300, 1)
-    assert np.isfinite(bounds).all() and (least_alpha(np.full(300, 7.0), bounds) < 0.05).all()

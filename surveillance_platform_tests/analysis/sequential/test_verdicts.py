@@ -81,7 +81,8 @@ def test_too_few_controls_give_no_p_value_and_keep_their_alpha_for_later():
 
 def test_past_the_plan_testing_goes_on_and_spends_more(counts):
     rows = run_tests(counts, looks=4).filter(exposure_id="e000", outcome_id="o0003")
-    assert rows["alpha_spent"].to_list() == pytest.approx([0.0125 * look for look in range(1, 7)])
+    spent = rows["alpha_spent"].to_list()
+    assert spent[:4] == pytest.approx([0.0125, 0.025, 0.0375, 0.05]) and 0.05 < spent[4] < spent[5] < 0.075
     assert rows["evidence_stands"][-1]
 
 
