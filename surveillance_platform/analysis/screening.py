@@ -12,7 +12,7 @@ from surveillance_platform.tables.inputs import CONTROL
 
 INTERVAL_DROP = 1.920729410347062  # half the 95% point of chi-squared with one degree of freedom
 RULED_OUT, DEGENERATE_RATIO = 10, 50
-DEGENERATE = f"its rate ratio is over {DEGENERATE_RATIO}-fold from that of the median control"
+DEGENERATE = f"its rate ratio is over {DEGENERATE_RATIO}-fold from both 1 and the median control's"
 _ROW = ["period_id", "database_id", "exposure_id"]
 
 
@@ -20,18 +20,20 @@ def screen_controls(pairs: pl.DataFrame) -> pl.DataFrame:
     """Rows of `likelihoods` with a `role`, and whether each control is `informative` or `degenerate`.
 
     An informative control rules out a tenfold bias in at least one direction. A degenerate one rules out
-    everything within 50-fold of the informative controls' median.
+    everything within 50-fold of 1, and of the informative controls' median.
     """
     is_control = pl.col("role") == CONTROL
     controls = pairs.filter(is_control)
     reach = np.full(len(controls), math.log(RULED_OUT))
     informative = np.maximum(_drop(controls, -reach), _drop(controls, reach)) > INTERVAL_DROP
-    controls = controls.with_columns(peak=_peaks(controls), informative=informative)
-    median = pl.col("peak").filter("informative").median().over(_ROW).fill_null(0.0)
+    controls = controls.with_columns(peak=_peaks(1e-4), tempered=_peaks(0.5), informative=informative)
+    median = pl.col("tempered").filter("informative").median().over(_ROW).fill_null(0.0)
     most = math.log(DEGENERATE_RATIO)
-    nearest = controls.select(pl.col("peak").clip(median - most, median + most)).to_series()
+    nearest = controls.select(
+        pl.col("peak").clip(median.clip(upper_bound=0) - most, median.clip(0) + most)
+    ).to_series()
     is_far = (nearest != controls["peak"]).to_numpy() & (_drop(controls, nearest.to_numpy()) > INTERVAL_DROP)
-    screened = controls.with_columns(degenerate=is_far).drop("peak")
+    screened = controls.with_columns(degenerate=is_far).drop("peak", "tempered")
     return pl.concat([screened, pairs.filter(~is_control).with_columns(degenerate=False)], how="diagonal")
 
 
@@ -39,12 +41,12 @@ def _middle(name: str) -> pl.Expr:
     return ((pl.col(name) + pl.col(f"{name}_max")) / 2).fill_null(pl.col(name))
 
 
-def _peaks(rows: pl.DataFrame) -> pl.Series:
-    """Each likelihood's peak. A count of zero is taken as a ten-thousandth of an event."""
-    events, others = (_middle(name).clip(1e-4) for name in ("observed", "comparator_observed"))
+def _peaks(least_events: float) -> pl.Expr:
+    """Each likelihood's peak, with a count of zero taken as `least_events`."""
+    events, others = (_middle(name).clip(least_events) for name in ("observed", "comparator_observed"))
     expected = pl.coalesce("expected", others * pl.col("person_time") / pl.col("comparator_person_time"))
     of_profile = pl.col("point").list.get(pl.col("value").list.arg_max())
-    return rows.select(pl.coalesce("log_rr", (events / expected).log(), of_profile)).to_series()
+    return pl.coalesce("log_rr", (events / expected).log(), of_profile)
 
 
 def _drop(rows: pl.DataFrame, at: np.ndarray) -> np.ndarray:

@@ -23,9 +23,8 @@ def changes_since(design: pl.DataFrame, input_files: pl.DataFrame, settings: Set
     now = provenance(input_files, settings)
     # Keys that its release lacked take their defaults, except that it never pooled with shared bias.
     stored = json.loads(design["settings"].item())
-    earlier = parse_settings(
-        stored | {"model": {"shared_bias": False} | stored["model"]}, "evaluation_design"
-    )
+    unshared = {"shared_bias": False} if stored["model"]["databases"] == "pool" else {}
+    earlier = parse_settings(stored | {"model": unshared | stored["model"]}, "evaluation_design")
     then, values = (json.loads(each["settings"]) for each in (provenance(input_files, earlier), now))
     inbox = ["the inbox"] if now["input_hash"] != design["input_hash"].item() else []
     return inbox + [f"[{section}]" for section in _SECTIONS if then[section] != values[section]]

@@ -41,7 +41,7 @@ def bias_table(results: Results) -> TextTable:
         "EASE is the expected absolute systematic error of a log rate ratio."
         + (
             " Shared is the part of τ common to databases, or else exposures."
-            if results.settings.model.shared_bias
+            if rows["shared_median"].count()
             else ""
         ),
     )

@@ -72,17 +72,14 @@ class ModelSettings(Section):
     databases: Literal["single", "pool"] = Field(
         default="single", description='`"pool"` shares theta across databases, each with its own bias.'
     )
-    shared_bias: StrictBool = Field(
-        default=False,
+    shared_bias: StrictBool | None = Field(
+        default=None,
         description="Learn how far an outcome's bias is common to databases and exposures. "
-        "It is on by default when pooling.",
+        "Default: only when several databases are pooled.",
     )
 
-    @model_validator(mode="before")
-    @classmethod
-    def _pooling_shares_bias(cls, values: Any) -> Any:
-        pools = isinstance(values, dict) and values.get("databases") == "pool"
-        return {"shared_bias": True, **values} if pools else values
+    def shares_bias(self, n_databases: int) -> bool:
+        return n_databases > 1 if self.shared_bias is None else self.shared_bias
 
     @model_validator(mode="after")
     def _supported(self) -> Self:
@@ -90,7 +87,7 @@ class ModelSettings(Section):
             f'bias = "{self.bias}"': self.bias != "normal",
             'rank = "auto"': self.rank == "auto",
             'databases = "pool"': self.databases == "pool",
-            "shared_bias = true": self.shared_bias and self.databases != "pool",
+            "shared_bias = true": self.shared_bias,
         }
         chosen = [name for name, is_chosen in extensions.items() if is_chosen]
         if chosen and self.inference != "modular":

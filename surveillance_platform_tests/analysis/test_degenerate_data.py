@@ -65,6 +65,12 @@ def test_a_bias_common_to_all_controls_and_an_imprecise_extreme_are_kept():
     assert fit(rows, preset="robust").monitored_set["included"].all()
 
 
+@pytest.mark.parametrize("shape", ["counts", "comparator", "profile"])
+def test_where_most_controls_have_no_events_those_that_have_some_are_kept(shape):
+    rows = in_shape(LIKELIHOODS.complete(one_exposure([0] * 8 + [1, 3, 40], [0.5] * 10 + [30])), shape)
+    assert not screen_controls(rows.with_columns(role=pl.lit(CONTROL)))["degenerate"].any()
+
+
 @pytest.mark.parametrize("preset", ["original", "robust"])
 @pytest.mark.parametrize("shape", ["counts", "profile", "estimate"])
 def test_controls_without_information_are_too_few(preset, shape):
@@ -102,10 +108,10 @@ def test_empty_cells_neither_bar_nor_prolong_the_pairs_with_data():
         ]
     ]
     frame = pl.DataFrame(rows, [*PAIR, "period_id", "log_rr", "se_log_rr"], orient="row")
-    result = fit(frame, outcomes=[each for each in frame["outcome_id"] if each < "x"])
+    result = fit(frame, outcomes=[each for each in frame["outcome_id"] if each < "x"], draws=500)
     empty = result.factor_posterior.filter(status="no_data")
     assert (len(empty), len(result.factor_posterior.filter(status="ok"))) == (720, 240)
-    assert empty["ess_bulk"].min() < 400
+    assert empty["rhat"].max() > 1.01 and result.theta_draws().shape[1] == 500
 
 
 @pytest.mark.parametrize("preset", ["original", "robust"])

@@ -50,7 +50,7 @@ def test_it_prints_what_it_publishes(evaluated):
     rates = dict(
         query(folder, "SELECT method, signal_rate FROM operating_characteristics WHERE rate_ratio = 1")
     )
-    for method in METHODS:
+    for method in METHODS[:-1]:  # the last is for studies without counts
         line = next(line for line in result.stdout.splitlines() if line.startswith(method))
         assert float(line.split()[1]) == pytest.approx(100 * rates[method], abs=0.05)
     recorded = query(folder, "SELECT asset FROM fits WHERE computation = 'evaluation'")

@@ -16,11 +16,13 @@ def surveil(*arguments):
 
 def test_a_new_study_has_the_defaults_and_valid_examples(tmp_path):
     assert surveil("init", tmp_path / "new").exit_code == 0
-    assert load_study(tmp_path / "new").settings == Settings()
+    assert load_study(tmp_path / "new").settings == Settings(preset="robust")
     assert not any((tmp_path / "new/inbox").iterdir())
     toml = tmp_path / "new/study.toml"
     toml.write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", toml.read_text()))
-    assert load_study(tmp_path / "new").settings.monitor.outcomes == ("101", "102")
+    settings = load_study(tmp_path / "new").settings
+    assert settings.monitor.outcomes == ("101", "102")
+    assert (settings.model.rank, settings.model.bias, settings.calibrated) == ("auto", "student_t", True)
 
 
 def test_an_existing_study_is_left_alone(tmp_path):

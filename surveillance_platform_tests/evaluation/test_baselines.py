@@ -1,10 +1,12 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 from scipy.special import xlogy
 
 from surveillance_platform.analysis.sequential.empirical_null import fit_null
 from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS, Looks, critical_value
+from surveillance_platform.evaluation.calibrated_p import score_calibrated_p
 from surveillance_platform.evaluation.design import PAIR, place_signals
 from surveillance_platform.evaluation.maxsprt import maxsprt_notes, score_maxsprt, why_no_maxsprt
 from surveillance_platform.evaluation.scores import trial_results
@@ -85,7 +87,9 @@ def test_a_masked_count_is_taken_as_the_middle_of_its_range():
 def test_input_that_maxsprt_cannot_use_is_named():
     comparator = in_shape(COUNTS, "comparator")
     assert why_no_maxsprt(COUNTS) is why_no_maxsprt(comparator) is None
-    assert "estimates do not" in why_no_maxsprt(pl.concat([COUNTS[1:], in_shape(COUNTS[:1], "estimate")]))
+    assert "the study has estimates" in why_no_maxsprt(
+        pl.concat([COUNTS[1:], in_shape(COUNTS[:1], "estimate")])
+    )
     assert "over databases" in why_no_maxsprt(in_databases(one=comparator, two=comparator))
     assert "at some periods" in why_no_maxsprt(pl.concat([COUNTS[1:], comparator[:1]]))
 
@@ -98,3 +102,18 @@ def test_the_real_controls_uncorrected_match_an_independent_prototype(reference_
     table = operating_characteristics(trial_results(scores, looks, settings), "scattered")
     nulls = table.filter(rate_ratio=1).select("signal_rate", "coverage", "rmse")
     assert nulls.row(0) == pytest.approx((0.21, 0.66, 0.84), abs=0.01)
+
+
+def test_the_calibrated_p_value_is_that_of_a_normal_null_fitted_to_the_other_folds():
+    estimates = in_shape(counts(outcomes=40, exposures="a", periods=1), "estimate").with_columns(
+        se_log_rr=0.05
+    )
+    trials = place_signals(estimates, study(estimates)[1])
+    scores = score_calibrated_p(estimates, trials, study(estimates)[1]).join(
+        trials.filter(fold=0), on=[*KEY[1:-1], "rate_ratio"], how="semi"
+    )
+    controls = estimates.join(scores, on="outcome_id", how="anti")["log_rr"]
+    mean, sd = stats.norm.fit(controls)  # with equal standard errors, the null and the error add up to this
+    shifted = scores.select(*PAIR, "rate_ratio").join(estimates, on=PAIR, maintain_order="left")
+    expected = stats.norm.cdf(shifted["log_rr"] + np.log(shifted["rate_ratio"]), mean, sd)
+    assert scores["score"].to_numpy() == pytest.approx(expected, abs=1e-3)

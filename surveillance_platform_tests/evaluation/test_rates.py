@@ -82,3 +82,11 @@ def test_a_gain_is_judged_on_the_same_pairs():
     assert rescaled["gain"] == rescaled["gain_lower"] == rescaled["gain_upper"] == 0
     assert better["power_lower"] < rule["power_upper"]
     assert 0 < better["gain_lower"] < better["gain"] == better["power"] - rule["power"]
+
+
+def test_mean_power_is_the_average_over_false_alarm_rates_from_2_to_10_percent():
+    scores = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
+    expected = stats.norm.sf(stats.norm.isf(np.linspace(0.02, 0.1, 801)) - 1.5).mean()
+    assert matched(signal_rule=(scores, scores + 1.5))["mean_power"].item() == pytest.approx(
+        expected, abs=0.003
+    )

@@ -2,6 +2,7 @@ import polars as pl
 import pytest
 
 from surveillance_platform.errors import InputError, SettingsError
+from surveillance_platform.evaluation import wording
 from surveillance_platform.evaluation.design import PAIR
 from surveillance_platform.evaluation.holdout import plan_folds
 from surveillance_platform.evaluation.models import score_models
@@ -25,7 +26,7 @@ def rates_at(tables, rate_ratio):
     return dict(rows.select("method", "signal_rate").rows())
 
 
-def assert_corrected(tables, methods=METHODS):
+def assert_corrected(tables, methods=METHODS[:-1]):
     """The studies have a bias of 1.5 that only correction removes, and signals that no method can miss."""
     false_alarms, power = rates_at(tables, 1), rates_at(tables, 4)
     assert set(false_alarms) == set(methods)
@@ -82,6 +83,15 @@ def test_a_held_out_control_never_informs_the_bias():
     assert widths(changed, 1) > 3 * widths(likelihoods, 1)
 
 
+def test_the_calibrated_test_is_the_rule_when_the_study_chooses_it():
+    tables = evaluate(*study(counts(), signal={"test": "calibrated", "looks": 2, "alpha": 0.1}))
+    assert_corrected(tables)
+    trials = tables["evaluation_trials"].filter(method="signal_rule")
+    assert trials["first_look"].is_not_null().equals(trials["highest_score"] > 0.9)
+    assert "alpha = 0.1 over looks = 2" in tables["evaluation_design"]["notes"].item()
+    assert wording.matched_power(tables).rows["Threshold"][0].startswith("alpha ")
+
+
 @pytest.mark.parametrize("shape", ["comparator", "overlap"])
 def test_other_counts_run_every_method(shape):
     assert_corrected(evaluate(*study(in_shape(ONE_LOOK, shape))))
@@ -90,8 +100,10 @@ def test_other_counts_run_every_method(shape):
 @pytest.mark.parametrize("shape", ["estimate", "profile"])
 def test_without_counts_maxsprt_is_left_out_with_the_reason(shape):
     tables = evaluate(*study(in_shape(ONE_LOOK, shape)))
-    assert_corrected(tables, METHODS[:4])
-    assert f"expected counts, which {shape}s do not give" in tables["evaluation_design"]["notes"].item()
+    assert_corrected(tables, (*METHODS[:4], "calibrated_p"))
+    assert (
+        f"are run on counts here, and the study has {shape}s" in tables["evaluation_design"]["notes"].item()
+    )
 
 
 @pytest.mark.parametrize(

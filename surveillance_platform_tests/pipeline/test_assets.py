@@ -210,6 +210,7 @@ def test_checks_warn_of_few_controls_and_of_fits_that_did_not_converge(small):
     configure(small, sampler={"draws": 10, "max_draws": 10})
     found = verdicts(materialize(small, names, 1))
     assert found.pop(("bias_posterior", "enough_controls")) is True
+    assert found.pop(("systematic_error", "small_systematic_error")) is True
     assert list(found.values()) == ["WARN"] * 4
 
 

@@ -30,9 +30,9 @@ def test_each_figure_draws_the_methods_that_were_run_and_the_text_says_why_other
             words = set(ElementTree.fromstring(render(figure.spec(choice), "svg")).itertext())
             drawn[figure.name] = [method for method in METHODS if method in words]
     assert drawn == {
-        "power_against_false_alarms": list(METHODS[:4]),
-        "time_to_signal": list(METHODS[:4]),
-        "control_calibration": list(METHODS[1:4]),
+        "power_against_false_alarms": [*METHODS[:4], "calibrated_p"],
+        "time_to_signal": [*METHODS[:4], "calibrated_p"],
+        "control_calibration": [*METHODS[1:4], "calibrated_p"],
     }
 
 

@@ -27,6 +27,12 @@ VALUES = st.recursive(
         ("model.rank = true", r"\[model\] rank cannot hold true"),
         ("priors.mu_sd = nan", r"\[priors\] mu_sd cannot hold NaN"),
         ("signal.threshold = 95", r"\[signal\] threshold cannot hold 95"),
+        ('preset = "robst"', r'preset cannot hold .* did you mean "robust"'),
+        ('preset = "robust"\nmodel = 3', "model must be a section"),
+        ("signal.alpha = 5", r"\[signal\] alpha cannot hold 5"),
+        ("signal.looks = 0", r"\[signal\] looks cannot hold 0"),
+        ('model = {inference = "joint", shared_bias = true}', "does not support shared_bias = true"),
+        ('model.inference = "paper"\npriors.tau_sd = 1', "does not support tau_sd"),
         ("monitor = 3", "monitor must be a section"),
         (
             "monitor = {outcomes = [1], negative_controls = [2, 1]}",
@@ -59,3 +65,36 @@ def test_a_broken_file_is_named(tmp_path, content):
     (tmp_path / "study.toml").write_bytes(content)
     with pytest.raises(SettingsError, match=r"study\.toml"):
         load_study(tmp_path)
+
+
+def robust(**sections):
+    return parse_settings({"preset": "robust", **sections})
+
+
+def test_a_preset_sets_defaults_and_a_written_key_wins():
+    original, chosen = parse_settings({}), robust(model={"rank": 3}, signal={"test": "probability"})
+    assert (original.model.rank, original.model.bias, original.priors.tau_sd, original.calibrated) == (
+        2,
+        "normal",
+        None,
+        False,
+    )
+    assert (robust().model.rank, robust().model.shared_bias, robust().calibrated) == ("auto", True, True)
+    assert (chosen.model.rank, chosen.model.bias, chosen.calibrated) == (3, "student_t", False)
+
+
+@pytest.mark.parametrize(
+    "sections", [{"priors": {"tau2_scale": 0.1}}, {"model": {"inference": "paper"}}], ids=str
+)
+def test_a_preset_gives_way_to_a_key_that_it_would_cancel_and_survives_being_stored(sections):
+    settings = robust(**sections)
+    assert settings.priors.tau_sd is None and settings.calibrated
+    assert parse_settings(settings.model_dump(mode="json")) == settings
+
+
+def test_bias_is_shared_by_default_only_when_several_databases_are_pooled():
+    pooled, unshared = (
+        parse_settings({"model": {"databases": "pool", **keys}}).model
+        for keys in ({}, {"shared_bias": False})
+    )
+    assert (pooled.shares_bias(2), pooled.shares_bias(1), unshared.shares_bias(2)) == (True, False, False)

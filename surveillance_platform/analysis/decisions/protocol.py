@@ -26,9 +26,8 @@ def large_errors(systematic_error: pl.DataFrame) -> pl.DataFrame:
 
 def ignores_shared_bias(systematic_error: pl.DataFrame, settings: Settings) -> bool:
     """Whether the models take each bias as independent, though the latest controls show otherwise."""
-    return (
-        not settings.model.shared_bias and (_latest(systematic_error)["shared_p_value"] < SHARED_BELOW).any()
-    )
+    shares = settings.model.shares_bias(systematic_error["database_id"].drop_nulls().n_unique())
+    return not shares and (_latest(systematic_error)["shared_p_value"] < SHARED_BELOW).any()
 
 
 def _latest(rows: pl.DataFrame) -> pl.DataFrame:

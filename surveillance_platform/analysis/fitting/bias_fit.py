@@ -52,7 +52,7 @@ def bias_problem(
     """
     databases, exposures = (rows.select(pl.col(name).unique().sort()) for name in ROW)
     model = Model(priors_of(settings), FAMILIES[settings.model.bias], 1, len(rows), 0, 0, False, True)
-    is_shared = settings.model.shared_bias and len(rows) > 1
+    is_shared = settings.model.shares_bias(databases["database_id"].count()) and len(rows) > 1
     if is_shared:
         rows = databases.join(exposures, how="cross").sort(ROW)
         model = model._replace(

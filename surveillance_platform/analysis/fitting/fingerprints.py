@@ -31,7 +31,9 @@ def bias_fingerprint(likelihoods: pl.DataFrame, monitored: pl.DataFrame, setting
         period=monitored["period_id"].max(),
         family=settings.model.bias,
         priors=(priors.mu_sd, priors.tau2_shape, priors.tau2_scale, priors.tau_sd),
-        shared=priors.shared_sd if settings.model.shared_bias else None,
+        shared=priors.shared_sd
+        if settings.model.shares_bias(rows["database_id"].drop_nulls().n_unique())
+        else None,
         df=priors.bias_df if settings.model.bias == "student_t" else None,
         step=settings.sampler.bias_step if is_paper else None,
         few=(rows["n_informative"] < settings.monitor.min_controls).to_list(),

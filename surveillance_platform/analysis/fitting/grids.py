@@ -25,15 +25,16 @@ def separate_likelihoods(likelihoods: pl.DataFrame) -> Likelihoods:
 
 def independent_shares(likelihoods: pl.DataFrame) -> Floats:
     """The share of each row's information that is left when overlapping exposures are unknown too."""
-    shares = np.ones(len(likelihoods))
-    for rows in (
-        likelihoods.with_row_index("row").filter(shape="overlap").partition_by("database_id", "outcome_id")
-    ):
-        cells = build_likelihoods(rows.with_columns(cell=pl.int_range(pl.len())), len(rows))
-        fisher = (
-            information_matrix(cells, find_joint_peaks(cells, _VAGUE_SD)) + np.eye(len(rows)) / _VAGUE_SD**2
-        )
-        shares[rows["row"]] = 1 / (np.diag(np.linalg.inv(fisher)) * np.diag(fisher))
+    shares, rows = np.ones(len(likelihoods)), likelihoods.with_row_index("row").filter(shape="overlap")
+    if rows.is_empty():
+        return shares
+    rows = rows.with_columns(cell=pl.int_range(pl.len()))
+    cells = build_likelihoods(rows, len(rows))
+    matrix = information_matrix(cells, find_joint_peaks(cells, _VAGUE_SD))
+    for outcome in rows.partition_by("database_id", "outcome_id"):
+        own = outcome["cell"].to_numpy()
+        block = matrix[:, own][own].toarray() + np.eye(len(own)) / _VAGUE_SD**2
+        shares[outcome["row"]] = 1 / (np.diag(np.linalg.inv(block)) * np.diag(block))
     return shares
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
 from surveillance_platform.inference.compiled import Floats, Integers, inline, kernel
 from surveillance_platform.inference.likelihood.forms import RATE, Likelihoods, Overlaps
@@ -62,15 +63,16 @@ def _add_shared_rates(overlaps: Overlaps, rate_ratios: Floats, rates: Floats) ->
         rates[cell] += shared_rate(overlaps, rate_ratios, cell)
 
 
-def information_matrix(likelihoods: Likelihoods, beta: Floats) -> Floats:
-    """Minus the second derivatives of the joint log likelihood of a few cells of counts."""
-    overlaps, ratios = likelihoods.overlaps, np.exp(beta)
-    matrix = np.diag(likelihoods.terms[RATE] * ratios)
-    for cell in range(len(beta)):
-        for entry in range(overlaps.starts[cell], overlaps.starts[cell + 1]):
-            present = [cell, *overlaps.others[slice(*overlaps.other_starts[entry : entry + 2])].tolist()]
-            matrix[cell, present] += overlaps.expected[entry] * ratios[present].prod()
-    return matrix
+def information_matrix(likelihoods: Likelihoods, beta: Floats) -> sparse.csc_array:
+    """Minus the second derivatives of the joint log likelihood, where the cells are counts."""
+    overlaps, cells = likelihoods.overlaps, np.arange(len(beta))
+    owners = np.repeat(cells, np.diff(overlaps.starts.astype(np.int64)))
+    entries = np.repeat(np.arange(len(owners)), np.diff(overlaps.other_starts.astype(np.int64)))
+    others = overlaps.others.astype(np.int64)
+    rates = overlaps.expected * np.exp(beta[owners] + np.bincount(entries, beta[others], len(owners)))
+    diagonal = likelihoods.terms[RATE] * np.exp(beta) + np.bincount(owners, rates, len(beta))
+    places = np.concatenate([cells, owners[entries]]), np.concatenate([cells, others])
+    return sparse.csc_array((np.concatenate([diagonal, rates[entries]]), places))
 
 
 def given_others(likelihoods: Likelihoods, beta: Floats) -> Likelihoods:

@@ -3,13 +3,16 @@
 import math
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from surveillance_platform.inference.compiled import Floats, kernel
-from surveillance_platform.inference.likelihood.forms import Likelihoods, evaluate, log_likelihood
-from surveillance_platform.inference.likelihood.overlaps import given_others
+from surveillance_platform.inference.likelihood.forms import SLOPE, Likelihoods, evaluate, log_likelihood
+from surveillance_platform.inference.likelihood.overlaps import given_others, information_matrix
 
 SEARCH_LIMIT = 16.0  # peaks are sought between minus and plus this
 _SCAN_STEP = 0.25
+_NEWTON_STEPS = 200
 
 
 @kernel
@@ -38,15 +41,16 @@ def find_peaks(likelihoods: Likelihoods, prior_sd: float = math.inf, floor: floa
 
 
 def find_joint_peaks(likelihoods: Likelihoods, prior_sd: float) -> Floats:
-    """As `find_peaks`, where cells may overlap: all climb at once, in steps too short to overshoot."""
-    if not len(likelihoods.overlaps.expected):
-        return find_peaks(likelihoods, prior_sd)
-    widest = int(np.diff(likelihoods.overlaps.other_starts).max()) + 1
-    beta = np.zeros(likelihoods.terms.shape[1])
-    for _ in range(50 * widest):
-        change = find_peaks(given_others(likelihoods, beta), prior_sd) - beta
-        beta += change / widest
-        if np.abs(change).max() < 1e-4:
+    """As `find_peaks`, where cells may overlap. Those that do climb their ridges by damped Newton steps."""
+    beta = find_peaks(likelihoods, prior_sd)
+    tied = np.flatnonzero(np.diff(likelihoods.overlaps.starts))
+    beta[tied] = 0.0
+    for _ in range(_NEWTON_STEPS if len(tied) else 0):
+        matrix = information_matrix(likelihoods, beta)[tied][:, tied]
+        gradient = likelihoods.terms[SLOPE, tied] - matrix.diagonal() - beta[tied] / prior_sd**2
+        change = spsolve(sparse.csc_matrix(matrix + sparse.eye(len(tied)) / prior_sd**2), gradient)
+        beta[tied] += change / max(1.0, np.abs(change).max())
+        if np.abs(change).max() < 1e-6:
             break
     return beta
 

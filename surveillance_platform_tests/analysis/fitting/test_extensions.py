@@ -8,6 +8,7 @@ from polars.testing import assert_frame_equal
 import surveillance_platform as sp
 from surveillance_platform_tests.designed_studies import designed_study, intervals_of_80, wild_study
 from surveillance_platform_tests.prior_studies import draw_study
+from surveillance_platform_tests.sequential_studies import growing_counts
 
 
 @pytest.mark.parametrize("rank", [2, 0], ids=["factor", "pairwise"])
@@ -99,3 +100,26 @@ def test_each_database_keeps_its_own_bias_and_its_own_estimate():
         )
     lower, upper = pooled.database_spread.filter(model="factor").select("spread_lower", "spread_upper").row(0)
     assert lower < study.spread < upper
+
+
+def test_pooled_intervals_cover_shared_bias_only_when_it_is_modelled():
+    counts = growing_counts(1, np.ones((1, 150)), expected=300.0, n_databases=5, shared=0.7)
+    rows = counts.select("period_id", "database_id", "exposure_id", "outcome_id", "observed", "expected")
+    roles = {"outcomes": [f"o{index:04}" for index in range(150)], "negative_controls": "rest"}
+
+    def coverage(**model):
+        found = sp.fit(rows, **roles, databases="pool", **model).pairwise_posterior
+        return ((found["theta_lower"] < 0) & (found["theta_upper"] > 0)).mean()
+
+    assert coverage() > 0.9 > 0.8 > coverage(shared_bias=False)
+
+
+@pytest.mark.parametrize("bias_sd", [0.0, 0.4])
+def test_leaving_a_control_out_under_the_half_normal_prior_moves_tau_as_a_refit_does(bias_sd):
+    study = designed_study(np.random.default_rng(1), np.zeros((1, 1)), bias_sd)
+    counts, settings = study.counts.head(9), {"tau_sd": 0.5, "draws": 20_000}
+    result = sp.fit(counts, **study.roles, **settings)
+    control = result.control_influence.filter(family="normal").sort("tau_shift").row(-1, named=True)
+    without = sp.fit(counts.filter(pl.col("outcome_id") != control["outcome_id"]), **study.roles, **settings)
+    shift = result.bias_posterior["tau_mean"].item() - without.bias_posterior["tau_mean"].item()
+    assert control["tau_shift"] == pytest.approx(shift, abs=0.004)

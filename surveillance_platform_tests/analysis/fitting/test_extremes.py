@@ -45,6 +45,7 @@ def test_an_extreme_count_gets_its_posterior(observed, expected):
 def test_one_pair_and_no_events_at_all_can_be_fitted(model):
     counts = draw_study(0, shape=(1, 1), n_controls=6).counts.with_columns(observed=0.0, expected=0.01)
     result = sp.fit(counts, outcomes=["o0000"], negative_controls="rest", **model)
-    assert result.factor_posterior["status"].item() == "ok"
+    assert result.factor_posterior["status"].item() == "few_controls"
+    assert result.factor_posterior["rhat"].item() < 1.01
     assert result.pairwise_posterior["prob_theta_positive"].item() == pytest.approx(0.5, abs=0.03)
     assert result.bias_family_scores["gain"].abs().max() < 0.5

@@ -129,10 +129,12 @@ def test_exposures_that_are_nearly_always_given_together_cannot_be_told_apart():
 
 @pytest.mark.parametrize("expected", [3.0, 100.0])
 def test_the_detectable_rate_ratio_is_found_four_times_in_five(expected):
-    design = {"expected": expected, "spread": 0.0, "n_controls": 400}
-    detectable = run_tests(growing_counts(4, np.ones((1, 1)), **design))["detectable_rate_ratio"].item()
-    found = final_p_values(growing_counts(4, np.full((1, 2000), detectable), **design)) <= 0.05
-    assert found.mean() == pytest.approx(0.8, abs=0.05)
+    design = {"expected": expected, "n_controls": 400}
+    detectable = run_tests(growing_counts(4, np.ones((1, 3000)), **design))[
+        "detectable_rate_ratio"
+    ].to_numpy()
+    found = final_p_values(growing_counts(4, detectable[None], **design)) <= 0.05
+    assert found.mean() == pytest.approx(0.8, abs=0.03)
 
 
 def test_no_rate_ratio_is_detectable_from_two_events_split_between_equal_groups():

@@ -120,7 +120,9 @@ def test_maxsprt_signals_at_the_critical_value_of_the_plan_as_it_stood(counts, s
             found.select("maxsprt_signal", "calibrated_maxsprt_signal").to_numpy()
             == np.maximum.accumulate(verdicts)
         ).all()
-    assert tests["maxsprt_signal"].sum() > tests["calibrated_maxsprt_signal"].sum() > 0
+    assert (
+        0.2 < tests["maxsprt_signal"].mean() < 0.8 and 0.2 < tests["calibrated_maxsprt_signal"].mean() < 0.8
+    )
 
 
 def test_fit_gives_the_same_tests_whatever_the_seed_and_plans_for_its_range(counts, tests):
