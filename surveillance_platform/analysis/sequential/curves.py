@@ -65,6 +65,12 @@ def with_peak_at(curves: Floats, places: Integers) -> Floats:
     return curves - _parabolas(curves, places)[0][:, None] * GRID
 
 
+def median_bias(curves: Floats, places: Integers) -> Floats:
+    """How far an estimate at each place tends to fall short of the truth: for a count of n, 1 / (6 n)."""
+    below, here, above = (_parabolas(curves, places + step)[1] for step in (-1, 0, 1))
+    return np.clip((above - below) / (12 * SPACING[places] * np.maximum(here, 1e-9) ** 2), -0.5, 0.5)
+
+
 def blurred(curves: Floats, mean: float, sd: float) -> Floats:
     """The curve of x, where each of `curves` is that of x + N(mean, sd^2)."""
     scores = (GRID[:, None] - GRID - mean) / np.hypot(sd, 0.6 * SPACING[:, None])

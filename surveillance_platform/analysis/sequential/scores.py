@@ -15,7 +15,13 @@ from surveillance_platform.analysis.sequential.calibration import (
     pool,
 )
 from surveillance_platform.analysis.sequential.counts import maxsprt_inputs
-from surveillance_platform.analysis.sequential.curves import GRID, information, upper_tails, with_peak_at
+from surveillance_platform.analysis.sequential.curves import (
+    GRID,
+    information,
+    median_bias,
+    upper_tails,
+    with_peak_at,
+)
 from surveillance_platform.analysis.sequential.null_bias import NullBias
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.study import Settings
@@ -110,7 +116,8 @@ def _detectable(curves: Floats, bias: NullBias) -> Floats:
         margin = np.hypot(
             np.where(high < POWER, np.inf, powered) - GRID[places], centre - bias.quantile(1 - POWER)
         )
-        scores[:, trial], effects[:, trial] = bias.scores(tails), GRID[places] - centre + margin
+        scores[:, trial] = bias.scores(tails)
+        effects[:, trial] = GRID[places] + median_bias(curves, places) - centre + margin
     scores, effects = np.maximum.accumulate(scores, axis=1), np.maximum.accumulate(effects, axis=1)
     found = [np.interp(CRITICAL_SCORES, *each, right=np.inf) for each in zip(scores, effects, strict=True)]
     return np.nan_to_num(found, nan=np.inf, posinf=np.inf).reshape(len(curves), len(CRITICAL_SCORES))

@@ -66,8 +66,8 @@ def _add_shared_rates(overlaps: Overlaps, rate_ratios: Floats, rates: Floats) ->
 def information_matrix(likelihoods: Likelihoods, beta: Floats) -> sparse.csc_array:
     """Minus the second derivatives of the joint log likelihood, where the cells are counts."""
     overlaps, cells = likelihoods.overlaps, np.arange(len(beta))
-    owners = np.repeat(cells, np.diff(overlaps.starts.astype(np.int64)))
-    entries = np.repeat(np.arange(len(owners)), np.diff(overlaps.other_starts.astype(np.int64)))
+    owners = np.repeat(cells, np.diff(overlaps.starts).astype(np.int64))
+    entries = np.repeat(np.arange(len(owners)), np.diff(overlaps.other_starts).astype(np.int64))
     others = overlaps.others.astype(np.int64)
     rates = overlaps.expected * np.exp(beta[owners] + np.bincount(entries, beta[others], len(owners)))
     diagonal = likelihoods.terms[RATE] * np.exp(beta) + np.bincount(owners, rates, len(beta))

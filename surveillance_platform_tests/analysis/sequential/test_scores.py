@@ -123,8 +123,8 @@ def test_exposures_that_are_nearly_always_given_together_cannot_be_told_apart():
         )
         return run_tests(read_source(frame, parse_settings({})).likelihoods)["score"][0]
 
-    # The log rate ratio of a is log 3, with a variance of about 1 / (the events under one exposure alone).
-    assert score(0.5) > 4 and score(0.9975) == pytest.approx(np.log(3) * 2, rel=0.15)
+    # Only 3 events under a alone and 1 under b tell "a triples the rate" from "b does": an LLR of 2 log 3.
+    assert score(0.5) > 4 and score(0.9975) == pytest.approx(np.sqrt(4 * np.log(3)), rel=0.15)
 
 
 @pytest.mark.parametrize("expected", [3.0, 100.0])
