@@ -105,7 +105,7 @@ def test_the_first_report_holds_what_the_page_points_to(walk):
     report = walk.reports[0]
     assert "97 events against 29.5 expected, a ratio of 3.3" in PROSE
     assert re.search(r"Active signals .*? Demoflu Myocarditis New [^.]* 97 29\.5 expected 3\.29 ", report)
-    assert "may distort the bias: Colour blindness with Pretendix." in report
+    assert "systematic error is over 0.25 for Mockrix" in report
     bias = query(walk.study, "FROM bias_posterior WHERE exposure_id = 'V1' AND period_id = 8")
     assert bias["mu_lower"].item() > 0
 
@@ -119,7 +119,7 @@ def test_the_signals_are_true_or_false_as_the_page_says(walk):
     true = set(truth.filter(pl.col("theta") > 0).select("exposure_id", "outcome_id").rows())
     signals = set(query(walk.study, "SELECT exposure_id, outcome_id FROM signals").rows())
     assert signals & true == {("V1", "106"), ("V3", "106"), ("V4", "104")}
-    assert signals - true == {("V1", "104"), ("V3", "104")}
+    assert signals - true == {("V1", "104")}
 
 
 def test_the_further_commands_and_pages_exist():

@@ -154,7 +154,7 @@ def _caption(results: Results) -> str:
     rule = f" Pr: Pr(RR > {signal.min_rate_ratio:g}); a signal is over {signal.threshold:g}."
     if results.settings.calibrated:
         rule = (
-            f"\np: the calibrated test's of RR > {signal.min_rate_ratio:g}, over all periods; a signal is "
+            f"\np: of the calibrated test for RR > {signal.min_rate_ratio:g}, over all periods; a signal is "
             f"at most {signal.alpha:g}. q: p adjusted for all pairs.\n{false_alarms(results)}"
         ).rstrip()
     return f"\nRR: rate ratio, corrected for bias, with its 95% interval.{rule}{shown}"

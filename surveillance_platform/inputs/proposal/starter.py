@@ -56,8 +56,9 @@ def starter_toml(lines: Mapping[str, Sequence[str]]) -> str:
 
 def _meaning(field: FieldInfo) -> str:
     choices = [choice for choice in getattr(field.annotation, "__args__", ()) if isinstance(choice, str)]
-    options = f" One of {', '.join(map(json.dumps, choices))}." if choices else ""
-    return (field.description or "").replace("`", "") + options
+    text = (field.description or "").replace("`", "")
+    is_said = all(json.dumps(choice) in text for choice in choices)
+    return text if is_said else f"{text} One of {', '.join(map(json.dumps, choices))}."
 
 
 def comment(text: str) -> list[str]:
