@@ -22,9 +22,10 @@ from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.findings import verdict
 from surveillance_platform.report.pair_text import chance_text, ratio_text
 from surveillance_platform.report.period_text import name_periods, period_warnings
-from surveillance_platform.report.results import FAULTS, MODELS, PAIR, RAISED_BY, Results
+from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
 from surveillance_platform.report.sequential import false_alarms
 from surveillance_platform.tables import TABLES
+from surveillance_platform.tables.signals import CALIBRATED
 
 MOST_PAIRS = 24
 MOST_ISSUES = 20
@@ -32,6 +33,7 @@ WIDE_COLUMNS = 110
 
 # The report's cautions on the input and on a lowered rank, which have lines of their own here.
 _SAID_IN_FULL = re.compile("record below|was lowered")
+_RAISED_BY = {"both": "both models", CALIBRATED: "calibrated test"}
 _READ = (
     *("exposure_names", "outcome_names", "input_issues", "periods", "fits", "monitored_set"),
     *("bias_posterior", "control_influence", "factor_posterior", "pairwise_posterior"),
@@ -70,7 +72,7 @@ def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
     since = pl.format(
         "since period {} ({}){}",
         "first_period_id",
-        pl.col("model").replace_strict(RAISED_BY, default=pl.format("{} model", "model")),
+        pl.col("model").replace_strict(_RAISED_BY, default=pl.format("{} model", "model")),
         pl.when("active").then(pl.lit("")).otherwise(pl.lit(", but not at its latest period")),
     )
     lists = [
@@ -154,7 +156,7 @@ def _caption(results: Results) -> str:
     rule = f" Pr: Pr(RR > {signal.min_rate_ratio:g}); a signal is over {signal.threshold:g}."
     if results.settings.calibrated:
         rule = (
-            f"\np: of the calibrated test for RR > {signal.min_rate_ratio:g}, over all periods; a signal is "
+            f"\np: the calibrated test of RR > {signal.min_rate_ratio:g}, over all periods; a signal is "
             f"at most {signal.alpha:g}. q: p adjusted for all pairs.\n{false_alarms(results)}"
         ).rstrip()
     return f"\nRR: rate ratio, corrected for bias, with its 95% interval.{rule}{shown}"

@@ -83,8 +83,8 @@ def _on_systematic_error(results: Results) -> Iterator[str]:
     if len(large := results.in_panels(large_errors(results["systematic_error"])).sort("panel_order")):
         names = _some(large, pl.format("{} ({})", "panel", pl.col("expected_absolute_error").round(2)))
         yield (
-            f"The expected absolute systematic error is over {LARGE_ERROR} for {names}. The correction "
-            "allows for it, but only large risks can be told from so much bias."
+            f"The expected absolute systematic error is over {LARGE_ERROR} for {names}. It is corrected for, "
+            "but results then lean heavily on the negative controls."
         )
     if ignores_shared_bias(results["systematic_error"], results.settings):
         yield (

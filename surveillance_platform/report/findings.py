@@ -7,11 +7,15 @@ import polars as pl
 from surveillance_platform.analysis.decisions.signals import new_signals, withdrawn_signals
 from surveillance_platform.report.pair_text import LOOK, counted, describe_pairs
 from surveillance_platform.report.parts import Section, TextTable
-from surveillance_platform.report.results import FAULTS, PAIR, RAISED_BY, Results
+from surveillance_platform.report.results import FAULTS, PAIR, Results
 from surveillance_platform.report.sequential import describe_rule
+from surveillance_platform.tables.signals import CALIBRATED
 
 _NAMES = (pl.col("exposure").alias("Exposure"), pl.col("outcome").alias("Outcome"))
-_FIRST = pl.format("period {} ({})", "first_period_id", pl.col("model").replace(RAISED_BY))
+_BY_MODEL = pl.format(" ({})", pl.col("model").replace("both", "both models"))
+_FIRST = pl.format(
+    "period {}{}", "first_period_id", pl.when(model=CALIBRATED).then(pl.lit("")).otherwise(_BY_MODEL)
+)
 _RATIOS = "Rate ratios (RR) with 95% intervals, at each pair's latest period. Both models correct for bias."
 _NOTES = (
     "New: first recorded since the study's latest period landed. Where the models disagree, give weight to "
@@ -33,7 +37,9 @@ def verdict(results: Results) -> Verdict:
     active = results["signals"].filter("active")
     attention = len(results["needs_attention"].filter("active"))
     pairs = results.latest_by_pair
-    able = pairs.filter(status="ok").n_unique(PAIR)
+    # The calibrated test does not depend on the samplers.
+    judged = ["ok", "not_converged"] if results.settings.calibrated else ["ok"]
+    able = pairs.filter(pl.col("status").is_in(judged)).n_unique(PAIR)
     unable = pairs.n_unique(PAIR) - able
     if len(active):
         text = (

@@ -13,7 +13,6 @@ from surveillance_platform.analysis.decisions.signals import signal_probability
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
-from surveillance_platform.tables.signals import CALIBRATED
 
 REPORT_TABLES = (
     *("input_files", "input_issues", "exposure_names", "outcome_names", "true_effects", "true_bias"),
@@ -29,7 +28,6 @@ UNREAD_COLUMNS = ("point", "value", "gradient", "patterns")
 
 PAIR = ["exposure_id", "outcome_id"]
 MODELS = {"factor": "Factor model", "pairwise": "Pairwise model"}
-RAISED_BY = {"both": "both models", CALIBRATED: "calibrated test"}
 FAULTS = {"no_data": "No data", "few_controls": "Too few controls", "not_converged": "Not converged"}
 
 # These tables are long, and name no id that the others lack.

@@ -19,14 +19,14 @@ CALIBRATED = {"test": "calibrated", "looks": 2}
 def test_the_test_raises_the_signals_and_choosing_it_refits_nothing(small):
     land(small, 2, counts(2, fever_ratio=5))
     surveil("run", small)
-    # Too short a run to converge bars the probability rule, and is nothing to the test.
     configure(small, signal=CALIBRATED)
     assert fitted_by(small, lambda: surveil("run", small)) == set()
+    # Too short a run to converge bars the probability rule, and is nothing to the test.
     configure(small, signal=CALIBRATED, sampler={"draws": 10, "max_draws": 10})
     output = surveil("run", small).stdout
     signals = query(small, "SELECT exposure_id, outcome_id, first_period_id, model, active FROM signals")
     assert signals.rows() == [("a", "fever", 2, "calibrated", True)]
-    assert query(small, "FROM needs_attention").is_empty()
+    assert query(small, "FROM needs_attention").is_empty() and "could not be judged" not in output
     assert "among the 4 pairs tested, expect 0.2 false alarms so far." in output
     assert "past the planned" not in output and "5% chance of ever doing so" in (
         small / "report.html"

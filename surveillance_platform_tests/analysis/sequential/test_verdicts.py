@@ -3,6 +3,8 @@
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 from scipy import stats
 
 import surveillance_platform as sp
@@ -140,3 +142,31 @@ def test_fit_gives_the_same_tests_whatever_the_seed_and_plans_for_its_range(coun
     alone = sp.fit(frame, alpha=0.01, **common)
     assert alone.sequential_tests.select("period_id", "look", "alpha_spent").unique().rows() == [(6, 1, 0.01)]
     assert alone.systematic_error["status"].to_list() == ["ok"] * 3
+
+
+@given(
+    seed=st.integers(0, 1000),
+    log_expected=st.floats(-5, 16),
+    ratio=st.sampled_from([1e-6, 1.0, 1.01, 3.0, 1e6]),
+    shape=st.sampled_from(["counts", "comparator", "estimate", "profile"]),
+    n_databases=st.integers(1, 2),
+    kept=st.floats(0.5, 1),
+)
+def test_any_size_shape_and_gaps_give_sound_rows(seed, log_expected, ratio, shape, n_databases, kept):
+    design = {"looks": 3, "expected": np.exp(log_expected), "n_controls": 8, "n_databases": n_databases}
+    counts = growing_counts(seed, np.array([[ratio], [1.0]]), **design).sample(fraction=kept, seed=seed)
+    counts = counts.filter(pl.col("observed") > 0) if shape == "estimate" else counts
+    assume((counts["outcome_id"] < "x").any())
+    rows = run_tests(in_shape(counts, shape), looks=2)
+    tested = rows.filter(status="ok")
+    assert np.isfinite(tested.select("score", "boundary", "weight", "alpha_spent").to_numpy()).all()
+    assert (
+        tested.select(
+            (pl.col("p_value") > 0)
+            & (pl.col("p_value") <= pl.col("q_value") + 1e-12)
+            & (pl.col("q_value") <= 1)
+        )
+        .to_series()
+        .all()
+    )
+    assert (rows["detectable_rate_ratio"] > 1).all() and (rows["signal"] >= rows["evidence_stands"]).all()
