@@ -68,15 +68,15 @@ def coverage():
 
 
 def simulated():
-    print("Percent that signal at RR 1 / 2 / 4, in 40 studies of 4 exposures, 40 controls and 50 outcomes")
+    print("Percent that signal at RR 1 / 2 / 4, in 30 studies of 4 exposures, 40 controls and 50 outcomes")
     for looks in (12, 52):
         for expected in (SPARSE, 30.0, DENSE):
-            rates = signal_rates(40, 50, looks=looks, expected=expected)
+            rates = signal_rates(30, 50, looks=looks, expected=expected)
             print(f"{looks} looks, {expected:g} expected events: {percent(*rates.values())}", flush=True)
     print(
         "False alarms over all null pairs / those whose three siblings have RR 4, at 12 looks and 30 events"
     )
-    for share in (0.1, 0.5, 1.0):
+    for share in (0.1, 1.0):
         print(
             f"{share:.0%} of outcomes: {percent(*beside_real_siblings(40, 200, share, looks=12))}", flush=True
         )

@@ -95,8 +95,9 @@ def test_the_same_outcome_under_other_exposures_lends_strength():
         raised = pl.when(outcome_id="o0000").then((60 * ratio).round()).otherwise("observed")
         return run_tests(counts.with_columns(observed=raised)).row(0, named=True)
 
-    alone, shared = first_pair(1.0), first_pair(3.0)
-    assert alone["score"] == shared["score"] and shared["p_value"] < 0.7 * alone["p_value"]
+    alone, alike, far_larger = first_pair(1.0), first_pair(2.0), first_pair(9.0)
+    assert alone["score"] == alike["score"] and alike["p_value"] < 0.7 * alone["p_value"]
+    assert alike["p_value"] < far_larger["p_value"] < alone["p_value"]
 
 
 @pytest.mark.parametrize("shape", ["counts", "comparator"])
