@@ -8,6 +8,7 @@ The first two need SURVEIL_REFERENCE_DATA.
 import sys
 
 import polars as pl
+import rdata
 
 from surveillance_platform_tests import held_out
 from surveillance_platform_tests.benchmarks.measuring import real_data
@@ -25,6 +26,20 @@ def legend():
     return {analysis: rows.filter(analysis_id=analysis) for analysis in (7, 8)}
 
 
+def unseen():
+    """The negative controls of EmpiricalCalibration's two tables, on which nothing was chosen."""
+    for name, truth in (("grahamReplication", "trueLogRr"), ("sccs", "groundTruth")):
+        table = rdata.read_rda(real_data(f"ohdsi-exports/{name}.rda"), default_encoding="ascii")[name]
+        controls = table[table[truth] == 0].dropna()
+        rows = pl.DataFrame(
+            {"log_rr": controls["logRr"].to_numpy(), "se_log_rr": controls["seLogRr"].to_numpy()}
+        )
+        yield (
+            f"{name}, {len(rows)} controls",
+            rows.with_row_index("outcome_id").with_columns(exposure_id=1, period_id=1),
+        )
+
+
 def real():
     cases = {}
     for analysis, rows in legend().items():
@@ -34,6 +49,7 @@ def real():
         cases[f"EUMAEUS, seed {seed}"] = held_out.trials_of(
             pl.read_csv(real_data("eumaeus-ccae/counts.csv")), seed
         )
+    cases |= {name: held_out.trials_of(rows) for name, rows in unseen()}
     print(
         "False alarms at alpha 0.05 / 0.01; mean power at RR 1.5 / 2 / 4, scattered and shared; power at RR 4"
     )

@@ -1,6 +1,7 @@
 """Log likelihoods of any shape as curves on one grid of log rate ratios, and what a test reads there."""
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtr
 
 from surveillance_platform.inference.compiled import Floats, Integers
@@ -72,7 +73,12 @@ def median_bias(curves: Floats, places: Integers) -> Floats:
 
 
 def blurred(curves: Floats, mean: float, sd: float) -> Floats:
-    """The curve of x, where each of `curves` is that of x + N(mean, sd^2)."""
-    scores = (GRID[:, None] - GRID - mean) / np.hypot(sd, 0.6 * SPACING[:, None])
-    kernel = np.exp(-np.minimum(0.5 * scores**2, 300.0)) * SPACING[:, None]
-    return np.log(np.exp(np.maximum(resolved(curves)[0], -300.0)) @ (kernel / kernel.sum(axis=0)))
+    """The curve of x, where each of `curves` is that of b = x + N(mean, sd^2), with b at its likeliest.
+
+    A curve's slope at b is the result's at x = b - mean - sd^2 * slope. That is the integral over b for a
+    normal curve, and unlike a sum over the grid it holds for a sharp peak and far into the tails.
+    """
+    slopes = np.gradient(curves, GRID, axis=1, edge_order=2)
+    places = np.maximum.accumulate(GRID - mean - sd**2 * slopes, axis=1)
+    moved = np.array([np.interp(GRID, *each) for each in zip(places, slopes, strict=True)])
+    return cumulative_trapezoid(moved.reshape(curves.shape), GRID, axis=1, initial=0)

@@ -2,7 +2,7 @@
 
     bias[d, o] = centre[d] + shared[o] + own[d, o],   own ~ N(0, own_sd[d]^2)
 
-Each database's centre and own bias are integrated out of its likelihood, and the results are multiplied. The
+Each database's centre and own bias are taken out of its likelihood, and the results are multiplied. The
 controls are pooled in the same way, and the test is calibrated on them. So the estimates here only set the
 databases' weights: a poor one costs power, and leaves the false alarms as they are.
 """

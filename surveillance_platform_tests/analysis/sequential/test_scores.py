@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from surveillance_platform.analysis.sequential.curves import GRID, upper_tails
+from surveillance_platform.analysis.sequential.curves import GRID, blurred, upper_tails
 from surveillance_platform.analysis.sequential.null_bias import learn_null
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
@@ -127,9 +127,24 @@ def test_exposures_that_are_nearly_always_given_together_cannot_be_told_apart():
     assert score(0.5) > 4 and score(0.9975) == pytest.approx(np.sqrt(4 * np.log(3)), rel=0.15)
 
 
-@pytest.mark.parametrize("expected", [3.0, 100.0])
-def test_the_detectable_rate_ratio_is_found_four_times_in_five(expected):
-    design = {"expected": expected, "n_controls": 400}
+@pytest.mark.parametrize("error", [1e-5, 0.05, 2.0])
+def test_a_databases_own_bias_adds_to_its_variance(error):
+    [curve], [expected] = (
+        blurred(normal_curves([0.7], error), 0.2, 0.1),
+        normal_curves([0.5], np.hypot(error, 0.1)),
+    )
+    near = np.abs(GRID) < 8
+    assert (curve - curve.max())[near] == pytest.approx((expected - expected.max())[near], abs=1e-3)
+
+
+@pytest.mark.parametrize(("expected", "n_databases"), [(3.0, 1), (100.0, 1), (3000.0, 3)])
+def test_the_detectable_rate_ratio_is_found_four_times_in_five(expected, n_databases):
+    design = {
+        "expected": expected,
+        "n_controls": 400,
+        "n_databases": n_databases,
+        "shared": 0.9 * (n_databases > 1),
+    }
     detectable = run_tests(growing_counts(4, np.ones((1, 3000)), **design))[
         "detectable_rate_ratio"
     ].to_numpy()
