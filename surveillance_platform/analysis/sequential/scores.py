@@ -30,9 +30,7 @@ from surveillance_platform.tables.sequential import CALIBRATED_SCORES, CRITICAL_
 
 POWER = 0.8
 _PAIR = ["exposure_id", "outcome_id"]
-_TRIAL_ESTIMATES = np.array(
-    [0.0, 0.8, 1.5, 2.0, 2.5, 3.2, 4.0, 5.5, 8.0, 14.0, 40.0]
-)  # in SDs of an estimate
+_TRIAL_ESTIMATES = (0.0, 0.8, 1.5, 2.0, 2.5, 3.2, 4.0, 5.5, 8.0, 14.0, 40.0)  # in SDs of an estimate
 
 
 def score_period(
@@ -53,10 +51,8 @@ def score_pairs(
     with_power: bool = False,
 ) -> pl.DataFrame:
     """The calibrated test's own columns of `calibrated_scores`."""
-    cells, origin = (
-        included_likelihoods(likelihoods, monitored, OF_INTEREST),
-        math.log(settings.signal.min_rate_ratio),
-    )
+    cells = included_likelihoods(likelihoods, monitored, OF_INTEREST)
+    origin = math.log(settings.signal.min_rate_ratio)
     frames = [CALIBRATED_SCORES.empty().select(*_PAIR, "score", "information", "bias_sd", "detectable")]
     for exposure, ids, curves in curves_by_exposure(cells, origin):
         if null := calibration.nulls.get(exposure):

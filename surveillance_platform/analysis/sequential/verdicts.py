@@ -32,11 +32,12 @@ def sequential_tests(scores: pl.DataFrame, signal: SignalSettings) -> pl.DataFra
     rows = with_p_values(with_own_alphas(scores, signal.looks))
     boundary = boundary_at(signal.alpha * rows["weight"].fill_null(1.0).to_numpy(), rows["bounds"].to_numpy())
     rows = rows.with_columns(boundary=pl.Series(boundary, nan_to_null=True).round(_FIGURES))
-    overspent = pl.Series(
-        chance_at(np.full(len(rows), signal.alpha), rows["chances"].to_numpy())
-    ).round_sig_figs(3)
-    planned = signal.alpha * pl.col("look") / signal.looks
-    spent = pl.when(pl.col("look") > signal.looks).then(overspent.clip(signal.alpha)).otherwise(planned)
+    chances = pl.Series(chance_at(np.full(len(rows), signal.alpha), rows["chances"].to_numpy()))
+    planned, overspent = (
+        signal.alpha * pl.col("look") / signal.looks,
+        chances.round_sig_figs(3).clip(signal.alpha),
+    )
+    spent = pl.when(pl.col("look") > signal.looks).then(overspent).otherwise(planned)
     rows = rows.with_columns(
         pl.col("weight").round(_FIGURES),
         signal=(pl.col("p_value") <= signal.alpha).fill_null(False),
@@ -98,7 +99,7 @@ def _detectable(rows: pl.DataFrame) -> pl.Series:
 def _over_pairs(rows: pl.DataFrame) -> pl.DataFrame:
     """With `q_value` and `expected_false_alarms`, which also count the pairs whose data has ended."""
     latest, frames = rows.clear().select(*_PAIR, "p_value", "alpha_spent"), []
-    scaled = pl.col("p_value") * pl.len() / pl.int_range(1, pl.len() + 1)
+    scaled = pl.col("p_value") * (pl.len() / pl.int_range(1, pl.len() + 1))
     for period in rows.partition_by("period_id"):
         now = period.select(latest.columns).drop_nulls("p_value")
         latest = pl.concat([latest.join(now, on=_PAIR, how="anti"), now]).sort("p_value", *_PAIR)

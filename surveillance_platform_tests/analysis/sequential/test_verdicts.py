@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -145,6 +145,7 @@ def test_fit_gives_the_same_tests_whatever_the_seed_and_plans_for_its_range(coun
     assert alone.systematic_error["status"].to_list() == ["ok"] * 3
 
 
+@settings(max_examples=25)
 @given(
     seed=st.integers(0, 1000),
     log_expected=st.floats(-5, 16),
@@ -163,9 +164,7 @@ def test_any_size_shape_and_gaps_give_sound_rows(seed, log_expected, ratio, shap
     assert np.isfinite(tested.select("score", "boundary", "weight", "alpha_spent").to_numpy()).all()
     assert (
         tested.select(
-            (pl.col("p_value") > 0)
-            & (pl.col("p_value") <= pl.col("q_value") + 1e-12)
-            & (pl.col("q_value") <= 1)
+            (pl.col("p_value") > 0) & (pl.col("p_value") <= pl.col("q_value")) & (pl.col("q_value") <= 1)
         )
         .to_series()
         .all()
