@@ -15,6 +15,8 @@ VARIANTS = {
     'bias = "student_t"': {"bias": "student_t"},
     'bias = "mixture"': {"bias": "mixture"},
     'rank = "auto"': {"rank": "auto"},
+    "shared_bias = true": {"shared_bias": True},
+    'preset = "robust"': {"preset": "robust"},
     'inference = "joint"': {"inference": "joint"},
 }
 

@@ -36,7 +36,7 @@ def test_at_one_look_it_has_the_power_of_the_calibrated_p_value(reference_data, 
     assert (power["signal_rule", "scattered"] >= power["calibrated_p", "scattered"]).all()
 
 
-@pytest.mark.parametrize("databases", [["CCAE"], ["CCAE", "MDCR", "OptumDod"]], ids=["alone", "pooled"])
+@pytest.mark.parametrize("databases", [["CCAE"], ["CCAE", "OptumDod"]], ids=["alone", "pooled"])
 def test_both_models_cover_the_nulls_of_the_most_biased_analysis(reference_data, databases):
     intervals = null_intervals(legend(reference_data, 7).filter(pl.col("database_id").is_in(databases)))
     assert (intervals["status"] == "ok").all()

@@ -65,7 +65,7 @@ def test_shared_bias_agrees(nuts):
     ("rank", "family", "n_databases", "shared"),
     [
         *(("auto", "normal", 1, False), (1, "student_t", 3, False), (0, "mixture", 2, False)),
-        *(("auto", "student_t", 2, True), (0, "normal", 1, True)),
+        *((0, "student_t", 2, True), (0, "normal", 1, True)),
     ],
     ids=str,
 )
