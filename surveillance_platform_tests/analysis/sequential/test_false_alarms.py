@@ -13,7 +13,7 @@ from surveillance_platform_tests.sequential_studies import (
 )
 
 
-@pytest.mark.parametrize(("looks", "n_studies", "n_outcomes"), [(12, 10, 80), (52, 4, 120)])
+@pytest.mark.parametrize(("looks", "n_studies", "n_outcomes"), [(12, 10, 80), (52, 8, 80)])
 @pytest.mark.parametrize("expected", [SPARSE, DENSE])
 def test_over_many_looks(looks, n_studies, n_outcomes, expected):
     rates = signal_rates(n_studies, n_outcomes, looks=looks, expected=expected)
