@@ -17,10 +17,9 @@ CALIBRATED = {"test": "calibrated", "looks": 2}
 
 
 def test_the_test_raises_the_signals_and_choosing_it_refits_nothing(small):
-    land(small, 2, counts(2, fever_ratio=5))
-    surveil("run", small)
     configure(small, signal=CALIBRATED)
     assert fitted_by(small, lambda: surveil("run", small)) == set()
+    land(small, 2, counts(2, fever_ratio=5))
     # Too short a run to converge bars the probability rule, and is nothing to the test.
     configure(small, signal=CALIBRATED, sampler={"draws": 10, "max_draws": 10})
     output = surveil("run", small).stdout

@@ -13,10 +13,10 @@ from surveillance_platform_tests.sequential_studies import (
 )
 
 
-@pytest.mark.parametrize(("looks", "n_studies", "n_outcomes"), [(12, 10, 80), (52, 8, 80)])
 @pytest.mark.parametrize("expected", [SPARSE, DENSE])
-def test_over_many_looks(looks, n_studies, n_outcomes, expected):
-    rates = signal_rates(n_studies, n_outcomes, looks=looks, expected=expected)
+def test_over_twelve_looks(expected):
+    """The benchmark `false_alarms` also runs 52, which takes minutes."""
+    rates = signal_rates(10, 80, looks=12, expected=expected)
     assert 0.035 <= rates[1] <= 0.065
     assert rates[1] < rates[2] < rates[4]
 
