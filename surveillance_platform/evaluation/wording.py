@@ -58,7 +58,7 @@ def matched_power(tables: Mapping[str, pl.DataFrame]) -> Summary:
         json.loads(tables["evaluation_design"]["settings"].item()).get("signal", {}).get("test")
         == "calibrated"
     )
-    by_alpha = (*SET_BY_ALPHA, *["signal_rule"] * is_test)
+    by_alpha = (*SET_BY_ALPHA, "signal_rule") if is_test else SET_BY_ALPHA
     rows: dict[str, dict[str, str]] = {}
     ahead: dict[str, list[str]] = {}
     means: dict[str, list[str]] = {}

@@ -70,7 +70,7 @@ def findings(results: Results) -> Section:
         f"{describe_rule(results)} A signal is a reason to investigate, and not proof of harm: the more "
         "pairs and periods, the more false alarms."
     )
-    notes = _NOTES + _ON_TESTS * results.settings.calibrated
+    notes = _NOTES + _ON_TESTS if results.settings.calibrated else _NOTES
     signals = _signals(results)
     attention = _attention(results)
     return Section(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from surveillance_platform.analysis.fitting.bias_fit import ROW
 from surveillance_platform.analysis.fitting.grids import independent_shares, separate_likelihoods
 from surveillance_platform.analysis.monitored import bias_rows, included_likelihoods
 from surveillance_platform.analysis.sequential.correlation import correlations, mean_correlation
@@ -20,8 +21,7 @@ from surveillance_platform.tables.inputs import CONTROL
 from surveillance_platform.tables.sequential import SYSTEMATIC_ERROR
 
 DECIMALS = 6  # well past the quadrature's accuracy; the digits beyond can depend on the threads of BLAS
-_ROW = ["database_id", "exposure_id"]
-_SCORES = {**dict.fromkeys((*_ROW, "outcome_id"), pl.String()), "score": pl.Float64()}
+_SCORES = {**dict.fromkeys((*ROW, "outcome_id"), pl.String()), "score": pl.Float64()}
 
 
 class ExposureNull(NamedTuple):
@@ -58,16 +58,20 @@ def calibrate(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Sett
             alone_scores.append(
                 _scored(database, exposure, outcomes[own.outcomes[mine]], alone[-1], own.curves[mine])
             )
-        pooling = learn_pooling(own, alone) if len(databases) > 1 else None
-        pooled = pool(own, pooling)
-        nulls[exposure] = ExposureNull(databases, pooling, learn_null(pooled) if pooling else alone[0])
-        pooled_scores.append(_scored(None, exposure, outcomes, nulls[exposure].bias, pooled))
+        if len(databases) == 1:
+            nulls[exposure] = ExposureNull(databases, None, alone[0])
+            pooled_scores.append(alone_scores[-1].with_columns(database_id=pl.lit(None, pl.String)))
+        else:
+            pooling = learn_pooling(own, alone)
+            pooled = pooling.pool(own)
+            nulls[exposure] = ExposureNull(databases, pooling, learn_null(pooled))
+            pooled_scores.append(_scored(None, exposure, outcomes, nulls[exposure].bias, pooled))
 
-    schema = {**dict.fromkeys(_ROW, pl.String()), "expected_absolute_error": pl.Float64()}
+    schema = {**dict.fromkeys(ROW, pl.String()), "expected_absolute_error": pl.Float64()}
     found = pl.DataFrame(errors, schema, orient="row").with_columns(status=pl.lit("ok"))
     shared = correlations(pl.concat([pl.DataFrame(schema=_SCORES), *alone_scores]))
-    table = rows.join(found, on=_ROW, how="left", nulls_equal=True).join(
-        shared, on=_ROW, how="left", nulls_equal=True
+    table = rows.join(found, on=ROW, how="left", nulls_equal=True).join(
+        shared, on=ROW, how="left", nulls_equal=True
     )
     table = table.with_columns(
         pl.col(pl.Float64).round(DECIMALS),
@@ -83,7 +87,7 @@ def curves_by_exposure(
 ) -> Iterator[tuple[str, pl.DataFrame, Floats]]:
     """Each exposure, the ids of its rows, and their log likelihoods at `origin` plus the grid."""
     cells, shares = separate_likelihoods(likelihoods), independent_shares(likelihoods)
-    ids = likelihoods.select(*_ROW, "outcome_id").with_row_index("cell")
+    ids = likelihoods.select(*ROW, "outcome_id").with_row_index("cell")
     for rows in ids.partition_by("exposure_id"):
         own = rows["cell"].to_numpy().astype(np.int64)
         curves = log_likelihood(select_cells(cells, own), origin + GRID[:, None]) * shares[own]

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr, ndtri, stdtr
 
+from surveillance_platform.analysis.fitting.bias_fit import ROW
 from surveillance_platform.inference.compiled import Floats
 
-_ROW = ["database_id", "exposure_id"]
 _FEWEST = 5  # controls in common, for a correlation
 
 
@@ -20,8 +20,8 @@ class _Matrix(NamedTuple):
 
 def _matrix(scores: pl.DataFrame) -> _Matrix:
     """Correlations of the scores' normal ranks, so that no one wild control can make or break them."""
-    rows = scores.select(_ROW).unique().sort(_ROW)
-    cells = scores.join(rows.with_row_index("row"), on=_ROW, nulls_equal=True).select(
+    rows = scores.select(ROW).unique().sort(ROW)
+    cells = scores.join(rows.with_row_index("row"), on=ROW, nulls_equal=True).select(
         "row",
         column=pl.col("outcome_id").rank("dense") - 1,
         level=(pl.col("score").round(6).rank() / (pl.len() + 1)).over("row"),
@@ -46,7 +46,7 @@ def mean_correlation(scores: pl.DataFrame) -> float:
 def correlations(scores: pl.DataFrame) -> pl.DataFrame:
     """The columns of `systematic_error` on shared bias, from one period's control scores."""
     rows, correlation, weight = _matrix(scores)
-    databases, exposures = (rows[name].fill_null("").to_numpy() for name in _ROW)
+    databases, exposures = (rows[name].fill_null("").to_numpy() for name in ROW)
     weights = {
         "exposure_correlation": weight * (databases[:, None] == databases),
         "database_correlation": weight * (exposures[:, None] == exposures),
