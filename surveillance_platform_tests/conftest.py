@@ -15,9 +15,9 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """The files with the most tests have the quickest, so they go last, to keep every core busy."""
+    """Keep every core busy to the end: long files go first, and those with many quick tests last."""
     sizes = Counter(item.path for item in items)
-    items.sort(key=lambda item: (sizes[item.path], item.path))
+    items.sort(key=lambda item: (not item.get_closest_marker("long"), sizes[item.path], item.path))
 
 
 @pytest.fixture(scope="session")

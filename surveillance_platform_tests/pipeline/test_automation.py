@@ -18,6 +18,8 @@ from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.small_study import configure, counts, create, fitted_by, land, query, surveil
 
+pytestmark = pytest.mark.long
+
 
 class Daemon:
     def __init__(self, folder, instance):

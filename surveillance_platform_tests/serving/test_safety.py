@@ -30,6 +30,8 @@ from surveillance_platform_tests.small_study import (
     surveil,
 )
 
+pytestmark = pytest.mark.long
+
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
 CLIENT = """if True:
     import duckdb, sys

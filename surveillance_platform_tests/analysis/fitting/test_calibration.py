@@ -8,6 +8,8 @@ from surveillance_platform.analysis.fitting.bias_fit import fit_bias
 from surveillance_platform_tests.fitting import fit_one_model, prepare
 from surveillance_platform_tests.prior_studies import draw_study
 
+pytestmark = pytest.mark.long
+
 N_STUDIES = 100  # of 20 pairs: coverage has a standard error of about 0.006
 SHORT = {"chains": 2, "draws": 500, "max_draws": 500, "warmup": 200}
 DESIGNS = {
