@@ -43,11 +43,9 @@ def bias_parameters(n_rows, family="normal"):
 
 
 def mixture_density(deviation, weights, sds):
-    """The log density of a mixture of normals around zero."""
-    terms = [
-        pt.log(weight / sd) - 0.5 * (deviation / sd) ** 2 for weight, sd in zip(weights, sds, strict=True)
-    ]
-    return pt.logsumexp(pt.stack(terms), axis=0)
+    """The log density of a mixture of normals around zero. `logsumexp` is much slower to compile."""
+    parts = zip(weights, sds, strict=True)
+    return pt.log(sum(weight / sd * pt.exp(-0.5 * (deviation / sd) ** 2) for weight, sd in parts))
 
 
 def betas(effects, bias, shape, family="normal", centred=True):
