@@ -9,7 +9,7 @@ from surveillance_platform.analysis.screening import DEGENERATE, screen_controls
 from surveillance_platform.errors import InputError, NoDataError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
-from surveillance_platform.tables.inputs import CONTROL, MONITORED_SET, OF_INTEREST
+from surveillance_platform.tables.inputs import CONTROL, MONITORED_SET, OF_INTEREST, PAIR_COUNTS
 
 CELL = ["database_id", "exposure_id", "outcome_id"]
 HAS_DATA = "has data"
@@ -24,8 +24,8 @@ def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
     if data.likelihoods.is_empty():
         return MONITORED_SET.empty()
     check_roles(data, monitor)
-    cells = _cells_in_range(data.likelihoods, settings)
-    with_data = screen_controls(with_roles(cells, data.roles, monitor))
+    cells = _cells_in_range(data, settings)
+    with_data = screen_controls(with_roles(cells, data.flags, monitor))
     _check_overlaps(with_data)
     listed = pl.DataFrame({"outcome_id": monitor.outcomes or ()}, {"outcome_id": pl.String})
     outcomes = pl.concat(
@@ -35,7 +35,7 @@ def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
         ]
     ).unique()
     matrix = cells.select("period_id", "exposure_id").unique().join(outcomes, on="period_id")
-    absent = with_roles(matrix.join(cells, on=_PAIR_IN_PERIOD, how="anti"), data.roles, monitor)
+    absent = with_roles(matrix.join(cells, on=_PAIR_IN_PERIOD, how="anti"), data.flags, monitor)
     reason = pl.when("degenerate").then(pl.lit(DEGENERATE)).otherwise(pl.lit(HAS_DATA))
     pairs = pl.concat(
         [
@@ -81,6 +81,16 @@ def period_likelihoods(likelihoods: pl.DataFrame, period: int, settings: Setting
     return kept.with_columns(period_id=pl.lit(period, pl.Int64)).sort(CELL)
 
 
+def period_counts(counts: pl.DataFrame, period: int, settings: Settings) -> pl.DataFrame:
+    """One period's rows of `pair_counts`. A sum over databases is known only if each one's part is."""
+    rows = period_likelihoods(counts, period, settings)
+    rows = rows.with_columns(pl.col("observed_max").fill_null(pl.col("observed")))
+    sums = (pl.when(~pl.col(c.name).has_nulls()).then(pl.col(c.name).sum()) for c in PAIR_COUNTS.values)
+    is_masked = pl.col("observed_max") > pl.col("observed")
+    summed = rows.group_by(_PAIR_IN_PERIOD).agg(sums).with_columns(pl.when(is_masked).then("observed_max"))
+    return PAIR_COUNTS.conform(summed)
+
+
 def entering(monitored: pl.DataFrame) -> pl.DataFrame:
     """The rows that a fit reports on: those included, and the pairs of interest that it can only predict."""
     return monitored.filter(pl.col("included") | (pl.col("reason") == NO_DATA))
@@ -106,11 +116,11 @@ def bias_rows(monitored: pl.DataFrame) -> pl.DataFrame:
     return every.with_columns(counts).sort("database_id", "exposure_id")
 
 
-def _cells_in_range(likelihoods: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+def _cells_in_range(data: StudyData, settings: Settings) -> pl.DataFrame:
     monitor = settings.monitor
-    cells = likelihoods
+    cells = data.likelihoods
     if monitor.exposures is not None:
-        cells = cells.filter(pl.col("exposure_id").is_in(monitor.exposures))
+        cells = cells.filter(pl.col("exposure_id").is_in(data.exposures_of(monitor.exposures)))
     periods = periods_in_range(cells["period_id"].unique(), settings)
     return pl.concat([cells.clear(), *(period_likelihoods(cells, period, settings) for period in periods)])
 

@@ -4,11 +4,16 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from surveillance_platform.errors import SettingsError
+from surveillance_platform.errors import InputError, SettingsError, UsageError
 from surveillance_platform.inputs import StudyData
+from surveillance_platform.inputs.ids import id_order
+from surveillance_platform.inputs.issues import listed
+from surveillance_platform.inputs.study_data import NO_CONTROL
 from surveillance_platform.study.parsing import nearest
 from surveillance_platform.study.settings import MonitorSettings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+
+_PAIR = ["exposure_id", "outcome_id"]
 
 
 def check_roles(data: StudyData, monitor: MonitorSettings) -> None:
@@ -26,10 +31,37 @@ def check_roles(data: StudyData, monitor: MonitorSettings) -> None:
             "[monitor] negative_controls is required, as the input flags none: "
             'give a list, or "rest" for every outcome that is not of interest'
         )
-    if monitor.outcomes is None:
-        pairs = data.likelihoods.select("exposure_id", "outcome_id").unique()
-        if OF_INTEREST not in with_roles(pairs, data.roles, monitor)["role"]:
-            raise SettingsError("[monitor] outcomes is required, as the input flags no outcome of interest")
+    pairs = with_roles(data.likelihoods.select(*_PAIR, "shape").unique(), data.flags, monitor)
+    if monitor.outcomes is None and OF_INTEREST not in pairs["role"]:
+        raise _nothing_of_interest(data)
+    _refuse_control_exposures(pairs.filter(pl.col("shape") != "overlap"))
+
+
+def _nothing_of_interest(data: StudyData) -> UsageError:
+    flagged = data.roles.filter(role=OF_INTEREST)["outcome_id"].unique().sort().to_list()
+    names_one = pl.col("message").str.extract(", outcome (.*?), period ").is_in(flagged)
+    if (left_out := data.issues.filter(names_one, severity="left_out")).is_empty():
+        return SettingsError("[monitor] outcomes is required, as the input flags no outcome of interest")
+    file, message = left_out["file", "message"].row(0)
+    return InputError(
+        f"every outcome that the input flags as of interest ({listed(flagged)}) was left out. {file}: "
+        f"{message}. Wait for usable data, or list the outcomes in [monitor] to fit the bias alone"
+    )
+
+
+def _refuse_control_exposures(pairs: pl.DataFrame) -> None:
+    """Some designs take other exposures, with the same outcome, as their controls."""
+    of_interest, controls = (pairs.filter(role=role) for role in (OF_INTEREST, CONTROL))
+    if controls.is_empty() or controls.join(of_interest, on="exposure_id", how="semi").height:
+        return
+    if controls.join(of_interest, on="outcome_id", how="anti").is_empty():
+        targets, others = (sorted({*rows["exposure_id"]}, key=id_order) for rows in (of_interest, controls))
+        raise InputError(
+            f"exposure {listed(targets, 5)} has no negative controls: the input's controls are other "
+            f"exposures ({listed(others, 5)}) with the same outcome. Exposures as negative controls are not "
+            "supported. Add negative control outcomes; or give the estimates as a table in which the two "
+            "change places, with each exposure under outcome_id"
+        )
 
 
 def _check_known(ids: Sequence[str], known: frozenset[str], key: str) -> None:
@@ -41,20 +73,28 @@ def _check_known(ids: Sequence[str], known: frozenset[str], key: str) -> None:
 def with_roles(pairs: pl.DataFrame, flags: pl.DataFrame, monitor: MonitorSettings) -> pl.DataFrame:
     """The pairs that have a role, with it. A list in the settings replaces the input's flags for that role.
 
-    `"rest"` never takes in an outcome that the input flags as of interest: its effect would pass for bias.
+    `"rest"` never takes in an outcome that the input shows to be no control: its effect would pass for bias.
     """
     flag, outcome = pl.col("flag"), pl.col("outcome_id")
     controls = monitor.negative_controls
     if monitor.outcomes is not None:
         of_interest = outcome.is_in(monitor.outcomes)
-    elif controls != "rest" and set(flags["role"]) == {CONTROL}:
-        of_interest = ~outcome.is_in(flags["outcome_id"].implode())
-    else:
+    elif OF_INTEREST in flags["role"]:
         of_interest = flag == OF_INTEREST
-    listed = outcome.is_in(controls) if isinstance(controls, tuple) else pl.lit(False)
-    implied = flag.ne_missing(OF_INTEREST) if controls == "rest" else (flag == CONTROL) & (controls is None)
+    else:
+        is_other = ~outcome.is_in(flags["outcome_id"].implode()) & (
+            controls != "rest" and CONTROL in flags["role"]
+        )
+        of_interest = flag.eq_missing(NO_CONTROL) | is_other
+    is_listed = outcome.is_in(controls) if isinstance(controls, tuple) else pl.lit(False)
+    implied = (
+        flag.fill_null(CONTROL) == CONTROL if controls == "rest" else (flag == CONTROL) & (controls is None)
+    )
     role = (
-        pl.when(of_interest & ~listed).then(pl.lit(OF_INTEREST)).when(listed | implied).then(pl.lit(CONTROL))
+        pl.when(of_interest & ~is_listed)
+        .then(pl.lit(OF_INTEREST))
+        .when(is_listed | implied)
+        .then(pl.lit(CONTROL))
     )
     return _with_flags(pairs, flags).with_columns(role=role).drop("flag").drop_nulls("role")
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from surveillance_platform.cli import printable
+from surveillance_platform.errors import UsageError
 
 
 @click.command("check")
@@ -13,10 +14,12 @@ from surveillance_platform.cli import printable
 def command(folder: Path, show_all: bool) -> None:
     """Validate the study and its inbox, without fitting.
 
-    Prints the files, shapes, periods, exposures, controls and problems found. Exits 2 if it cannot run.
+    Prints the files and their problems, and then what it understood: the periods, comparisons, controls and
+    events, and the columns that it did not use. Exits 2 if the study cannot run.
     """
     from surveillance_platform.analysis.monitored import sets_to_fit
-    from surveillance_platform.cli.inventory import describe_input, describe_monitoring
+    from surveillance_platform.cli.inventory import describe_data, describe_files, describe_monitoring
+    from surveillance_platform.cli.problems import describe_problems, monitoring_warnings
     from surveillance_platform.inputs import read_inbox
     from surveillance_platform.inputs.truth import read_truth
     from surveillance_platform.study import load_study
@@ -28,9 +31,22 @@ def command(folder: Path, show_all: bool) -> None:
         from surveillance_platform.pipeline.resources import check_schedule
 
         check_schedule(study)
-    data = read_inbox(study)
-    # Printed first, since what the files hold is the best help with a wrong [monitor].
-    click.echo(printable("\n".join([f"Study {study.name}", *describe_input(data, None if show_all else 30)])))
-    monitored = sets_to_fit(data, study)
-    read_truth(study)
-    click.echo(printable("\n".join(describe_monitoring(data, monitored, study.settings))))
+    data, most = read_inbox(study), None if show_all else 30
+    click.echo(printable("\n".join([f"Study {study.name}", *describe_files(data, most)])))
+    try:
+        monitored = sets_to_fit(data, study)
+        read_truth(study)
+    except UsageError:
+        # What the files hold is the best help with a wrong [monitor].
+        lines = [
+            *describe_problems(data, ["the study cannot run; the error is below"], most),
+            *describe_data(data, study.settings, most),
+        ]
+        click.echo(printable("\n".join(lines)))
+        raise
+    lines = [
+        *describe_problems(data, monitoring_warnings(data, monitored, study.settings), most),
+        *describe_data(data, study.settings, most),
+        *describe_monitoring(data, monitored, most),
+    ]
+    click.echo(printable("\n".join(lines)))

@@ -28,7 +28,7 @@ _SOURCE = click.Path(exists=True, path_type=Path)
 def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) -> None:
     """Start a study: a commented study.toml and an inbox.
 
-    Nothing is overwritten, and nothing is written unless the files given with --from can be read.
+    Nothing is overwritten, and nothing is written if the files given with --from are faulty.
     """
     from surveillance_platform.inputs.proposal.from_files import Proposal, propose
     from surveillance_platform.inputs.proposal.starter import starter_toml

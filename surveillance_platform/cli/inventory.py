@@ -1,93 +1,132 @@
-"""What `surveil check` prints."""
+"""What `surveil check` found and understood, in lines that a user can verify."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 import polars as pl
 
-from surveillance_platform.analysis.monitored import CELL, NO_DATA, bias_rows
-from surveillance_platform.analysis.screening import DEGENERATE
+from surveillance_platform.analysis.monitored import bias_rows
 from surveillance_platform.inputs import StudyData
+from surveillance_platform.inputs.columns import CURVES, letters
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import counted, listed
+from surveillance_platform.inputs.rows.selection import where_line
+from surveillance_platform.inputs.study_data import NO_OUTCOME
+from surveillance_platform.report.analysis_text import analysis_lines
 from surveillance_platform.study import Settings
-from surveillance_platform.tables.inputs import OF_INTEREST
+from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+
+_FEW = 8
 
 
-def describe_input(data: StudyData, most: int | None) -> Iterator[str]:
-    """The files, what they hold together, and their problems: at most `most` lines of each."""
+def describe_files(data: StudyData, most: int | None) -> Iterator[str]:
     files = [(f["file"], f["shapes"] or "not used", f"{f['rows']:,}") for f in data.files.to_dicts()]
     if files:
-        yield from ["", *_table(("File", "Holds", "Rows"), files[:most]), *_rest(len(files), most)]
+        yield from ["", *_table(("File", "Holds", "Rows"), files[:most]), *rest(len(files), most)]
+
+
+def describe_data(data: StudyData, settings: Settings, most: int | None) -> Iterator[str]:
+    """The likelihoods, periods, comparisons and events, and how the columns were taken."""
     rows = data.likelihoods
-    if rows.height:
-        shapes = rows["shape"].value_counts().sort("shape").iter_rows()
-        databases = sorted(rows["database_id"].drop_nulls().unique())
-        yield ""
-        yield f"Likelihoods: {', '.join(f'{count:,} {shape}' for shape, count in shapes)}"
-        yield f"Periods: {_spans(rows['period_id'])}"
-        yield f"Exposures: {rows['exposure_id'].n_unique():,}"
-        yield f"Outcomes: {rows['outcome_id'].n_unique():,}"
-        yield from [f"Databases: {listed(databases)}"] if databases else []
-    yield from ["", "Problems:" if data.issues.height else "Problems: none"]
-    worst_first = data.issues.sort(pl.col("severity") == "info", "severity", maintain_order=True)
-    for issue in worst_first.to_dicts()[:most]:
-        row = "" if issue["row"] is None else f", row {issue['row']}"
-        yield f"  {issue['severity'].replace('_', ' ')}: {issue['file']}{row}: {issue['message']}"
-    yield from _rest(data.issues.height, most)
-
-
-def describe_monitoring(data: StudyData, monitored: pl.DataFrame, settings: Settings) -> Iterator[str]:
-    """Each exposure's periods, and its controls and outcomes of interest at the last of them."""
-    fewest = settings.monitor.min_controls
-    controls = pl.concat(
-        bias_rows(rows).with_columns(period_id=period) for (period,), rows in monitored.group_by("period_id")
+    if rows.is_empty():
+        return
+    shapes = rows["shape"].value_counts().sort("shape").iter_rows()
+    yield from ["", "What was understood"]
+    yield f"Likelihoods: {', '.join(f'{count:,} {shape}' for shape, count in shapes)}"
+    yield f"Periods: {_periods(data.periods)}"
+    yield from [] if settings.input.cumulative else ["  Counts are per period, and are added up over them."]
+    yield from [f"Rows kept: {where_line(settings.input.where)}"] if settings.input.where else []
+    yield f"Exposures: {rows['exposure_id'].n_unique():,}"
+    yield f"Outcomes: {rows['outcome_id'].n_unique():,}"
+    if databases := sorted(rows["database_id"].drop_nulls().unique(), key=id_order):
+        yield f"Databases: {listed(databases)}"
+    fitted = data.comparisons.join(rows, on="exposure_id", how="semi", maintain_order="left")
+    yield from (
+        f"Analysis: {line}" for line in analysis_lines(fitted, dict(data.exposure_names.rows()), most)
     )
-    of_interest = monitored.filter(role=OF_INTEREST)
-    names = dict(data.exposure_names.iter_rows())
-    lines, warnings = [], []
-    groups = controls.sort("period_id").partition_by("exposure_id", "database_id", as_dict=True)
-    for exposure, database in sorted(groups, key=lambda key: (id_order(str(key[0])), key[1] or "")):
-        looks = groups[exposure, database]
-        name = f"{names[exposure]} ({exposure})" if exposure in names else str(exposure)
-        name += f" in {database}" if database else ""
-        last = of_interest.filter("included", exposure_id=exposure, period_id=looks["period_id"][-1])
-        n_outcomes = last["database_id"].eq_missing(database).sum()
-        lines.append((name, _spans(looks["period_id"]), str(looks["n_controls"][-1]), str(n_outcomes)))
-        if (few := looks.filter(pl.col("n_informative") < fewest)).height:
-            warnings.append(
-                f"{name} has under {fewest} controls, too few to signal, in period {_spans(few['period_id'])}"
-                + (
-                    "; some have too little data to count"
-                    if (few["n_informative"] < few["n_controls"]).any()
-                    else ""
-                )
-            )
+    repeated = data.flags.filter(role=NO_OUTCOME)
+    yield f"Events: {_events(data.counts.join(repeated, on='outcome_id', how='anti'))}"
+    yield from _columns(data.columns, most)
+
+
+def _periods(periods: pl.DataFrame) -> str:
+    ids, labels, last_day = periods["period_id"], periods["label"].to_list(), periods["end_date"][-1]
+    ending = f"; the last ends on {last_day:%d %B %Y}".replace(" 0", " ") if last_day else ""
+    if labels == ids.cast(pl.String).to_list():
+        return spans(ids) + ending
+    shown = labels if len(labels) <= _FEW else [*labels[:4], "...", *labels[-2:]]
+    return f"{', '.join(shown)} ({len(labels):,} in this order, as period_id {ids[0]} to {ids[-1]}{ending})"
+
+
+def _events(counts: pl.DataFrame) -> str:
+    latest = counts.filter(
+        pl.col("period_id") == pl.col("period_id").max().over("database_id", "exposure_id", "outcome_id")
+    )
+    known = latest.drop_nulls("observed")
+    if known.is_empty():
+        return "not given, as the input holds no counts"
+    least, most = known["observed"].sum(), known["observed_max"].fill_null(known["observed"]).sum()
+    parts = [f"{least:,.0f}{f' to {most:,.0f}' if most != least else ''} observed"]
+    parts += [] if known["expected"].has_nulls() else [f"{known['expected'].sum():,.1f} expected"]
+    pairs = (
+        "all pairs"
+        if known.height == latest.height
+        else f"the {known.height:,} of {latest.height:,} pairs with counts"
+    )
+    return f"{' and '.join(parts)}, over {pairs}, each at its last period"
+
+
+def _columns(columns: pl.DataFrame, most: int | None) -> Iterator[str]:
+    meanings = columns.drop_nulls()["heading", "read_as"].unique(maintain_order=True).rows()
+    meanings = [
+        (text, name) for text, name in meanings if letters(text) != letters(name) and name not in CURVES
+    ]
+    if renamed := [f"{heading} as {name}" for heading, name in meanings]:
+        yield f"Columns read: {', '.join(renamed)}"
+    files = defaultdict(list)
+    unused = columns.filter(pl.col("read_as").is_null()).group_by("file", maintain_order=True).agg("heading")
+    for file, headings in unused.iter_rows():
+        files[listed(headings, most or len(headings))].append(file)
+    yield f"Columns not used:{'' if files else ' none'}"
+    for headings, own in [*files.items()][:most]:
+        others = f" and {counted(len(own) - 1, 'other table')}" if len(own) > 1 else ""
+        yield f"  {headings} (in {own[0]}{others})"
+    yield from rest(len(files), most)
+
+
+def describe_monitoring(data: StudyData, monitored: pl.DataFrame, most: int | None) -> Iterator[str]:
+    """The outcomes in each role; and each exposure's periods, with its outcomes at the last of them."""
+    names = dict(data.outcome_names.iter_rows())
+    roles = {"Negative controls": CONTROL, "Outcomes of interest": OF_INTEREST}
+    groups = {title: {*monitored.filter(role=role)["outcome_id"]} for title, role in roles.items()}
+    if others := {*data.likelihoods["outcome_id"].unique()} - {*monitored["outcome_id"].unique()}:
+        groups["Not monitored"] = others
+    for title, ids in groups.items():
+        shown = [f"{names[each]} ({each})" if each in names else each for each in sorted(ids, key=id_order)]
+        yield f"{title}: {len(ids):,}" + (f" ({listed(shown, _FEW if most else len(shown))})" if ids else "")
+    of_interest, lines = monitored.filter("included", role=OF_INTEREST), []
+    for name, looks in exposure_looks(data, monitored):
+        last = of_interest.join(
+            looks.tail(1), on=["period_id", "database_id", "exposure_id"], nulls_equal=True
+        )
+        lines.append((name, spans(looks["period_id"]), str(looks["n_controls"][-1]), str(last.height)))
     if lines:
         yield from ["", *_table(("Exposure", "Periods", "Controls", "Outcomes of interest"), lines)]
         yield "Controls and outcomes are those with data at the exposure's last period."
-    else:
-        warnings.append(f'no pair enters any period under rule = "{settings.monitor.rule}"')
-    warnings += _gaps(data, monitored, settings)
-    yield from ["", *(f"Warning: {warning}." for warning in warnings)]
-    yield f"The study is valid: {counted(monitored['period_id'].n_unique(), 'period')} to fit."
+    yield from ["", f"The study is valid: {counted(monitored['period_id'].n_unique(), 'period')} to fit."]
 
 
-def _gaps(data: StudyData, monitored: pl.DataFrame, settings: Settings) -> Iterator[str]:
-    of_interest = monitored.filter(role=OF_INTEREST)
-    if of_interest.is_empty():
-        yield "no outcome of interest is chosen, so only the bias is fitted; see [monitor] outcomes"
-    unfitted = of_interest.filter(~pl.col("included").any().over("outcome_id"))
-    for (outcome,), rows in unfitted.sort("outcome_id").group_by("outcome_id", maintain_order=True):
-        reasons = [reason.replace(NO_DATA, "no data") for reason in sorted(rows["reason"].unique())]
-        yield f"no data on outcome {outcome} enters any period ({'; '.join(reasons)})"
-    left_out = monitored.filter(reason=DEGENERATE).sort(*CELL)
-    for (database, exposure, outcome), rows in left_out.group_by(CELL, maintain_order=True):
-        control = f"negative control {outcome} of exposure {exposure}{f' in {database}' if database else ''}"
-        yield f"{control} is left out of period {_spans(rows['period_id'])}: {DEGENERATE}; check its data"
-    known = set(data.likelihoods["outcome_id"].unique())
-    controls = settings.monitor.negative_controls
-    if isinstance(controls, tuple) and (absent := sorted(set(controls) - known, key=id_order)):
-        yield f"there is no data on negative control {listed(absent)}"
+def exposure_looks(data: StudyData, monitored: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
+    """Each exposure, in each database, by name, with its `bias_rows` in order of period."""
+    controls = pl.concat(
+        bias_rows(rows).with_columns(period_id=pl.lit(period, pl.Int64))
+        for (period,), rows in monitored.group_by("period_id")
+    )
+    names = dict(data.exposure_names.iter_rows())
+    groups = controls.sort("period_id").partition_by("exposure_id", "database_id", as_dict=True)
+    for exposure, database in sorted(groups, key=lambda key: (id_order(str(key[0])), id_order(key[1] or ""))):
+        name = f"{names[exposure]} ({exposure})" if exposure in names else str(exposure)
+        yield name + (f" in {database}" if database else ""), groups[exposure, database]
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
@@ -95,16 +134,18 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
 
 
-def _rest(count: int, most: int | None) -> list[str]:
+def rest(count: int, most: int | None) -> list[str]:
     return [f"  and {count - most:,} more, which --all lists"] if most is not None and count > most else []
 
 
-def _spans(periods: Iterable[int]) -> str:
-    """Like `1-4, 7`."""
+def spans(periods: Iterable[int]) -> str:
+    """Like `1-4, 7`; or, for dates that would make a long list, the first and last."""
     runs: list[list[int]] = []
     for period in sorted(set(periods)):
         if runs and period == runs[-1][-1] + 1:
             runs[-1].append(period)
         else:
             runs.append([period])
+    if len(runs) > _FEW:
+        return f"{sum(map(len, runs)):,} from {runs[0][0]} to {runs[-1][-1]}"
     return ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)

@@ -36,6 +36,7 @@ _SAID_IN_FULL = re.compile("record below|was lowered")
 _RAISED_BY = {"both": "both models", CALIBRATED: "calibrated test"}
 _READ = (
     *("exposure_names", "outcome_names", "input_issues", "periods", "fits", "monitored_set"),
+    *("comparisons", "pair_estimates"),
     *("bias_posterior", "control_influence", "factor_posterior", "pairwise_posterior"),
     *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
 )
@@ -56,6 +57,7 @@ def print_latest_period(store: Store, folder: Path) -> None:
     for lines, style in _signal_lists(results):
         show(lines, style)
     show([f"{store.plan.study.name}: {verdict(results).text}"], "bold")
+    show([f"Analysis: {line}" for line in results.analyses])
     if not results.posterior.is_empty():
         console.print(_latest_table(results, console.width < WIDE_COLUMNS))
         show([_caption(results)], "dim")

@@ -39,7 +39,7 @@ class ParseCache:
     in_use: set[Path] = field(default_factory=set)
 
     def entry(self, label: str, digest: str) -> Path:
-        reading = self.settings.input.model_dump(include={"where", "decimal"})
+        reading = self.settings.input.model_dump(exclude={"cumulative", "period_format"}, exclude_unset=True)
         key = json.dumps([_reader_version(), label, digest, reading], sort_keys=True)
         path = self.folder / f"{hashlib.sha256(key.encode()).hexdigest()}.parsed"
         self.in_use.add(path)
@@ -53,16 +53,20 @@ class ParseCache:
         except Exception:  # absent or damaged in any way: the file is parsed again
             return None
         parts = [
-            Part(label, kind, pl.read_ipc(io.BytesIO(frame)), tuple(holds), is_summary)
-            for frame, (label, kind, holds, is_summary) in zip(frames, manifest["parts"], strict=True)
+            Part(label, kind, pl.read_ipc(io.BytesIO(frame)), tuple(holds), headings, tuple(unused), summary)
+            for frame, (label, kind, holds, headings, unused, summary) in zip(
+                frames, manifest["parts"], strict=True
+            )
         ]
         issues = Issues([Issue(*issue) for issue in manifest["issues"]])
-        return Contents(parts, issues, {name: set(values) for name, values in manifest["seen"].items()})
+        seen = {name: set(values) for name, values in manifest["seen"].items()}
+        return Contents(parts, issues, seen, set(manifest["exposures"]))
 
     def store(self, entry: Path, contents: Contents) -> None:
         """Save an entry if the folder allows it. Reading works as well without."""
         manifest = {
-            "parts": [(part.label, part.kind, part.holds, part.is_summary) for part in contents.parts],
+            "parts": [(p.label, p.kind, p.holds, p.headings, p.unused, p.is_summary) for p in contents.parts],
+            "exposures": sorted(contents.exposures),
             "issues": contents.issues.found,
             "seen": {name: sorted(values) for name, values in contents.seen.items()},
         }

@@ -6,16 +6,19 @@ from collections.abc import Iterator
 from pathlib import Path, PurePath
 
 from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.periods import named_periods, without_periods
 from surveillance_platform.study import Study
 
 _UNFINISHED = (".part", ".partial", ".filepart", ".crdownload", ".download", ".tmp", "~")
 _SYSTEM = ("thumbs.db", "desktop.ini", "__macosx")
 _DOCUMENT = re.compile(
     r"\.(pdf|docx?|pptx?|rtf|md|html?|png|jpe?g|svg|log|r|rmd|py|sql|toml|ya?ml|sha256|md5)$"
-    r"|^(readme|licen[cs]e|notes?|log)(\.txt)?$",
+    r"|(specifications?|settings)\.json$|^(readme|licen[cs]e|notes?|log)(\.txt)?$",
     re.IGNORECASE,
 )
-_PERIOD = re.compile(r"period[ _=-]?(?:id[ _=-]?)?([0-9]{1,15})(?![0-9])", re.IGNORECASE)
+# A Strategus results folder has one of these for each module. Three of them hold what is needed.
+_MODULE = re.compile(r"([A-Z][A-Za-z]+)Module(_\d+)?")
+_NEEDED_MODULES = ("CohortMethod", "SelfControlledCaseSeries", "CohortGenerator")
 
 
 def inbox_files(study: Study) -> list[Path]:
@@ -64,12 +67,16 @@ def label_of(path: PurePath) -> str:
     return os.fsencode(path.as_posix()).decode(errors="backslashreplace")
 
 
-def named_periods(label: str) -> list[int]:
-    """The distinct periods in the names of a file, its folders and its sheet, as in `period_07`."""
-    return sorted({int(digits) for digits in _PERIOD.findall(label)})
+def is_of_another_module(label: str) -> bool:
+    """Whether a file is in a Strategus folder, and is no table of a module that is read."""
+    *folders, name = label.split("/")
+    modules = [found[1] for folder in folders if (found := _MODULE.fullmatch(folder))]
+    is_table = re.search(r"\.(csv|zip|gz|parquet)$", name, re.IGNORECASE)
+    return bool(modules) and not (modules[-1] in _NEEDED_MODULES and is_table)
 
 
 def period_folder(folder: Path) -> PurePath:
-    """The folder's name if it is like `period_07`, as its files then need it; else an empty path."""
+    """The folder's name if it is like `period_07` or `2021-03`, as its files then need it; else empty."""
     name = folder.absolute().name
-    return PurePath(name if name.lower().startswith("period") and named_periods(name) else "")
+    is_period = name.lower().startswith("period") or not without_periods(name)
+    return PurePath(name if is_period and named_periods(name) else "")

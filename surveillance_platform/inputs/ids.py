@@ -4,11 +4,20 @@ import math
 import re
 import unicodedata
 from decimal import Decimal
+from typing import TypeVar
 
 import polars as pl
 
 # `21184.0`, `21184,0` and R's `1e+05`. Not `21.000`, which may be grouped digits, nor the code `1E5`.
 _WHOLE_NUMBER = re.compile(r"-?(0|[1-9]\d*)[.,]0(0|000+)?|-?[1-9]([.,]\d+)?[eE]\+\d\d?", re.ASCII)
+# What `where`, and the columns of a comparison, call a blank.
+NONE = "none"
+_TOTAL = (
+    r"(?i)^\W*((grand |sub-? ?)?totals?|sum|overall|combined|pooled|both( sexes)?|persons|meta-? ?analysis"
+    r"|(all|any|total)([ _](outcome|case|event|adverse event|aesi|control|age|age group"
+    r"|sex|gender|dose|site|region|database|period|month|week|strat)(s|es|a)?)?)\W*$"
+)
+_Cells = TypeVar("_Cells", pl.Series, pl.Expr)
 _ABSENT = {"", "NA", "NaN", "nan", "NULL", "#N/A"}
 
 
@@ -45,6 +54,11 @@ def clean_id_sets(cells: pl.Series) -> pl.Series:
     members = [{clean_id(part) or "" for part in cell.split(";")} - {""} for cell in distinct]
     cleaned = pl.Series([";".join(sorted(ids)) or None for ids in members], dtype=pl.String)
     return cells.replace_strict(distinct, cleaned, default=None, return_dtype=pl.String)
+
+
+def is_total(cells: _Cells) -> _Cells:
+    """Whether text says that its row is the sum of others."""
+    return cells.str.contains(_TOTAL)
 
 
 def id_order(value: str) -> tuple[bool, int, str]:

@@ -13,6 +13,14 @@ from surveillance_platform.tables.inputs import INPUT_ISSUES
 Severity = Literal["info", "warning", "left_out"]
 
 
+class Unsettled(InputError):
+    """The files leave a question open. `lines` are the settings under [input] that could each answer it."""
+
+    def __init__(self, message: str, *lines: str) -> None:
+        super().__init__(message)
+        self.lines = lines
+
+
 class Issue(NamedTuple):
     file: str
     row: int | None

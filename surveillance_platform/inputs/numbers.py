@@ -17,7 +17,7 @@ _MISSING += ["#div/0!", "#value!", "#num!", "#ref!", "#name?"]
 _TYPOGRAPHY = {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 _TYPOGRAPHY |= {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,<"}
 _OTHER = {".": ",", ",": "."}
-_WHOLE = (*COUNTS, *PERSON_TIMES)
+_WHOLE = (*COUNTS, *PERSON_TIMES, "doses")
 
 Locate = Callable[[str, int], str]
 

@@ -16,6 +16,10 @@ class Part:
     kind: str
     rows: pl.DataFrame
     holds: tuple[str, ...]
+    # The heading of each column of the table, by its name in `rows`.
+    headings: dict[str, str] = field(default_factory=dict)
+    # The headings that were given no meaning.
+    unused: tuple[str, ...] = ()
     # A table of OHDSI estimates, which gives way to the profiles of the same export.
     is_summary: bool = False
 
@@ -32,5 +36,9 @@ class Part:
 class Contents:
     parts: list[Part] = field(default_factory=list)
     issues: Issues = field(default_factory=Issues)
-    # The values met in each column that `where` names.
+    # The values met under each key of `where`.
     seen: dict[str, set[str]] = field(default_factory=dict)
+    # Every exposure met in a table that `where` took rows from.
+    exposures: set[str] = field(default_factory=set)
+    # The bytes kept so far.
+    size: int = 0

@@ -14,6 +14,7 @@ from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.assembly.merging import assemble
 from surveillance_platform.inputs.cache import ParseCache
+from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.frames import frame_table, is_pandas, pandas_columns
 from surveillance_platform.inputs.discovery import files_under, label_of, period_folder, why_ignored
@@ -136,5 +137,5 @@ def _read_file(
 
 def _parse(path: Path, label: str, settings: Settings) -> Contents:
     issues = Issues()
-    with closing(file_tables(path, label, issues)) as tables:
+    with closing(file_tables(path, label, Headings(settings.input), issues)) as tables:
         return extract(tables, label, settings, issues)

@@ -1,10 +1,18 @@
 """What reading a study's input yields."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import polars as pl
 
 from surveillance_platform.tables import inputs
+
+# The roles of `StudyData.other_flags`. Neither is ever taken as a control by `"rest"`.
+NO_CONTROL = "no_control"
+NO_OUTCOME = "no_outcome"  # a total, or a second spelling
+PERIODS = pl.Schema({"period_id": pl.Int64(), "label": pl.String(), "end_date": pl.Date()})
+COUNTS = pl.Schema({"database_id": pl.String(), **inputs.PAIR_COUNTS.schema})
+COLUMNS = pl.Schema(dict.fromkeys(("file", "heading", "read_as"), pl.String()))
 
 
 @dataclass(frozen=True)
@@ -20,3 +28,19 @@ class StudyData:
     # Every exposure and outcome that has a row of data, even if all its rows were left out.
     exposure_ids: frozenset[str] = frozenset()
     outcome_ids: frozenset[str] = frozenset()
+    other_flags: pl.DataFrame = field(default_factory=inputs.INPUT_ROLES.empty)
+    comparisons: pl.DataFrame = field(default_factory=inputs.COMPARISONS.empty)
+    periods: pl.DataFrame = field(default_factory=PERIODS.to_frame)
+    # The rows of `pair_counts` for each database, one for each likelihood.
+    counts: pl.DataFrame = field(default_factory=COUNTS.to_frame)
+    # The headings of tables of data and lists. `read_as` is null for one that was not used.
+    columns: pl.DataFrame = field(default_factory=COLUMNS.to_frame)
+
+    @property
+    def flags(self) -> pl.DataFrame:
+        """`roles`, and the outcomes that the input shows to be no controls."""
+        return pl.concat([self.roles, self.other_flags])
+
+    def exposures_of(self, ids: Collection[str]) -> list[str]:
+        """These exposures, and every comparison that has one of them as its target."""
+        return [*ids, *self.comparisons.filter(pl.col("target_id").is_in(list(ids)))["exposure_id"]]

@@ -10,7 +10,7 @@ from surveillance_platform.analysis.fitting.fingerprints import (
     effects_fingerprint,
     frame_hash,
 )
-from surveillance_platform.analysis.monitored import period_likelihoods, sets_to_fit
+from surveillance_platform.analysis.monitored import period_counts, period_likelihoods, sets_to_fit
 from surveillance_platform.inputs import StudyData, read_inbox
 from surveillance_platform.inputs.truth import read_truth
 from surveillance_platform.study import Settings, Study
@@ -23,6 +23,7 @@ class PeriodPlan:
     settings: Settings
     likelihoods: pl.DataFrame
     monitored: pl.DataFrame
+    counts: pl.DataFrame
     _effects: dict[tuple[str, int | None], str] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -68,7 +69,12 @@ def load_plan(study: Study) -> Plan:
     data = read_inbox(study)
     by_period = sets_to_fit(data, study).partition_by("period_id", as_dict=True)
     periods = {
-        period: PeriodPlan(settings, period_likelihoods(data.likelihoods, period, settings), monitored)
+        period: PeriodPlan(
+            settings,
+            period_likelihoods(data.likelihoods, period, settings),
+            monitored,
+            period_counts(data.counts, period, settings),
+        )
         for (period,), monitored in sorted(by_period.items())
     }
     return Plan(study, data, read_truth(study), periods)

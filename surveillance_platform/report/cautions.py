@@ -8,6 +8,7 @@ from surveillance_platform.analysis.decisions.protocol import ignores_shared_bia
 from surveillance_platform.analysis.screening import DEGENERATE
 from surveillance_platform.report.pair_text import counted
 from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.tables.inputs import OF_INTEREST
 from surveillance_platform.tables.sequential import LARGE_ERROR
 
 _MOST_NAMED = 5
@@ -50,6 +51,17 @@ def _on_data(results: Results) -> Iterator[str]:
     ):
         count = counted(len(stopped), "pair")
         yield f"Data stops before the exposure's latest period for {count}: {_pairs(stopped)}."
+    beyond = results.estimates_for(results["monitored_set"].filter("included", role=OF_INTEREST))
+    if len(
+        beyond := pairs.join(beyond.filter(pl.col("beyond_grid") > 0), on=["period_id", *PAIR]).unique(PAIR)
+    ):
+        end = pl.format(
+            "{} with {} (over {})", "outcome", "exposure", pl.col("beyond_grid").exp().round_sig_figs(3)
+        )
+        yield (
+            "The uncorrected rate ratio lies beyond its profile's grid, so the corrected one may be far "
+            f"too low, for {_some(beyond.sort('exposure_order', 'outcome_order'), end)}."
+        )
     ended = results.named(results.latest_looks).filter(pl.col("period_id") < max(results.periods, default=0))
     if len(ended):
         names = _some(ended.sort("exposure_order"), pl.format("{} (period {})", "exposure", "period_id"))

@@ -37,6 +37,7 @@ def render_report(tables: Mapping[str, pl.DataFrame], study: Study, warnings: Se
     return environment.from_string(_asset("report.html")).render(
         study=study,
         facts=_facts(results),
+        analyses=results.analyses,
         verdict=verdict(results),
         cautions=list(dict.fromkeys([*warnings, *cautions(results)])),
         sections=sections,
@@ -54,8 +55,10 @@ def _facts(results: Results) -> list[str]:
     if not periods:
         return []
     outcomes, controls = (pairs.filter(role=role)["outcome_id"].n_unique() for role in (OF_INTEREST, CONTROL))
+    labels = dict(results["periods"]["period_id", "label"].drop_nulls().rows())
+    first, last = (labels.get(period, period) for period in (periods[0], periods[-1]))
     return [
-        f"Period {periods[0]}" if len(periods) == 1 else f"Periods {periods[0]} to {periods[-1]}",
+        f"Period {first}" if len(periods) == 1 else f"Periods {first} to {last}",
         *([counted(len(results.databases), "database")] if results.databases else []),
         counted(pairs["exposure_id"].n_unique(), "exposure"),
         f"{counted(outcomes, 'outcome')} of interest",

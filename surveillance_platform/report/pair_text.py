@@ -90,16 +90,21 @@ def _own(results: Results, table: str, looks: pl.DataFrame) -> pl.DataFrame:
 
 def _uncorrected(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
     rows = _own(results, "pair_estimates", looks)
-    texts = [
-        f"{'no estimate' if peak is None else ratio_text(peak)} "
-        f"({0 if lower is None else ratio_text(lower)} to {'∞' if upper is None else ratio_text(upper)})"
-        for peak, lower, upper in rows.select("log_rr", "log_rr_lower", "log_rr_upper").iter_rows()
-    ]
+    texts = []
+    for peak, lower, upper, end in rows["log_rr", "log_rr_lower", "log_rr_upper", "beyond_grid"].iter_rows():
+        is_over = end is not None and end > 0
+        estimate = (
+            ratio_text(peak) if peak is not None else f"over {ratio_text(end)}" if is_over else "no estimate"
+        )
+        interval = (
+            f"{0 if lower is None else ratio_text(lower)} to {'∞' if upper is None else ratio_text(upper)}"
+        )
+        texts.append(f"{estimate} ({interval})" + ("\nbeyond its profile's grid" if is_over else ""))
     return _cells(rows, texts)
 
 
 def _events(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
-    rows = _own(results, "likelihoods", looks).drop_nulls("observed")
+    rows = results["pair_counts"].join(looks, on=LOOK, how="semi").drop_nulls("observed")
     texts = [
         f"{least:,.10g}"
         + ("" if most is None else f" to {most:,.10g}")

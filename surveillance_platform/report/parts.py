@@ -1,8 +1,10 @@
 """What a report is made of: sections, which hold figures and tables. Every string in them is plain text."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any
+from functools import lru_cache, wraps
+from typing import Any, ParamSpec
 
 import altair as alt
 import polars as pl
@@ -12,6 +14,28 @@ from surveillance_platform.report.theme import CONFIG
 # A chart built on this is given its figure's rows, less those that the selectors rule out.
 ROWS = alt.NamedData(name="rows")
 
+Drawing = dict[str, Any]
+"""A chart as a Vega-Lite specification, with no rows, title or theme."""
+
+_Shape = ParamSpec("_Shape")
+
+
+def drawing(build: Callable[_Shape, alt.TopLevelMixin]) -> Callable[_Shape, Drawing]:
+    """For a function that makes a chart from hashable arguments, and from nothing else.
+
+    Altair takes up to a tenth of a second over a layered chart, and the same one is wanted again by every
+    view that is exported, so the latest are kept.
+    """
+    kept: Callable[..., Drawing] = lru_cache(maxsize=32)(
+        lambda *args, **kwargs: build(*args, **kwargs).to_dict(validate=False)
+    )
+
+    @wraps(build)
+    def draw(*args: _Shape.args, **kwargs: _Shape.kwargs) -> Drawing:
+        return deepcopy(kept(*args, **kwargs))
+
+    return draw
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -20,13 +44,13 @@ class Figure:
     `selectors` maps columns of the first frame in `data` to their labels. The chart shows one choice of
     them at a time, in the frame's order. A later frame that lacks such a column is not filtered by it.
     `note` is drawn under the title, so it stays with an exported figure; `caption` is for the page.
-    A chart that is slow to build is given as a function, which is called only if the figure is drawn.
+    `chart` is called only if the figure is drawn.
     """
 
     name: str
     title: str
     caption: str
-    chart: alt.TopLevelMixin | Callable[[], alt.TopLevelMixin]
+    chart: Callable[[], Drawing]
     data: Sequence[pl.DataFrame]
     selectors: Mapping[str, str] = field(default_factory=dict)
     note: str = ""
@@ -40,8 +64,7 @@ class Figure:
     def template(self) -> dict[str, Any]:
         """The Vega-Lite specification, without its rows."""
         title = {"text": self.title, "subtitle": self.note.splitlines()}
-        chart = self.chart() if callable(self.chart) else self.chart
-        return chart.to_dict(validate=False) | {"title": title, "config": CONFIG}
+        return self.chart() | {"title": title, "config": CONFIG}
 
     def spec(self, choice: Mapping[str, str] | None = None) -> dict[str, Any]:
         """A whole Vega-Lite specification, for one of `choices`; by default the first."""

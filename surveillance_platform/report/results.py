@@ -10,13 +10,14 @@ import polars as pl
 import polars.selectors as cs
 
 from surveillance_platform.analysis.decisions.signals import signal_probability
+from surveillance_platform.report.analysis_text import analysis_lines
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
 
 REPORT_TABLES = (
     *("input_files", "input_issues", "exposure_names", "outcome_names", "true_effects", "true_bias"),
-    *("likelihoods", "pair_estimates", "monitored_set"),
+    *("comparisons", "periods", "likelihoods", "pair_counts", "pair_estimates", "monitored_set"),
     *("bias_posterior", "bias_draws", "bias_family_scores", "control_influence"),
     *("factor_posterior", "pairwise_posterior", "effect_quantiles", "probability_heatmap"),
     *("endpoint_precision", "rank_sensitivity", "rank_posterior", "database_effects", "database_spread"),
@@ -90,6 +91,14 @@ class Results:
     def periods(self) -> list[int]:
         """The study's periods, in order."""
         return sorted({*self["monitored_set"]["period_id"].unique(), *self.posterior["period_id"].unique()})
+
+    @cached_property
+    def analyses(self) -> list[str]:
+        """What was fitted, in a line for each analysis."""
+        fitted = self["comparisons"].join(
+            self["monitored_set"], on="exposure_id", how="semi", maintain_order="left"
+        )
+        return analysis_lines(fitted, dict(self._labels["exposure"]["exposure_id", "exposure"].rows()))
 
     @cached_property
     def latest_by_pair(self) -> pl.DataFrame:

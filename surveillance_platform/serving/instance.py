@@ -3,6 +3,9 @@
 import json
 import os
 import shutil
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import dagster as dg
@@ -56,8 +59,25 @@ def instance_home(folder: Path) -> Path:
     return home
 
 
-def open_instance(home: Path) -> dg.DagsterInstance:
-    return dg.DagsterInstance.from_config(str(home))
+@contextmanager
+def open_instance(home: Path) -> Iterator[dg.DagsterInstance]:
+    with _event_log_kept_open(home), dg.DagsterInstance.from_config(str(home)) as instance:
+        yield instance
+
+
+@contextmanager
+def _event_log_kept_open(home: Path) -> Iterator[None]:
+    """Hold an idle connection to a study's own event log. It blocks no reader and no writer.
+
+    Dagster connects anew for each query. When the last connection closes, SQLite empties its write-ahead log
+    into the database and deletes it, and the next query has to make another.
+    """
+    path = home / "history" / "event_log.db"
+    with ExitStack() as stack:
+        with suppress(sqlite3.Error):  # there is none, or Dagster will say what is wrong with it
+            connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True)
+            stack.enter_context(closing(connection)).execute("PRAGMA schema_version").fetchall()
+        yield
 
 
 def _prepared(home: Path) -> Path:

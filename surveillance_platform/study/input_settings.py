@@ -1,5 +1,6 @@
 """The `[input]` section: how to read the inbox."""
 
+import re
 from typing import Literal
 
 from pydantic import Field, StrictBool, StrictStr, field_validator
@@ -13,7 +14,20 @@ class InputSettings(Section):
     """How to read the inbox."""
 
     where: Where = Field(
-        default_factory=dict, description="Keep only rows with these values; a list allows several."
+        default_factory=dict,
+        description='Keep only rows with these values; a list allows several, and `"none"` a blank.',
+    )
+    columns: dict[str, StrictStr] = Field(
+        default_factory=dict,
+        description="Headings that are not the usual ones: our name on the left, and yours on the right.",
+    )
+    strata: tuple[StrictStr, ...] = Field(
+        default=(), description="Columns over which counts are added up, such as age group and sex."
+    )
+    ignore: tuple[StrictStr, ...] = Field(default=(), description="Columns to read as if they were absent.")
+    period_format: StrictStr | None = Field(
+        default=None,
+        description="How periods are written, in the codes of `strptime`, where that is in doubt.",
     )
     cumulative: StrictBool = Field(
         default=True, description="`false` says that counts are per period, to be summed."
@@ -27,7 +41,7 @@ class InputSettings(Section):
         "Default: the one named `ncLikelihoods`.",
     )
     exposure_id: Id = Field(
-        default="exposure", description="The id to give the exposure of EvidenceSynthesis lists."
+        default="exposure", description="The id to give the exposure of a table or list that names none."
     )
 
     @field_validator("where")
@@ -36,3 +50,10 @@ class InputSettings(Section):
         if () in where.values():
             raise ValueError("an empty list would keep no row")
         return where
+
+    @field_validator("period_format")
+    @classmethod
+    def _gives_a_period(cls, form: str | None) -> str | None:
+        if form is not None and not (re.search("%[YyG]", form) and re.search("%[mbBjV]", form)):
+            raise ValueError('it needs a year, and a month (%m, %b) or an ISO week (%V), like "%d/%m/%Y"')
+        return form

@@ -30,7 +30,12 @@ LIKELIHOODS = Table(
     "Each pair's cumulative likelihood, in the exact form that is fitted. Columns of other shapes are null.",
     key=(PERIOD, _SOURCE, EXPOSURE, OUTCOME),
     values=(
-        Column("shape", TEXT, "`counts`, `comparator`, `estimate`, `profile` or `overlap`."),
+        Column(
+            "shape",
+            TEXT,
+            "`counts`, `comparator`, `estimate`, `profile` or `overlap`. Counts whose plain sum would "
+            "mislead become a profile.",
+        ),
         Column("observed", NUMBER, "Events among the exposed; for a masked count, the least it can be."),
         Column("observed_max", NUMBER, "The most that a masked count can be; null when the count is exact."),
         Column("expected", NUMBER, "Events expected at a rate ratio of 1."),
@@ -52,6 +57,24 @@ LIKELIHOODS = Table(
     ),
 )
 
+PAIR_COUNTS = Table(
+    "pair_counts",
+    "Each pair's cumulative counts, added up over strata and databases. Null where the input gives none.",
+    key=(PERIOD, EXPOSURE, OUTCOME),
+    values=(
+        Column("observed", NUMBER, "Events among the exposed; with masked counts, the least they can be."),
+        Column("observed_max", NUMBER, "The most that they can be; null when the count is exact."),
+        Column(
+            "expected",
+            NUMBER,
+            "Events expected at a rate ratio of 1; against a comparator, at its rate in each stratum and "
+            "period. Null where rows with no events are absent.",
+        ),
+        Column("doses", NUMBER, "Doses given."),
+        Column("person_days", NUMBER, "Exposed person-time, where its heading gives the unit."),
+    ),
+)
+
 LIKELIHOOD_GRID = Table(
     "likelihood_grid",
     "Each pair's log likelihood on a grid: a profile's own points, or 41 points from log 0.1 to log 10.",
@@ -64,11 +87,20 @@ PAIR_ESTIMATES = Table(
     "What each pair's own likelihood says, with no prior and no correction for bias.",
     key=(PERIOD, _SOURCE, EXPOSURE, OUTCOME),
     values=(
-        Column("log_rr", NUMBER, "Maximum-likelihood log rate ratio; null with no peak, as at zero events."),
+        Column(
+            "log_rr",
+            NUMBER,
+            "Maximum-likelihood log rate ratio; null if no peak is known, as at zero events.",
+        ),
         Column("se_log_rr", NUMBER, "Its standard error, from the curvature at the peak."),
         Column("log_rr_lower", NUMBER, "Lower end of the 95% likelihood interval; null if unbounded."),
         Column("log_rr_upper", NUMBER, "Upper end of the 95% likelihood interval; null if unbounded."),
         Column("log_likelihood_ratio", NUMBER, "Of the best rate ratio of at least 1, against 1."),
+        Column(
+            "beyond_grid",
+            NUMBER,
+            "For a profile that is highest at an end of its grid: that end, beyond which `log_rr` lies.",
+        ),
     ),
 )
 
@@ -105,6 +137,22 @@ OUTCOME_NAMES = Table(
     "Names of outcomes, where the input gives them.",
     key=(OUTCOME,),
     values=(Column("outcome_name", TEXT, "The outcome's name."),),
+    partitioned=False,
+)
+
+COMPARISONS = Table(
+    "comparisons",
+    "What was fitted as each exposure. A column is null where the input does not have it.",
+    key=(EXPOSURE,),
+    values=(
+        Column("target_id", TEXT, "The exposure's id in the input, which several comparisons may share."),
+        Column("method", TEXT, "The study design."),
+        Column("analysis_id", TEXT, "The analysis."),
+        Column("comparator_id", TEXT, "What the target is compared with."),
+        Column("nesting_cohort_id", TEXT, "The cohort that both are drawn from, or `none`."),
+        Column("risk_window", TEXT, "The risk window; in a case series, its `covariate_analysis_id`."),
+        Column("description", TEXT, "All that in words, with the names that the input gives."),
+    ),
     partitioned=False,
 )
 

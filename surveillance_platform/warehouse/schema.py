@@ -30,6 +30,7 @@ _SCALARS: dict[DataTypeClass, str] = {
     pl.Int64: "BIGINT",
     pl.Float64: "DOUBLE",
     pl.Boolean: "BOOLEAN",
+    pl.Date: "DATE",
     pl.Datetime: "TIMESTAMP",
 }
 

@@ -1,5 +1,6 @@
 """Controls and cells that carry no evidence, or false evidence, must not decide anything."""
 
+import math
 import tomllib
 
 import numpy as np
@@ -7,6 +8,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ndtr
 
 import surveillance_platform as sp
 from surveillance_platform.analysis.decisions.signals import find_signals
@@ -141,3 +143,21 @@ def test_the_reference_cases(reference_data, preset, case, statuses, n_signals):
     )
     assert set(result.factor_posterior["status"]) == statuses
     assert n_signals in (None, len(signals_of(result)))
+
+
+def test_a_profile_that_rises_steeply_past_its_grid_is_a_step_and_signals():
+    grid = np.linspace(-2.3, 2.3, 21)
+    steep = 400 * grid - 300 * np.logaddexp(0, grid - 4) - 50 * np.logaddexp(0, grid - 2)
+    curves = [steep, *(n * grid - 50 * np.exp(grid) for n in (44, 47, 50, 50, 52, 55, 58, 46))]
+    ids = {"exposure_id": 1, "outcome_id": range(len(curves)), "period_id": 1}
+    profiles = pl.DataFrame({**ids, "point": [grid] * len(curves), "value": curves})
+    result = sp.fit(profiles, outcomes=[0], negative_controls="rest")
+    assert signals_of(result) == [("1", "0")] and result.factor_posterior["status"].item() == "ok"
+
+    # Given a draw of the bias, the likelihood of theta is the chance that beta is past the grid.
+    theta, (mu, tau) = np.linspace(0, 8, 1601), result.bias_draws["mu", "tau"][::20].to_numpy().T[..., None]
+    density = np.exp(-(theta**2) / 2) * ndtr((theta + mu - 2.3) / tau)
+    below = (density.cumsum(axis=1) / density.sum(axis=1, keepdims=True)).mean(axis=0)
+    found = result.pairwise_posterior.row(0, named=True)
+    error = math.sqrt(0.25 / found["ess_bulk"])
+    assert np.interp(found["theta_median"], theta, below) == pytest.approx(0.5, abs=4 * error)

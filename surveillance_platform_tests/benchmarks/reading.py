@@ -1,6 +1,6 @@
 """Memory and time to read a large EUMAEUS export, of which `where` keeps one analysis.
 
-    python -m surveillance_platform_tests.benchmarks.reading [--gigabytes 1] [--containers csv zip parquet]
+    python -m surveillance_platform_tests.benchmarks.reading [--gigabytes 1] [--containers csv zip ...]
 
 Each reading runs in a process of its own, so that its peak memory is its own. Exits 1 if any takes 1 GiB.
 """
@@ -9,10 +9,13 @@ import argparse
 import itertools
 import multiprocessing
 import resource
+import shutil
+import sqlite3
 import sys
 import tempfile
 import time
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +26,7 @@ from surveillance_platform.study import Settings, load_study
 
 TOML = '[input]\nwhere = { method = "HistoricalComparator", analysis_id = 1 }\n'
 MOST_MIB = 1024
+CONTAINERS = ["csv", "zip", "parquet", "sqlite", "duckdb", "dta"]
 
 
 def analysis():
@@ -53,11 +57,24 @@ def write_export(path, size):
 
 
 def pack(export, container, inbox):
+    import duckdb  # here, so that the process that is measured does not load them
+    import pandas as pd
+    import pyreadstat
+
     if container == "csv":
         (inbox / export.name).hardlink_to(export)
     elif container == "zip":
         with zipfile.ZipFile(inbox / "results.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             archive.write(export, export.name)
+    elif container == "sqlite":
+        with closing(sqlite3.connect(inbox / "results.sqlite")) as connection:
+            for rows in pd.read_csv(export, chunksize=20_000):
+                rows.to_sql("likelihood_profile", connection, index=False, if_exists="append")
+    elif container == "duckdb":
+        with duckdb.connect(inbox / "results.duckdb") as connection:
+            connection.read_csv(str(export)).create("likelihood_profile")
+    elif container == "dta":
+        pyreadstat.write_dta(pl.read_csv(export), inbox / "likelihood_profile.dta")
     else:
         pl.scan_csv(export).sink_parquet(inbox / "likelihood_profile.parquet")
 
@@ -87,9 +104,7 @@ def time_frames():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--gigabytes", type=float, default=1)
-    parser.add_argument(
-        "--containers", nargs="+", choices=["csv", "zip", "parquet"], default=["csv", "zip", "parquet"]
-    )
+    parser.add_argument("--containers", nargs="+", choices=CONTAINERS, default=CONTAINERS)
     options = parser.parse_args()
     peaks = []
     with tempfile.TemporaryDirectory() as scratch:
@@ -105,6 +120,7 @@ def main():
                 kept, seconds, peak = apart(measure, folder)
                 print(f"{container:8}{reading:7}{kept:,} profiles kept {seconds:6.1f} CPU s {peak:6.0f} MiB")
                 peaks.append(peak)
+            shutil.rmtree(folder)
     time_frames()
     return max(peaks) >= MOST_MIB
 

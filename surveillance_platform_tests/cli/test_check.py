@@ -37,6 +37,39 @@ def test_it_prints_what_it_found(study):
     assert not (study / "results.duckdb").exists()
 
 
+def test_it_ends_with_what_it_understood(tmp_path):
+    table = counts().select(
+        vaccine="exposure_id", event="outcome_id", cases="observed", expected="expected", clerk=pl.lit("AB")
+    )
+    files = {f"inbox/{month} 2021.csv": table.with_columns(comparator_id=9) for month in ("March", "April")}
+    summary = surveil("check", write(tmp_path, {"study.toml": TOML, **files})).stdout
+    for line in (
+        r"Periods: March-2021, April-2021 \(.* the last ends on 30 April 2021\)",
+        "Analysis: against 9",
+        "Events: 1,619 observed and 1,477.4 expected, .*",
+        "Columns read: vaccine as exposure_id, event as outcome_id, cases as observed",
+        r"  clerk \(in April 2021.csv and 1 other table\)",
+        r"Negative controls: 6 \(1, 2, 3, 4, 5, 6\)",
+    ):
+        assert re.search(f"(?m)^{line}$", summary.partition("What was understood")[2]), line
+
+
+def test_a_total_is_not_counted_again(tmp_path):
+    table = counts().with_columns(pl.col("outcome_id").cast(str))
+    total = table[:1].with_columns(
+        outcome_id=pl.lit("Total"), **table["observed", "expected"].sum().to_dict()
+    )
+    study = write(tmp_path, {"study.toml": TOML, "inbox/a.csv": pl.concat([table, total])})
+    assert "Events: 1,619 observed" in surveil("check", study).stdout
+
+
+@pytest.mark.parametrize(("toml", "exit_code"), [(TOML, 0), (TOML.replace("7", "70"), 2)])
+def test_an_error_or_an_exposure_with_no_controls_is_a_problem(tmp_path, toml, exit_code):
+    table = pl.concat([counts(), counts().tail(1).with_columns(pl.col("exposure_id") + 1)])
+    result = surveil("check", write(tmp_path, {"study.toml": toml, "inbox/a.csv": table}))
+    assert result.exit_code == exit_code and "Problems:\nWarning: " in result.stdout
+
+
 def test_long_lists_are_cut_unless_all_is_asked(study):
     write(study, {f"inbox/{number}.part": "" for number in range(40)})
     assert "and 12 more, which --all lists" in surveil("check", study).stdout

@@ -56,6 +56,24 @@ def test_from_files_settles_analyses_and_databases(tmp_path):
     assert surveil("check", tmp_path / "study").exit_code == 0
 
 
+def test_from_files_keeps_an_exposure_that_the_first_analysis_lacks(tmp_path):
+    rows = [(1, 1), (1, 2), (2, 2), (3, 3)]
+    frames = [counts().with_columns(exposure_id=exposure, analysis_id=n) for exposure, n in rows]
+    write(tmp_path, {"a.csv": pl.concat(frames)})
+    assert surveil("init", tmp_path / "study", "--from", tmp_path / "a.csv").exit_code == 0
+    assert "Exposures: 3\n" in surveil("check", tmp_path / "study").stdout
+
+
+def test_from_files_proposes_strata_and_leaves_a_doubt_to_the_user(tmp_path):
+    table = pl.concat(counts().with_columns(Sex=pl.lit(sex)) for sex in "FM")
+    write(tmp_path, {"a.csv": table, "b.csv": table.with_columns(period_id=pl.lit("01/02/2021"))})
+    assert surveil("init", tmp_path / "a", "--from", tmp_path / "a.csv").exit_code == 0
+    assert load_study(tmp_path / "a").settings.input.strata == ("Sex",)
+    assert "only you can settle" in surveil("init", tmp_path / "b", "--from", tmp_path / "b.csv").stdout
+    assert '# period_format = "%m/%d/%Y"\n' in (tmp_path / "b/study.toml").read_text()
+    assert surveil("check", tmp_path / "b").exit_code == 2
+
+
 def test_from_lists_takes_the_longer_for_the_controls(tmp_path):
     profile = pd.DataFrame({"point": GRID, "value": poisson(3, 5)})
     (tmp_path / "lists").mkdir()

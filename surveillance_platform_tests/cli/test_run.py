@@ -54,7 +54,11 @@ def test_periods_and_force_fit_just_what_is_named_and_the_rest_is_marked(small):
     outputs = []
     fitted = fitted_by(small, lambda: outputs.append(surveil("run", small, "--periods", "2-2", "--force")))
     assert fitted == {(2, "bias"), (2, "factor"), (2, "pairwise")}
-    assert query(small, "FROM periods").rows() == [(1, "stale"), (2, "current"), (3, "missing")]
+    assert query(small, "SELECT period_id, status FROM periods").rows() == [
+        (1, "stale"),
+        (2, "current"),
+        (3, "missing"),
+    ]
     for text in (outputs[0].stdout, (small / "report.html").read_text(encoding="utf-8")):
         assert "out of date: period 1." in text and "not yet fitted: period 3." in text
 

@@ -4,7 +4,11 @@ import re
 import tomllib
 from pathlib import Path
 
+import polars as pl
+
 from surveillance_platform.inputs import limits
+from surveillance_platform.inputs.columns import meaning_of
+from surveillance_platform.inputs.periods import read_periods
 from surveillance_platform.study import parse_settings
 from surveillance_platform_tests.inputs.samples import read
 
@@ -17,10 +21,32 @@ def examples(language):
 
 def test_each_example_reads_cleanly(inbox):
     found = [read(inbox({"example.csv": text})) for text in examples("csv")]
-    shapes = ["counts", "comparator", "estimate", "profile", "profile", "overlap", "names"]
+    shapes = ["counts", "counts", "comparator", "estimate", "profile", "profile", "overlap", "names"]
     assert [data.files["shapes"].item() for data in found] == shapes
-    assert all(data.issues.is_empty() for data in found)
+    assert all(
+        data.issues.filter(~pl.col("message").str.starts_with("worked out")).is_empty() for data in found
+    )
     assert all(parse_settings(tomllib.loads(text)).input.model_fields_set for text in examples("toml"))
+
+
+def table_under(heading):
+    lines = re.search(rf"(?ms)^## {heading}$.*?^\| ---.*?\n(.*?)\n\n", PAGE)[1].splitlines()
+    return [line.strip("| ").split("|") for line in lines]
+
+
+def quoted(cell):
+    return re.findall("`(.*?)`", cell)
+
+
+def test_each_heading_has_its_meaning():
+    for columns, headings in table_under("Headings"):
+        for column, group in zip(quoted(columns), headings.split(";"), strict=True):
+            assert {meaning_of(each) for each in quoted(group) if each != "target_id"} == {column}
+
+
+def test_each_period_has_its_id():
+    for written, period_id, *_ in table_under("Periods"):
+        assert {read_periods([text])[text].id for text in quoted(written)} == {int(period_id)}
 
 
 def test_each_limit_is_stated():

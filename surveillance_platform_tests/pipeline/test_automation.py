@@ -77,7 +77,9 @@ def test_periods_that_land_together_and_out_of_order_take_one_run(daemon, small)
     assert daemon.tick().skip_message == "A run was asked for."
     assert {period for period, _ in fitted_by(small, lambda: results.append(daemon.launch(tick)))} == {0, 10}
     checks = {check.check_name: check for check in results[0].get_asset_check_evaluations()}
-    assert query(small, "FROM periods").rows() == [(period, "current") for period in (0, 1, 2, 10)]
+    assert query(small, "SELECT period_id, status FROM periods").rows() == [
+        (period, "current") for period in (0, 1, 2, 10)
+    ]
     assert query(small, "SELECT outcome_id, first_period_id FROM signals").rows() == [("fever", 10)]
     assert (checks["no_new_signals"].passed, checks["no_new_signals"].severity.value) == (False, "WARN")
     assert daemon.tick().skip_message == "Everything is current."
@@ -93,7 +95,9 @@ def test_nothing_is_published_while_a_period_that_landed_after_the_request_is_st
     tick = daemon.settle()
     assert asked(tick) == ["4"]
     daemon.launch(tick)
-    assert query(small, "FROM periods").rows() == [(period, "current") for period in (1, 2, 3, 4)]
+    assert query(small, "SELECT period_id, status FROM periods").rows() == [
+        (period, "current") for period in (1, 2, 3, 4)
+    ]
 
 
 def test_a_file_that_is_only_touched_starts_nothing_and_a_deleted_snapshot_does(daemon, small):

@@ -49,6 +49,7 @@ def made_up(exposures=2, outcomes=3, periods=4, controls=8, databases=0, status=
     )
     status = pl.lit("ok") if status is None else status
     frames = dict.fromkeys(("likelihoods", "pair_estimates", "monitored_set"), pairs)
+    frames["pair_counts"] = pairs.group_by(LOOK).agg(pl.col("observed", "expected").sum())
     frames |= _bias(random, pairs, settings, controls, draws) | _effects(random, pairs, settings, status)
     tables = {name: TABLES[name].complete(frame) for name, frame in frames.items()}
     return with_signals(tables, settings), settings

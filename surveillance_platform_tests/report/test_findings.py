@@ -7,6 +7,7 @@ from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.findings import findings, latest_table, verdict
 from surveillance_platform.report.pair_text import probability_text, ratio_text
 from surveillance_platform.report.results import Results
+from surveillance_platform.tables.inputs import COMPARISONS
 from surveillance_platform_tests.report.made_up import made_up, named, status_where, with_signals
 
 STRICT = {"threshold": 0.999}
@@ -38,6 +39,25 @@ def test_new_signals_come_before_stronger_old_ones():
     assert new
     assert all(row["Note"].startswith("New") for row in new)
     assert (old["Exposure"], old["Outcome"], "New" in old["Note"]) == ("E1", "O1", False)
+
+
+def test_an_estimate_beyond_its_grid_is_given_as_a_bound():
+    tables, settings = made_up(signal=STRICT)
+    is_planted = pl.all_horizontal(pl.col(key) == value for key, value in PLANTED.items())
+    tables["pair_estimates"] = tables["pair_estimates"].with_columns(
+        pl.when(~is_planted).then(pl.col("log_rr", "log_rr_upper")),
+        beyond_grid=pl.when(is_planted).then(math.log(10)),
+    )
+    [row] = opening(tables, settings)["Active signals"]
+    assert row["Uncorrected"].startswith("over 10.0 (") and "to ∞)" in row["Uncorrected"]
+    assert any("for O1 with E1 (over 10.0)" in caution for caution in cautions(Results(tables, settings)))
+
+
+def test_the_analysis_of_each_exposure_is_named():
+    tables, settings = made_up(exposures=3)
+    described = {"exposure_id": ["E1", "E2", "E3", "E9"], "description": ["vs A", "vs B", "vs A", "vs C"]}
+    tables["comparisons"] = COMPARISONS.complete(pl.DataFrame(described))
+    assert Results(named(tables, ["Flu"]), settings).analyses == ["Flu, E3: vs A", "E2: vs B"]
 
 
 def test_a_withdrawn_signal_stays_on_the_page():

@@ -114,6 +114,7 @@ def test_a_corrected_file_shows_as_out_of_date_in_its_own_period_alone(ui, studi
     assert {each for each in unsynced if isinstance(each, tuple)} == {
         ("likelihoods", "2"),
         ("monitored_set", "2"),
+        ("pair_counts", "2"),
     }
 
 

@@ -8,6 +8,7 @@ from surveillance_platform.analysis.screening import INTERVAL_DROP
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
 from surveillance_platform.inference.likelihood.peaks import SEARCH_LIMIT, find_peaks, fit_parabolas
+from surveillance_platform.inputs.shapes.profiles import grid_end
 from surveillance_platform.tables.inputs import PAIR_ESTIMATES
 
 
@@ -22,6 +23,12 @@ def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
         _crossing(cells, peak, limit, top - INTERVAL_DROP) for limit in (-SEARCH_LIMIT, SEARCH_LIMIT)
     )
     _, curvature = fit_parabolas(cells, peak, np.clip(np.nan_to_num(upper - lower) / 100, 1e-5, 0.02))
+    end = likelihoods.select(grid_end()).to_series().to_numpy()
+    end = np.where((peak - end) * np.sign(end) > -1e-4, end, np.nan)
+    # Beyond its grid a closed form is still known, and a spline is not.
+    is_unknown = np.isin(np.arange(len(end)), cells.splines.cells) & np.isfinite(end)
+    lower = np.where(is_unknown, np.where(end > 0, np.minimum(lower, end), np.nan), lower)
+    upper = np.where(is_unknown, np.where(end > 0, np.nan, np.maximum(upper, end)), upper)
     has_peak = np.isfinite(upper - lower) & (curvature > 0.0)
     columns = {
         "log_rr": np.where(has_peak, peak, np.nan),
@@ -29,6 +36,7 @@ def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
         "log_rr_lower": lower,
         "log_rr_upper": upper,
         "log_likelihood_ratio": np.maximum(top_raised - null, 0.0),
+        "beyond_grid": end,
     }
     keys = likelihoods.select(column.name for column in PAIR_ESTIMATES.key)
     return PAIR_ESTIMATES.conform(keys.hstack(pl.DataFrame(columns, nan_to_null=True)))

@@ -13,6 +13,7 @@ from surveillance_platform.inference.likelihood.overlaps import given_others, in
 SEARCH_LIMIT = 16.0  # peaks are sought between minus and plus this
 _SCAN_STEP = 0.25
 _NEWTON_STEPS = 200
+_LEVEL, _WALL = 1e-3, 3.0  # in log likelihood
 
 
 @kernel
@@ -59,10 +60,16 @@ def fit_parabolas(likelihoods: Likelihoods, mean: Floats, sd: Floats) -> tuple[F
     """Each log likelihood's Gaussian approximation, linear_term * x - precision * x^2 / 2, as those two.
 
     Its slope and curvature are the likelihood's, averaged over N(mean, sd^2) by Gauss-Hermite quadrature.
+    A profile that rises steeply to a level tail is a wall, whose height says nothing of where the posterior
+    lies. It is cut to the height that gives the precision 1 / sd^2.
     """
     reach = math.sqrt(3.0) * sd
     below, middle, above = log_likelihood(
         given_others(likelihoods, mean), np.array([mean - reach, mean, mean + reach])
+    )
+    below, above = (
+        np.where(np.abs(far - middle) < _LEVEL, np.maximum(near, middle - _WALL), near)
+        for near, far in ((below, above), (above, below))
     )
     precision = np.maximum(2.0 * middle - below - above, 0.0) / reach**2
     return (above - below) / (2.0 * reach) + precision * mean, precision

@@ -13,7 +13,6 @@ from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.inference.likelihood.forms import (
     CONSTANT,
     CURVATURE,
-    LOG_ODDS,
     N_TERMS,
     RATE,
     SLOPE,
@@ -26,6 +25,9 @@ _ROUNDING = 1e-5
 _NEGLIGIBLE = 5e-4  # in log likelihood
 _NEAR_DUPLICATE = 0.1  # of the gaps on either side
 _TAIL_SPAN, _TAIL_POINTS = 0.75, 5
+# A fitted tail is trusted up to a peak within twofold of the grid, or if it adds too little to matter.
+_TAIL_REACH, _SLIGHT_RISE = np.log(2.0), 2.0
+_BEYOND = np.linspace(0.0, 10.0, 201)
 _FARTHEST = 50.0  # rate ratios past exp(50) say nothing, and would overflow the shapes
 
 
@@ -132,7 +134,11 @@ def _hermite(x: Floats, y: Floats, leaving: Floats, arriving: Floats) -> Floats:
 
 
 def _tail(x: Floats, y: Floats, noise: Floats, slope: float, outward: int) -> Floats:
-    """A concave, bounded closed form that carries on from the first of these points, leaving at `slope`."""
+    """A concave, bounded closed form that carries on from the first of these points, leaving at `slope`.
+
+    Where the profile still rises, and its peak would be a guess, the tail is level: it claims only that the
+    rate ratio is beyond the grid.
+    """
     near = max(_TAIL_POINTS, int((np.abs(x - x[0]) <= _TAIL_SPAN).sum()))
     table, edge = _table(x[:near], y[:near], noise[:near] ** -2), x[:1]
     fits = sorted((_fit(table, term) for term in (RATE, CURVATURE, TRIALS)), key=lambda fit: fit[0])
@@ -145,9 +151,9 @@ def _tail(x: Floats, y: Floats, noise: Floats, slope: float, outward: int) -> Fl
             tail[SLOPE] -= far_slope
             break
     else:
-        # Still rising, and nothing says where it stops: level off, as a count of zero does.
         tail = np.zeros(N_TERMS)
-        tail[TRIALS], tail[LOG_ODDS] = 2.0 * abs(slope), -x[0]
-        tail[SLOPE] = tail[TRIALS] if outward > 0 else 0.0
+    heights = shape_values(tail, edge + outward * _BEYOND)
+    if _BEYOND[heights.argmax()] > _TAIL_REACH and heights.max() - heights[0] > _SLIGHT_RISE:
+        tail = np.zeros(N_TERMS)
     tail[CONSTANT] += y[0] - shape_values(tail, edge)[0]
     return tail

@@ -1,78 +1,155 @@
 """Put the contents of all files together."""
 
+from dataclasses import replace
+
 import polars as pl
 
-from surveillance_platform.inputs.assembly.labels import build_names, build_roles, warn_of_false_controls
-from surveillance_platform.inputs.issues import Issues
-from surveillance_platform.inputs.ohdsi.exports import Export, case_series_rows, cohort_method_rows
+from surveillance_platform.inputs.assembly.calendar import with_periods
+from surveillance_platform.inputs.assembly.comparisons import describe, with_comparisons
+from surveillance_platform.inputs.assembly.databases import (
+    check_recurrence,
+    with_databases,
+    without_pooled_results,
+)
+from surveillance_platform.inputs.assembly.names import build_names
+from surveillance_platform.inputs.assembly.rates import with_expected
+from surveillance_platform.inputs.assembly.roles import build_flags, note_denials, with_denials_for_all
+from surveillance_platform.inputs.assembly.spellings import (
+    false_outcomes,
+    warn_of_lookalikes,
+    warn_of_total_exposures,
+    with_one_spelling,
+)
+from surveillance_platform.inputs.assembly.usage import check_named_columns, column_usage, explain_strata
+from surveillance_platform.inputs.columns import meaning_of
+from surveillance_platform.inputs.ids import id_order
+from surveillance_platform.inputs.issues import Issues, listed
+from surveillance_platform.inputs.ohdsi.exports import (
+    METHODS,
+    Export,
+    export_rows,
+    unblinded,
+    without_summaries,
+)
 from surveillance_platform.inputs.ohdsi.r_lists import control_lists, list_rows
 from surveillance_platform.inputs.parts import Contents, Part
 from surveillance_platform.inputs.rows.selection import Selection
 from surveillance_platform.inputs.shapes.likelihoods import build_likelihoods
-from surveillance_platform.inputs.study_data import StudyData
+from surveillance_platform.inputs.shapes.repeats import UnnamedStrata
+from surveillance_platform.inputs.study_data import NO_OUTCOME, StudyData
 from surveillance_platform.study import Settings
-from surveillance_platform.tables.inputs import EXPOSURE_NAMES, OUTCOME_NAMES
+from surveillance_platform.tables.inputs import (
+    CONTROL,
+    EXPOSURE_NAMES,
+    INPUT_ROLES,
+    OF_INTEREST,
+    OUTCOME_NAMES,
+)
+
+LEFT_OUT_BY_WHERE = "`where` leaves out exposure"
 
 
 def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, issues: Issues) -> StudyData:
-    selection = Selection(settings.input.where)
     for content in contents:
         issues.found += content.issues.found
-        for name, values in content.seen.items():
-            selection.note(name, values)
-    parts = [part for content in contents for part in content.parts]
-    selected = _data_tables(parts, selection, settings, issues)
-    if selection.seen or any(part.is_data for part in parts):
-        selection.check(kept=len(selected))
-    tables = [rows for _, rows in selected]
-    usable = [
-        Export(p, parts, issues).unblinded(rows) if p.kind in ("cm", "sccs") else rows for p, rows in selected
-    ]
-    likelihoods = build_likelihoods([rows for rows in usable if rows.height], settings, issues)
-    warn_of_false_controls(parts, tables, settings, issues)
+    parts = with_one_spelling([part for content in contents for part in content.parts], settings, issues)
+    parts, periods = with_periods(without_summaries(parts, issues), settings.input, issues)
+    others = [part for part in parts if not part.is_data]
+    data = with_databases(_identified(parts, settings, issues), parts, issues)
+    data = _selected(data, contents, settings, issues)
+    check_named_columns(data, others, settings.input)
+    if settings.pooled and data:
+        data = without_pooled_results(data, others, issues)
+        check_recurrence([part.rows for part in data], issues)
+    targets = with_expected(data, others, settings.input.cumulative, issues)
+    data, comparisons = with_comparisons(targets, settings, issues)
+    usable = [rows for part in data if (rows := unblinded(part, issues)).height]
+    try:
+        likelihoods, counts = build_likelihoods(usable, settings, issues)
+    except UnnamedStrata as error:
+        raise explain_strata(error, data, settings.input) from None
+    warn_of_lookalikes(usable, issues)
+    warn_of_total_exposures(usable, issues)
+
+    outcome_ids, named = _ids(data, "outcome_id"), [*others, *targets]
+    outcome_names = build_names(OUTCOME_NAMES, named, outcome_ids, issues)
+    exposure_names, comparisons = _exposure_names(named, data, comparisons, issues)
+    flags = build_flags([*others, *data], comparisons)
+    note_denials(flags, outcome_ids, settings.monitor, issues)
+    flags = with_denials_for_all(flags)
+    of_interest = {*(settings.monitor.outcomes or ()), *flags.filter(pl.col("role") != CONTROL)["outcome_id"]}
+    said = {*flags["outcome_id"], *(c if isinstance(c := settings.monitor.negative_controls, tuple) else ())}
+    false = false_outcomes(usable, likelihoods, dict(outcome_names.rows()), of_interest, said, issues)
+    false_flags = INPUT_ROLES.complete(
+        pl.DataFrame({"outcome_id": false}).with_columns(role=pl.lit(NO_OUTCOME))
+    )
+    flags, is_role = INPUT_ROLES.conform(flags), pl.col("role").is_in([CONTROL, OF_INTEREST])
     return StudyData(
         likelihoods=likelihoods,
-        roles=build_roles(parts, tables),
-        exposure_names=build_names(EXPOSURE_NAMES, parts, likelihoods, issues),
-        outcome_names=build_names(OUTCOME_NAMES, parts, likelihoods, issues),
+        roles=flags.filter(is_role),
+        exposure_names=exposure_names,
+        outcome_names=outcome_names,
         issues=issues.frame(),
         files=files,
-        exposure_ids=_ids(tables, "exposure_id"),
-        outcome_ids=_ids(tables, "outcome_id"),
+        exposure_ids=_ids([*targets, *data], "exposure_id"),
+        outcome_ids=outcome_ids,
+        other_flags=pl.concat([flags.filter(~is_role), false_flags]),
+        comparisons=comparisons,
+        periods=periods.join(likelihoods, on="period_id", how="semi", maintain_order="left"),
+        counts=counts,
+        columns=column_usage(data, others, settings.input),
     )
 
 
-def _ids(tables: list[pl.DataFrame], name: str) -> frozenset[str]:
-    return frozenset().union(*(rows[name].unique().to_list() for rows in tables if name in rows.columns))
+def _ids(data: list[Part], name: str) -> frozenset[str]:
+    return frozenset().union(*(p.rows[name].unique().to_list() for p in data if name in p.rows.columns))
 
 
-def _data_tables(
-    parts: list[Part], selection: Selection, settings: Settings, issues: Issues
-) -> list[tuple[Part, pl.DataFrame]]:
-    """Each table of data that `where` keeps some of, with the ids that its export gives it."""
+def _exposure_names(
+    named: list[Part], data: list[Part], comparisons: pl.DataFrame, issues: Issues
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """`exposure_names`, and the comparisons described in the names of their cohorts."""
+    targets = {*comparisons["target_id"]}
+    cohorts = {*comparisons["comparator_id"], *comparisons["nesting_cohort_id"]} - {None}
+    names = dict(build_names(EXPOSURE_NAMES, named, targets, issues).rows())
+    of_cohorts = dict(build_names(EXPOSURE_NAMES, named, cohorts, Issues()).rows()) if cohorts else {}
+    comparisons, own_names = describe(comparisons, named, data, of_cohorts | names)
+    return pl.DataFrame(sorted((names | own_names).items()), EXPOSURE_NAMES.schema, orient="row"), comparisons
+
+
+def _identified(parts: list[Part], settings: Settings, issues: Issues) -> list[Part]:
+    """Each table of data, with the ids that its export gives it."""
     controls = control_lists(parts, settings.input)
-    profiled = {(part.kind, part.folder) for part in parts if "profile" in part.holds}
-    tables = []
-    for part in parts:
-        if not part.is_data:
-            continue
-        if part.is_summary and (part.kind, part.folder) in profiled:
-            issues.add("info", part.label, None, "ignored: the export's likelihood profiles are used instead")
-            continue
-        rows = part.rows
+
+    def rows_of(part: Part) -> pl.DataFrame:
         if part.kind == "list":
-            rows = list_rows(part, part.label in controls, settings.input, issues)
-        export = Export(part, parts, issues)
-        if part.kind == "cm":
-            rows = cohort_method_rows(export)
-        elif part.kind == "sccs":
-            rows = case_series_rows(export)
-        # Most rows were filtered as they were read. Ids from a companion or a file's name are known only now.
-        ids = [name for name, dtype in rows.schema.items() if dtype == pl.String or name == "period_id"]
-        kept = selection.apply(rows, ids)
+            return list_rows(part, controls, settings.input, issues)
+        return export_rows(Export(part, parts, issues)) if part.kind in METHODS else part.rows
+
+    return [replace(part, rows=rows_of(part)) for part in parts if part.is_data]
+
+
+def _selected(data: list[Part], contents: list[Contents], settings: Settings, issues: Issues) -> list[Part]:
+    """Most rows were filtered as they were read. What comes from other tables is known only now."""
+    selection = Selection(settings.input.where)
+    for content in contents:
+        for key, values in content.seen.items():
+            selection.note(key, values)
+    selected = []
+    for part in data:
+        rows = part.rows
+        applied = {} if part.kind == "list" else selection.columns(part.headings)
+        ids = {name: name for name, dtype in rows.schema.items() if dtype == pl.String and rows[name].count()}
+        found = selection.columns(ids | {"period_id": "period_id"})
+        late = {
+            k: n
+            for k, n in found.items()
+            if k not in applied or meaning_of(k, usual=False) in ("period_id", "database_id")
+        }
+        kept = selection.apply(rows, late)
         if kept.height < rows.height:
             issues.add("info", part.label, None, f"`where` drops {rows.height - kept.height:,} of its rows")
-        if absent := [name for name in selection.wanted if name not in ids]:
+        if absent := [key for key in selection.where if key not in applied and key not in found]:
             issues.add(
                 "warning",
                 part.label,
@@ -80,5 +157,11 @@ def _data_tables(
                 f"`where` cannot filter it by {', '.join(absent)}: no such column",
             )
         if kept.height:
-            tables.append((part, kept))
-    return tables
+            selected.append(replace(part, rows=kept))
+    if selection.seen or data:
+        selection.check(kept=len(selected))
+    met = _ids(data, "exposure_id").union(*(content.exposures for content in contents))
+    lost = met - _ids(selected, "exposure_id") if data and all(part.kind != "list" for part in data) else ()
+    if lost and "exposure_id" not in map(meaning_of, selection.where):
+        issues.add("info", data[0].label, None, f"{LEFT_OUT_BY_WHERE} {listed(sorted(lost, key=id_order))}")
+    return selected

@@ -14,14 +14,17 @@ from typing import Any
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
+from surveillance_platform.inputs.columns import Headings
+from surveillance_platform.inputs.containers.databases import DATABASES
 from surveillance_platform.inputs.containers.delimited import delimited_table
 from surveillance_platform.inputs.containers.frames import parquet_table
 from surveillance_platform.inputs.containers.r_data import r_tables
 from surveillance_platform.inputs.containers.raw import RawTable, no_table, unreadable_as
+from surveillance_platform.inputs.containers.statistical import statistical_format, statistical_table
 from surveillance_platform.inputs.containers.streams import Budget, Unzipped, read_whole
 from surveillance_platform.inputs.containers.text import Text, encoding_of
 from surveillance_platform.inputs.containers.workbook import check_extent, workbook_tables
-from surveillance_platform.inputs.discovery import is_document, why_ignored
+from surveillance_platform.inputs.discovery import is_document, is_of_another_module, why_ignored
 from surveillance_platform.inputs.issues import Issues
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
@@ -37,6 +40,7 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 @dataclass(frozen=True)
 class _Origin:
     label: str
+    headings: Headings
     issues: Issues
     budget: Budget
     path: Path | None = None
@@ -47,15 +51,17 @@ class _Origin:
         return replace(self, label=label, path=None, depth=self.depth + 1)
 
 
-def file_tables(path: Path, label: str, issues: Issues) -> Generator[RawTable, None, None]:
+def file_tables(
+    path: Path, label: str, headings: Headings, issues: Issues
+) -> Generator[RawTable, None, None]:
     """The file's tables, in order. Each can be read only until the next is asked for."""
     with path.open("rb") as stream:
-        yield from _tables(stream, _Origin(label, issues, Budget(label), path))
+        yield from _tables(stream, _Origin(label, headings, issues, Budget(label), path))
 
 
 def _tables(stream: "io.BufferedReader[Any]", origin: _Origin) -> Iterator[RawTable]:
     start, label = stream.peek(64)[:64], origin.label
-    if is_document(label) and not _may_be_table(start):
+    if is_of_another_module(label) or (is_document(label) and not _may_be_table(start)):
         yield no_table(label)
         return
     if not start:
@@ -70,11 +76,15 @@ def _tables(stream: "io.BufferedReader[Any]", origin: _Origin) -> Iterator[RawTa
         yield parquet_table(origin.path or read_whole(stream, label), label)
     elif re.match(_R_DATA, start):
         yield from r_tables(read_whole(stream, label), label)
+    elif tables := next((read for magic, read in DATABASES if re.match(magic, start, re.DOTALL)), None):
+        yield from tables(origin.path or read_whole(stream, label), label, origin.issues)
+    elif package := statistical_format(start):
+        yield statistical_table(origin.path or read_whole(stream, label), package, label, origin.headings)
     elif start.startswith(_OLD_EXCEL):
         raise InputError(f"{label} is an old .xls workbook, or has a password; save it as plain .xlsx")
     elif encoding := encoding_of(start):
         with closing(Text(stream, encoding, label, origin.issues)) as text:
-            yield delimited_table(text, label, origin.issues)
+            yield delimited_table(text, label, origin.headings, origin.issues)
     else:
         yield no_table(label)
 
@@ -104,7 +114,7 @@ def _zip_tables(source: Path | bytes, origin: _Origin) -> Iterator[RawTable]:
             with unreadable_as("an Excel workbook", label):
                 check_extent(archive, label)
             content = source.read_bytes() if isinstance(source, Path) else source
-            yield from workbook_tables(content, label, origin.issues)
+            yield from workbook_tables(content, label, origin.headings, origin.issues)
             return
         for member in members:
             inner = origin.within(f"{label}/{member.filename}")

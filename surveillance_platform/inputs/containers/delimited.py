@@ -14,7 +14,7 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.columns import ROW
+from surveillance_platform.inputs.columns import ROW, Headings
 from surveillance_platform.inputs.containers.raw import (
     HEADER_SEARCH_ROWS,
     RawTable,
@@ -31,7 +31,7 @@ _SEPARATORS = ",;\t|"
 _LONGEST_HEADER = 100_000
 
 
-def delimited_table(text: Text, label: str, issues: Issues) -> RawTable:
+def delimited_table(text: Text, label: str, headings: Headings, issues: Issues) -> RawTable:
     """Find the header and the separator."""
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_LENGTH.most))
     lines: list[str] = []
@@ -40,14 +40,14 @@ def delimited_table(text: Text, label: str, issues: Issues) -> RawTable:
         lines.append(line)
         for candidate in _SEPARATORS:
             cells = _split(lines[-1], candidate)
-            if (score := (*header_score(cells), len(cells) if len(lines) == 1 else 0)) > best:
+            if (score := (*header_score(cells, headings), len(cells) if len(lines) == 1 else 0)) > best:
                 best, separator = score, candidate
         if len(line) > _LONGEST_HEADER:
             break
     if not lines:
         return no_table(label)
     rows = [_split(line, separator) for line in lines]
-    at = find_header(rows)
+    at = find_header(rows, headings)
     header = rows[at]
     text.give_back(lines[at + 1 :])
     limits.COLUMNS.check(len(header), label)

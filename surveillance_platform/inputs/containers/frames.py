@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import ROW
+from surveillance_platform.inputs.columns import OTHER, ROW
 from surveillance_platform.inputs.containers.raw import RawTable, unreadable_as
 
 _PARQUET_BATCH_ROWS = 20_000
@@ -17,7 +17,7 @@ _PARQUET_BATCH_ROWS = 20_000
 
 def frame_table(columns: list[pl.Series], label: str) -> RawTable:
     def batches(wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
-        yield _batch([columns[at].alias(name) for at, name in wanted.items()], 1, label)
+        yield as_batch([columns[at].alias(name) for at, name in wanted.items()], 1, label)
 
     return RawTable(label, [column.name for column in columns], batches)
 
@@ -34,7 +34,7 @@ def parquet_table(source: Path | bytes, label: str) -> RawTable:
         first = 1
         with unreadable_as("Parquet", label):
             for rows in chosen.collect_batches(chunk_size=_PARQUET_BATCH_ROWS):
-                yield _batch(rows.get_columns(), first, label)
+                yield as_batch(rows.get_columns(), first, label)
                 first += rows.height
 
     return RawTable(label, header, batches)
@@ -63,7 +63,8 @@ def _text(cell: object, is_missing: bool) -> str | None:
     return None if is_missing else str(cell)
 
 
-def _batch(columns: list[pl.Series], first: int, label: str) -> pl.DataFrame:
+def as_batch(columns: list[pl.Series], first: int, label: str) -> pl.DataFrame:
+    """Typed columns as a batch of a raw table, whose first row has the number `first`."""
     if len({len(column) for column in columns}) > 1:
         raise InputError(f"{label}: its columns are of unequal length")
     numbers = pl.Series(ROW, np.arange(first, first + len(columns[0]), dtype=np.int64))
@@ -80,4 +81,6 @@ def _plain(column: pl.Series, label: str) -> pl.Series:
             return cells.list.join(";")
         return column.cast(pl.String)
     except pl.exceptions.PolarsError:
+        if column.name.startswith(OTHER):
+            return pl.Series(column.name, map(repr, column.to_list()), pl.String)
         raise InputError(f"{label}: {column.name} holds {column.dtype}, not numbers or text") from None

@@ -4,9 +4,11 @@ This walks the tree that `rdata` parses. Its own conversion would read `integer6
 merge list elements that share a name.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,10 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.columns import CURVES, column_names
+from surveillance_platform.inputs.columns import CURVES, letters, meaning_of
 from surveillance_platform.inputs.containers.frames import frame_table
 from surveillance_platform.inputs.containers.raw import RawTable, no_table, unreadable_as
+from surveillance_platform.inputs.periods import NUMBER, UnreadPeriod, read_periods
 
 RObject = Any
 _LATIN1_FLAG = 1 << 2
@@ -38,7 +41,7 @@ def r_tables(content: bytes, label: str) -> list[RawTable]:
         return [
             table
             for name, value in objects.items()
-            for table in _tables(value, f"{label}[{name}]" if len(objects) > 1 else label)
+            for table in _tables(value, f"{label}[{name}]" if len(objects) > 1 else label, name)
         ]
 
 
@@ -48,27 +51,27 @@ def _bounded(expand: Callable[[RObject], Any], label: str, state: RObject) -> An
     return expand(state)
 
 
-def _tables(value: RObject, label: str) -> Iterator[RawTable]:
+def _tables(value: RObject, label: str, own_name: str) -> Iterator[RawTable]:
     if _is_frame(value):
         yield frame_table(_columns(value), label)
     elif _kind(value) != "VEC" or not value.value:
         yield no_table(label)
-    elif (profiles := _profile_lists(value, label)) is not None:
+    elif (profiles := _profile_lists(value, label, own_name)) is not None:
         yield replace(frame_table(profiles.get_columns(), label), is_r_list=True)
     else:
         for name, element in _elements(value):
-            yield from _tables(element, f"{label}[{name}]")
+            yield from _tables(element, f"{label}[{name}]", name)
 
 
-def _profile_lists(periods: RObject, label: str) -> pl.DataFrame | None:
-    """EvidenceSynthesis's lists (period, then outcome, then a frame) as packed rows; None for other lists."""
+def _profile_lists(periods: RObject, label: str, own_name: str) -> pl.DataFrame | None:
+    """EvidenceSynthesis's lists of lists of profiles as packed rows; None for other lists."""
     rows = []
     for period, outcomes in _elements(periods):
         if _is_frame(outcomes) or _kind(outcomes) not in ("VEC", "NILVALUE"):
             return None
         for outcome, profile in _elements(outcomes):
             columns = _columns(profile) if _is_frame(profile) else []
-            curves = dict(zip(column_names([column.name for column in columns]), columns, strict=True))
+            curves = {meaning_of(column.name, usual=False): column for column in columns}
             if _kind(profile) != "NILVALUE" and (
                 not curves.keys() >= {*CURVES[:2]} or "outcome_id" in curves
             ):
@@ -79,7 +82,29 @@ def _profile_lists(periods: RObject, label: str) -> pl.DataFrame | None:
         return None
     if len({(row["period_id"], row["outcome_id"]) for row in rows}) < len(rows):
         raise InputError(f"{label}: two elements of one list have the same name")
-    return pl.DataFrame(rows, infer_schema_length=None)
+    profiles = pl.DataFrame(rows, infer_schema_length=None)
+    if _is_by_database(profiles, f"{label.rpartition('/')[2]} {own_name}"):
+        return profiles.rename({"period_id": "outcome_id", "outcome_id": "database_id"})
+    return profiles
+
+
+def _is_by_database(profiles: pl.DataFrame, own_name: str) -> bool:
+    """Whether the lists are by outcome and then database, and not by period and then outcome.
+
+    Only their names can tell. Periods are dates, or numbers that rise by small steps from a low one.
+    """
+    outer, inner = (profiles[name].unique(maintain_order=True).to_list() for name in profiles.columns[:3:2])
+    if re.search("profilelists|bydatabase", letters(own_name)):
+        return True
+    try:
+        periods = read_periods(outer)
+    except UnreadPeriod as error:
+        return not error.formats and not any(name.isdecimal() for name in inner)
+    numbers = [periods[name].id for name in outer if periods[name].kind == NUMBER]
+    is_in_order = (
+        all(0 < b - a < 100 for a, b in pairwise(numbers)) and not 60 < min(numbers, default=0) < 1990
+    )
+    return not is_in_order and not any(name.isdecimal() for name in inner)
 
 
 def _kind(value: RObject) -> str:
@@ -141,4 +166,12 @@ def _vector(vector: RObject) -> pl.Series:
         return pl.Series(_attribute(vector, "levels"), dtype=pl.String).gather(cells - 1)
     if "Date" in classes:
         return cells.cast(pl.Int32, strict=False).cast(pl.Date)
+    if "POSIXct" in classes:
+        zone = next(iter(_attribute(vector, "tzone")), None) or "UTC"
+        return (
+            (cells * 1000)
+            .cast(pl.Int64, strict=False)
+            .cast(pl.Datetime("ms", "UTC"))
+            .dt.convert_time_zone(zone)
+        )
     return cells

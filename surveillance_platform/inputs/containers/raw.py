@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import KNOWN, column_names
+from surveillance_platform.inputs.columns import KNOWN, Headings
 from surveillance_platform.inputs.issues import Issues, counted, shortened
 from surveillance_platform.inputs.layouts import recognise
 
@@ -36,19 +36,22 @@ def no_table(label: str) -> RawTable:
     return RawTable(label, [], lambda wanted: iter(()))
 
 
-def header_score(cells: Sequence[str]) -> tuple[bool, int]:
+def header_score(cells: Sequence[str], headings: Headings) -> tuple[bool, int]:
     """How much a row looks like a header: whether it has a layout, then its number of known columns."""
-    names = column_names(cells)
-    return recognise(names) is not None, len(KNOWN.intersection(names))
+    known = len(KNOWN.intersection(headings.names(cells)))
+    return known > 1 and recognise(cells, headings) is not None, known
 
 
-def find_header(rows: Sequence[Sequence[str]]) -> int:
+def find_header(rows: Sequence[Sequence[str]], headings: Headings) -> int:
     """The index of the first row with a layout, or else of the row that comes nearest."""
     scores = []
     for index, cells in enumerate(rows):
-        scores.append((*header_score(cells), any(cells)))
-        if scores[-1][0]:
+        has_layout, known = header_score(cells, headings)
+        if has_layout:
             return index
+        # One usual word, such as a value "Drug", does not make a later row the header.
+        is_named = known > 1 or bool(KNOWN.intersection(headings.names(cells, ())))
+        scores.append((known if is_named else 0, any(cells)))
     return scores.index(max(scores))
 
 

@@ -10,7 +10,7 @@ import fastexcel
 import polars as pl
 
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.columns import MEASURES, ROW
+from surveillance_platform.inputs.columns import NUMBERS, ROW, Headings
 from surveillance_platform.inputs.containers.raw import (
     HEADER_SEARCH_ROWS,
     RawTable,
@@ -39,7 +39,7 @@ def check_extent(archive: zipfile.ZipFile, label: str) -> None:
             limits.SHEET_CELLS.check(height * width, label, "; delete any stray cell far from the table")
 
 
-def workbook_tables(content: bytes, label: str, issues: Issues) -> Iterator[RawTable]:
+def workbook_tables(content: bytes, label: str, headings: Headings, issues: Issues) -> Iterator[RawTable]:
     with unreadable_as(_KIND, label):
         book = fastexcel.read_excel(content)
     for name in book.sheet_names:
@@ -48,7 +48,7 @@ def workbook_tables(content: bytes, label: str, issues: Issues) -> Iterator[RawT
         if text.is_empty():
             continue
         top = [[(cell or "").strip() for cell in row] for row in text.head(HEADER_SEARCH_ROWS).iter_rows()]
-        start = find_header(top) + 1
+        start = find_header(top, headings) + 1
         batches = partial(_body, book, name, text, top[: start - 1], sheet_label, issues)
         yield RawTable(sheet_label, top[start - 1], batches, decimal=None)
 
@@ -76,7 +76,7 @@ def _body(
     columns = [pl.int_range(1, text.height + 1, eager=True).alias(ROW)]
     for at, name in wanted.items():
         cells = text.to_series(at)
-        if name in MEASURES:
+        if name.partition(" ")[0] in NUMBERS:  # a wide table adds the period to the name
             is_stored = booleans.to_series(at).is_not_null() & cells.cast(float, strict=False).is_not_null()
             exact = floats.to_series(at).cast(pl.String).str.replace(r"^([^e]*)$", "${1}" + EXACT)
             cells = exact.zip_with(is_stored, cells)

@@ -7,15 +7,17 @@ from posixpath import commonpath
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import FILE, ROW
-from surveillance_platform.inputs.discovery import named_periods
+from surveillance_platform.inputs.columns import CONTRAST, FILE, PAIR, ROW, VARIANTS
+from surveillance_platform.inputs.ids import NONE
 from surveillance_platform.inputs.issues import Issues, refuse
 from surveillance_platform.inputs.parts import Part
-from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+from surveillance_platform.inputs.periods import named_periods
+from surveillance_platform.inputs.rows.flags import UNMARKED, role_of
 
 _CONTEXT = ["analysis_id", "database_id", "period_id"]
 _CM_KEY = ["target_comparator_id", "target_id", "comparator_id", "outcome_id"]
 _SET = "exposures_outcome_set_id"
+METHODS = {"cm": "CohortMethod", "sccs": "SelfControlledCaseSeries"}
 
 
 @dataclass(frozen=True)
@@ -65,24 +67,75 @@ class Export:
             refuse(rows, ~rows["is_listed"], f"{kind} has no row for {entry}")
         return rows
 
-    def unblinded(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Leave out the pairs that failed the export's own diagnostics."""
-        kind = f"{self.data.kind}_diagnostics_summary"
-        key = _CM_KEY if self.data.kind == "cm" else [_SET, "covariate_id"]
-        rows = self.look_up(rows, kind, key, required=False)
-        # Before `unblind_for_evidence_synthesis` existed, `unblind` served its purpose.
-        flags = [name for name in ("unblind_for_evidence_synthesis", "unblind") if name in rows.columns]
-        verdict = pl.coalesce(*flags, pl.lit(None, pl.Boolean))
-        rows = rows.with_columns(verdict=verdict)
-        pairs = rows.unique([n for n in (*key, *_CONTEXT) if n in rows.columns], keep="first")
-        unchecked = pairs.filter(pl.col("verdict").is_null())
-        self.issues.per_file("warning", unchecked, f"used, though no {kind} says that it passed diagnostics")
-        message = f"left out, as it failed diagnostics ({next(iter(flags), '')} is 0 in {kind})"
-        self.issues.per_pair("left_out", pairs.filter(~pl.col("verdict")), message)
-        return rows.filter(pl.col("verdict").fill_null(True))
+
+def without_summaries(parts: list[Part], issues: Issues) -> list[Part]:
+    """An export's table of estimates gives way to its profiles."""
+    profiled, kept = [part for part in parts if "profile" in part.holds], []
+    for part in parts:
+        own = [p.rows for p in profiled if part.is_summary and (p.kind, p.folder) == (part.kind, part.folder)]
+        if not own:
+            kept.append(part)
+            continue
+        issues.add("info", part.label, None, "ignored: the export's likelihood profiles are used instead")
+        lacking = part.rows.filter(pl.col("log_rr").is_finite(), pl.col("se_log_rr") > 0)
+        for rows in own:
+            on = sorted({*PAIR[1:], *VARIANTS, "target_id"}.intersection(rows.columns, lacking.columns))
+            message = "this estimate is far from the peak of its profile, which is used; check the export"
+            issues.per_file("warning", _far_from_peak(lacking, rows, on), message)
+            lacking = lacking.join(rows.select(on), on=on, how="anti", nulls_equal=True)
+        issues.per_file("warning", lacking, "not monitored, as the export has an estimate but no profile")
+    return kept
 
 
-def cohort_method_rows(export: Export) -> pl.DataFrame:
+def _far_from_peak(estimates: pl.DataFrame, profiles: pl.DataFrame, on: list[str]) -> pl.DataFrame:
+    """The estimates further from their profile's best point than its grid and their error explain."""
+    if profiles.schema["point"] != pl.List:
+        profiles = profiles.group_by(on).agg("point", "value")
+    points, estimate = pl.col("point").list, pl.col("log_rr").clip("first", "last")
+    grids = profiles.select(
+        *on,
+        peak=points.get(pl.col("value").list.arg_max(), null_on_oob=True),
+        first=points.min(),
+        last=points.max(),
+        step=(points.max() - points.min()) / (points.len() - 1),
+    )
+    both = estimates.join(grids, on=on, nulls_equal=True)
+    return both.filter((estimate - pl.col("peak")).abs() > pl.col("step") + pl.col("se_log_rr"))
+
+
+def export_rows(export: Export) -> pl.DataFrame:
+    """The rows with their exposure, comparison, role, and the `verdict` of the export's diagnostics."""
+    kind = export.data.kind
+    rows = _cohort_method_rows(export) if kind == "cm" else _case_series_rows(export)
+    key = _CM_KEY if kind == "cm" else [_SET, "covariate_id"]
+    rows = export.look_up(rows, f"{kind}_diagnostics_summary", key, required=False)
+    return rows.with_columns(
+        *(pl.col(name).fill_null(NONE) for name in CONTRAST if name in rows.columns),
+        method="method" if "method" in rows.columns else pl.lit(METHODS[kind]),
+        verdict=pl.coalesce(*_verdicts(rows), pl.lit(None, pl.Boolean)),
+    )
+
+
+def _verdicts(rows: pl.DataFrame) -> list[str]:
+    """Before `unblind_for_evidence_synthesis` existed, `unblind` served its purpose."""
+    return [name for name in ("unblind_for_evidence_synthesis", "unblind") if name in rows.columns]
+
+
+def unblinded(part: Part, issues: Issues) -> pl.DataFrame:
+    """The rows, less the pairs of an export that failed its own diagnostics."""
+    rows, kind = part.rows, f"{part.kind}_diagnostics_summary"
+    if "verdict" not in rows.columns:
+        return rows
+    key = [name for name in (*_CM_KEY, _SET, "covariate_id", *_CONTEXT) if name in rows.columns]
+    pairs = rows.unique(key, keep="first")
+    unchecked = pairs.filter(pl.col("verdict").is_null())
+    issues.per_file("warning", unchecked, f"used, though no {kind} says that it passed diagnostics")
+    message = f"left out, as it failed diagnostics ({next(iter(_verdicts(rows)), '')} is 0 in {kind})"
+    issues.per_pair("left_out", pairs.filter(~pl.col("verdict")), message)
+    return rows.filter(pl.col("verdict").fill_null(True))
+
+
+def _cohort_method_rows(export: Export) -> pl.DataFrame:
     """The exposure is the target cohort. Version 6 names it through `cm_target_comparator`."""
     rows = export.data.rows
     if "target_id" not in rows.columns:
@@ -92,8 +145,8 @@ def cohort_method_rows(export: Export) -> pl.DataFrame:
     return _with_roles(export.look_up(rows, "cm_target_comparator_outcome", _CM_KEY, required=False))
 
 
-def case_series_rows(export: Export) -> pl.DataFrame:
-    """The exposure is the era of each covariate of interest."""
+def _case_series_rows(export: Export) -> pl.DataFrame:
+    """The exposure is the era of each covariate of interest, and its covariate analysis the risk window."""
     rows = export.look_up(export.data.rows, "sccs_exposures_outcome_set", [_SET], required=True)
     rows = export.look_up(rows, "sccs_covariate", [_SET, "covariate_id"], required=True)
     # Age and season belong to no covariate analysis.
@@ -104,17 +157,12 @@ def case_series_rows(export: Export) -> pl.DataFrame:
     export.issues.per_file("info", others, "skipped a covariate that is not a variable of interest")
     for name in ("era_id", "outcome_id"):
         refuse(wanted, wanted[name].is_null(), f"its companion tables give it no {name}")
-    rows = wanted.with_columns(exposure_id="era_id")
+    rows = wanted.with_columns(exposure_id="era_id", risk_window="covariate_analysis_id")
     return _with_roles(export.look_up(rows, "sccs_exposure", [_SET, "era_id"], required=False))
 
 
 def _with_roles(rows: pl.DataFrame) -> pl.DataFrame:
-    """A true effect of 1 marks a control. A blank one is of interest, unless the export says it is not."""
     if "true_effect_size" not in rows.columns:
         return rows
-    effect = pl.col("true_effect_size")
-    is_of_interest = pl.col("is_listed") & effect.is_null()
-    if "outcome_of_interest" in rows.columns:
-        is_of_interest = pl.col("outcome_of_interest").fill_null(is_of_interest)
-    role = pl.when(effect == 1).then(pl.lit(CONTROL)).when(is_of_interest).then(pl.lit(OF_INTEREST))
-    return rows.with_columns(role=role)
+    own = pl.col("role").fill_null(UNMARKED) if "role" in rows.columns else pl.lit(UNMARKED)
+    return rows.with_columns(role=pl.when("is_listed").then(role_of(rows)).otherwise(own))

@@ -33,6 +33,8 @@ def control_lists(parts: list[Part], settings: InputSettings) -> set[str]:
     own_names = {label: letters(_own_name(label)) for label in labels}
     if found := {label for label, name in own_names.items() if name.startswith("nclikelihoods")}:
         return found
+    if all("database_id" in part.rows.columns for part in parts if part.kind == "list"):
+        return set()
     error = UnknownControls(
         f"the lists of profiles in {listed(labels)} carry no ids; say which holds the negative controls, "
         f'with a line like controls_file = "{labels[0]}" under [input]'
@@ -41,16 +43,23 @@ def control_lists(parts: list[Part], settings: InputSettings) -> set[str]:
     raise error
 
 
-def list_rows(part: Part, holds_controls: bool, settings: InputSettings, issues: Issues) -> pl.DataFrame:
+def list_rows(part: Part, controls: set[str], settings: InputSettings, issues: Issues) -> pl.DataFrame:
     """Elements named 1, 2, 3 or not at all are numbered after their file, as in `ooiLikelihoods_1`.
 
-    Other names are taken as ids.
+    Other names are taken as ids. With no list of `controls`, [monitor] gives the roles.
     """
+    holds_controls, is_by_database = part.label in controls, "database_id" in part.rows.columns
+    if is_by_database:
+        issues.add("info", part.label, None, "read as lists by outcome and then database")
+    if not controls:
+        return part.rows.with_columns(exposure_id=pl.lit(settings.exposure_id))
     role = CONTROL if holds_controls else OF_INTEREST
     prefix = _own_name(part.label) + "_"
     rows = part.rows.with_columns(exposure_id=pl.lit(settings.exposure_id), role=pl.lit(role))
     message = f"read as {'negative controls' if holds_controls else 'outcomes of interest'}"
     position = pl.int_range(1, pl.len() + 1).over("period_id").cast(pl.String)
+    if is_by_database:
+        position = pl.col("outcome_id").rle_id().add(1).cast(pl.String)
     if not rows.select((pl.col("outcome_id") == position).all()).item():
         issues.add("info", part.label, None, message)
         return rows

@@ -8,13 +8,15 @@ from typing import Any
 import polars as pl
 
 from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.assembly.merging import LEFT_OUT_BY_WHERE
+from surveillance_platform.inputs.assembly.usage import UsualStrata
 from surveillance_platform.inputs.ids import id_order
-from surveillance_platform.inputs.issues import listed
+from surveillance_platform.inputs.issues import Unsettled, listed
 from surveillance_platform.inputs.ohdsi.r_lists import UnknownControls
 from surveillance_platform.inputs.proposal.starter import comment, one_line
 from surveillance_platform.inputs.reading import read_files
-from surveillance_platform.inputs.rows.conflicts import RivalAnalyses
-from surveillance_platform.inputs.rows.selection import toml_value, where_line
+from surveillance_platform.inputs.rows.rivals import RivalAnalyses
+from surveillance_platform.inputs.rows.selection import toml_text, toml_value, where_line
 from surveillance_platform.inputs.study_data import StudyData
 from surveillance_platform.study import parse_settings
 from surveillance_platform.study.settings import SignalSettings
@@ -31,10 +33,18 @@ class Proposal:
 
 def propose(files: Mapping[str, Path]) -> Proposal:
     proposal = Proposal()
-    data = _read_somehow(files, proposal)
+    try:
+        data = _read_somehow(files, proposal)
+    except Unsettled as question:
+        for line in question.lines:
+            proposal.lines.setdefault(line.split()[0], []).append(f"# {line}")
+        proposal.notes.append(f"One thing only you can settle, before the files can be read: {question}")
+        return proposal
     if data.likelihoods.is_empty():
         reasons = "".join(f"\n  {file}: {why}" for file, why in data.issues["file", "message"].head().rows())
         raise InputError(f"no likelihood that can be fitted is in {listed(list(files)) or 'them'}{reasons}")
+    told = data.issues.filter(pl.col("message").str.contains_any([LEFT_OUT_BY_WHERE, " comparisons, each "]))
+    proposal.notes += [f"Note: {message}." for message in told["message"]]
     _propose_roles(data, proposal)
     exposures = _menu(data.likelihoods["exposure_id"], data.exposure_names)
     proposal.lines["exposures"] = ["# exposures = [", *exposures, "# ]"]
@@ -58,31 +68,36 @@ def _propose_looks(data: StudyData, proposal: Proposal) -> None:
 
 def _read_somehow(files: Mapping[str, Path], proposal: Proposal) -> StudyData:
     """Read the files, settling each question that stops the reader and noting the choice."""
-    where: dict[str, str] = {}
+    where: dict[str, str | list[str]] = {}
     values: dict[str, Any] = {"input": {"where": where}}
     others: list[str] = []
     while True:
         try:
             return read_files(files, parse_settings(values))
         except RivalAnalyses as rivals:
-            if name := next((name for name in rivals.first if name != "database_id"), None):
+            if name := next((name for name in rivals.choices if name != "database_id"), None):
                 if name in where:
                     raise
-                where[name] = rivals.first[name]
-                others += comment(f"{name} also takes: {listed(rivals.choices[name], 100)}")
+                choice = rivals.choices[name]
+                where[name] = choice.kept
+                others += comment(f"{name} takes: {listed(choice.values, 100)}")
                 proposal.lines["where"] = [*others, where_line(where)]
-                proposal.notes.append(
-                    f"The files hold several values of {name}; `where` keeps {where[name]}."
-                )
+                kept = choice.kept if isinstance(choice.kept, str) else listed(choice.kept)
+                lost = f" That leaves out {choice.lost}." if choice.lost else ""
+                proposal.notes.append(f"The files hold several values of {name}; `where` keeps {kept}.{lost}")
             else:
                 values["model"] = {"databases": "pool"}
                 proposal.lines["databases"] = ['databases = "pool"']
                 proposal.notes.append("The files hold several databases, which will be pooled.")
+        except UsualStrata as found:
+            values["input"]["strata"] = found.strata
+            proposal.lines["strata"] = [f"strata = {toml_text(found.strata)}"]
+            proposal.notes.append(f"Counts will be added up over the strata {listed(found.strata)}.")
         except UnknownControls as lists:
             # A study has many more controls than outcomes of interest.
             largest = max(lists.sizes, key=lists.sizes.__getitem__)
             values["input"]["controls_file"] = largest
-            proposal.lines["controls_file"] = [f"controls_file = {toml_value(largest)}"]
+            proposal.lines["controls_file"] = [f"controls_file = {toml_text(largest)}"]
             proposal.notes.append(f"{largest} has the most profiles, so is taken to hold the controls.")
 
 

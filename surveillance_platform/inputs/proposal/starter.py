@@ -18,7 +18,12 @@ preset = "robust"
 """
 # The settings that most studies touch, with an example for those that have no default to show.
 _SHOWN: dict[str, dict[str, str | None]] = {
-    "input": {"where": '{ method = "HistoricalComparator", analysis_id = 1 }', "cumulative": None},
+    "input": {
+        "where": '{ method = "HistoricalComparator", analysis_id = 1 }',
+        "columns": '{ exposure_id = "Product code", observed = "N" }',
+        "strata": '["sex", "age_group"]',
+        "cumulative": None,
+    },
     "monitor": {
         "outcomes": "[101, 102]",
         "negative_controls": '"rest"',

@@ -1,121 +1,135 @@
-"""Raw tables to parts: recognise each, and keep only the rows and columns that the study needs."""
+"""Raw tables to parts: recognise each, and keep only the rows that the study needs."""
 
-import re
 from collections.abc import Iterable
 
 import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.columns import FILE, MEASURES, NAMES, PAIR, ROW, column_names, letters
+from surveillance_platform.inputs.columns import (
+    FILE,
+    NAMES,
+    NUMBERS,
+    OTHER,
+    PAIR,
+    ROW,
+    Headings,
+    letters,
+    meaning_of,
+    other,
+)
 from surveillance_platform.inputs.containers.raw import RawTable
-from surveillance_platform.inputs.discovery import is_document
 from surveillance_platform.inputs.ids import clean_id_sets, clean_ids
-from surveillance_platform.inputs.issues import Issues, listed
-from surveillance_platform.inputs.layouts import DATA_KINDS, UNUSED, Layout, recognise, what_is_missing
+from surveillance_platform.inputs.issues import Issues, Unsettled
+from surveillance_platform.inputs.layouts import DATA_KINDS, UNUSED, WHOLE_KINDS, Layout, recognise
 from surveillance_platform.inputs.parts import Contents, Part
-from surveillance_platform.inputs.rows.conflicts import refuse_rival_analyses
-from surveillance_platform.inputs.rows.selection import Selection
+from surveillance_platform.inputs.rows.rivals import refuse_rival_analyses
+from surveillance_platform.inputs.rows.selection import Selection, toml_text
+from surveillance_platform.inputs.rows.source import TableSource
+from surveillance_platform.inputs.rows.unrecognised import account_for, is_of_export
 from surveillance_platform.inputs.rows.values import typed_companion, typed_data
+from surveillance_platform.inputs.rows.wide import lengthened
 from surveillance_platform.study import Settings
 
-_EXPORT_TABLE = re.compile(
-    r"(^|[_-])(cm|sccs|cg|cd|es)_\w+\."
-    r"|^(analysis|database(_characterization|_meta_data)?|time_period|(historical|monthly)_rate)\.",
-    re.IGNORECASE,
-)
-_NEEDED_TABLE = re.compile(
-    r"likelihood_profile|diagnostics_summary|target_comparator|sccs_exposure|sccs_covariate(_analysis)?\.",
-    re.IGNORECASE,
-)
-_CONTROL_LIST = re.compile(r"^negativecontrol|negativecontroloutcome")
 # Past this many bytes kept, a missing `where` is looked for at once, not after reading the rest.
 _LOOK_FOR_RIVALS = 32 * 2**20
+_LONGEST_OTHER = 60
 
 
 def extract(tables: Iterable[RawTable], label: str, settings: Settings, issues: Issues) -> Contents:
     """Read every table of one file or frame."""
-    contents, selection, unknown = Contents(issues=issues), Selection(settings.input.where), []
-    is_recognised = False
+    contents, selection = Contents(issues=issues), Selection(settings.input.where)
+    headings, kinds = Headings(settings.input), set()
+    unknown, unneeded = [], []
     for table in tables:
-        names = column_names(table.header)
-        layout = _layout(table, names)
-        if layout is None and not _is_of_export(table.label, names):
+        layout = recognise(table.header, headings, table.label)
+        if layout is None and is_of_export(table):
+            layout = Layout(UNUSED)
+        if (layout is None or layout.kind in WHOLE_KINDS - DATA_KINDS) and (
+            long := lengthened(table, headings)
+        ):
+            table, layout = long, recognise(long.header, headings)
+        if layout is None:
             unknown.append(table)
             continue
-        is_recognised = True
-        if layout is None or layout.kind == UNUSED:
-            issues.add("info", table.label, None, "ignored: a table of the export that is not needed")
-        elif part := _part(table, names, layout, selection, settings, issues):
-            contents.parts.append(part)
-    for table in unknown:
-        names = column_names(table.header)
-        is_meant_as_data = {*names} & {*MEASURES} - {"value"} or len({*names} & {*PAIR}) > 1
-        is_aside = is_recognised and not is_meant_as_data and not _NEEDED_TABLE.search(table.label)
-        if not (is_aside or is_document(table.label)):
-            raise _unknown_table(table, names)
-        issues.add("warning", table.label, None, "ignored: it holds no table of a known shape")
-    if not (is_recognised or unknown):
-        issues.add("warning", label, None, "ignored: it holds no table")
+        kinds.add(layout.kind)
+        if layout.kind == UNUSED:
+            unneeded.append(table)
+        else:
+            _add_part(contents, _source(table, layout, headings, issues), selection, settings)
+    account_for(unknown, unneeded, kinds, label, headings, issues)
     contents.seen = selection.seen
     return contents
 
 
-def _layout(table: RawTable, names: list[str]) -> Layout | None:
-    layout = recognise(names)
-    is_control_list = _CONTROL_LIST.search(letters(re.split(r"[/\[]", table.label)[-1]))
-    is_bare_list = layout.kind == "names" if layout else {*names} <= {"", "exposure_id", "outcome_id"}
-    if is_control_list and is_bare_list and "outcome_id" in names:
-        ids = {name: name for name in ("exposure_id", "outcome_id") if name in names}
-        return Layout("negative_control_outcome", ids | (layout.columns if layout else {}))
-    return layout
+def _source(table: RawTable, layout: Layout, headings: Headings, issues: Issues) -> TableSource:
+    if layout.key == ("exposure_id",):
+        raise _exposures_as_controls(table, table.header[layout.names.index("exposure_id")])
+    for name in sorted(layout.read):
+        rivals = [cell for cell, each in zip(table.header, layout.names, strict=True) if each == name]
+        if len({*map(letters, rivals)}) > 1:
+            lines = [f"columns = {{ {name} = {toml_text(cell)} }}" for cell in rivals]
+            message = (
+                f"{table.label}: {name} could be {' or '.join(rivals)}; choose under [input], like {lines[0]}"
+            )
+            raise Unsettled(message, *lines)
+        if len(rivals) > 1:
+            raise InputError(f"{table.label} has {len(rivals)} columns named {name}")
+    return TableSource(table, layout, headings, {}, issues)
 
 
-def _is_of_export(label: str, names: list[str]) -> bool:
-    """Whether a table of no known layout is one of the many in an OHDSI export that hold no likelihood."""
-    name = label.rpartition("/")[2]
-    may_be_data = len(names) < 2 or {*names} & {*MEASURES} or {*names} >= {*PAIR}
-    return bool(_EXPORT_TABLE.search(name)) and not (may_be_data or _NEEDED_TABLE.search(name))
+def _exposures_as_controls(table: RawTable, heading: str) -> Unsettled:
+    line = f"columns = {{ outcome_id = {toml_text(heading)} }}"
+    return Unsettled(
+        f"{table.label} has exposures as its negative controls ({heading}), and bias is learnt only from "
+        "negative control outcomes. For a single outcome, the two can change places: under [input], set "
+        f"{line}, and give the outcome's name as exposure_id",
+        line,
+    )
 
 
-def _unknown_table(table: RawTable, names: list[str]) -> InputError:
-    if not any(names):
-        return InputError(f"{table.label} holds no table that can be read: not CSV, Parquet, xlsx or R data")
-    columns = listed([cell for cell in table.header if cell])
-    return InputError(f"{table.label} is of no known shape: {what_is_missing(names)}. Its columns: {columns}")
+def _wanted(source: TableSource) -> dict[int, str]:
+    """The place and name of each column to read. It fills in their headings."""
+    layout, wanted = source.layout, {}
+    for at, (cell, name) in enumerate(zip(source.table.header, layout.names, strict=True)):
+        if name not in layout.read:
+            if not name or layout.kind not in WHOLE_KINDS:
+                continue
+            name = other(cell) + (f" {at}" if other(cell) in source.written else "")
+        wanted[at], source.written[name] = name, cell
+    return wanted
 
 
-def _part(
-    table: RawTable,
-    names: list[str],
-    layout: Layout,
-    selection: Selection,
-    settings: Settings,
-    issues: Issues,
-) -> Part | None:
-    is_data = layout.kind in DATA_KINDS
-    if is_data:
-        offered = {"period_id"} if table.is_r_list else set(names)
-        filters = selection.wanted.keys() & offered - {*MEASURES}
-    else:
+def _filters(source: TableSource, selection: Selection) -> dict[str, str]:
+    """The keys of `where` that can be applied as rows are read, with their columns."""
+    filters = selection.columns(source.written)
+    if source.layout.kind not in DATA_KINDS:
         # Filtering a companion on its other columns would leave rows of data with nothing to look up.
-        selection = Selection(selection.where)
-        filters = selection.wanted.keys() & layout.columns.keys() & {"analysis_id", "database_id"}
-    columns = {name: name for name in sorted(filters)} | layout.columns
-    for name in columns:
-        if names.count(name) > 1:
-            raise InputError(f"{table.label} has {names.count(name)} columns named {name}")
+        return {key: name for key, name in filters.items() if name == "analysis_id"}
+    # An export's databases get their names from other files, and a period's id may depend on them.
+    later = {"period_id", *(["database_id"] if source.layout.kind in ("cm", "sccs") else [])}
+    if source.table.is_r_list:
+        return {}
+    return {key: name for key, name in filters.items() if meaning_of(key, usual=False) not in later}
 
-    kept, size, total, next_look = [], 0, 0, _LOOK_FOR_RIVALS
-    for batch in table.batches({names.index(name): renamed for name, renamed in columns.items()}):
+
+def _add_part(contents: Contents, source: TableSource, selection: Selection, settings: Settings) -> None:
+    table, layout, issues = source.table, source.layout, source.issues
+    is_data = layout.kind in DATA_KINDS
+    wanted = _wanted(source)
+    filters = _filters(source, selection)
+    selection = selection if is_data else Selection(selection.where)
+    kept, total, next_look = [], 0, contents.size + _LOOK_FOR_RIVALS
+    for batch in table.batches(wanted):
         total += batch.height
-        batch = selection.apply(_with_clean_ids(batch, filters), filters)
-        batch = _with_clean_ids(batch, {*batch.columns} - {*filters, *MEASURES, *NAMES, ROW})
+        if is_data and filters and "exposure_id" in batch.columns:
+            contents.exposures.update(clean_ids(batch["exposure_id"].unique()).drop_nulls())
+        batch = _cleaned(selection.apply(batch, filters))
         kept.append((_compact(batch) if filters else batch).with_columns(pl.lit(table.label).alias(FILE)))
-        size += int(batch.estimated_size())
-        limits.KEPT_SIZE.check(size, table.label, limits.NARROW)
-        if size > next_look and layout.kind == "pairs" and "period_id" in names:
-            key = [*PAIR, *(["database_id"] if settings.pooled and "database_id" in names else [])]
+        contents.size += int(batch.estimated_size())
+        limits.KEPT_SIZE.check(contents.size, table.label, limits.NARROW)
+        if contents.size > next_look and layout.kind == "pairs" and {*PAIR} <= {*batch.columns}:
+            key = [*PAIR, *({"year", *(["database_id"] if settings.pooled else [])} & {*batch.columns})]
             refuse_rival_analyses(pl.concat(kept), key, settings)
             next_look *= 4
 
@@ -124,21 +138,40 @@ def _part(
         issues.add("info", table.label, None, f"`where` keeps {rows.height:,} of its {total:,} rows")
     elif not total:
         issues.add("warning", table.label, None, "ignored: it has a header and no rows")
-    if not total or (is_data and rows.is_empty()):
-        return None
-    if not is_data:
-        return Part(table.label, layout.kind, typed_companion(rows), (layout.kind,))
-    rows = typed_data(rows, table, layout, settings.input, issues)
-    if rows.is_empty():
-        return None
-    holds = ("overlap",) if layout.kind == "overlap" else tuple(sorted(rows["shape"].unique()))
-    is_summary = holds == ("estimate",) and (layout.kind != "pairs" or "calibrated_log_rr" in names)
-    return Part(table.label, "list" if table.is_r_list else layout.kind, rows, holds, is_summary)
+    if total and (rows.height or not is_data):
+        rows = typed_data(rows, source) if is_data else typed_companion(rows, source)
+        if rows.height or not is_data:
+            contents.parts.append(_part(rows, source, filters))
 
 
-def _with_clean_ids(rows: pl.DataFrame, names: Iterable[str]) -> pl.DataFrame:
-    cleaned = {name: (clean_id_sets if name == "exposure_ids" else clean_ids)(rows[name]) for name in names}
-    return pl.DataFrame([cleaned.get(column.name, column) for column in rows])
+def _part(rows: pl.DataFrame, source: TableSource, filters: dict[str, str]) -> Part:
+    table, layout = source.table, source.layout
+    kind = "list" if table.is_r_list else layout.kind
+    holds = tuple(sorted(rows["shape"].unique())) if kind in DATA_KINDS - {"overlap"} else (kind,)
+    spoken_for = {*map(other, source.headings.settings.strata), *filters.values()}
+    unused = [source.written[name] for name in rows.columns if name[0] == OTHER and name not in spoken_for]
+    unused += [
+        cell for cell, name in zip(table.header, layout.names, strict=True) if letters(cell) and not name
+    ]
+    is_summary = "estimate" in layout.shapes and "profile" not in holds and "counts" not in holds
+    is_summary &= layout.kind != "pairs" or "calibrated_log_rr" in layout.names
+    return Part(table.label, kind, rows, holds, source.written, tuple(unused), is_summary)
+
+
+def _cleaned(rows: pl.DataFrame) -> pl.DataFrame:
+    """Ids in one spelling. Columns with no meaning are only compared, so their long cells are cut short."""
+
+    def clean(cells: pl.Series) -> pl.Series:
+        if cells.name.startswith(OTHER):
+            text = cells.cast(pl.String).fill_null("").str.strip_chars()
+            if (is_long := text.str.len_bytes() > _LONGEST_OTHER).any():
+                text = (text.str.head(30) + text.hash().cast(pl.String)).zip_with(is_long, text)
+            return text.str.replace(r"^(-?\d+)\.0$", "$1")
+        if cells.name in (*NUMBERS, *NAMES, ROW):
+            return cells
+        return (clean_id_sets if cells.name == "exposure_ids" else clean_ids)(cells)
+
+    return pl.DataFrame([clean(cells).alias(cells.name) for cells in rows])
 
 
 def _compact(rows: pl.DataFrame) -> pl.DataFrame:

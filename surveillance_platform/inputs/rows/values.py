@@ -1,99 +1,124 @@
-"""Give a table's kept rows their types: periods, numbers, lists of points, and each row's shape."""
+"""Give a table's kept rows their types: numbers, lists of points, and each row's shape."""
 
 import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.columns import CURVES, FLAGS, MEASURES, NAMES, ROW, VARIANTS, column_names
-from surveillance_platform.inputs.containers.raw import RawTable
-from surveillance_platform.inputs.discovery import named_periods
+from surveillance_platform.inputs.columns import (
+    CONTRAST,
+    CURVES,
+    MEASURES,
+    NAMES,
+    NUMBERS,
+    ROW,
+    VARIANTS,
+    letters,
+)
+from surveillance_platform.inputs.ids import NONE, clean_ids, is_total
 from surveillance_platform.inputs.issues import Issues, listed, refuse
-from surveillance_platform.inputs.layouts import SHAPES, Layout
+from surveillance_platform.inputs.layouts import SHAPES, WHOLE_KINDS
 from surveillance_platform.inputs.numbers import read_numbers
-from surveillance_platform.study.input_settings import InputSettings
+from surveillance_platform.inputs.rows.dating import with_period, with_year
+from surveillance_platform.inputs.rows.derived import with_derived, with_rate_unit
+from surveillance_platform.inputs.rows.flags import typed_flags, with_role
+from surveillance_platform.inputs.rows.source import TableSource
 
-_TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
-
-def typed_data(
-    rows: pl.DataFrame, table: RawTable, layout: Layout, settings: InputSettings, issues: Issues
-) -> pl.DataFrame:
-    rows = _without_filler(rows, layout, issues)
+def typed_data(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
+    table, layout, issues = source.table, source.layout, source.issues
+    rows = _without_filler(rows, source)
     if rows.is_empty():
         issues.add("warning", table.label, None, "ignored: it has a header and no rows")
         return rows
     for name in layout.key:
         if name != "exposure_ids" and rows[name].has_nulls():
             refuse(rows, rows[name].is_null(), f"{name} is missing")
+    if layout.key == ("outcome_id",):
+        rows = rows.with_columns(exposure_id=pl.lit(source.headings.settings.exposure_id))
+    rows = with_role(with_period(_with_contrast(rows, source), source), source)
     is_packed = "profile" in layout.shapes and (table.is_r_list or _holds_lists(rows["point"]))
-    numbers = _numbers(rows, table, is_packed, settings, issues)
-    rows = rows.with_columns(_periods(rows, table.label, issues), *numbers)
+    rows = with_derived(_with_numbers(rows, source, is_packed), source)
     if table.unended_row is not None:
         _check_last_row(rows.filter(pl.col(ROW) == table.unended_row), is_packed, issues)
     return _with_shapes(rows, layout.shapes, table.label, issues)
 
 
-def typed_companion(rows: pl.DataFrame) -> pl.DataFrame:
-    columns = [rows[name].cast(pl.String) for name in NAMES if name in rows.columns]
-    for name in {*FLAGS}.intersection(rows.columns):
-        flags = rows[name].str.to_lowercase().replace_strict(_TRUTH, default=None, return_dtype=pl.Boolean)
-        refuse(rows, flags.is_null() & rows[name].is_not_null(), f'{name} "{{{name}}}" is neither 0 nor 1')
-        columns.append(flags)
-    for name, dtype in (("true_effect_size", pl.Float64), ("period_id", pl.Int64)):
-        if name in rows.columns:
-            numbers = rows[name].str.replace(",", ".").cast(dtype, strict=False)
-            refuse(rows, numbers.is_null() & rows[name].is_not_null(), f'{name} "{{{name}}}" is not a number')
-            columns.append(numbers)
-    return rows.with_columns(columns)
+def typed_companion(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
+    rows = rows.with_columns(pl.col(name).cast(pl.String) for name in NAMES if name in rows.columns)
+    if source.layout.kind not in WHOLE_KINDS:
+        return typed_flags(rows)
+    if source.layout.kind == "rates":
+        rows = rows.drop_nulls("outcome_id")
+        rows = with_year(rows, source) if "period_id" in rows.columns else rows
+        rows = with_rate_unit(rows.with_columns(_numbers(rows, ["background_rate"], source, False)), source)
+    return with_role(rows, source) if "outcome_id" in rows.columns else rows
 
 
-def _without_filler(rows: pl.DataFrame, layout: Layout, issues: Issues) -> pl.DataFrame:
+def _without_filler(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
     """Skip what people put between rows of data: blank rows, remarks, totals, and the header again."""
+    layout = source.layout
     key = [name for name in layout.key if name != "exposure_ids"]
     distinct = filter(None, rows[key[-1]].unique().to_list())
-    headings = [cell for cell in distinct if not cell.isdecimal() and column_names([cell]) == key[-1:]]
-    if not headings and not any(rows[name].has_nulls() for name in key):
+    spellings = {letters(source.written[key[-1]]), letters(key[-1])}
+    headings = [cell for cell in distinct if not cell.isdecimal() and letters(cell) in spellings]
+    timed = [name for name in ("period_id", "year") if name in rows.columns]
+    is_undated = any(is_total(rows[name].unique()).any() for name in timed)
+    if not headings and not is_undated and not any(rows[name].has_nulls() for name in key):
         return rows
-    text = [pl.col(name).cast(pl.String).fill_null("") for name in rows.columns if name in MEASURES]
+    text = [pl.col(name).cast(pl.String).fill_null("") for name in rows.columns if name in NUMBERS]
     has_numbers = pl.any_horizontal(cells.str.contains("[0-9]") for cells in text)
     lacks_id = pl.any_horizontal(pl.col(key).is_null())
-    ids = pl.col(name for name in (*layout.key, *VARIANTS, "period_id") if name in rows.columns)
-    is_total = lacks_id & pl.any_horizontal(ids.str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"))
+    ids = [name for name in rows.columns if name in (*layout.key, *VARIANTS) or rows[name].dtype == pl.String]
+    is_sum = lacks_id & pl.any_horizontal(is_total(pl.col(ids)))
+    is_sum |= pl.any_horizontal(False, *(is_total(pl.col(name)) for name in timed))
     is_empty = (lacks_id | pl.col(key[-1]).is_in(headings)) & ~has_numbers
-    issues.per_file("info", rows.filter(is_empty), "skipped a row that holds no data")
-    issues.per_file("info", rows.filter(is_total & ~is_empty), "skipped a row of totals")
-    return rows.filter(~(is_empty | is_total).fill_null(False))
+    source.issues.per_file("info", rows.filter(is_empty), "skipped a row that holds no data")
+    source.issues.per_file("info", rows.filter(is_sum & ~is_empty), "skipped a row of totals")
+    return rows.filter(~(is_empty | is_sum).fill_null(False))
 
 
-def _periods(rows: pl.DataFrame, label: str, issues: Issues) -> pl.Series:
-    named = named_periods(label)
-    if "period_id" not in rows.columns:
-        if len(named) == 1:
-            return pl.repeat(named[0], rows.height, dtype=pl.Int64, eager=True).alias("period_id")
-        found = f"its path names periods {listed(named)}" if named else "its name gives no period"
-        raise InputError(
-            f"{label} has no period_id column, and {found}; "
-            "add the column, or name the file or its folder like period_07"
+def _with_contrast(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
+    """What each row's exposure is compared with. A blank says "none", where an absent column says nothing."""
+    if "risk_window" in rows.columns and not source.headings.is_stated(source.written["risk_window"]):
+        amounts = rows["risk_window"].cast(pl.Float64, strict=False)
+        if ((amounts > 999) | (amounts != amounts.floor())).any():  # `time_at_risk` as person-time
+            rows = source.set_aside(rows, "risk_window")
+    if "risk_window_days" in rows.columns and "doses" not in source.layout.derived_from:
+        if "risk_window" not in rows.columns:
+            rows = rows.with_columns(
+                risk_window=clean_ids(rows["risk_window_days"].cast(pl.String).str.strip_suffix("e0"))
+            )
+        rows = rows.drop("risk_window_days")
+    return rows.with_columns(pl.col(name).fill_null(NONE) for name in CONTRAST if name in rows.columns)
+
+
+def _with_numbers(rows: pl.DataFrame, source: TableSource, is_packed: bool) -> pl.DataFrame:
+    """Doses and person-time that no likelihood needs are only passed on, so need not be numbers."""
+    layout = source.layout
+    needed = {
+        *layout.derived_from,
+        *(name for shape in layout.shapes for name in SHAPES[shape]),
+        "gradient",
+        "risk_window_days",
+    }
+    names = [name for name in rows.columns if name in NUMBERS]
+    try:
+        return rows.with_columns(_numbers(rows, names, source, is_packed))
+    except InputError:
+        rows = source.set_aside(rows, *(name for name in names if name not in needed))
+        return rows.with_columns(
+            _numbers(rows, [name for name in names if name in needed], source, is_packed)
         )
-    periods = rows["period_id"].cast(pl.Int64, strict=False)
-    if periods.has_nulls() or (periods < 0).any():
-        refuse(rows, rows["period_id"].is_null(), "period_id is missing")
-        refuse(rows, (periods < 0).fill_null(True), 'period_id "{period_id}" is not a whole number from 0 up')
-    if len(named) == 1 and named[0] not in periods:
-        message = f"its name says period {named[0]}, but its period_id column does not; the column is used"
-        issues.add("warning", label, None, message)
-    return periods
 
 
 def _holds_lists(cells: pl.Series) -> bool:
     return cells.dtype == pl.String and bool(cells.str.contains(";", literal=True).any())
 
 
-def _numbers(
-    rows: pl.DataFrame, table: RawTable, is_packed: bool, settings: InputSettings, issues: Issues
-) -> list[pl.Series]:
-    """The table's measures as floats, or as lists of them. Outside lists, NaN becomes null."""
-    columns = {name: rows[name] for name in rows.columns if name in MEASURES}
+def _numbers(rows: pl.DataFrame, names: list[str], source: TableSource, is_packed: bool) -> list[pl.Series]:
+    """These columns as floats, or as lists of them. Outside lists, NaN becomes null."""
+    table, settings, issues = source.table, source.headings.settings, source.issues
+    columns = {name: rows[name] for name in names}
     lengths = {}
     for name in columns.keys() & CURVES if is_packed else ():
         text = columns[name].cast(pl.String).fill_null("NaN").str.strip_chars_end("; ")

@@ -1,8 +1,8 @@
-"""Counts and estimates: masked cells, sums over periods, and the rows that say nothing."""
+"""Counts and estimates: masked cells, and the rows that say nothing."""
 
 import polars as pl
 
-from surveillance_platform.inputs.columns import COUNTS, FILE, PERSON_TIMES, ROW
+from surveillance_platform.inputs.columns import COUNTS, PERSON_TIMES
 from surveillance_platform.inputs.issues import Issues, refuse
 from surveillance_platform.inputs.layouts import SHAPES
 
@@ -25,6 +25,7 @@ def check_amounts(rows: pl.DataFrame) -> None:
 
 def clean_scalars(rows: pl.DataFrame, shape: str, issues: Issues) -> pl.DataFrame:
     """The usable rows of one shape other than profiles, with each masked count as its range."""
+    rows = rows.drop(name for name in PERSON_TIMES if name in rows.columns and name not in SHAPES[shape])
     check_amounts(rows)
     for name in SHAPES[shape]:
         rows = leave_out(rows, rows[name].is_null(), f"{name} is missing", issues)
@@ -62,39 +63,3 @@ def drop_uninformative(rows: pl.DataFrame, issues: Issues) -> pl.DataFrame:
         no_events = rows["observed"] + rows["comparator_observed"] == 0
         rows = leave_out(rows, no_events, "neither group has an event, so its likelihood is flat", issues)
     return rows
-
-
-def accumulate(rows: pl.DataFrame, series: list[str], reporter: list[str]) -> pl.DataFrame:
-    """Running totals of per-period counts within each `series`.
-
-    A series with no row in a period in which its `reporter` has some keeps its total so far.
-    """
-    masked = [name for name in COUNTS if f"{name}_max" in rows.columns]
-    rows = rows.with_columns(pl.coalesce(f"{name}_max", name) for name in masked)
-    amounts = [name for name in (*COUNTS, *PERSON_TIMES, "expected") if name in rows.columns]
-    amounts += [f"{name}_max" for name in masked]
-    rows = rows.sort("period_id").with_columns(pl.col(amounts).cum_sum().over(series))
-    looks = rows.select(*reporter, "period_id", everyone=True).unique()
-    on = [*reporter, "everyone"]
-    grid = rows.select(*series, everyone=True).unique().join(looks, on=on, nulls_equal=True).drop("everyone")
-    rows = grid.join(rows, on=[*series, "period_id"], how="left", nulls_equal=True).sort("period_id")
-    rows = rows.with_columns(pl.exclude(*series, "period_id").forward_fill().over(series)).drop_nulls(FILE)
-    return rows.with_columns(
-        pl.when(pl.col(f"{name}_max") > pl.col(name)).then(f"{name}_max") for name in masked
-    )
-
-
-def warn_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -> None:
-    """Warn once for each pair whose cumulative count falls. `rows` are in order of period."""
-    if "observed" not in rows.columns or rows.is_empty() or rows["period_id"][0] == rows["period_id"][-1]:
-        return
-    most = pl.coalesce("observed_max", "observed") if "observed_max" in rows.columns else pl.col("observed")
-    before = pl.col("observed").shift().over(series)
-    falls = rows.select(*series, "period_id", FILE, ROW, now=most, before=before)
-    if (has_fallen := falls["now"] < falls["before"]).any():
-        issues.per_pair(
-            "warning",
-            falls.filter(has_fallen).unique(series, keep="first"),
-            "the cumulative count falls from {before:.0f} to {now:.0f}; "
-            "if counts are per period, set cumulative = false under [input]",
-        )

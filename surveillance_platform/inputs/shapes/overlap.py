@@ -6,13 +6,11 @@ import polars as pl
 
 from surveillance_platform.inputs.columns import FILE, ROW
 from surveillance_platform.inputs.issues import Issues, refuse
-from surveillance_platform.inputs.rows.conflicts import (
-    drop_repeats,
-    pair_key,
-    refuse_rival_analyses,
-    warn_of_mixing,
-)
-from surveillance_platform.inputs.shapes.counts import accumulate, check_amounts, leave_out
+from surveillance_platform.inputs.rows.rivals import pair_key, refuse_rival_analyses, warn_of_mixing
+from surveillance_platform.inputs.shapes.counts import check_amounts, leave_out
+from surveillance_platform.inputs.shapes.repeats import drop_repeats, others_of, strata_of
+from surveillance_platform.inputs.shapes.sums import accumulate, without_totals
+from surveillance_platform.inputs.shapes.trends import warn_of_rises
 from surveillance_platform.study import Settings
 
 _AMOUNTS = ["observed", "expected"]
@@ -33,9 +31,11 @@ def overlap_likelihoods(tables: list[pl.DataFrame], settings: Settings, issues: 
     check_amounts(rows)
     _refuse_other_joints(rows)
 
-    patterns = _collapse(rows, [*look, "exposure_ids"], issues)
+    key, strata = [*look, "exposure_ids"], strata_of(rows, settings)
+    patterns = _collapse(without_totals(rows, key, strata, issues), key, strata, issues)
     if not settings.input.cumulative:
         series = [name for name in (*look, "exposure_ids") if name != "period_id"]
+        warn_of_rises(patterns, series, [], issues)
         patterns = accumulate(patterns, series, reporter=["database_id"] if settings.pooled else [])
     is_impossible = (patterns["expected"] == 0) & (patterns["observed"] > 0)
     patterns = leave_out(patterns, is_impossible, "expected is 0 (observed: {observed:.0f})", issues)
@@ -66,18 +66,17 @@ def _origin(key: list[str]) -> list[pl.Expr]:
     return [pl.col(FILE, ROW).sort_by(FILE, ROW).first(), *database]
 
 
-def _collapse(rows: pl.DataFrame, key: list[str], issues: Issues) -> pl.DataFrame:
+def _collapse(rows: pl.DataFrame, key: list[str], strata: list[str], issues: Issues) -> pl.DataFrame:
     """Sum the rows of each pattern. Rows may be person-days, so equal rows within a file all count.
 
     Files that give each pattern once hold totals: two of them must agree, and are not added together.
     """
     rows = _without_copies(rows, key, issues)
-    is_itemised = rows.select((pl.len().over(FILE, *key) > 1).any().over(FILE)).to_series()
-    if not is_itemised.any():
-        return drop_repeats(rows, key, _AMOUNTS, issues)
-    totals = drop_repeats(rows.filter(~is_itemised), key, _AMOUNTS, issues)
+    cell = [*key, *strata]
+    is_itemised = rows.select((pl.len().over(FILE, *cell) > 1).any().over(FILE)).to_series()
+    totals = drop_repeats(rows.filter(~is_itemised), cell, _AMOUNTS, issues)
     rows = pl.concat([totals, rows.filter(is_itemised)])
-    is_shared = pl.col(FILE).n_unique().over(key) > 1
+    is_shared = pl.col(FILE).n_unique().over(cell) > 1
     message = "added to the person-time that another file gives for the same exposures, outcome and period"
     issues.per_file("warning", rows.filter(is_shared), message)
     # Summed in order of size, so that the last digit does not depend on the order of the rows.
@@ -87,7 +86,7 @@ def _collapse(rows: pl.DataFrame, key: list[str], issues: Issues) -> pl.DataFram
 
 def _without_copies(rows: pl.DataFrame, key: list[str], issues: Issues) -> pl.DataFrame:
     """Drop a file's rows for a period if an earlier file has exactly the same ones."""
-    content = pl.struct(*key, *_AMOUNTS).hash().sort().alias("content")
+    content = pl.struct(*key, *_AMOUNTS, *others_of(rows)).hash().sort().alias("content")
     looks = rows.group_by(FILE, "period_id").agg(content, pl.col(ROW).min()).sort(FILE)
     copies = looks.filter(~pl.col("content").is_first_distinct())
     for file, period, row in copies.select(FILE, "period_id", ROW).iter_rows():

@@ -7,12 +7,14 @@ from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import CURVES, FILE, ROW
 from surveillance_platform.inputs.issues import Issues, pair, place, refuse
-from surveillance_platform.inputs.rows.conflicts import two_likelihoods
 from surveillance_platform.inputs.rows.values import as_lists, has_a_number
+from surveillance_platform.inputs.shapes.conditional import GRID
 from surveillance_platform.inputs.shapes.counts import LARGEST_LOG_RR, leave_out
+from surveillance_platform.inputs.shapes.repeats import refuse_unnamed_strata, two_likelihoods
 
 _FEWEST_POINTS = 3
 _FLAT = 1e-9
+_STEEP = 1.0
 _LARGEST_VALUE = 1e100
 # Exports round points to five decimals, and values to no fewer than three.
 _POINT_ROUNDING = 2e-5
@@ -41,6 +43,7 @@ def clean_long(rows: pl.DataFrame, key: list[str], issues: Issues) -> pl.DataFra
     """Profiles that came as one row for each point, perhaps over several files."""
     curves = [name for name in CURVES if name in rows.columns]
     rows = rows.sort(FILE, ROW).with_row_index("profile")
+    refuse_unnamed_strata(rows.drop_nulls("point"), [*key, "point"])
     rows = rows.with_columns(pl.col("profile").min().over(key), pl.col("database_id").max().over(key))
     profiles = rows.unique("profile", keep="first", maintain_order=True).drop(curves)
     return _clean(profiles, rows.select("profile", *curves, FILE, ROW), issues)
@@ -82,6 +85,33 @@ def _clean(profiles: pl.DataFrame, points: pl.DataFrame, issues: Issues) -> pl.D
     curves = [as_lists(points[name], profiles["n_points"]) for name in absent]
     profiles = profiles.drop("dropped", *summary.columns[1:]).with_columns(curves)
     return _check_curves(profiles, points, issues).drop("profile")
+
+
+def grid_end() -> pl.Expr:
+    """The end of a profile's grid at which it is highest, and null for one that peaks within it."""
+    top = pl.col("value").list.arg_max()
+    end = pl.when((top == 0) | (top == pl.col("value").list.len() - 1)).then(pl.col("point").list.get(top))
+    return pl.when(end.abs() < GRID[-1]).then(end)  # what is made from counts reaches as far as matters
+
+
+def _warn_of_short_grids(profiles: pl.DataFrame, issues: Issues) -> None:
+    """Warn of profiles that still rise steeply where they end, unless they are exactly Poisson."""
+    for row in profiles.with_columns(end=grid_end()).drop_nulls("end").iter_rows(named=True):
+        x, y = np.array(row["point"]), np.array(row["value"]) - max(row["value"])
+        is_upper = row["end"] == x[-1]
+        slopes = np.diff(y) / np.diff(x)
+        basis = np.column_stack([np.ones_like(x), x, np.exp(x - x[-1])])
+        misfit = np.abs(basis @ np.linalg.lstsq(basis, y)[0] - y).max()
+        if (
+            abs(slopes[-1 if is_upper else 0]) > _STEEP
+            and misfit > _VALUE_ROUNDING + _POINT_ROUNDING * np.abs(slopes).max()
+        ):
+            side = "over" if is_upper else "under"
+            message = (
+                f"{pair(row)}: its estimate lies beyond its profile's grid, so all that is known is that the "
+                f"rate ratio is {side} {np.exp(row['end']):.3g}; profile it on a wider grid"
+            )
+            issues.add("warning", row[FILE], row[ROW], message)
 
 
 def _counts(profiles: pl.DataFrame, owners: pl.Series) -> np.ndarray:
@@ -137,6 +167,7 @@ def _check_curves(profiles: pl.DataFrame, points: pl.DataFrame, issues: Issues) 
         _refuse_spliced(profiles.filter(is_bent), points)
     message = "its profile is not concave, but is used; values must be log likelihoods, not their negatives"
     issues.per_pair("warning", profiles.filter(is_bent).drop(CURVES, strict=False), message)
+    _warn_of_short_grids(profiles.filter(~is_bent), issues)
     if "gradient" not in points.columns:
         return profiles
 

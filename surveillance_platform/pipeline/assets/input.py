@@ -18,13 +18,16 @@ VALID_INPUT = Check(
 )
 
 
-@table_assets(outs=[inputs.LIKELIHOODS, inputs.MONITORED_SET], deps=[PERIOD_INPUT])
+@table_assets(outs=[inputs.LIKELIHOODS, inputs.MONITORED_SET, inputs.PAIR_COUNTS], deps=[PERIOD_INPUT])
 def likelihoods(period: PeriodPlan) -> list[Task]:
     """The plan has read them from the inbox, with `read_inbox` and `sets_to_fit`."""
-    rows = ({"likelihoods": period.likelihoods, "monitored_set": period.monitored},)
+    rows = (
+        {"likelihoods": period.likelihoods, "monitored_set": period.monitored, "pair_counts": period.counts},
+    )
     return [
         Task("input", digest(period.likelihoods_hash), given, rows, writes=(inputs.LIKELIHOODS,)),
         Task("input", digest(period.monitored_hash), given, rows, writes=(inputs.MONITORED_SET,)),
+        Task("input", digest(frame_hash(period.counts)), given, rows, writes=(inputs.PAIR_COUNTS,)),
     ]
 
 
@@ -44,7 +47,7 @@ def _describe(frames: Frames) -> Computed:
 @table_assets(
     outs=[
         *(inputs.INPUT_FILES, inputs.INPUT_ISSUES, inputs.INPUT_ROLES),
-        *(inputs.EXPOSURE_NAMES, inputs.OUTCOME_NAMES),
+        *(inputs.EXPOSURE_NAMES, inputs.OUTCOME_NAMES, inputs.COMPARISONS),
         *(fits.STUDY_SETTINGS, truth.TRUE_EFFECTS, truth.TRUE_BIAS),
     ],
     deps=[STUDY_FOLDER],
@@ -60,6 +63,7 @@ def study_input(overview: Overview) -> list[Task]:
         "input_roles": data.roles,
         "exposure_names": data.exposure_names,
         "outcome_names": data.outcome_names,
+        "comparisons": data.comparisons,
         "study_settings": pl.DataFrame(settings),
         "true_effects": overview.plan.truth["true_effects"],
         "true_bias": overview.plan.truth["true_bias"],

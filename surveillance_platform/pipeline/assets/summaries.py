@@ -4,6 +4,7 @@ import polars as pl
 
 from surveillance_platform.analysis import derived
 from surveillance_platform.analysis.fitting import rank_sensitivity as ranks
+from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline.assets.effects import FITTED_ON, LINEAGE, POSTERIORS, fit_model
 from surveillance_platform.pipeline.declaring import converged, table_assets
 from surveillance_platform.pipeline.naming import STUDY_FOLDER
@@ -82,5 +83,6 @@ def periods(overview: Overview) -> list[Task]:
         return fits.STALE if (inputs.MONITORED_SET.name, period) in overview.catalog else fits.MISSING
 
     rows = [(period, status(period)) for period in overview.plan.periods]
-    frame = pl.DataFrame(rows, fits.PERIODS.schema, orient="row")
-    return [Task("periods", digest(rows), given, ({"periods": frame},))]
+    statuses = pl.DataFrame(rows, ["period_id", "status"], orient="row")
+    frame = fits.PERIODS.conform(statuses.join(overview.plan.data.periods, on="period_id", how="left"))
+    return [Task("periods", digest(frame_hash(frame)), given, ({"periods": frame},))]

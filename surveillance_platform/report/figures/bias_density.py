@@ -14,7 +14,7 @@ from surveillance_platform.report.figures.bias_distribution import (
     normal_density,
 )
 from surveillance_platform.report.figures.layout import page_of, ratio_tooltips, spaced
-from surveillance_platform.report.parts import ROWS, Figure
+from surveillance_platform.report.parts import ROWS, Figure, drawing
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.theme import GREY, INK, PALE, dotted_if_faulty, in_order, null_line
 from surveillance_platform.tables.inputs import CONTROL
@@ -148,6 +148,7 @@ def _controls(results: Results, last: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+@drawing
 def _chart(has_truth: bool, panels: int) -> alt.FacetChart:
     def x(column: str) -> alt.X:
         scale = alt.Scale(nice=False, padding=6)

@@ -5,7 +5,7 @@ from typing import Any
 import altair as alt
 import polars as pl
 
-from surveillance_platform.report.parts import ROWS, Figure
+from surveillance_platform.report.parts import ROWS, Figure, drawing
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.theme import (
     BLUE,
@@ -42,10 +42,23 @@ def power_against_false_alarms(results: Results) -> Figure:
     curves = results["matched_power"].with_columns(is_own=False)
     columns = ("method", "is_own", "false_alarm_rate", "power", "power_lower", "power_upper")
     rows = _in_panels(pl.concat([points, curves], how="diagonal"), *columns)
+    return Figure(
+        "power_against_false_alarms",
+        "Power against false alarms",
+        "Higher at the same false-alarm rate is better. A method that lies further right has bought its "
+        "power with false alarms.",
+        lambda: _power_chart(_methods(rows)),
+        [rows],
+        _SELECTORS,
+        note="Points are the study's own thresholds, with 95% intervals. Lines follow other thresholds.",
+    )
 
+
+@drawing
+def _power_chart(methods: tuple[str, ...]) -> alt.FacetChart:
     base = alt.Chart().encode(
         x=_percent(alt.X, "false_alarm_rate", "False alarms"),
-        color=_by_method(alt.Color, _COLOURS, rows),
+        color=_by_method(alt.Color, _COLOURS, methods),
         tooltip=_tooltips(false_alarm_rate="False alarms", power="Power"),
     )
     power, marked = _percent(alt.Y, "power", "Power", domain=[0, 1]), base.transform_filter("datum.is_own")
@@ -53,24 +66,29 @@ def power_against_false_alarms(results: Results) -> Figure:
         base.transform_filter("!datum.is_own").mark_line(strokeWidth=1.3).encode(power),
         marked.mark_rule(opacity=0.5).encode(alt.Y("power_lower:Q", title="Power"), y2="power_upper:Q"),
         marked.mark_point(filled=True, size=70, opacity=1).encode(
-            power, _by_method(alt.Shape, _SHAPES, rows)
+            power, _by_method(alt.Shape, _SHAPES, methods)
         ),
         data=ROWS,
     )
-    return Figure(
-        "power_against_false_alarms",
-        "Power against false alarms",
-        "Higher at the same false-alarm rate is better. A method that lies further right has bought its "
-        "power with false alarms.",
-        _faceted(chart.properties(width=240, height=260), columns=3),
-        [rows],
-        _SELECTORS,
-        note="Points are the study's own thresholds, with 95% intervals. Lines follow other thresholds.",
-    )
+    return _faceted(chart.properties(width=240, height=260), columns=3)
 
 
 def time_to_signal(results: Results) -> Figure:
     rows = _in_panels(results["time_to_signal"], "method", "look", "signal_rate")
+    return Figure(
+        "time_to_signal",
+        "Time to signal",
+        "The first panel is the false alarms, which build up over the periods. Read each method's speed in "
+        "the other panels against it.",
+        lambda: _time_chart(_methods(rows)),
+        [rows],
+        _SELECTORS,
+        note="At the study's own thresholds. Each exposure's first period counts as 1.",
+    )
+
+
+@drawing
+def _time_chart(methods: tuple[str, ...]) -> alt.FacetChart:
     lines = alt.Chart().encode(
         x=alt.X(
             "look:Q",
@@ -79,21 +97,12 @@ def time_to_signal(results: Results) -> Figure:
             axis=alt.Axis(format="d", tickMinStep=1),
         ),
         y=_percent(alt.Y, "signal_rate", "Pairs that have signalled", domain=[0, 1]),
-        color=_by_method(alt.Color, _COLOURS, rows),
+        color=_by_method(alt.Color, _COLOURS, methods),
         tooltip=[alt.Tooltip("look:Q", title="Exposure's nth period"), *_tooltips(signal_rate="Signalled")],
     )
-    marks = lines.mark_point(filled=True, size=22, opacity=1).encode(_by_method(alt.Shape, _SHAPES, rows))
-    return Figure(
-        "time_to_signal",
-        "Time to signal",
-        "The first panel is the false alarms, which build up over the periods. Read each method's speed in "
-        "the other panels against it.",
-        _faceted(
-            alt.layer(lines.mark_line(strokeWidth=1.3), marks, data=ROWS).properties(width=180, height=220), 4
-        ),
-        [rows],
-        _SELECTORS,
-        note="At the study's own thresholds. Each exposure's first period counts as 1.",
+    marks = lines.mark_point(filled=True, size=22, opacity=1).encode(_by_method(alt.Shape, _SHAPES, methods))
+    return _faceted(
+        alt.layer(lines.mark_line(strokeWidth=1.3), marks, data=ROWS).properties(width=180, height=220), 4
     )
 
 
@@ -101,10 +110,23 @@ def control_calibration(results: Results) -> Figure:
     rows = results["control_calibration"].with_columns(
         panel="method", order=pl.col("method").cast(pl.Enum(METHODS)).to_physical()
     )
+    return Figure(
+        "control_calibration",
+        "Calibration of the held-out controls",
+        "At an expected share of 5%, a control appears raised if its probability of raised risk is over 95%. "
+        "Above the dashed line a method overstates the evidence; below it, it is cautious.",
+        lambda: _calibration_chart(_methods(rows)),
+        [rows],
+        note="At each pair's last period, beside scattered signals, with 95% intervals.",
+    )
+
+
+@drawing
+def _calibration_chart(methods: tuple[str, ...]) -> alt.FacetChart:
     base = alt.Chart().encode(x=_percent(alt.X, "nominal", "Expected share"))
     observed = base.encode(
         y=_percent(alt.Y, "observed", "Controls that appear raised"),
-        color=_by_method(alt.Color, _COLOURS, rows).legend(None),
+        color=_by_method(alt.Color, _COLOURS, methods).legend(None),
         tooltip=_tooltips(nominal="Expected", observed="Observed"),
     )
     chart = alt.layer(
@@ -117,15 +139,7 @@ def control_calibration(results: Results) -> Figure:
         observed.mark_line(point=True),
         data=ROWS,
     )
-    return Figure(
-        "control_calibration",
-        "Calibration of the held-out controls",
-        "At an expected share of 5%, a control appears raised if its probability of raised risk is over 95%. "
-        "Above the dashed line a method overstates the evidence; below it, it is cautious.",
-        _faceted(chart.properties(width=240, height=240), columns=3),
-        [rows],
-        note="At each pair's last period, beside scattered signals, with 95% intervals.",
-    )
+    return _faceted(chart.properties(width=240, height=240), columns=3)
 
 
 def _in_panels(frame: pl.DataFrame, *columns: str) -> pl.DataFrame:
@@ -143,9 +157,13 @@ def _faceted(chart: Any, columns: int) -> alt.FacetChart:
     return chart.facet(alt.Facet("panel:N", title=None, sort=in_order("order")), columns=columns)
 
 
-def _by_method(channel: Any, looks: dict[str, str], rows: pl.DataFrame) -> Any:
-    methods = [method for method in METHODS if method in rows["method"]]
-    return channel("method:N", title=None, scale=alt.Scale(domain=methods, range=[looks[m] for m in methods]))
+def _methods(rows: pl.DataFrame) -> tuple[str, ...]:
+    return tuple(method for method in METHODS if method in rows["method"])
+
+
+def _by_method(channel: Any, looks: dict[str, str], methods: tuple[str, ...]) -> Any:
+    scale = alt.Scale(domain=list(methods), range=[looks[method] for method in methods])
+    return channel("method:N", title=None, scale=scale)
 
 
 def _percent(channel: Any, column: str, title: str, **scale: Any) -> Any:

@@ -7,13 +7,14 @@ import altair as alt
 import polars as pl
 
 from surveillance_platform.report.figures.intervals import (
+    Panel,
     estimates,
     interval_chart,
     interval_rows,
     own_estimates,
 )
 from surveillance_platform.report.figures.layout import VIEW_SELECTORS, by_evidence, in_views
-from surveillance_platform.report.parts import Figure
+from surveillance_platform.report.parts import Drawing, Figure, drawing
 from surveillance_platform.report.results import MODELS, PAIR, Results
 from surveillance_platform.report.theme import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, in_order
 
@@ -105,12 +106,13 @@ def database_forest(results: Results) -> Figure:
     rows = by_evidence(results, pl.concat([databases, pooled], how="diagonal").sort("row_order", "series"))
     rows = interval_rows(rows, "exposure", "outcome")
     series = [_UNCORRECTED, "Corrected, this database alone", *names.values()]
+    colours = dict(zip(series, (GREY, GREEN, BLUE, ORANGE), strict=True))
     return Figure(
         "database_forest",
         "Each database beside the pooled effect",
         "Each database is corrected by its own negative controls. The pooled effect allows for the spread "
         "between databases. A database that reports late contributes its latest data.",
-        lambda: interval_chart(rows, dict(zip(series, (GREY, GREEN, BLUE, ORANGE), strict=True)), width=520),
+        lambda: _one_panel(Panel.of(rows, colours, width=520)),
         [rows],
         {"exposure": "Exposure", "outcome": "Outcome"},
         "Estimates with 95% intervals, at the latest period. Dashed: no effect." + _spread(results),
@@ -127,19 +129,20 @@ def _spread(results: Results) -> str:
 
 def _by_exposure(
     results: Results, rows: pl.DataFrame, colours: dict[str, str]
-) -> tuple[Callable[[], alt.FacetChart], pl.DataFrame]:
+) -> tuple[Callable[[], Drawing], pl.DataFrame]:
     rows = in_views(results, rows.sort("series", *PAIR, "median")).with_columns(
         row="outcome", panel=pl.format("{}, period {}", "exposure", "period_id")
     )
     alone = rows["exposure"].n_unique() == 1 or (rows["view"] != "").any()
     rows = interval_rows(rows, *VIEW_SELECTORS, "panel", "exposure_order")
+    return lambda: _panels(Panel.of(rows, colours, 560 if alone else 330)), rows
+
+
+_one_panel = drawing(interval_chart)
+
+
+@drawing
+def _panels(panel: Panel) -> alt.FacetChart:
     facet = alt.Facet("panel:N", title=None, sort=in_order("exposure_order"))
-    width = 560 if alone else 330
-
-    def chart() -> alt.FacetChart:
-        panels = interval_chart(rows, colours, width).facet(
-            facet, columns=2, spacing={"row": 16, "column": 30}
-        )
-        return panels.resolve_axis(x="independent")
-
-    return chart, rows
+    panels = interval_chart(panel).facet(facet, columns=2, spacing={"row": 16, "column": 30})
+    return panels.resolve_axis(x="independent")

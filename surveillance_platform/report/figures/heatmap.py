@@ -5,7 +5,7 @@ import polars as pl
 
 from surveillance_platform.report.figures.layout import VIEW_SELECTORS, in_views, status_text, thin_looks
 from surveillance_platform.report.pair_text import LOOK
-from surveillance_platform.report.parts import ROWS, Figure
+from surveillance_platform.report.parts import ROWS, Figure, drawing
 from surveillance_platform.report.results import FAULTS, MODELS, Results
 from surveillance_platform.report.theme import INK, SHORTENED, in_order
 
@@ -70,6 +70,7 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     return theta, beta
 
 
+@drawing
 def _chart(quantity: str, title: str, looks: int) -> alt.FacetChart:
     value = f"datum.{quantity}"
     shades = alt.Scale(domain=list(_SHADES), range=list(_SHADES.values()), interpolate="lab")

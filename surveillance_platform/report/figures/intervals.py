@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from math import exp, log
+from typing import NamedTuple, Self
 
 import altair as alt
 import polars as pl
@@ -43,9 +44,25 @@ def interval_rows(frame: pl.DataFrame, *kept: str) -> pl.DataFrame:
     return frame.select(*kept, "row", "row_order", "period_id", "series", "status", ratios.round_sig_figs(4))
 
 
-def interval_chart(rows: pl.DataFrame, colours: Mapping[str, str], width: int) -> alt.LayerChart:
+class Panel(NamedTuple):
+    """All that the drawing takes from its rows. `height` is that of one row."""
+
+    low: float
+    high: float
+    colours: tuple[tuple[str, str], ...]
+    width: int
+    height: int
+    has_truth: bool
+
+    @classmethod
+    def of(cls, rows: pl.DataFrame, colours: Mapping[str, str], width: int) -> Self:
+        height = 10 + 9 * max(rows.group_by("row").agg(pl.col("series").n_unique())["series"], default=1)
+        return cls(*_limits(rows), tuple(colours.items()), width, height, "truth" in rows)
+
+
+def interval_chart(panel: Panel) -> alt.LayerChart:
     """One panel. An interval that is unbounded or very long ends in an arrow; no estimate is cut off."""
-    low, high = _limits(rows)
+    low, high, width, height, colours = panel.low, panel.high, panel.width, panel.height, dict(panel.colours)
     axis = alt.Axis(values=_ticks(low, high), format="~g", labelOverlap=False, labelFlush=False)
     scale = alt.Scale(type="log", domain=[low, high], nice=False, clamp=True)
 
@@ -63,7 +80,6 @@ def interval_chart(rows: pl.DataFrame, colours: Mapping[str, str], width: int) -
     shapes = [_SHAPES[place % len(_SHAPES)] for place in range(len(names))]
     colour = alt.Color("series:N", title=None, scale=alt.Scale(domain=names, range=list(colours.values())))
     shape = alt.Shape("series:N", title=None, scale=alt.Scale(domain=names, range=shapes))
-    height = 10 + 9 * max(rows.group_by("row").agg(pl.col("series").n_unique())["series"], default=1)
     tooltip = [
         alt.Tooltip("row:N", title="Name"),
         alt.Tooltip("period_id:O", title="Period"),
@@ -108,7 +124,7 @@ def interval_chart(rows: pl.DataFrame, colours: Mapping[str, str], width: int) -
             shape=f"triangle-{side}", filled=True, size=30, opacity=1
         )
         layers.append(arrow.encode(x(end), color=colour))
-    if "truth" in rows:
+    if panel.has_truth:
         truth = alt.Chart().transform_filter("isValid(datum.truth)")
         layers.append(
             truth.mark_tick(color=INK, thickness=1.5, size=height - 6, opacity=1).encode(x("truth"), y)

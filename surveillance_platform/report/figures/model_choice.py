@@ -4,7 +4,7 @@ import altair as alt
 import polars as pl
 
 from surveillance_platform.report.figures.layout import ratio_tooltips, status_text
-from surveillance_platform.report.parts import ROWS, Figure
+from surveillance_platform.report.parts import ROWS, Figure, drawing
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.theme import (
     BLUE,
@@ -33,6 +33,19 @@ def family_scores(results: Results) -> Figure:
         lower=pl.col("gain") - 2 * pl.col("gain_se"),
         upper=pl.col("gain") + 2 * pl.col("gain_se"),
     )
+    return Figure(
+        "bias_family_scores",
+        "How well each bias family predicts a control that is left out",
+        "A bar wholly to the right of the dashed line says that the heavier-tailed family describes these "
+        f"controls better than the normal does. This study uses: {FAMILIES[results.settings.model.bias]}.",
+        _scores_chart,
+        [rows],
+        note="Summed over the controls at each exposure's latest period, with two standard errors each way.",
+    )
+
+
+@drawing
+def _scores_chart() -> alt.TopLevelMixin:
     robust = list(FAMILIES.values())[1:]
     title = "Gain in log predictive density over the normal family"
     gains = alt.Chart().encode(
@@ -45,7 +58,7 @@ def family_scores(results: Results) -> Figure:
         ],
     )
     shape = alt.Shape("family:N", title=None, scale=alt.Scale(domain=robust, range=["circle", "square"]))
-    chart = alt.layer(
+    return alt.layer(
         null_line("x"),
         gains.mark_rule(strokeWidth=1.5).encode(
             alt.X("lower:Q", title=title, axis=alt.Axis(tickCount=7)), x2="upper:Q"
@@ -53,15 +66,6 @@ def family_scores(results: Results) -> Figure:
         gains.mark_point(filled=True, size=45, opacity=1).encode(alt.X("gain:Q", title=title), shape),
         data=ROWS,
     ).properties(width=480, height=alt.Step(12))
-    return Figure(
-        "bias_family_scores",
-        "How well each bias family predicts a control that is left out",
-        "A bar wholly to the right of the dashed line says that the heavier-tailed family describes these "
-        f"controls better than the normal does. This study uses: {FAMILIES[results.settings.model.bias]}.",
-        chart,
-        [rows],
-        note="Summed over the controls at each exposure's latest period, with two standard errors each way.",
-    )
 
 
 def control_influence(results: Results) -> Figure:
@@ -77,6 +81,21 @@ def control_influence(results: Results) -> Figure:
         kind=pl.when("outlier").then(pl.lit("Outlier")).otherwise(pl.lit("Other control")),
         is_named=pl.col("outlier") & (sway.over("panel", "family", "outlier") == 1),
     )
+    return Figure(
+        "control_influence",
+        "How much each negative control moves the bias",
+        "Each point is a control: the posterior mean with it, less the mean without it. An outlier has "
+        "under a 1% chance given the other controls, and the most influential is named. Check that it is "
+        "truly unrelated to the exposure.",
+        _influence_chart,
+        [rows],
+        {"panel": "Exposure"},
+        "At the latest period, under each bias family.",
+    )
+
+
+@drawing
+def _influence_chart() -> alt.FacetChart:
     kinds = ["Outlier", "Other control"]
     numbers = (
         ("tail_probability", "Tail probability"),
@@ -115,21 +134,25 @@ def control_influence(results: Results) -> Figure:
         .encode(text="label:N"),
         data=ROWS,
     ).properties(width=250, height=220)
-    return Figure(
-        "control_influence",
-        "How much each negative control moves the bias",
-        "Each point is a control: the posterior mean with it, less the mean without it. An outlier has "
-        "under a 1% chance given the other controls, and the most influential is named. Check that it is "
-        "truly unrelated to the exposure.",
-        chart.facet(column=alt.Column("family:N", title=None, sort=list(FAMILIES.values()))),
-        [rows],
-        {"panel": "Exposure"},
-        "At the latest period, under each bias family.",
-    )
+    return chart.facet(column=alt.Column("family:N", title=None, sort=list(FAMILIES.values())))
 
 
 def rank_posterior(results: Results) -> Figure:
     ranks = results["rank_posterior"].sort(-pl.col("period_id"), "rank")
+    return Figure(
+        "rank_posterior",
+        "The learned rank",
+        "How many patterns the effects share across exposures and outcomes. At 0, whatever effects there are "
+        "stand alone.",
+        _rank_chart,
+        [ranks.select("rank", "probability", look=pl.format("Period {}", "period_id"))],
+        {"look": "Period"},
+        "Posterior over the number of factors that matter.",
+    )
+
+
+@drawing
+def _rank_chart() -> alt.TopLevelMixin:
     bars = alt.Chart().encode(
         x=alt.X("rank:O", title="Number of factors", axis=alt.Axis(labelAngle=0)),
         y=alt.Y(
@@ -143,13 +166,4 @@ def rank_posterior(results: Results) -> Figure:
     labels = bars.mark_text(dy=-7, fontSize=11, color=INK).encode(
         text=alt.Text("probability:Q", format=".2f")
     )
-    return Figure(
-        "rank_posterior",
-        "The learned rank",
-        "How many patterns the effects share across exposures and outcomes. At 0, whatever effects there are "
-        "stand alone.",
-        alt.layer(bars.mark_bar(color=BLUE), labels, data=ROWS).properties(width=alt.Step(50), height=200),
-        [ranks.select("rank", "probability", look=pl.format("Period {}", "period_id"))],
-        {"look": "Period"},
-        "Posterior over the number of factors that matter.",
-    )
+    return alt.layer(bars.mark_bar(color=BLUE), labels, data=ROWS).properties(width=alt.Step(50), height=200)

@@ -3,7 +3,7 @@
 import altair as alt
 import polars as pl
 
-from surveillance_platform.report.parts import ROWS, Figure
+from surveillance_platform.report.parts import ROWS, Figure, drawing
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.theme import INK, SHORTENED, in_order
 
@@ -27,11 +27,24 @@ def endpoint_precision(results: Results) -> Figure:
         shared = (exposure, row["exposure_order"], _QUANTITIES[row["quantity"]])
         cells += [(*shared, column, text) for column, text in zip(_COLUMNS, texts, strict=True)]
     rows = pl.DataFrame(cells, ["exposure", "exposure_order", "quantity", "column", "text"], orient="row")
+    return Figure(
+        "endpoint_precision",
+        "Width of the 95% intervals at each exposure's last period",
+        "Reduction is how much narrower the factor model's intervals are on average. Narrower is better only "
+        "if the intervals still hold the truth, which an evaluation on the controls measures.",
+        _chart,
+        [rows],
+        note="Mean (SD) over the outcomes of interest, on the log scale.",
+    )
+
+
+@drawing
+def _chart() -> alt.FacetChart:
     heads = alt.Axis(
         orient="top", labelAngle=0, ticks=False, domainColor=INK, labelPadding=6, labelFontSize=12
     )
     names = alt.Axis(ticks=False, domain=False, labelFontSize=12, labelPadding=8, labelExpr=SHORTENED)
-    chart = (
+    return (
         alt.Chart(ROWS, width=alt.Step(92), height=alt.Step(22))
         .mark_text(fontSize=12, color=INK)
         .encode(
@@ -40,15 +53,6 @@ def endpoint_precision(results: Results) -> Figure:
             text="text:N",
         )
         .facet(column=alt.Column("quantity:N", title=None, sort="descending"))
-    )
-    return Figure(
-        "endpoint_precision",
-        "Width of the 95% intervals at each exposure's last period",
-        "Reduction is how much narrower the factor model's intervals are on average. Narrower is better only "
-        "if the intervals still hold the truth, which an evaluation on the controls measures.",
-        chart,
-        [rows],
-        note="Mean (SD) over the outcomes of interest, on the log scale.",
     )
 
 

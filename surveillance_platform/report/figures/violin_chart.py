@@ -6,7 +6,7 @@ import altair as alt
 import numpy as np
 
 from surveillance_platform.report.figures.layout import ratio_tooltips
-from surveillance_platform.report.parts import ROWS
+from surveillance_platform.report.parts import ROWS, drawing
 from surveillance_platform.report.results import FAULTS, MODELS
 from surveillance_platform.report.theme import BLUE, GREEN, GREY, INK, ORANGE, VERMILION, in_order, null_line
 
@@ -23,7 +23,10 @@ _STYLES = {
 }
 
 
-def violin_chart(periods: list[int], faults: list[str], has_truth: bool, by_outcome: bool) -> alt.FacetChart:
+@drawing
+def violin_chart(
+    periods: tuple[int, ...], faults: tuple[str, ...], has_truth: bool, by_outcome: bool
+) -> alt.FacetChart:
     """One tall row, or a short row for each outcome. A row's `look` is its place in `periods`, from 1."""
     panel = _panel(periods, faults, has_truth, *((90, None) if by_outcome else (260, "θ (log rate ratio)")))
     column = alt.Column("model:N", title=None)
@@ -46,7 +49,7 @@ def violin_chart(periods: list[int], faults: list[str], has_truth: bool, by_outc
 
 
 def _panel(
-    periods: list[int], faults: list[str], has_truth: bool, height: int, y_title: str | None
+    periods: tuple[int, ...], faults: tuple[str, ...], has_truth: bool, height: int, y_title: str | None
 ) -> alt.LayerChart:
     period_of = json.dumps([0, *periods]) + "[{}]"
     looks = list(range(1, len(periods) + 1))
@@ -60,7 +63,7 @@ def _panel(
         return alt.Y(f"{column}:Q", title=y_title, scale=scale, axis=alt.Axis(tickCount=height // 45 + 2))
 
     colours, shapes = zip(*_STYLES.values(), strict=True)
-    legend = alt.Legend(values=faults, title=None) if faults else None
+    legend = alt.Legend(values=list(faults), title=None) if faults else None
     colour = alt.Color("mark:N", scale=alt.Scale(domain=list(_STYLES), range=colours), legend=legend)
     shape = alt.Shape("mark:N", scale=alt.Scale(domain=list(_STYLES), range=shapes), legend=legend)
     once = alt.Chart().transform_filter("datum.i == 0")

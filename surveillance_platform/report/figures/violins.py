@@ -21,7 +21,7 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
     with_bias = len(results.databases) <= _MOST_BIAS_ROWS
     effects, bias = _effects(results, posterior), _bias(results, periods if with_bias else [])
     marks = {*effects.drop_nulls("median")["mark"].unique(), *bias["mark"]}
-    faults = [fault for fault in FAULTS.values() if fault in marks]
+    faults = tuple(fault for fault in FAULTS.values() if fault in marks)
     note = "Points: medians. Bars: 95% intervals. Dashed: no effect."
     has_truth = effects["truth"].is_not_null().any()
     note += " Solid: the truth." if has_truth else ""
@@ -32,7 +32,7 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
         "Each half-violin is the posterior of θ, the log rate ratio once bias is taken out, from all data "
         "up to that period. 0 is no effect, 0.69 a doubling and 1.39 a fourfold rise. The interval stops "
         "narrowing at a floor set by the spread of the bias, however much data arrives.",
-        lambda: violin_chart(periods, faults, has_truth, by_outcome=False),
+        lambda: violin_chart(tuple(periods), faults, has_truth, by_outcome=False),
         [effects],
         {"exposure": "Exposure", "outcome": "Outcome"},
         note,
@@ -47,7 +47,7 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
         "Factor model beside the pairwise model (log rate ratios)",
         f"Each outcome's row is its θ. {top_row if with_bias else ''}The factor model shares strength across "
         "pairs, so it is usually narrower, but it can shrink a lone signal.",
-        lambda: violin_chart(periods, faults, has_truth, by_outcome=True),
+        lambda: violin_chart(tuple(periods), faults, has_truth, by_outcome=True),
         [effects, bias],
         {"exposure": "Exposure", "page": "Outcomes, strongest evidence first"},
         note,

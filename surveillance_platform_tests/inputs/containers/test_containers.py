@@ -5,14 +5,18 @@ import gzip
 import io
 import lzma
 import os
+import sqlite3
 import tempfile
+from contextlib import closing
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyreadstat
 import pytest
 import rdata
 from hypothesis import given, settings
@@ -20,7 +24,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs import limits
+from surveillance_platform.inputs import containers, limits
 from surveillance_platform.tables.inputs import LIKELIHOODS
 from surveillance_platform_tests.inputs.samples import (
     COUNT_HEADER,
@@ -56,7 +60,44 @@ def r_bytes(value, write=rdata.write_rds, **options):
         return (Path(folder) / "saved").read_bytes()
 
 
+def written(write):
+    """A way to save a frame, from a function that needs a path."""
+
+    def save(frame):
+        with tempfile.TemporaryDirectory() as folder:
+            write(frame, Path(folder) / "saved")
+            return (Path(folder) / "saved").read_bytes()
+
+    return save
+
+
+@written
+def sqlite(frame, path):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.execute("PRAGMA page_size = 512")
+        to_pandas(frame).to_sql("results", connection, index=False)
+
+
+@written
+def duck(frame, path):
+    frame.write_parquet(path.with_name("rows"))
+    with duckdb.connect() as connection:
+        connection.execute(f"ATTACH '{path}' AS s (BLOCK_SIZE 16384); CREATE SCHEMA s.study")
+        connection.execute(f"CREATE TABLE s.study.results AS FROM read_parquet('{path.with_name('rows')}')")
+
+
+def statistical(package, **options):
+    return written(lambda frame, path: getattr(pyreadstat, f"write_{package}")(frame, path, **options))
+
+
 CONTAINERS = {
+    "sqlite": sqlite,
+    "sqlite.zip": lambda frame: zip_bytes({"results.sqlite": sqlite(frame)}),
+    "duckdb": duck,
+    "xpt": statistical("xport"),
+    "dta": statistical("dta"),
+    "sav": statistical("sav"),
+    "zsav": statistical("sav", compress=True),
     "csv": as_bytes,
     "tsv.gz": lambda frame: gzip.compress(frame.write_csv(separator="\t").encode(), mtime=0),
     "csv.bz2": lambda frame: bz2.compress(as_bytes(frame)),
@@ -104,6 +145,64 @@ def test_what_cannot_be_read_is_named(inbox):
     (folder / "link.csv").unlink()
     os.mkfifo(folder / "pipe.csv")
     assert "pipe.csv is not an ordinary file" in refusal(folder)
+
+
+def test_a_sas_data_set(inbox):
+    """No Python package writes one, so ReadStat's command converted this from a Stata file of `counts()`."""
+    content = lzma.decompress(Path(__file__).with_name("counts.sas7bdat.xz").read_bytes())
+    assert_frame_equal(read(inbox({"a": content})).likelihoods, read(counts()).likelihoods)
+    assert refusal(inbox({"a": content[:-4000]})).startswith("a ")
+
+
+def test_an_spss_portable_file(inbox):
+    short = counts().rename({"exposure_id": "vaccine", "outcome_id": "event", "period_id": "month"})
+    assert_frame_equal(read(inbox({"a": statistical("por")(short)})).likelihoods, read(counts()).likelihoods)
+
+
+def test_stata_floats_keep_the_digits_that_were_typed(inbox):
+    frame = to_pandas(counts()[:1].with_columns(outcome_id=250.1, expected=10.2))
+    content = io.BytesIO()
+    frame.astype({"outcome_id": "float32", "expected": "float32"}).to_stata(content, write_index=False)
+    assert read(inbox({"a": content.getvalue()})).likelihoods["outcome_id", "expected"].rows() == [
+        ("250.1", 10.2)
+    ]
+
+
+def test_sas_names_of_eight_characters(inbox):
+    names = dict(
+        zip(counts().columns, ["EXPOSURE", "OUTCOME_", "PERIOD_I", "OBSERVED", "EXPECTED"], strict=True)
+    )
+    content = statistical("xport", file_format_version=5)(counts().rename(names))
+    assert_frame_equal(read(inbox({"a.xpt": content})).likelihoods, read(counts()).likelihoods)
+
+
+def test_stata_months_and_labelled_values(inbox):
+    save = statistical(
+        "dta", variable_format={"period_id": "%tm"}, variable_value_labels={"exposure_id": {1: "Flu"}}
+    )
+    data = read(inbox({"a.dta": save(counts().with_columns(exposure_id=1, period_id=734))}))
+    assert data.periods["label"].item() == "2021-03" and data.exposure_ids == {"Flu"}
+
+
+def test_a_missing_value_of_spss_is_no_count(inbox):
+    data = read(inbox({"a.sav": statistical("sav", missing_ranges={"observed": [1530]})(counts())}))
+    assert data.likelihoods["outcome_id"].to_list() == list("123567")
+
+
+@pytest.mark.parametrize("container", ["xpt", "dta", "sav", "zsav"])
+def test_blocks_of_rows_join_up(inbox, monkeypatch, container):
+    monkeypatch.setattr(containers.statistical, "_BLOCK_BYTES", 5 * 48 * 56)
+    assert_frame_equal(read(inbox({"a": saved(container, long)})).likelihoods, read(long()).likelihoods)
+
+
+def test_a_view_is_not_run_and_an_open_database_is_not_read(inbox):
+    folder = inbox({"a.db": sqlite(counts())})
+    with closing(sqlite3.connect(folder / "a.db")) as connection:
+        connection.execute("CREATE VIEW again AS SELECT * FROM results")
+        assert read(folder).issues["file", "severity"].rows() == [("a.db/again", "warning")]
+        connection.executescript("PRAGMA journal_mode = WAL; DELETE FROM results")
+        assert "has changes that are still in a.db-wal" in refusal(folder / "a.db")
+    assert "unpack it" in refusal(inbox({"a.zip": zip_bytes({"a.duckdb": saved("duckdb", counts)})}))
 
 
 def test_r_factors_and_missing_integers(inbox):
@@ -156,6 +255,9 @@ def test_evidence_synthesis_lists(inbox):
         ("LOADED_SIZE", 100, "RData", counts),
         ("LOADED_SIZE", 100, "xlsx", counts),
         ("KEPT_SIZE", 100, "parquet", counts),
+        ("LOADED_SIZE", 100, "sqlite.zip", counts),
+        *(("KEPT_SIZE", 100, container, counts) for container in ("sqlite", "duckdb", "xpt", "dta", "sav")),
+        *(("COLUMNS", 4, container, counts) for container in ("sqlite", "duckdb", "sav")),
         ("PROFILE_POINTS", 23, "csv", packed),
         ("PROFILE_POINTS", 23, "csv", long),
         ("PAIRS", 6, "csv", counts),

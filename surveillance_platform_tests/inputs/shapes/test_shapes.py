@@ -196,6 +196,8 @@ def test_the_name_can_give_the_period(inbox, name):
 
 def test_a_period_is_never_guessed(inbox):
     undated = counts().drop("period_id")
-    assert "counts_7.csv has no period_id column" in refusal(inbox({"counts_7.csv": undated}))
+    assert "counts_7.csv has no period_id column" in refusal(
+        inbox({"counts_7.csv": undated, "a.csv": counts()})
+    )
     assert "names periods 7, 8" in refusal(inbox({"period_7/period_8.csv": undated}))
     assert "the column is used" in issues(read(inbox({"period_7.csv": counts()})), "warning")[0]

@@ -1,0 +1,171 @@
+"""Bias belongs to a comparison, so a target that is in several becomes an exposure for each."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import polars as pl
+
+from surveillance_platform.inputs.columns import ANALYSIS, CONTRAST, FILE, ROW, VARIANTS
+from surveillance_platform.inputs.ids import NONE, id_order
+from surveillance_platform.inputs.issues import Issues, listed
+from surveillance_platform.inputs.ohdsi.exports import METHODS
+from surveillance_platform.inputs.parts import Part
+from surveillance_platform.inputs.rows.rivals import pair_key, refuse_rival_analyses, warn_of_mixing
+from surveillance_platform.study import Settings
+from surveillance_platform.tables.inputs import COMPARISONS
+
+COMPARISON = (*CONTRAST, *ANALYSIS)
+_WORDS = dict(zip(COMPARISON, ("vs", "in", "window", "by", "analysis"), strict=True))
+_EXPOSURE = pl.col("exposure_id")
+
+
+def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tuple[list[Part], pl.DataFrame]:
+    """The tables with each comparison's own `exposure_id`, and a row for each, which `describe` completes."""
+    data = _with_window_lengths(data, issues)
+    key = pair_key(settings)
+    columns = list(dict.fromkeys([*key, *VARIANTS, "verdict", FILE, ROW]))
+    single = [part for part in data if "exposure_id" in part.rows.columns]
+    if not single:
+        return data, COMPARISONS.empty()
+    origins = pl.concat(
+        (part.rows.select(n for n in columns if n in part.rows.columns) for part in single), how="diagonal"
+    )
+    origins = origins.unique(pl.exclude(FILE, ROW), keep="first", maintain_order=True)
+    origins = origins.with_columns(
+        pl.lit(None, pl.String).alias(n) for n in COMPARISON if n not in origins.columns
+    )
+    usable = origins.filter(pl.col("verdict").fill_null(True)) if "verdict" in origins.columns else origins
+    refuse_rival_analyses(usable, key, settings)
+
+    # Each database and period has its own bias, so an analysis that differs only between them pools none.
+    look = [name for name in key if name != "outcome_id"]
+    split = {
+        name: usable.filter(
+            pl.col(name).drop_nulls().n_unique().over(look if name in ANALYSIS else "exposure_id") > 1
+        )["exposure_id"]
+        .unique()
+        .to_list()
+        for name in COMPARISON
+        if usable[name].min() != usable[name].max()
+    }
+
+    def own_id(rows: pl.DataFrame) -> pl.Expr:
+        pieces = (
+            pl.when(_EXPOSURE.is_in(targets), (pl.col(name) != NONE) | (name != "nesting_cohort_id")).then(
+                f"{_WORDS[name]} " + pl.col(name)
+            )
+            for name, targets in split.items()
+            if name in rows.columns
+        )
+        return pl.concat_str(_EXPOSURE, *pieces, separator=" ", ignore_nulls=True)
+
+    warn_of_mixing(usable.with_columns(exposure_id=own_id(usable)), settings, issues)
+    origins = pl.concat([usable, origins.join(usable, on="exposure_id", how="anti")])
+    values = (
+        pl.col(name).drop_nulls().unique().sort().str.join(", ").replace("", None) for name in COMPARISON
+    )
+    comparisons = origins.with_columns(target_id=_EXPOSURE, exposure_id=own_id(origins)).group_by(_EXPOSURE)
+    table = comparisons.agg(pl.col("target_id").first(), pl.col(FILE).min(), *values)
+    for (target,), own in table.filter(pl.len().over("target_id") > 1).group_by("target_id"):
+        ids = listed(sorted(own["exposure_id"], key=id_order))
+        message = (
+            f"exposure {target} is in {own.height} comparisons, each monitored with its own controls: {ids}"
+        )
+        issues.add("info", min(own[FILE]), None, message)
+    data = [
+        replace(part, rows=part.rows.with_columns(exposure_id=own_id(part.rows)))
+        if split and "exposure_id" in part.rows.columns
+        else part
+        for part in data
+    ]
+    return data, COMPARISONS.complete(table)
+
+
+def _with_window_lengths(data: list[Part], issues: Issues) -> list[Part]:
+    """A window's length that served to work out `expected` is a comparison only where a pair has several."""
+    timed = [p for p in data if "risk_window_days" in p.rows.columns and "risk_window" not in p.rows.columns]
+    if not timed:
+        return data
+    days = pl.col("risk_window_days")
+    strata = [
+        n for n in timed[0].rows.columns if n[0] == "+" and all(n in part.rows.columns for part in timed)
+    ]
+    rows = pl.concat(
+        part.rows.select(_EXPOSURE, "outcome_id", *strata, days, FILE) for part in timed
+    ).drop_nulls()
+    if rows.select((days.n_unique().over(_EXPOSURE, "outcome_id", *strata) > 1).any()).item():
+        window = days.cast(pl.String).str.strip_suffix(".0")
+        labels = {part.label for part in timed}
+        return [
+            replace(p, rows=p.rows.with_columns(risk_window=window)) if p.label in labels else p for p in data
+        ]
+    for (exposure,), own in rows.filter(days.n_unique().over(_EXPOSURE) > 1).group_by(_EXPOSURE):
+        lengths = listed([f"{each:g}" for each in own["risk_window_days"].unique().sort()])
+        message = (
+            f"exposure {exposure} has windows of {lengths} days for different outcomes, whose bias is taken "
+            "to be one; to give each window its own controls, add a column risk_window"
+        )
+        issues.add("warning", min(own[FILE]), None, message)
+    return data
+
+
+def describe(
+    comparisons: pl.DataFrame, parts: list[Part], data: list[Part], names: Mapping[str, str]
+) -> tuple[pl.DataFrame, dict[str, str]]:
+    """`comparisons` with their descriptions, and a name for each that is not simply its target."""
+    analyses = {}
+    for part in (part for part in parts if part.kind == "analyses"):
+        own_name = part.label.rpartition("/")[2].lower()
+        method = (
+            METHODS["sccs"]
+            if "sccs" in own_name
+            else METHODS["cm"]
+            if own_name.startswith(("cm_", "cohort_method"))
+            else None
+        )
+        for row in part.rows.drop_nulls("description").iter_rows(named=True):
+            analyses[row.get("method", method), row["analysis_id"]] = row["description"]
+    windows = {
+        (exposure, window): name
+        for part in data
+        if "covariate_analysis_name" in part.rows.columns
+        for exposure, window, name in part.rows["exposure_id", "risk_window", "covariate_analysis_name"]
+        .unique()
+        .drop_nulls()
+        .sort(pl.all())
+        .rows()
+    }
+    descriptions, own_names = [], {}
+    for row in comparisons.iter_rows(named=True):
+        said: dict[str, Any] = {name: row[name] for name in COMPARISON}
+        said |= {name: names.get(row[name], row[name]) for name in CONTRAST[:2]}
+        said["risk_window"] = windows.get((row["exposure_id"], row["risk_window"]), row["risk_window"])
+        title = analyses.get((row["method"], row["analysis_id"])) or analyses.get((None, row["analysis_id"]))
+        descriptions.append(_in_words(said, title))
+        qualifiers = row["exposure_id"].removeprefix(row["target_id"])
+        pieces = [
+            f"{word} {said[name]}" for name, word in _WORDS.items() if f" {word} {row[name]}" in qualifiers
+        ]
+        if (
+            pieces
+            and (name := " ".join([names.get(row["target_id"], row["target_id"]), *pieces]))
+            != row["exposure_id"]
+        ):
+            own_names[row["exposure_id"]] = name
+    return comparisons.with_columns(description=pl.Series(descriptions, dtype=pl.String)), own_names
+
+
+def _in_words(said: Mapping[str, str | None], title: str | None) -> str | None:
+    analysis = [
+        said["method"],
+        said["analysis_id"] and f"analysis {said['analysis_id']}",
+        title and f"({title})",
+    ]
+    phrases = ("against", "nested in", "risk window")
+    contrast = (
+        f"{words} {said[name]}"
+        for name, words in zip(CONTRAST, phrases, strict=True)
+        if said[name] not in (None, NONE)
+    )
+    return ", ".join(filter(None, [" ".join(filter(None, analysis)), *contrast])) or None

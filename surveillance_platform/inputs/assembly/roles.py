@@ -1,0 +1,89 @@
+"""The roles that the input flags, from lists of outcomes and from rows of data."""
+
+import polars as pl
+
+from surveillance_platform.inputs.assembly.comparisons import COMPARISON
+from surveillance_platform.inputs.columns import FILE, ROW
+from surveillance_platform.inputs.ids import id_order
+from surveillance_platform.inputs.issues import Issues, listed, refuse
+from surveillance_platform.inputs.parts import Part
+from surveillance_platform.inputs.rows.flags import UNMARKED
+from surveillance_platform.inputs.study_data import NO_CONTROL
+from surveillance_platform.study.settings import MonitorSettings
+from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, OF_INTEREST
+
+_PAIR = ["exposure_id", "outcome_id"]
+_COLUMNS = [*_PAIR, "role", FILE, ROW]
+_ROLE = pl.col("role")
+_FOR_ALL = pl.col("exposure_id").is_null()
+
+
+def build_flags(parts: list[Part], comparisons: pl.DataFrame) -> pl.DataFrame:
+    """One role for each pair that has any, with a row that gives it. A null exposure stands for all."""
+    found = []
+    for part in (part for part in parts if "role" in part.rows.columns):
+        rows = part.rows
+        if "exposure_id" not in rows.columns:
+            rows = rows.with_columns(exposure_id=pl.lit(None, pl.String))
+        found.append((rows if part.is_data else _for_each_comparison(rows, comparisons)).select(_COLUMNS))
+    if not found:
+        return INPUT_ROLES.empty().with_columns(pl.lit("").alias(FILE), pl.lit(0, pl.Int64).alias(ROW))
+    rows = pl.concat(found).drop_nulls(["outcome_id", "role"]).sort(FILE, ROW)
+    rows = rows.unique(_COLUMNS[:3], keep="first", maintain_order=True)
+    is_said = (_ROLE != UNMARKED).any().over(_PAIR) | ((_ROLE != UNMARKED) & _FOR_ALL).any().over(
+        "outcome_id"
+    )
+    rows = rows.filter((_ROLE != UNMARKED) | ~is_said).with_columns(_ROLE.replace(UNMARKED, NO_CONTROL))
+    rows = rows.filter((_ROLE != NO_CONTROL) | ~(_ROLE == OF_INTEREST).any().over(_PAIR))
+    refuse(
+        rows.with_columns(whose=pl.format("exposure {}, ", "exposure_id").fill_null("")),
+        rows.select(_PAIR).is_duplicated(),
+        "{whose}outcome {outcome_id} is flagged both as a control and as of interest, or as no control",
+    )
+    return rows
+
+
+def _for_each_comparison(rows: pl.DataFrame, comparisons: pl.DataFrame) -> pl.DataFrame:
+    """A list's rows for one target, or one comparator, hold for each comparison that has it."""
+    said = {"exposure_id": "target_id"} | {name: name for name in COMPARISON if name in rows.columns}
+    is_general = pl.all_horizontal(pl.col(list(said)).is_null())
+    is_known = _FOR_ALL | pl.col("exposure_id").is_in(comparisons["target_id"].implode())
+    own = rows.filter(~is_general, is_known)
+    fitted = comparisons.select(
+        own_id="exposure_id", **{f"{name} fitted": each for name, each in said.items()}
+    )
+    matches = own.select(*said).unique().join(fitted, how="cross")
+    matches = matches.filter((pl.col(name) == pl.col(f"{name} fitted")).fill_null(True) for name in said)
+    own = own.join(matches, on=list(said), nulls_equal=True).with_columns(exposure_id="own_id")
+    return pl.concat([rows.filter(is_general | ~is_known), own.select(rows.columns)])
+
+
+def with_denials_for_all(flags: pl.DataFrame) -> pl.DataFrame:
+    """An outcome flagged as no control for one exposure, and as one for none, is no control for any."""
+    is_unsettled = ~((_ROLE == CONTROL) | _FOR_ALL).any().over("outcome_id")
+    general = flags.filter(is_unsettled).unique("outcome_id", keep="first")
+    return pl.concat(
+        [flags, general.with_columns(exposure_id=pl.lit(None, pl.String), role=pl.lit(NO_CONTROL))]
+    )
+
+
+def note_denials(
+    flags: pl.DataFrame, outcomes: frozenset[str], monitor: MonitorSettings, issues: Issues
+) -> None:
+    """Say where the input's flags hold back `"rest"`, or are overridden by a list in the settings."""
+    denied = flags.filter(
+        _ROLE != CONTROL, pl.col("outcome_id").is_in(list(outcomes - {*(monitor.outcomes or ())}))
+    )
+    if isinstance(monitor.negative_controls, tuple):
+        denied = denied.filter(pl.col("outcome_id").is_in(monitor.negative_controls))
+    if denied.is_empty() or monitor.negative_controls is None:
+        return
+    ids = listed(sorted({*denied["outcome_id"]}, key=id_order))
+    found = f"the input does not count outcome {ids} as a control"
+    if monitor.negative_controls == "rest" and CONTROL in flags["role"]:
+        advice = "leave negative_controls out to use the input's own"
+        issues.add("warning", denied[FILE][0], None, f'{found}, so "rest" leaves it out; {advice}')
+    elif monitor.negative_controls == "rest":
+        issues.add("info", denied[FILE][0], None, f'{found}, so "rest" leaves it out')
+    else:
+        issues.add("warning", denied[FILE][0], None, f"{found}, but [monitor] negative_controls does")

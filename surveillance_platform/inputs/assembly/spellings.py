@@ -1,0 +1,136 @@
+"""Ids that are not what they seem: one id spelled two ways, and totals that pose as an outcome."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+
+import polars as pl
+
+from surveillance_platform.inputs.columns import FILE, ROW
+from surveillance_platform.inputs.ids import is_total
+from surveillance_platform.inputs.issues import Issues, listed
+from surveillance_platform.inputs.parts import Part
+from surveillance_platform.study import Settings
+
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060]")
+_NEAR = 0.88
+_FEWEST_PARTS = 3
+
+
+def with_one_spelling(parts: list[Part], settings: Settings, issues: Issues) -> list[Part]:
+    """Ids that differ only in their spaces, or in marks that do not show, are one."""
+    monitor = settings.monitor
+    chosen = {*(monitor.outcomes or ()), *(monitor.exposures or ()), *(monitor.negative_controls or ())}
+    for name in ("database_id", "exposure_id", "outcome_id"):
+        found = _first_rows([part.rows for part in parts], name)
+        spellings = defaultdict(list)
+        for value in sorted(
+            found.keys() | chosen, key=lambda v: (v not in chosen, not v.isascii(), len(v), v)
+        ):
+            spellings[" ".join(_INVISIBLE.sub("", value).split())].append(value)
+        if merged := {v: alike[0] for alike in spellings.values() for v in alike[1:] if v in found}:
+            for value, usual in merged.items():
+                issues.add("info", *found[value], f"read {name} {value!a} as {usual}")
+            parts = [
+                replace(p, rows=p.rows.with_columns(pl.col(name).replace(merged)))
+                if name in p.rows.columns
+                else p
+                for p in parts
+            ]
+    return parts
+
+
+def _first_rows(tables: list[pl.DataFrame], name: str) -> dict[str, tuple[str, int]]:
+    firsts = (
+        rows[name, FILE, ROW].unique(name, keep="first") for rows in tables[::-1] if name in rows.columns
+    )
+    return {value: (file, row) for rows in firsts for value, file, row in rows.drop_nulls().iter_rows()}
+
+
+def _skeleton(value: str) -> str:
+    """Without case, accents, leading zeros, and such punctuation as does not part the digits of a code."""
+    bare = "".join(c for c in unicodedata.normalize("NFKD", value.casefold()) if not unicodedata.combining(c))
+    return re.sub(r"[^\w.+<>-]|_|(?<!\d)[.-](?!\d)|(?<=[^\W\d])[.-]|[.-](?=[^\W\d])", "", bare).lstrip("0")
+
+
+def warn_of_lookalikes(tables: list[pl.DataFrame], issues: Issues) -> None:
+    """Ids that differ only in case, accents, punctuation or leading zeros are probably one."""
+    for name in ("database_id", "exposure_id", "outcome_id"):
+        found, spellings = _first_rows(tables, name), defaultdict(list)
+        for value in sorted(found):
+            spellings[_skeleton(value)].append(value)
+        for alike in spellings.values():
+            if len(alike) > 1:
+                issues.add(
+                    "warning", *found[alike[0]], f"{name} {listed(alike)} look alike, but are kept apart"
+                )
+
+
+def warn_of_total_exposures(tables: list[pl.DataFrame], issues: Issues) -> None:
+    found = _first_rows(tables, "exposure_id")
+    if len(found) <= 2:
+        return
+    ids = pl.Series(sorted(found), dtype=pl.String)
+    for value in ids.filter(is_total(ids)):
+        message = f"exposure {value} looks like a total of the others; see [monitor] exposures"
+        issues.add("warning", *found[value], message)
+
+
+def false_outcomes(
+    tables: list[pl.DataFrame],
+    likelihoods: pl.DataFrame,
+    names: Mapping[str, str],
+    of_interest: Collection[str],
+    said: Collection[str],
+    issues: Issues,
+) -> list[str]:
+    """Totals, and second spellings of an outcome of interest, among those of which nothing is `said`."""
+    found = _first_rows(tables, "outcome_id")
+    others = sorted(found.keys() - {*of_interest, *said})
+    ids = pl.Series(others, dtype=pl.String)
+    totals = {*ids.filter(is_total(ids) | is_total(ids.replace(dict(names))))}
+    reasons = dict.fromkeys(totals | (_sums(likelihoods) & {*others}), "is a total")
+    reasons |= _second_spellings(likelihoods, names, of_interest, others)
+    for value, reason in reasons.items():
+        message = f"outcome {value} {reason}, so is no control unless [monitor] negative_controls lists it"
+        issues.add("info" if value in totals else "warning", *found[value], message)
+    return sorted(reasons)
+
+
+def _sums(likelihoods: pl.DataFrame) -> set[str]:
+    """Outcomes whose observed and expected events are always those of all others together."""
+    look, rows = ["period_id", "database_id", "exposure_id"], likelihoods.filter(shape="counts")
+    halves = (
+        (2 * pl.col(name)).is_close(pl.col(name).sum().over(look), rel_tol=2e-3)
+        for name in ("observed", "expected")
+    )
+    rows = rows.select("outcome_id", is_sum=pl.all_horizontal(*halves, pl.len().over(look) > _FEWEST_PARTS))
+    return {*rows.group_by("outcome_id").agg(pl.col("is_sum").all()).filter("is_sum")["outcome_id"]}
+
+
+def _second_spellings(
+    likelihoods: pl.DataFrame, names: Mapping[str, str], of_interest: Collection[str], others: list[str]
+) -> dict[str, str]:
+    """Those that look like one by id or name; and those one slip away that never stand beside it."""
+
+    def looks(value: str) -> set[tuple[object, ...]]:
+        return {*likelihoods.filter(outcome_id=value)["period_id", "database_id", "exposure_id"].rows()}
+
+    originals = {_skeleton(text): v for v in sorted(of_interest) for text in (v, names.get(v, v))}
+    wordy = [text for text in originals if not re.search(r"\d", text)]
+    reasons = {}
+    for value in others:
+        own = [_skeleton(text) for text in (value, names.get(value, value))]
+        twins = [originals[text] for text in own if text and text in originals]
+        near = (
+            (originals[text] for text in get_close_matches(own[0], wordy, cutoff=_NEAR))
+            if wordy and not value.isdecimal()
+            else ()
+        )
+        twins += [twin for twin in near if looks(twin).isdisjoint(looks(value))]
+        if twins:
+            reasons[value] = f"looks like a second spelling of {twins[0]}, whose data it is not added to"
+    return reasons

@@ -1,0 +1,96 @@
+"""Tables of no known layout: which can be passed over, and which stop the reading."""
+
+import re
+from collections.abc import Collection
+
+from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.columns import MEASURES, PAIR, Headings, letters, meaning_of
+from surveillance_platform.inputs.containers.raw import RawTable
+from surveillance_platform.inputs.discovery import is_document, is_of_another_module
+from surveillance_platform.inputs.issues import Issues, counted, listed
+from surveillance_platform.inputs.layouts import LISTS, what_is_missing
+
+_EXPORT_TABLE = re.compile(
+    r"(^|[_-])(cm|sccs|cg|cd|es)_\w+(\.|$)"
+    r"|^(analysis|database(_characterization|_meta_data)?|time_period|(historical|monthly)_rate"
+    # Exports from before CohortMethod 5.
+    r"|attrition|covariate(_analysis|_balance)?|(comparison|exposure)_summary|propensity_model"
+    r"|(kaplan_meier|preference_score)_dist)(\.|$)",
+    re.IGNORECASE,
+)
+_NEEDED_TABLE = re.compile(
+    r"likelihood_profile|diagnostics_summary|target_comparator|sccs_exposure|sccs_covariate(_analysis)?(\.|$)",
+    re.IGNORECASE,
+)
+
+
+def _stated(table: RawTable) -> set[str]:
+    return {meaning_of(cell, usual=False) for cell in table.header}
+
+
+def _own_name(table: RawTable) -> str:
+    return table.label.rpartition("/")[2]
+
+
+def is_of_export(table: RawTable) -> bool:
+    """Whether a table of no known layout is one of the many in an OHDSI export that hold no likelihood."""
+    name, names = _own_name(table), _stated(table)
+    may_be_data = len(table.header) < 2 or names & {*MEASURES} - {"value"} or names >= {*PAIR}
+    is_needed = may_be_data or _NEEDED_TABLE.search(name)
+    return is_of_another_module(table.label) or (bool(_EXPORT_TABLE.search(name)) and not is_needed)
+
+
+def account_for(
+    unknown: list[RawTable],
+    unneeded: list[RawTable],
+    kinds: Collection[str],
+    label: str,
+    headings: Headings,
+    issues: Issues,
+) -> None:
+    """Record or refuse the tables of one file that were not read. `kinds` are those that were recognised."""
+    for table in unknown:
+        names = _stated(table)
+        is_meant_as_data = names & {*MEASURES} - {"value"} or len(names & {*PAIR}) > 1
+        is_needed = _NEEDED_TABLE.search(_own_name(table)) or _is_named_as_list(table)
+        if {"cm", "sccs"} & {*kinds} and not names >= {*PAIR[1:]} and not is_needed:
+            unneeded = [*unneeded, table]
+        elif (kinds and not is_meant_as_data and not is_needed) or is_document(table.label):
+            issues.add("warning", table.label, None, "ignored: it holds no table of a known shape")
+        else:
+            raise _refusal(table, headings)
+    if len(unneeded) == 1:
+        issues.add("info", unneeded[0].label, None, "ignored: a table of the export that is not needed")
+    elif unneeded:
+        names_shown = listed(sorted(map(_own_name, unneeded)), 5)
+        issues.add(
+            "info",
+            label,
+            None,
+            f"ignored {counted(len(unneeded), 'table')} that are not needed: {names_shown}",
+        )
+    if not (kinds or unknown):
+        issues.add("warning", label, None, "ignored: it holds no table")
+
+
+def _is_named_as_list(table: RawTable) -> bool:
+    return bool(LISTS["negative_control_outcome"].search(letters(re.split(r"[/\[]", table.label)[-1])))
+
+
+def _refusal(table: RawTable, headings: Headings) -> InputError:
+    names = headings.names(table.header)
+    if not any(names):
+        return InputError(
+            f"{table.label} holds no table that can be read: not CSV, Parquet, xlsx, R data, SAS, Stata, "
+            "SPSS, SQLite or DuckDB"
+        )
+    columns = listed([cell for cell in table.header if cell])
+    if _is_named_as_list(table) and not {*names} & {*MEASURES}:
+        cause = "a list of negative controls needs a column outcome_id"
+        if {"exposure_id", "exposure_name"} & {*names} or "exposure" in _own_name(table).lower():
+            cause = "exposures as negative controls are not supported; list control outcomes, as outcome_id"
+        return InputError(f"{table.label}: {cause}. Its columns: {columns}")
+    return InputError(
+        f"{table.label} is of no known shape: {what_is_missing(names)}. Its columns: {columns}. If one of "
+        'them is such a column, say so under [input], like columns = { exposure_id = "Product code" }'
+    )
