@@ -23,12 +23,13 @@ def check_amounts(rows: pl.DataFrame) -> None:
                 refuse(rows, cells < 0, f"{name} {{{name}}} is negative")
 
 
-def clean_scalars(rows: pl.DataFrame, shape: str, issues: Issues) -> pl.DataFrame:
+def clean_scalars(rows: pl.DataFrame, shape: str, is_summed: bool, issues: Issues) -> pl.DataFrame:
     """The usable rows of one shape other than profiles, with each masked count as its range."""
     rows = rows.drop(name for name in PERSON_TIMES if name in rows.columns and name not in SHAPES[shape])
     check_amounts(rows)
+    fate = "this row is left out of the pair's sum" if is_summed else "left out"
     for name in SHAPES[shape]:
-        rows = leave_out(rows, rows[name].is_null(), f"{name} is missing", issues)
+        rows = leave_out(rows, rows[name].is_null(), f"{name} is missing", issues, fate)
     if shape == "estimate":
         refuse(rows, rows["se_log_rr"] < 0, "se_log_rr {se_log_rr} is negative")
         rows = leave_out(rows, rows["se_log_rr"] == 0, "its standard error is 0", issues)
@@ -47,10 +48,12 @@ def clean_scalars(rows: pl.DataFrame, shape: str, issues: Issues) -> pl.DataFram
     return rows
 
 
-def leave_out(rows: pl.DataFrame, is_unusable: pl.Series, reason: str, issues: Issues) -> pl.DataFrame:
+def leave_out(
+    rows: pl.DataFrame, is_unusable: pl.Series, reason: str, issues: Issues, fate: str = "left out"
+) -> pl.DataFrame:
     if not is_unusable.any():
         return rows
-    issues.per_pair("left_out", rows.filter(is_unusable), f"left out, as {reason}")
+    issues.per_pair("left_out", rows.filter(is_unusable), f"{fate}, as {reason}")
     return rows.filter(~is_unusable.fill_null(False))
 
 

@@ -80,13 +80,14 @@ def _one_exposure_each(tables: list[pl.DataFrame], settings: Settings, issues: I
             message = "cumulative = false under [input] is for counts, and a {shape} cannot be summed"
             refuse(rows.head(1), pl.Series([True]), message)
         rows = without_totals(rows, key, strata, issues)
+        is_summed = form in _SUMMED and (bool(strata) or not settings.input.cumulative)
         if form == "packed":
             cleaned.append(clean_packed(rows, issues))
         elif form == "long":
             cleaned.append(clean_long(rows, [*key, *strata], issues))
         else:
-            cleaned.append(clean_scalars(rows, form, issues))
-        if form in _SUMMED and (strata or not settings.input.cumulative):
+            cleaned.append(clean_scalars(rows, form, is_summed, issues))
+        if is_summed:
             lacking.append(looks_lacking_zeros(rows, key, strata, settings.input.cumulative, issues))
     rows = _stack(cleaned)
     strata = strata_of(rows, settings)

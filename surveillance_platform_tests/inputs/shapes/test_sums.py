@@ -73,6 +73,18 @@ def test_masked_counts_add_up_to_a_range():
     )
 
 
+@pytest.mark.parametrize("blank", ["observed", "expected"])
+@pytest.mark.parametrize("unit", ["site", "period_id"])
+def test_an_incomplete_row_leaves_the_sum_and_its_pair_stays(unit, blank):
+    cells = {"observed": [10, 20, 40], "expected": [11, 21, 41]}
+    cells[blank][1] = None
+    frame = pl.DataFrame({**PAIR, unit: [1, 2, 3], **cells})
+    data = read(frame, strata=["site"]) if unit == "site" else read(frame, cumulative=False)
+    assert data.likelihoods["observed", "expected"].row(-1) == (50, 52)
+    (message,) = issues(data, "left_out")
+    assert f"this row is left out of the pair's sum, as {blank} is missing" in message
+
+
 def test_only_counts_can_be_summed():
     frame = pl.concat(packed().with_columns(site=n) for n in (1, 2))
     assert "strata =" not in refusal(frame)
