@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 
 from surveillance_platform.errors import SettingsError
@@ -173,6 +173,11 @@ def may_hold_roles(heading: str) -> bool:
 
 def may_flag_controls(heading: str) -> bool:
     return _FLAG_HEADING.fullmatch(letters(heading)) is not None
+
+
+def is_of_eumaeus(header: Iterable[str]) -> bool:
+    """Whether these are the headings of its `estimate` table, which has counts beside each estimate."""
+    return "counterfactualoutcomes" in map(letters, header)
 
 
 def is_usual_stratum(heading: str) -> bool:

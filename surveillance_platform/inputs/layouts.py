@@ -20,6 +20,7 @@ from surveillance_platform.inputs.columns import (
     USUAL,
     VARIANTS,
     Headings,
+    is_of_eumaeus,
     letters,
     may_flag_controls,
     may_hold_roles,
@@ -32,7 +33,8 @@ SHAPES = {
     "comparator": ("observed", "person_time", "comparator_observed", "comparator_person_time"),
     "estimate": ("log_rr", "se_log_rr"),
 }
-# For a table with none of those: the columns that a shape can be worked out from, best first.
+SUMMED = ("counts", "comparator")  # the shapes whose rows can be added up
+# For a table with none of those shapes: the columns that a shape can be worked out from, best first.
 _DERIVED = (
     ("counts", ("observed", "person_time", "background_rate")),
     ("counts", ("observed", "doses", "background_rate")),
@@ -118,7 +120,7 @@ def recognise(header: Sequence[str], headings: Headings, label: str = "") -> Lay
     # A shape under its own names wins over one that usual headings would add, except in EUMAEUS.
     plain = headings.names(header, USUAL - {*MEASURES} | {"person_time"})
     layout = _data_layout(plain, headings)
-    if layout is None or layout.derived_from or "counterfactualoutcomes" in map(letters, header):
+    if layout is None or layout.derived_from or is_of_eumaeus(header):
         layout = _data_layout(every, headings)
     if layout := layout or _rates_layout(every):
         return layout
@@ -185,9 +187,14 @@ def _rates_layout(names: Sequence[str]) -> Layout | None:
     )
 
 
+def list_name(label: str) -> str:
+    """The letters of a file's, sheet's or object's own name, as `LISTS` matches them."""
+    return letters(re.split(r"[/\[]", label)[-1])
+
+
 def _list_layout(names: Sequence[str], label: str, has_counts: bool) -> Layout | None:
     """A list of outcomes, with roles from its name or its columns. `outcomes` is the latter kind."""
-    own_name = letters(re.split(r"[/\[]", label)[-1])
+    own_name = list_name(label)
     kind = next((kind for kind, pattern in LISTS.items() if pattern.search(own_name)), None)
     if {*names} & {"exposures_outcome_set_id", "target_comparator_id", "period_id"}:
         return None

@@ -12,10 +12,12 @@ from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.ohdsi.exports import METHODS
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.rows.rivals import pair_key, refuse_rival_analyses, warn_of_mixing
+from surveillance_platform.inputs.shapes.repeats import others_of
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import COMPARISONS
 
 COMPARISON = (*CONTRAST, *ANALYSIS)
+MONITORED_APART = "comparisons, each monitored with its own controls"
 _WORDS = dict(zip(COMPARISON, ("vs", "in", "window", "by", "analysis"), strict=True))
 _EXPOSURE = pl.col("exposure_id")
 
@@ -69,9 +71,7 @@ def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tu
     table = comparisons.agg(pl.col("target_id").first(), pl.col(FILE).min(), *values)
     for (target,), own in table.filter(pl.len().over("target_id") > 1).group_by("target_id"):
         ids = listed(sorted(own["exposure_id"], key=id_order))
-        message = (
-            f"exposure {target} is in {own.height} comparisons, each monitored with its own controls: {ids}"
-        )
+        message = f"exposure {target} is in {own.height} {MONITORED_APART}: {ids}"
         issues.add("info", min(own[FILE]), None, message)
     data = [
         replace(part, rows=part.rows.with_columns(exposure_id=own_id(part.rows)))
@@ -88,9 +88,7 @@ def _with_window_lengths(data: list[Part], issues: Issues) -> list[Part]:
     if not timed:
         return data
     days = pl.col("risk_window_days")
-    strata = [
-        n for n in timed[0].rows.columns if n[0] == "+" and all(n in part.rows.columns for part in timed)
-    ]
+    strata = [name for name in others_of(timed[0].rows) if all(name in part.rows.columns for part in timed)]
     rows = pl.concat(
         part.rows.select(_EXPOSURE, "outcome_id", *strata, days, FILE) for part in timed
     ).drop_nulls()

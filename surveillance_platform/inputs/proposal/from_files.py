@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.assembly.comparisons import MONITORED_APART
 from surveillance_platform.inputs.assembly.merging import LEFT_OUT_BY_WHERE
 from surveillance_platform.inputs.assembly.usage import UsualStrata
 from surveillance_platform.inputs.ids import id_order
@@ -43,7 +44,7 @@ def propose(files: Mapping[str, Path]) -> Proposal:
     if data.likelihoods.is_empty():
         reasons = "".join(f"\n  {file}: {why}" for file, why in data.issues["file", "message"].head().rows())
         raise InputError(f"no likelihood that can be fitted is in {listed(list(files)) or 'them'}{reasons}")
-    told = data.issues.filter(pl.col("message").str.contains_any([LEFT_OUT_BY_WHERE, " comparisons, each "]))
+    told = data.issues.filter(pl.col("message").str.contains_any([LEFT_OUT_BY_WHERE, MONITORED_APART]))
     proposal.notes += [f"Note: {message}." for message in told["message"]]
     _propose_roles(data, proposal)
     exposures = _menu(data.likelihoods["exposure_id"], data.exposure_names)

@@ -3,7 +3,7 @@
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import ANALYSIS, PERSON_TIMES, RATIO, letters
+from surveillance_platform.inputs.columns import ANALYSIS, PERSON_TIMES, RATIO, is_of_eumaeus
 from surveillance_platform.inputs.issues import refuse
 from surveillance_platform.inputs.rows.source import TableSource
 
@@ -30,7 +30,7 @@ def with_derived(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
         rows = with_rate_unit(rows, source)
     if derived == RATIO:
         return _with_estimate(rows, source)
-    if "counterfactualoutcomes" in map(letters, source.written.values()) and len(source.layout.shapes) > 1:
+    if is_of_eumaeus(source.written.values()) and len(source.layout.shapes) > 1:
         return _without_adjusted_counts(rows, source)
     return rows
 

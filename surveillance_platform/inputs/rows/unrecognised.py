@@ -4,11 +4,11 @@ import re
 from collections.abc import Collection
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import MEASURES, PAIR, Headings, letters, meaning_of
+from surveillance_platform.inputs.columns import MEASURES, PAIR, Headings, meaning_of
 from surveillance_platform.inputs.containers.raw import RawTable
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module
 from surveillance_platform.inputs.issues import Issues, counted, listed
-from surveillance_platform.inputs.layouts import LISTS, what_is_missing
+from surveillance_platform.inputs.layouts import LISTS, list_name, what_is_missing
 
 _EXPORT_TABLE = re.compile(
     r"(^|[_-])(cm|sccs|cg|cd|es)_\w+(\.|$)"
@@ -74,7 +74,7 @@ def account_for(
 
 
 def _is_named_as_list(table: RawTable) -> bool:
-    return bool(LISTS["negative_control_outcome"].search(letters(re.split(r"[/\[]", table.label)[-1])))
+    return bool(LISTS["negative_control_outcome"].search(list_name(table.label)))
 
 
 def _refusal(table: RawTable, headings: Headings) -> InputError:

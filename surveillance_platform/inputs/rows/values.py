@@ -17,7 +17,7 @@ from surveillance_platform.inputs.columns import (
 from surveillance_platform.inputs.ids import NONE, clean_ids, is_total
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.layouts import SHAPES, WHOLE_KINDS
-from surveillance_platform.inputs.numbers import read_numbers
+from surveillance_platform.inputs.numbers import EXACT, read_numbers
 from surveillance_platform.inputs.rows.dating import with_period, with_year
 from surveillance_platform.inputs.rows.derived import with_derived, with_rate_unit
 from surveillance_platform.inputs.rows.flags import typed_flags, with_role
@@ -86,7 +86,7 @@ def _with_contrast(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
     if "risk_window_days" in rows.columns and "doses" not in source.layout.derived_from:
         if "risk_window" not in rows.columns:
             rows = rows.with_columns(
-                risk_window=clean_ids(rows["risk_window_days"].cast(pl.String).str.strip_suffix("e0"))
+                risk_window=clean_ids(rows["risk_window_days"].cast(pl.String).str.strip_suffix(EXACT))
             )
         rows = rows.drop("risk_window_days")
     return rows.with_columns(pl.col(name).fill_null(NONE) for name in CONTRAST if name in rows.columns)

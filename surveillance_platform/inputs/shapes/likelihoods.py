@@ -7,6 +7,7 @@ import polars as pl
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import FILE
 from surveillance_platform.inputs.issues import Issues, listed, refuse
+from surveillance_platform.inputs.layouts import SUMMED
 from surveillance_platform.inputs.rows.rivals import pair_key
 from surveillance_platform.inputs.shapes.counts import clean_scalars, drop_uninformative
 from surveillance_platform.inputs.shapes.overlap import overlap_likelihoods
@@ -21,7 +22,6 @@ from surveillance_platform.tables.inputs import LIKELIHOODS
 
 _KEY = [column.name for column in LIKELIHOODS.key]
 _VALUES = [column.name for column in LIKELIHOODS.values]
-_SUMMED = ("counts", "comparator")
 
 
 def build_likelihoods(
@@ -76,11 +76,11 @@ def _one_exposure_each(tables: list[pl.DataFrame], settings: Settings, issues: I
     for form, frames in sorted(by_form.items()):
         rows = _stack(frames)
         strata = strata_of(rows, settings)
-        if not settings.input.cumulative and form not in _SUMMED:
+        if not settings.input.cumulative and form not in SUMMED:
             message = "cumulative = false under [input] is for counts, and a {shape} cannot be summed"
             refuse(rows.head(1), pl.Series([True]), message)
         rows = without_totals(rows, key, strata, issues)
-        is_summed = form in _SUMMED and (bool(strata) or not settings.input.cumulative)
+        is_summed = form in SUMMED and (bool(strata) or not settings.input.cumulative)
         if form == "packed":
             cleaned.append(clean_packed(rows, issues))
         elif form == "long":

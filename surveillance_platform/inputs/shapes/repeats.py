@@ -8,6 +8,7 @@ import polars as pl
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.columns import FILE, OTHER, ROW, is_usual_stratum, other
 from surveillance_platform.inputs.issues import Issues, pair, place
+from surveillance_platform.inputs.layouts import SUMMED
 from surveillance_platform.study import Settings
 
 
@@ -61,7 +62,7 @@ def refuse_unnamed_strata(rows: pl.DataFrame, key: Sequence[str]) -> None:
     )
     error = UnnamedStrata(f"more than one row for {pair(first)}: {place(first)} and {place(second)}")
     error.columns = [name for name in candidates if name in found]
-    error.can_be_summed = first["shape"] in ("counts", "comparator")
+    error.can_be_summed = first["shape"] in SUMMED
     raise error
 
 

@@ -5,6 +5,7 @@ import polars as pl
 from surveillance_platform.inputs.columns import COUNTS, FILE, PERSON_TIMES, ROW
 from surveillance_platform.inputs.ids import is_total
 from surveillance_platform.inputs.issues import Issues, refuse
+from surveillance_platform.inputs.layouts import SUMMED
 from surveillance_platform.inputs.shapes.conditional import conditional_profiles
 from surveillance_platform.inputs.shapes.trends import warn_of_rises
 from surveillance_platform.study import Settings
@@ -76,7 +77,7 @@ def add_up(
     message = (
         "[input] strata adds up counts, and a {shape} cannot be summed; sites can be pooled as database_id"
     )
-    refuse(rows, has_several & ~rows["shape"].is_in(["counts", "comparator"]), message)
+    refuse(rows, has_several & ~rows["shape"].is_in(SUMMED), message)
     changes = rows.select(pl.col("shape") != pl.col("shape").first().over(group)).to_series()
     refuse(rows, changes, "this pair's counts have another shape in other rows, so cannot be summed")
 

@@ -5,6 +5,7 @@ import polars as pl
 from surveillance_platform.inputs.columns import COUNTS, FILE, PERSON_TIMES, ROW
 from surveillance_platform.inputs.issues import Issues
 
+_AMOUNTS = ("observed", "expected", *PERSON_TIMES, "comparator_observed")
 _ROUNDING = 1e-3
 _FEWEST_RISES = 5
 # The change in the ratio of person-times that is worth a warning.
@@ -22,7 +23,7 @@ def warn_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -> None
     if rows.is_empty() or rows["period_id"][0] == rows["period_id"][-1]:
         return
     warned = rows.select(series).clear()
-    for name in filter(rows.columns.__contains__, ("observed", "expected", *PERSON_TIMES, COUNTS[1])):
+    for name in filter(rows.columns.__contains__, _AMOUNTS):
         least = pl.col("before") * (1 if name in COUNTS else 1 - _ROUNDING)
         falls = _steps(rows, series, name).filter(pl.col("now") < least).unique(series, keep="first")
         falls = falls.join(warned, on=series, how="anti", nulls_equal=True)
@@ -38,7 +39,7 @@ def warn_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -> None
 def warn_of_rises(rows: pl.DataFrame, series: list[str], reporter: list[str], issues: Issues) -> None:
     """Warn of each reporter whose counts, said to be per period, never fall."""
     rows = rows.sort("period_id").with_columns(everyone=True)
-    names = [name for name in ("observed", "expected", *PERSON_TIMES, COUNTS[1]) if name in rows.columns]
+    names = [name for name in _AMOUNTS if name in rows.columns]
     changes = {
         name: _steps(rows, series, name).select(pl.col("now") - pl.col("before")).to_series()
         for name in names
