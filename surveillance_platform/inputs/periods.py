@@ -170,9 +170,11 @@ def _plain(words: str, are_weeks: bool) -> Period | None:
 def _readings(words: str, text: str) -> dict[str, Period]:
     """The days that a date in digits can be, by the format that would say so."""
     found = _COMPACT.fullmatch(words) or re.fullmatch(r"(\d\d?) (\d\d?) ((?:19|20)?\d\d)", words)
-    readings = {}
-    for order, places in _ORDERS.items() if found else ():
-        year, month, day = (found.groups()[place] for place in places) if found else ("", "", "")
+    if not found:
+        return {}
+    readings, numbers = {}, found.groups()
+    for order, places in _ORDERS.items():
+        year, month, day = (numbers[place] for place in places)
         if order[1] != "y" or ("-" in text and len(year) == len(day) == 2):
             with suppress(ValueError):
                 readings[order] = _of(DAY, int(year), int(month), int(day))

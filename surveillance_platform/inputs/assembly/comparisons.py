@@ -114,14 +114,7 @@ def describe(
     """`comparisons` with their descriptions, and a name for each that is not simply its target."""
     analyses = {}
     for part in (part for part in parts if part.kind == "analyses"):
-        own_name = part.label.rpartition("/")[2].lower()
-        method = (
-            METHODS["sccs"]
-            if "sccs" in own_name
-            else METHODS["cm"]
-            if own_name.startswith(("cm_", "cohort_method"))
-            else None
-        )
+        method = _method_named(part.label)
         for row in part.rows.drop_nulls("description").iter_rows(named=True):
             analyses[row.get("method", method), row["analysis_id"]] = row["description"]
     windows = {
@@ -145,13 +138,18 @@ def describe(
         pieces = [
             f"{word} {said[name]}" for name, word in _WORDS.items() if f" {word} {row[name]}" in qualifiers
         ]
-        if (
-            pieces
-            and (name := " ".join([names.get(row["target_id"], row["target_id"]), *pieces]))
-            != row["exposure_id"]
-        ):
+        name = " ".join([names.get(row["target_id"], row["target_id"]), *pieces])
+        if pieces and name != row["exposure_id"]:
             own_names[row["exposure_id"]] = name
     return comparisons.with_columns(description=pl.Series(descriptions, dtype=pl.String)), own_names
+
+
+def _method_named(label: str) -> str | None:
+    """The method whose analyses a table lists, if the table's name says."""
+    name = label.rpartition("/")[2].lower()
+    if "sccs" in name:
+        return METHODS["sccs"]
+    return METHODS["cm"] if name.startswith(("cm_", "cohort_method")) else None
 
 
 def _in_words(said: Mapping[str, str | None], title: str | None) -> str | None:

@@ -124,8 +124,7 @@ def _with_injected_apart(rows: pl.DataFrame) -> pl.DataFrame:
     effect = pl.col("true_effect_size")
     if "outcome_id" not in rows.columns:
         return rows
-    is_injected = (effect != 1) & (effect == 1).any().over("outcome_id")
-    if "exposure_id" in rows.columns:
-        is_injected = (effect != 1) & (effect == 1).any().over("exposure_id", "outcome_id")
+    pair = [name for name in ("exposure_id", "outcome_id") if name in rows.columns]
+    is_injected = (effect != 1) & (effect == 1).any().over(pair)
     own_id = pl.format("{}, RR={}", "outcome_id", effect.round(2).cast(pl.String).str.strip_suffix(".0"))
     return rows.with_columns(outcome_id=pl.when(is_injected).then(own_id).otherwise("outcome_id"))
