@@ -7,6 +7,7 @@ from typing import Any
 import duckdb
 import polars as pl
 
+from surveillance_platform.duck import SAFE_SESSION, ArrowStream
 from surveillance_platform.errors import SurveillanceError, UsageError
 from surveillance_platform.tables import Table
 
@@ -33,7 +34,7 @@ def connect(path: Path, *, read_only: bool = False) -> Connection:
         status = path.stat()
         config["custom_user_agent"] = f"file-{status.st_ino}-{status.st_mtime_ns}"
     connection = duckdb.connect(path, read_only=read_only, config=config)
-    connection.execute("SET enable_progress_bar = false")
+    connection.execute(SAFE_SESSION)
     return connection
 
 
@@ -67,16 +68,6 @@ def select(
 def insert(connection: Connection, table: Table, rows: pl.DataFrame) -> None:
     """Append rows, matching columns by name."""
     if not rows.is_empty():
-        connection.from_arrow(_Stream(rows)).query(
+        connection.from_arrow(ArrowStream(rows)).query(
             "incoming", f'INSERT INTO "{table.name}" BY NAME FROM incoming'
         )
-
-
-class _Stream:
-    """A frame that shows only its Arrow stream. Given the frame itself, DuckDB would import PyArrow."""
-
-    def __init__(self, frame: pl.DataFrame) -> None:
-        self._frame = frame
-
-    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        return self._frame.__arrow_c_stream__(requested_schema)

@@ -14,6 +14,7 @@ from surveillance_platform.tables.declaration import TEXT
 from surveillance_platform.tables.inputs import EXPOSURE_NAMES, LIKELIHOODS, MONITORED_SET
 from surveillance_platform.tables.views import VIEWS
 from surveillance_platform.warehouse import Entry, StorageError, Warehouse, open_results, query_frame, schema
+from surveillance_platform.warehouse.connection import connect
 from surveillance_platform_tests.small_study import query
 
 PATTERN = {"exposure_ids": ["a", "b"], "observed": 2.0, "expected": 0.5}
@@ -41,6 +42,20 @@ def alter(path, statement):
     path.chmod(0o644)
     with duckdb.connect(path) as connection:
         connection.execute(statement)
+
+
+def test_the_arms_of_a_union_get_their_own_rows(tmp_path):
+    with connect(tmp_path / "any.duckdb") as connection:
+        connection.execute("""
+            CREATE TABLE days AS SELECT i::INT AS n, DATE '2020-01-01' + i::INT AS day FROM range(100) r(i);
+            CREATE TABLE ends AS SELECT (i % 10)::INT AS a, (50 + i % 10)::INT AS b FROM range(1000) r(i);
+            CREATE VIEW spells AS SELECT x.day AS opens, coalesce(y.day, DATE '2999-12-31') AS shuts
+            FROM ends JOIN days x ON x.n = a LEFT JOIN days y ON y.n = b""")
+        arms = (
+            f"SELECT {end}, count(*) FROM spells WHERE opens <= shuts GROUP BY 1"
+            for end in ("opens", "shuts")
+        )
+        assert len({day for day, _ in connection.execute(" UNION ALL ".join(arms)).fetchall()}) == 20
 
 
 def test_rows_come_back_exactly_whatever_the_order_of_their_columns(warehouse):
