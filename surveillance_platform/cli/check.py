@@ -20,8 +20,8 @@ def command(folder: Path, show_all: bool) -> None:
     from surveillance_platform.analysis.monitored import sets_to_fit
     from surveillance_platform.cli.inventory import describe_data, describe_files, describe_monitoring
     from surveillance_platform.cli.problems import describe_problems, monitoring_warnings
-    from surveillance_platform.inputs import read_inbox
     from surveillance_platform.inputs.truth import read_truth
+    from surveillance_platform.records import read_study
     from surveillance_platform.study import load_study
     from surveillance_platform.warehouse.connection import check_path
 
@@ -31,7 +31,7 @@ def command(folder: Path, show_all: bool) -> None:
         from surveillance_platform.pipeline.resources import check_schedule
 
         check_schedule(study)
-    data, most = read_inbox(study), None if show_all else 30
+    data, most = read_study(study), None if show_all else 30
     click.echo(printable("\n".join([f"Study {study.name}", *describe_files(data, most)])))
     try:
         monitored = sets_to_fit(data, study)

@@ -33,6 +33,7 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
     from surveillance_platform.inputs.proposal.from_files import Proposal, propose
     from surveillance_platform.inputs.proposal.starter import starter_toml
     from surveillance_platform.study.folder import SETTINGS_FILE
+    from surveillance_platform.study.input_settings import InputSettings
 
     settings_file, inbox = folder / SETTINGS_FILE, folder / "inbox"
     if further and not sources:
@@ -40,7 +41,12 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
     if settings_file.exists():
         raise UsageError(f"{settings_file} already exists; to add data to that study, put it in {inbox}")
     files = _inbox_to_be([*sources, *further], inbox)
-    proposal = propose(files) if sources else Proposal()
+    proposal = Proposal()
+    if sources:
+        from surveillance_platform.records.proposal import propose_records
+        from surveillance_platform.records.sources.files import holds_records
+
+        proposal = propose_records(files) if holds_records(files, InputSettings()) else propose(files)
     try:
         inbox.mkdir(parents=True, exist_ok=True)
         for name, source in files.items():

@@ -47,6 +47,9 @@ def describe_data(data: StudyData, settings: Settings, most: int | None) -> Iter
     repeated = data.flags.filter(role=NO_OUTCOME)
     yield f"Events: {_events(data.counts.join(repeated, on='outcome_id', how='anti'))}"
     yield from _columns(data.columns, most)
+    if data.attrition.height:
+        rules = [(rule, *(f"{count:,}" for count in counts)) for _, rule, *counts in data.attrition.rows()]
+        yield from ["", *_table(("Read, left out and used", "People", "Doses", "Events"), rules), ""]
 
 
 def _periods(periods: pl.DataFrame) -> str:

@@ -12,16 +12,50 @@ from surveillance_platform.simulation.design import Design, flag
 
 @click.command("simulate")
 @click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
-def command(folder: Path, **sizes: Any) -> None:
-    """Write a study from the paper's simulation design.
+@click.option(
+    "--records",
+    is_flag=True,
+    help="Write patient records. Of the sizes below they take --seed, --patients (50000), --exposures (2), "
+    "--controls (30), --outcomes (3) and --looks, in months.",
+)
+@click.option(
+    "--design",
+    type=click.Choice(["historical", "scri", "concurrent", "sccs"]),
+    help="With --records: the study's design.  [default: historical]",
+)
+@click.option(
+    "--biases",
+    metavar="LIST",
+    help="With --records: none, or some of age,season,trend,healthy,late.  [default: all]",
+)
+def command(folder: Path, records: bool, design: str | None, biases: str | None, **sizes: Any) -> None:
+    """Write a study from the paper's simulation design, or one of simulated patients.
 
     DIR must be new or empty. The true effects go in DIR/truth, which the figures read and no model does.
     """
     from surveillance_platform.simulation.folder import write_study
     from surveillance_platform.simulation.paper import simulate_paper
 
-    write_study(simulate_paper(Design(**sizes)), folder)
+    if records:
+        _write_records(folder, design or "historical", biases, sizes)
+    elif design or biases:
+        raise click.UsageError("--design and --biases need --records")
+    else:
+        write_study(simulate_paper(Design(**sizes)), folder)
     click.echo(f"Wrote a simulated study to {folder}. Fit it with:\n  surveil run {quoted(folder)}")
+
+
+def _write_records(folder: Path, design: str, biases: str | None, sizes: dict[str, Any]) -> None:
+    from surveillance_platform.simulation.patients import Population
+    from surveillance_platform.simulation.records_study import write_records_study
+
+    source = click.get_current_context().get_parameter_source
+    given = {name: size for name, size in sizes.items() if source(name) != click.core.ParameterSource.DEFAULT}
+    if others := sorted(given.keys() - {each.name for each in fields(Population)}):
+        raise click.UsageError(f"{flag(others[0])} is of the paper's design, and does not go with --records")
+    if biases not in (None, "all"):
+        given["biases"] = tuple(name.strip() for name in str(biases).split(",") if name.strip() != "none")
+    write_records_study(Population(**given), design, folder)
 
 
 def design_options() -> list[click.Parameter]:

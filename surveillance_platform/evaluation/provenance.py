@@ -7,7 +7,7 @@ import polars as pl
 
 from surveillance_platform.study import Settings, parse_settings
 
-_SECTIONS = ("input", "monitor", "model", "priors", "sampler", "signal", "evaluate")
+_SECTIONS = ("input", "records", "monitor", "model", "priors", "sampler", "signal", "evaluate")
 
 
 def provenance(input_files: pl.DataFrame, settings: Settings) -> dict[str, str]:

@@ -32,6 +32,8 @@ PERSON_TIMES = ("person_time", "comparator_person_time")
 CURVES = ("point", "value", "gradient")
 # The numbers that a likelihood is made of, and those that some of them can be worked out from.
 MEASURES = (*COUNTS, *PERSON_TIMES, *CURVES, "expected", "log_rr", "se_log_rr", "log_likelihood")
+# Counts in the row of a profile are no part of its likelihood, and go to `pair_counts` under these names.
+BESIDE_PROFILE = {"observed": "profile_observed", "expected": "profile_expected"}
 RATIO = ("rr", "ci_95_lb", "ci_95_ub")
 NUMBERS = (*MEASURES, *RATIO, "doses", "risk_window_days", "background_rate")
 TRUTHS = ("true_effect_size", "true_log_rr", "ground_truth")
@@ -48,6 +50,11 @@ _OTHERS = (
     *("table_name", "column_name", "field_name"),
 )
 KNOWN = frozenset((*PAIR, *VARIANTS, *NUMBERS, *TRUTHS, *FLAGS, *NAMES, *_OTHERS))
+# What `[input] columns` may also name, for line lists.
+_OF_RECORDS = (
+    *("person_id", "start_date", "birth_date", "birth_year", "sex", "dose", "recorded_date"),
+    *("exposure_date", "exposure_end_date", "event_date"),
+)
 _BY_LETTERS = {name.replace("_", ""): name for name in KNOWN}
 
 _EVENT = "(event|adverseevent|ae|aesi|diagnosis|condition|endpoint)"
@@ -192,7 +199,9 @@ class Headings:
         self._respelled = {letters(heading): letters(key) for key, heading in settings.columns.items()}
         self._ignored = set(map(letters, settings.ignore))
         self._strata = set(map(letters, settings.strata))
-        if unknown := [key for key in settings.columns if meaning_of(key) not in KNOWN]:
+        if unknown := [
+            key for key in settings.columns if meaning_of(key) not in KNOWN and key not in _OF_RECORDS
+        ]:
             raise SettingsError(
                 f"[input] columns has the key {unknown[0]}, which is no column that can be read. Write ours "
                 'on the left and yours on the right, like columns = { observed = "cases" }'

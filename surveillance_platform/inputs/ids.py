@@ -18,7 +18,7 @@ _TOTAL = (
     r"|sex|gender|dose|site|region|database|period|month|week|strat)(s|es|a)?)?)\W*$"
 )
 _Cells = TypeVar("_Cells", pl.Series, pl.Expr)
-_ABSENT = {"", "NA", "NaN", "nan", "NULL", "#N/A"}
+ABSENT = {"", "NA", "NaN", "nan", "NULL", "#N/A"}
 
 
 def clean_id(cell: object) -> str | None:
@@ -31,7 +31,7 @@ def clean_id(cell: object) -> str | None:
     if _WHOLE_NUMBER.fullmatch(text):
         number = Decimal(text.replace(",", "."))
         return str(int(number)) if number == int(number) else text
-    return None if text in _ABSENT else text
+    return None if text in ABSENT else text
 
 
 def clean_ids(cells: pl.Series) -> pl.Series:

@@ -8,6 +8,9 @@ from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 NUMBER, MONTH, WEEK, DAY = "number", "month", "week", "day"
+NO_DATE = (
+    'is not a date; write it like 2021-03-31, or describe it under [input], like period_format = "%d/%m/%Y"'
+)
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _MONTH_OF = {name[:n]: at for at, name in enumerate(_MONTHS, start=1) for n in (3, 9)} | {"sept": 9}
 
@@ -28,7 +31,7 @@ _FORMS = (
     (DAY, f"{_D} {_NAME} {_SHORT_Y}"),
     (DAY, f"{_NAME} {_D} {_Y}"),
 )
-_CLOCK = re.compile(r"[ T:]\d\d?:\d\d.*")
+CLOCK = re.compile(r"[ T:]\d\d?:\d\d.*")
 _NUMBERED = re.compile(r"(?:(?:period|look|week|month|wk|p|w|m) )?(\d{1,18})")
 _COMPACT = re.compile(r"(\d\d?)(\d\d)(199\d|20\d\d)")
 _ORDERS = {"%d/%m/%Y": (2, 1, 0), "%m/%d/%Y": (2, 0, 1), "%y-%m-%d": (0, 1, 2)}
@@ -84,7 +87,7 @@ def without_periods(label: str) -> str:
 
 
 def without_clock(text: str) -> str:
-    return _CLOCK.sub("", text)
+    return CLOCK.sub("", text)
 
 
 def read_periods(texts: Collection[str], period_format: str | None = None) -> dict[str, Period]:
@@ -114,6 +117,17 @@ def read_periods(texts: Collection[str], period_format: str | None = None) -> di
     found |= _settled(open_dates)
     _check_one_kind(found)
     return found
+
+
+def read_days(texts: Collection[str], period_format: str | None) -> dict[str, date]:
+    """As `read_periods`, for texts that must all be days. No reason quotes one, unless it has `formats`."""
+    for text in sorted(texts):
+        period = (period_format and _formatted(text, period_format)) or _plain(_words(text), False)
+        if period.kind != DAY if period else not period_format and not _readings(_words(text), text):
+            raise UnreadPeriod(text, NO_DATE)
+    return {
+        text: found.end_date for text, found in read_periods(texts, period_format).items() if found.end_date
+    }
 
 
 def is_period(text: str, period_format: str | None) -> bool:

@@ -3,8 +3,8 @@
 import hashlib
 import os
 import stat
-from collections.abc import Mapping, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
 from typing import Any, Protocol
 
@@ -40,7 +40,7 @@ def read_inbox(study: Study, cache: Path | None = None) -> StudyData:
     """
     issues = Issues()
     parsed = ParseCache(cache or study.private / "input-cache", study.settings)
-    files = _folder_files(study.inbox, PurePath(), issues)
+    files = folder_files(study.inbox, PurePath(), issues)
     return _read(files, {}, study.settings, issues, parsed)
 
 
@@ -71,13 +71,14 @@ def read_files(files: Mapping[str, Path], settings: Settings) -> StudyData:
 
 def _given_files(path: Path, is_one_of_several: bool, issues: Issues) -> dict[str, Path]:
     if path.is_dir():
-        return _folder_files(path, PurePath(path.name) if is_one_of_several else period_folder(path), issues)
+        return folder_files(path, PurePath(path.name) if is_one_of_several else period_folder(path), issues)
     if not path.exists():
         raise InputError(f"{path} does not exist")
     return {label_of(period_folder(path.parent) / path.name): path}
 
 
-def _folder_files(folder: Path, prefix: PurePath, issues: Issues) -> dict[str, Path]:
+def folder_files(folder: Path, prefix: PurePath, issues: Issues) -> dict[str, Path]:
+    """The files that are read, by their labels, which start with `prefix`."""
     files = {}
     for path in files_under(folder):
         relative = path.relative_to(folder)
@@ -98,10 +99,8 @@ def _read(
     contents = [extract([frame_table(f, label)], label, settings, Issues()) for label, f in frames.items()]
     listing = []
     for label, path in sorted(files.items()):
-        try:
+        with unreadable(label):
             content, digest, size = _read_file(path, label, settings, cache)
-        except OSError as error:
-            raise InputError(f"{label} cannot be read: {error.strerror or error}") from None
         contents.append(content)
         holds = ", ".join(sorted({held for part in content.parts for held in part.holds}))
         listing.append((label, digest, size, holds or None, sum(part.rows.height for part in content.parts)))
@@ -111,15 +110,34 @@ def _read(
     return assemble(contents, table, settings, issues)
 
 
+@contextmanager
+def unreadable(label: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{label} cannot be read: {error.strerror or error}") from None
+
+
+def changed_while_read(label: str) -> InputError:
+    return InputError(f"{label} changed while it was being read; try again once it is complete")
+
+
+def file_digest(path: Path, label: str) -> tuple[str, int]:
+    """The hash of a file's content, and its size."""
+    with unreadable(label):
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{label} is not an ordinary file")
+        limits.FILE_SIZE.check(status.st_size, label)
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest(), status.st_size
+
+
 def _read_file(
     path: Path, label: str, settings: Settings, cache: ParseCache | None
 ) -> tuple[Contents, str, int]:
     before = path.stat()
-    if not stat.S_ISREG(before.st_mode):
-        raise InputError(f"{label} is not an ordinary file")
-    limits.FILE_SIZE.check(before.st_size, label)
-    with path.open("rb") as stream:
-        digest = hashlib.file_digest(stream, "sha256").hexdigest()
+    digest, _ = file_digest(path, label)
     if cache and (known := cache.load(cache.entry(label, digest))):
         return known, digest, before.st_size
     contents = _parse(path, label, settings)
@@ -129,7 +147,7 @@ def _read_file(
         after.st_mtime_ns,
         after.st_ino,
     ):
-        raise InputError(f"{label} changed while it was being read; try again once it is complete")
+        raise changed_while_read(label)
     if cache:
         cache.store(cache.entry(label, digest), contents)
     return contents, digest, before.st_size

@@ -35,6 +35,7 @@ class StudyData:
     counts: pl.DataFrame = field(default_factory=COUNTS.to_frame)
     # The headings of tables of data and lists. `read_as` is null for one that was not used.
     columns: pl.DataFrame = field(default_factory=COLUMNS.to_frame)
+    attrition: pl.DataFrame = field(default_factory=inputs.RECORD_ATTRITION.empty)
 
     @property
     def flags(self) -> pl.DataFrame:

@@ -28,18 +28,20 @@ def _read(path: Path, table: Table) -> pl.DataFrame:
         text = pl.read_csv(path.read_bytes(), infer_schema=False)
     except (OSError, pl.exceptions.PolarsError) as error:
         raise InputError(f"{path} cannot be read as CSV: {str(error).splitlines()[0]}") from None
-    if absent := [name for name in table.schema if name not in text.columns]:
-        raise InputError(f"{path} lacks the column {', '.join(absent)}")
+    # With simulated patients, the bias comes of the design, and is not known.
+    values = [c.name for c in table.values if c.name != "beta" or c.name in text.columns]
     key = [column.name for column in table.key]
-    rows = text.select(pl.col(c.name).str.strip_chars().cast(c.dtype, strict=False) for c in table.columns)
+    if absent := [name for name in (*key, *values) if name not in text.columns]:
+        raise InputError(f"{path} lacks the column {', '.join(absent)}")
+    rows = text.select(
+        pl.col(n).str.strip_chars().cast(table.schema[n], strict=False) for n in (*key, *values)
+    )
     faults = {f"{name} is blank": pl.col(name).is_null() for name in key}
-    faults |= {
-        f"{c.name} is not a number": ~pl.col(c.name).is_finite().fill_null(False) for c in table.values
-    }
+    faults |= {f"{name} is not a number": ~pl.col(name).is_finite().fill_null(False) for name in values}
     faults[f"an earlier row has the same {' and '.join(key)}"] = ~pl.struct(key).is_first_distinct()
     if table is TRUE_BIAS:
         faults["tau is negative"] = pl.col("tau") < 0
     for fault, is_faulty in faults.items():
         if len(found := rows.select(is_faulty).to_series().arg_true()):
             raise InputError(f"{path}, row {found[0] + 2}: {fault}")
-    return table.conform(rows)
+    return table.complete(rows)

@@ -9,8 +9,10 @@ import dagster as dg
 
 from surveillance_platform.errors import NoDataError, SurveillanceError
 from surveillance_platform.pipeline import record
-from surveillance_platform.pipeline.naming import UNATTENDED_TAG, Names
+from surveillance_platform.pipeline.naming import READ_RECORDS, UNATTENDED_TAG, Names
 from surveillance_platform.pipeline.resources import check_schedule, open_store
+from surveillance_platform.records.reading import UnreadRecords
+from surveillance_platform.records.summary_file import summary_path
 from surveillance_platform.refresh.locks import BusyError, turn
 from surveillance_platform.refresh.publishing import is_published
 from surveillance_platform.refresh.steps import digest, fingerprint
@@ -45,11 +47,11 @@ class Automation:
     of_period: Sequence[dg.AssetsDefinition]
     of_study: Sequence[dg.AssetsDefinition]
 
-    def sensor(self, refresh: Any, publish: Any) -> dg.SensorDefinition:
+    def sensor(self, jobs: Sequence[Any]) -> dg.SensorDefinition:
         @dg.sensor(
             name=self.names("inbox_sensor"),
             description="Fits and publishes whatever changes in the study's folder, once it holds still.",
-            jobs=[refresh, publish],
+            jobs=jobs,
             minimum_interval_seconds=self.study.settings.schedule.settle_seconds,
             default_status=dg.DefaultSensorStatus.RUNNING,
         )
@@ -65,7 +67,8 @@ class Automation:
 
         return sensor
 
-    def schedule(self, refresh: Any) -> dg.ScheduleDefinition:
+    def schedule(self, job: Any) -> dg.ScheduleDefinition:
+        """Its job is `refresh`; or `read_records`, where only the records can say what periods there are."""
         try:
             cron = check_schedule(self.study).settings.schedule.cron
         except SurveillanceError:
@@ -73,10 +76,12 @@ class Automation:
 
         @dg.schedule(
             name=self.names("backfill_schedule"),
-            description="Runs every period that is missing, failed or stale, and publishes.",
+            description="Reads the records, for the sensor to fit whatever is missing, failed or stale."
+            if self._has_records
+            else "Runs every period that is missing, failed or stale, and publishes.",
             cron_schedule=cron,
             execution_timezone="UTC",
-            job=refresh,
+            job=job,
             default_status=dg.DefaultScheduleStatus.RUNNING,
         )
         def schedule(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
@@ -86,6 +91,8 @@ class Automation:
                     record.fail_dead_runs(instance, names)
                     if record.has_runs_under_way(instance, names):
                         raise BusyError
+                    if self._has_records:
+                        return self._reading()
                     periods = self._due(instance)
                     if periods == []:
                         periods = [int(instance.get_dynamic_partitions(names("periods"))[-1])]
@@ -106,26 +113,31 @@ class Automation:
         if (content := files_state(study)) != cursor.content:
             return "Waiting for the files to hold still.", _Cursor(content)
         waiting, last = settle_snapshot(study), record.last_run(instance, self.names)
-        attempt = fingerprint(file_state(study.results), file_state(study.report))
+        attempt = fingerprint(*map(file_state, (study.results, study.report, summary_path(study))))
         state = digest(attempt, file_state(study.private / "warehouse.duckdb"), last and last.run_id)
         if state == cursor.handled:
             return cursor.reason, cursor
         if unsettled := being_written(study):
             return f"Waiting for {unsettled[0]}, which is being written.", cursor
-        periods, fault = None, ""
+        periods, fault, is_unread = None, "", False
         try:
             periods = self._due(instance)
+        except UnreadRecords:  # which may take longer than a tick has
+            periods, is_unread = [], True
         except SurveillanceError as error:
             # With data to read, a run is started only to fail, and its `valid_input` check with it.
             periods, fault = None if isinstance(error, NoDataError) else [], str(error)
         if periods is None:
             reason = fault or waiting or _CURRENT
             return reason, _Cursor(content, state, reason)
-        if attempt == cursor.tried and last and (UNATTENDED_TAG in last.tags or not last.is_success):
+        was_read = last and last.is_success and last.job_name == self.names(READ_RECORDS) and not is_unread
+        is_tried = attempt == cursor.tried and not was_read
+        if is_tried and last and (UNATTENDED_TAG in last.tags or not last.is_success):
             ending = "left work undone" if last.is_success else "did not succeed"
             reason = fault or f"The last run {ending}; the schedule tries again."
             return reason, replace(cursor, handled=state, reason=reason)
-        return self._request(periods), _Cursor(content, state, fault or "A run was asked for.", attempt)
+        request = self._reading() if is_unread and self._has_records else self._request(periods)
+        return request, _Cursor(content, state, fault or "A run was asked for.", attempt)
 
     def _due(self, instance: dg.DagsterInstance) -> list[int] | None:
         """The periods to run: none if there is only publishing to do, and None if there is nothing.
@@ -133,7 +145,7 @@ class Automation:
         What is current is due all the same if Dagster shows it otherwise, say after a run in another
         instance. Such a run fits nothing, and sets the record right.
         """
-        with open_store(self.names.folder) as store:
+        with open_store(self.names.folder, reads_records="never") as store:
             record.observe(instance, self.names, store)
             record.set_partitions(instance, self.names, store.plan.periods)
             lagging = record.lagging(instance, self.of_period, [*map(str, store.plan.periods)])
@@ -144,6 +156,13 @@ class Automation:
                 instance, self.of_study, [None]
             )
             return None if is_recorded and is_published(store) else []
+
+    @property
+    def _has_records(self) -> bool:
+        return self.study.settings.records.design is not None
+
+    def _reading(self) -> dg.RunRequest:
+        return dg.RunRequest(job_name=self.names(READ_RECORDS), tags={UNATTENDED_TAG: "true"})
 
     def _request(self, periods: list[int]) -> dg.RunRequest:
         tags = {UNATTENDED_TAG: "true", **(record.range_tags(periods) if periods else {})}

@@ -19,6 +19,9 @@ UNATTENDED_TAG = "surveil/unattended"
 STUDY_FOLDER, PERIOD_INPUT = "study_folder", "period_input"
 """The two assets that are observed, and not made."""
 
+PATIENT_RECORDS, RECORD_SUMMARY, READ_RECORDS = "patient_records", "record_summary", "read_records"
+"""In a study of records: their source, what is read from it, and the job that reads."""
+
 
 @dataclass(frozen=True)
 class Names:

@@ -6,11 +6,17 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import dagster as dg
 
 from surveillance_platform.errors import SurveillanceError
-from surveillance_platform.pipeline.naming import PERIOD_INPUT, STUDY_FOLDER, STUDY_TAG, Names
+from surveillance_platform.pipeline.naming import (
+    PATIENT_RECORDS,
+    PERIOD_INPUT,
+    STUDY_FOLDER,
+    STUDY_TAG,
+    Names,
+)
 from surveillance_platform.refresh.locks import START_SECONDS, forget, forget_abandoned, was_killed
 from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.store import Store
-from surveillance_platform.refresh.watching import folder_version
+from surveillance_platform.refresh.watching import folder_version, study_or_defaults
 
 _DATA_VERSION = "dagster/data_version"
 _BEGUN = [dg.DagsterRunStatus[name] for name in ("NOT_STARTED", "STARTING", "STARTED", "CANCELING")]
@@ -38,6 +44,8 @@ def range_tags(periods: Collection[int]) -> dict[str, str]:
 def observe(instance: dg.DagsterInstance, names: Names, store: Store) -> None:
     """Report whichever sources have changed, so that Dagster shows what was made from them as out of date."""
     versions: dict[str, dict[str | None, str]] = {STUDY_FOLDER: {None: folder_version(names.folder, store)}}
+    if study_or_defaults(names.folder).settings.records.design:
+        versions[PATIENT_RECORDS] = versions[STUDY_FOLDER]
     try:
         wanted = {period: store.wanted_in(period) for period in store.plan.periods}
     except SurveillanceError:

@@ -10,8 +10,9 @@ import polars as pl
 
 from surveillance_platform.errors import SettingsError, UsageError
 from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS
-from surveillance_platform.pipeline.naming import UNATTENDED_TAG, Names
+from surveillance_platform.pipeline.naming import READ_RECORDS, RECORD_SUMMARY, UNATTENDED_TAG, Names
 from surveillance_platform.pipeline.record import observe
+from surveillance_platform.records.reading import When
 from surveillance_platform.refresh.locks import alive, turn
 from surveillance_platform.refresh.plan import load_plan
 from surveillance_platform.refresh.store import Store
@@ -22,9 +23,11 @@ from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
 
 
-def open_store(folder: Path, say: Callable[[str], None] = lambda line: None) -> closing[Store]:
+def open_store(
+    folder: Path, say: Callable[[str], None] = lambda line: None, reads_records: When = "now"
+) -> closing[Store]:
     steps = [each.step for each in (*OF_A_PERIOD, *OVER_ALL_PERIODS)]
-    return closing(Store(lambda: load_plan(check_schedule(load_study(folder))), steps, say))
+    return closing(Store(lambda: load_plan(check_schedule(load_study(folder)), reads_records), steps, say))
 
 
 def check_schedule(study: Study) -> Study:
@@ -68,7 +71,11 @@ def study_resources(names: Names) -> dict[str, Any]:
         with alive(names.folder, context.run.run_id), turn(names.folder, context.log.info):
             if UNATTENDED_TAG in context.run.tags:
                 wait_until_settled(names.folder)
-            with open_store(names.folder, context.log.info) as opened:
+            asks_to_read = names.asset(RECORD_SUMMARY) in (context.run.asset_selection or ())
+            asks_to_read |= context.run.job_name == names(READ_RECORDS)
+            with open_store(
+                names.folder, context.log.info, "now" if asks_to_read else "if_changed"
+            ) as opened:
                 observe(context.instance, names, opened)
                 yield opened
 

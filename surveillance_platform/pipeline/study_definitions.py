@@ -8,18 +8,19 @@ import dagster as dg
 from surveillance_platform.errors import UsageError
 from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS
 from surveillance_platform.pipeline.assets.evaluation import evaluation
+from surveillance_platform.pipeline.assets.input import study_input
 from surveillance_platform.pipeline.assets.published import published_assets
-from surveillance_platform.pipeline.assets.sources import source_assets
+from surveillance_platform.pipeline.assets.sources import record_summary, source_assets
 from surveillance_platform.pipeline.automation import Automation
 from surveillance_platform.pipeline.materializing import as_one_op
-from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.pipeline.naming import READ_RECORDS, Names
 from surveillance_platform.pipeline.resources import study_resources
 from surveillance_platform.refresh.watching import study_or_defaults
 from surveillance_platform.study import Study
 
 
 def study_definitions(study: Study) -> dg.Definitions:
-    """Only the name and `[schedule]` are fixed here. Each run reads the rest of the folder afresh."""
+    """Only the name, `[schedule]` and the use of records are fixed here. Each run reads the rest afresh."""
     names = Names.of(study)
     of_period = [as_one_op(names, "fit_periods", OF_A_PERIOD)]
     of_study = [as_one_op(names, each.name, [each]) for each in OVER_ALL_PERIODS] + [published_assets(names)]
@@ -33,12 +34,21 @@ def study_definitions(study: Study) -> dg.Definitions:
             ("evaluate", [evaluated, *of_study], "Measure false alarms and power, and publish."),
         )
     )
+    records, reading = study.settings.records, []
+    of_records = [record_summary(names)] if records.design else []
+    if of_records:
+        # With `study_input`, whose check shows what is wrong with them.
+        description = "Read the patient records again, and fit nothing."
+        selection = [*of_records, of_study[OVER_ALL_PERIODS.index(study_input)]]
+        reading = [
+            dg.define_asset_job(names(READ_RECORDS), selection, description=description, tags=names.tags)
+        ]
     automation = Automation(study, names, of_period, of_study)
     return dg.Definitions(
-        assets=[*source_assets(names), *of_period, *of_study, evaluated],
-        jobs=[fit, publish, refresh, evaluate],
-        sensors=[automation.sensor(refresh, publish)],
-        schedules=[automation.schedule(refresh)],
+        assets=[*source_assets(names, records), *of_records, *of_period, *of_study, evaluated],
+        jobs=[fit, publish, refresh, evaluate, *reading],
+        sensors=[automation.sensor([refresh, publish, *reading])],
+        schedules=[automation.schedule(reading[0] if reading else refresh)],
         resources=study_resources(names),
         # Chains run in parallel inside a step, and a process for each step would cost more than its fit.
         executor=dg.in_process_executor,

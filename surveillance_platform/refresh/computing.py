@@ -11,6 +11,7 @@ import polars as pl
 from surveillance_platform.analysis.compute import map_tasks
 from surveillance_platform.refresh.steps import Frames, Step, Task
 from surveillance_platform.refresh.store import Store
+from surveillance_platform.report.period_text import name_periods
 from surveillance_platform.study.settings import ComputeSettings, Settings
 from surveillance_platform.tables import Table
 from surveillance_platform.version import VERSION
@@ -23,6 +24,8 @@ _Finished = tuple[Frames, dict[str, Any]]
 def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Entry]]:
     """Each period's entries in turn, once the whole of it is current and committed."""
     due, start = [period for period in store.stale_periods() if period in periods], time.perf_counter()
+    if revised := [period for period in store.revised_periods() if period in periods]:
+        store.say(f"The likelihoods have changed since the last fit of {name_periods(revised)}.")
     if store.plan.settings.compute.scheduler is not None:
         for step in store.period_steps:  # all periods at once, so that their fits go side by side
             for period, entries in zip(due, _run_step(store, step, due), strict=True):

@@ -11,8 +11,9 @@ from surveillance_platform.analysis.fitting.fingerprints import (
     frame_hash,
 )
 from surveillance_platform.analysis.monitored import period_counts, period_likelihoods, sets_to_fit
-from surveillance_platform.inputs import StudyData, read_inbox
+from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.truth import read_truth
+from surveillance_platform.records.reading import When, read_study
 from surveillance_platform.study import Settings, Study
 
 
@@ -63,10 +64,10 @@ class Plan:
         return {"exposure_names": self.data.exposure_names, "outcome_names": self.data.outcome_names}
 
 
-def load_plan(study: Study) -> Plan:
+def load_plan(study: Study, reads_records: When = "now") -> Plan:
     """Read and validate all that the user wrote, before anything stored is touched."""
     settings = study.settings
-    data = read_inbox(study)
+    data = read_study(study, reads_records)
     by_period = sets_to_fit(data, study).partition_by("period_id", as_dict=True)
     periods = {
         period: PeriodPlan(

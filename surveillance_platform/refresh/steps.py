@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from hashlib import sha256
 from typing import Any
 
@@ -84,7 +85,8 @@ def given(frames: Frames, ready: Frames) -> Computed:
 
 def digest(*parts: Any) -> str:
     """A hash of JSON values and sections of the settings."""
-    return sha256(json.dumps(parts, sort_keys=True, default=BaseModel.model_dump).encode()).hexdigest()
+    text = json.dumps(parts, sort_keys=True, default=partial(BaseModel.model_dump, mode="json"))
+    return sha256(text.encode()).hexdigest()
 
 
 def fingerprint(*parts: Any) -> str:

@@ -13,6 +13,7 @@ from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.refresh.plan import Plan
 from surveillance_platform.refresh.steps import Overview, Step, Task
 from surveillance_platform.tables import Table
+from surveillance_platform.tables.inputs import LIKELIHOODS
 from surveillance_platform.warehouse import Catalog, Entry, Fingerprints, Warehouse
 from surveillance_platform.warehouse.files import discard, has_stamp, partial_of
 from surveillance_platform.warehouse.staging import Staging
@@ -32,11 +33,18 @@ class Store:
         self._load, self.say = load, say
         self.period_steps = [step for step in steps if step.partitioned]
         self.study_steps = [step for step in steps if not step.partitioned]
+        self._fault: SurveillanceError | None = None
         self._wanted: dict[int, dict[Table, Fingerprints]] = {}
 
     @cached_property
     def plan(self) -> Plan:
-        return self._load()
+        """Reading may take minutes, so one that fails is not tried again."""
+        if self._fault is None:
+            try:
+                return self._load()
+            except SurveillanceError as error:
+                self._fault = error
+        raise self._fault
 
     @cached_property
     def warehouse(self) -> Warehouse:
@@ -87,6 +95,13 @@ class Store:
     def stale_periods(self) -> list[int]:
         """The periods that are missing from the warehouse, or differ there from the plan."""
         return [period for period in self.plan.periods if not self.is_current(self.wanted_in(period), period)]
+
+    def revised_periods(self) -> list[int]:
+        """The stale periods that were fitted before, on other likelihoods."""
+        stored = {period: self.catalog.get((LIKELIHOODS.name, period)) for period in self.stale_periods()}
+        return [
+            period for period, was in stored.items() if was and was != self.wanted_in(period)[LIKELIHOODS]
+        ]
 
     def withdrawn_periods(self) -> set[int]:
         return {period for _, period in self.catalog if period is not None} - set(self.plan.periods)

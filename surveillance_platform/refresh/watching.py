@@ -8,7 +8,7 @@ import psutil
 
 from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.errors import InputError, SurveillanceError
-from surveillance_platform.inputs import inbox_files
+from surveillance_platform.records import source_files
 from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.study import Settings, Study, load_study
@@ -27,7 +27,7 @@ def study_or_defaults(folder: Path) -> Study:
 
 def files_state(study: Study) -> str:
     """Changes when any file that the results depend on is written, even with its size and time put back."""
-    return digest({str(path.relative_to(study.folder)): file_state(path) for path in _files(study)})
+    return digest({str(path): file_state(path) for path in _files(study)})
 
 
 def file_state(path: Path) -> list[int] | None:
@@ -64,7 +64,7 @@ def wait_until_settled(folder: Path) -> None:
 
 def _files(study: Study) -> list[Path]:
     try:
-        inbox = inbox_files(study)
+        inbox = list(source_files(study).values())
     except SurveillanceError:
         inbox = []
     return [study.folder / SETTINGS_FILE, *inbox, *sorted((study.folder / "truth").glob("*.csv"))]

@@ -51,10 +51,19 @@ def _on_data(results: Results) -> Iterator[str]:
     ):
         count = counted(len(stopped), "pair")
         yield f"Data stops before the exposure's latest period for {count}: {_pairs(stopped)}."
-    beyond = results.estimates_for(results["monitored_set"].filter("included", role=OF_INTEREST))
+    own = results.estimates_for(results["monitored_set"].filter("included", role=OF_INTEREST))
+    is_flat = pl.all_horizontal(pl.col("log_rr_lower", "log_rr_upper", "beyond_grid").is_null())
+    is_flat &= pl.col("log_likelihood_ratio") < 1e-6
     if len(
-        beyond := pairs.join(beyond.filter(pl.col("beyond_grid") > 0), on=["period_id", *PAIR]).unique(PAIR)
+        flat := pairs.join(
+            own.filter(is_flat.all().over("period_id", *PAIR)), on=["period_id", *PAIR], how="semi"
+        )
     ):
+        yield (
+            f"The data say nothing of the rate ratio of {counted(len(flat), 'pair')}, as when there is no "
+            f"event, so any interval shown is the prior's: {_pairs(flat)}."
+        )
+    if len(beyond := pairs.join(own.filter(pl.col("beyond_grid") > 0), on=["period_id", *PAIR]).unique(PAIR)):
         end = pl.format(
             "{} with {} (over {})", "outcome", "exposure", pl.col("beyond_grid").exp().round_sig_figs(3)
         )

@@ -28,6 +28,7 @@ def record(results: Results) -> Section:
     return Section(
         "Record",
         items=[
+            _attrition(results),
             _capped("Problems in the input", problems, "input_issues"),
             TextTable(
                 "Sampling at each period", _sampling(results), "The worst over all pairs.", folded=True
@@ -35,6 +36,16 @@ def record(results: Results) -> Section:
             TextTable("Settings", _settings(results), "Those not set take their defaults.", folded=True),
             _capped("Input files", files, "input_files"),
         ],
+    )
+
+
+def _attrition(results: Results) -> TextTable:
+    rows = [(rule, *(f"{n:,}" for n in counts)) for _, rule, *counts in results["record_attrition"].rows()]
+    return TextTable(
+        "Records read, left out and used",
+        pl.DataFrame(rows, ["Rule", "People", "Doses", "Events"], orient="row"),
+        "At the last period, over all monitored exposures and outcomes. Each is counted under the first "
+        "rule that leaves it out.",
     )
 
 
@@ -65,7 +76,8 @@ def _sampling(results: Results) -> pl.DataFrame:
 
 
 def _settings(results: Results) -> pl.DataFrame:
-    sections = results.settings.model_dump(mode="json", exclude=_OPERATIONAL, exclude_none=True)
+    unread = set() if results.settings.records.design else {"records"}
+    sections = results.settings.model_dump(mode="json", exclude=_OPERATIONAL | unread, exclude_none=True)
     rows = [("", "preset", json.dumps(sections.pop("preset")))]
     rows += [
         (f"[{section}]", key, json.dumps(value, ensure_ascii=False))

@@ -17,6 +17,7 @@ from surveillance_platform.tables.evaluation import EVALUATION_TABLES
 
 REPORT_TABLES = (
     *("input_files", "input_issues", "exposure_names", "outcome_names", "true_effects", "true_bias"),
+    "record_attrition",
     *("comparisons", "periods", "likelihoods", "pair_counts", "pair_estimates", "monitored_set"),
     *("bias_posterior", "bias_draws", "bias_family_scores", "control_influence"),
     *("factor_posterior", "pairwise_posterior", "effect_quantiles", "probability_heatmap"),

@@ -11,7 +11,7 @@ import dagster as dg
 from sqlalchemy.exc import DBAPIError
 
 from surveillance_platform.pipeline import record
-from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.pipeline.naming import READ_RECORDS, Names
 from surveillance_platform.pipeline.resources import open_store
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.refresh.locks import alive, turn
@@ -46,6 +46,8 @@ class Runner:
         stale = store.stale_periods()
         due = [period for period in stale if period in asked]
         self.say(f"Fitting {name_periods(due)}." if due else f"Nothing to fit in {name_periods(asked)}.")
+        if store.plan.settings.records.design and (due or not is_published(store)):
+            self.run_job(READ_RECORDS)  # read already; this puts it on Dagster's record
         # One run, unless its range would take in a stale period that was not asked for.
         for is_asked, span in groupby(stale, due.__contains__):
             if is_asked:
@@ -77,9 +79,12 @@ class Runner:
 @contextmanager
 def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> Iterator[Runner]:
     """Take the study's turn and validate its folder. Other runs wait until this ends."""
-    path = load_study(folder).folder
+    study = load_study(folder)
+    path = study.folder
     check_path(path)
     with turn(path, say), open_store(path, say) as store:
+        if study.settings.records.design:
+            say("Reading the records.")
         periods, home = store.plan.periods, path / ".surveil" / "dagster"
         try:
             with open_instance(home := instance_home(path)) as instance:

@@ -1,5 +1,6 @@
 """A simulated study on disk: an ordinary study, with its truth beside the inbox, where no model looks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,13 +32,19 @@ def write_study(simulated: SimulatedStudy, folder: Path) -> None:
         EFFECTS_FILE: simulated.true_effects,
         BIAS_FILE: simulated.true_bias,
     }
+    write_folder(frames, simulated.toml, folder)
+
+
+def write_folder(frames: Mapping[str, pl.DataFrame], toml: str, folder: Path) -> None:
+    """Write each frame as CSV, by its path within a new or empty folder, and then the settings."""
     try:
         if folder.exists() and any(folder.iterdir()):
             raise UsageError(f"{folder} is not empty; name a new folder, so that nothing is overwritten")
         for name, frame in frames.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(frame.write_csv().encode())
+            with (folder / name).open("wb") as stream:
+                frame.write_csv(stream)
         # Last, so that a folder left half written is not taken for a study.
-        (folder / SETTINGS_FILE).write_bytes(simulated.toml.encode())
+        (folder / SETTINGS_FILE).write_bytes(toml.encode())
     except OSError as error:
         raise UsageError(f"{folder} cannot be written: {error.strerror}") from None

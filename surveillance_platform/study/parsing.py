@@ -78,7 +78,7 @@ def _in_plain_words(message: str) -> str:
 
 
 def _nearest_key(key: tuple[str, ...]) -> tuple[str, ...]:
-    homes = {name: section for section, model in SECTIONS.items() for name in model.model_fields}
+    homes = {name: section for section in reversed(SECTIONS) for name in SECTIONS[section].model_fields}
     if key[-1] in homes:
         return homes[key[-1]], key[-1]
     siblings = SECTIONS[key[0]] if len(key) == 2 else Settings

@@ -7,6 +7,7 @@ from pydantic import Field, StrictBool, StrictStr, ValidationInfo, field_validat
 from surveillance_platform.study.evaluate_settings import EvaluateSettings
 from surveillance_platform.study.input_settings import InputSettings
 from surveillance_platform.study.presets import with_preset
+from surveillance_platform.study.records_settings import RecordsSettings
 from surveillance_platform.study.section import Count, Id, Integer, Positive, Probability, Section
 
 
@@ -214,11 +215,12 @@ class Settings(Section):
         description='Defaults for other keys: `"robust"` for real use, or the paper\'s `"original"`.',
     )
     input: InputSettings = InputSettings()
+    records: RecordsSettings = RecordsSettings()
     monitor: MonitorSettings = MonitorSettings()
     model: ModelSettings = ModelSettings()
     priors: PriorSettings = PriorSettings()
     sampler: SamplerSettings = SamplerSettings()
-    signal: SignalSettings = SignalSettings()
+    signal: SignalSettings = Field(default=SignalSettings(), validate_default=True)
     evaluate: EvaluateSettings = EvaluateSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     compute: ComputeSettings = ComputeSettings()
@@ -227,6 +229,16 @@ class Settings(Section):
     @classmethod
     def _preset_defaults(cls, values: Any) -> Any:
         return with_preset(values)
+
+    @field_validator("signal")
+    @classmethod
+    def _once_is_one_look(cls, signal: SignalSettings, info: ValidationInfo) -> SignalSettings:
+        is_once = "records" in info.data and info.data["records"].every == "once"
+        return (
+            signal.model_copy(update={"looks": 1})
+            if is_once and "looks" not in signal.model_fields_set
+            else signal
+        )
 
     @field_validator("priors")
     @classmethod

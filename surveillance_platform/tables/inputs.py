@@ -156,14 +156,27 @@ COMPARISONS = Table(
     partitioned=False,
 )
 
-_FILE = Column("file", TEXT, "The file's path within the inbox.")
+RECORD_ATTRITION = Table(
+    "record_attrition",
+    "In a study of patient records: how many each rule left out, at the last period. Otherwise empty.",
+    key=(Column("step", INTEGER, "The row's place, from 0."),),
+    values=(
+        Column("rule", TEXT, "`Read` first and `Used` last. Between them, each rule that left anything out."),
+        Column("people", INTEGER, "People."),
+        Column("doses", INTEGER, "Doses of the monitored exposures."),
+        Column("events", INTEGER, "Events of the monitored outcomes."),
+    ),
+    partitioned=False,
+)
+
+_FILE = Column("file", TEXT, "The file's path within the inbox, or within the source of the records.")
 
 INPUT_FILES = Table(
     "input_files",
     "The files that were read.",
     key=(_FILE,),
     values=(
-        Column("sha256", TEXT, "Hash of the file's content."),
+        Column("sha256", TEXT, "Hash of the file's content; for a table on a server, of the likelihoods."),
         Column("bytes", INTEGER, "The file's size."),
         Column("shapes", TEXT, "What the file holds."),
         Column("rows", INTEGER, "Rows kept from it."),

@@ -8,7 +8,7 @@ TRUE_EFFECTS = Table(
     key=(EXPOSURE, OUTCOME),
     values=(
         Column("theta", NUMBER, "The true log rate ratio; 0 for a negative control."),
-        Column("beta", NUMBER, "The true log rate ratio plus the pair's true bias."),
+        Column("beta", NUMBER, "The true log rate ratio plus the pair's true bias, where that is known."),
     ),
     partitioned=False,
 )

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-DEFAULT = ("against_nuts", "scaling", "run_overhead", "large_study", "reading")
+DEFAULT = ("against_nuts", "scaling", "run_overhead", "large_study", "reading", "records")
 
 for name in sys.argv[1:] or DEFAULT:
     print(f"\n=== {name} ===", flush=True)

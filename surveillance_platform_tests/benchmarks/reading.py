@@ -82,8 +82,11 @@ def pack(export, container, inbox):
 def measure(folder):
     start = time.process_time()
     kept = read_inbox(load_study(folder)).likelihoods.height
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return kept, time.process_time() - start, peak
+    return kept, time.process_time() - start, peak_mib()
+
+
+def peak_mib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def apart(function, *arguments):

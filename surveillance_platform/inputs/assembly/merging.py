@@ -36,7 +36,7 @@ from surveillance_platform.inputs.parts import Contents, Part
 from surveillance_platform.inputs.rows.selection import Selection
 from surveillance_platform.inputs.shapes.likelihoods import build_likelihoods
 from surveillance_platform.inputs.shapes.repeats import UnnamedStrata
-from surveillance_platform.inputs.study_data import NO_OUTCOME, StudyData
+from surveillance_platform.inputs.study_data import StudyData
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import (
     CONTROL,
@@ -77,12 +77,7 @@ def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, 
     flags = build_flags([*others, *data], comparisons)
     note_denials(flags, outcome_ids, settings.monitor, issues)
     flags = with_denials_for_all(flags)
-    of_interest = {*(settings.monitor.outcomes or ()), *flags.filter(pl.col("role") != CONTROL)["outcome_id"]}
-    said = {*flags["outcome_id"], *(c if isinstance(c := settings.monitor.negative_controls, tuple) else ())}
-    false = false_outcomes(usable, likelihoods, dict(outcome_names.rows()), of_interest, said, issues)
-    false_flags = INPUT_ROLES.complete(
-        pl.DataFrame({"outcome_id": false}).with_columns(role=pl.lit(NO_OUTCOME))
-    )
+    false_flags = false_outcomes(usable, likelihoods, outcome_names, flags, settings.monitor, issues)
     flags, is_role = INPUT_ROLES.conform(flags), pl.col("role").is_in([CONTROL, OF_INTEREST])
     return StudyData(
         likelihoods=likelihoods,

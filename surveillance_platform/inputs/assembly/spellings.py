@@ -13,7 +13,10 @@ from surveillance_platform.inputs.columns import FILE, ROW
 from surveillance_platform.inputs.ids import is_total
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.parts import Part
+from surveillance_platform.inputs.study_data import NO_OUTCOME
 from surveillance_platform.study import Settings
+from surveillance_platform.study.settings import MonitorSettings
+from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES
 
 _INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060]")
 _NEAR = 0.88
@@ -82,12 +85,15 @@ def warn_of_total_exposures(tables: list[pl.DataFrame], issues: Issues) -> None:
 def false_outcomes(
     tables: list[pl.DataFrame],
     likelihoods: pl.DataFrame,
-    names: Mapping[str, str],
-    of_interest: Collection[str],
-    said: Collection[str],
+    outcome_names: pl.DataFrame,
+    flags: pl.DataFrame,
+    monitor: MonitorSettings,
     issues: Issues,
-) -> list[str]:
-    """Totals, and second spellings of an outcome of interest, among those of which nothing is `said`."""
+) -> pl.DataFrame:
+    """Flags for totals, and second spellings of an outcome of interest, among those that have no role yet."""
+    names, controls = dict(outcome_names.rows()), monitor.negative_controls
+    of_interest = {*(monitor.outcomes or ()), *flags.filter(pl.col("role") != CONTROL)["outcome_id"]}
+    said = {*flags["outcome_id"], *(controls if isinstance(controls, tuple) else ())}
     found = _first_rows(tables, "outcome_id")
     others = sorted(found.keys() - {*of_interest, *said})
     ids = pl.Series(others, dtype=pl.String)
@@ -97,7 +103,9 @@ def false_outcomes(
     for value, reason in reasons.items():
         message = f"outcome {value} {reason}, so is no control unless [monitor] negative_controls lists it"
         issues.add("info" if value in totals else "warning", *found[value], message)
-    return sorted(reasons)
+    return INPUT_ROLES.complete(
+        pl.DataFrame({"outcome_id": sorted(reasons)}).with_columns(role=pl.lit(NO_OUTCOME))
+    )
 
 
 def _sums(likelihoods: pl.DataFrame) -> set[str]:

@@ -24,9 +24,14 @@ class UsualStrata(Unsettled):
 def check_named_columns(data: list[Part], others: list[Part], settings: InputSettings) -> None:
     """Refuse a heading in `columns` or `strata` that no table has."""
     headings = sorted({heading for part in (*data, *others) for heading in part.headings.values()})
+    if data:
+        check_headings(headings, settings)
+
+
+def check_headings(headings: list[str], settings: InputSettings) -> None:
     present = {*map(letters, headings)}
     for key, named in (("columns", settings.columns.values()), ("strata", settings.strata)):
-        for heading in named if data else ():
+        for heading in named:
             if letters(heading) not in present:
                 raise SettingsError(
                     f'[input] {key} names "{heading}", but no table has that column (nearest: '

@@ -119,7 +119,8 @@ def _zip_tables(source: Path | bytes, origin: _Origin) -> Iterator[RawTable]:
         for member in members:
             inner = origin.within(f"{label}/{member.filename}")
             if reason := why_ignored(PurePosixPath(member.filename)):
-                origin.issues.add("warning", inner.label, None, f"ignored: {reason}")
+                shadows, is_shadow, _ = inner.label.partition("__MACOSX")  # one for each of the other files
+                origin.issues.add("warning", shadows + is_shadow, None, f"ignored: {reason}")
                 continue
             with unreadable_as("a zip", inner.label):
                 packed = archive.open(member)

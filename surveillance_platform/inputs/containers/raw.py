@@ -11,8 +11,10 @@ from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.columns import KNOWN, Headings
 from surveillance_platform.inputs.issues import Issues, counted, shortened
 from surveillance_platform.inputs.layouts import recognise
+from surveillance_platform.inputs.record_layouts import recognise_records
 
 HEADER_SEARCH_ROWS = 100
+UNENDED = "the last row has no line end; if the file was cut short, that row is wrong"
 _NUMBER = re.compile(r"\s*-?\d[\d.,]*\s*")
 
 Batches = Callable[[Mapping[int, str]], Iterator[pl.DataFrame]]
@@ -39,7 +41,8 @@ def no_table(label: str) -> RawTable:
 def header_score(cells: Sequence[str], headings: Headings) -> tuple[bool, int]:
     """How much a row looks like a header: whether it has a layout, then its number of known columns."""
     known = len(KNOWN.intersection(headings.names(cells)))
-    return known > 1 and recognise(cells, headings) is not None, known
+    has_layout = known > 1 and recognise(cells, headings) is not None
+    return has_layout or (len(cells) > 1 and recognise_records(cells, headings) is not None), known
 
 
 def find_header(rows: Sequence[Sequence[str]], headings: Headings) -> int:

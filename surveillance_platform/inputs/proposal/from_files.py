@@ -31,23 +31,26 @@ class Proposal:
     lines: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    def ask(self, question: Unsettled) -> None:
+        for line in question.lines:
+            self.lines.setdefault(line.split()[0], []).append(f"# {line}")
+        self.notes.append(f"One thing only you can settle, before the files can be read: {question}")
+
 
 def propose(files: Mapping[str, Path]) -> Proposal:
     proposal = Proposal()
     try:
         data = _read_somehow(files, proposal)
     except Unsettled as question:
-        for line in question.lines:
-            proposal.lines.setdefault(line.split()[0], []).append(f"# {line}")
-        proposal.notes.append(f"One thing only you can settle, before the files can be read: {question}")
+        proposal.ask(question)
         return proposal
     if data.likelihoods.is_empty():
         reasons = "".join(f"\n  {file}: {why}" for file, why in data.issues["file", "message"].head().rows())
         raise InputError(f"no likelihood that can be fitted is in {listed(list(files)) or 'them'}{reasons}")
     told = data.issues.filter(pl.col("message").str.contains_any([LEFT_OUT_BY_WHERE, MONITORED_APART]))
     proposal.notes += [f"Note: {message}." for message in told["message"]]
-    _propose_roles(data, proposal)
-    exposures = _menu(data.likelihoods["exposure_id"], data.exposure_names)
+    propose_roles(data.likelihoods["outcome_id"].unique(), data.outcome_names, data.roles, proposal)
+    exposures = menu(data.likelihoods["exposure_id"], data.exposure_names)
     proposal.lines["exposures"] = ["# exposures = [", *exposures, "# ]"]
     for key, period in zip(
         ("first_period", "last_period"), data.likelihoods["period_id"][[0, -1]], strict=True
@@ -102,23 +105,28 @@ def _read_somehow(files: Mapping[str, Path], proposal: Proposal) -> StudyData:
             proposal.notes.append(f"{largest} has the most profiles, so is taken to hold the controls.")
 
 
-def _propose_roles(data: StudyData, proposal: Proposal) -> None:
-    outcomes = data.likelihoods["outcome_id"].unique()
-    controls = data.roles.filter(role=CONTROL)["outcome_id"]
+def propose_roles(outcomes: pl.Series, names: pl.DataFrame, roles: pl.DataFrame, proposal: Proposal) -> None:
+    controls = roles.filter(role=CONTROL)["outcome_id"]
     if controls.is_empty():
         proposal.lines["negative_controls"] = ['negative_controls = "rest"']
     else:
         proposal.lines["negative_controls"] = ['# negative_controls = "rest"  # the input flags its own']
-    menu = _menu(outcomes, data.outcome_names, controls=set(controls))
-    if OF_INTEREST in data.roles["role"] or (len(controls) and set(outcomes) - set(controls)):
+    choices = menu(outcomes, names, controls=set(controls))
+    if OF_INTEREST in roles["role"] or (len(controls) and set(outcomes) - set(controls)):
         flagged = "# The input flags them. To choose others, list them:"
-        proposal.lines["outcomes"] = [flagged, "# outcomes = [", *menu, "# ]"]
+        proposal.lines["outcomes"] = [flagged, "# outcomes = [", *choices, "# ]"]
     else:
-        proposal.lines["outcomes"] = ["outcomes = [  # remove the # before each one to monitor", *menu, "]"]
-        proposal.notes.append(f"Choose the outcomes of interest from the {len(menu):,} listed in study.toml.")
+        proposal.lines["outcomes"] = [
+            "outcomes = [  # remove the # before each one to monitor",
+            *choices,
+            "]",
+        ]
+        proposal.notes.append(
+            f"Choose the outcomes of interest from the {len(choices):,} listed in study.toml."
+        )
 
 
-def _menu(ids: pl.Series, names: pl.DataFrame, controls: set[str] | None = None) -> list[str]:
+def menu(ids: pl.Series, names: pl.DataFrame, controls: set[str] | None = None) -> list[str]:
     name_of = dict(names.iter_rows())
     lines = []
     for value in sorted(ids.unique(), key=id_order):

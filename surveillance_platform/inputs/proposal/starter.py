@@ -24,6 +24,23 @@ _SHOWN: dict[str, dict[str, str | None]] = {
         "strata": '["sex", "age_group"]',
         "cumulative": None,
     },
+    "records": {
+        "design": None,
+        "source": '"/data/extract"',
+        "start": "2021-01-01",
+        "end": "2021-12-31",
+        "every": None,
+        "risk_window": None,
+        "control_window": None,
+        "other_windows": "[[-30, -1]]",
+        "history": "[2019-01-01, 2019-12-31]",
+        "strata": '["age", "sex"]',
+        "age_cuts": "[18, 40, 65]",
+        "season": '"month"',
+        "run_in_days": None,
+        "washout_days": "365",
+        "lag_days": None,
+    },
     "monitor": {
         "outcomes": "[101, 102]",
         "negative_controls": '"rest"',
@@ -47,8 +64,12 @@ _SHOWN: dict[str, dict[str, str | None]] = {
 
 def starter_toml(lines: Mapping[str, Sequence[str]]) -> str:
     """A commented file. `lines` gives, for some settings, the lines to write in place of the default."""
-    blocks = [_OPENING]
-    for section, shown in _SHOWN.items():
+    blocks, sections = [_OPENING], dict(_SHOWN)
+    if "design" in lines:
+        sections["input"] = {"columns": '{ person_id = "Member no", event_date = "Onset" }'}
+    else:
+        del sections["records"]
+    for section, shown in sections.items():
         entries = []
         for key, field in SECTIONS[section].model_fields.items():
             if key in lines or key in shown:

@@ -67,15 +67,18 @@ def _source(table: RawTable, layout: Layout, headings: Headings, issues: Issues)
         raise _exposures_as_controls(table, table.header[layout.names.index("exposure_id")])
     for name in sorted(layout.read):
         rivals = [cell for cell, each in zip(table.header, layout.names, strict=True) if each == name]
-        if len({*map(letters, rivals)}) > 1:
-            lines = [f"columns = {{ {name} = {toml_text(cell)} }}" for cell in rivals]
-            message = (
-                f"{table.label}: {name} could be {' or '.join(rivals)}; choose under [input], like {lines[0]}"
-            )
-            raise Unsettled(message, *lines)
-        if len(rivals) > 1:
-            raise InputError(f"{table.label} has {len(rivals)} columns named {name}")
+        refuse_rival_headings(table.label, name, name, rivals)
     return TableSource(table, layout, headings, {}, issues)
+
+
+def refuse_rival_headings(label: str, name: str, key: str, rivals: list[str]) -> None:
+    """Only one heading may claim the column `name`, which `[input] columns` calls `key`."""
+    if len({*map(letters, rivals)}) > 1:
+        lines = [f"columns = {{ {key} = {toml_text(cell)} }}" for cell in rivals]
+        message = f"{label}: {name} could be {' or '.join(rivals)}; choose under [input], like {lines[0]}"
+        raise Unsettled(message, *lines)
+    if len(rivals) > 1:
+        raise InputError(f"{label} has {len(rivals)} columns named {name}")
 
 
 def _exposures_as_controls(table: RawTable, heading: str) -> Unsettled:

@@ -9,6 +9,7 @@ from surveillance_platform.inputs.containers.raw import RawTable
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module
 from surveillance_platform.inputs.issues import Issues, counted, listed
 from surveillance_platform.inputs.layouts import LISTS, list_name, what_is_missing
+from surveillance_platform.inputs.record_layouts import is_row_of_data
 
 _EXPORT_TABLE = re.compile(
     r"(^|[_-])(cm|sccs|cg|cd|es)_\w+(\.|$)"
@@ -84,6 +85,8 @@ def _refusal(table: RawTable, headings: Headings) -> InputError:
             f"{table.label} holds no table that can be read: not CSV, Parquet, xlsx, R data, SAS, Stata, "
             "SPSS, SQLite or DuckDB"
         )
+    if is_row_of_data(table.header):
+        return InputError(f"{table.label} has no header: its first row holds data. Add a row of headings")
     columns = listed([cell for cell in table.header if cell])
     if _is_named_as_list(table) and not {*names} & {*MEASURES}:
         cause = "a list of negative controls needs a column outcome_id"

@@ -5,6 +5,7 @@ import polars as pl
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import (
+    BESIDE_PROFILE,
     CONTRAST,
     CURVES,
     MEASURES,
@@ -14,6 +15,7 @@ from surveillance_platform.inputs.columns import (
     VARIANTS,
     letters,
 )
+from surveillance_platform.inputs.containers.raw import UNENDED
 from surveillance_platform.inputs.ids import NONE, clean_ids, is_total
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.layouts import SHAPES, WHOLE_KINDS
@@ -181,9 +183,7 @@ def _check_last_row(last: pl.DataFrame, is_packed: bool, issues: Issues) -> None
     if is_packed:
         is_cut = last["point"].list.len() != last["value"].list.len()
         refuse(last, is_cut, "the file ends within a profile; is it truncated?")
-    issues.per_file(
-        "info", last, "the last row has no line end; if the file was cut short, that row is wrong"
-    )
+    issues.per_file("info", last, UNENDED)
 
 
 def _with_shapes(rows: pl.DataFrame, shapes: tuple[str, ...], label: str, issues: Issues) -> pl.DataFrame:
@@ -201,6 +201,12 @@ def _with_shapes(rows: pl.DataFrame, shapes: tuple[str, ...], label: str, issues
         )
     choices = (pl.when(is_complete).then(pl.lit(shape)) for shape, is_complete in complete.items())
     rows = rows.with_columns(shape=pl.coalesce(*choices, pl.lit(shapes[0])))
+    if "profile" in shapes:
+        rows = rows.with_columns(
+            pl.when(pl.col("shape") == "profile").then(name).alias(beside)
+            for name, beside in BESIDE_PROFILE.items()
+            if name in rows.columns
+        )
     users = {name: [s for s in shapes if name in SHAPES[s]] or ["profile"] for name in MEASURES}
     return rows.with_columns(
         pl.when(pl.col("shape").is_in(users[name])).then(name) for name in MEASURES if name in rows.columns

@@ -5,7 +5,7 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.columns import CURVES, FILE, ROW
+from surveillance_platform.inputs.columns import BESIDE_PROFILE, CURVES, FILE, ROW
 from surveillance_platform.inputs.issues import Issues, pair, place, refuse
 from surveillance_platform.inputs.rows.values import as_lists, has_a_number
 from surveillance_platform.inputs.shapes.conditional import GRID
@@ -71,7 +71,10 @@ def _clean(profiles: pl.DataFrame, points: pl.DataFrame, issues: Issues) -> pl.D
     profiles = leave_out(profiles, profiles["n_points"].is_null(), "every value is missing", issues)
     is_short = profiles["n_points"] < _FEWEST_POINTS
     profiles = leave_out(profiles, is_short, f"it has fewer than {_FEWEST_POINTS} usable points", issues)
-    profiles = leave_out(profiles, profiles["span"] < _FLAT, "its profile is flat", issues)
+    is_flat = profiles["span"] < _FLAT
+    if (events := BESIDE_PROFILE["observed"]) in profiles.columns:  # then it is of a pair that had no events
+        is_flat &= profiles[events].ne_missing(0)
+    profiles = leave_out(profiles, is_flat, "its profile is flat", issues)
     message = "dropped {dropped} of its points as missing or infinite"
     issues.per_pair("warning", profiles.filter(pl.col("dropped") > 0), message)
     if profiles.height and (profiles["lowest"] > 0).all():

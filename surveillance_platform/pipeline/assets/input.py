@@ -20,7 +20,7 @@ VALID_INPUT = Check(
 
 @table_assets(outs=[inputs.LIKELIHOODS, inputs.MONITORED_SET, inputs.PAIR_COUNTS], deps=[PERIOD_INPUT])
 def likelihoods(period: PeriodPlan) -> list[Task]:
-    """The plan has read them from the inbox, with `read_inbox` and `sets_to_fit`."""
+    """The plan has read them, with `read_study` and `sets_to_fit`."""
     rows = (
         {"likelihoods": period.likelihoods, "monitored_set": period.monitored, "pair_counts": period.counts},
     )
@@ -46,7 +46,7 @@ def _describe(frames: Frames) -> Computed:
 
 @table_assets(
     outs=[
-        *(inputs.INPUT_FILES, inputs.INPUT_ISSUES, inputs.INPUT_ROLES),
+        *(inputs.INPUT_FILES, inputs.INPUT_ISSUES, inputs.INPUT_ROLES, inputs.RECORD_ATTRITION),
         *(inputs.EXPOSURE_NAMES, inputs.OUTCOME_NAMES, inputs.COMPARISONS),
         *(fits.STUDY_SETTINGS, truth.TRUE_EFFECTS, truth.TRUE_BIAS),
     ],
@@ -61,6 +61,7 @@ def study_input(overview: Overview) -> list[Task]:
         "input_files": data.files,
         "input_issues": data.issues,
         "input_roles": data.roles,
+        "record_attrition": data.attrition,
         "exposure_names": data.exposure_names,
         "outcome_names": data.outcome_names,
         "comparisons": data.comparisons,

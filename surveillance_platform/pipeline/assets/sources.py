@@ -1,15 +1,28 @@
-"""Where the graph starts: `study_folder` and `period_input`. `record.observe` keeps their versions true."""
+"""Where the graph starts: `study_folder` and `period_input`, and with records, `patient_records` and
+`record_summary`. `record.observe` keeps the versions of those that are not made."""
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import dagster as dg
 
-from surveillance_platform.pipeline.naming import PERIOD_INPUT, STUDY_FOLDER, Names
+from surveillance_platform.analysis.fitting.fingerprints import frame_hash
+from surveillance_platform.pipeline.metadata import preview
+from surveillance_platform.pipeline.naming import (
+    PATIENT_RECORDS,
+    PERIOD_INPUT,
+    RECORD_SUMMARY,
+    STUDY_FOLDER,
+    Names,
+)
+from surveillance_platform.pipeline.record import set_partitions
+from surveillance_platform.pipeline.resources import store_of
 from surveillance_platform.refresh.watching import folder_version
+from surveillance_platform.study.records_settings import RecordsSettings
 
 
-def source_assets(names: Names) -> list[dg.AssetsDefinition | dg.AssetSpec]:
+def source_assets(names: Names, records: RecordsSettings) -> list[dg.AssetsDefinition | dg.AssetSpec]:
     study_folder = dg.AssetSpec(
         names.asset(STUDY_FOLDER),
         description="What the user provides: `study.toml`, the inbox, and a simulated study's truth.",
@@ -17,21 +30,62 @@ def source_assets(names: Names) -> list[dg.AssetsDefinition | dg.AssetSpec]:
         kinds={"file"},
         metadata={"path": dg.MetadataValue.path(names.folder)},
     )
+    observed = [study_folder, *([_patient_records(names, records)] if records.design else [])]
     period_input = dg.AssetSpec(
         names.asset(PERIOD_INPUT),
         description="The rows and settings that one period is fitted on. A change to others leaves it alone.",
-        deps=[study_folder],
+        deps=[study_folder, *([names.asset(RECORD_SUMMARY)] if records.design else [])],
         group_name=names("sources"),
         partitions_def=names.partitions,
     )
 
     def observe(context: dg.AssetExecutionContext) -> Iterator[dg.ObserveResult]:
         version = folder_version(names.folder, getattr(context.resources, names("store")))
-        yield dg.ObserveResult(asset_key=study_folder.key, data_version=dg.DataVersion(version))
+        for spec in observed:
+            yield dg.ObserveResult(asset_key=spec.key, data_version=dg.DataVersion(version))
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*multi_observable_source_asset", dg.BetaWarning)
         observable = dg.multi_observable_source_asset(
-            specs=[study_folder], name=names("observe"), required_resource_keys={names("store")}
+            specs=observed, name=names("observe"), required_resource_keys={names("store")}
         )
         return [observable(observe), period_input]
+
+
+def _patient_records(names: Names, settings: RecordsSettings) -> dg.AssetSpec:
+    return dg.AssetSpec(
+        names.asset(PATIENT_RECORDS),
+        description="People, exposures and events, as line lists or in the OMOP CDM. None of them is stored.",
+        group_name=names("sources"),
+        kinds={"postgres" if settings.variable else "file"},
+        metadata={"source": settings.source},
+    )
+
+
+def record_summary(names: Names) -> dg.AssetsDefinition:
+    spec = dg.AssetSpec(
+        names.asset(RECORD_SUMMARY),
+        description="Every period's likelihoods and counts, as the design makes them from the records.",
+        deps=[names.asset(PATIENT_RECORDS), names.asset(STUDY_FOLDER)],
+        group_name=names("sources"),
+        kinds={"duckdb"},
+    )
+
+    @dg.multi_asset(
+        name=names(RECORD_SUMMARY), specs=[spec], required_resource_keys={names("store")}, pool=names.pool
+    )
+    def read(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult]:
+        """The plan has read them, with `read_study`."""
+        store = store_of(context, names)
+        data = store.plan.data
+        set_partitions(context.instance, names, store.plan.periods)
+        metadata: dict[str, Any] = {
+            "periods": data.periods.height,
+            "likelihoods": data.likelihoods.height,
+            "changed_periods": store.revised_periods(),
+            "attrition": preview(data.attrition, data.attrition.height),
+        }
+        version = dg.DataVersion(frame_hash(data.likelihoods))
+        yield dg.MaterializeResult(asset_key=spec.key, metadata=metadata, data_version=version)
+
+    return read

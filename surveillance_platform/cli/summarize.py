@@ -1,0 +1,65 @@
+"""`surveil summarize`."""
+
+from pathlib import Path
+
+import click
+
+from surveillance_platform.cli import printable
+from surveillance_platform.errors import UsageError
+
+
+@click.command("summarize")
+@click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    required=True,
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="CSV, or Parquet if it is named so.",
+)
+@click.option("--site", help="Its database_id in the study that pools it.  [default: the study's name]")
+@click.option(
+    "--min-count",
+    type=click.IntRange(min=3),
+    default=5,
+    show_default=True,
+    help="Mask the counts from 1 to under this.",
+)
+def command(folder: Path, output: Path, site: str | None, min_count: int) -> None:
+    """Write the study's likelihoods as one file to share, with small counts masked.
+
+    Nothing is fitted. Another study pools such files from its inbox, under [model] databases = "pool".
+    """
+    from surveillance_platform.analysis.monitored import sets_to_fit
+    from surveillance_platform.analysis.sharing import shared_likelihoods
+    from surveillance_platform.inputs.issues import counted
+    from surveillance_platform.records import read_study, source_files
+    from surveillance_platform.study import load_study
+    from surveillance_platform.study.folder import SETTINGS_FILE
+    from surveillance_platform.warehouse.files import replacing
+
+    study, target = load_study(folder), output.resolve()
+    own = [study.results, study.report, study.folder / SETTINGS_FILE, *source_files(study).values()]
+    read = [study.inbox, study.folder / Path(study.settings.records.source).expanduser()]
+    if target in map(Path.resolve, own) or any(target.is_relative_to(each.resolve()) for each in read):
+        raise UsageError(f"--output {output} is among the study's own files or its input; name another place")
+    data = read_study(study)
+    shared = shared_likelihoods(data, sets_to_fit(data, study), study.settings, site or study.name, min_count)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(output) as partial, partial.open("wb") as stream:
+        (shared.rows.write_parquet if output.suffix.lower() == ".parquet" else shared.rows.write_csv)(stream)
+
+    lines = [
+        f"Wrote {counted(shared.rows.height, 'likelihood')} to {output}. In {shared.masked:,} of them, "
+        f"a count under {min_count} is masked."
+    ]
+    if shared.masked_profiles:
+        lines += [
+            f"Warning: {shared.masked_profiles:,} of those are profiles, whose slopes give the count away."
+        ]
+    if shared.rows["period_id"].n_unique() > 1:
+        lines += ["Warning: the counts are cumulative, so two periods give the events between them."]
+    if problems := data.issues.filter(data.issues["severity"] != "info").height:
+        lines += [f"The input has {counted(problems, 'problem')}, which the file omits; see `surveil check`."]
+    click.echo(printable("\n".join(lines)))

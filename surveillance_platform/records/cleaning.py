@@ -1,0 +1,128 @@
+"""From staged rows to the people, doses, windows and events that every design starts from."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
+
+import polars as pl
+
+from surveillance_platform.records.faults import RULES
+from surveillance_platform.records.looks import Look, calendar, first_day
+from surveillance_platform.records.sources.catalogue import Catalogue
+from surveillance_platform.records.sources.staging import Staging
+from surveillance_platform.records.workspace import Workspace
+from surveillance_platform.study.records_settings import RecordsSettings
+
+_FOR_EVER = 200_000  # days
+
+
+def coverage_of(
+    workspace: Workspace, staging: Staging, exposures: Catalogue, outcomes: Catalogue
+) -> pl.DataFrame:
+    """The sums of `coverage.sql`. It numbers the exposures and outcomes, in the order of their `ids`."""
+    workspace.create("dates", staging.finish())
+    workspace.create("exposure_codes", _codes(exposures, staging.codes("doses"), "exposure"))
+    workspace.create("outcome_codes", _codes(outcomes, staging.codes("events"), "outcome"))
+    workspace.create("outcomes", pl.DataFrame({"outcome": range(len(outcomes.ids))}, {"outcome": pl.Int32}))
+    return (
+        pl.concat([workspace.run("coverage") for _ in _batches(workspace, staging)])
+        .group_by("what", "date")
+        .sum()
+    )
+
+
+def prepare(workspace: Workspace, staging: Staging, looks: Sequence[Look], source: str) -> None:
+    """Give the SQL its settings and its looks."""
+    settings, issues = staging.settings.records, staging.issues
+    bands = age_bands(settings)
+    cutoffs = pl.DataFrame({"cutoff": [look.cutoff for look in looks]})
+    tables = {
+        "looks": cutoffs.with_row_index("look").cast({"look": pl.Int32}),
+        "calendar": calendar(looks),
+        "age_bands": bands,
+        "window_settings": _window_settings(settings),
+        "rules": pl.DataFrame({"name": list(RULES)}).with_row_index("step"),
+    }
+    for name, rows in tables.items():
+        workspace.create(name, rows)
+    numbered = staging.codes("dose")
+    if absent := [dose for dose in settings.doses or () if dose not in numbered]:
+        issues.add(
+            "warning", source, None, f"no exposure has the dose {absent[0]}, which [records] doses lists"
+        )
+    history = settings.history or (date.min, date.min)
+    workspace.parameters |= {
+        "is_cdm": staging.is_cdm,
+        "needs_age": settings.needs_age,
+        "needs_end_date": settings.needs_end_date,
+        "n_bands": bands.height,
+        "n_looks": len(looks),
+        "run_in_days": settings.run_in_days,
+        "washout_days": _FOR_EVER if settings.washout_days is None else settings.washout_days,
+        "start": first_day(settings),
+        "cutoffs": cutoffs["cutoff"].to_list(),
+        "last_day": looks[-1].cutoff,
+        "last_recorded": looks[-1].last_day,
+        "history_start": history[0],
+        "history_end": history[1],
+        "chosen_doses": settings.doses and [numbered[dose] for dose in settings.doses if dose in numbered],
+        "keeps_unmonitored": settings.design == "sccs",
+    }
+    workspace.run("totals")
+
+
+def cleaned_batches(workspace: Workspace, staging: Staging) -> Iterator[None]:
+    """At each step, the workspace has one batch's people, doses, events and windows."""
+    first_person = 0
+    for _ in _batches(workspace, staging):
+        for name in ("people", "doses", "events", "windows"):
+            workspace.run(name, first_person=first_person)
+        first_person += workspace.sql("SELECT count(*) FROM people").item()
+        yield
+
+
+def _batches(workspace: Workspace, staging: Staging) -> Iterator[None]:
+    for tables in staging.spool.batches():
+        with workspace.batch():
+            for name in list(tables):
+                workspace.create(f"staged_{name}", tables.pop(name))
+            workspace.run("rows")
+            yield
+
+
+def _codes(catalogue: Catalogue, numbers: Mapping[str, int], name: str) -> pl.DataFrame:
+    rows = [
+        (numbers[code], place)
+        for place, each in enumerate(catalogue.ids)
+        for code in catalogue.members[each]
+        if code in numbers
+    ]
+    return pl.DataFrame(rows, {"code": pl.Int32, name: pl.Int32}, orient="row")
+
+
+def age_bands(settings: RecordsSettings) -> pl.DataFrame:
+    """A band runs from one age up to another, in years and days. The outer ends are null."""
+    cuts: Sequence[tuple[int | None, int | None]] = [
+        *((years, 0) for years in settings.age_cuts),
+        *((0, days) for days in settings.age_cuts_days),
+    ]
+    ends = [(None, None), *(cuts if settings.needs_age else ()), (None, None)]
+    rows = [(band, *ends[band], *ends[band + 1]) for band in range(len(ends) - 1)]
+    names = ("band", "from_years", "from_days", "to_years", "to_days")
+    return pl.DataFrame(rows, dict.fromkeys(names, pl.Int32), orient="row")
+
+
+def _window_settings(settings: RecordsSettings) -> pl.DataFrame:
+    """Each row also has the days that all the windows span: after the dose, and after its end."""
+    windows = settings.windows
+    first = min(
+        window.first.days for window in windows if window.first.days >= 0 and not window.first.from_end
+    )
+    last = max([0, first - 1, *(window.last.days for window in windows if not window.last.from_end)])
+    end = max((window.last.days for window in windows if window.last.from_end), default=None)
+    schema = {
+        **{"kind": pl.Int8, "first_from_end": pl.Boolean, "first_days": pl.Int32},
+        **{"last_from_end": pl.Boolean, "last_days": pl.Int32},
+        **dict.fromkeys(("first_offset", "last_offset", "end_offset"), pl.Int32),
+    }
+    rows = [(kind, *each.first, *each.last, first, last, end) for kind, each in enumerate(windows)]
+    return pl.DataFrame(rows, schema, orient="row")

@@ -1,0 +1,1 @@
+"""From cleaned records to the likelihoods of each study design."""

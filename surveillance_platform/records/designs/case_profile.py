@@ -1,0 +1,111 @@
+"""The profile likelihood of one pair in the case series.
+
+The log likelihood is the sum over cases of sum(n_k log rate_k) - N log sum(t_k rate_k). A rate is the product
+of one for the window, one for the band of age and one for the season. It is concave in their logs, so at each
+log rate ratio of the risk window, Newton's method finds the others.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from surveillance_platform.errors import SurveillanceError
+from surveillance_platform.inputs.shapes.conditional import GRID
+from surveillance_platform.records.designs.case_kernels import sum_cases
+
+_POINTS = GRID[::2]
+_FAR = 200.0  # a profile stops once it is this far below its peak, as each point is a pass over the cases
+_TOLERANCE = 1e-9  # for each event, on what a further step would gain
+_LONGEST_STEP, _MOST_STEPS, _SLOW = 2.0, 200, 0.01
+
+
+@dataclass
+class Cases:
+    """As `tabulate` gives them."""
+
+    counts: np.ndarray
+    cases: np.ndarray
+    cells: np.ndarray
+    days: np.ndarray
+
+
+@cache
+def _levels(n_bands: int, n_windows: int, n_seasons: int) -> np.ndarray:
+    """For each band, window and season in turn, a row that marks its window, its band and its season."""
+    band, window, season = np.indices((n_bands, n_windows, n_seasons)).reshape(3, -1)
+    return np.hstack([np.eye(n_windows)[window], np.eye(n_bands)[band], np.eye(n_seasons)[season]])
+
+
+class _Likelihood:
+    """Of `logs`, the log rate of each level. The first is the risk window's, and the baseline's stays 0."""
+
+    def __init__(self, data: Cases) -> None:
+        self.data, self.levels = data, _levels(*data.counts.shape)
+        self.n_windows = data.counts.shape[1]
+        self.events = data.counts.ravel() @ self.levels
+        is_fixed = np.isin(np.arange(len(self.events)), (0, self.n_windows - 1))
+        # A level with no events is best at a rate of 0, whatever the others are.
+        self.is_open = self.levels[:, (self.events == 0) & ~is_fixed].sum(axis=1) == 0
+        self.free = np.flatnonzero((self.events > 0) & ~is_fixed)
+        self.tolerance = _TOLERANCE * data.counts.sum()
+
+    def rates(self, logs: np.ndarray) -> np.ndarray:
+        return (np.exp(self.levels @ logs) * self.is_open).reshape(-1, self.data.counts.shape[2])
+
+    def at(self, logs: np.ndarray, information: np.ndarray | None) -> tuple[float, np.ndarray, np.ndarray]:
+        """The value, the score, and the information, which is worked out unless one is given."""
+        data, rates, size = self.data, self.rates(logs), len(logs) if information is None else 0
+        weighted, squares = np.zeros_like(rates), np.zeros((size, size))
+        total = sum_cases(data.cases, data.cells, data.days, rates, self.n_windows, weighted, squares)
+        fitted = (weighted * rates).ravel()
+        if information is None:
+            information = (self.levels.T * fitted) @ self.levels - squares - np.tril(squares, -1).T
+        return self.events @ logs - total, self.events - fitted @ self.levels, information
+
+    def profiled(self, logs: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
+        """With the first of `logs` held: the highest value, its slope, its `logs`, and their slopes."""
+        free, last_gain = self.free, np.inf
+        value, score, information = self.at(logs, None)
+        for _ in range(_MOST_STEPS):
+            # Only ratios of rates matter, so the information is singular but for this ridge.
+            ridge = np.eye(len(free)) * 0.1 * self.tolerance
+            wanted = np.column_stack([score[free], -information[free, 0]])
+            step, drift = np.zeros((2, len(logs)))
+            step[free], drift[free] = np.linalg.solve(information[np.ix_(free, free)] + ridge, wanted).T
+            gain = score @ step / 2
+            if gain < self.tolerance:
+                return value + gain, score[0] - information[0] @ step, logs, drift
+            step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
+            kept, last_gain = None if gain > _SLOW * last_gain else information, gain
+            while not (trial := self.at(logs + step, kept))[0] > value - self.tolerance:
+                step /= 2
+            logs, (value, score, information) = logs + step, trial
+        raise SurveillanceError("the case series did not converge; use wider bands of age, or no season")
+
+    def expected(self, logs: np.ndarray) -> float:
+        """Events in the risk windows, at each case's own rate on its other days."""
+        data = self.data
+        mass = np.einsum("rs,rs->r", data.days, self.rates(np.append(0.0, logs[1:]))[data.cells])
+        is_risk, starts = data.cells % self.n_windows == 0, np.append(0, data.cases[:-1, 0])
+        risk, other = (np.add.reduceat(mass * chosen, starts) for chosen in (is_risk, ~is_risk))
+        events = data.cases[:, 1] - data.cases[:, 2]
+        return float((events * risk / np.where(events > 0, other, 1.0)).sum())
+
+
+def case_profile(data: Cases) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The events expected, and the profile's points, values and gradients."""
+    likelihood = _Likelihood(data)
+    found = {0.0: likelihood.profiled(np.zeros(len(likelihood.events)))}
+    rising, falling = _POINTS[_POINTS > 0], _POINTS[_POINTS < 0][::-1]
+    for points in (rising, falling) if found[0.0][1] > 0 else (falling, rising):
+        last = 0.0
+        for point in points:
+            *_, logs, drift = found[last]
+            start = logs + np.clip(drift, -1, 1) * (point - last)
+            found[point], last = likelihood.profiled(np.append(point, start[1:])), point
+            if found[point][0] < max(each[0] for each in found.values()) - _FAR:
+                break
+    point = np.array(sorted(found))
+    value, gradient = (np.array([found[each][part] for each in point]) for part in (0, 1))
+    return likelihood.expected(found[point[value.argmax()]][2]), point, value, gradient

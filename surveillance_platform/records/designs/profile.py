@@ -1,0 +1,37 @@
+"""What every design gives for one pair at one look."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+_DECIMALS = 7
+
+
+class Profile(NamedTuple):
+    """`look`, `exposure` and `outcome` are numbers within the workspace."""
+
+    look: int
+    exposure: int
+    outcome: int
+    observed: float
+    expected: float
+    point: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+
+
+def profile_frame(profiles: Iterable[Profile]) -> pl.DataFrame:
+    """With each profile's highest value at 0."""
+    rows = [
+        (*each[:4], round(each.expected, _DECIMALS), each.point.tolist(), *map(_rounded, curves))
+        for each in profiles
+        for curves in [(each.value - each.value.max(), each.gradient)]
+    ]
+    types = [*[pl.Int32()] * 3, *[pl.Float64()] * 2, *[pl.List(pl.Float64)] * 3]
+    return pl.DataFrame(rows, dict(zip(Profile._fields, types, strict=True)), orient="row")
+
+
+def _rounded(values: np.ndarray) -> list[float]:
+    return (values.round(_DECIMALS) + 0.0).tolist()  # which turns -0 into 0

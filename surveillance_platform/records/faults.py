@@ -1,0 +1,105 @@
+"""Words for what the SQL finds odd in the records, and for the rules that leave some of them out."""
+
+import polars as pl
+
+from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.issues import Issues, Severity, and_more, counted
+from surveillance_platform.records.sources.staging import Staging, place_text
+from surveillance_platform.records.workspace import Workspace
+from surveillance_platform.tables.inputs import RECORD_ATTRITION
+
+_ERRORS = {
+    "person in conflict": "another row of this person has another birth date or stratum; correct one",
+    "born after observation starts": "the birth date is over a year after observation starts; write years "
+    "with four digits, or correct it",
+    "strata overlap": "this spell overlaps another of the person's that is in another stratum; correct one",
+    "no history": "nobody is observed in [records] history after their run-in, so this dose has no "
+    "comparison; choose other dates, or a shorter run_in_days",
+}
+_UNKNOWN = "whose person is not among the people is left out"
+_WARNINGS: dict[str, tuple[Severity, str]] = {
+    "spell of an unknown person": ("left_out", "a spell whose person is not in the table person is left out"),
+    "spell ends before it starts": ("left_out", "a spell that ends before it starts is left out"),
+    "no birth date": ("left_out", "a person with no birth date is left out, as the bands of age need one"),
+    "spells overlap": (
+        "warning",
+        "a spell that repeats or overlaps another of the person's is joined to it; if the files are "
+        "successive extracts, keep only the newest",
+    ),
+    "dose of an unknown person": ("left_out", f"a dose {_UNKNOWN}"),
+    "dose ends before it starts": ("left_out", "an exposure that ends before it starts is left out"),
+    "dose has no end": ("warning", "an exposure with no end date is taken to go on"),
+    "repeated dose": ("warning", "a dose with the person, exposure and date of another is counted once"),
+    "dose outside observation": (
+        "warning",
+        "a dose outside the person's observation gives only the observed days of its windows",
+    ),
+    "dose with one window": (
+        "warning",
+        "a dose with no observed day in one of its windows, as when the next dose cuts it off, has no "
+        "comparison, and a risk after it goes unseen",
+    ),
+    "stratum with no history": (
+        "left_out",
+        "a dose's days in a stratum with no history are left out; use wider strata",
+    ),
+    "event of an unknown person": ("left_out", f"an event {_UNKNOWN}"),
+    "recorded before it happened": ("warning", "an event recorded before its date counts from its date"),
+    "repeated event": ("warning", "an event with the person, outcome and date of another is counted once"),
+    "event outside observation": ("left_out", "an event outside the person's observation is left out"),
+}
+# By their names in the SQL, in the order in which `record_attrition` gives them.
+RULES = {
+    "unknown person": "Not among the people",
+    "never observed": "The person has no spell of observation",
+    "no birth date": "No birth date, where age is needed",
+    "ends before it starts": "Ends before it starts",
+    "repeated": "A repeat of another on the same day",
+    "outside observation": "Outside observation",
+    "not monitored": "Before the start, or not a monitored dose",
+    "after the last look": "After the last period's days, or recorded after its end",
+    "run-in": "Within the run-in",
+    "washout": "Within the washout of an earlier event",
+    "not elapsed": "Its windows have not yet elapsed",
+    "in no window": "In no window that is compared",
+    "nothing to compare": "In a dose, day or stratum that has no comparison",
+}
+_UNPLACED = ("unknown person", "never observed", "no birth date", "repeated", "outside observation")
+READ, USED = "Read", "Used"
+_KINDS = ("people", "doses", "events")
+
+
+def report_faults(workspace: Workspace, staging: Staging, issues: Issues) -> None:
+    """Raise the first error in the table `faults`, or else note its warnings."""
+    found = workspace.sql(
+        "SELECT fault, min(first_place), sum(n)::BIGINT FROM faults GROUP BY fault, source_of(first_place) "
+        "ORDER BY 2, 1"
+    )
+    for fault, place, count in found.iter_rows():
+        label, row = staging.place(place)
+        if fault in _ERRORS:
+            raise InputError(f"{place_text(label, row)}{and_more(count)}: {_ERRORS[fault]}")
+        severity, message = _WARNINGS[fault]
+        issues.add(severity, label, row, f"{message} ({counted(count, 'row')})")
+
+
+def attrition_table(workspace: Workspace, source: str, issues: Issues) -> pl.DataFrame:
+    """The rows of `record_attrition`. With no event that can be placed, every pair would show no risk."""
+    counts = workspace.sql("SELECT what, left_out::VARCHAR, sum(n)::BIGINT FROM attrition GROUP BY ALL")
+    found = {(what, rule): count or 0 for what, rule, count in counts.iter_rows()}
+    if not any(n for (what, rule), n in found.items() if what == "events" and rule not in _UNPLACED):
+        lost = [
+            f"\n  {issue.file}: {issue.message}" for issue in issues.found if issue.severity == "left_out"
+        ]
+        raise InputError(
+            f"{source} has no event of a monitored outcome within a known person's observation. Are ids and "
+            f"dates written alike in all tables?{''.join(lost[:5])}"
+        )
+    rows = [(READ, *(sum(n for (what, _), n in found.items() if what == kind) for kind in _KINDS))]
+    for rule, words in RULES.items():
+        if any(found.get((kind, rule)) for kind in _KINDS):
+            rows.append((words, *(found.get((kind, rule), 0) for kind in _KINDS)))
+    rows.append((USED, *(found.get((kind, None), 0) for kind in _KINDS)))
+    return RECORD_ATTRITION.conform(
+        pl.DataFrame(rows, ["rule", *_KINDS], orient="row").with_row_index("step")
+    )

@@ -1,0 +1,134 @@
+"""The tables in a set of files: those of records, and the lists of names and controls that go with them."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.columns import Headings
+from surveillance_platform.inputs.containers import file_tables
+from surveillance_platform.inputs.containers.raw import UNENDED, RawTable
+from surveillance_platform.inputs.issues import Issues, counted, listed
+from surveillance_platform.inputs.layouts import DATA_KINDS, LISTS, recognise
+from surveillance_platform.inputs.parts import Contents
+from surveillance_platform.inputs.reading import changed_while_read, unreadable
+from surveillance_platform.inputs.record_layouts import (
+    CDM,
+    EVENTS,
+    EXPOSURES,
+    LINE_LISTS,
+    PEOPLE,
+    is_of_persons,
+    is_row_of_data,
+    key_for,
+    line_list_columns,
+    recognise_records,
+)
+from surveillance_platform.inputs.rows.extraction import extract
+from surveillance_platform.inputs.rows.unrecognised import account_for
+from surveillance_platform.records.sources.table import Keep, RecordTable
+from surveillance_platform.study import Settings
+from surveillance_platform.study.input_settings import InputSettings
+
+_LISTS = ("names", "outcomes", *LISTS)
+
+
+def survey(
+    files: Mapping[str, Path], settings: Settings, issues: Issues
+) -> tuple[list[RecordTable], list[Contents]]:
+    """The tables of records, of which only the headers are read, and the contents of the lists."""
+    headings, records, lists = Headings(settings.input), [], []
+    others: list[tuple[str, RawTable]] = []
+    for label, path in sorted(files.items()):
+        with _tables(path, label, headings, issues) as tables:
+            for table in tables:
+                layout = recognise(table.header, headings, table.label)
+                if layout and layout.kind in DATA_KINDS:
+                    raise InputError(
+                        f"{table.label} holds counts or likelihoods, and a study with [records] makes its "
+                        "own. Move it; to pool them, give both to another study, through `surveil summarize`"
+                    )
+                if found := recognise_records(table.header, headings):
+                    fetch = partial(_fetch, path, label, table.label, headings, issues)
+                    records.append(RecordTable(table.label, table.header, found, fetch))
+                elif layout and layout.kind in _LISTS and not is_of_persons(table.header, headings):
+                    lists.append(extract([table], table.label, settings, Issues()))
+                elif layout and not is_of_persons(table.header, headings):
+                    issues.add("warning", table.label, None, "ignored: a study of records has no use for it")
+                else:
+                    others.append((label, table))
+    if any(table.kind in CDM and table.has("person_id") for table in records):
+        _note_rest_of_cdm([table for _, table in others], issues)
+    else:
+        for label, table in others:
+            _account_for(table, label, settings, issues)
+    return records, lists
+
+
+def holds_records(files: Mapping[str, Path], settings: InputSettings) -> bool:
+    """Whether they have a table of patients, and none of likelihoods. An unreadable file has neither."""
+    headings, found = Headings(settings), False
+    for label, path in sorted(files.items()):
+        with suppress(InputError), _tables(path, label, headings, Issues()) as tables:
+            for table in tables:
+                if (layout := recognise(table.header, headings, table.label)) and layout.kind in DATA_KINDS:
+                    return False
+                records = recognise_records(table.header, headings)
+                found |= records is not None and "person_id" in records.columns
+    return found
+
+
+@contextmanager
+def _tables(path: Path, label: str, headings: Headings, issues: Issues) -> Iterator[Iterator[RawTable]]:
+    with unreadable(label), closing(file_tables(path, label, headings, issues)) as tables:
+        yield tables
+
+
+def _fetch(
+    path: Path, file: str, label: str, headings: Headings, issues: Issues, wanted: Mapping[int, str], _: Keep
+) -> Iterator[pl.DataFrame]:
+    with _tables(path, file, headings, issues) as tables:
+        table = next((table for table in tables if table.label == label), None)
+        if table is None:
+            raise changed_while_read(file)
+        yield from table.batches(wanted)
+        if table.unended_row is not None:
+            issues.add("info", label, table.unended_row, UNENDED)
+
+
+def _note_rest_of_cdm(tables: list[RawTable], issues: Issues) -> None:
+    """A CDM has dozens of tables that are not needed. One that is named as a needed one must be readable."""
+    names = [table.label.rpartition("/")[2] for table in tables]
+    for name, table in zip(names, tables, strict=True):
+        if (kind := name.partition(".")[0].lower()) in CDM:
+            raise InputError(
+                f"{table.label} is no {kind} table of the CDM: it needs a header with "
+                f"{', '.join(CDM[kind][0].values())}"
+            )
+    if tables:
+        message = f"ignored {counted(len(tables), 'table')} that are not needed: {listed(sorted(names), 5)}"
+        issues.add("info", tables[0].label, None, message)
+
+
+def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues) -> None:
+    """Refuse a table of persons that is no line list. Any other is judged as in any inbox."""
+    headings = Headings(settings.input)
+    found = {kind: line_list_columns(kind, table.header, headings) for kind in LINE_LISTS}
+    named = [kind for kind in (EXPOSURES, EVENTS) if LINE_LISTS[kind][1] in found[kind]]
+    kind = named[0] if named else PEOPLE
+    missing = [name for name in LINE_LISTS[kind] if name not in found[kind]]
+    if len(missing) > 1 and not is_of_persons(table.header, headings):
+        # One sheet of several may be passed over, unless it holds records without their header.
+        is_spare = table.label != file and not is_row_of_data(table.header)
+        account_for([table], [], ["records"] if is_spare else [], file, headings, issues)
+        return
+    if len(named) > 1:
+        raise InputError(f"{table.label} has both exposures and outcomes; give each a table of its own")
+    raise InputError(
+        f"{table.label} is no line list: as a table of {kind}, it lacks {' and '.join(missing)}. Its "
+        f"columns: {listed([cell for cell in table.header if cell])}. If one of them is such a column, say "
+        f'so under [input], like columns = {{ {key_for(kind, missing[0])} = "Your heading" }}'
+    )

@@ -1,0 +1,66 @@
+"""Staged rows, sorted into batches of whole people. All the rules are about one person at a time, so memory
+follows the size of a batch."""
+
+import io
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from tempfile import SpooledTemporaryFile, gettempdir
+
+import polars as pl
+
+from surveillance_platform.errors import SurveillanceError
+
+ROWS_IN_BATCH = 3_000_000
+_BUCKETS = 64
+_IN_MEMORY_BYTES = 2**28
+
+
+class Spool:
+    """Past `_IN_MEMORY_BYTES` the rows go to a file with no name, which not even a kill can leave behind."""
+
+    def __init__(self, schemas: Mapping[str, Mapping[str, pl.DataType]]) -> None:
+        self._schemas = schemas
+        self._file = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        self._pieces: dict[tuple[str, int], list[tuple[int, int]]] = defaultdict(list)
+        self._rows = 0
+
+    def close(self) -> None:
+        self._file.close()
+
+    def add(self, name: str, rows: pl.DataFrame) -> None:
+        """Columns that the rows lack are null."""
+        rows = pl.concat([pl.DataFrame(schema=self._schemas[name]), rows], how="diagonal")
+        rows = rows.with_columns(bucket=(pl.col("person_id").hash() % _BUCKETS).cast(pl.UInt8))
+        self._rows += rows.height
+        for (bucket,), own in rows.partition_by("bucket", as_dict=True).items():
+            piece = own.write_ipc_stream(
+                None, compression="lz4", compat_level=pl.CompatLevel.oldest()
+            ).getbuffer()
+            with _storing():
+                self._pieces[name, bucket].append((self._file.seek(0, io.SEEK_END), self._file.write(piece)))
+
+    def batches(self) -> Iterator[dict[str, pl.DataFrame]]:
+        """Each table's rows, with their `bucket`, for rising runs of buckets."""
+        width = max(1, min(_BUCKETS, _BUCKETS * ROWS_IN_BATCH // max(self._rows, 1)))
+        for first in range(0, _BUCKETS, width):
+            yield {name: self._read(name, range(first, first + width)) for name in self._schemas}
+
+    def _read(self, name: str, buckets: range) -> pl.DataFrame:
+        frames = [pl.DataFrame(schema={**self._schemas[name], "bucket": pl.UInt8()})]
+        for start, size in (piece for bucket in buckets for piece in self._pieces.get((name, bucket), ())):
+            with _storing():
+                self._file.seek(start)
+                content = self._file.read(size)
+            frames.append(pl.read_ipc_stream(content))
+        return pl.concat(frames, rechunk=True)
+
+
+@contextmanager
+def _storing() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SurveillanceError(
+            f"the records need room in {gettempdir()} ({error.strerror}); set TMPDIR to another folder"
+        ) from None

@@ -1,0 +1,47 @@
+-- The vaccinated concurrent comparator: people in their risk window against those in their control window,
+-- on the same day and in the same stratum.
+--
+-- A day and stratum is a set. Given its events, each is in the risk window with chance
+-- r e^beta / (r e^beta + c), for r and c people at risk in each window. A set that lacks either drops out.
+
+CREATE MACRO sets(look, cutoff) AS TABLE
+WITH events AS (
+    SELECT exposure, outcome, stratum, date,
+        sum(CASE WHEN kind = 0 THEN n ELSE 0 END) AS risk_events,
+        sum(CASE WHEN kind = 1 THEN n ELSE 0 END) AS control_events
+    FROM daily_events WHERE since <= look AND look < until AND date <= cutoff GROUP BY ALL
+),
+everyone AS (
+    SELECT exposure, stratum, day,
+        sum(sum(n * (1 - kind))) OVER so_far AS in_risk, sum(sum(n * kind)) OVER so_far AS in_control
+    FROM in_window WHERE since <= look AND day <= cutoff GROUP BY exposure, stratum, day
+    WINDOW so_far AS (PARTITION BY exposure, stratum ORDER BY day)
+),
+washed AS (
+    SELECT exposure, outcome, stratum, day,
+        sum(sum(n * (1 - kind))) OVER so_far AS in_risk, sum(sum(n * kind)) OVER so_far AS in_control
+    FROM in_washout WHERE since <= look AND look < until AND day <= cutoff
+    GROUP BY exposure, outcome, stratum, day
+    WINDOW so_far AS (PARTITION BY exposure, outcome, stratum ORDER BY day)
+)
+SELECT e.*, p.in_risk - coalesce(w.in_risk, 0) AS risk_size,
+    p.in_control - coalesce(w.in_control, 0) AS control_size
+FROM events e
+ASOF JOIN everyone p ON e.exposure = p.exposure AND e.stratum = p.stratum AND e.date >= p.day
+ASOF LEFT JOIN washed w
+    ON e.exposure = w.exposure AND e.outcome = w.outcome AND e.stratum = w.stratum AND e.date >= w.day
+WHERE risk_size > 0 AND control_size > 0;
+
+CREATE MACRO person_days(look, cutoff) AS TABLE
+SELECT exposure, outcome, sum(days) AS person_days FROM days_at_risk(look, cutoff) WHERE kind = 0 GROUP BY ALL;
+
+-- An event is used if it is in a set of any exposure.
+INSERT INTO attrition
+SELECT 'events',
+    CASE WHEN NOT list_has_any(e.exposures, coalesce(s.exposures, [])) THEN 'nothing to compare' END,
+    sum(n)
+FROM last_events e
+LEFT JOIN (
+    SELECT outcome, stratum, date, list(exposure) AS exposures FROM sets($n_looks - 1, $last_day) GROUP BY ALL
+) s USING (outcome, stratum, date)
+GROUP BY ALL;

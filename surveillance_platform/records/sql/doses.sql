@@ -1,0 +1,55 @@
+-- Each dose once, and whether it is monitored.
+
+-- Rows with the same person, exposure and date are one dose. A blank end date is one still to come.
+CREATE TABLE dose_records AS
+SELECT person, exposure, date, place,
+    CASE WHEN $needs_end_date THEN coalesce(end_date, DATE '2999-12-31') ELSE date END AS end_date,
+    $needs_end_date AND end_date IS NULL AS is_unended,
+    $chosen_doses IS NULL OR coalesce(list_contains($chosen_doses::INTEGER[], dose), false) AS is_chosen,
+    CASE
+        WHEN person IS NULL THEN 'unknown person'
+        WHEN left_out IN ('unknown person', 'never observed', 'no birth date') THEN left_out
+        WHEN end_date < date THEN 'ends before it starts'
+    END::rule AS left_out
+FROM dose_rows LEFT JOIN (SELECT person_id, person, left_out FROM people) USING (person_id);
+
+-- A dose belongs to the spell that it falls in or, failing that, to the person's next.
+CREATE TABLE doses AS
+WITH distinct_doses AS (
+    SELECT person, exposure, date, max(end_date) AS end_date, bool_or(is_chosen) AS is_chosen,
+        min(place) AS place, max(place) AS last_place, count(*)::INTEGER - 1 AS repeats
+    FROM dose_records WHERE left_out IS NULL
+    GROUP BY person, exposure, date
+),
+in_spells AS (
+    SELECT d.*, s.end_date AS spell_end, s.first_day AS counts_from,
+        coalesce(s.start_date <= date, false) AS is_observed
+    FROM distinct_doses d ASOF LEFT JOIN spells s ON d.person = s.person AND d.date <= s.end_date
+)
+SELECT
+    * REPLACE (
+        -- A short supply within a longer one does not end it.
+        max(end_date) OVER (in_order ROWS UNBOUNDED PRECEDING) AS end_date
+    ),
+    lag(date) OVER in_order AS previous_date,
+    max(end_date) OVER (in_order ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS previous_end_date,
+    lead(date) OVER in_order AS next_date,
+    is_chosen AND date >= $start AS is_monitored
+FROM in_spells
+WINDOW in_order AS (PARTITION BY person, exposure ORDER BY date);
+
+INSERT INTO faults
+SELECT fault, min(place), sum(n)
+FROM (
+    SELECT 'dose of an unknown person' AS fault, place, 1 AS n FROM dose_records WHERE left_out = 'unknown person'
+    UNION ALL SELECT 'dose ends before it starts', place, 1 FROM dose_records WHERE end_date < date
+    UNION ALL SELECT 'dose has no end', place, 1 FROM dose_records WHERE is_unended
+    UNION ALL SELECT 'repeated dose', last_place, repeats FROM doses WHERE repeats > 0
+    UNION ALL SELECT 'dose outside observation', place, 1 FROM doses WHERE NOT is_observed
+    UNION ALL SELECT 'dose outside observation', place, 1 FROM dose_records WHERE left_out = 'never observed'
+)
+GROUP BY fault, source_of(place);
+
+INSERT INTO attrition
+SELECT 'doses', left_out, count(*) FROM dose_records WHERE left_out IS NOT NULL GROUP BY left_out
+UNION ALL SELECT 'doses', 'repeated'::rule, sum(repeats) FROM doses;

@@ -1,0 +1,83 @@
+-- Each event once, and the looks at which it counts.
+
+-- An event is late if a look takes in its day before it is recorded. It is then known from the look `since`.
+CREATE TABLE event_records AS
+SELECT person, outcome, e.date, place, coalesce(recorded_date < e.date, false) AS is_recorded_early,
+    CASE
+        WHEN recorded_date > $last_recorded THEN $n_looks
+        WHEN recording.previous_cutoff >= e.date THEN recording.look
+        ELSE 0
+    END::SMALLINT AS since,
+    CASE
+        WHEN person IS NULL THEN 'unknown person'
+        WHEN left_out IN ('unknown person', 'never observed', 'no birth date') THEN left_out
+    END::rule AS left_out
+FROM event_rows e
+LEFT JOIN (SELECT person_id, person, left_out FROM people) USING (person_id)
+LEFT JOIN calendar recording ON recording.date = recorded_date;
+
+-- Rows with the same person, outcome and date are one event.
+CREATE TABLE events AS
+WITH distinct_events AS (
+    SELECT person, outcome, date, min(since) AS since, max(place) AS place, count(*)::INTEGER - 1 AS repeats
+    FROM event_records WHERE left_out IS NULL
+    GROUP BY person, outcome, date
+)
+SELECT e.*,
+    CASE
+        WHEN s.person IS NULL THEN 'outside observation'
+        WHEN date > $last_day OR since = $n_looks THEN 'after the last look'
+        WHEN date < s.first_day THEN 'run-in'
+    END::rule AS left_out
+FROM distinct_events e LEFT JOIN spells s ON e.person = s.person AND date >= start_date AND date <= end_date;
+
+INSERT INTO faults
+SELECT fault, min(place), sum(n)
+FROM (
+    SELECT 'event of an unknown person' AS fault, place, 1 AS n
+    FROM event_records WHERE left_out = 'unknown person'
+    UNION ALL SELECT 'recorded before it happened', place, 1 FROM event_records WHERE is_recorded_early
+    UNION ALL SELECT 'repeated event', place, repeats FROM events WHERE repeats > 0
+    UNION ALL SELECT 'event outside observation', place, 1 FROM events WHERE left_out = 'outside observation'
+    UNION ALL SELECT 'event outside observation', place, 1 FROM event_records WHERE left_out = 'never observed'
+)
+GROUP BY fault, source_of(place);
+
+INSERT INTO attrition
+SELECT 'events', left_out, count(*) FROM event_records WHERE left_out IS NOT NULL GROUP BY left_out
+UNION ALL SELECT 'events', left_out, count(*) FROM events WHERE left_out IS NOT NULL GROUP BY left_out
+UNION ALL SELECT 'events', 'repeated'::rule, sum(repeats) FROM events;
+
+-- A late event may put another in its washout, so a person's events of one outcome are listed afresh from each
+-- look that learns of one. Every event starts a washout, even one that is within another's or within the run-in.
+CREATE TABLE known_events AS
+WITH observed AS NOT MATERIALIZED (
+    SELECT person, outcome, date, since, left_out IS NULL AS is_after_run_in
+    FROM events WHERE left_out IS NULL OR left_out = 'run-in'
+),
+versions AS (
+    SELECT person, outcome, since,
+        lead(since, 1, $n_looks) OVER (PARTITION BY person, outcome ORDER BY since) AS until
+    FROM (SELECT DISTINCT person, outcome, since FROM observed WHERE since > 0)
+),
+listed AS (
+    SELECT e.* REPLACE (v.since AS since), until
+    FROM observed e JOIN versions v USING (person, outcome) WHERE e.since <= v.since
+    UNION ALL
+    SELECT e.*, coalesce(first_late, $n_looks)
+    FROM observed e
+    LEFT JOIN (SELECT person, outcome, min(since) AS first_late FROM versions GROUP BY ALL) USING (person, outcome)
+    WHERE since = 0
+)
+SELECT person, outcome, date, since, until::SMALLINT AS until, is_after_run_in,
+    coalesce(date - lag(date) OVER in_order <= $washout_days, false) AS is_in_washout,
+    least(date + $washout_days, lead(date) OVER in_order) AS washout_end
+FROM listed
+WINDOW in_order AS (PARTITION BY person, outcome, since ORDER BY date);
+
+CREATE VIEW counted_events AS
+SELECT person, outcome, date, since, until FROM known_events WHERE is_after_run_in AND NOT is_in_washout;
+
+INSERT INTO attrition
+SELECT 'events', 'washout', count(*)
+FROM known_events WHERE is_after_run_in AND is_in_washout AND until = $n_looks;

@@ -1,0 +1,14 @@
+-- The self-controlled risk interval: a dose's risk window against its own control window.
+--
+-- A dose is a set. Given its events, each is in the risk window with chance r e^beta / (r e^beta + c), for its
+-- r risk days and c control days.
+
+CREATE MACRO sets(look, cutoff) AS TABLE
+SELECT exposure, outcome, risk_size, control_size,
+    sum(n * (1 - kind)) AS risk_events, sum(n * kind) AS control_events
+FROM dose_events WHERE since <= look AND look < until AND enters_on <= cutoff GROUP BY ALL;
+
+CREATE MACRO person_days(look, cutoff) AS TABLE
+SELECT exposure, outcome, person_days
+FROM (SELECT exposure, sum(n) AS person_days FROM daily_risk_days WHERE enters_on <= cutoff GROUP BY ALL)
+CROSS JOIN outcomes;

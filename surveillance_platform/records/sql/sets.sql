@@ -1,0 +1,7 @@
+-- One look's sets, in any design but the case series. Those of a pair with the same ratio of sizes add up.
+
+SELECT exposure, outcome, risk_size::DOUBLE / control_size::DOUBLE AS ratio,
+    sum(risk_events)::DOUBLE AS risk_events, sum(control_events)::DOUBLE AS control_events
+FROM sets($look, $cutoff)
+GROUP BY ALL
+ORDER BY exposure, outcome, ratio;

@@ -1,0 +1,37 @@
+-- Records are worked on in batches of whole people. These tables are all that is kept of a batch, and they hold
+-- only sums over people. A row may recur in another batch; its `n` then adds up.
+--
+-- Exposures, outcomes, strata and looks are numbers. A window's `kind` is 0 for the risk window. A row with
+-- `since` and `until` holds from the look `since`, up to but not at the look `until`.
+
+-- The rules that leave a person, a dose or an event out. Those that are used have none.
+CREATE TYPE rule AS ENUM (SELECT name FROM rules ORDER BY step);
+CREATE TABLE attrition (what VARCHAR, left_out rule, n BIGINT);
+
+-- Whatever is odd in the records, counted in rows. `faults.py` has the words for each. A row's place gives its
+-- table, and its number there.
+CREATE TABLE faults (fault VARCHAR, first_place BIGINT, n BIGINT);
+CREATE MACRO source_of(place) AS place >> 40;
+
+CREATE TABLE daily_doses (exposure INTEGER, enters_on DATE, n BIGINT);
+
+-- For the historical and the concurrent comparator.
+CREATE TABLE in_window (exposure INTEGER, kind TINYINT, stratum INTEGER, since SMALLINT, day DATE, n INTEGER);
+CREATE TABLE in_washout (
+    exposure INTEGER, kind TINYINT, outcome INTEGER, stratum INTEGER, since SMALLINT, until SMALLINT, day DATE,
+    n INTEGER
+);
+CREATE TABLE daily_events (
+    exposure INTEGER, kind TINYINT, outcome INTEGER, stratum INTEGER, date DATE, since SMALLINT, until SMALLINT,
+    n INTEGER
+);
+CREATE TABLE last_events (outcome INTEGER, stratum INTEGER, date DATE, exposures INTEGER[], n INTEGER);
+CREATE TABLE doses_by_strata (strata INTEGER[], first_place BIGINT, n BIGINT);
+
+-- For the self-controlled designs.
+CREATE TABLE dose_events (
+    exposure INTEGER, kind TINYINT, outcome INTEGER, since SMALLINT, until SMALLINT, enters_on DATE,
+    risk_size INTEGER, control_size INTEGER, n INTEGER
+);
+CREATE TABLE daily_risk_days (exposure INTEGER, enters_on DATE, n BIGINT);
+CREATE TABLE risk_windows (exposure INTEGER, first_day DATE, last_day DATE, n BIGINT);

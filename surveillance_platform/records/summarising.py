@@ -1,0 +1,133 @@
+"""A study's records, read whole, as the data that everything downstream takes."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from surveillance_platform.errors import NoDataError, SettingsError
+from surveillance_platform.inputs import StudyData, limits
+from surveillance_platform.inputs.assembly.spellings import false_outcomes
+from surveillance_platform.inputs.columns import letters
+from surveillance_platform.inputs.issues import Issues, listed
+from surveillance_platform.inputs.record_layouts import LINE_LISTS
+from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, PERIODS
+from surveillance_platform.records.cleaning import coverage_of, prepare
+from surveillance_platform.records.designs.comparing import compare, describe_design, window_text
+from surveillance_platform.records.faults import attrition_table
+from surveillance_platform.records.looks import Look, plan_looks
+from surveillance_platform.records.sources.catalogue import Catalogue
+from surveillance_platform.records.sources.loading import Loaded, load
+from surveillance_platform.records.sources.staging import Staging
+from surveillance_platform.records.workspace import open_workspace
+from surveillance_platform.study import Settings
+from surveillance_platform.study.folder import SETTINGS_FILE
+from surveillance_platform.study.parsing import nearest
+from surveillance_platform.study.records_settings import INBOX
+from surveillance_platform.tables import inputs
+
+
+def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> StudyData:
+    """Its `files` has a row for each table, with no hash."""
+    records = settings.records
+    source = "the inbox" if records.source == INBOX else Path(records.source).name
+    with closing(Staging(settings, issues)) as staging, open_workspace() as workspace:
+        loaded = load(files, staging)
+        exposures = loaded.exposures
+        _check_ids(loaded, settings, staging.is_cdm)
+        looks = plan_looks(
+            records, coverage_of(workspace, staging, exposures, loaded.outcomes), source, issues
+        )
+        prepare(workspace, staging, looks, source)
+        rows = compare(workspace, staging, looks)
+        attrition = attrition_table(workspace, source, issues)
+    if rows.is_empty():
+        rules = attrition.filter(pl.col("doses") > 0)[1:]["rule", "doses"].rows()
+        causes = "".join(f"\n  {rule}: {count:,}" for rule, count in rules)
+        raise NoDataError(f"no dose in {source} counts yet, under the rules of [records]. Left out:{causes}")
+    active = {*rows["exposure"].unique()}
+    if idle := [each for number, each in enumerate(exposures.ids) if number not in active]:
+        issues.add("warning", source, None, f"exposure {listed(idle)} has no dose that counts, so no pair")
+    if records.unread:
+        message = f'design = "{records.design}" does not use {listed(records.unread)}'
+        issues.add("info", SETTINGS_FILE, None, message)
+    return _study_data(loaded, looks, rows, attrition, settings, issues)
+
+
+def _check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
+    """An id that no record and no list has may be mistyped, and would show no risk."""
+    for key, catalogue in (("exposures", loaded.exposures), ("outcomes", loaded.outcomes)):
+        known = sorted({*catalogue.members, *catalogue.others})
+        if unknown := [
+            each for each in getattr(settings.monitor, key) or () if each not in catalogue.members
+        ]:
+            said = (f"{each} (nearest: {nearest(each, known)})" if known else each for each in unknown)
+            rare = ". To monitor one with no events yet, name it in a table of outcome_id and outcome_name"
+            raise SettingsError(
+                f"[monitor] {key} lists what is in no record: {', '.join(said)}"
+                + (rare if key == "outcomes" and not is_cdm else "")
+            )
+    pairs = len(loaded.exposures.ids) * len(loaded.outcomes.ids)
+    limits.PAIRS.check(pairs, "the study", "; list the exposures and controls under [monitor]")
+
+
+def _study_data(
+    loaded: Loaded,
+    looks: list[Look],
+    rows: pl.DataFrame,
+    attrition: pl.DataFrame,
+    settings: Settings,
+    issues: Issues,
+) -> StudyData:
+    records, exposures, outcomes = settings.records, loaded.exposures, loaded.outcomes
+    periods = pl.DataFrame(
+        [(look.period_id, look.label, look.last_day) for look in looks], PERIODS, orient="row"
+    )
+    rows = rows.with_columns(
+        period_id=periods["period_id"].gather(rows["look"]),
+        exposure_id=pl.Series(exposures.ids).gather(rows["exposure"]),
+        outcome_id=pl.Series(outcomes.ids).gather(rows["outcome"]),
+        shape=pl.lit("profile"),
+    ).sort("period_id", "exposure_id", "outcome_id")
+    counts = inputs.PAIR_COUNTS.complete(rows).with_columns(database_id=pl.lit(None, pl.String))
+    comparisons = pl.DataFrame({"exposure_id": exposures.ids, "target_id": exposures.ids}).with_columns(
+        method=pl.lit(records.design),
+        risk_window=pl.lit(window_text(*records.windows[0][1:])),
+        description=pl.lit(describe_design(records)),
+    )
+    used = [table for table in loaded.tables if table.read_as]
+    tables = [(table.label, None, None, table.kind, table.kept) for table in used]
+    columns = [
+        (table.label, heading, table.read_as.get(at))
+        for table in used
+        for at, heading in enumerate(table.header)
+        if table.kind in LINE_LISTS and letters(heading)
+    ]
+    lists, likelihoods = loaded.lists, inputs.LIKELIHOODS.complete(rows.drop("observed", "expected"))
+    names = names_of(inputs.OUTCOME_NAMES, outcomes, lists.outcome_names)
+    false = false_outcomes([outcomes.first_rows], likelihoods, names, lists.flags, settings.monitor, issues)
+    return replace(
+        lists,
+        likelihoods=likelihoods,
+        other_flags=pl.concat([lists.other_flags, false]),
+        counts=counts.select(COUNTS.names()),
+        periods=periods.join(rows, on="period_id", how="semi", maintain_order="left"),
+        comparisons=inputs.COMPARISONS.complete(comparisons),
+        exposure_names=names_of(inputs.EXPOSURE_NAMES, exposures, lists.exposure_names),
+        outcome_names=names,
+        exposure_ids=frozenset(exposures.ids),
+        outcome_ids=frozenset(outcomes.ids),
+        issues=issues.frame(),
+        files=pl.DataFrame(tables, inputs.INPUT_FILES.schema, orient="row"),
+        columns=pl.concat([pl.DataFrame(columns, COLUMNS, orient="row"), lists.columns]),
+        attrition=attrition,
+    )
+
+
+def names_of(table: inputs.Table, catalogue: Catalogue, given: pl.DataFrame) -> pl.DataFrame:
+    """A list's names win over those in the records."""
+    names = {each: catalogue.names[each] for each in catalogue.ids if each in catalogue.names}
+    names |= dict(given.rows())
+    return table.conform(pl.DataFrame(list(names.items()), table.schema, orient="row"))

@@ -1,0 +1,163 @@
+"""Patients with known effects, and with the things that bias real designs.
+
+Each has one spell of observation, and may take each vaccine, in two doses, during a campaign that starts in
+January 2021. Events are a Poisson process for each outcome, drawn by thinning.
+"""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from surveillance_platform.errors import UsageError
+from surveillance_platform.inference.compiled import Floats, Integers
+
+BIASES = ("age", "season", "trend", "healthy", "late")
+START = date(2021, 1, 1)
+RISK_WINDOW = (1, 28)
+_FIRST_DAY = -1096  # 1 January 2018; days are counted from `START`
+_RATE_RATIOS = (3.0, 2.0, 1.5)
+_WELL_DAYS = 14
+_NEVER = 10**6
+
+
+@dataclass(frozen=True)
+class Population:
+    """`uptake` is the chance of taking each vaccine, and `rate` an outcome's usual events per person-year."""
+
+    seed: int = 1
+    patients: int = 50_000
+    exposures: int = 2
+    controls: int = 30
+    outcomes: int = 3
+    looks: int = 12
+    biases: tuple[str, ...] = BIASES
+    uptake: float = 0.35
+    rate: float = 0.02
+
+    def __post_init__(self) -> None:
+        for name in ("seed", "patients", "exposures", "controls", "outcomes", "looks"):
+            if (value := getattr(self, name)) < (least := 0 if name in ("seed", "controls") else 1):
+                raise UsageError(f"--{name} must be a number of at least {least}, not {value}")
+        if self.looks > 60:
+            raise UsageError(f"--looks are months from {START}, and cannot be more than 60")
+        if unknown := [name for name in self.biases if name not in BIASES]:
+            raise UsageError(f"--biases has {unknown[0]}; it takes none, or any of {','.join(BIASES)}")
+
+    @property
+    def end(self) -> date:
+        years, months = divmod(self.looks, 12)
+        return date(START.year + years, months + 1, 1) - timedelta(days=1)
+
+    @property
+    def exposure_ids(self) -> list[str]:
+        return [f"vaccine_{number + 1}" for number in range(self.exposures)]
+
+    @property
+    def outcome_ids(self) -> list[str]:
+        """Those of interest, and then the controls."""
+        kinds = {"outcome": self.outcomes, "control": self.controls}
+        return [f"{kind}_{number + 1}" for kind, size in kinds.items() for number in range(size)]
+
+    def log_rate_ratios(self) -> Floats:
+        """By exposure and outcome. Each vaccine raises the outcome of its own number, if there is one."""
+        effects = np.zeros((self.exposures, self.outcomes + self.controls))
+        for number in range(min(self.exposures, self.outcomes)):
+            effects[number, number] = np.log(_RATE_RATIOS[number % len(_RATE_RATIOS)])
+        return effects
+
+
+class Patients(NamedTuple):
+    people: pl.DataFrame
+    exposures: pl.DataFrame
+    events: pl.DataFrame
+
+
+class _Cohort(NamedTuple):
+    first: Integers
+    last: Integers
+    age: Floats  # at `START`, in steps of 20 years from 45
+    frailty: Floats
+    doses: Integers  # by exposure, dose and person
+
+
+def simulate_patients(population: Population) -> Patients:
+    random, size = np.random.default_rng(population.seed), population.patients
+    n_days = (population.end - START).days + 1
+    birth = -random.integers(5 * 365, 85 * 365, size)
+    first = np.where(random.random(size) < 0.85, _FIRST_DAY, random.integers(_FIRST_DAY, n_days, size))
+    last = np.where(random.random(size) < 0.85, _NEVER, random.integers(first, n_days))
+    age, frailty = (-birth / 365.25 - 45) / 20, random.normal(size=size)
+
+    leaning = 0.8 * age * ("age" in population.biases) - 0.8 * frailty * ("healthy" in population.biases)
+    chance = 1 / (1 + (1 / population.uptake - 1) * np.exp(-leaning))
+    shape = (population.exposures, size)
+    # The old come first.
+    opening = (n_days * random.beta(2, 3 + (age + 2) * ("age" in population.biases), shape)).astype(np.int64)
+    doses = np.stack([opening, opening + random.integers(70, 100, shape)], axis=1)
+    is_given = (
+        (random.random(shape) < chance)[:, None] & (doses >= first) & (doses <= last) & (doses < n_days)
+    )
+    cohort = _Cohort(first, np.minimum(last, n_days - 1), age, frailty, np.where(is_given, doses, _NEVER))
+
+    exposure, dose, person = np.nonzero(is_given)
+    people = {
+        "person_id": np.arange(size) + 1,
+        "birth_date": _dates(birth),
+        "sex": pl.Series(["F", "M"]).gather(random.integers(0, 2, size)),
+        "start_date": _dates(first),
+        "end_date": _dates(np.minimum(last, n_days)).set(pl.Series(last == _NEVER), None),
+    }
+    exposures = {
+        "person_id": person + 1,
+        "exposure_id": pl.Series(population.exposure_ids).gather(exposure),
+        "date": _dates(doses[is_given]),
+        "dose": dose + 1,
+    }
+    events = [
+        _events(population, cohort, effects, n_days, own).with_columns(outcome_id=pl.lit(outcome))
+        for outcome, effects, own in zip(
+            population.outcome_ids,
+            population.log_rate_ratios().T,
+            random.spawn(len(population.outcome_ids)),
+            strict=True,
+        )
+    ]
+    columns = ["person_id", "outcome_id", "date", *(["recorded_date"] if "late" in population.biases else [])]
+    return Patients(pl.DataFrame(people), pl.DataFrame(exposures), pl.concat(events).select(columns))
+
+
+def _events(
+    population: Population, cohort: _Cohort, effects: Floats, n_days: int, random: np.random.Generator
+) -> pl.DataFrame:
+    """One outcome's. The strength of each bias is the outcome's own."""
+    has = {name: name in population.biases for name in BIASES}
+    base = population.rate / 365.25 * random.lognormal(0, 0.4)
+    by_age = has["age"] * random.normal(0.4, 0.3)
+    swing, peak = has["season"] * random.uniform(0, 0.6), random.normal(15, 45)
+    trend = has["trend"] * random.normal(0.1, 0.15)  # a year
+    by_frailty, wellness = random.uniform(0.1, 0.7), has["healthy"] * random.uniform(0, 0.6)
+    delay = has["late"] * random.uniform(10, 90)
+
+    days = np.arange(_FIRST_DAY, n_days)
+    by_day = swing * np.cos(2 * np.pi * (days - peak) / 365.25) + (trend + by_age / 20) * days / 365.25
+    most = by_day.max() + effects.clip(0).sum()
+    by_person = np.exp(by_age * cohort.age + by_frailty * cohort.frailty + most)
+    candidates = random.poisson(base * by_person * (cohort.last - cohort.first + 1))
+    person = np.repeat(np.arange(population.patients), candidates)
+    day = random.integers(cohort.first[person], cohort.last[person] + 1)
+    log_rate, late = by_day[day - _FIRST_DAY], np.flatnonzero(day >= 0)
+    since = day[late] - cohort.doses[:, :, person[late]]
+    log_rate[late] += effects @ ((since >= RISK_WINDOW[0]) & (since <= RISK_WINDOW[1])).any(axis=1)
+    # People take a vaccine when they are well.
+    log_rate[late] -= wellness * (np.abs(since) <= _WELL_DAYS).any(axis=(0, 1))
+    recorded = day + random.exponential(delay, len(day)).astype(np.int64)
+    kept = (random.random(len(day)) < np.exp(log_rate - most)) & (recorded < n_days)
+    rows = {"person_id": person[kept] + 1, "date": _dates(day[kept]), "recorded_date": _dates(recorded[kept])}
+    return pl.DataFrame(rows).unique(["person_id", "date"], keep="first", maintain_order=True)
+
+
+def _dates(days: Integers) -> pl.Series:
+    return pl.Series(np.datetime64(START) + days)
