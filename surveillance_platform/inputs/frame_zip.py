@@ -1,0 +1,45 @@
+"""Named frames and a JSON manifest in one zip, for results that can be worked out again.
+
+A zip appears by an atomic rename and its checksums are verified, so a crash or damage only costs that work.
+"""
+
+import io
+import json
+import uuid
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+DRAFT = ".draft"
+_MANIFEST = "manifest.json"
+
+
+def load_frames(path: Path) -> tuple[dict[str, Any], dict[str, pl.DataFrame]] | None:
+    """The manifest and the frames, or None if the zip is absent or damaged in any way."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            packed = {name: archive.read(name) for name in manifest["frames"]}
+    except Exception:
+        return None
+    return manifest["values"], {name: pl.read_ipc(io.BytesIO(frame)) for name, frame in packed.items()}
+
+
+def save_frames(path: Path, manifest: Mapping[str, Any], frames: Mapping[str, pl.DataFrame]) -> None:
+    """Does nothing if the folder does not allow it."""
+    draft = path.with_name(uuid.uuid4().hex + DRAFT)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with zipfile.ZipFile(draft, "w") as archive:
+            # No checksum covers the zip's own list of names.
+            archive.writestr(_MANIFEST, json.dumps({"values": manifest, "frames": list(frames)}))
+            for name, frame in frames.items():
+                archive.writestr(name, frame.write_ipc(None, compression="lz4").getbuffer())
+        draft.replace(path)
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
