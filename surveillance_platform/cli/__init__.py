@@ -16,7 +16,10 @@ import click
 from surveillance_platform.errors import SurveillanceError, UsageError
 from surveillance_platform.version import VERSION
 
-COMMANDS = ("init", "check", "run", "ui", "sql", "export", "summarize", "evaluate", "simulate", "replicate")
+COMMANDS = (
+    *("init", "check", "run", "review", "notify", "ui", "sql", "export"),
+    *("summarize", "evaluate", "simulate", "replicate"),
+)
 
 
 class _Commands(click.Group):

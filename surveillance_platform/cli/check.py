@@ -17,6 +17,7 @@ def command(folder: Path, show_all: bool) -> None:
     Prints the files and their problems, and then what it understood: the periods, comparisons, controls and
     events, and the columns that it did not use. Exits 2 if the study cannot run.
     """
+    from surveillance_platform.alerts.addresses import addresses
     from surveillance_platform.analysis.monitored import sets_to_fit
     from surveillance_platform.cli.inventory import describe_data, describe_files, describe_monitoring
     from surveillance_platform.cli.problems import describe_problems, monitoring_warnings
@@ -44,8 +45,12 @@ def command(folder: Path, show_all: bool) -> None:
         ]
         click.echo(printable("\n".join(lines)))
         raise
+    warnings = monitoring_warnings(data, monitored, study.settings)
+    for address in addresses(study.settings.notify.urls):
+        if fault := address.fault():
+            warnings = [*warnings, f"no message can reach {address.label}: {fault}"]
     lines = [
-        *describe_problems(data, monitoring_warnings(data, monitored, study.settings), most),
+        *describe_problems(data, warnings, most),
         *describe_data(data, study.settings, most),
         *describe_monitoring(data, monitored, most),
     ]

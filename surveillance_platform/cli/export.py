@@ -1,6 +1,7 @@
 """`surveil export`."""
 
 from collections.abc import Collection, Sequence
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from surveillance_platform.errors import UsageError
 
 if TYPE_CHECKING:
     from surveillance_platform.report.parts import Figure
+    from surveillance_platform.report.results import Results
     from surveillance_platform.warehouse.connection import Connection
 
 _IMAGES, _TABLES = ("svg", "png", "pdf"), ("csv", "parquet")
@@ -27,9 +29,9 @@ _IMAGES, _TABLES = ("svg", "png", "pdf"), ("csv", "parquet")
     "--format",
     "-f",
     "formats",
-    type=click.Choice([*_IMAGES, *_TABLES], case_sensitive=False),
+    type=click.Choice([*_IMAGES, *_TABLES, "xlsx"], case_sensitive=False),
     multiple=True,
-    help="Of figures, or of tables; may be repeated. Default: svg and csv.",
+    help="Of figures, of tables, or xlsx for the workbook; may be repeated. Default: svg, csv and xlsx.",
 )
 @click.option("--only", metavar="NAME", multiple=True, help="Just this figure or table; may be repeated.")
 @click.option(
@@ -54,7 +56,7 @@ def command(
     max_views: int,
     bias_look: Sequence[int],
 ) -> None:
-    """Write the report's figures, and the tables, as files.
+    """Write an Excel workbook, the report's figures and the tables, as files.
 
     A figure with selectors has a file for each view, strongest evidence first. Files of the same names are
     replaced.
@@ -76,8 +78,10 @@ def command(
     images, kinds = (
         [each for each in group if each in (formats or ("svg", "csv"))] for group in (_IMAGES, _TABLES)
     )
+    has_workbook = "xlsx" in formats if formats else not only
     with open_results(folder) as connection:
-        figures = _figures(connection, bias_look) if images else {}
+        results = cache(lambda: _results(connection))
+        figures = _figures(results(), bias_look) if images else {}
         tables = [*TABLES, *VIEWS] if kinds else []
         _check_names(only, [*figures, *tables])
         chosen = [figure for name, figure in figures.items() if not only or name in only]
@@ -89,19 +93,42 @@ def command(
             for kind in kinds:
                 with replacing(output / "tables" / f"{name}.{kind}") as partial, partial.open("wb") as file:
                     write_table(frame, kind, file)
-    click.echo(
-        f"Wrote {counted(drawn, 'figure')} and {counted(len(tables) * len(kinds), 'table')} to {output}"
-    )
+        if has_workbook:
+            _write_workbook(results(), output / "results.xlsx")
+    if images or kinds:
+        click.echo(
+            f"Wrote {counted(drawn, 'figure')} and {counted(len(tables) * len(kinds), 'table')} to {output}"
+        )
+    if has_workbook:
+        click.echo(f"Wrote the workbook {output / 'results.xlsx'}")
 
 
-def _figures(connection: "Connection", bias_looks: Sequence[int]) -> dict[str, "Figure"]:
+def _results(connection: "Connection") -> "Results":
     from surveillance_platform.report.results import REPORT_TABLES, Results
-    from surveillance_platform.report.sections import figure_sections
     from surveillance_platform.warehouse import published_settings, read_table
 
-    # No figure draws the likelihoods, which can be large.
-    tables = {name: read_table(connection, name) for name in REPORT_TABLES if name != "likelihoods"}
-    results = Results(tables, published_settings(connection))
+    # Nothing here shows the likelihoods, which can be large.
+    tables = {
+        name: read_table(connection, name)
+        for name in (*REPORT_TABLES, "study_settings")
+        if name != "likelihoods"
+    }
+    return Results(tables, published_settings(connection))
+
+
+def _write_workbook(results: "Results", path: Path) -> None:
+    from surveillance_platform.report.workbook import workbook
+    from surveillance_platform.warehouse.files import replacing
+
+    content = workbook(results)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial:
+        partial.write_bytes(content)
+
+
+def _figures(results: "Results", bias_looks: Sequence[int]) -> dict[str, "Figure"]:
+    from surveillance_platform.report.sections import figure_sections
+
     if absent := sorted(set(bias_looks) - set(results.periods)):
         raise UsageError(
             f"--bias-look {absent[0]}: the study's periods are {', '.join(map(str, results.periods))}"

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 from rich import box
@@ -17,6 +18,7 @@ from surveillance_platform.analysis.decisions.signals import (
 )
 from surveillance_platform.cli import printable
 from surveillance_platform.quoting import quoted
+from surveillance_platform.refresh.attending import overdue_warning
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.findings import verdict
@@ -24,8 +26,8 @@ from surveillance_platform.report.pair_text import chance_text, ratio_text
 from surveillance_platform.report.period_text import name_periods, period_warnings
 from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
 from surveillance_platform.report.sequential import false_alarms
+from surveillance_platform.report.signal_text import summary, truth_lines
 from surveillance_platform.tables import TABLES
-from surveillance_platform.tables.signals import CALIBRATED
 
 MOST_PAIRS = 24
 MOST_ISSUES = 20
@@ -33,12 +35,12 @@ WIDE_COLUMNS = 110
 
 # The report's cautions on the input and on a lowered rank, which have lines of their own here.
 _SAID_IN_FULL = re.compile("record below|was lowered")
-_RAISED_BY = {"both": "both models", CALIBRATED: "calibrated test"}
 _READ = (
     *("exposure_names", "outcome_names", "input_issues", "periods", "fits", "monitored_set"),
     *("comparisons", "pair_estimates"),
     *("bias_posterior", "control_influence", "factor_posterior", "pairwise_posterior"),
     *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
+    *("pair_findings", "true_effects"),
 )
 
 
@@ -62,23 +64,32 @@ def print_latest_period(store: Store, folder: Path) -> None:
         console.print(_latest_table(results, console.width < WIDE_COLUMNS))
         show([_caption(results)], "dim")
     general = [caution for caution in cautions(results) if not _SAID_IN_FULL.search(caution)]
-    warnings = [*period_warnings(results["periods"]), *general, *_notes(results, store)]
+    late = overdue_warning(store.plan.study)
+    warnings = [*late, *period_warnings(results["periods"]), *general, *_notes(results, store)]
     show([f"Warning: {warning}" for warning in warnings], "yellow")
     show(_issues(results["input_issues"]), "yellow")
-    console.print(Text(printable(_whereabouts(folder))), soft_wrap=True)
+    show(truth_lines(results), "cyan")
+    console.print(Text(printable(_whereabouts(results, folder))), soft_wrap=True)
 
 
 def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
     history = results["signal_history"]
     new = new_signals(results["signals"], history, latest_fitted_period(results["periods"]))
-    since = pl.format(
-        "since period {} ({}){}",
-        "first_period_id",
-        pl.col("model").replace_strict(_RAISED_BY, default=pl.format("{} model", "model")),
-        pl.when("active").then(pl.lit("")).otherwise(pl.lit(", but not at its latest period")),
-    )
+    found = {
+        (row["exposure_id"], row["outcome_id"]): row
+        for row in results.findings.drop_nulls("first_period_id").to_dicts()
+    }
+
+    def summarised(rows: pl.DataFrame) -> pl.DataFrame:
+        ranked = results.findings.select(PAIR).join(rows.select(PAIR), on=PAIR, maintain_order="left")
+        return ranked.with_columns(
+            remark=pl.Series([summary(found[pair], results) for pair in ranked.rows()], dtype=pl.String)
+        )
+
+    waiting = results.findings.filter("awaits_review").join(new, on=PAIR, how="anti")
     lists = [
-        ("New signals:", new.sort("active", descending=True, maintain_order=True), since, "bold red"),
+        ("New signals:", summarised(new), "remark", "bold red"),
+        ("Earlier signals that await review:", summarised(waiting), "remark", "red"),
         (
             "Above the threshold but barred from signalling, so in need of attention:",
             results["needs_attention"].filter("active"),
@@ -88,7 +99,12 @@ def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
         (
             "Signals withdrawn by changed input or settings:",
             withdrawn_signals(history),
-            pl.format("had signalled at period {}", "first_period_id"),
+            pl.concat_str(
+                pl.format("had signalled at {}", results.dated("first_period_id")),
+                "cause",
+                separator="; ",
+                ignore_nulls=True,
+            ),
             "",
         ),
     ]
@@ -108,15 +124,21 @@ def _latest_table(results: Results, is_narrow: bool) -> Table:
     for heading in ("Pair", "Factor RR", "Pairwise RR", "Note") if is_narrow else wide:
         table.add_column(heading, overflow="fold", no_wrap=heading in (*numbers, "Period"))
     for exposure, outcome, period, *values, note in _highest_pairs(results):
-        cells = [exposure, outcome, period, *(values[place] for place in order), note]
+        cells = [
+            exposure,
+            outcome,
+            results.dates.get(period, period),
+            *(values[place] for place in order),
+            note,
+        ]
         if is_narrow:
             models = [f"{values[at]}\n{values[at + 1] and numbers[at + 1]} {values[at + 1]}" for at in (0, 2)]
-            cells = [f"{outcome}\n {exposure}, period {period}", *models, note]
+            cells = [f"{outcome}\n {exposure}, {results.when(period)}", *models, note]
         table.add_row(*(Text(printable(cell)) for cell in cells), style="bold" if "SIGNAL" in note else "")
     return table
 
 
-def _highest_pairs(results: Results) -> Iterator[list[str]]:
+def _highest_pairs(results: Results) -> Iterator[list[Any]]:
     """The cells of the pairs with the strongest evidence, each at its own latest period."""
     rows = pl.concat(
         results.with_signal_probability(results.latest_by_pair.filter(model=model), model) for model in MODELS
@@ -138,7 +160,7 @@ def _highest_pairs(results: Results) -> Iterator[list[str]]:
                 "" if both[name][0] is None else chance_text(both[name][0]) for name in ("p_value", "q_value")
             ]
         yield [
-            *map(str, both.select("exposure", "outcome", "period_id").row(0)),
+            *both.select("exposure", "outcome", "period_id").row(0),
             *values,
             "; ".join([remarks[pair], *faults] if pair in remarks else faults),
         ]
@@ -184,9 +206,10 @@ def _issues(issues: pl.DataFrame) -> list[str]:
     return [*lines, f"The table input_issues has {more:,} more."] if more > 0 else lines
 
 
-def _whereabouts(folder: Path) -> str:
+def _whereabouts(results: Results, folder: Path) -> str:
+    review = f"Review: surveil review {quoted(folder)}\n" if results.findings["awaits_review"].any() else ""
     return (
-        f"Report: {folder / 'report.html'}\n"
+        f"{review}Report: {folder / 'report.html'}\n"
         f"Tables: {folder / 'results.duckdb'}\n"
-        f'        surveil sql {quoted(folder)} "FROM latest_effects"'
+        f'        surveil sql {quoted(folder)} "FROM overview"'
     )

@@ -10,6 +10,8 @@ import click
 from surveillance_platform.errors import UsageError
 
 ROWS_ON_A_TERMINAL = 200
+LEAST_COLUMN_WIDTH = 14
+"""On a narrow terminal DuckDB cuts long cells to this, before it leaves out whole columns."""
 
 
 @click.command("sql")
@@ -21,6 +23,7 @@ def command(folder: Path, query: str) -> None:
     Prints a table on a terminal, and CSV in a pipe. With - as QUERY, reads it from standard input.
 
     \b
+      surveil sql my-study "FROM overview"
       surveil sql my-study "SHOW TABLES"
       surveil sql my-study "FROM latest_effects WHERE prob_theta_positive > 0.9"
     """
@@ -37,7 +40,7 @@ def command(folder: Path, query: str) -> None:
             if result is None:
                 return
             if sys.stdout.isatty():
-                result.show(max_rows=ROWS_ON_A_TERMINAL)
+                result.show(max_rows=ROWS_ON_A_TERMINAL, max_col_width=LEAST_COLUMN_WIDTH)
                 return
             rows = iter(result.select("CAST(COLUMNS(*) AS VARCHAR)").iter_rows())
             first = list(islice(rows, 1))  # so that a query that fails prints no header

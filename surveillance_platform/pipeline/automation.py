@@ -13,6 +13,8 @@ from surveillance_platform.pipeline.naming import READ_RECORDS, UNATTENDED_TAG, 
 from surveillance_platform.pipeline.resources import check_schedule, open_store
 from surveillance_platform.records.reading import UnreadRecords
 from surveillance_platform.records.summary_file import summary_path
+from surveillance_platform.refresh.attending import attended
+from surveillance_platform.refresh.health import note_failure, note_success, noting_failure, read_health
 from surveillance_platform.refresh.locks import BusyError, turn
 from surveillance_platform.refresh.publishing import is_published
 from surveillance_platform.refresh.steps import digest, fingerprint
@@ -20,6 +22,7 @@ from surveillance_platform.refresh.watching import being_written, file_state, fi
 from surveillance_platform.study import Study
 from surveillance_platform.study.settings import ScheduleSettings
 from surveillance_platform.warehouse import settle_snapshot
+from surveillance_platform.warehouse.files import stamped
 
 _BUSY = "A run is working on the study."
 _CURRENT = "Everything is current."
@@ -57,13 +60,14 @@ class Automation:
         )
         def sensor(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
             cursor = _Cursor(**json.loads(context.cursor or "{}"))
+            folder, undelivered = self.names.folder, list[str]()
             try:
-                with turn(self.names.folder, patience=0):
+                with turn(folder, patience=0), attended(folder, undelivered.append, is_tick=True):
                     answer, cursor = self._tick(context.instance, cursor)
             except BusyError:
                 answer = _BUSY
             context.update_cursor(json.dumps(asdict(cursor)))
-            return dg.SkipReason(answer) if isinstance(answer, str) else answer
+            return dg.SkipReason(" ".join([answer, *undelivered])) if isinstance(answer, str) else answer
 
         return sensor
 
@@ -87,7 +91,10 @@ class Automation:
         def schedule(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
             instance, names = context.instance, self.names
             try:
-                with turn(names.folder, patience=20):  # long enough to outlast a tick of the sensor
+                with (
+                    turn(names.folder, patience=20),  # long enough to outlast a tick of the sensor
+                    attended(names.folder, context.log.warning, is_tick=True),
+                ):
                     record.fail_dead_runs(instance, names)
                     if record.has_runs_under_way(instance, names):
                         raise BusyError
@@ -113,8 +120,11 @@ class Automation:
         if (content := files_state(study)) != cursor.content:
             return "Waiting for the files to hold still.", _Cursor(content)
         waiting, last = settle_snapshot(study), record.last_run(instance, self.names)
-        attempt = fingerprint(*map(file_state, (study.results, study.report, summary_path(study))))
-        state = digest(attempt, file_state(study.private / "warehouse.duckdb"), last and last.run_id)
+        # The report by its stamp, which a notice at its top leaves as it was.
+        report = stamped(study.report, study.private) or file_state(study.report)
+        attempt = fingerprint(report, *map(file_state, (study.results, summary_path(study))))
+        stored = file_state(study.private / "warehouse.duckdb")
+        state = digest(attempt, stored, last and last.run_id, read_health(study).cause)
         if state == cursor.handled:
             return cursor.reason, cursor
         if unsettled := being_written(study):
@@ -135,6 +145,8 @@ class Automation:
         if is_tried and last and (UNATTENDED_TAG in last.tags or not last.is_success):
             ending = "left work undone" if last.is_success else "did not succeed"
             reason = fault or f"The last run {ending}; the schedule tries again."
+            if not last.is_success and read_health(study).cause is None:
+                note_failure(study, "The last run did not succeed; Dagster's page for it says why.")
             return reason, replace(cursor, handled=state, reason=reason)
         request = self._reading() if is_unread and self._has_records else self._request(periods)
         return request, _Cursor(content, state, fault or "A run was asked for.", attempt)
@@ -145,7 +157,7 @@ class Automation:
         What is current is due all the same if Dagster shows it otherwise, say after a run in another
         instance. Such a run fits nothing, and sets the record right.
         """
-        with open_store(self.names.folder, reads_records="never") as store:
+        with noting_failure(self.names.folder), open_store(self.names.folder, reads_records="never") as store:
             record.observe(instance, self.names, store)
             record.set_partitions(instance, self.names, store.plan.periods)
             lagging = record.lagging(instance, self.of_period, [*map(str, store.plan.periods)])
@@ -155,7 +167,10 @@ class Automation:
             is_recorded = (not last or last.is_success) and not record.lagging(
                 instance, self.of_study, [None]
             )
-            return None if is_recorded and is_published(store) else []
+            if not is_published(store):
+                return []
+            note_success(store.plan.study)
+            return None if is_recorded else []
 
     @property
     def _has_records(self) -> bool:

@@ -40,7 +40,7 @@ class table_assets:
 
     outs: Sequence[Table]
     deps: Sequence[Table | str]
-    byproducts: Mapping[Table, Sequence[Table]] = field(default_factory=dict)
+    byproducts: Mapping[Table, Sequence[Table | str]] = field(default_factory=dict)
     checks: Sequence[Check] = ()
     column_lineage: Mapping[Table, Lineage] = field(default_factory=dict)
     figure: Callable[[Store, int, Frames], str | None] | None = None

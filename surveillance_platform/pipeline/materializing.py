@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, get_args, get_type_hints
 
@@ -16,16 +17,24 @@ from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.pipeline.record import latest_events
 from surveillance_platform.pipeline.resources import is_left_to_a_later_run, store_of
 from surveillance_platform.refresh.computing import refresh_periods, refresh_study
+from surveillance_platform.refresh.health import noting_failure
 from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.store import Store
+from surveillance_platform.report.pair_text import listed
+from surveillance_platform.report.results import Results
 
 Checks = dict[dg.AssetCheckKey, Check]
 # Dagster exports this type only as a parameter. Without it, a partition's check shows as never run.
 _Target = get_args(get_type_hints(dg.AssetCheckEvaluation.__new__)["target_materialization_data"])[0]
 
 
-def as_one_op(names: Names, name: str, declared: Sequence[table_assets]) -> dg.AssetsDefinition:
-    """Selecting any of its tables brings all of them up to date. What is current is reused, not refitted."""
+def as_one_op(
+    names: Names, name: str, declared: Sequence[table_assets], is_vital: bool = True
+) -> dg.AssetsDefinition:
+    """Selecting any of its tables brings all of them up to date. What is current is reused, not refitted.
+
+    A study is failing when an op that `is_vital` fails.
+    """
     checks = {dg.AssetCheckKey(names.asset(c.table.name), c.name): c for d in declared for c in d.checks}
     partitions = names.partitions if declared[0].step.partitioned else None
 
@@ -34,8 +43,9 @@ def as_one_op(names: Names, name: str, declared: Sequence[table_assets]) -> dg.A
         # Dagster does not count the evaluations of `_verdicts`, and would log that the checks were left out.
         context.log.addFilter(lambda line: "did not yield or return expected" not in line.getMessage())
         selected = {key: check for key, check in checks.items() if key in context.selected_asset_check_keys}
-        yield from _load_plan(store, selected)
-        yield from _materialize(context, store, declared, selected)
+        with noting_failure(names.folder) if is_vital else nullcontext():
+            yield from _load_plan(store, selected)
+            yield from _materialize(context, store, declared, selected)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Specifying a partitions_def on an AssetCheck", dg.PreviewWarning)
@@ -84,10 +94,20 @@ def _materialize(
             context.add_asset_metadata(metadata, key, partition)
             versions[key] = digest(versions.get(key), entry.fingerprints)
         for check_key, check in checks.items():
-            failing[check_key, partition] = check.find(frames[check.table.name], store)
+            failing[check_key, partition] = _named(check.find(frames[check.table.name], store), store)
     for key, version in versions.items():
         yield dg.MaterializeResult(asset_key=key, data_version=dg.DataVersion(version))
     yield from _verdicts(context.instance, failing)
+
+
+def _named(rows: pl.DataFrame, store: Store) -> pl.DataFrame:
+    """With the `pair`, or the exposure, in words."""
+    if rows.is_empty() or "exposure_id" not in rows:
+        return rows
+    named = Results({**store.plan.names, "rows": rows}, store.plan.settings).named(rows)
+    words = [kind for kind in ("outcome", "exposure") if f"{kind}_id" in rows]
+    heading = "pair" if len(words) > 1 else "exposure"
+    return named.select(pl.concat_str(words, separator=" with ").alias(heading), *rows.columns)
 
 
 def _periods(context: dg.AssetExecutionContext, store: Store) -> list[int]:
@@ -127,5 +147,6 @@ def _verdicts(
             target_materialization_data=target,
             passed=rows.is_empty(),
             severity=dg.AssetCheckSeverity.WARN,
+            description=listed(rows["pair"].unique(maintain_order=True), 10) if "pair" in rows else None,
             metadata={"count": rows.height, **({"rows": preview(rows, 50)} if rows.height else {})},
         )

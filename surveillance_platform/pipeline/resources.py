@@ -13,6 +13,8 @@ from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS
 from surveillance_platform.pipeline.naming import READ_RECORDS, RECORD_SUMMARY, UNATTENDED_TAG, Names
 from surveillance_platform.pipeline.record import observe
 from surveillance_platform.records.reading import When
+from surveillance_platform.refresh.attending import attended
+from surveillance_platform.refresh.health import noting_failure
 from surveillance_platform.refresh.locks import alive, turn
 from surveillance_platform.refresh.plan import load_plan
 from surveillance_platform.refresh.store import Store
@@ -68,9 +70,14 @@ def study_resources(names: Names) -> dict[str, Any]:
     def store(context: dg.InitResourceContext) -> Iterator[Store]:
         assert context.run is not None and context.log is not None and context.instance is not None
         context.instance.add_run_tags(context.run.run_id, names.tags)
-        with alive(names.folder, context.run.run_id), turn(names.folder, context.log.info):
+        with (
+            alive(names.folder, context.run.run_id),
+            turn(names.folder, context.log.info),
+            attended(names.folder, context.log.warning),
+        ):
             if UNATTENDED_TAG in context.run.tags:
-                wait_until_settled(names.folder)
+                with noting_failure(names.folder):
+                    wait_until_settled(names.folder)
             asks_to_read = names.asset(RECORD_SUMMARY) in (context.run.asset_selection or ())
             asks_to_read |= context.run.job_name == names(READ_RECORDS)
             with open_store(

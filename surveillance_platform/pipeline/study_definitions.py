@@ -12,6 +12,7 @@ from surveillance_platform.pipeline.assets.input import study_input
 from surveillance_platform.pipeline.assets.published import published_assets
 from surveillance_platform.pipeline.assets.sources import record_summary, source_assets
 from surveillance_platform.pipeline.automation import Automation
+from surveillance_platform.pipeline.forms import review_job, test_message_job
 from surveillance_platform.pipeline.materializing import as_one_op
 from surveillance_platform.pipeline.naming import READ_RECORDS, Names
 from surveillance_platform.pipeline.resources import study_resources
@@ -24,7 +25,7 @@ def study_definitions(study: Study) -> dg.Definitions:
     names = Names.of(study)
     of_period = [as_one_op(names, "fit_periods", OF_A_PERIOD)]
     of_study = [as_one_op(names, each.name, [each]) for each in OVER_ALL_PERIODS] + [published_assets(names)]
-    evaluated = as_one_op(names, evaluation.name, [evaluation])
+    evaluated = as_one_op(names, evaluation.name, [evaluation], is_vital=False)
     fit, publish, refresh, evaluate = (
         dg.define_asset_job(names(name), assets, description=description, tags=names.tags)
         for name, assets, description in (
@@ -46,7 +47,7 @@ def study_definitions(study: Study) -> dg.Definitions:
     automation = Automation(study, names, of_period, of_study)
     return dg.Definitions(
         assets=[*source_assets(names, records), *of_records, *of_period, *of_study, evaluated],
-        jobs=[fit, publish, refresh, evaluate, *reading],
+        jobs=[fit, publish, refresh, evaluate, *reading, review_job(names), test_message_job(names)],
         sensors=[automation.sensor([refresh, publish, *reading])],
         schedules=[automation.schedule(reading[0] if reading else refresh)],
         resources=study_resources(names),

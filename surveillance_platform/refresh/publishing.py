@@ -1,11 +1,20 @@
-"""The two files that users read: `results.duckdb` and `report.html`."""
+"""The files that users read: `results.duckdb`, `report.html`, and each period's first report."""
 
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from surveillance_platform.analysis.decisions.signals import latest_fitted_period
+from surveillance_platform.errors import UsageError
 from surveillance_platform.refresh.steps import fingerprint
 from surveillance_platform.refresh.store import NotReadyError, Store
+from surveillance_platform.report.notice import with_notice
 from surveillance_platform.report.period_text import period_warnings
-from surveillance_platform.report.results import REPORT_TABLES, UNREAD_COLUMNS
-from surveillance_platform.tables import TABLES, fits
-from surveillance_platform.warehouse import open_results
+from surveillance_platform.report.results import REPORT_TABLES, UNREAD_COLUMNS, Results
+from surveillance_platform.study import Study
+from surveillance_platform.tables import TABLES
+from surveillance_platform.warehouse import StorageError, open_results, published_settings
 from surveillance_platform.warehouse.connection import select
 from surveillance_platform.warehouse.files import has_stamp, replacing, stamp
 
@@ -18,27 +27,56 @@ def is_published(store: Store) -> bool:
 def publish_results(store: Store) -> None:
     _require_summaries(store)
     if not store.warehouse.is_published():
+        _keep_earlier_report(store.plan.study)
         store.warehouse.publish()
 
 
 def publish_report(store: Store) -> None:
-    """Draw the report from the published tables, so that the two cannot disagree."""
-    from surveillance_platform.report.page import render_report
-
     _require_summaries(store)
     if not store.warehouse.is_published():
         raise NotReadyError("results.duckdb is missing or stale; materialize `results_duckdb` first")
-    if _has_report(store):
-        return
-    study = store.plan.study
-    store.close()  # frees DuckDB's cache for the figures
-    with open_results(study.folder) as connection:
-        tables = {name: select(connection, TABLES[name], without=UNREAD_COLUMNS) for name in REPORT_TABLES}
-        warnings = period_warnings(select(connection, fits.PERIODS))
-    page = render_report(tables, study, warnings)
+    if not _has_report(store):
+        revision = store.warehouse.revision()
+        store.close()  # frees DuckDB's cache for the figures
+        write_report(store.plan.study, revision)
+
+
+def write_report(study: Study, revision: str) -> None:
+    """Draw the report from the published tables, so that the two cannot disagree."""
+    from surveillance_platform.report.page import render_report
+
+    results = published_results(study.folder, REPORT_TABLES)
+    page = render_report(results.tables, study, period_warnings(results["periods"])).encode()
+    _keep(study, results, page)
     with replacing(study.report) as partial:
-        partial.write_text(page, encoding="utf-8")
-    stamp(study.report, _report_version(store), study.private)
+        partial.write_bytes(page)
+    stamp(study.report, fingerprint(revision), study.private)
+
+
+def published_results(folder: Path, names: Iterable[str]) -> Results:
+    """These tables of the snapshot, under the settings that it was published with."""
+    with open_results(folder) as connection:
+        tables = {name: select(connection, TABLES[name], without=UNREAD_COLUMNS) for name in names}
+        return Results(tables, published_settings(connection))
+
+
+def _keep(study: Study, results: Results, page: bytes) -> None:
+    """Only a period's first report is kept, and it is never written again."""
+    if (period := latest_fitted_period(results["periods"])) is None:
+        return
+    stem = re.sub(r"\W+", "-", results.when(period)).strip("-")[:60]
+    if not (path := study.past_reports / f"{stem}.html").exists():
+        path.parent.mkdir(exist_ok=True)
+        with replacing(path) as partial:
+            partial.write_bytes(page)
+
+
+def _keep_earlier_report(study: Study) -> None:
+    """Earlier releases kept none, so the one that such a study has is the nearest to its period's first."""
+    if study.report.is_file() and not study.past_reports.exists():
+        with suppress(StorageError, UsageError):
+            page = with_notice(study.report.read_bytes(), b"")
+            _keep(study, published_results(study.folder, ["periods"]), page)
 
 
 def _require_summaries(store: Store) -> None:
@@ -50,8 +88,4 @@ def _require_summaries(store: Store) -> None:
 
 def _has_report(store: Store) -> bool:
     study = store.plan.study
-    return has_stamp(study.report, study.private, _report_version(store))
-
-
-def _report_version(store: Store) -> str:
-    return fingerprint(store.warehouse.revision())
+    return has_stamp(study.report, study.private, fingerprint(store.warehouse.revision()))

@@ -70,12 +70,17 @@ class Overview:
     plan: Plan
     catalog: Catalog
     stale_periods: list[int]
+    decisions: pl.DataFrame
     say: Callable[[str], None]
 
     def versions(self, *tables: Table) -> str:
-        """A hash of the fingerprints of all that is stored in these tables."""
-        names = {table.name for table in tables}
-        return digest({str(key): stored for key, stored in self.catalog.items() if key[0] in names})
+        return versions(self.catalog, *tables)
+
+
+def versions(catalog: Catalog, *tables: Table) -> str:
+    """A hash of the fingerprints of all that is stored in these tables."""
+    names = {table.name for table in tables}
+    return digest({str(key): stored for key, stored in catalog.items() if key[0] in names})
 
 
 def given(frames: Frames, ready: Frames) -> Computed:

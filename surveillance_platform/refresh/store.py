@@ -13,8 +13,10 @@ from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.refresh.plan import Plan
 from surveillance_platform.refresh.steps import Overview, Step, Task
 from surveillance_platform.tables import Table
+from surveillance_platform.tables.findings import SIGNAL_REVIEWS
 from surveillance_platform.tables.inputs import LIKELIHOODS
 from surveillance_platform.warehouse import Catalog, Entry, Fingerprints, Warehouse
+from surveillance_platform.warehouse.decisions import read_decisions, restore_decisions
 from surveillance_platform.warehouse.files import discard, has_stamp, partial_of
 from surveillance_platform.warehouse.staging import Staging
 
@@ -64,12 +66,21 @@ class Store:
         return self.warehouse.catalog()
 
     @cached_property
+    def decisions(self) -> pl.DataFrame:
+        """The table `signal_reviews`, as the study's folder has it."""
+        study, stored = self.plan.study, self.read([SIGNAL_REVIEWS])[SIGNAL_REVIEWS.name]
+        restore_decisions(study, stored)
+        return read_decisions(study, stored)
+
+    @cached_property
     def staging(self) -> Staging:
         return Staging(self.plan.study.private / "staged")
 
     def tasks(self, step: Step, period: int | None) -> list[Task]:
         if period is None:
-            return step.tasks(Overview(self.plan, self.catalog, self.stale_periods(), self.say))
+            return step.tasks(
+                Overview(self.plan, self.catalog, self.stale_periods(), self.decisions, self.say)
+            )
         if period not in self.plan.periods:
             raise NotReadyError(f"period {period} is no longer in the inbox, or is outside [monitor]'s range")
         return step.tasks(self.plan.periods[period])

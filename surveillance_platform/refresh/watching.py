@@ -27,7 +27,7 @@ def study_or_defaults(folder: Path) -> Study:
 
 def files_state(study: Study) -> str:
     """Changes when any file that the results depend on is written, even with its size and time put back."""
-    return digest({str(path): file_state(path) for path in _files(study)})
+    return digest({str(path): file_state(path) for path in [*_files(study), study.reviews]})
 
 
 def file_state(path: Path) -> list[int] | None:
@@ -42,9 +42,10 @@ def folder_version(folder: Path, store: Store) -> str:
     """A hash of what the folder says, which a comment does not change; or of its files, if unreadable."""
     try:
         plan = store.plan
+        reviews = [store.decisions] if plan.study.reviews.exists() else []
     except SurveillanceError:
         return files_state(study_or_defaults(folder))
-    return digest(plan.settings, *map(frame_hash, [plan.data.files, *plan.truth.values()]))
+    return digest(plan.settings, *map(frame_hash, [plan.data.files, *plan.truth.values(), *reviews]))
 
 
 def being_written(study: Study) -> list[Path]:
@@ -62,12 +63,19 @@ def wait_until_settled(folder: Path) -> None:
         time.sleep(1)
 
 
-def _files(study: Study) -> list[Path]:
+def input_files(study: Study) -> list[Path]:
     try:
-        inbox = list(source_files(study).values())
+        return list(source_files(study).values())
     except SurveillanceError:
-        inbox = []
-    return [study.folder / SETTINGS_FILE, *inbox, *sorted((study.folder / "truth").glob("*.csv"))]
+        return []
+
+
+def _files(study: Study) -> list[Path]:
+    return [
+        study.folder / SETTINGS_FILE,
+        *input_files(study),
+        *sorted((study.folder / "truth").glob("*.csv")),
+    ]
 
 
 def _age(path: Path) -> float:

@@ -6,12 +6,11 @@ import polars as pl
 
 from surveillance_platform.analysis.decisions.protocol import ignores_shared_bias, large_errors, past_the_plan
 from surveillance_platform.analysis.screening import DEGENERATE
-from surveillance_platform.report.pair_text import counted
+from surveillance_platform.report.pair_text import counted, listed
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.tables.inputs import OF_INTEREST
 from surveillance_platform.tables.sequential import LARGE_ERROR
 
-_MOST_NAMED = 5
 _CONTROLS = (
     pl.when(pl.col("n_informative") < pl.col("n_controls"))
     .then(
@@ -68,12 +67,12 @@ def _on_data(results: Results) -> Iterator[str]:
             "{} with {} (over {})", "outcome", "exposure", pl.col("beyond_grid").exp().round_sig_figs(3)
         )
         yield (
-            "The uncorrected rate ratio lies beyond its profile's grid, so the corrected one may be far "
-            f"too low, for {_some(beyond.sort('exposure_order', 'outcome_order'), end)}."
+            "The pair's own estimate lies beyond its profile's grid, so the corrected rate ratio may be "
+            f"far too low, for {_some(beyond.sort('exposure_order', 'outcome_order'), end)}."
         )
     ended = results.named(results.latest_looks).filter(pl.col("period_id") < max(results.periods, default=0))
     if len(ended):
-        names = _some(ended.sort("exposure_order"), pl.format("{} (period {})", "exposure", "period_id"))
+        names = _some(ended.sort("exposure_order"), pl.format("{} ({})", "exposure", results.dated()))
         yield f"Data ends before the study's latest period, so results are from an earlier one, for {names}."
 
 
@@ -86,7 +85,7 @@ def _on_bias(results: Results) -> Iterator[str]:
     earlier = results["bias_posterior"].filter(status="few_controls")
     earlier = earlier.join(few, on=["database_id", "exposure_id"], how="anti", nulls_equal=True)
     if len(earlier):
-        yield f"At {_looks(earlier)}, some bias could not be corrected, for want of negative controls."
+        yield f"At {_looks(results, earlier)}, some bias could not be corrected, for want of negative controls."
     controls = results["control_influence"].filter(family=results.settings.model.bias)
     # One sound control in a hundred is an outlier by chance: warn only of what their number cannot explain.
     outliers = controls.filter("outlier", pl.col("tail_probability") * len(controls) < 0.05)
@@ -145,23 +144,23 @@ def _on_sampling(results: Results) -> Iterator[str]:
         length = "draws" if settings.model.inference == "paper" else "max_draws"
         yield (
             f"Sampling did not converge for {counted(unsettled.n_unique(PAIR), 'pair')} at "
-            f"{_looks(unsettled)}. Those estimates are unreliable; raise [sampler] {length}."
+            f"{_looks(results, unsettled)}. Those estimates are unreliable; raise [sampler] {length}."
         )
     rank = settings.model.rank
     if rank != "auto" and len(lowered := results["factor_posterior"].filter(pl.col("fitted_rank") < rank)):
-        yield f"Too few exposures or outcomes for rank {rank}: it was lowered at {_looks(lowered)}."
+        yield f"Too few exposures or outcomes for rank {rank}: it was lowered at {_looks(results, lowered)}."
 
 
-def _looks(rows: pl.DataFrame) -> str:
-    looks = rows.select(pl.col("period_id").unique().sort().cast(pl.String))
-    return f"period{'' if len(looks) == 1 else 's'} {_some(looks, pl.col('period_id'), ', ')}"
+def _looks(results: Results, rows: pl.DataFrame) -> str:
+    looks = rows.select(pl.col("period_id").unique().sort()).select(results.dated(bare=True)).to_series()
+    return ("" if results.dates else f"period{'' if len(looks) == 1 else 's'} ") + listed(
+        looks, separator=", "
+    )
 
 
 def _pairs(rows: pl.DataFrame) -> str:
     return _some(rows.sort("exposure_order", "outcome_order"), pl.format("{} with {}", "outcome", "exposure"))
 
 
-def _some(rows: pl.DataFrame, name: pl.Expr, separator: str = "; ") -> str:
-    names = rows.select(name).to_series().to_list()
-    more = len(names) - _MOST_NAMED
-    return separator.join([*names[:_MOST_NAMED], f"and {more:,} more"] if more > 1 else names)
+def _some(rows: pl.DataFrame, name: pl.Expr) -> str:
+    return listed(rows.select(name).to_series())

@@ -1,6 +1,7 @@
 """A pair's numbers at one period, as the text of table cells. A line break starts a cell's small print."""
 
 import math
+from collections.abc import Iterable
 
 import polars as pl
 
@@ -12,6 +13,13 @@ LOOK = ["period_id", *PAIR]
 def counted(count: int, noun: str) -> str:
     """`1 pair`, `1,200 pairs`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Iterable[str], most: int = 5, separator: str = "; ") -> str:
+    """The first few, and how many more."""
+    names = list(names)
+    more = len(names) - most
+    return separator.join([*names[:most], f"and {more:,} more"] if more > 1 else names)
 
 
 def describe_pairs(results: Results, looks: pl.DataFrame) -> tuple[pl.DataFrame, list[pl.Expr]]:

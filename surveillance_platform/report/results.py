@@ -9,11 +9,13 @@ from functools import cached_property
 import polars as pl
 import polars.selectors as cs
 
+from surveillance_platform.analysis.decisions.findings import evidence_by_look, pair_findings
 from surveillance_platform.analysis.decisions.signals import signal_probability
 from surveillance_platform.report.analysis_text import analysis_lines
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
+from surveillance_platform.tables.findings import FINDINGS
 
 REPORT_TABLES = (
     *("input_files", "input_issues", "exposure_names", "outcome_names", "true_effects", "true_bias"),
@@ -23,6 +25,7 @@ REPORT_TABLES = (
     *("factor_posterior", "pairwise_posterior", "effect_quantiles", "probability_heatmap"),
     *("endpoint_precision", "rank_sensitivity", "rank_posterior", "database_effects", "database_spread"),
     *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
+    *("pair_findings", "signal_reviews", "study_changes", "fits"),
     *(table.name for table in EVALUATION_TABLES),
 )
 # Profiles can be far larger than all the rest, so a caller may leave these columns out of `likelihoods`.
@@ -92,6 +95,45 @@ class Results:
     def periods(self) -> list[int]:
         """The study's periods, in order."""
         return sorted({*self["monitored_set"]["period_id"].unique(), *self.posterior["period_id"].unique()})
+
+    def when(self, period: int) -> str:
+        """`2025-03`, or `period 3` where the input has no dates."""
+        return self.dates.get(period, f"period {period}")
+
+    def dated(self, column: str = "period_id", bare: bool = False) -> pl.Expr:
+        """As `when`, for a column. A `bare` number suits an axis, or a column that is headed "Period"."""
+        number = pl.format("{}" if bare else "period {}", column)
+        return pl.col(column).replace_strict(self.dates, default=number, return_dtype=pl.String)
+
+    @cached_property
+    def dates(self) -> dict[int, str]:
+        """Each period's label; or where that is just a number, its last day, if it has one."""
+        found = {}
+        for period, label, end in self["periods"]["period_id", "label", "end_date"].rows():
+            is_number = not label or re.fullmatch(r"[+-]?[\d.]+", label)
+            if text := (end and end.isoformat()) if is_number else one_line(label):
+                found[period] = text
+        return found if len(set(found.values())) == len(found) else {}
+
+    @cached_property
+    def looks(self) -> pl.DataFrame:
+        return evidence_by_look(self.tables, self.settings)
+
+    @cached_property
+    def findings(self) -> pl.DataFrame:
+        """`pair_findings` with its names, most pressing first. It is worked out if it was not given."""
+        rows = self["pair_findings"]
+        if rows.is_empty():
+            rows = pair_findings(self.tables, self.looks, self.settings)
+        strongest = [-pl.col("score")] if self.settings.calibrated else [-pl.col("probability")]
+        return self.named(rows).sort(
+            pl.col("finding").cast(pl.Enum(FINDINGS)),
+            *strongest,
+            -pl.col("rate_ratio_lower"),
+            "exposure_order",
+            "outcome_order",
+            nulls_last=True,
+        )
 
     @cached_property
     def analyses(self) -> list[str]:

@@ -3,9 +3,10 @@
 import os
 import uuid
 from collections.abc import Callable, Collection, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache, cached_property
 from itertools import groupby
+from pathlib import Path
 
 import dagster as dg
 from sqlalchemy.exc import DBAPIError
@@ -14,6 +15,8 @@ from surveillance_platform.pipeline import record
 from surveillance_platform.pipeline.naming import READ_RECORDS, Names
 from surveillance_platform.pipeline.resources import open_store
 from surveillance_platform.pipeline.study_definitions import study_definitions
+from surveillance_platform.refresh.attending import attended
+from surveillance_platform.refresh.health import note_success, noting_failure
 from surveillance_platform.refresh.locks import alive, turn
 from surveillance_platform.refresh.publishing import is_published
 from surveillance_platform.refresh.store import Store
@@ -21,6 +24,7 @@ from surveillance_platform.report.period_text import name_periods
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.serving.interrupts import keeping_interrupts
 from surveillance_platform.study import load_study
+from surveillance_platform.study.folder import SETTINGS_FILE
 from surveillance_platform.warehouse import StorageError, settle_snapshot
 from surveillance_platform.warehouse.connection import check_path
 
@@ -38,6 +42,12 @@ class Runner:
 
     def update(self, periods: Collection[int] | None = None, force: bool = False) -> list[int]:
         """Fit the stale ones among these periods, or among all, then publish. Returns those fitted."""
+        with noting_failure(self.names.folder):
+            fitted = self._update(periods, force)
+        note_success(self.store.plan.study)
+        return fitted
+
+    def _update(self, periods: Collection[int] | None, force: bool) -> list[int]:
         store = self.store
         store.sweep()
         asked = [period for period in store.plan.periods if periods is None or period in periods]
@@ -79,11 +89,18 @@ class Runner:
 @contextmanager
 def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> Iterator[Runner]:
     """Take the study's turn and validate its folder. Other runs wait until this ends."""
-    study = load_study(folder)
-    path = study.folder
+    path = Path(folder).resolve()
+    if not (path / SETTINGS_FILE).is_file():
+        load_study(folder)  # which says how to make one
     check_path(path)
-    with turn(path, say), open_store(path, say) as store:
-        if study.settings.records.design:
+    with (
+        turn(path, say),
+        attended(path, lambda line: say(f"Warning: {line}")),
+        open_store(path, say) as store,
+        ExitStack() as starting,
+    ):
+        starting.enter_context(noting_failure(path))
+        if load_study(folder).settings.records.design:
             say("Reading the records.")
         periods, home = store.plan.periods, path / ".surveil" / "dagster"
         try:
@@ -92,6 +109,7 @@ def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> I
                 record.fail_dead_runs(instance, runner.names)
                 record.set_partitions(instance, runner.names, periods)
                 record.observe(instance, runner.names, store)
+                starting.close()
                 yield runner
         except dg.DagsterExecutionInterruptedError:
             raise KeyboardInterrupt from None

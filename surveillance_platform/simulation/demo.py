@@ -11,7 +11,9 @@ import polars as pl
 from surveillance_platform.simulation.folder import SimulatedStudy
 from surveillance_platform.simulation.truth import Truth
 
-_SEED = 2
+_SEED = 1
+"""That of `surveil simulate` and of the sampler. The demo shows whatever it gives, misses included."""
+_YEAR, _YEARLY_DOSES = 2025, 1_000_000
 
 # Name, mu, tau, and the doses given in each month, as a share of a typical vaccine's year.
 _VACCINES = {
@@ -75,9 +77,15 @@ def simulate_demo() -> SimulatedStudy:
     observed = random.poisson(expected * np.exp(truth.beta))
 
     pairs = truth.effects_table().select("exposure_id", "outcome_id")
+    given = np.repeat((_YEARLY_DOSES * doses.T).round().astype(int), len(names), axis=1)
     counts = pl.concat(
-        pairs.with_columns(period_id=month, observed=seen.ravel(), expected=due.ravel().round(3))
-        for month, (seen, due) in enumerate(zip(observed.cumsum(0), expected.cumsum(0), strict=True), start=1)
+        pairs.with_columns(
+            period_id=pl.lit(f"{_YEAR}-{month + 1:02}"),
+            observed=observed[: month + 1].sum(0).ravel(),
+            expected=expected[: month + 1].sum(0).ravel().round(3),
+            doses=given[: month + 1].sum(0),
+        )
+        for month in range(len(observed))
     )
     return SimulatedStudy(
         toml=_TOML,

@@ -26,7 +26,8 @@ class SimulatedStudy:
 def write_study(simulated: SimulatedStudy, folder: Path) -> None:
     """Write the study into a new or empty folder, with one file of counts for each period."""
     periods = simulated.counts.partition_by("period_id", as_dict=True)
-    frames = {f"inbox/period_{period:02}.csv": counts for (period,), counts in periods.items()} | {
+    stems = {key: key[0] if isinstance(key[0], str) else f"period_{key[0]:02}" for key in periods}
+    frames = {f"inbox/{stems[key]}.csv": counts for key, counts in periods.items()} | {
         "inbox/exposure_names.csv": simulated.exposure_names,
         "inbox/outcome_names.csv": simulated.outcome_names,
         EFFECTS_FILE: simulated.true_effects,

@@ -65,6 +65,8 @@ def _describe(key: tuple[str, ...], details: list[ErrorDetails]) -> str:
     reason = ", or ".join(reasons).replace("or it must be ", "or ")
     if len(key) == 1 and key[0] in SECTIONS:
         return f"{_label(key)}: {reason}"
+    if key[0] == "notify":  # the value may be a secret
+        return f"{_label(key)} is wrong: {reason}"
     value = (telling or details)[0]["input"]
     choices = [word for d in details for word in re.findall("'(.+?)'", d.get("ctx", {}).get("expected", ""))]
     hint = f'; did you mean "{nearest(value, choices)}"?' if choices and isinstance(value, str) else ""

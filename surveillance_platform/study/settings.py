@@ -185,6 +185,19 @@ class ScheduleSettings(Section):
     )
 
 
+class NotifySettings(Section):
+    """Whom to tell."""
+
+    urls: tuple[StrictStr, ...] = Field(
+        default=(),
+        repr=False,
+        description="Apprise addresses. `${NAME}` stands for that environment variable.",
+    )
+    overdue_days: Annotated[Positive, Field(le=36_500)] | None = Field(
+        default=None, description="Data is overdue when no new period has arrived for this long."
+    )
+
+
 class ComputeSettings(Section):
     """Where fits run."""
 
@@ -224,6 +237,7 @@ class Settings(Section):
     evaluate: EvaluateSettings = EvaluateSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     compute: ComputeSettings = ComputeSettings()
+    notify: NotifySettings = Field(default=NotifySettings(), exclude=True)  # no dump may hold its secrets
 
     @model_validator(mode="before")
     @classmethod

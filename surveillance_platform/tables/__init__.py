@@ -1,11 +1,21 @@
 """Each table's columns, types and descriptions, declared once. Storage, the UI and the docs read them."""
 
-from surveillance_platform.tables import bias, effects, evaluation, fits, inputs, sequential, signals, truth
+from surveillance_platform.tables import (
+    bias,
+    effects,
+    evaluation,
+    findings,
+    fits,
+    inputs,
+    sequential,
+    signals,
+    truth,
+)
 from surveillance_platform.tables.declaration import Column, Table
 
 TABLES: dict[str, Table] = {
     table.name: table
-    for module in (inputs, bias, effects, sequential, signals, evaluation, truth, fits)
+    for module in (inputs, bias, effects, sequential, signals, findings, evaluation, truth, fits)
     for table in vars(module).values()
     if isinstance(table, Table)
 }

@@ -47,7 +47,8 @@ class Table:
     def conform(self, frame: pl.DataFrame, is_sorted: bool = False) -> pl.DataFrame:
         """The frame with exactly these columns and types, sorted by the key. A missing column is an error."""
         typed = frame.select(pl.col(column.name).cast(column.dtype) for column in self.columns)
-        return typed if is_sorted else typed.sort([column.name for column in self.key], maintain_order=True)
+        key = [] if is_sorted else [column.name for column in self.key]
+        return typed.sort(key, maintain_order=True) if key else typed
 
     def complete(self, frame: pl.DataFrame, is_sorted: bool = False) -> pl.DataFrame:
         """As `conform`, with nulls for the columns that the frame lacks."""

@@ -49,8 +49,26 @@ STUDY_SETTINGS = Table(
     "One row: the settings that these results were published under.",
     key=(Column("name", TEXT, "The study's name."),),
     values=(
-        Column("settings", TEXT, "Every key of `study.toml`, defaults included, as JSON."),
+        Column("settings", TEXT, "All of `study.toml` but `[notify]`, defaults included, as JSON."),
         Column("version", TEXT, "The platform's version."),
+        Column("files", TEXT, "Each input file's SHA-256, as JSON."),
+    ),
+    partitioned=False,
+)
+
+SETTING, FILE, RELEASE = "setting", "file", "release"
+
+STUDY_CHANGES = Table(
+    "study_changes",
+    "Each change of settings, input or release since the study's first run. Append-only.",
+    key=(Column("change_id", INTEGER, "The change's place in the record, from 1."),),
+    values=(
+        Column("recorded_at", pl.Datetime("us"), "When a run first judged the signals under it, in UTC."),
+        Column("study_period_id", INTEGER, "The study's latest period at that time."),
+        Column("kind", TEXT, f"`{SETTING}`, `{FILE}` or `{RELEASE}`."),
+        Column("subject", TEXT, "The key, as `[signal] alpha`, or the file."),
+        Column("old_value", TEXT, "A setting as JSON, a file's SHA-256, or a version; null if it had none."),
+        Column("new_value", TEXT, "The same, after the change."),
     ),
     partitioned=False,
 )

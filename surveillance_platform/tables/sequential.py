@@ -68,6 +68,7 @@ CALIBRATED_SCORES = Table(
         Column("comparator_person_time", NUMBER, "For MaxSPRT against a comparator: its person-time."),
         Column("null_mean", NUMBER, "For calibrated MaxSPRT: the mean of the controls' normal bias."),
         Column("null_sd", NUMBER, "For calibrated MaxSPRT: its SD."),
+        Column("upper_limit", NUMBER, "The log of `rate_ratio_limit` in `sequential_tests`."),
     ),
 )
 
@@ -96,6 +97,12 @@ SEQUENTIAL_TESTS = Table(
         Column("expected_false_alarms", NUMBER, "Over all the study's pairs so far, if none has an effect."),
         Column("maxsprt_signal", BOOLEAN, "Whether MaxSPRT has signalled by now; null without counts."),
         Column("calibrated_maxsprt_signal", BOOLEAN, "The same when calibrated; null also without controls."),
+        Column("current_p_value", NUMBER, "The least alpha whose boundary this period's score passes."),
+        Column(
+            "rate_ratio_limit",
+            NUMBER,
+            "The rate ratio under which data so low has a chance of 2.5%, given the bias; null if none has.",
+        ),
     ),
     partitioned=False,
 )

@@ -78,6 +78,7 @@ SIGNAL_HISTORY = Table(
         OUTCOME,
         _FIRST_PERIOD,
         _MODEL,
+        Column("cause", TEXT, "For a withdrawal: what had changed, from `study_changes`."),
     ),
     partitioned=False,
 )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from surveillance_platform.tables import effects, inputs
+from surveillance_platform.tables import effects, findings, fits, inputs, signals
 from surveillance_platform.tables.declaration import (
     EXPOSURE,
     INTEGER,
@@ -81,4 +81,41 @@ LATEST_EFFECTS = View(
     """,
 )
 
-VIEWS = {view.table.name: view for view in (LATEST_EFFECTS,)}
+OVERVIEW = View(
+    Table(
+        "overview",
+        "Each pair at its latest period, signals first, in few enough columns for a terminal.",
+        key=(),
+        values=(
+            Column("exposure", TEXT, "Its name, or its id if it has none."),
+            Column("outcome", TEXT, "The same."),
+            Column("period", TEXT, "The pair's latest period with data, as the input writes it."),
+            Column("rate_ratio", TEXT, "Corrected for bias, with its 95% interval."),
+            Column("finding", TEXT, "As in `pair_findings`, which has the numbers."),
+            Column("review", TEXT, "As in `pair_findings`; blank if there is nothing to review."),
+        ),
+        partitioned=False,
+    ),
+    reads=(LATEST_EFFECTS.table, findings.PAIR_FINDINGS, signals.SIGNALS, fits.PERIODS),
+    # What an earlier release published has no findings, and must still show its signals.
+    query=f"""
+        SELECT
+            exposure_name AS exposure, outcome_name AS outcome,
+            coalesce(label, e.period_id::VARCHAR) AS period,
+            CASE WHEN e.status IN ('ok', 'not_converged') THEN format(
+                '{{:.2f}} ({{:.2f}}-{{:.2f}})', e.rate_ratio, e.rate_ratio_lower, e.rate_ratio_upper
+            ) END AS rate_ratio,
+            coalesce(f.finding, CASE active WHEN true THEN 'signal' WHEN false THEN 'faded' END) AS finding,
+            coalesce(review, '') AS review
+        FROM latest_effects e
+        LEFT JOIN pair_findings f USING (exposure_id, outcome_id)
+        LEFT JOIN signals USING (exposure_id, outcome_id)
+        LEFT JOIN periods ON periods.period_id = e.period_id
+        WHERE e.model = 'pairwise'
+        ORDER BY
+            active DESC, list_position({list(findings.FINDINGS)}, f.finding),
+            e.prob_theta_positive DESC, e.rate_ratio_lower DESC, exposure_id, outcome_id
+    """,
+)
+
+VIEWS = {view.table.name: view for view in (LATEST_EFFECTS, OVERVIEW)}

@@ -99,13 +99,19 @@ def stamp(path: Path, content: str, private: Path) -> None:
         partial.write_text(_describe(path, content))
 
 
+def stamped(path: Path, private: Path) -> str | None:
+    """The content that the file was stamped with, if it is untouched since."""
+    try:
+        text, start = (private / f"{path.name}.stamp").read_text(), _describe(path, "")
+    except FileNotFoundError:
+        return None
+    return text.removeprefix(start) if text.startswith(start) else None
+
+
 def has_stamp(path: Path, private: Path, content: str = "") -> bool:
     """Whether the file is untouched since it was stamped, and with this `content` if any is given."""
-    try:
-        stamped, found = (private / f"{path.name}.stamp").read_text(), _describe(path, content)
-    except FileNotFoundError:
-        return False
-    return stamped == found if content else stamped.startswith(found)
+    found = stamped(path, private)
+    return found == content if content else found is not None
 
 
 def _describe(path: Path, content: str) -> str:

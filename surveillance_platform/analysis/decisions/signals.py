@@ -56,7 +56,7 @@ def find_signals(
     tests: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """The `signals` table, from both models' posteriors and `sequential_tests`, over all periods."""
-    looks = _looks(factor, pairwise, effect_quantiles, settings, tests)
+    looks = judged_looks(factor, pairwise, effect_quantiles, settings, tests)
     model = pl.lit(CALIBRATED) if settings.calibrated else _which("signals")
     first = (
         looks.filter("signals")
@@ -77,7 +77,7 @@ def find_needing_attention(
     tests: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """The `needs_attention` table: pairs above the threshold at a look where their status bars a signal."""
-    looks = _looks(factor, pairwise, effect_quantiles, settings, tests).with_columns(
+    looks = judged_looks(factor, pairwise, effect_quantiles, settings, tests).with_columns(
         is_last=pl.col("period_id") == pl.col("period_id").max().over(_PAIR),
         is_active_signal=(pl.col("is_latest") & pl.col("signals")).any().over(_PAIR),
     )
@@ -94,7 +94,11 @@ def find_needing_attention(
 
 
 def update_history(
-    history: pl.DataFrame, signals: pl.DataFrame, study_period: int | None, now: datetime
+    history: pl.DataFrame,
+    signals: pl.DataFrame,
+    study_period: int | None,
+    now: datetime,
+    cause: str | None = None,
 ) -> pl.DataFrame:
     """`history`, followed by an event for each pair that has entered or left `signals` since its end."""
     standing = _standing(history)
@@ -109,6 +113,7 @@ def update_history(
         event_id=pl.int_range(pl.len()) + history.height + 1,
         recorded_at=pl.lit(now.astimezone(UTC).replace(tzinfo=None)),
         study_period_id=pl.lit(study_period),
+        cause=pl.when(event=WITHDRAWN).then(pl.lit(cause, pl.String)),
     )
     return pl.concat([SIGNAL_HISTORY.conform(history), SIGNAL_HISTORY.conform(stamped)])
 
@@ -137,7 +142,7 @@ def _standing(history: pl.DataFrame) -> pl.DataFrame:
     return _last_events(history).filter(event=RAISED)
 
 
-def _looks(
+def judged_looks(
     factor: pl.DataFrame,
     pairwise: pl.DataFrame,
     effect_quantiles: pl.DataFrame,

@@ -18,6 +18,7 @@ DEGREES_OF_FREEDOM, _DF_PRIOR = (4.0, 10.0, 200.0), np.array([0.25, 0.25, 0.5])
 LEAST_TAIL = 1e-12
 _NEGLIGIBLE = 14.0  # in log posterior density
 _SEARCH_NODES, _NODES = 11, 15
+_EFFECTS = GRID[np.abs(GRID) < 8][::2]
 _MU_UNIT, _TAU_UNIT = 0.1, 0.02  # nodes are evenly spaced within these of zero, and logarithmically beyond
 
 
@@ -45,6 +46,17 @@ class NullBias(NamedTuple):
     def scores(self, tails: Floats) -> Floats:
         """From `upper_tails`: the normal score of the chance of data so high, averaged over the bias."""
         return -ndtri(np.clip(tails @ self.masses, LEAST_TAIL, 1 - LEAST_TAIL))
+
+    def upper_limits(self, tails: Floats) -> Floats:
+        """From `upper_tails`: the effect under which data so low has a chance of 2.5%, or NaN if none has.
+
+        This is the test turned round, so unlike a posterior's upper end it owes nothing to a prior.
+        """
+        edges = (GRID[1:] + GRID[:-1]) / 2
+        below = np.interp(edges - _EFFECTS[:, None], edges, self.masses.cumsum()[:-1], left=0, right=1)
+        chances = tails @ np.diff(below, axis=1, prepend=0, append=1).T
+        scores = np.maximum.accumulate(ndtri(chances.clip(LEAST_TAIL, 1 - LEAST_TAIL)), axis=1)
+        return np.array([np.interp(ndtri(0.975), each, _EFFECTS, right=np.nan) for each in scores])
 
 
 def learn_null(controls: Floats) -> NullBias:

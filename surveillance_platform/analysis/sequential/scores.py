@@ -53,20 +53,24 @@ def score_pairs(
     """The calibrated test's own columns of `calibrated_scores`."""
     cells = included_likelihoods(likelihoods, monitored, OF_INTEREST)
     origin = math.log(settings.signal.min_rate_ratio)
-    frames = [CALIBRATED_SCORES.empty().select(*_PAIR, "score", "information", "bias_sd", "detectable")]
+    found = ("score", "information", "bias_sd", "detectable", "upper_limit")
+    frames = [CALIBRATED_SCORES.empty().select(*_PAIR, *found)]
     for exposure, ids, curves in curves_by_exposure(cells, origin):
         if null := calibration.nulls.get(exposure):
             outcomes, own = of_databases(ids, curves, null.databases)
             pooled, bias = pool(own, null.pooling), null.bias
+            tails = upper_tails(pooled)
             columns = {
                 "outcome_id": outcomes,
-                "score": bias.scores(upper_tails(pooled)).round(DECIMALS),
+                "score": bias.scores(tails).round(DECIMALS),
                 "information": information(pooled, bias.centre).round(DECIMALS),
             }
             if with_power:
                 columns["detectable"] = pl.Series(
                     (origin + _detectable(pooled, bias)).round(DECIMALS)
                 ).arr.to_list()
+                limits = (origin + bias.upper_limits(tails)).round(DECIMALS)
+                columns["upper_limit"] = pl.Series(limits, nan_to_null=True)
             frames.append(
                 pl.DataFrame(columns).with_columns(
                     exposure_id=pl.lit(exposure), bias_sd=round(bias.sd, DECIMALS)

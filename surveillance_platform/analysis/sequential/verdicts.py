@@ -43,6 +43,8 @@ def sequential_tests(scores: pl.DataFrame, signal: SignalSettings) -> pl.DataFra
         signal=(pl.col("p_value") <= signal.alpha).fill_null(False),
         evidence_stands=(pl.col("alpha_now") <= signal.alpha).forward_fill().over(_PAIR).fill_null(False),
         detectable_rate_ratio=_detectable(rows),
+        current_p_value="alpha_now",
+        rate_ratio_limit=pl.col("upper_limit").exp().round_sig_figs(4),
         alpha_spent=pl.when(status="ok").then(spent),
     ).with_columns(pl.col("alpha_spent").forward_fill().over(_PAIR))
     return SEQUENTIAL_TESTS.conform(_over_pairs(maxsprt_signals(rows, signal)))

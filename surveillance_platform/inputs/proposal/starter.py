@@ -59,6 +59,7 @@ _SHOWN: dict[str, dict[str, str | None]] = {
     },
     "sampler": {"chains": None, "draws": "2000", "seed": None},
     "signal": {"test": None, "alpha": None, "looks": None, "min_rate_ratio": None},
+    "notify": {"urls": '["${SAFETY_TEAM_URL}"]', "overdue_days": "40"},
 }
 
 

@@ -20,5 +20,6 @@ OVER_ALL_PERIODS = (
     bias.control_influence,
     sequential.sequential_tests,
     signals.signals,
+    signals.pair_findings,
 )
 """Each is an op. The evaluation is apart, as a study is current without it."""

@@ -1,4 +1,4 @@
-"""What came in: each period's likelihoods, and the files, names and settings of the whole study."""
+"""What came in: each period's likelihoods, and the files and names of the whole study."""
 
 import polars as pl
 
@@ -7,8 +7,7 @@ from surveillance_platform.pipeline.declaring import Check, table_assets
 from surveillance_platform.pipeline.naming import PERIOD_INPUT, STUDY_FOLDER
 from surveillance_platform.refresh.plan import PeriodPlan
 from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, digest, fingerprint, given
-from surveillance_platform.tables import fits, inputs, truth
-from surveillance_platform.version import VERSION
+from surveillance_platform.tables import inputs, truth
 
 VALID_INPUT = Check(
     inputs.INPUT_ISSUES,
@@ -48,15 +47,14 @@ def _describe(frames: Frames) -> Computed:
     outs=[
         *(inputs.INPUT_FILES, inputs.INPUT_ISSUES, inputs.INPUT_ROLES, inputs.RECORD_ATTRITION),
         *(inputs.EXPOSURE_NAMES, inputs.OUTCOME_NAMES, inputs.COMPARISONS),
-        *(fits.STUDY_SETTINGS, truth.TRUE_EFFECTS, truth.TRUE_BIAS),
+        *(truth.TRUE_EFFECTS, truth.TRUE_BIAS),
     ],
     deps=[STUDY_FOLDER],
     checks=[VALID_INPUT],
     recorded=False,
 )
 def study_input(overview: Overview) -> list[Task]:
-    study, data = overview.plan.study, overview.plan.data
-    settings = {"name": [study.name], "settings": [study.settings.model_dump_json()], "version": [VERSION]}
+    data = overview.plan.data
     frames = {
         "input_files": data.files,
         "input_issues": data.issues,
@@ -65,7 +63,6 @@ def study_input(overview: Overview) -> list[Task]:
         "exposure_names": data.exposure_names,
         "outcome_names": data.outcome_names,
         "comparisons": data.comparisons,
-        "study_settings": pl.DataFrame(settings),
         "true_effects": overview.plan.truth["true_effects"],
         "true_bias": overview.plan.truth["true_bias"],
     }

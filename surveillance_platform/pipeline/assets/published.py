@@ -1,4 +1,4 @@
-"""Where the graph ends: `fits`, `latest_effects`, `results_duckdb` and `report_html`."""
+"""Where the graph ends: `fits`, the views, `results_duckdb` and `report_html`."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,7 +8,9 @@ import dagster as dg
 from surveillance_platform.pipeline.metadata import rows_metadata, table_spec
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.pipeline.resources import is_left_to_a_later_run, store_of
-from surveillance_platform.refresh.publishing import publish_report, publish_results
+from surveillance_platform.refresh.health import note_success, noting_failure
+from surveillance_platform.refresh.publishing import is_published, publish_report, publish_results
+from surveillance_platform.refresh.store import Store
 from surveillance_platform.tables import bias, effects, evaluation, fits
 from surveillance_platform.tables.views import VIEWS
 
@@ -23,7 +25,15 @@ _UNWRITTEN = {view.table: view.reads for view in VIEWS.values()} | {
 }
 """The views, and the record that each commit adds to. No task writes them."""
 
-_LAST = ("fits", *VIEWS, "signal_history", "endpoint_precision", "study_settings")
+_LAST = (
+    "fits",
+    *VIEWS,
+    "signal_history",
+    "study_changes",
+    "signal_reviews",
+    "endpoint_precision",
+    "input_files",
+)
 """The snapshot copies the whole warehouse, and waits for these: every op leads to one of them."""
 
 _RESULTS = "`results.duckdb`: every table, published in one step. Until then, clients see the last."
@@ -48,8 +58,13 @@ def published_assets(names: Names) -> dg.AssetsDefinition:
     )
     def publish(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult]:
         store = store_of(context, names)
-        if is_left_to_a_later_run(context, store):
-            return
+        with noting_failure(names.folder):
+            if not is_left_to_a_later_run(context, store):
+                yield from write_selected(context, store)
+                if is_published(store):
+                    note_success(store.plan.study)
+
+    def write_selected(context: dg.AssetExecutionContext, store: Store) -> Iterator[dg.MaterializeResult]:
         study, version = store.plan.study, dg.DataVersion(store.warehouse.revision())
         for table in _UNWRITTEN:
             if (key := names.asset(table.name)) in context.selected_asset_keys:

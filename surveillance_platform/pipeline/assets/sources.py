@@ -18,6 +18,7 @@ from surveillance_platform.pipeline.naming import (
 )
 from surveillance_platform.pipeline.record import set_partitions
 from surveillance_platform.pipeline.resources import store_of
+from surveillance_platform.refresh.health import noting_failure
 from surveillance_platform.refresh.watching import folder_version
 from surveillance_platform.study.records_settings import RecordsSettings
 
@@ -25,7 +26,7 @@ from surveillance_platform.study.records_settings import RecordsSettings
 def source_assets(names: Names, records: RecordsSettings) -> list[dg.AssetsDefinition | dg.AssetSpec]:
     study_folder = dg.AssetSpec(
         names.asset(STUDY_FOLDER),
-        description="What the user provides: `study.toml`, the inbox, and a simulated study's truth.",
+        description="What the user provides: `study.toml`, the inbox, reviews, and any truth.",
         group_name=names("sources"),
         kinds={"file"},
         metadata={"path": dg.MetadataValue.path(names.folder)},
@@ -77,7 +78,8 @@ def record_summary(names: Names) -> dg.AssetsDefinition:
     def read(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult]:
         """The plan has read them, with `read_study`."""
         store = store_of(context, names)
-        data = store.plan.data
+        with noting_failure(names.folder):
+            data = store.plan.data
         set_partitions(context.instance, names, store.plan.periods)
         metadata: dict[str, Any] = {
             "periods": data.periods.height,

@@ -1,0 +1,88 @@
+"""What has changed in a study since its signals were last judged, and so what withdrew one."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import polars as pl
+
+from surveillance_platform.errors import SettingsError
+from surveillance_platform.inputs.issues import shortened
+from surveillance_platform.study import parse_settings
+from surveillance_platform.tables.fits import FILE, RELEASE, SETTING, STUDY_CHANGES
+
+_CHANGE = dict.fromkeys(("kind", "subject", "old_value", "new_value"), pl.String)
+_NO_BEARING = r"^(name|description)$|^\[(schedule|compute|evaluate)\]"
+_MOST_NAMED = 5
+
+
+def changes_between(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
+    """From two states of the table `study_settings`. A study's first run has none."""
+    rows = []
+    if len(before):
+        old, new = before.row(0, named=True), after.row(0, named=True)
+        states = {
+            SETTING: [dict(_keys(each["settings"])) for each in (old, new)],
+            FILE: [json.loads(each["files"] or new["files"]) for each in (old, new)],
+            RELEASE: [{"surveillance-platform": each["version"]} for each in (old, new)],
+        }
+        for kind, (was, now) in states.items():
+            rows += [
+                (kind, key, was.get(key), now.get(key)) for key in was | now if was.get(key) != now.get(key)
+            ]
+    return pl.DataFrame(rows, _CHANGE, orient="row")
+
+
+def update_changes(
+    record: pl.DataFrame, changes: pl.DataFrame, study_period: int | None, now: datetime
+) -> pl.DataFrame:
+    """The table `study_changes`, followed by these."""
+    stamped = changes.with_columns(
+        change_id=pl.int_range(pl.len()) + record.height + 1,
+        recorded_at=pl.lit(now.astimezone(UTC).replace(tzinfo=None)),
+        study_period_id=pl.lit(study_period),
+    )
+    return pl.concat([STUDY_CHANGES.conform(record), STUDY_CHANGES.conform(stamped)])
+
+
+def cause_of_withdrawal(changes: pl.DataFrame, record: pl.DataFrame) -> str:
+    """With no fresh change, the last on `record` is named: its periods may have been fitted only now."""
+    if len(fresh := _telling(changes)):
+        return _describe(fresh)
+    earlier = _telling(record).filter(pl.col("recorded_at") == pl.col("recorded_at").max())
+    return f"a new fit, after {_describe(earlier)}" if len(earlier) else "a new fit of the same input"
+
+
+def _telling(changes: pl.DataFrame) -> pl.DataFrame:
+    """A file that was only added seldom undoes a signal, so it comes last."""
+    telling = changes.filter((pl.col("kind") != SETTING) | ~pl.col("subject").str.contains(_NO_BEARING))
+    return telling.sort((pl.col("kind") == FILE) & pl.col("old_value").is_null(), maintain_order=True)
+
+
+def _describe(changes: pl.DataFrame) -> str:
+    said = [describe_change(*row) for row in changes.select(*_CHANGE).rows()]
+    more = [f"{len(said) - _MOST_NAMED:,} more, in study_changes"] if len(said) > _MOST_NAMED else []
+    return "; ".join([*said[:_MOST_NAMED], *more])
+
+
+def describe_change(kind: str, subject: str, old: str | None, new: str | None) -> str:
+    if kind == FILE:
+        return f"{subject} was {'added' if old is None else 'removed' if new is None else 'changed'}"
+    return f"{subject} changed from {shortened(old or 'unset')} to {shortened(new or 'unset')}"
+
+
+def _keys(settings: str) -> Iterator[tuple[str, str]]:
+    """Read afresh, so that a key which an earlier release lacked has its default, and is no change."""
+    values = json.loads(settings)
+    with suppress(SettingsError):
+        values = parse_settings(values).model_dump(mode="json")
+    for name, value in values.items():
+        keys = (
+            {f"[{name}] {key}": each for key, each in value.items()}
+            if isinstance(value, dict)
+            else {name: value}
+        )
+        yield from (
+            (key, json.dumps(each, ensure_ascii=False)) for key, each in keys.items() if each is not None
+        )

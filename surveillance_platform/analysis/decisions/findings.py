@@ -1,0 +1,161 @@
+"""One finding for each pair: how sure it is, how large, what is ruled out, and whether it awaits review."""
+
+from collections.abc import Mapping
+
+import polars as pl
+
+from surveillance_platform.analysis.decisions.signals import backed_probability, judged_looks
+from surveillance_platform.study import Settings
+from surveillance_platform.tables import TABLES
+from surveillance_platform.tables import findings as names
+
+READS = (
+    *("factor_posterior", "pairwise_posterior", "effect_quantiles", "sequential_tests", "pair_counts"),
+    *("signals", "needs_attention", "signal_reviews"),
+)
+BORDERLINE_FACTOR, STRONG_FACTOR = 2, 10
+"""Evidence is borderline within the first factor of the rule's level, and strong beyond the second."""
+SCORE_GROWTH, RATIO_GROWTH = 1.0, 1.5
+"""A closed signal returns when its score rises by the first, or its interval's lower end by the second."""
+
+_PAIR = ["exposure_id", "outcome_id"]
+_LOOK = ["period_id", *_PAIR]
+_ENDS = {"": "median", "_lower": "lower", "_upper": "upper"}
+
+
+def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> pl.DataFrame:
+    """Each pair at each period, in order: whether it `signals` there, its test and its one rate ratio."""
+    factor, pairwise, quantiles, tests = (_table(tables, name) for name in READS[:4])
+    looks = judged_looks(factor, pairwise, quantiles, settings, tests)
+    is_corrected = ~pl.col("pairwise_status").is_in(["no_data", "few_controls"])
+    own = pl.col("pairwise_probability")
+    tested = ("p_value", "current_p_value", "q_value", "score", "boundary", "rate_ratio_limit")
+    judged = ["ok", "not_converged"] if settings.calibrated else ["ok"]  # the test needs no sampler
+    return (
+        looks.select(
+            *_LOOK,
+            "signals",
+            status="pairwise_status",
+            is_judged=pl.any_horizontal(pl.col("factor_status", "pairwise_status").is_in(judged)),
+            probability=pl.when(is_corrected).then(
+                pl.max_horizontal(own, backed_probability(pl.col("factor_probability"), own))
+            ),
+            **{
+                f"rate_ratio{end}": pl.when(is_corrected).then(pl.col(f"pairwise_theta_{name}").exp())
+                for end, name in _ENDS.items()
+            },
+        )
+        .join(tests.select(*_LOOK, *tested), on=_LOOK, how="left", maintain_order="left")
+        .join(_table(tables, "pair_counts"), on=_LOOK, how="left", maintain_order="left")
+    )
+
+
+def pair_findings(
+    tables: Mapping[str, pl.DataFrame], looks: pl.DataFrame, settings: Settings
+) -> pl.DataFrame:
+    """The table of that name, from those in `READS` and their `evidence_by_look`."""
+    period, has_data = pl.col("period_id"), pl.col("status") != "no_data"
+    latest = looks.filter(period == period.filter(has_data).max().fill_null(period.max()).over(_PAIR))
+    signals = _table(tables, "signals").select(*_PAIR, "first_period_id", "active")
+    blocked = _table(tables, "needs_attention").select(*_PAIR, is_blocked="active")
+    rows = (
+        latest.join(signals, on=_PAIR, how="left")
+        .join(blocked, on=_PAIR, how="left")
+        .join(_breaks(looks.filter(has_data), signals), on=_PAIR, how="left")
+        .join(_reviews(_table(tables, "signal_reviews"), looks), on=_PAIR, how="left")
+        .with_columns(*_verdicts(settings), *_excess(settings), ruled_out=_ruled_out())
+    )
+    has_signalled = pl.col("first_period_id").is_not_null()
+    review = (
+        pl.when(has_signalled & pl.col("has_grown"))
+        .then(pl.lit(names.RETURNED))
+        .when(has_signalled & pl.col("decided").is_null())
+        .then(pl.lit(names.AWAITING))
+        .otherwise("decided")
+    )
+    awaits = review.is_in([names.AWAITING, names.RETURNED]).fill_null(False)
+    return names.PAIR_FINDINGS.conform(rows.with_columns(review=review, awaits_review=awaits))
+
+
+def last_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
+    """Each pair's latest row of `signal_reviews`."""
+    return reviews.sort("review_id").unique(_PAIR, keep="last", maintain_order=True)
+
+
+def _table(tables: Mapping[str, pl.DataFrame], name: str) -> pl.DataFrame:
+    return tables[name] if name in tables else TABLES[name].empty()
+
+
+def _verdicts(settings: Settings) -> list[pl.Expr]:
+    rule = settings.signal
+    chance = pl.col("current_p_value") if settings.calibrated else 1 - pl.col("probability")
+    level = rule.alpha if settings.calibrated else 1 - rule.threshold
+    is_near = (chance <= BORDERLINE_FACTOR * level) | (pl.col("rate_ratio_lower") > rule.min_rate_ratio)
+    findings = {
+        names.SIGNAL: pl.col("active"),
+        names.ATTENTION: pl.col("is_blocked"),
+        names.FADED: pl.col("first_period_id").is_not_null(),
+        names.NOT_JUDGED: ~pl.col("is_judged"),
+        names.BORDERLINE: is_near,
+        names.NO_SIGNAL: pl.lit(True),
+    }
+    strengths = {
+        "strong": chance <= level / STRONG_FACTOR,
+        "moderate": chance <= level / BORDERLINE_FACTOR,
+        names.BORDERLINE: chance.is_not_null(),
+    }
+    return [
+        _first_of(findings).alias("finding"),
+        pl.when("active").then(_first_of(strengths)).alias("strength"),
+    ]
+
+
+def _first_of(conditions: Mapping[str, pl.Expr]) -> pl.Expr:
+    return pl.coalesce(pl.when(holds).then(pl.lit(name)) for name, holds in conditions.items())
+
+
+def _ruled_out() -> pl.Expr:
+    """With few events the posterior's upper end is the prior's, so the test must rule it out too."""
+    is_known = pl.col("rate_ratio_limit").is_not_null() & pl.col("rate_ratio_upper").is_not_null()
+    return pl.when(is_known).then(pl.max_horizontal("rate_ratio_limit", "rate_ratio_upper"))
+
+
+def _excess(settings: Settings) -> list[pl.Expr]:
+    """The attributable fraction among the exposed, of the events that were seen."""
+    observed = pl.when(pl.col("observed_max").is_null()).then("observed")
+    # This design counts events only on days that have a comparator, though every dose is counted.
+    covers_doses = settings.records.design != "concurrent"
+    doses = pl.when(pl.col("doses") > 0, covers_doses).then("doses")
+    cases = {end: observed * (1 - 1 / pl.col(f"rate_ratio{end}")) for end in _ENDS}
+    return [
+        *(each.alias(f"excess_cases{end}") for end, each in cases.items()),
+        *((1e5 * each / doses).alias(f"excess_per_100k_doses{end}") for end, each in cases.items()),
+    ]
+
+
+def _breaks(looks: pl.DataFrame, signals: pl.DataFrame) -> pl.DataFrame:
+    period, is_below = pl.col("period_id"), ~pl.col("signals")
+    later = looks.join(signals, on=_PAIR).filter(period >= pl.col("first_period_id"))
+    last_below = period.filter(is_below).max().fill_null(period.min() - 1)
+    return later.group_by(_PAIR).agg(
+        periods_below=is_below.sum(), since_period_id=period.filter(period > last_below).min()
+    )
+
+
+def _reviews(reviews: pl.DataFrame, looks: pl.DataFrame) -> pl.DataFrame:
+    """Growth at any period since the decision counts, so what has returned stays until it is decided again."""
+    last = last_reviews(reviews)
+    closed = last.filter(pl.col("status").is_in(names.CLOSING))
+    grown = (
+        looks.filter("signals")
+        .join(closed, on=_PAIR, suffix="_then")
+        .filter(
+            pl.col("period_id") >= pl.col("period_id_then"),
+            pl.col("finding").ne_missing(names.SIGNAL)
+            | (pl.col("score") >= pl.col("score_then") + SCORE_GROWTH)
+            | (pl.col("rate_ratio_lower") >= RATIO_GROWTH * pl.col("rate_ratio_lower_then").clip(1)),
+        )
+        .select(*_PAIR, has_grown=True)
+        .unique()
+    )
+    return last.select(*_PAIR, decided="status").join(grown, on=_PAIR, how="left")

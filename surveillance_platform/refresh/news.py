@@ -1,0 +1,165 @@
+"""What people have not yet been told, as messages. Each piece of news has a key, so that it is told once."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from hashlib import sha256
+
+import polars as pl
+
+from surveillance_platform.alerts.addresses import Message
+from surveillance_platform.analysis.decisions.findings import last_reviews
+from surveillance_platform.analysis.decisions.signals import latest_fitted_period, withdrawn_signals
+from surveillance_platform.refresh.health import Health
+from surveillance_platform.report import signal_text
+from surveillance_platform.report.pair_text import counted, listed
+from surveillance_platform.report.results import PAIR, Results, one_line
+from surveillance_platform.tables.findings import RETURNED, SIGNAL
+
+TABLES = (
+    *("exposure_names", "outcome_names", "periods", "fits"),
+    *("signals", "signal_history", "pair_findings", "signal_reviews"),
+)
+MOST_DESCRIBED = 50
+_SIGNAL, _RETURNED, _FAILURE, _OVERDUE = "signal", "returned", "failure", "overdue"
+
+Told = dict[str, list[str]]
+"""By key: the name of what was told, and then the lines on it."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A study at this moment. `results` is None if it has none that can be read."""
+
+    name: str
+    results: Results | None
+    health: Health
+    due: datetime | None
+
+    @property
+    def data_to(self) -> str | None:
+        period = latest_fitted_period(self.results["periods"]) if self.results else None
+        return self.results.when(period) if self.results and period is not None else None
+
+    @property
+    def is_overdue(self) -> bool:
+        return self.due is not None and self.due < datetime.now(UTC)
+
+    @property
+    def troubles(self) -> Told:
+        found = {}
+        if cause := self.health.cause:
+            kept = f"The last good results stand, with data to {self.data_to}." if self.data_to else ""
+            found[_key(_FAILURE, sha256(cause.encode()).hexdigest()[:12])] = [
+                "The study is failing",
+                f"No run has succeeded since one failed on {self.health.since:%Y-%m-%d}. {kept}".strip(),
+                cause,
+            ]
+        if self.is_overdue:
+            found[_key(_OVERDUE, self.data_to)] = [
+                "Data is overdue",
+                f"A new period was due by {self.due:%Y-%m-%d}. The data still ends at {self.data_to}.",
+            ]
+        return found
+
+
+def already_known(results: Results | None, before: datetime) -> Told:
+    """What a study had found before anybody was listening, which is no news."""
+    if results is None:
+        return {}
+    since = results["signal_history"].filter(pl.col("recorded_at") >= before.replace(tzinfo=None))
+    recent = {_key(_SIGNAL, *pair) for pair in since[PAIR].rows()}
+    return {key: lines for key, lines in _findings(results).items() if key not in recent}
+
+
+def news(standing: Standing, told: Told) -> tuple[list[Message], Told]:
+    """The messages to send, and what people will then have been told."""
+    name, results, troubles = one_line(standing.name), standing.results, standing.troubles
+    # Without results nothing is known of the signals, and a period is overdue only once.
+    kept = (_OVERDUE,) if results else (_OVERDUE, _SIGNAL, _RETURNED)
+    now = (_findings(results) if results else {}) | troubles
+    fresh = {key: lines for key, lines in now.items() if key not in told}
+    gone = {key: lines for key, lines in told.items() if key not in now and _kind(key) not in kept}
+    withdrawals = _withdrawals(results, _of_kind(gone, _SIGNAL)) if results else []
+    lists = [
+        ("{} new signal{}", [*_of_kind(fresh, _SIGNAL).values()], "warning"),
+        ("{} signal{} back for review", [*_of_kind(fresh, _RETURNED).values()], "warning"),
+        ("{} signal{} withdrawn", withdrawals, "info"),
+    ]
+    messages = [_of_pairs(name, heading, pairs, tone) for heading, pairs, tone in lists if pairs]
+    for key, (heading, *lines) in troubles.items():
+        if key in fresh:
+            tone = "failure" if _kind(key) == _FAILURE else "warning"
+            messages.append(Message(f"{name}: {heading.lower()}", "\n\n".join(lines), tone))
+    return messages, {key: lines for key, lines in (told | fresh).items() if key not in gone}
+
+
+def _findings(results: Results) -> Told:
+    """By `signals`, as what an earlier release published has no findings."""
+    rows = results.findings.filter(pl.col("first_period_id").is_not_null()).to_dicts()
+    decided = {
+        (e, o): rest
+        for e, o, *rest in last_reviews(results["signal_reviews"])[*PAIR, "status", "recorded_at"].rows()
+    }
+    found: Told = {}
+    for row in rows:
+        pair, lines = (row["exposure_id"], row["outcome_id"]), signal_text.evidence_lines(row, results)
+        faded = [] if row["finding"] == SIGNAL else ["Its evidence no longer stands at its latest period."]
+        found[_key(_SIGNAL, *pair)] = [signal_text.pair_name(row), *lines, *faded]
+        if row["review"] == RETURNED:
+            status, time = decided[pair]
+            why = f"Its evidence has grown since it was marked {status} on {time:%Y-%m-%d}."
+            found[_key(_RETURNED, *pair, time.isoformat())] = [signal_text.pair_name(row), why, *lines]
+    for row in results.named(results["signals"]).to_dicts():
+        found.setdefault(_key(_SIGNAL, row["exposure_id"], row["outcome_id"]), [signal_text.pair_name(row)])
+    return found
+
+
+def _withdrawals(results: Results, gone: Told) -> list[list[str]]:
+    causes = {
+        (e, o): cause for e, o, cause in withdrawn_signals(results["signal_history"])[*PAIR, "cause"].rows()
+    }
+    said = []
+    for key, (name, *then) in gone.items():
+        _, exposure, outcome = json.loads(key)
+        rows = results.findings.filter(exposure_id=exposure, outcome_id=outcome).to_dicts()
+        now = signal_text.evidence_lines(rows[0], results)[:2] if rows else ["it is no longer monitored."]
+        cause = causes.get((exposure, outcome)) or "the input or the settings changed"
+        said.append(
+            [
+                name,
+                f"Cause: {cause}.",
+                *([" ".join(["Then:", *then[:2]])] if then else []),
+                " ".join(["Now:", *now]),
+            ]
+        )
+    return said
+
+
+def _of_pairs(study: str, heading: str, pairs: list[list[str]], tone: str) -> Message:
+    heading = heading.format(f"{len(pairs):,}", "" if len(pairs) == 1 else "s")
+    paragraphs = ["\n".join(lines) for lines in pairs[:MOST_DESCRIBED]]
+    if rest := pairs[MOST_DESCRIBED:]:
+        paragraphs.append(
+            f"And {counted(len(rest), 'more pair')}: {listed((each[0] for each in rest), 200)}."
+        )
+    if tone != "info":
+        paragraphs.append(
+            "A signal is a reason to investigate, and not proof of harm. The study's report.html has a brief "
+            "on each, and `surveil review` records a decision."
+        )
+    title = f"{study}: {heading}" + (f": {pairs[0][0]}" if len(pairs) == 1 else "")
+    return Message(title[:200], "\n\n".join(paragraphs), tone)
+
+
+def _key(*parts: str | None) -> str:
+    return json.dumps(parts, ensure_ascii=False)
+
+
+def _kind(key: str) -> str:
+    return json.loads(key)[0]
+
+
+def _of_kind(told: Mapping[str, list[str]], kind: str) -> Told:
+    return {key: lines for key, lines in told.items() if _kind(key) == kind}

@@ -1,0 +1,136 @@
+"""Recording a decision on a signal, and publishing it with no need of the inbox."""
+
+import getpass
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from surveillance_platform.analysis.decisions import findings
+from surveillance_platform.analysis.decisions.signals import latest_fitted_period
+from surveillance_platform.analysis.fitting.fingerprints import frame_hash
+from surveillance_platform.errors import UsageError
+from surveillance_platform.refresh.attending import attended
+from surveillance_platform.refresh.locks import turn
+from surveillance_platform.refresh.publishing import published_results, write_report
+from surveillance_platform.refresh.steps import Computed, Frames, Task, fingerprint, versions
+from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.report.signal_text import Finding, pair_name
+from surveillance_platform.study import Settings, Study
+from surveillance_platform.study.parsing import nearest
+from surveillance_platform.tables import TABLES
+from surveillance_platform.tables.findings import ATTENTION, PAIR_FINDINGS, SIGNAL_REVIEWS, STATUSES
+from surveillance_platform.warehouse import Catalog, Entry, Warehouse
+from surveillance_platform.warehouse.decisions import add_decision, read_decisions
+
+EVIDENCE = tuple(TABLES[name] for name in findings.READS if name != SIGNAL_REVIEWS.name)
+LONGEST_NOTE, LONGEST_NAME = 10_000, 200
+
+
+def review_task(catalog: Catalog, settings: Settings, decisions: pl.DataFrame) -> Task:
+    """It makes `pair_findings` and `signal_reviews`, in a run and after a decision alike."""
+    inputs = versions(catalog, *EVIDENCE), settings.signal, settings.records.design, frame_hash(decisions)
+    return Task("findings", fingerprint(*inputs), _judge, (settings, decisions))
+
+
+def _judge(frames: Frames, settings: Settings, decisions: pl.DataFrame) -> Computed:
+    tables = {**frames, SIGNAL_REVIEWS.name: decisions}
+    found = findings.pair_findings(tables, findings.evidence_by_look(tables, settings), settings)
+    return Computed({PAIR_FINDINGS.name: found, SIGNAL_REVIEWS.name: decisions})
+
+
+def reviewed_results(folder: Path) -> Results:
+    """The published evidence, with every decision so far, published or not."""
+    names = (*findings.READS, "exposure_names", "outcome_names", "periods", "signal_history")
+    results = published_results(folder, names)
+    decisions = read_decisions(Study(folder, results.settings), results["signal_reviews"])
+    return replace(results, tables={**results.tables, "signal_reviews": decisions})
+
+
+def find_pair(results: Results, exposure: str, outcome: str) -> Finding:
+    """By ids or names. A withdrawn signal that is no longer monitored has a row with no evidence."""
+    gone = results["signal_history"].select(PAIR).unique().join(results.findings, on=PAIR, how="anti")
+    gone = gone.with_columns(period_id=pl.lit(latest_fitted_period(results["periods"])))
+    rows = pl.concat([results.findings, results.named(PAIR_FINDINGS.complete(gone))])
+    found = rows.filter(
+        exposure_id=_identify(results, rows, "exposure", exposure),
+        outcome_id=_identify(results, rows, "outcome", outcome),
+    )
+    if found.is_empty():
+        raise UsageError(f"the study does not monitor {outcome!r} with {exposure!r}")
+    return found.row(0, named=True)
+
+
+def record_decision(
+    folder: Path, exposure: str, outcome: str, status: str, note: str, reviewer: str | None
+) -> tuple[Finding, Results]:
+    """Add it to the study's file. Returns the pair's evidence, as it was recorded."""
+    if status not in STATUSES:
+        raise UsageError(
+            f"the status must be one of {', '.join(STATUSES)}; did you mean {nearest(status, STATUSES)}?"
+        )
+    note, reviewer = _text("note", note, LONGEST_NOTE), _text("reviewer", reviewer or _login(), LONGEST_NAME)
+    results = reviewed_results(folder)
+    row = find_pair(results, exposure, outcome)
+    raised = results["signal_history"].filter(exposure_id=row["exposure_id"], outcome_id=row["outcome_id"])
+    if raised.is_empty() and row["finding"] != ATTENTION and row["review"] is None:
+        raise UsageError(
+            f"{pair_name(row)} has never signalled; `surveil review DIR` lists the pairs that have"
+        )
+    decision = {**row, "status": status, "note": note, "reviewer": reviewer}
+    add_decision(Study(folder, results.settings), results["signal_reviews"], decision)
+    return row, results
+
+
+def publish_decisions(folder: Path, say: Callable[[str], None]) -> bool:
+    """False if it must be left to a run, because the warehouse holds more than has been published."""
+    with turn(folder, say), attended(folder, lambda line: say(f"Warning: {line}")):
+        study = Study(folder, published_results(folder, ()).settings)
+        with closing(Warehouse(study, stays_open=True)) as warehouse:
+            catalog = warehouse.catalog()
+            if not warehouse.is_published() or (PAIR_FINDINGS.name, None) not in catalog:
+                return False
+            decisions = read_decisions(study, warehouse.read([SIGNAL_REVIEWS])[SIGNAL_REVIEWS.name])
+            task = review_task(catalog, study.settings, decisions)
+            if catalog[PAIR_FINDINGS.name, None] == (stored := {task.name: task.fingerprint}):
+                return True
+            frames = task.function(warehouse.read(EVIDENCE), *task.arguments).frames
+            warehouse.write([Entry(TABLES[name], None, rows, stored) for name, rows in frames.items()])
+            revision = warehouse.revision()
+            warehouse.publish()
+        write_report(study, revision)
+    return True
+
+
+def _identify(results: Results, rows: pl.DataFrame, kind: str, given: str) -> str:
+    labels = dict(rows[f"{kind}_id", kind].rows())
+    if given in labels:
+        return given
+    names = dict(results[f"{kind}_names"][f"{kind}_id", f"{kind}_name"].rows())
+    words = {each: (each, label, names.get(each) or label) for each, label in labels.items()}
+    found = [each for each, own in words.items() if given.strip().casefold() in map(str.casefold, own)]
+    if len(found) > 1:
+        raise UsageError(f"{given!r} names several {kind}s; give one of the ids {', '.join(sorted(found))}")
+    if not found:
+        hint = f"; did you mean {nearest(given, [*labels.values(), *labels])!r}?" if labels else ""
+        raise UsageError(f"the study monitors no {kind} {given!r}{hint}")
+    return found[0]
+
+
+def _text(what: str, text: str, most: int) -> str:
+    if not text.strip():
+        raise UsageError(f"a decision needs a {what}")
+    if len(text) > most:
+        raise UsageError(f"the {what} has {len(text):,} characters, and may have {most:,}")
+    if text.encode(errors="replace").decode() != text:
+        raise UsageError(f"the {what} is not UTF-8 text")
+    return text
+
+
+def _login() -> str:
+    try:
+        return getpass.getuser()
+    except (OSError, KeyError):
+        return ""

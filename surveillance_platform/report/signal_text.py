@@ -1,0 +1,113 @@
+"""A row of `Results.findings` in plain words, the same in a page, a message and a terminal."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from surveillance_platform.report.pair_text import chance_text, counted, listed, probability_text, ratio_text
+from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.tables.findings import AWAITING, RETURNED
+
+Finding = Mapping[str, Any]
+
+_REVIEWS = {AWAITING: "Awaits review", RETURNED: "Back for review"}
+
+
+def pair_name(row: Finding) -> str:
+    return f"{row['outcome']} with {row['exposure']}"
+
+
+def ratio(value: float) -> str:
+    return ratio_text(math.log(max(value, 1e-300)))
+
+
+def amount(value: float) -> str:
+    """A number of cases, to no more digits than it deserves."""
+    return (f"{value:,.0f}" if abs(value) >= 10 else f"{value:.2g}").replace("-", "\N{MINUS SIGN}")
+
+
+def estimate(row: Finding, name: str = "rate_ratio") -> str | None:
+    """`5.81 (3.10 to 9.87)`."""
+    if row[name] is None:
+        return None
+    write = ratio if name == "rate_ratio" else amount
+    return "{} ({} to {})".format(*(write(row[name + end]) for end in ("", "_lower", "_upper")))
+
+
+def events(row: Finding) -> str | None:
+    """`42 events, against 7.0 expected`."""
+    if row["observed"] is None:
+        return None
+    least, expected = "at least " if row.get("observed_max") else "", row["expected"]
+    seen = f"{least}{row['observed']:,.10g} event{'' if row['observed'] == 1 else 's'}"
+    if expected is None:
+        return seen
+    return f"{seen}, against {expected:{',.1f' if expected >= 1 else '.2g'}} expected"
+
+
+def chance(row: Finding, results: Results) -> str | None:
+    """The number that the study's rule judges."""
+    if results.settings.calibrated:
+        text = None if row["p_value"] is None else chance_text(row["p_value"])
+        return text and f"p {'' if text[0] == '<' else '= '}{text}"
+    if row["probability"] is None:
+        return None
+    bound = results.settings.signal.min_rate_ratio
+    return f"probability of a rate ratio over {bound:g} {probability_text(row['probability'])}"
+
+
+def history(row: Finding, results: Results) -> str:
+    """When it first signalled, and whether it has ever since."""
+    first, below = f"First signalled at {results.when(row['first_period_id'])}", row["periods_below"]
+    if not below:
+        return (
+            f"{first}{'' if row['first_period_id'] == row['period_id'] else ', and at every period since'}."
+        )
+    lapse = f"{first}; below the threshold at {counted(below, 'later period')}"
+    if row["since_period_id"] is None:
+        return f"{lapse}, including the latest."
+    return f"{lapse}; above it again from {results.when(row['since_period_id'])}."
+
+
+def review_text(review: str | None) -> str | None:
+    return review and _REVIEWS.get(review, review.replace("_", " ").capitalize())
+
+
+def evidence_lines(row: Finding, results: Results) -> list[str]:
+    corrected, seen, tested = estimate(row), events(row), chance(row, results)
+    excess, rate = (estimate(row, name) for name in ("excess_cases", "excess_per_100k_doses"))
+    strength = row["strength"] and f"{row['strength']} evidence"
+    lines = [
+        corrected and f"Rate ratio {corrected}, corrected for bias, with its 95% interval.",
+        f"Data to {results.when(row['period_id'])}: {'; '.join(filter(None, [seen, tested, strength]))}.",
+        excess and f"Excess cases: {excess}{f', or {rate} per 100,000 doses' if rate else ''}.",
+        row["first_period_id"] is not None and history(row, results),
+    ]
+    return [line.replace(": .", ".") for line in lines if line]
+
+
+def summary(row: Finding, results: Results) -> str:
+    """A signal in one line."""
+    corrected = estimate(row)
+    return f"rate ratio {corrected}. {history(row, results)}" if corrected else history(row, results)
+
+
+def truth_lines(results: Results) -> list[str]:
+    """For a simulated study: which signals are true, which are not, and which true risks have none."""
+    if results["true_effects"].is_empty():
+        return []
+    rows = results.findings.join(results["true_effects"], on=PAIR, maintain_order="left")
+    is_real = pl.col("theta") > math.log(results.settings.signal.min_rate_ratio) + 1e-9
+    has_signalled = pl.col("first_period_id").is_not_null()
+    kinds = {
+        "True signals": is_real & has_signalled,
+        "False alarms": ~is_real & has_signalled,
+        "True risks with no signal": is_real & ~has_signalled,
+    }
+    lines = ["This data is simulated, so the true rate ratios are known."]
+    for heading, is_one in kinds.items():
+        pairs = [f"{pair_name(row)} ({ratio_text(row['theta'])})" for row in rows.filter(is_one).to_dicts()]
+        lines.append(f"  {heading}: {listed(pairs) or 'none'}.")
+    return lines

@@ -1,0 +1,92 @@
+"""Tables for those who must act: what is found for each pair, and what people have decided."""
+
+import polars as pl
+
+from surveillance_platform.tables.declaration import (
+    BOOLEAN,
+    EXPOSURE,
+    INTEGER,
+    NUMBER,
+    OUTCOME,
+    TEXT,
+    Column,
+    Table,
+)
+
+SIGNAL, FADED, ATTENTION, BORDERLINE = "signal", "faded", "needs_attention", "borderline"
+NO_SIGNAL, NOT_JUDGED = "no_signal", "not_judged"
+FINDINGS = (SIGNAL, FADED, ATTENTION, BORDERLINE, NOT_JUDGED, NO_SIGNAL)
+"""In the order in which they are shown."""
+
+STATUSES = {
+    "validated": "The evidence is enough to look into it further.",
+    "not_validated": "It is not, for now.",
+    "under_assessment": "It is being assessed.",
+    "refuted": "The assessment found no causal link.",
+    "potential_risk": "A link is suspected, and not confirmed.",
+    "identified_risk": "There is adequate evidence of a link.",
+    "closed": "No further action is planned.",
+}
+"""After the steps of signal management in the EMA's GVP Module IX."""
+CLOSING = ("not_validated", "refuted", "closed")
+AWAITING, RETURNED = "awaiting", "returned"
+
+
+def _with_interval(name: str, meaning: str) -> tuple[Column, ...]:
+    return (
+        Column(name, NUMBER, meaning),
+        Column(f"{name}_lower", NUMBER, "The lower end of its 95% interval."),
+        Column(f"{name}_upper", NUMBER, "The upper end."),
+    )
+
+
+EVIDENCE = (
+    Column("period_id", INTEGER, "The pair's latest period with data."),
+    Column("finding", TEXT, f"One of {', '.join(f'`{each}`' for each in FINDINGS)}."),
+    Column("observed", NUMBER, "Events among the exposed; with masked counts, the least they can be."),
+    Column("expected", NUMBER, "Events expected at a rate ratio of 1."),
+    *_with_interval("rate_ratio", "Corrected for bias, by the pairwise model."),
+    Column("p_value", NUMBER, "As in `sequential_tests`."),
+    Column("score", NUMBER, "As in `sequential_tests`."),
+    Column("probability", NUMBER, "The highest Pr(rate ratio > `min_rate_ratio`) that counts."),
+)
+
+PAIR_FINDINGS = Table(
+    "pair_findings",
+    "What is found for each pair of interest at its latest period, and where its review stands.",
+    key=(EXPOSURE, OUTCOME),
+    values=(
+        *EVIDENCE,
+        Column("status", TEXT, "That of the pairwise model."),
+        Column("strength", TEXT, f"Of a signal that stands: `strong`, `moderate` or `{BORDERLINE}`."),
+        Column("first_period_id", INTEGER, "The first period at which it signalled."),
+        Column("since_period_id", INTEGER, "From when a signal has stood with no break."),
+        Column("periods_below", INTEGER, "At how many periods since the first its evidence did not stand."),
+        Column("ruled_out", NUMBER, "Rate ratios above this are ruled out; null if none is."),
+        *_with_interval("excess_cases", "Observed events times 1 - 1 / `rate_ratio`; null if masked."),
+        *_with_interval("excess_per_100k_doses", "The same for each 100,000 doses; null if not known."),
+        Column(
+            "review",
+            TEXT,
+            f"`{AWAITING}`; `{RETURNED}` if its evidence has grown since it was closed; or the last status.",
+        ),
+        Column("awaits_review", BOOLEAN, f"Whether that is `{AWAITING}` or `{RETURNED}`."),
+    ),
+    partitioned=False,
+)
+
+SIGNAL_REVIEWS = Table(
+    "signal_reviews",
+    "Each decision on a signal, with the evidence of that time, as `reviews.jsonl` holds them. Append-only.",
+    key=(Column("review_id", INTEGER, "The decision's place in the record, from 1."),),
+    values=(
+        EXPOSURE,
+        OUTCOME,
+        Column("status", TEXT, f"One of {', '.join(f'`{each}`' for each in STATUSES)}."),
+        Column("note", TEXT, "Why."),
+        Column("reviewer", TEXT, "Who, in their own words or by their login name. Nothing verifies it."),
+        Column("recorded_at", pl.Datetime("us"), "When, in UTC."),
+        *EVIDENCE,
+    ),
+    partitioned=False,
+)
