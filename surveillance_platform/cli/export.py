@@ -127,13 +127,14 @@ def _write_workbook(results: "Results", path: Path) -> None:
 
 
 def _figures(results: "Results", bias_looks: Sequence[int]) -> dict[str, "Figure"]:
+    from surveillance_platform.report.findings import brief_section
     from surveillance_platform.report.sections import figure_sections
 
     if absent := sorted(set(bias_looks) - set(results.periods)):
         raise UsageError(
             f"--bias-look {absent[0]}: the study's periods are {', '.join(map(str, results.periods))}"
         )
-    sections = figure_sections(results, bias_looks or None)
+    sections = [brief_section(results), *figure_sections(results, bias_looks or None)]
     return {figure.name: figure for section in sections for figure in section.figures}
 
 

@@ -20,8 +20,8 @@ from surveillance_platform.cli import printable
 from surveillance_platform.quoting import quoted
 from surveillance_platform.refresh.attending import overdue_warning
 from surveillance_platform.refresh.store import Store
+from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions
-from surveillance_platform.report.findings import verdict
 from surveillance_platform.report.pair_text import chance_text, ratio_text
 from surveillance_platform.report.period_text import name_periods, period_warnings
 from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results

@@ -95,5 +95,5 @@ def _on_outcomes(data: StudyData, monitored: pl.DataFrame, settings: Settings) -
     for exposure, outcome, end in beyond.select(*_PAIR, "end").iter_rows():
         yield (
             f"the profile of outcome {outcome} with exposure {exposure} still rises where its grid ends: its "
-            f"uncorrected rate ratio is over {exp(end):.3g}"
+            f"own rate ratio is over {exp(end):.3g}"
         )

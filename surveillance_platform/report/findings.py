@@ -1,151 +1,196 @@
-"""What a reviewer reads first: which pairs signal, since when and how strongly, and which need attention."""
+"""The committee's part of the report: the signals and their briefs, and what is known of every other pair."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
 
 import polars as pl
 
-from surveillance_platform.analysis.decisions.signals import new_signals, withdrawn_signals
-from surveillance_platform.report.pair_text import LOOK, counted, describe_pairs
+from surveillance_platform.analysis.decisions.signals import withdrawn_signals
+from surveillance_platform.report import signal_text as text
+from surveillance_platform.report.answers import newly_raised
+from surveillance_platform.report.briefs import MOST_BRIEFS, briefed, briefs
+from surveillance_platform.report.pair_text import counted, ratio_text
 from surveillance_platform.report.parts import Section, TextTable
 from surveillance_platform.report.results import FAULTS, PAIR, Results
 from surveillance_platform.report.sequential import describe_rule
-from surveillance_platform.tables.signals import CALIBRATED
+from surveillance_platform.report.signal_text import Finding
+from surveillance_platform.tables.findings import BORDERLINE, NO_SIGNAL, NOT_JUDGED, SIGNAL
 
-_NAMES = (pl.col("exposure").alias("Exposure"), pl.col("outcome").alias("Outcome"))
-_BY_MODEL = pl.format(" ({})", pl.col("model").replace("both", "both models"))
-_FIRST = pl.format(
-    "period {}{}", "first_period_id", pl.when(model=CALIBRATED).then(pl.lit("")).otherwise(_BY_MODEL)
-)
-_RATIOS = "Rate ratios (RR) with 95% intervals, at each pair's latest period. Both models correct for bias."
-_NOTES = (
-    "New: first recorded since the study's latest period landed. Where the models disagree, give weight to "
-    "the pairwise one, since the factor model can shrink a lone signal."
-)
-_ON_TESTS = " The test raises the signal; the models shrink rate ratios towards 1, so an interval may hold 1."
+_RATIOS = "Rate ratios are corrected for bias, with 95% intervals: 2 is a doubled risk, and 1 no effect."
+_Cells = Mapping[str, Callable[[Finding], str | None]]
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """The report's first sentence. `tone` is `signal`, `attention` or `quiet`."""
-
-    text: str
-    tone: str
-
-
-def verdict(results: Results) -> Verdict:
-    """Never reassuring about pairs that could not have signalled."""
-    active = results["signals"].filter("active")
-    attention = len(results["needs_attention"].filter("active"))
-    pairs = results.latest_by_pair
-    # The calibrated test does not depend on the samplers.
-    judged = ["ok", "not_converged"] if results.settings.calibrated else ["ok"]
-    able = pairs.filter(pl.col("status").is_in(judged)).n_unique(PAIR)
-    unable = pairs.n_unique(PAIR) - able
-    if len(active):
-        text = (
-            f"{counted(len(active), 'active signal')}, {len(_new(results).filter('active')) or 'none'} new."
-        )
-    elif able:
-        text = f"No active signal among {counted(able, 'pair')}."
-    elif unable:
-        text = "No pair can signal yet."
-    else:
-        return Verdict("No results yet: no outcome of interest has been fitted.", "attention")
-    if attention:
-        text += f" {counted(attention, 'pair')} {'needs' if attention == 1 else 'need'} attention."
-    if ended := len(results["signals"]) - len(active):
-        text += f" {counted(ended, 'earlier signal')}, no longer active."
-    if withdrawn := len(withdrawn_signals(results["signal_history"])):
-        text += f" {counted(withdrawn, 'signal')} withdrawn."
-    if unable and able:
-        text += f" {counted(unable, 'pair')} could not be judged."
-    return Verdict(
-        text,
-        "signal" if len(active) else "attention" if attention or unable or len(_new(results)) else "quiet",
+def signal_section(results: Results) -> Section:
+    rows = (
+        results.findings.filter(pl.col("first_period_id").is_not_null())
+        .join(newly_raised(results).select(*PAIR, is_new=True), on=PAIR, how="left", maintain_order="left")
+        .join(briefed(results).select(*PAIR, "anchor"), on=PAIR, how="left", maintain_order="left")
     )
-
-
-def findings(results: Results) -> Section:
-    rule = (
-        f"{describe_rule(results)} A signal is a reason to investigate, and not proof of harm: the more "
-        "pairs and periods, the more false alarms."
-    )
-    notes = _NOTES + _ON_TESTS if results.settings.calibrated else _NOTES
-    signals = _signals(results)
+    cells: _Cells = {
+        "Note": lambda row: "New" if row["is_new"] else None,
+        **_evidence(results),
+        "Excess cases": _excess,
+        "First signal": lambda row: _first(row, results),
+        "Review": lambda row: text.review_text(row["review"]),
+    }
+    capped = f" The first {MOST_BRIEFS} signals have a brief." if len(rows) > MOST_BRIEFS else ""
     attention = _attention(results)
     return Section(
         "Signals",
-        [rule],
-        [
-            TextTable(
+        items=[
+            _table(
+                results,
                 "Active signals",
-                signals[True],
-                f"{_RATIOS} {notes}",
+                rows.filter(finding=SIGNAL),
+                cells,
+                f"{_RATIOS} New: first recorded since the study's latest period landed.{capped}",
             ),
-            TextTable(
+            _table(
+                results,
                 "Pairs that need attention",
-                attention[True],
+                attention.filter("active"),
+                _attention_cells(results),
                 "Above the threshold, but barred from signalling for the reason in the note.",
             ),
-            TextTable(
+            _table(
+                results,
                 "Earlier signals",
-                signals[False],
-                "These signalled at an earlier period. The evidence no longer stands at their latest, "
-                "which is shown.",
+                rows.filter(pl.col("finding") != SIGNAL),
+                {**cells, "Ruled out": _ruled_out},
+                "These signalled at an earlier period. The evidence no longer stands at their latest.",
             ),
-            TextTable(
-                "Withdrawn signals",
-                _withdrawn(results),
-                "Raised once, then undone by changed input or settings.",
-            ),
-            TextTable("Pairs that needed attention at an earlier period", attention[False], folded=True),
+            TextTable("Withdrawn signals", _withdrawn(results), "Raised once, then undone.", is_plain=True),
         ],
     )
 
 
-def latest_table(results: Results) -> TextTable:
-    """Every pair of interest, at its own latest period."""
-    looks = results.latest_by_pair.select(LOOK).unique()
-    rows, described = describe_pairs(results, looks)
-    shown = rows.sort("exposure_order", "outcome_order").select(*_NAMES, *described)
-    return TextTable("Every pair at its latest period", shown, _RATIOS, folded=True)
+def brief_section(results: Results) -> Section:
+    return Section("Briefs", items=briefs(results))
 
 
-def _new(results: Results) -> pl.DataFrame:
-    return new_signals(results["signals"], results["signal_history"], max(results.periods, default=None))
-
-
-def _signals(results: Results) -> dict[bool, pl.DataFrame]:
-    new = _new(results).select(*PAIR, is_new=True)
-    signals = results["signals"].join(new, on=PAIR, how="left").rename({"latest_period_id": "period_id"})
-    rows, described = describe_pairs(results, signals)
-    notes = [
-        pl.when("is_new").then(pl.lit("New")),
-        pl.when("models_disagree").then(pl.lit("Models disagree")),
-    ]
-    rows = rows.sort(
-        pl.col("is_new").is_null(),
-        -pl.max_horizontal("factor_probability", "pairwise_probability"),
-        "exposure_order",
-        "outcome_order",
+def other_pairs(results: Results) -> Section:
+    rows, cells = results.findings, {**_evidence(results), "Ruled out": _ruled_out}
+    rows = rows.sort("exposure_order", "outcome_order")
+    earlier = _attention(results).filter(~pl.col("active"))
+    return Section(
+        "Other pairs",
+        [describe_rule(results)],
+        [
+            _table(
+                results,
+                "Borderline pairs",
+                rows.filter(finding=BORDERLINE),
+                cells,
+                "No signal, but the evidence is near the threshold, or the interval lies above it.",
+            ),
+            _table(
+                results,
+                "Pairs that could not be judged",
+                rows.filter(finding=NOT_JUDGED),
+                {"Note": lambda row: FAULTS.get(row["status"]), "Events": cells["Events"]},
+                "These could not have signalled, so nothing is ruled out.",
+            ),
+            _table(
+                results,
+                "Pairs with no signal",
+                rows.filter(finding=NO_SIGNAL),
+                {heading: cell for heading, cell in cells.items() if heading != "Evidence"},
+                f"{_RATIOS} Ruled out: with 97.5% confidence, allowing for bias. A smaller risk may still exist.",
+            ),
+            _table(
+                results,
+                "Pairs that needed attention at an earlier period",
+                earlier,
+                _attention_cells(results),
+                folded=True,
+            ),
+        ],
     )
-    note = pl.concat_str(notes, separator=". ", ignore_nulls=True).alias("Note")
-    return _by_activity(rows, [*_NAMES, note, _FIRST.alias("First signal"), *described])
 
 
-def _attention(results: Results) -> dict[bool, pl.DataFrame]:
-    pairs = results["needs_attention"].rename({"latest_period_id": "period_id"})
-    rows, described = describe_pairs(results, pairs)
-    note = pl.col("status").replace(FAULTS).alias("Note")
-    since = pl.format("period {}", "first_period_id").alias("First above")
-    return _by_activity(rows.sort("exposure_order", "outcome_order"), [*_NAMES, note, since, *described])
+def _table(
+    results: Results, title: str, rows: pl.DataFrame, cells: _Cells, caption: str = "", folded: bool = False
+) -> TextTable:
+    truth = {
+        (exposure, outcome): theta
+        for exposure, outcome, theta in results["true_effects"][*PAIR, "theta"].rows()
+    }
+
+    def true_ratio(row: Finding) -> str | None:
+        theta = truth.get((row["exposure_id"], row["outcome_id"]))
+        return None if theta is None else ratio_text(theta)
+
+    last = max(results.periods, default=None)
+    cells = {
+        "Exposure": lambda row: row["exposure"],
+        "Outcome": lambda row: row["outcome"],
+        **cells,
+        "Data to": lambda row: results.when(row["period_id"]) if row["period_id"] != last else None,
+        "True RR": true_ratio,
+    }
+    texts = [[cell(row) for cell in cells.values()] for row in rows.iter_rows(named=True)]
+    frame = pl.DataFrame(texts, dict.fromkeys(cells, pl.String), orient="row")
+    anchors = rows["anchor"].to_list() if "anchor" in rows else []
+    return TextTable(title, frame, caption, folded, is_plain=True, anchors=anchors)
 
 
-def _by_activity(rows: pl.DataFrame, columns: list[pl.Expr]) -> dict[bool, pl.DataFrame]:
-    return {active: rows.filter(active=active).select(columns) for active in (True, False)}
+def _evidence(results: Results) -> _Cells:
+    def strength(row: Finding) -> str | None:
+        chance = text.chance(row, results, is_short=True)
+        return "\n".join(filter(None, [(row["strength"] or "").capitalize(), chance]))
+
+    return {
+        "Rate ratio": lambda row: (text.estimate(row) or "not corrected").replace(" (", "\n("),
+        "Evidence": strength,
+        "Events": _events,
+    }
+
+
+def _events(row: Finding) -> str | None:
+    seen, _, expected = (text.events(row) or "").partition(", against ")
+    return f"{seen.rpartition(' ')[0]}\n{expected}".strip()
+
+
+def _excess(row: Finding) -> str | None:
+    cases, rate = text.estimate(row, "excess_cases"), row["excess_per_100k_doses"]
+    return cases if rate is None else f"{cases}\n{text.amount(rate)} per 100,000 doses"
+
+
+def _first(row: Finding, results: Results) -> str:
+    below = row["periods_below"]
+    lapse = f"\nbelow the threshold at {counted(below, 'later period')}" if below else ""
+    return results.when(row["first_period_id"]) + lapse
+
+
+def _ruled_out(row: Finding) -> str:
+    """Rounded up, so that it never claims more than the data do."""
+    if (limit := row["ruled_out"]) is None or row["status"] != "ok":
+        return "Nothing yet"
+    step = 0.1 if limit < 10 else 10 ** math.floor(math.log10(limit) - 1)
+    return "Any rise" if limit <= 1 else f"A rate ratio over {math.ceil(limit / step) * step:,.10g}"
+
+
+def _attention(results: Results) -> pl.DataFrame:
+    barred = results["needs_attention"].select(
+        *PAIR, "active", barred_by="status", first_above="first_period_id"
+    )
+    return results.findings.join(barred, on=PAIR, maintain_order="left")
+
+
+def _attention_cells(results: Results) -> _Cells:
+    return {
+        "Note": lambda row: FAULTS.get(row["barred_by"], row["barred_by"]),
+        **_evidence(results),
+        "First above": lambda row: results.when(row["first_above"]),
+    }
 
 
 def _withdrawn(results: Results) -> pl.DataFrame:
     events = results.named(withdrawn_signals(results["signal_history"])).sort("event_id", descending=True)
-    when = pl.col("recorded_at").dt.strftime("%Y-%m-%d %H:%M UTC")
-    return events.select(*_NAMES, _FIRST.alias("First signal"), when.alias("Withdrawn"))
+    return events.select(
+        pl.col("exposure").alias("Exposure"),
+        pl.col("outcome").alias("Outcome"),
+        results.dated("first_period_id").alias("First signal"),
+        pl.col("recorded_at").dt.strftime("%Y-%m-%d %H:%M UTC").alias("Withdrawn"),
+        pl.col("cause").fill_null("Changed input or settings").alias("Cause"),
+    )

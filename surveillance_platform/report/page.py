@@ -11,13 +11,15 @@ from importlib.resources import files
 import jinja2
 import polars as pl
 
+from surveillance_platform.report.answers import answers, verdict, what_is_wrong
 from surveillance_platform.report.cautions import cautions
-from surveillance_platform.report.findings import findings, verdict
+from surveillance_platform.report.findings import brief_section, other_pairs, signal_section
 from surveillance_platform.report.pair_text import counted
-from surveillance_platform.report.parts import Figure
+from surveillance_platform.report.parts import Brief, Figure
 from surveillance_platform.report.record import record
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.sections import figure_sections
+from surveillance_platform.report.signal_text import truth_lines
 from surveillance_platform.report.vega_bundle import vega_bundle
 from surveillance_platform.study import Study
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
@@ -27,20 +29,26 @@ from surveillance_platform.version import VERSION
 def render_report(tables: Mapping[str, pl.DataFrame], study: Study, warnings: Sequence[str] = ()) -> str:
     """The page, from the tables that `REPORT_TABLES` names. `warnings` are shown before its own."""
     results = Results(tables, study.settings)
-    sections = [findings(results), *figure_sections(results), record(results)]
-    figures = [figure for section in sections for figure in section.figures]
+    plain = [signal_section(results), brief_section(results), other_pairs(results)]
+    methods = [*figure_sections(results), record(results)]
+    figures = [figure for section in (*plain, *methods) for figure in section.figures]
     scripts = [vega_bundle(), _asset("report.js")] if figures else [_asset("report.js")]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.tests["figure"] = lambda item: isinstance(item, Figure)
+    environment.tests["brief"] = lambda item: isinstance(item, Brief)
     return environment.from_string(_asset("report.html")).render(
         study=study,
         facts=_facts(results),
         analyses=results.analyses,
         verdict=verdict(results),
         cautions=list(dict.fromkeys([*warnings, *cautions(results)])),
-        sections=sections,
+        what_is_wrong=what_is_wrong(results),
+        answers=answers(results),
+        truth=" ".join(truth_lines(results)),
+        plain=plain,
+        methods=methods,
         payload=_payload(figures),
         style=_asset("report.css"),
         scripts=scripts,
@@ -55,15 +63,13 @@ def _facts(results: Results) -> list[str]:
     if not periods:
         return []
     outcomes, controls = (pairs.filter(role=role)["outcome_id"].n_unique() for role in (OF_INTEREST, CONTROL))
-    labels = dict(results["periods"]["period_id", "label"].drop_nulls().rows())
-    first, last = (labels.get(period, period) for period in (periods[0], periods[-1]))
+    first, last = (results.dates.get(period, period) for period in (periods[0], periods[-1]))
     return [
         f"Period {first}" if len(periods) == 1 else f"Periods {first} to {last}",
         *([counted(len(results.databases), "database")] if results.databases else []),
         counted(pairs["exposure_id"].n_unique(), "exposure"),
         f"{counted(outcomes, 'outcome')} of interest",
         counted(controls, "negative control"),
-        f"{results.settings.model.inference} inference",
     ]
 
 

@@ -5,9 +5,12 @@ from collections.abc import Iterable
 
 import polars as pl
 
+from surveillance_platform.report.parts import TextTable
 from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
 
 LOOK = ["period_id", *PAIR]
+OWN_DATA = "Own data alone"
+"""A pair's maximum likelihood estimate. "Uncorrected" is the posterior of beta, as in `latest_effects`."""
 
 
 def counted(count: int, noun: str) -> str:
@@ -22,21 +25,40 @@ def listed(names: Iterable[str], most: int = 5, separator: str = "; ") -> str:
     return separator.join([*names[:most], f"and {more:,} more"] if more > 1 else names)
 
 
-def describe_pairs(results: Results, looks: pl.DataFrame) -> tuple[pl.DataFrame, list[pl.Expr]]:
-    """`looks` with its names and its cells, and the columns of those cells that the study can fill."""
-    cells = {"Events": _events(results, looks), "Uncorrected": _uncorrected(results, looks)}
+def latest_table(results: Results) -> TextTable:
+    """Every pair of interest at its own latest period, with the cells that the study can fill."""
+    looks = results.latest_by_pair.select(LOOK).unique()
+    cells = {"Events": _events(results, looks), OWN_DATA: _own_estimates(results, looks)}
     cells = {heading: frame for heading, frame in cells.items() if len(frame)}
     if results.settings.calibrated:
         cells["Calibrated test"] = _tested(results, looks)
     cells |= {heading: _corrected(results, looks, model) for model, heading in MODELS.items()}
     for heading, frame in cells.items():
         looks = looks.join(frame.rename({"text": heading}), on=LOOK, how="left")
-    columns = [pl.col("period_id").cast(pl.String).alias("At period"), *map(pl.col, cells)]
+    columns = [results.dated(bare=True).alias("At period"), *map(pl.col, cells)]
     if len(truth := results["true_effects"]):
         ratios = pl.Series("True RR", [ratio_text(theta) for theta in truth["theta"]])
         looks = looks.join(truth.select(*PAIR, ratios), on=PAIR, how="left")
         columns.append(pl.col("True RR"))
-    return results.named(looks), columns
+    signals = results["signals"].select(*PAIR, "active", "models_disagree", raised_by="model")
+    notes = [
+        pl.when("active").then(pl.lit("Signal")),
+        pl.when(pl.col("raised_by").is_in([*MODELS])).then(pl.format("First by the {} model", "raised_by")),
+        pl.when("models_disagree").then(pl.lit("Models disagree")),
+    ]
+    rows = results.named(looks.join(signals, on=PAIR, how="left")).sort("exposure_order", "outcome_order")
+    return TextTable(
+        "Every pair at its latest period",
+        rows.select(
+            pl.col("exposure").alias("Exposure"),
+            pl.col("outcome").alias("Outcome"),
+            pl.concat_str(notes, separator=". ", ignore_nulls=True).alias("Note"),
+            *columns,
+        ),
+        "Rate ratios (RR) with 95% intervals. Both models correct for bias. Where they disagree, give weight "
+        "to the pairwise one, since the factor model can shrink a lone signal.",
+        folded=True,
+    )
 
 
 def ratio_text(log_ratio: float) -> str:
@@ -96,7 +118,7 @@ def _own(results: Results, table: str, looks: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _uncorrected(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
+def _own_estimates(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
     rows = _own(results, "pair_estimates", looks)
     texts = []
     for peak, lower, upper, end in rows["log_rr", "log_rr_lower", "log_rr_upper", "beyond_grid"].iter_rows():

@@ -82,12 +82,17 @@ class Figure:
 
 @dataclass(frozen=True)
 class TextTable:
-    """A table of text, headed by its frame's column names. A folded one opens with a click."""
+    """A table of text, headed by its frame's column names. A folded one opens with a click.
+
+    A plain one is the committee's, and turns to cards on a phone. `anchors` say where each outcome links to.
+    """
 
     title: str
     rows: pl.DataFrame
     caption: str = ""
     folded: bool = False
+    is_plain: bool = False
+    anchors: Sequence[str | None] = ()
 
     @property
     def filled_columns(self) -> list[str]:
@@ -96,17 +101,38 @@ class TextTable:
 
 
 @dataclass(frozen=True)
+class Brief:
+    """One signal. `facts` are headings, figures and small print; `figures` are shown at `choice` alone."""
+
+    anchor: str
+    title: str
+    standing: str
+    facts: Sequence[tuple[str, str, str]]
+    paragraphs: Sequence[str]
+    figures: Sequence[Figure]
+    choice: Mapping[str, str]
+    review: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
 class Section:
-    """A heading, a few paragraphs, and then figures and tables. Those with no rows are left out."""
+    """A heading, a few paragraphs, and then figures, tables and briefs. Those with no rows are left out."""
 
     title: str
     paragraphs: Sequence[str] = ()
-    items: Sequence[Figure | TextTable] = ()
+    items: Sequence[Figure | TextTable | Brief] = ()
 
     @property
     def figures(self) -> list[Figure]:
-        return [item for item in self.shown if isinstance(item, Figure)]
+        parts = (
+            part for item in self.shown for part in (item.figures if isinstance(item, Brief) else [item])
+        )
+        return list({part.name: part for part in parts if isinstance(part, Figure)}.values())
 
     @property
-    def shown(self) -> list[Figure | TextTable]:
-        return [item for item in self.items if len(item.data[0] if isinstance(item, Figure) else item.rows)]
+    def shown(self) -> list[Figure | TextTable | Brief]:
+        return [
+            item
+            for item in self.items
+            if isinstance(item, Brief) or len(item.data[0] if isinstance(item, Figure) else item.rows)
+        ]

@@ -1,13 +1,15 @@
-"""The end of the report: what was read, with which settings, and how well each fit went."""
+"""The end of the report: what was decided and read, with which settings, and how well each fit went."""
 
 import json
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.changes import describe_change
 from surveillance_platform.report.parts import Section, TextTable
 from surveillance_platform.report.results import MODELS, Results
 
 _MOST_ROWS = 2_000
+_WHEN = pl.col("recorded_at").dt.strftime("%Y-%m-%d %H:%M UTC")
 # Where and when fits run changes no result.
 _OPERATIONAL = {"name", "description", "schedule", "compute"}
 
@@ -28,6 +30,8 @@ def record(results: Results) -> Section:
     return Section(
         "Record",
         items=[
+            _capped("Decisions", _decisions(results), "signal_reviews"),
+            _capped("Changes of settings and input", _changes(results), "study_changes"),
             _attrition(results),
             _capped("Problems in the input", problems, "input_issues"),
             TextTable(
@@ -37,6 +41,24 @@ def record(results: Results) -> Section:
             _capped("Input files", files, "input_files"),
         ],
     )
+
+
+def _decisions(results: Results) -> pl.DataFrame:
+    return results.named(results["signal_reviews"].reverse()).select(
+        Recorded=_WHEN,
+        Exposure="exposure",
+        Outcome="outcome",
+        Status="status",
+        Reviewer="reviewer",
+        Period=results.dated(bare=True),
+        Why=pl.col("note").str.replace_all(r"\s+", " "),
+    )
+
+
+def _changes(results: Results) -> pl.DataFrame:
+    rows = results["study_changes"].reverse()
+    said = [describe_change(*row) for row in rows["kind", "subject", "old_value", "new_value"].rows()]
+    return rows.select(Recorded=_WHEN, Change=pl.Series(said, dtype=pl.String))
 
 
 def _attrition(results: Results) -> TextTable:
@@ -72,7 +94,8 @@ def _sampling(results: Results) -> pl.DataFrame:
         )
         for label, frame in fits.items()
     ]
-    return pl.concat(worst).sort("Period", descending=True, maintain_order=True)
+    rows = pl.concat(worst).sort("Period", descending=True, maintain_order=True)
+    return rows.with_columns(Period=results.dated("Period", bare=True))
 
 
 def _settings(results: Results) -> pl.DataFrame:

@@ -9,14 +9,14 @@ from surveillance_platform.report.figures.bias_density import bias_density
 from surveillance_platform.report.figures.heatmap import heatmap_figures
 from surveillance_platform.report.figures.precision import endpoint_precision
 from surveillance_platform.report.figures.violins import violin_figures
-from surveillance_platform.report.findings import latest_table
+from surveillance_platform.report.pair_text import latest_table
 from surveillance_platform.report.parts import Section
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.sequential import sequential_table
 
 
 def figure_sections(results: Results, bias_looks: Sequence[int] | None = None) -> list[Section]:
-    """The sections between the findings and the record, less those with nothing to show."""
+    """The sections of the methods part before the record, less those with nothing to show."""
     pair, exposure = violin_figures(results)
     sections = [
         Section(

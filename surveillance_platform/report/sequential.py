@@ -50,7 +50,7 @@ def sequential_table(results: Results) -> TextTable:
     shown = rows.select(
         pl.col("exposure").alias("Exposure"),
         pl.col("outcome").alias("Outcome"),
-        pl.col("period_id").cast(pl.String).alias("At period"),
+        results.dated(bare=True).alias("At period"),
         verdict.otherwise(pl.lit("No")).alias("Calibrated test"),
         *(pl.Series(name[0], map(chance_text, rows[name]), pl.String) for name in ("p_value", "q_value")),
         pl.col("detectable_rate_ratio")

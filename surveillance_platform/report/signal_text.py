@@ -47,15 +47,15 @@ def events(row: Finding) -> str | None:
     return f"{seen}, against {expected:{',.1f' if expected >= 1 else '.2g'}} expected"
 
 
-def chance(row: Finding, results: Results) -> str | None:
+def chance(row: Finding, results: Results, is_short: bool = False) -> str | None:
     """The number that the study's rule judges."""
     if results.settings.calibrated:
         text = None if row["p_value"] is None else chance_text(row["p_value"])
         return text and f"p {'' if text[0] == '<' else '= '}{text}"
     if row["probability"] is None:
         return None
-    bound = results.settings.signal.min_rate_ratio
-    return f"probability of a rate ratio over {bound:g} {probability_text(row['probability'])}"
+    event = "" if is_short else f" of a rate ratio over {results.settings.signal.min_rate_ratio:g}"
+    return f"probability{event} {probability_text(row['probability'])}"
 
 
 def history(row: Finding, results: Results) -> str:

@@ -10,11 +10,12 @@ PALETTE = (BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE)
 DASHED = [4, 3]
 LABEL_WIDTH = 320
 # Long names often differ only at their ends, as in "..., narrow definition".
-SHORTENED = "truncate(datum.label || '', 44, 'center', '…')"
+SHORTENED = "truncate(datum.label || '', longest, 'center', '…')"
 
 _TEXT = {"labelFontSize": 11, "titleFontSize": 12, "titleFontWeight": "normal"}
 CONFIG: dict[str, Any] = {
     "font": "Helvetica, Arial, 'Liberation Sans', sans-serif",
+    "params": [{"name": "longest", "value": 44}],  # of a name on an axis; the page lowers it on a phone
     "background": "white",
     "padding": 10,
     "view": {"stroke": None},

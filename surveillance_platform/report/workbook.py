@@ -9,8 +9,8 @@ import polars as pl
 import xlsxwriter
 
 from surveillance_platform.analysis.decisions.findings import last_reviews
+from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions
-from surveillance_platform.report.findings import verdict
 from surveillance_platform.report.period_text import period_warnings
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.sequential import describe_rule

@@ -1,6 +1,8 @@
 "use strict";
 // Draws each figure from the page's payload. Names reach the page only as text nodes or as a chart's data.
 
+const NARROW = 640;
+
 async function readPayload() {
   const packed = atob(document.getElementById("payload").textContent);
   const bytes = new Uint8Array(packed.length);
@@ -18,16 +20,42 @@ function matching(frame, choice) {
 }
 
 // The twin of `Figure.spec`.
-function specification(template, frames, choice) {
+function specification(template, frames, choice, isNamed) {
   const rows = frames.flatMap((frame) =>
     matching(frame, choice).map((i) => Object.fromEntries(Object.entries(frame).map(([name, values]) => [name, values[i]]))),
   );
   const spec = structuredClone(template);
   const labels = choice.map(([, value]) => value).filter(Boolean);
   const line = labels.join(" · ");
-  if (line) spec.title.text = [spec.title.text, ...(line.length > 90 ? labels : [line])];
+  if (line && isNamed) spec.title.text = [spec.title.text, ...(line.length > 90 ? labels : [line])];
   spec.datasets = { ...spec.datasets, rows };
   return spec;
+}
+
+// For a narrow screen: panels go one under another, names are cut shorter, and titles wrap.
+function stacked(spec, room) {
+  const longest = Math.floor(room / 8);
+  const wrap = (lines, most) => [lines].flat().flatMap((line) => line.match(new RegExp(`\\S.{0,${most}}(?=\\s|$)|\\S+`, "g")) ?? []);
+  spec.title.text = wrap(spec.title.text, longest - 4);
+  spec.title.subtitle = wrap(spec.title.subtitle, longest + 6);
+  if (spec.columns) spec.columns = 1;
+  if (spec.facet?.column && !spec.facet.row) Object.assign(spec, { facet: spec.facet.column, columns: 1 });
+  spec.config.params = [{ name: "longest", value: 18 }];
+  spec.config.legend.columns = 2;
+  spec.config.header.labelExpr = spec.config.header.labelExpr.replace("longest", spec.facet?.row ? "14" : "40");
+  return spec;
+}
+
+// A panel gives up width until the chart fits. The style sheet scales down whatever still does not.
+async function fitted(chart, spec, options, room) {
+  if (room >= NARROW) return vegaEmbed(chart, spec, options);
+  const first = await vegaEmbed(chart, structuredClone(stacked(spec, room)), options);
+  const panel = spec.spec ?? spec;
+  const excess = chart.querySelector("svg.marks").getAttribute("width") - room;
+  if (excess <= 0 || typeof panel.width !== "number") return first;
+  first.finalize();
+  panel.width = Math.max(120, panel.width - excess / (spec.facet?.column ? 2 : 1));
+  return vegaEmbed(chart, spec, options);
 }
 
 // Each selector offers what those before it leave, and keeps its value where it can.
@@ -45,21 +73,22 @@ function refill(selectors, frame) {
 }
 
 function mount(element, figure, frames) {
-  const selectors = figure.selectors.map(([column, text]) => {
+  const fixed = element.dataset.choice && JSON.parse(element.dataset.choice);
+  const selectors = (fixed ? [] : figure.selectors).map(([column, text]) => {
     const label = element.querySelector(".selectors").appendChild(document.createElement("label"));
     label.append(text);
     return { column, select: label.appendChild(document.createElement("select")) };
   });
-  const actions = { export: true, source: false, compiled: false, editor: false };
+  const actions = !fixed && innerWidth >= NARROW && { export: true, source: false, compiled: false, editor: false };
   const options = { renderer: "svg", actions, downloadFileName: element.id, scaleFactor: { png: 3 } };
   let shown = null;
   let queue = Promise.resolve();
 
   async function draw() {
     try {
-      const spec = specification(figure.template, frames, refill(selectors, frames[0]));
+      const spec = specification(figure.template, frames, fixed || refill(selectors, frames[0]), !fixed);
       shown?.finalize();
-      shown = await vegaEmbed(element.querySelector(".chart"), spec, options);
+      shown = await fitted(element.querySelector(".chart"), spec, options, document.querySelector("main").clientWidth);
       element.dataset.state = "drawn";
     } catch (error) {
       element.dataset.state = "failed";
@@ -76,8 +105,12 @@ function mount(element, figure, frames) {
 
 async function drawFigures() {
   const { figures, frames } = await readPayload();
-  for (const element of document.querySelectorAll("figure")) {
-    const figure = figures[element.id];
+  const waiting = [...document.querySelectorAll("figure")];
+  while (waiting.length) {
+    // Whatever the reader has jumped to comes next.
+    const place = waiting.findIndex((each) => each.getBoundingClientRect().bottom > 0);
+    const [element] = waiting.splice(Math.max(place, 0), 1);
+    const figure = figures[element.dataset.name];
     await mount(element, figure, figure.frames.map((place) => frames[place]));
     await new Promise((resume) => setTimeout(resume)); // Lets the reader scroll meanwhile.
   }
@@ -93,8 +126,16 @@ for (const input of document.querySelectorAll(".table input")) {
   });
 }
 
+// On a phone these tables turn to cards, where each cell shows its own heading.
+for (const table of document.querySelectorAll(".plain table")) {
+  const headings = [...table.tHead.rows[0].cells].map((cell) => cell.textContent);
+  for (const cell of table.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex];
+}
+
+for (const notice of document.querySelectorAll("[data-due]")) notice.hidden = Date.now() < Date.parse(notice.dataset.due);
+
 addEventListener("beforeprint", () => {
-  for (const table of document.querySelectorAll("section:last-of-type details")) table.open = true;
+  for (const table of document.querySelectorAll("#record details")) table.open = true;
 });
 
 drawFigures().catch((error) => {

@@ -13,7 +13,7 @@ from surveillance_platform.report.figures.bias_distribution import (
     bias_distributions,
     normal_density,
 )
-from surveillance_platform.report.figures.layout import page_of, ratio_tooltips, spaced
+from surveillance_platform.report.figures.layout import labelled, page_of, ratio_tooltips, spaced
 from surveillance_platform.report.parts import ROWS, Figure, drawing
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.theme import GREY, INK, PALE, dotted_if_faulty, in_order, null_line
@@ -65,7 +65,7 @@ def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure
             else " The controls scatter more widely than the curve, as each also has sampling error. "
             "A triangle is an estimate off the scale, as with no events."
         ),
-        lambda: _chart(has_truth, curves["panel"].n_unique()),
+        lambda: _chart(has_truth, curves["panel"].n_unique(), tuple(results.dates.items())),
         [curves.select(shown), against],
         {"looks": "Periods", "page": "Exposures"},
         "\n".join(notes),
@@ -149,7 +149,7 @@ def _controls(results: Results, last: pl.DataFrame) -> pl.DataFrame:
 
 
 @drawing
-def _chart(has_truth: bool, panels: int) -> alt.FacetChart:
+def _chart(has_truth: bool, panels: int, dates: tuple[tuple[int, str], ...]) -> alt.FacetChart:
     def x(column: str) -> alt.X:
         scale = alt.Scale(nice=False, padding=6)
         return alt.X(f"{column}:Q", title="Bias (log rate ratio)", scale=scale, axis=alt.Axis(tickCount=6))
@@ -172,7 +172,10 @@ def _chart(has_truth: bool, panels: int) -> alt.FacetChart:
             x("bias"),
             y("density"),
             color=alt.Color(
-                "period_id:O", title="Period", scale=shades, legend=alt.Legend(titleOrient="left")
+                "period_id:O",
+                title="Period",
+                scale=shades,
+                legend=alt.Legend(titleOrient="left", labelExpr=labelled(dates)),
             ),
             strokeWidth=alt.StrokeWidthValue(1.4, {"test": "datum.is_last", "value": 2.5}),
             strokeDash=dotted_if_faulty(),

@@ -14,11 +14,11 @@ from surveillance_platform.report.figures.intervals import (
     own_estimates,
 )
 from surveillance_platform.report.figures.layout import VIEW_SELECTORS, by_evidence, in_views
+from surveillance_platform.report.pair_text import OWN_DATA
 from surveillance_platform.report.parts import Drawing, Figure, drawing
 from surveillance_platform.report.results import MODELS, PAIR, Results
 from surveillance_platform.report.theme import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, in_order
 
-_UNCORRECTED = "Uncorrected"
 _CORRECTED = {model: f"Corrected, {label.lower()}" for model, label in MODELS.items()}
 _LOOK = ["period_id", *PAIR]
 
@@ -28,7 +28,7 @@ def latest_forest(results: Results) -> Figure:
     with_data = (
         results.latest(results["monitored_set"]).filter("included").join(posterior, on=_LOOK, how="semi")
     )
-    own = own_estimates(results.named(results.estimates_for(with_data)), _UNCORRECTED)
+    own = own_estimates(results.named(results.estimates_for(with_data)), OWN_DATA)
     several = own["database_id"].n_unique() > 1
     if several:
         own = own.drop("lower", "upper")
@@ -39,7 +39,7 @@ def latest_forest(results: Results) -> Figure:
     if len(truth):
         rows = rows.join(truth, on=PAIR, how="left")
     chart, rows = _by_exposure(
-        results, rows, dict(zip([_UNCORRECTED, *_CORRECTED.values()], (GREY, BLUE, ORANGE), strict=True))
+        results, rows, dict(zip([OWN_DATA, *_CORRECTED.values()], (GREY, BLUE, ORANGE), strict=True))
     )
     return Figure(
         "latest_forest",
@@ -89,7 +89,7 @@ def database_forest(results: Results) -> Figure:
     own = results.estimates_for(alone.select(*_LOOK, "database_id"))
     databases = pl.concat(
         [
-            own_estimates(results.named(own), _UNCORRECTED),
+            own_estimates(results.named(own), OWN_DATA),
             estimates(results.corrected(alone), pl.lit("Corrected, this database alone"), "own_theta"),
         ],
         how="diagonal",
@@ -105,7 +105,7 @@ def database_forest(results: Results) -> Figure:
     )
     rows = by_evidence(results, pl.concat([databases, pooled], how="diagonal").sort("row_order", "series"))
     rows = interval_rows(rows, "exposure", "outcome")
-    series = [_UNCORRECTED, "Corrected, this database alone", *names.values()]
+    series = [OWN_DATA, "Corrected, this database alone", *names.values()]
     colours = dict(zip(series, (GREY, GREEN, BLUE, ORANGE), strict=True))
     return Figure(
         "database_forest",
@@ -131,7 +131,7 @@ def _by_exposure(
     results: Results, rows: pl.DataFrame, colours: dict[str, str]
 ) -> tuple[Callable[[], Drawing], pl.DataFrame]:
     rows = in_views(results, rows.sort("series", *PAIR, "median")).with_columns(
-        row="outcome", panel=pl.format("{}, period {}", "exposure", "period_id")
+        row="outcome", panel=pl.format("{}, {}", "exposure", results.dated())
     )
     alone = rows["exposure"].n_unique() == 1 or (rows["view"] != "").any()
     rows = interval_rows(rows, *VIEW_SELECTORS, "panel", "exposure_order")

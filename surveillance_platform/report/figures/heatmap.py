@@ -3,7 +3,13 @@
 import altair as alt
 import polars as pl
 
-from surveillance_platform.report.figures.layout import VIEW_SELECTORS, in_views, status_text, thin_looks
+from surveillance_platform.report.figures.layout import (
+    VIEW_SELECTORS,
+    in_views,
+    labelled,
+    status_text,
+    thin_looks,
+)
 from surveillance_platform.report.pair_text import LOOK
 from surveillance_platform.report.parts import ROWS, Figure, drawing
 from surveillance_platform.report.results import FAULTS, MODELS, Results
@@ -13,13 +19,17 @@ _MOST_LOOKS, _MOST_CELLS = 26, 200_000
 # Pale in the middle, where there is little evidence, and never so dark as to hide a number or an outline.
 _SHADES = {0: "#4393C3", 0.1: "#9CCAE1", 0.25: "#D9E9F2", 0.5: "#F7F7F7"}
 _SHADES |= {0.75: "#FCE1D1", 0.9: "#F5AC8B", 1: "#DA6A55"}
+_ON_MODELS = "Signals rest on this, under either model."
+_ON_TESTS = (
+    "Signals rest on the test, not on this number. The factor model can shrink a lone signal to near 0.5."
+)
 _SIGNS = {"no_data": "·", "few_controls": "†", "not_converged": "?"}
 
 
 def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     """The heatmap of Pr(theta > 0) and that of Pr(beta > 0). They share their rows."""
     cells, thinned = thin_looks(results, results["probability_heatmap"], _MOST_LOOKS, _MOST_CELLS)
-    cells = in_views(results, results.corrected(cells).sort("model", "period_id"))
+    cells = in_views(results, results.corrected(cells).sort(pl.col("model") != "pairwise", "period_id"))
     signal = results.settings.signal
     outlined = "" if signal.min_rate_ratio != 1 else f"Outlined: above the threshold of {signal.threshold:g}."
     signals = (pl.col("prob_theta_positive") > signal.threshold) & bool(outlined)
@@ -44,14 +54,13 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     ]
     key = " ".join(filter(None, [f"Marks: {', '.join(signs)}." if signs else "", thinned]))
     selectors = {"model": "Model"} | VIEW_SELECTORS
-    looks = rows["period_id"].n_unique()
+    looks, dates = rows["period_id"].n_unique(), tuple(results.dates.items())
     theta = Figure(
         "heatmap_theta",
         "Pr(θ > 0): evidence of raised risk, corrected for bias",
         "The probability that the exposure raises the outcome's rate, once bias is taken out. "
-        f"{'' if results.settings.calibrated else 'Signals rest on this. '}Near 0.5, the data say nothing "
-        "either way.",
-        lambda: _chart("theta", "Pr(θ > 0)", looks),
+        f"Near 0.5, the data say nothing either way. {_ON_TESTS if results.settings.calibrated else _ON_MODELS}",
+        lambda: _chart("theta", "Pr(θ > 0)", looks, dates),
         [rows],
         selectors,
         f"{outlined} {key}".strip(),
@@ -62,7 +71,7 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
         "The probability that the effect and the bias together are positive. A pair that is red here and "
         "pale in the corrected heatmap is explained by bias. No signal rests on this."
         + (" β is the databases' weighted mean." if len(results.databases) > 1 else ""),
-        lambda: _chart("beta", "Pr(β > 0)", looks),
+        lambda: _chart("beta", "Pr(β > 0)", looks, dates),
         [rows],
         selectors,
         key,
@@ -71,7 +80,7 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
 
 
 @drawing
-def _chart(quantity: str, title: str, looks: int) -> alt.FacetChart:
+def _chart(quantity: str, title: str, looks: int, dates: tuple[tuple[int, str], ...]) -> alt.FacetChart:
     value = f"datum.{quantity}"
     shades = alt.Scale(domain=list(_SHADES), range=list(_SHADES.values()), interpolate="lab")
     legend = alt.Legend(
@@ -81,7 +90,15 @@ def _chart(quantity: str, title: str, looks: int) -> alt.FacetChart:
         x=alt.X(
             "period_id:O",
             title="Period",
-            axis=alt.Axis(labelAngle=0, labelOverlap=True, ticks=False, domain=False, labelPadding=4),
+            axis=alt.Axis(
+                labelAngle=0,
+                labelExpr=labelled(dates),
+                labelOverlap=True,
+                labelSeparation=4,
+                ticks=False,
+                domain=False,
+                labelPadding=4,
+            ),
         ),
         y=alt.Y(
             "outcome:N",

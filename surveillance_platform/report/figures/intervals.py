@@ -104,7 +104,7 @@ def interval_chart(panel: Panel) -> alt.LayerChart:
         alt.Chart()
         .transform_filter("datum.status != 'ok'")
         .transform_aggregate(status="max(status)", row_order="min(row_order)", groupby=["row"])
-        .encode(y=y, x=alt.XValue(width + 6), text="status:N")
+        .encode(y=y, x=alt.XValue("width"), text="status:N")
     )
     layers = [
         null_line("x", at=1),
@@ -114,7 +114,7 @@ def interval_chart(panel: Panel) -> alt.LayerChart:
         laid.transform_filter("isValid(datum.median)")
         .mark_point(filled=True, size=38, opacity=1)
         .encode(x("median"), color=colour, shape=shape, tooltip=tooltip),
-        faults.mark_text(align="left", fontSize=10, fontStyle="italic", color=INK),
+        faults.mark_text(align="left", dx=6, fontSize=10, fontStyle="italic", color=INK),
     ]
     for end, side, beyond in (
         ("start", "left", f"datum.start <= {low}"),

@@ -1,6 +1,7 @@
 """How a study of any size is cut into views that a reader can take in. The strongest evidence comes first."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterable, Sequence
 
 import altair as alt
 import numpy as np
@@ -77,6 +78,11 @@ def thin_looks(results: Results, frame: pl.DataFrame, most: int, most_rows: int)
         return frame, ""
     kept = {*spaced(periods, most), *results.latest_looks["period_id"]}
     return frame.filter(pl.col("period_id").is_in(kept)), f"Shows {len(kept)} of the {len(periods)} periods."
+
+
+def labelled(labels: Iterable[tuple[int, str]]) -> str:
+    """The expression for an axis or a legend that shows these labels in the place of their values."""
+    return f"{json.dumps(dict(labels))}[datum.value] || datum.value"
 
 
 def status_text() -> pl.Expr:

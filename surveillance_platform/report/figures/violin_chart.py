@@ -25,7 +25,7 @@ _STYLES = {
 
 @drawing
 def violin_chart(
-    periods: tuple[int, ...], faults: tuple[str, ...], has_truth: bool, by_outcome: bool
+    periods: tuple[int | str, ...], faults: tuple[str, ...], has_truth: bool, by_outcome: bool
 ) -> alt.FacetChart:
     """One tall row, or a short row for each outcome. A row's `look` is its place in `periods`, from 1."""
     panel = _panel(periods, faults, has_truth, *((90, None) if by_outcome else (260, "θ (log rate ratio)")))
@@ -49,11 +49,13 @@ def violin_chart(
 
 
 def _panel(
-    periods: tuple[int, ...], faults: tuple[str, ...], has_truth: bool, height: int, y_title: str | None
+    periods: tuple[int | str, ...], faults: tuple[str, ...], has_truth: bool, height: int, y_title: str | None
 ) -> alt.LayerChart:
     period_of = json.dumps([0, *periods]) + "[{}]"
     looks = list(range(1, len(periods) + 1))
-    axis = alt.Axis(values=looks, labelExpr=period_of.format("datum.value"), labelOverlap=True)
+    axis = alt.Axis(
+        values=looks, labelExpr=period_of.format("datum.value"), labelOverlap=True, labelSeparation=4
+    )
     x = alt.X(
         "look:Q", title="Period", axis=axis, scale=alt.Scale(domain=[0.5, len(periods) + 1], nice=False)
     )

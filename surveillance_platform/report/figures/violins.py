@@ -18,6 +18,7 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
     """The figure for a pair and the one for an exposure. They share their rows, which are many."""
     posterior, thinned = thin_looks(results, results.posterior, _MOST_LOOKS, _MOST_VIOLINS)
     periods = posterior["period_id"].unique().sort().to_list()
+    labels = tuple(results.dates.get(period, period) for period in periods)
     with_bias = len(results.databases) <= _MOST_BIAS_ROWS
     effects, bias = _effects(results, posterior), _bias(results, periods if with_bias else [])
     marks = {*effects.drop_nulls("median")["mark"].unique(), *bias["mark"]}
@@ -32,7 +33,7 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
         "Each half-violin is the posterior of θ, the log rate ratio once bias is taken out, from all data "
         "up to that period. 0 is no effect, 0.69 a doubling and 1.39 a fourfold rise. The interval stops "
         "narrowing at a floor set by the spread of the bias, however much data arrives.",
-        lambda: violin_chart(tuple(periods), faults, has_truth, by_outcome=False),
+        lambda: violin_chart(labels, faults, has_truth, by_outcome=False),
         [effects],
         {"exposure": "Exposure", "outcome": "Outcome"},
         note,
@@ -47,7 +48,7 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
         "Factor model beside the pairwise model (log rate ratios)",
         f"Each outcome's row is its θ. {top_row if with_bias else ''}The factor model shares strength across "
         "pairs, so it is usually narrower, but it can shrink a lone signal.",
-        lambda: violin_chart(tuple(periods), faults, has_truth, by_outcome=True),
+        lambda: violin_chart(labels, faults, has_truth, by_outcome=True),
         [effects, bias],
         {"exposure": "Exposure", "page": "Outcomes, strongest evidence first"},
         note,

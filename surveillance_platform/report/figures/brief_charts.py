@@ -1,0 +1,231 @@
+"""The three figures of a signal's brief. Their axes are dates, counts and plain rate ratios."""
+
+import altair as alt
+import polars as pl
+
+from surveillance_platform.report.figures.layout import labelled, ratio_tooltips, spaced
+from surveillance_platform.report.parts import ROWS, Figure, drawing
+from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.report.theme import DASHED, GREY, INK, VERMILION, null_line
+from surveillance_platform.tables.inputs import CONTROL
+
+_SELECTORS = {"exposure": "Exposure", "outcome": "Outcome"}
+_SIZE = {"width": 290, "height": 150}
+_Ticks = tuple[tuple[int, str], ...]
+
+
+def brief_figures(results: Results, signals: pl.DataFrame) -> list[Figure]:
+    """Each has a view for each of `signals`, which are rows of `Results.findings`."""
+    looks = (
+        signals.select(*PAIR, *_SELECTORS, last="period_id")
+        .join(results.looks, on=PAIR, maintain_order="left_right")
+        .filter(pl.col("period_id") <= pl.col("last"), pl.col("status") != "no_data")
+    )
+    times = _times(results)
+    looks = looks.with_columns(
+        time=pl.col("period_id").replace_strict(times, return_dtype=pl.Int64), period=results.dated(bare=True)
+    )
+    shown = spaced(sorted(set(looks["period_id"])), 4)
+    ticks = tuple((times[period], results.dates.get(period, str(period))) for period in shown)
+    return [
+        _events(looks, ticks),
+        _ratios(looks, ticks),
+        _among_controls(results, signals),
+        _test(results, looks, ticks),
+    ]
+
+
+def own_points(results: Results, pairs: pl.DataFrame) -> pl.DataFrame:
+    """Each row's own rate ratio, as `point`; where no peak is known, the least that it can be, or else 0."""
+    floor = pl.when(pl.col("beyond_grid") > 0).then("beyond_grid")
+    return (
+        results.estimates_for(pairs)
+        .with_columns(
+            point=pl.coalesce(
+                "log_rr",
+                floor,
+                "log_rr_lower",
+                pl.when(pl.col("log_rr_upper").is_not_null()).then(-pl.lit(float("inf"))),
+            ).exp(),
+            lower=pl.col("log_rr_lower").exp(),
+            upper=pl.col("log_rr_upper").exp(),
+        )
+        .drop_nulls("point")
+    )
+
+
+def signal_points(results: Results, signals: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """`own_points` of the signals, and of their exposures' negative controls at their latest periods."""
+    monitored, look = results["monitored_set"].filter("included"), ["period_id", *PAIR]
+    own = signals.select(look).join(monitored, on=look, maintain_order="left")
+    controls = results.latest(monitored.filter(role=CONTROL)).join(signals, on="exposure_id", how="semi")
+    return results.named(own_points(results, own)), results.named(own_points(results, controls))
+
+
+def _times(results: Results) -> dict[int, int]:
+    """Days, so that a gap in the calendar shows; or if any period has no date, their own numbers."""
+    ends = dict(results["periods"].select("period_id", pl.col("end_date").cast(pl.Int64)).drop_nulls().rows())
+    is_dated = set(results.periods) <= set(ends) and len(set(ends.values())) == len(ends)
+    return ends if is_dated else {period: period for period in results.periods}
+
+
+def _series(looks: pl.DataFrame, columns: dict[str, pl.Expr]) -> pl.DataFrame:
+    return pl.concat(
+        looks.select(
+            *_SELECTORS,
+            "time",
+            "period",
+            series=pl.lit(name),
+            value=value.round_sig_figs(6),
+            marked="signals",
+        )
+        for name, value in columns.items()
+    ).drop_nulls("value")
+
+
+def _has_counts() -> pl.Expr:
+    return pl.col("expected").is_not_null().any().over(PAIR) & pl.col("observed").is_not_null().any().over(
+        PAIR
+    )
+
+
+def _events(looks: pl.DataFrame, ticks: _Ticks) -> Figure:
+    looks = looks.filter(_has_counts())
+    observed = "Observed" if looks["observed_max"].is_null().all() else "Observed, at least"
+    columns = {observed: pl.col("observed"), "Expected": pl.col("expected")}
+    return Figure(
+        "observed_and_expected",
+        "Events so far, observed and expected",
+        "Expected with no effect, before any correction for bias.",
+        lambda: _two_lines(ticks, tuple(columns), "Events", marks=False),
+        [_series(looks, columns)],
+        _SELECTORS,
+    )
+
+
+def _ratios(looks: pl.DataFrame, ticks: _Ticks) -> Figure:
+    """In the place of the events, where the input has none."""
+    columns = {"Rate ratio": pl.col("rate_ratio"), "Lower end of its interval": pl.col("rate_ratio_lower")}
+    return Figure(
+        "rate_ratio_over_time",
+        "The corrected rate ratio so far",
+        "The input has no observed and expected counts for this pair.",
+        lambda: _two_lines(ticks, tuple(columns), "Rate ratio", marks=False),
+        [_series(looks.filter(~_has_counts()), columns)],
+        _SELECTORS,
+    )
+
+
+def _test(results: Results, looks: pl.DataFrame, ticks: _Ticks) -> Figure:
+    rule, is_tested = results.settings.signal, results.settings.calibrated
+    columns = (
+        {"Evidence": pl.col("score"), "Boundary": pl.when(pl.col("boundary").is_finite()).then("boundary")}
+        if is_tested
+        else {"Probability": pl.col("probability"), "Threshold": pl.lit(rule.threshold)}
+    )
+    title = "Test score" if is_tested else f"Probability of a rate ratio over {rule.min_rate_ratio:g}"
+    return Figure(
+        "test_against_boundary",
+        f"The evidence against its {'boundary' if is_tested else 'threshold'}",
+        "Filled points: it signals."
+        + (" The boundary allows for testing every period." if is_tested else ""),
+        lambda: _two_lines(ticks, tuple(columns), title, marks=True),
+        [_series(looks, columns)],
+        _SELECTORS,
+    )
+
+
+def _among_controls(results: Results, signals: pl.DataFrame) -> Figure:
+    own, controls = signal_points(results, signals)
+    numbers = pl.col("point", "lower", "upper").round_sig_figs(4)
+    order = signals.select(PAIR)
+    return Figure(
+        "among_controls",
+        "Among the negative controls",
+        "Each outcome's own rate ratio and 95% interval, before correction. The exposure causes none of the "
+        "grey ones. A triangle lies past the edge.",
+        _caterpillar,
+        [
+            order.join(own, on=PAIR, maintain_order="left").select(
+                *_SELECTORS, numbers, name="outcome", is_own=True
+            ),
+            controls.select("exposure", numbers, name="outcome", is_own=False),
+        ],
+        _SELECTORS,
+    )
+
+
+@drawing
+def _two_lines(ticks: _Ticks, names: tuple[str, ...], title: str, marks: bool) -> alt.LayerChart:
+    axis = alt.Axis(values=[time for time, _ in ticks], labelExpr=labelled(ticks), labelOverlap=True)
+    legend = alt.Legend(title=None, orient="top", symbolType="stroke", offset=4)
+    lines = alt.Chart().encode(
+        alt.X(
+            "time:Q", title="Data to period", axis=axis, scale=alt.Scale(zero=False, nice=False, padding=8)
+        ),
+        alt.Y("value:Q", title=title, axis=alt.Axis(tickCount=5)),
+        alt.Color("series:N", scale=alt.Scale(domain=names, range=[VERMILION, GREY]), legend=legend),
+        tooltip=[
+            alt.Tooltip("period:N", title="Period"),
+            alt.Tooltip("value:Q", title=title, format=",.3~f"),
+        ],
+    )
+    dashes = alt.StrokeDash("series:N", scale=alt.Scale(domain=names, range=[[1, 0], DASHED]), legend=legend)
+    own = lines.transform_filter(alt.datum.series == names[0])
+    layers = [
+        lines.mark_line(strokeWidth=1.8).encode(dashes),
+        lines.mark_point(filled=True, size=14, opacity=1),
+    ]
+    if marks:
+        fill = alt.FillValue("white", {"test": "datum.marked", "value": VERMILION})
+        layers.append(own.mark_point(size=40, strokeWidth=1.5, opacity=1).encode(fill=fill))
+    return alt.LayerChart(data=ROWS, layer=layers, **_SIZE)
+
+
+@drawing
+def _caterpillar() -> alt.LayerChart:
+    """The axis ends near the signal, so that one wild control cannot squeeze the rest."""
+    ranked = (
+        alt.Chart()
+        .transform_calculate(
+            own="datum.is_own ? datum.point : 0", reach="datum.is_own && datum.upper || datum.point"
+        )
+        .transform_joinaggregate(own="max(own)", reach="max(reach)")
+        .transform_calculate(edge="max(1.5, 1.05 * min(datum.reach, 2.5 * max(datum.own, 1)))")
+        .transform_window(rank="row_number()", sort=[alt.SortField("point")])
+        .transform_calculate(
+            start="min(datum.lower || 0, datum.edge)",
+            end="min(datum.upper || datum.edge, datum.edge)",
+            at="min(datum.point, datum.edge)",
+            shape="datum.point > datum.edge ? 'triangle-right' : 'circle'",
+            kind="datum.is_own ? 'This outcome' : 'Negative controls'",
+        )
+        .encode(
+            y=alt.Y("rank:Q", axis=None, scale=alt.Scale(zero=False, nice=False, padding=8)),
+            color=alt.Color(
+                "kind:N",
+                scale=alt.Scale(domain=["This outcome", "Negative controls"], range=[VERMILION, GREY]),
+                legend=alt.Legend(title=None, orient="top", offset=4),
+            ),
+            tooltip=[alt.Tooltip("name:N", title="Outcome"), *ratio_tooltips(("point", "Rate ratio"))],
+        )
+    )
+
+    def x(column: str) -> alt.X:
+        return alt.X(
+            f"{column}:Q", title="Rate ratio", scale=alt.Scale(nice=False), axis=alt.Axis(tickCount=6)
+        )
+
+    def if_own(value: float, otherwise: float) -> dict[str, object]:
+        return {"condition": {"test": "datum.is_own", "value": value}, "value": otherwise}
+
+    layers = [
+        ranked.mark_rule().encode(
+            x("start"), x2="end:Q", strokeWidth=if_own(2, 0.8), opacity=if_own(1, 0.45)
+        ),
+        null_line("x", at=1).mark_rule(color=INK, strokeDash=DASHED),
+        ranked.mark_point(filled=True, opacity=1).encode(
+            x("at"), shape=alt.Shape("shape:N", scale=None), size=if_own(70, 14)
+        ),
+    ]
+    return alt.LayerChart(data=ROWS, layer=layers, **_SIZE)
