@@ -40,7 +40,7 @@ class Outbox(BaseModel):
     setbacks: dict[str, Setback] = {}
 
     def deliver(self, addresses: Sequence[Address], save: Callable[[], None], pauses: bool) -> None:
-        """Each address gets its messages in order, until one fails. With `pauses`, it is then left a while."""
+        """Each address gets its messages in order, until one fails. With `pauses`, it then rests."""
         for address in addresses:
             for each in (each for each in self.pending if address.key not in each.delivered):
                 last = self.setbacks.get(address.key)

@@ -88,8 +88,8 @@ def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
 
     waiting = results.findings.filter("awaits_review").join(new, on=PAIR, how="anti")
     lists = [
-        ("New signals:", summarised(new), "remark", "bold red"),
-        ("Earlier signals that await review:", summarised(waiting), "remark", "red"),
+        ("New signals:", summarised(new), pl.col("remark"), "bold red"),
+        ("Earlier signals that await review:", summarised(waiting), pl.col("remark"), "red"),
         (
             "Above the threshold but barred from signalling, so in need of attention:",
             results["needs_attention"].filter("active"),

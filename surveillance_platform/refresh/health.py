@@ -48,7 +48,7 @@ def note_failure(study: Study, cause: str) -> None:
 
 @contextmanager
 def noting_failure(folder: Path) -> Iterator[None]:
-    """An error that passes through marks the study as failing, unless it was only asked for the wrong thing."""
+    """An error that passes through marks the study as failing, unless the request itself was wrong."""
     try:
         yield
     except Exception as error:
@@ -60,7 +60,7 @@ def noting_failure(folder: Path) -> Iterator[None]:
 
 
 def data_due(study: Study, results: Results) -> datetime | None:
-    """`overdue_days` after the latest period arrived. Files that no run has yet looked at count as new data."""
+    """`overdue_days` after the latest period arrived. Files that no run has seen count as new data."""
     period = latest_fitted_period(results["periods"])
     fitted = results["fits"].filter(period_id=period)["computed_at"].min() if period is not None else None
     if (days := study.settings.notify.overdue_days) is None or not isinstance(fitted, datetime):
@@ -76,7 +76,7 @@ def data_due(study: Study, results: Results) -> datetime | None:
 
 
 def _cause(error: Exception, folder: Path) -> str:
-    """The same words however the folder was named. A stray error's text may quote a record, so it stays out."""
+    """The same words however the folder was named. A stray error may quote a record, so is not quoted."""
     if not isinstance(error, SurveillanceError | OSError | MemoryError):
         return f"An unexpected {type(error).__name__}; the run's own output has the details."
     text = str(error) or type(error).__name__

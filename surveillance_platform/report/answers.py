@@ -1,4 +1,4 @@
-"""The report's first screen: is anything wrong, how sure are we, how many people, and how fresh is the data."""
+"""The first screen: is anything wrong, how sure are we, how many people, and how fresh is the data."""
 
 from dataclasses import dataclass
 
@@ -30,7 +30,8 @@ def verdict(results: Results) -> Verdict:
     able = pairs.filter(pl.col("status").is_in(judged)).n_unique(PAIR)
     unable = pairs.n_unique(PAIR) - able
     if len(active):
-        text = f"{counted(len(active), 'active signal')}, {len(newly_raised(results).filter('active')) or 'none'} new."
+        new = len(newly_raised(results).filter("active"))
+        text = f"{counted(len(active), 'active signal')}, {new or 'none'} new."
     elif able:
         text = f"No active signal among {counted(able, 'pair')}."
     elif unable:
@@ -128,8 +129,8 @@ def _freshness(results: Results) -> tuple[str, str]:
     behind = len(results.findings.filter(pl.col("period_id") < last))
     sentences = [
         f"{counted(len(results.periods), 'period')}, from {results.when(first)}." if last != first else "",
-        *(f"The last ends on {end}." for end in ends if str(end) != results.when(last)),
-        *(f"It was first analysed on {time:%Y-%m-%d}." for time in fitted),
+        *(f"The last ends on {end.day} {end:%B %Y}." for end in ends if str(end) != results.when(last)),
+        *(f"It was first analysed on {time.day} {time:%B %Y}." for time in fitted),
         f"The data of {counted(behind, 'pair')} ends earlier." if behind else "",
     ]
     return f"Data to {results.when(last)}", " ".join(filter(None, sentences))

@@ -7,7 +7,7 @@ import polars as pl
 from surveillance_platform.inputs.issues import shortened
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.figures.brief_charts import brief_figures, signal_points
-from surveillance_platform.report.pair_text import chance_text, counted
+from surveillance_platform.report.pair_text import counted
 from surveillance_platform.report.parts import Brief, Figure
 from surveillance_platform.report.results import FAULTS, PAIR, Results, one_line
 from surveillance_platform.report.signal_text import Finding
@@ -75,7 +75,7 @@ def _facts(row: Finding, results: Results) -> Iterator[tuple[str, str, str]]:
     if row["rate_ratio"] is None:
         yield "Rate ratio", "Not corrected", FAULTS[row["status"]]
     else:
-        yield "Rate ratio, corrected for bias", *with_interval("rate_ratio")
+        yield "Corrected rate ratio", *with_interval("rate_ratio")
     yield "Evidence", (row["strength"] or "below the threshold").capitalize(), text.chance(row, results) or ""
     if seen := text.events(row):
         yield "Observed", *seen.partition(", ")[::2]
@@ -101,7 +101,7 @@ def _among_controls(own: pl.Series, controls: pl.Series) -> Iterator[str]:
 
 def _caveats(row: Finding, results: Results) -> Iterator[str]:
     if row["strength"] == BORDERLINE:
-        yield "The evidence is borderline: it is only just past the threshold, and a few events could undo it."
+        yield "The evidence is borderline: it is just past the threshold, and a few events could undo it."
     if row["rate_ratio"] is not None and row["rate_ratio_lower"] <= 1:
         yield f"The interval includes 1, which is no effect. {_why_it_includes_one(row, results)}"
     if row["status"] == "not_converged":
@@ -112,11 +112,8 @@ def _caveats(row: Finding, results: Results) -> Iterator[str]:
             "on this pair and the controls alone."
         )
     if results.settings.calibrated and row["q_value"] is not None and row["finding"] == SIGNAL:
-        share = "under 1%" if row["q_value"] < 0.01 else f"up to {row['q_value']:.0%}"
-        yield (
-            f"Many pairs are tested. Of those with evidence this strong, expect {share} to be false alarms "
-            f"(q {chance_text(row['q_value'])})."
-        )
+        share = "under 1%" if row["q_value"] < 0.01 else f"about {row['q_value']:.0%}"
+        yield f"Many pairs are tested. Of those with evidence this strong, {share} may be false alarms."
 
 
 def _why_it_includes_one(row: Finding, results: Results) -> str:

@@ -85,7 +85,8 @@ def _on_bias(results: Results) -> Iterator[str]:
     earlier = results["bias_posterior"].filter(status="few_controls")
     earlier = earlier.join(few, on=["database_id", "exposure_id"], how="anti", nulls_equal=True)
     if len(earlier):
-        yield f"At {_looks(results, earlier)}, some bias could not be corrected, for want of negative controls."
+        when = _looks(results, earlier)
+        yield f"At {when}, some bias could not be corrected, for want of negative controls."
     controls = results["control_influence"].filter(family=results.settings.model.bias)
     # One sound control in a hundred is an outlier by chance: warn only of what their number cannot explain.
     outliers = controls.filter("outlier", pl.col("tail_probability") * len(controls) < 0.05)
@@ -103,8 +104,8 @@ def _on_systematic_error(results: Results) -> Iterator[str]:
     if len(large := results.in_panels(large_errors(results["systematic_error"])).sort("panel_order")):
         names = _some(large, pl.format("{} ({})", "panel", pl.col("expected_absolute_error").round(2)))
         yield (
-            f"The expected absolute systematic error is over {LARGE_ERROR} for {names}. It is corrected for, "
-            "but results then lean heavily on the negative controls."
+            f"The bias is large: the expected absolute systematic error is over {LARGE_ERROR} for {names}. "
+            "It is corrected for, but results then lean heavily on the negative controls."
         )
     if ignores_shared_bias(results["systematic_error"], results.settings):
         yield (

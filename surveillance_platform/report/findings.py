@@ -95,7 +95,8 @@ def other_pairs(results: Results) -> Section:
                 "Pairs with no signal",
                 rows.filter(finding=NO_SIGNAL),
                 {heading: cell for heading, cell in cells.items() if heading != "Evidence"},
-                f"{_RATIOS} Ruled out: with 97.5% confidence, allowing for bias. A smaller risk may still exist.",
+                f"{_RATIOS} Ruled out: with 97.5% confidence, allowing for bias. A smaller risk "
+                "may still exist.",
             ),
             _table(
                 results,
@@ -166,8 +167,10 @@ def _ruled_out(row: Finding) -> str:
     """Rounded up, so that it never claims more than the data do."""
     if (limit := row["ruled_out"]) is None or row["status"] != "ok":
         return "Nothing yet"
+    if limit <= 1:  # more often a fault in the data than a protection
+        return "Any rise\nso few events that some may be missing"
     step = 0.1 if limit < 10 else 10 ** math.floor(math.log10(limit) - 1)
-    return "Any rise" if limit <= 1 else f"A rate ratio over {math.ceil(limit / step) * step:,.10g}"
+    return f"A rate ratio over {math.ceil(limit / step) * step:,.10g}"
 
 
 def _attention(results: Results) -> pl.DataFrame:

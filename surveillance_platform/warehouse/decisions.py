@@ -107,7 +107,7 @@ def _parse(line: bytes) -> dict[str, Any]:
         value, (types, kind) = values.setdefault(name, None), _KINDS.get(type(dtype), ((str,), "text"))
         if value is None and name in _REQUIRED:
             raise ValueError(f"{name} is missing")
-        is_absurd = type(value) in (int, float) and not abs(value) < (
+        is_absurd = isinstance(value, int | float) and not abs(value) < (
             2**63 if type(value) is int else math.inf
         )
         if value is not None and (type(value) not in types or is_absurd):

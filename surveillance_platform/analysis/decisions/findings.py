@@ -143,7 +143,7 @@ def _breaks(looks: pl.DataFrame, signals: pl.DataFrame) -> pl.DataFrame:
 
 
 def _reviews(reviews: pl.DataFrame, looks: pl.DataFrame) -> pl.DataFrame:
-    """Growth at any period since the decision counts, so what has returned stays until it is decided again."""
+    """Growth at any period since the decision counts, so what has returned stays until the next one."""
     last = last_reviews(reviews)
     closed = last.filter(pl.col("status").is_in(names.CLOSING))
     grown = (

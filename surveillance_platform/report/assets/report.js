@@ -41,7 +41,7 @@ function stacked(spec, room) {
   if (spec.columns) spec.columns = 1;
   if (spec.facet?.column && !spec.facet.row) Object.assign(spec, { facet: spec.facet.column, columns: 1 });
   spec.config.params = [{ name: "longest", value: 18 }];
-  spec.config.legend.columns = 2;
+  if (spec.facet) spec.config.legend.columns = 1;
   spec.config.header.labelExpr = spec.config.header.labelExpr.replace("longest", spec.facet?.row ? "14" : "40");
   return spec;
 }

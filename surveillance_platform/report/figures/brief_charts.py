@@ -10,7 +10,7 @@ from surveillance_platform.report.theme import DASHED, GREY, INK, VERMILION, nul
 from surveillance_platform.tables.inputs import CONTROL
 
 _SELECTORS = {"exposure": "Exposure", "outcome": "Outcome"}
-_SIZE = {"width": 290, "height": 150}
+_WIDTH, _HEIGHT = 290, 150
 _Ticks = tuple[tuple[int, str], ...]
 
 
@@ -179,7 +179,7 @@ def _two_lines(ticks: _Ticks, names: tuple[str, ...], title: str, marks: bool) -
     if marks:
         fill = alt.FillValue("white", {"test": "datum.marked", "value": VERMILION})
         layers.append(own.mark_point(size=40, strokeWidth=1.5, opacity=1).encode(fill=fill))
-    return alt.LayerChart(data=ROWS, layer=layers, **_SIZE)
+    return alt.LayerChart(data=ROWS, layer=layers, width=_WIDTH, height=_HEIGHT)
 
 
 @drawing
@@ -228,4 +228,4 @@ def _caterpillar() -> alt.LayerChart:
             x("at"), shape=alt.Shape("shape:N", scale=None), size=if_own(70, 14)
         ),
     ]
-    return alt.LayerChart(data=ROWS, layer=layers, **_SIZE)
+    return alt.LayerChart(data=ROWS, layer=layers, width=_WIDTH, height=_HEIGHT)

@@ -55,11 +55,12 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     key = " ".join(filter(None, [f"Marks: {', '.join(signs)}." if signs else "", thinned]))
     selectors = {"model": "Model"} | VIEW_SELECTORS
     looks, dates = rows["period_id"].n_unique(), tuple(results.dates.items())
+    basis = _ON_TESTS if results.settings.calibrated else _ON_MODELS
     theta = Figure(
         "heatmap_theta",
         "Pr(θ > 0): evidence of raised risk, corrected for bias",
         "The probability that the exposure raises the outcome's rate, once bias is taken out. "
-        f"Near 0.5, the data say nothing either way. {_ON_TESTS if results.settings.calibrated else _ON_MODELS}",
+        f"Near 0.5, the data say nothing either way. {basis}",
         lambda: _chart("theta", "Pr(θ > 0)", looks, dates),
         [rows],
         selectors,
