@@ -67,7 +67,8 @@ def small(small_original, tmp_path):
 def _run_copy(tmp_path_factory, name, inputs=()):
     def create(folder):
         made = shutil.ignore_patterns(
-            ".surveil", "results.duckdb*", "report.html", *(["inbox"] if inputs else [])
+            *(".surveil", "results.duckdb*", "report*", "reviews.jsonl", "messages.json"),
+            *(["inbox"] if inputs else []),
         )
         shutil.copytree(Path(__file__).parents[1] / "data" / name, folder, ignore=made)
         (folder / "inbox").mkdir(exist_ok=True)

@@ -21,7 +21,7 @@ SETTINGS = {
     "schedule": {"settle_seconds": 1},
 }
 # These say when and how often a study ran, and not what it found.
-RECORDS = ("fits", "signal_history")
+RECORDS = ("fits", "signal_history", "study_changes")
 
 
 def counts(period, fever_ratio=1.0):

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import polars as pl
 import pytest
 
+from surveillance_platform_tests import tutorial_sheets
+from surveillance_platform_tests.alerts.servers import webhook
 from surveillance_platform_tests.small_study import query, surveil
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", PAGE, re.DOTALL)
 PROSE = " ".join(PAGE.split())
-DECIMAL = re.compile(r"\d+\.\d+")
+DECIMAL = re.compile(r"\d+\.\d+|(?<=cases: )\d+|(?<=\()\d+(?= to)|(?<=to )\d+(?=\))")
 # Another processor may draw other samples. An interval's end has a Monte Carlo error of about 1%.
 TOLERANCE = 0.05
 
@@ -26,15 +28,17 @@ class Walk(NamedTuple):
     excerpts: list[tuple[str, str]]  # each that the page shows, and what its command printed
     reports: list[str]  # the report's text after each run
     fitted: list[set[int]]  # the periods that each run fitted
+    messages: list[str]  # their titles
 
 
 @pytest.fixture(scope="module")
 def walk(tmp_path_factory):
     clone = tmp_path_factory.mktemp("clone")
-    shutil.copytree(ROOT / "data/demo/inbox", clone / "data/demo/inbox")
+    shutil.copytree(ROOT / "docs/tutorial", clone / "docs/tutorial")
     study = clone / "my-study"
     starter, printed, excerpts, reports, fitted, last_fit = "", "", [], [], [], 0
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, webhook() as hook:
+        patch.setenv("TEAM_URL", hook.url)
         patch.chdir(clone)
         for language, text in BLOCKS:
             if language == "toml":
@@ -49,21 +53,16 @@ def walk(tmp_path_factory):
                     fits = query(study, f"FROM fits WHERE fit_id > {last_fit}")
                     fitted.append(set(fits.filter(computation="bias")["period_id"]))
                     last_fit = fits["fit_id"].max()
-    return Walk(study, starter, excerpts, reports, fitted)
+    return Walk(study, starter, excerpts, reports, fitted, hook.titles())
 
 
 def execute(command):
-    program, *words = shlex.split(command)
-    arguments = [each for word in words for each in expanded(word)]
+    program, *arguments = shlex.split(command)
     if program == "cp":
         shutil.copy(*arguments)
         return ""
     assert program == "surveil"
     return surveil(*arguments).stdout
-
-
-def expanded(word):
-    return sorted(Path().glob(word)) if word.endswith(".csv") else [word]
 
 
 def text_of(report):
@@ -80,14 +79,17 @@ def decimals(line):
     return [float(number) for number in DECIMAL.findall(line)]
 
 
-def test_the_counts_begin_as_shown():
+def test_the_workbooks_hold_the_demo_and_begin_as_shown():
     (shown,) = (text for language, text in BLOCKS if language == "csv")
-    assert (ROOT / "data/demo/inbox/period_01.csv").read_text(encoding="utf-8").startswith(shown)
+    sheets = tutorial_sheets.sheets()
+    assert sheets["to-october.xlsx"].write_csv().startswith(shown)
+    for name, rows in sheets.items():
+        assert pl.read_excel(tutorial_sheets.FOLDER / name).rows() == rows.rows()
 
 
 def test_init_lists_the_outcomes_to_choose_from(walk):
     assert "lists all 36 outcomes" in PROSE
-    assert len(re.findall(r"(?m)^# +\d+, ", walk.starter)) == 36
+    assert len(re.findall(r'(?m)^#   ".+",$', walk.starter)) == 36
     assert '\nnegative_controls = "rest"\n' in walk.starter
 
 
@@ -101,30 +103,31 @@ def test_each_command_prints_its_excerpt_in_order(walk):
             assert decimals(found) == pytest.approx(decimals(line), rel=TOLERANCE), line
 
 
-def test_the_first_report_holds_what_the_page_points_to(walk):
-    report = walk.reports[0]
-    assert "97 events against 29.5 expected, a ratio of 3.3" in PROSE
-    assert re.search(r"Active signals .*? Demoflu Myocarditis New [^.]* 97 29\.5 expected 3\.29 ", report)
-    assert "systematic error is over 0.25 for Mockrix" in report
-    bias = query(walk.study, "FROM bias_posterior WHERE exposure_id = 'V1' AND period_id = 8")
-    assert bias["mu_lower"].item() > 0
+def test_the_reports_hold_what_the_page_points_to(walk):
+    october, november = walk.reports
+    assert "41 events against 10.9 expected, a ratio of 3.8" in PROSE
+    assert re.search(r"Briefs .*? Myocarditis with Mockrix .*? 41 events against 10\.9 expected", october)
+    assert "A rate ratio over" in october and "The evidence is borderline" in november
+    assert text_of(walk.study / "reports/2025-10.html") == october
+    assert query(walk.study, "FROM bias_posterior WHERE exposure_id = 'Mockrix'")["mu_lower"][-1] > 0
+    assert (walk.study / "export/results.xlsx").is_file()
 
 
-def test_the_next_month_fits_only_its_own_period(walk):
-    assert walk.fitted == [set(range(1, 9)), {9}]
-
-
-def test_the_signals_are_true_or_false_as_the_page_says(walk):
-    truth = pl.read_csv(ROOT / "data/demo/truth/effects.csv", schema_overrides={"outcome_id": pl.String})
-    true = set(truth.filter(pl.col("theta") > 0).select("exposure_id", "outcome_id").rows())
-    signals = set(query(walk.study, "SELECT exposure_id, outcome_id FROM signals").rows())
-    assert signals & true == {("V1", "106"), ("V3", "106"), ("V4", "104")}
-    assert signals - true == {("V1", "104")}
+def test_the_next_month_fits_only_its_own_period_and_the_team_hears_of_each_signal(walk):
+    assert walk.fitted == [set(range(202501, 202511)), {202511}]
+    assert [title.removeprefix("my-study: ") for title in walk.messages] == [
+        "test message",
+        "2 new signals",
+        "1 new signal: Guillain-Barré syndrome with Pretendix",
+    ]
 
 
 def test_the_further_commands_and_pages_exist():
     for command in re.findall(r"`surveil (\w+) my-study`", PAGE):
         surveil(command, "--help")
-    for page, anchor in re.findall(r"\]\(([\w.-]+)#?([\w-]*)\)", PAGE):
-        headings = re.findall(r"(?m)^#+ (.*)", (ROOT / "docs" / page).read_text(encoding="utf-8"))
-        assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)], page
+    for source in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for page, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", source.read_text(encoding="utf-8")):
+            target = source.parent / page if page else source
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8")) if anchor else []
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert target.exists() and anchor in ["", *anchors], (source.name, page, anchor)

@@ -1,6 +1,7 @@
 """What people have not yet been told, as messages. Each piece of news has a key, so that it is told once."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -22,6 +23,9 @@ TABLES = (
     *("signals", "signal_history", "pair_findings", "signal_reviews"),
 )
 MOST_DESCRIBED = 50
+_NO_MARKUP = re.compile(
+    r"(?:[^\W_]|[ .,'()/+-])+"
+)  # Apprise escapes a body for each service, but not a title
 _SIGNAL, _RETURNED, _FAILURE, _OVERDUE = "signal", "returned", "failure", "overdue"
 
 Told = dict[str, list[str]]
@@ -149,7 +153,8 @@ def _of_pairs(study: str, heading: str, pairs: list[list[str]], tone: str) -> Me
             "A signal is a reason to investigate, and not proof of harm. The study's report.html has a brief "
             "on each, and `surveil review` records a decision."
         )
-    title = f"{study}: {heading}" + (f": {pairs[0][0]}" if len(pairs) == 1 else "")
+    is_named = len(pairs) == 1 and _NO_MARKUP.fullmatch(pairs[0][0])
+    title = f"{study}: {heading}" + (f": {pairs[0][0]}" if is_named else "")
     return Message(title[:200], "\n\n".join(paragraphs), tone)
 
 

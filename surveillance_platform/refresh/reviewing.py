@@ -25,7 +25,7 @@ from surveillance_platform.tables.findings import ATTENTION, PAIR_FINDINGS, SIGN
 from surveillance_platform.warehouse import Catalog, Entry, Warehouse
 from surveillance_platform.warehouse.decisions import add_decision, read_decisions
 
-EVIDENCE = tuple(TABLES[name] for name in findings.READS if name != SIGNAL_REVIEWS.name)
+EVIDENCE = tuple(TABLES[name] for name in findings.READS)
 LONGEST_NOTE, LONGEST_NAME = 10_000, 200
 
 
@@ -36,14 +36,20 @@ def review_task(catalog: Catalog, settings: Settings, decisions: pl.DataFrame) -
 
 
 def _judge(frames: Frames, settings: Settings, decisions: pl.DataFrame) -> Computed:
-    tables = {**frames, SIGNAL_REVIEWS.name: decisions}
-    found = findings.pair_findings(tables, findings.evidence_by_look(tables, settings), settings)
+    found = findings.pair_findings(findings.evidence_by_look(frames, settings), decisions, settings)
     return Computed({PAIR_FINDINGS.name: found, SIGNAL_REVIEWS.name: decisions})
 
 
 def reviewed_results(folder: Path) -> Results:
     """The published evidence, with every decision so far, published or not."""
-    names = (*findings.READS, "exposure_names", "outcome_names", "periods", "signal_history")
+    names = (
+        *findings.READS,
+        "exposure_names",
+        "outcome_names",
+        "periods",
+        "signal_history",
+        "signal_reviews",
+    )
     results = published_results(folder, names)
     decisions = read_decisions(Study(folder, results.settings), results["signal_reviews"])
     return replace(results, tables={**results.tables, "signal_reviews": decisions})

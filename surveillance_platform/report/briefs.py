@@ -46,7 +46,7 @@ def briefs(results: Results) -> list[Brief]:
                 text.pair_name(row),
                 f"{_standing(row)} Data to {results.when(row['period_id'])}. {text.history(row, results)}",
                 list(_facts(row, results)),
-                [*_among_controls(own.filter(**pair)["point"], others), *_caveats(row, results)],
+                [*_among_controls(own.filter(**pair), others), *_caveats(row, results)],
                 drawn,
                 choice,
                 list(_review(row, results["signal_reviews"].filter(**pair), results)),
@@ -85,10 +85,12 @@ def _facts(row: Finding, results: Results) -> Iterator[tuple[str, str, str]]:
         yield "Excess per 100,000 doses", *with_interval("excess_per_100k_doses")
 
 
-def _among_controls(own: pl.Series, controls: pl.Series) -> Iterator[str]:
+def _among_controls(own: pl.DataFrame, controls: pl.Series) -> Iterator[str]:
+    if (own["beyond_grid"] > 0).any():
+        yield "Its own estimate lies beyond the range that the input covers, so these figures may be far too low."
     if len(own) != 1 or controls.is_empty():
         return
-    below, typical = (controls < own[0]).sum(), controls.filter(controls > 0).median()
+    below, typical = (controls < own["point"][0]).sum(), controls.filter(controls > 0).median()
     place = f"all {len(controls):,}" if below == len(controls) else f"{below:,} of the {len(controls):,}"
     middle = (
         f" Half of those with events lie above {text.ratio(typical)}." if isinstance(typical, float) else ""

@@ -9,7 +9,7 @@ from surveillance_platform.analysis.decisions.signals import withdrawn_signals
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.answers import newly_raised
 from surveillance_platform.report.briefs import MOST_BRIEFS, briefed, briefs
-from surveillance_platform.report.pair_text import counted, ratio_text
+from surveillance_platform.report.pair_text import LOOK, OWN_DATA, counted, own_estimate_cells, ratio_text
 from surveillance_platform.report.parts import Section, TextTable
 from surveillance_platform.report.results import FAULTS, PAIR, Results
 from surveillance_platform.report.sequential import describe_rule
@@ -25,6 +25,7 @@ def signal_section(results: Results) -> Section:
         results.findings.filter(pl.col("first_period_id").is_not_null())
         .join(newly_raised(results).select(*PAIR, is_new=True), on=PAIR, how="left", maintain_order="left")
         .join(briefed(results).select(*PAIR, "anchor"), on=PAIR, how="left", maintain_order="left")
+        .sort(pl.col("is_new").is_null(), maintain_order=True)
     )
     cells: _Cells = {
         "Note": lambda row: "New" if row["is_new"] else None,
@@ -141,10 +142,15 @@ def _evidence(results: Results) -> _Cells:
         return "\n".join(filter(None, [(row["strength"] or "").capitalize(), chance]))
 
     return {
-        "Rate ratio": lambda row: (text.estimate(row) or "not corrected").replace(" (", "\n("),
+        "Rate ratio": _ratio,
         "Evidence": strength,
         "Events": _events,
     }
+
+
+def _ratio(row: Finding) -> str:
+    doubt = "; unreliable, as its fit did not settle" if row["status"] == "not_converged" else ""
+    return (text.estimate(row) or "not corrected").replace(" (", "\n(") + doubt
 
 
 def _events(row: Finding) -> str | None:
@@ -177,12 +183,14 @@ def _attention(results: Results) -> pl.DataFrame:
     barred = results["needs_attention"].select(
         *PAIR, "active", barred_by="status", first_above="first_period_id"
     )
-    return results.findings.join(barred, on=PAIR, maintain_order="left")
+    rows = results.findings.join(barred, on=PAIR, maintain_order="left")
+    return rows.join(own_estimate_cells(results, rows), on=LOOK, how="left", maintain_order="left")
 
 
 def _attention_cells(results: Results) -> _Cells:
     return {
         "Note": lambda row: FAULTS.get(row["barred_by"], row["barred_by"]),
+        OWN_DATA: lambda row: row["text"],
         **_evidence(results),
         "First above": lambda row: results.when(row["first_above"]),
     }

@@ -28,7 +28,7 @@ def listed(names: Iterable[str], most: int = 5, separator: str = "; ") -> str:
 def latest_table(results: Results) -> TextTable:
     """Every pair of interest at its own latest period, with the cells that the study can fill."""
     looks = results.latest_by_pair.select(LOOK).unique()
-    cells = {"Events": _events(results, looks), OWN_DATA: _own_estimates(results, looks)}
+    cells = {"Events": _events(results, looks), OWN_DATA: own_estimate_cells(results, looks)}
     cells = {heading: frame for heading, frame in cells.items() if len(frame)}
     if results.settings.calibrated:
         cells["Calibrated test"] = _tested(results, looks)
@@ -118,7 +118,7 @@ def _own(results: Results, table: str, looks: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _own_estimates(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
+def own_estimate_cells(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
     rows = _own(results, "pair_estimates", looks)
     texts = []
     for peak, lower, upper, end in rows["log_rr", "log_rr_lower", "log_rr_upper", "beyond_grid"].iter_rows():

@@ -124,7 +124,7 @@ class Results:
         """`pair_findings` with its names, most pressing first. It is worked out if it was not given."""
         rows = self["pair_findings"]
         if rows.is_empty():
-            rows = pair_findings(self.tables, self.looks, self.settings)
+            rows = pair_findings(self.looks, self["signal_reviews"], self.settings)
         strongest = [-pl.col("score")] if self.settings.calibrated else [-pl.col("probability")]
         return self.named(rows).sort(
             pl.col("finding").cast(pl.Enum(FINDINGS)),

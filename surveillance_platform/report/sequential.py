@@ -29,9 +29,10 @@ def false_alarms(results: Results) -> str:
         return ""
     so_far, planned = tested["alpha_spent"].sum(), len(tested) * results.settings.signal.alpha
     to_come = f", and {_about(planned)} by the end of the plan" if planned > float(so_far) + 1e-9 else ""
+    count = _about(float(so_far))
     return (
         f"With no real effect among the {counted(len(tested), 'pair')} tested, expect "
-        f"{_about(float(so_far))} false alarms so far{to_come}."
+        f"{count} false alarm{'' if count == '1' else 's'} so far{to_come}."
     )
 
 

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 from xml.etree import ElementTree
 
 import polars as pl
@@ -26,7 +27,10 @@ def test_by_default_every_figure_is_an_svg_and_every_table_a_csv(demo_study, tmp
     result = export(demo_study, "--max-views 1", tmp_path)
     assert "theta_over_looks: the first 1 of 24 views" in result.stdout
     figures = list((tmp_path / "figures").iterdir())
-    assert len(figures) == (demo_study / "report.html").read_text("utf-8").count("<figure id=")
+    assert len(figures) == len(
+        set(re.findall(r'<figure [^>]*data-name="(\w+)"', (demo_study / "report.html").read_text("utf-8")))
+    )
+    assert (tmp_path / "results.xlsx").is_file()
     assert all(ElementTree.parse(path).getroot().tag.endswith("svg") for path in figures)
     assert {f"{name}.csv" for name in [*TABLES, "latest_effects"]} <= {
         p.name for p in (tmp_path / "tables").iterdir()
@@ -48,11 +52,11 @@ def test_a_view_is_chosen_by_name_and_tables_keep_their_values(demo_study, tmp_p
     assert_frame_equal(from_csv, stored, check_exact=True)
 
 
-@pytest.mark.parametrize("match", ["period 9", "look 9"])
-def test_a_view_of_one_period_keeps_its_released_file_name(demo_study, tmp_path, match):
-    surveil("export", demo_study, "--output", tmp_path, "--only", "bias_density", "--match", match)
+@pytest.mark.parametrize("match", ["period 2", "look 2"])
+def test_a_view_of_one_period_keeps_its_released_file_name(small_original, tmp_path, match):
+    surveil("export", small_original, "--output", tmp_path, "--only", "bias_density", "--match", match)
     (path,) = (tmp_path / "figures").iterdir()
-    assert (path.name, "Period 9" in path.read_text("utf-8")) == ("bias_density-look_9.svg", True)
+    assert (path.name, "Period 2" in path.read_text("utf-8")) == ("bias_density-look_2.svg", True)
 
 
 @pytest.mark.parametrize(

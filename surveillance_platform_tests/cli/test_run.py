@@ -11,6 +11,7 @@ import numba
 import polars as pl
 import pytest
 
+from surveillance_platform.report.notice import with_notice
 from surveillance_platform.report.period_text import name_periods
 from surveillance_platform.serving.compiling import CompileNotice
 from surveillance_platform_tests.small_study import (
@@ -34,6 +35,8 @@ def test_the_demo_leads_with_its_planted_signals_and_says_where_the_results_are(
     assert all(f"{row['outcome_name']} with {row['exposure_name']}" in lead for row in planted.to_dicts())
     top = query(demo_study, "FROM latest_effects ORDER BY rate_ratio DESC LIMIT 1").row(0, named=True)
     assert "{rate_ratio:.2f} ({rate_ratio_lower:.2f}-{rate_ratio_upper:.2f})".format(**top) in output
+    [true] = (line for line in output.splitlines() if line.startswith("  True signals: "))
+    assert "This data is simulated" in output and true.count(" with ") == planted.height
     assert str(demo_study / "report.html") in output and str(demo_study / "results.duckdb") in output
 
 
@@ -98,7 +101,8 @@ def test_bad_settings_or_input_exit_2_and_leave_the_results_as_they_were(small, 
     before = [path.read_bytes() for path in files]
     result = surveil("run", small, "--force", status=2)
     assert result.stderr.startswith("Error: ") and cause in result.stderr and not result.stdout
-    assert [path.read_bytes() for path in files] == before
+    assert [with_notice(path.read_bytes(), b"") for path in files] == before
+    assert b"The study is failing" in files[1].read_bytes() or cause == "format version 99"
 
 
 def test_a_folder_that_is_no_study_or_that_duckdb_cannot_use_is_refused_untouched(tmp_path):
@@ -179,5 +183,5 @@ def test_a_narrow_terminal_cuts_no_number(demo_study, monkeypatch):
     wide = numbers()
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("COLUMNS", "72")
-    assert ", period 12" in surveil("run", demo_study).stdout
+    assert ", 2025-12" in surveil("run", demo_study).stdout
     assert numbers() == wide and len(wide) == 48

@@ -109,8 +109,8 @@ def test_a_backup_of_an_older_format_is_restored_with_its_records(study, monkeyp
     in_the_next_format(study, monkeypatch)
     shutil.rmtree(study / ".surveil")
     surveil("run", study, "--periods", 3)
-    for name in RECORDS:
-        assert as_stored(study)[name].head(stored[name].height).equals(stored[name])
+    for name in stored.keys() & RECORDS:
+        assert as_stored(study)[name].head(stored[name].height)[stored[name].columns].equals(stored[name])
 
 
 def test_a_migration_that_fails_is_an_error_for_every_command_and_loses_nothing(study, monkeypatch):

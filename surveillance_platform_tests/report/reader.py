@@ -13,16 +13,22 @@ class Reader:
         page.on("dialog", lambda dialog: (self.errors.append(dialog.message), dialog.dismiss()))
         page.on("request", lambda request: request.url != path.as_uri() and self.errors.append(request.url))
         page.goto(path.as_uri())
-        self._settle()
+        self.settle()
 
     @property
     def figures(self):
-        return self.page.locator("figure").evaluate_all("figures => figures.map(figure => figure.id)")
+        return self.page.locator("figure:not([data-state=deferred])").evaluate_all(
+            "figures => figures.map(figure => figure.id)"
+        )
+
+    def reload(self):
+        self.page.reload()
+        self.settle()
 
     def choose(self, figure, selector, value):
         label = self.page.locator(f"#{figure} label:visible").filter(has_text=selector).first
         label.locator("select").select_option(value)
-        self._settle()
+        self.settle()
 
     def marks(self, figure, kind):
         """How many marks of a kind, such as `area`, are drawn in a figure, axes and legends aside."""
@@ -42,7 +48,7 @@ class Reader:
             assert self.page.locator(f"#{figure} svg .role-mark > *").count() > 0, figure
             assert not [word for word in ("NaN", "undefined") if word in self.drawing(figure)], figure
 
-    def _settle(self):
+    def settle(self):
         self.page.locator("figure[data-state=waiting], figure[data-state=changing]").first.wait_for(
             state="detached"
         )

@@ -90,7 +90,7 @@ def test_with_too_few_controls_no_figure_has_a_corrected_number():
     results = Results(*made_up(controls=2, status=pl.lit("few_controls")))
     assert rows(violin_figures(results)[0]).select("median", "outline").count().row(0) == (0, 0)
     assert rows(heatmap_figures(results)[0])["theta"].count() == 0
-    assert set(rows(latest_forest(results)).drop_nulls("median")["series"]) == {"Uncorrected"}
+    assert set(rows(latest_forest(results)).drop_nulls("median")["series"]) == {"Own data alone"}
 
 
 def test_a_late_database_is_drawn_with_its_latest_estimate():
@@ -100,7 +100,7 @@ def test_a_late_database_is_drawn_with_its_latest_estimate():
     latest = estimates.filter(period_id=2, database_id="D2", exposure_id="E1", outcome_id="O1")[
         "log_rr"
     ].item()
-    assert drawn.filter(row="D2", series="Uncorrected")["median"].item() == pytest.approx(
+    assert drawn.filter(row="D2", series="Own data alone")["median"].item() == pytest.approx(
         np.exp(latest), rel=5e-4
     )
 

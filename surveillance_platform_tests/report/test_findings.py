@@ -3,10 +3,13 @@ import math
 import polars as pl
 import pytest
 
+from surveillance_platform.report.answers import answers, verdict
+from surveillance_platform.report.briefs import briefs
 from surveillance_platform.report.cautions import cautions
-from surveillance_platform.report.findings import findings, latest_table, verdict
-from surveillance_platform.report.pair_text import probability_text, ratio_text
+from surveillance_platform.report.findings import other_pairs, signal_section
+from surveillance_platform.report.pair_text import latest_table, probability_text, ratio_text
 from surveillance_platform.report.results import Results
+from surveillance_platform.tables.findings import PAIR_FINDINGS
 from surveillance_platform.tables.inputs import COMPARISONS
 from surveillance_platform_tests.report.made_up import made_up, named, status_where, with_signals
 
@@ -15,7 +18,7 @@ PLANTED = {"exposure_id": "E1", "outcome_id": "O1"}
 
 
 def opening(tables, settings):
-    return {table.title: table.rows.to_dicts() for table in findings(Results(tables, settings)).shown}
+    return {table.title: table.rows.to_dicts() for table in signal_section(Results(tables, settings)).shown}
 
 
 def test_a_signal_is_given_by_name_with_its_first_look_and_rate_ratios():
@@ -24,9 +27,10 @@ def test_a_signal_is_given_by_name_with_its_first_look_and_rate_ratios():
     posterior = tables["pairwise_posterior"].filter(**PLANTED)
     first = posterior.filter(pl.col("prob_theta_positive") > 0.999)["period_id"].min()
     ratios = [math.exp(posterior[f"theta_{end}"][-1]) for end in ("median", "lower", "upper")]
-    assert (row["Exposure"], row["Outcome"], row["At period"]) == ("Vaccine", "Fever", "4")
-    assert row["First signal"].startswith(f"period {first} ")
-    assert row["Pairwise model"] == "{:#.3g} ({:#.3g} to {:#.3g})\nPr(RR > 1) > 0.999".format(*ratios)
+    assert (row["Exposure"], row["Outcome"], row["Review"]) == ("Vaccine", "Fever", "Awaits review")
+    assert row["First signal"].splitlines()[0] == f"period {first}"
+    assert row["Rate ratio"] == "{:#.3g}\n({:#.3g} to {:#.3g})".format(*ratios)
+    assert row["Evidence"].endswith("\nprobability > 0.999")
     assert row["Events"] == f"{tables['likelihoods'].filter(**PLANTED)['observed'][-1]:.0f}\n12.0 expected"
     assert verdict(Results(tables, settings)).text == "1 active signal, 1 new."
 
@@ -38,7 +42,7 @@ def test_new_signals_come_before_stronger_old_ones():
     *new, old = opening(tables | {"signal_history": history}, settings)["Active signals"]
     assert new
     assert all(row["Note"].startswith("New") for row in new)
-    assert (old["Exposure"], old["Outcome"], "New" in old["Note"]) == ("E1", "O1", False)
+    assert (old["Exposure"], old["Outcome"], old["Note"]) == ("E1", "O1", None)
 
 
 def test_an_estimate_beyond_its_grid_is_given_as_a_bound():
@@ -48,8 +52,9 @@ def test_an_estimate_beyond_its_grid_is_given_as_a_bound():
         pl.when(~is_planted).then(pl.col("log_rr", "log_rr_upper")),
         beyond_grid=pl.when(is_planted).then(math.log(10)),
     )
-    [row] = opening(tables, settings)["Active signals"]
-    assert row["Uncorrected"].startswith("over 10.0 (") and "to ∞)" in row["Uncorrected"]
+    cell = latest_table(Results(tables, settings)).rows["Own data alone"][0]
+    assert cell.startswith("over 10.0 (") and "to ∞)" in cell
+    assert "far too low" in briefs(Results(tables, settings))[0].paragraphs[0]
     assert any("for O1 with E1 (over 10.0)" in caution for caution in cautions(Results(tables, settings)))
 
 
@@ -74,7 +79,11 @@ def test_a_withdrawn_signal_stays_on_the_page():
 def test_too_few_controls_need_attention_and_are_never_shown_as_corrected():
     results = Results(*made_up(controls=2, status=pl.lit("few_controls")))
     [row] = opening(results.tables, results.settings)["Pairs that need attention"]
-    assert (row["Note"], row["Uncorrected"][0].isdigit()) == ("Too few controls", True)
+    assert (row["Note"], row["Own data alone"][0].isdigit(), row["Rate ratio"]) == (
+        "Too few controls",
+        True,
+        "not corrected",
+    )
     assert set(latest_table(results).rows["Factor model"]) == {"not corrected\ntoo few controls"}
     assert verdict(results).text == "No pair can signal yet. 1 pair needs attention."
     assert any("E1 (has 2); E2 (has 2)" in caution for caution in cautions(results))
@@ -87,6 +96,26 @@ def test_the_verdict_does_not_reassure_about_pairs_that_cannot_signal():
         == "No active signal among 3 pairs. 1 pair needs attention. 3 pairs could not be judged."
     )
     assert verdict(results).tone == "attention"
+
+
+def test_each_pair_with_no_signal_says_what_is_ruled_out_and_never_rounds_that_down():
+    tables, settings = made_up(signal=STRICT, outcomes=5, exposures=1)
+    tables = {
+        name: rows.filter(pl.col("outcome_id") != "O1") if "outcome_id" in rows else rows
+        for name, rows in tables.items()
+    }
+    found = Results(tables, settings).findings.sort("outcome_id")
+    tables["pair_findings"] = found.select(PAIR_FINDINGS.schema.names()).with_columns(
+        ruled_out=pl.Series([1.81, 123.0, 0.7, None]), finding=pl.lit("no_signal")
+    )
+    [table] = other_pairs(Results(tables, settings)).shown
+    assert [cell.splitlines()[0] for cell in table.rows["Ruled out"]] == [
+        "A rate ratio over 1.9",
+        "A rate ratio over 130",
+        "Any rise",
+        "Nothing yet",
+    ]
+    assert answers(Results(tables, settings))[0][1] == "A doubled risk is ruled out for 2 of 4 pairs"
 
 
 def test_the_probability_shown_is_the_one_that_the_rule_uses():

@@ -92,4 +92,7 @@ def test_twenty_exposures_by_two_hundred_outcomes_stay_small_and_usable(read):
     every_pair.locator("summary").click()
     every_pair.locator("input").fill("e17 o200")
     assert every_pair.locator("tbody tr:not([hidden])").count() == 1
+    report.page.locator("#brief-100 figure").first.scroll_into_view_if_needed()
+    report.page.locator("#brief-100 figure[data-state=drawn]").first.wait_for()
+    report.settle()
     report.assert_sound()

@@ -26,7 +26,7 @@ def test_the_demo_is_sparse_and_has_three_true_signals():
     study = load_study(DEMO)
     assert "Simulated" in study.settings.description
     assert len(read_truth(study)["true_effects"].filter(pl.col("theta") != 0)) == 3
-    assert (pl.read_csv(study.inbox / "period_01.csv")["observed"] == 0).mean() > 0.25
+    assert (pl.read_csv(study.inbox / "2025-01.csv")["observed"] == 0).mean() > 0.25
 
 
 def test_a_real_study_has_an_empty_truth(tmp_path):

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from surveillance_platform.analysis.decisions.signals import backed_probability, judged_looks
+from surveillance_platform.analysis.decisions.signals import (
+    attention_in,
+    backed_probability,
+    judged_looks,
+    signals_in,
+)
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables import findings as names
 
-READS = (
-    *("factor_posterior", "pairwise_posterior", "effect_quantiles", "sequential_tests", "pair_counts"),
-    *("signals", "needs_attention", "signal_reviews"),
-)
+READS = ("factor_posterior", "pairwise_posterior", "effect_quantiles", "sequential_tests", "pair_counts")
 BORDERLINE_FACTOR, STRONG_FACTOR = 2, 10
 """Evidence is borderline within the first factor of the rule's level, and strong beyond the second."""
 SCORE_GROWTH, RATIO_GROWTH = 1.0, 1.5
@@ -24,9 +26,14 @@ _ENDS = {"": "median", "_lower": "lower", "_upper": "upper"}
 
 
 def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> pl.DataFrame:
-    """Each pair at each period, in order: whether it `signals` there, its test and its one rate ratio."""
-    factor, pairwise, quantiles, tests = (_table(tables, name) for name in READS[:4])
+    """Each pair at each period, in order: whether it `signals` there, its test and its one rate ratio.
+
+    `first_period_id`, `active` and `is_blocked` are of the pair, and the same in all its rows.
+    """
+    factor, pairwise, quantiles, tests, counts = (tables.get(name, TABLES[name].empty()) for name in READS)
     looks = judged_looks(factor, pairwise, quantiles, settings, tests)
+    signals = signals_in(looks, settings).select(*_PAIR, "first_period_id", "active")
+    blocked = attention_in(looks).select(*_PAIR, is_blocked="active")
     is_corrected = ~pl.col("pairwise_status").is_in(["no_data", "few_controls"])
     own = pl.col("pairwise_probability")
     tested = ("p_value", "current_p_value", "q_value", "score", "boundary", "rate_ratio_limit")
@@ -46,23 +53,19 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
             },
         )
         .join(tests.select(*_LOOK, *tested), on=_LOOK, how="left", maintain_order="left")
-        .join(_table(tables, "pair_counts"), on=_LOOK, how="left", maintain_order="left")
+        .join(counts, on=_LOOK, how="left", maintain_order="left")
+        .join(signals, on=_PAIR, how="left", maintain_order="left")
+        .join(blocked, on=_PAIR, how="left", maintain_order="left")
     )
 
 
-def pair_findings(
-    tables: Mapping[str, pl.DataFrame], looks: pl.DataFrame, settings: Settings
-) -> pl.DataFrame:
-    """The table of that name, from those in `READS` and their `evidence_by_look`."""
+def pair_findings(looks: pl.DataFrame, reviews: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """The table of that name, from `evidence_by_look` and `signal_reviews`."""
     period, has_data = pl.col("period_id"), pl.col("status") != "no_data"
     latest = looks.filter(period == period.filter(has_data).max().fill_null(period.max()).over(_PAIR))
-    signals = _table(tables, "signals").select(*_PAIR, "first_period_id", "active")
-    blocked = _table(tables, "needs_attention").select(*_PAIR, is_blocked="active")
     rows = (
-        latest.join(signals, on=_PAIR, how="left")
-        .join(blocked, on=_PAIR, how="left")
-        .join(_breaks(looks.filter(has_data), signals), on=_PAIR, how="left")
-        .join(_reviews(_table(tables, "signal_reviews"), looks), on=_PAIR, how="left")
+        latest.join(_breaks(looks.filter(has_data)), on=_PAIR, how="left")
+        .join(_reviews(reviews, looks), on=_PAIR, how="left")
         .with_columns(*_verdicts(settings), *_excess(settings), ruled_out=_ruled_out())
     )
     has_signalled = pl.col("first_period_id").is_not_null()
@@ -80,10 +83,6 @@ def pair_findings(
 def last_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
     """Each pair's latest row of `signal_reviews`."""
     return reviews.sort("review_id").unique(_PAIR, keep="last", maintain_order=True)
-
-
-def _table(tables: Mapping[str, pl.DataFrame], name: str) -> pl.DataFrame:
-    return tables[name] if name in tables else TABLES[name].empty()
 
 
 def _verdicts(settings: Settings) -> list[pl.Expr]:
@@ -133,9 +132,9 @@ def _excess(settings: Settings) -> list[pl.Expr]:
     ]
 
 
-def _breaks(looks: pl.DataFrame, signals: pl.DataFrame) -> pl.DataFrame:
+def _breaks(looks: pl.DataFrame) -> pl.DataFrame:
     period, is_below = pl.col("period_id"), ~pl.col("signals")
-    later = looks.join(signals, on=_PAIR).filter(period >= pl.col("first_period_id"))
+    later = looks.filter(period >= pl.col("first_period_id"))
     last_below = period.filter(is_below).max().fill_null(period.min() - 1)
     return later.group_by(_PAIR).agg(
         periods_below=is_below.sum(), since_period_id=period.filter(period > last_below).min()

@@ -56,7 +56,10 @@ def find_signals(
     tests: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """The `signals` table, from both models' posteriors and `sequential_tests`, over all periods."""
-    looks = judged_looks(factor, pairwise, effect_quantiles, settings, tests)
+    return signals_in(judged_looks(factor, pairwise, effect_quantiles, settings, tests), settings)
+
+
+def signals_in(looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     model = pl.lit(CALIBRATED) if settings.calibrated else _which("signals")
     first = (
         looks.filter("signals")
@@ -77,7 +80,11 @@ def find_needing_attention(
     tests: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """The `needs_attention` table: pairs above the threshold at a look where their status bars a signal."""
-    looks = judged_looks(factor, pairwise, effect_quantiles, settings, tests).with_columns(
+    return attention_in(judged_looks(factor, pairwise, effect_quantiles, settings, tests))
+
+
+def attention_in(looks: pl.DataFrame) -> pl.DataFrame:
+    looks = looks.with_columns(
         is_last=pl.col("period_id") == pl.col("period_id").max().over(_PAIR),
         is_active_signal=(pl.col("is_latest") & pl.col("signals")).any().over(_PAIR),
     )

@@ -1,4 +1,4 @@
-"""Where the graph ends: `fits`, the views, `results_duckdb` and `report_html`."""
+"""Where the graph ends: `fits`, `latest_effects`, `overview`, `results_duckdb` and `report_html`."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -25,15 +25,7 @@ _UNWRITTEN = {view.table: view.reads for view in VIEWS.values()} | {
 }
 """The views, and the record that each commit adds to. No task writes them."""
 
-_LAST = (
-    "fits",
-    *VIEWS,
-    "signal_history",
-    "study_changes",
-    "signal_reviews",
-    "endpoint_precision",
-    "input_files",
-)
+_LAST = ("fits", "overview", "signal_history", "signal_reviews", "endpoint_precision", "input_files")
 """The snapshot copies the whole warehouse, and waits for these: every op leads to one of them."""
 
 _RESULTS = "`results.duckdb`: every table, published in one step. Until then, clients see the last."

@@ -61,20 +61,15 @@ def signals(overview: Overview) -> list[Task]:
 
 
 def _decide(frames: Frames, settings: Settings, state: pl.DataFrame) -> Computed:
-    evidence = (
-        frames["factor_posterior"],
-        frames["pairwise_posterior"],
-        frames["effect_quantiles"],
-        settings,
-        frames["sequential_tests"],
-    )
-    found, latest = rule.find_signals(*evidence), rule.latest_fitted_period(frames["periods"])
+    posteriors = frames["factor_posterior"], frames["pairwise_posterior"], frames["effect_quantiles"]
+    looks = rule.judged_looks(*posteriors, settings, frames["sequential_tests"])
+    found, latest = rule.signals_in(looks, settings), rule.latest_fitted_period(frames["periods"])
     changed, now = changes.changes_between(frames["study_settings"], state), datetime.now(UTC)
     cause = changes.cause_of_withdrawal(changed, frames["study_changes"])
     return Computed(
         {
             "signals": found,
-            "needs_attention": rule.find_needing_attention(*evidence),
+            "needs_attention": rule.attention_in(looks),
             "signal_history": rule.update_history(frames["signal_history"], found, latest, now, cause),
             "study_settings": state,
             "study_changes": changes.update_changes(frames["study_changes"], changed, latest, now),

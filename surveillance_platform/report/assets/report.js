@@ -105,15 +105,24 @@ function mount(element, figure, frames) {
 
 async function drawFigures() {
   const { figures, frames } = await readPayload();
-  const waiting = [...document.querySelectorAll("figure")];
-  while (waiting.length) {
-    // Whatever the reader has jumped to comes next.
-    const place = waiting.findIndex((each) => each.getBoundingClientRect().bottom > 0);
-    const [element] = waiting.splice(Math.max(place, 0), 1);
+  let queue = Promise.resolve();
+
+  function enqueue(element) {
     const figure = figures[element.dataset.name];
-    await mount(element, figure, figure.frames.map((place) => frames[place]));
-    await new Promise((resume) => setTimeout(resume)); // Lets the reader scroll meanwhile.
+    element.dataset.state = "waiting";
+    queue = queue
+      .then(() => mount(element, figure, figure.frames.map((place) => frames[place])))
+      .then(() => new Promise((resume) => setTimeout(resume))); // Lets the reader scroll meanwhile.
   }
+
+  document.querySelectorAll("figure[data-state=waiting]").forEach(enqueue);
+
+  // Hundreds of briefs would take minutes, so the later ones are drawn when they are scrolled to.
+  const deferred = document.querySelectorAll("figure[data-state=deferred]");
+  const wake = (element) => element.dataset.state === "deferred" && enqueue(element);
+  const observer = new IntersectionObserver((entries) => entries.forEach((each) => each.isIntersecting && wake(each.target)));
+  deferred.forEach((element) => observer.observe(element));
+  document.getElementById("draw-all")?.addEventListener("click", () => deferred.forEach(wake));
 }
 
 for (const input of document.querySelectorAll(".table input")) {
