@@ -87,7 +87,7 @@ def _facts(row: Finding, results: Results) -> Iterator[tuple[str, str, str]]:
 
 def _among_controls(own: pl.DataFrame, controls: pl.Series) -> Iterator[str]:
     if (own["beyond_grid"] > 0).any():
-        yield "Its own estimate lies beyond the range that the input covers, so these figures may be far too low."
+        yield "Its own estimate lies beyond the input's range, so these figures may be far too low."
     if len(own) != 1 or controls.is_empty():
         return
     below, typical = (controls < own["point"][0]).sum(), controls.filter(controls > 0).median()

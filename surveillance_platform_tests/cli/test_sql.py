@@ -3,11 +3,13 @@ import io
 import os
 import subprocess
 import sys
+import termios
 
+import polars as pl
 import pytest
 
 from surveillance_platform.cli import COMMANDS
-from surveillance_platform_tests.small_study import SURVEIL, create, published, surveil
+from surveillance_platform_tests.small_study import SURVEIL, counts, create, land, published, query, surveil
 
 
 def test_a_pipe_gets_csv_that_keeps_every_digit(small_original):
@@ -28,6 +30,28 @@ def test_a_terminal_gets_a_table(small_original):
     os.close(terminal)
     with os.fdopen(screen, "rb", buffering=0) as shown:
         assert "│ period_id │" in shown.read(4096).decode()
+
+
+def test_the_overview_fits_a_hundred_columns_whatever_the_names(small):
+    names = {
+        "exposure_id": "a",
+        "exposure_name": "Vaccine " * 9,
+        "outcome_id": "fever",
+        "outcome_name": "Fever " * 9,
+    }
+    land(small, 2, counts(2, 12))
+    for kind in ("exposure", "outcome"):
+        pl.DataFrame([names]).select(f"^{kind}.*$").write_csv(small / f"inbox/{kind}s.csv")
+    surveil("run", small)
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (40, 100))
+    subprocess.run([*SURVEIL, "sql", small, "FROM overview"], stdin=terminal, stdout=terminal, check=True)
+    os.close(terminal)
+    with os.fdopen(screen, "rb", buffering=0) as shown:
+        lines = shown.read(8192).decode().splitlines()
+    ratio = query(small, "SELECT rate_ratio FROM overview")["rate_ratio"][0]
+    assert max(map(len, lines)) <= 100
+    assert [cell.strip() for cell in lines[4].split("│")[3:-1]] == ["2", ratio, "signal", "awaiting"]
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.tables import TABLES
 from surveillance_platform.warehouse import Entry, open_results, query_frame, read_table, schema
 from surveillance_platform.warehouse.staging import Staging
+from surveillance_platform_tests.alerts.servers import webhook
 from surveillance_platform_tests.small_study import RECORDS, counts, land, query, surveil
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*/study.tar.xz"))
@@ -83,10 +84,13 @@ def test_a_run_upgrades_it_in_place_with_its_records_and_its_run_history(study, 
     if is_older:
         in_the_next_format(study, monkeypatch)
     land(study, 4, counts(4, fever_ratio=4))
-    assert "New signals" not in surveil("run", study).stdout
+    with webhook() as hook, (study / "study.toml").open("a", encoding="utf-8", buffering=1) as settings:
+        settings.write(f'\n[notify]\nurls = ["{hook.url}"]\n')
+        output = surveil("run", study).stdout
+    assert output.startswith("Earlier signals that await review") and hook.messages == []
     now = as_stored(study)
     assert query(study, "SELECT format_version FROM meta.warehouse").item() == schema.FORMAT_VERSION
-    for name in (*RECORDS, "evaluation_trials"):
+    for name in stored.keys() & {*RECORDS, "evaluation_trials"}:
         assert now[name].select(stored[name].columns).head(stored[name].height).equals(stored[name])
     assert now["signal_history"].height == 3 and now["periods"]["period_id"].to_list() == [1, 2, 3, 4]
     # Another processor rounds differently, so a refit is the same only within Monte Carlo error.

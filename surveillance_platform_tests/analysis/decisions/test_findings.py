@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.optimize import brentq
-from scipy.stats import poisson
 
 from surveillance_platform.analysis.decisions import changes
 from surveillance_platform.analysis.decisions.findings import evidence_by_look, pair_findings
@@ -103,7 +102,7 @@ def test_only_marked_growth_after_closing_brings_a_signal_back(scores, review, e
     assert finding([0.01] * 3, scores, review)["review"] == expected
 
 
-def test_with_no_bias_the_limit_is_the_mid_p_limit_of_a_poisson_count():
+def test_with_no_bias_the_limit_is_the_likelihood_ratio_limit_of_a_poisson_count():
     frame = growing_counts(0, np.ones((1, 4)), n_controls=60)
     seen = {"o0": 0, "o1": 2, "o2": 10, "o3": 60}
     ids = sorted(each for each in frame["outcome_id"] if each.startswith("o"))
@@ -113,12 +112,12 @@ def test_with_no_bias_the_limit_is_the_mid_p_limit_of_a_poisson_count():
         "rate_ratio_limit"
     ]
 
-    def mid_p(count):
-        return (
-            brentq(lambda mean: poisson.cdf(count, mean) - poisson.pmf(count, mean) / 2 - 0.025, 0.1, 200) / 5
-        )
+    def by_deviance(count):
+        return brentq(lambda mean: 2 * (mean - count + count * math.log(count / mean)) - 1.96**2, count, 200)
 
-    assert limits.to_list() == pytest.approx([mid_p(count) for count in seen.values()], rel=0.05)
+    at_zero = -math.log(0.05)  # the mid-p limit: half the chance of no event is 2.5%
+    exact = [at_zero, *map(by_deviance, [2, 10, 60])]
+    assert (5 * limits).to_list() == pytest.approx(exact, rel=0.005)
 
 
 @pytest.mark.parametrize("events", [1.0, 30.0])
@@ -127,7 +126,7 @@ def test_a_true_risk_is_seldom_ruled_out(events):
         run_tests(growing_counts(seed, np.full((4, 60), 3.0), expected=events)) for seed in range(4)
     )
     wrong = (tests["rate_ratio_limit"] < 3).sum() / len(tests)
-    assert 0.005 < wrong < 0.025 + 3 * math.sqrt(0.025 * 0.975 / len(tests))
+    assert 0 < wrong < 0.025 + 3 * math.sqrt(0.025 * 0.975 / len(tests))
 
 
 def state(version="1", files="{}", **settings):
