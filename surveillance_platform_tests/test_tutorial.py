@@ -89,7 +89,7 @@ def test_the_workbooks_hold_the_demo_and_begin_as_shown():
 
 def test_init_lists_the_outcomes_to_choose_from(walk):
     assert "lists all 36 outcomes" in PROSE
-    assert len(re.findall(r'(?m)^#   ".+",$', walk.starter)) == 36
+    assert len(re.findall(r'(?m)^#   ".+",$', walk.starter.partition("\n]")[0])) == 36
     assert '\nnegative_controls = "rest"\n' in walk.starter
 
 

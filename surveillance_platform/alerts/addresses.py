@@ -3,7 +3,8 @@
 import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import TYPE_CHECKING
@@ -12,7 +13,21 @@ if TYPE_CHECKING:
     from apprise import Apprise
 
 TIMEOUT_SECONDS = 15
+_LIBRARIES = ("apprise", "urllib3", "oauthlib", "requests_oauthlib")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """These libraries log addresses whole, and a Dagster of the user's own may keep every log."""
+    loggers = {each: each.propagate for each in map(logging.getLogger, _LIBRARIES)}
+    for logger in loggers:
+        logger.propagate = False
+    try:
+        yield
+    finally:
+        for logger, propagates in loggers.items():
+            logger.propagate = propagates
 
 
 @dataclass(frozen=True)
@@ -39,11 +54,13 @@ class Address:
         kind = re.match(r"\$\{\w+\}$|[a-z0-9]{1,16}(?=://)", self.written)
         return f"address {self.place} of [notify] urls" + (f" ({kind[0]})" if kind else "")
 
+    @_unlogged()
     def fault(self) -> str | None:
         """Why nothing can be sent to it, as far as can be told without trying."""
         sender = self._sender()
         return sender if isinstance(sender, str) else None
 
+    @_unlogged()
     def send(self, message: Message) -> str | None:
         """None once the service has taken it, or else why not."""
         if isinstance(sender := self._sender(), str):
@@ -65,7 +82,6 @@ class Address:
             return f"the environment variable {unset[0]} is not set"
         from apprise import Apprise
 
-        logging.getLogger("apprise").propagate = False
         sender = Apprise()
         if not sender.add(_VARIABLE.sub(lambda match: os.environ[match[1]], self.written)):
             return "Apprise does not know it as an address"

@@ -19,13 +19,10 @@ _BOX = Markup(
 
 
 def notice_html(notices: Sequence[tuple[str, str]], due: datetime | None) -> bytes:
-    """A box for each heading and text. A copy of the page that is opened after `due` shows one more."""
+    """A box for each heading and text. The page's script fills one more, if it is opened after `due`."""
     boxes = [_BOX.format("", heading, text) for heading, text in notices]
     if due:
-        text = f"New data was due by {due:%Y-%m-%d}, and this page has none."
-        boxes.append(
-            _BOX.format(Markup(' hidden data-due="{}"').format(due.isoformat()), "Out of date.", text)
-        )
+        boxes.append(_BOX.format(Markup(' hidden data-due="{}"').format(due.isoformat()), "", ""))
     return "".join(boxes).encode(errors="replace")
 
 

@@ -54,8 +54,8 @@ def chance(row: Finding, results: Results, is_short: bool = False) -> str | None
         return text and f"p {'' if text[0] == '<' else '= '}{text}"
     if row["probability"] is None:
         return None
-    event = "" if is_short else f" of a rate ratio over {results.settings.signal.min_rate_ratio:g}"
-    return f"probability{event} {probability_text(row['probability'])}"
+    event = "" if is_short else f" that the rate ratio is over {results.settings.signal.min_rate_ratio:g}"
+    return f"probability {probability_text(row['probability'])}{event}"
 
 
 def history(row: Finding, results: Results) -> str:

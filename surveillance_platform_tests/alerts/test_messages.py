@@ -53,8 +53,7 @@ def test_a_signal_and_its_withdrawal_are_each_told_once_by_mail_and_webhook(smal
         assert title == mail["Subject"] == RAISED
         assert body.startswith(f"{NAME} with a\n")
         assert f"Rate ratio {ratio:.2f} (" in body and "240 events, against 40.0 expected" in body
-        assert "<b>" not in mail.get_body(["html"]).get_content()
-        assert NAME in mail.get_body(["plain"]).get_content()
+        assert mail.get_content_type() == "text/plain" and NAME in mail.get_content()
 
         shutil.rmtree(small / ".surveil")
         surveil("run", small)

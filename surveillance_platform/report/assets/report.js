@@ -141,7 +141,12 @@ for (const table of document.querySelectorAll(".plain table")) {
   for (const cell of table.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex];
 }
 
-for (const notice of document.querySelectorAll("[data-due]")) notice.hidden = Date.now() < Date.parse(notice.dataset.due);
+for (const notice of document.querySelectorAll("[data-due]")) {
+  if (Date.now() < Date.parse(notice.dataset.due)) continue;
+  notice.firstChild.append("Out of date.");
+  notice.append(`New data was due by ${notice.dataset.due.slice(0, 10)}, and this page has none.`);
+  notice.hidden = false;
+}
 
 addEventListener("beforeprint", () => {
   for (const table of document.querySelectorAll("#record details")) table.open = true;
