@@ -110,6 +110,13 @@ def _named(rows: pl.DataFrame, store: Store) -> pl.DataFrame:
     return named.select(pl.concat_str(words, separator=" with ").alias(heading), *rows.columns)
 
 
+def _subjects(rows: pl.DataFrame) -> str | None:
+    """The UI reads a description as Markdown."""
+    if rows.columns[0] not in ("pair", "exposure"):
+        return None
+    return listed(rows[:, 0].unique(maintain_order=True).str.replace_all(r"[\\`*_\[\]<>&~#|]", r"\$0"), 10)
+
+
 def _periods(context: dg.AssetExecutionContext, store: Store) -> list[int]:
     if gone := set(context.partition_keys) - set(map(str, store.plan.periods)):
         raise UsageError(f"period {min(gone)} is not in the inbox, or is outside [monitor]'s range")
@@ -147,6 +154,6 @@ def _verdicts(
             target_materialization_data=target,
             passed=rows.is_empty(),
             severity=dg.AssetCheckSeverity.WARN,
-            description=listed(rows["pair"].unique(maintain_order=True), 10) if "pair" in rows else None,
+            description=_subjects(rows),
             metadata={"count": rows.height, **({"rows": preview(rows, 50)} if rows.height else {})},
         )

@@ -96,8 +96,8 @@ def other_pairs(results: Results) -> Section:
                 "Pairs with no signal",
                 rows.filter(finding=NO_SIGNAL),
                 {heading: cell for heading, cell in cells.items() if heading != "Evidence"},
-                f"{_RATIOS} Ruled out: with 97.5% confidence, allowing for bias. A smaller risk "
-                "may still exist.",
+                f"{_RATIOS} Ruled out: with 97.5% confidence, allowing for bias. It can lie past "
+                "the interval, which is drawn towards 1. A smaller risk may still exist.",
             ),
             _table(
                 results,

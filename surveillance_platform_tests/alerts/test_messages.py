@@ -189,7 +189,7 @@ def test_unattended_runs_tell_the_same_and_ticks_try_again(small, hook, tmp_path
         [check] = (
             each for each in result.get_asset_check_evaluations() if each.check_name == "no_new_signals"
         )
-        assert (check.passed, check.description) == (False, f"{NAME} with a")
+        assert (check.passed, check.description) == (False, r"\<b\>Fièvre\</b\> \& \*chills\* with a")
         assert "could not be delivered" in daemon.tick().skip_message and "failing" not in notice(small)
 
         hook.status, outbox = 200, json.loads((small / "messages.json").read_text())

@@ -51,7 +51,8 @@ def cause_of_withdrawal(changes: pl.DataFrame, record: pl.DataFrame) -> str:
     if len(fresh := _telling(changes)):
         return _describe(fresh)
     earlier = _telling(record).filter(pl.col("recorded_at") == pl.col("recorded_at").max())
-    return f"a new fit, after {_describe(earlier)}" if len(earlier) else "a new fit of the same input"
+    last = f"; the last change on record was that {_describe(earlier)}" if len(earlier) else ""
+    return f"a new fit or an upgrade{last}"
 
 
 def _telling(changes: pl.DataFrame) -> pl.DataFrame:

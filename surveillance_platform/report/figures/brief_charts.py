@@ -123,7 +123,7 @@ def _test(results: Results, looks: pl.DataFrame, ticks: _Ticks) -> Figure:
         if is_tested
         else {"Probability": pl.col("probability"), "Threshold": pl.lit(rule.threshold)}
     )
-    title = "Test score" if is_tested else f"Probability of a rate ratio over {rule.min_rate_ratio:g}"
+    title = "Test score" if is_tested else "Probability"
     return Figure(
         "test_against_boundary",
         f"The evidence against its {'boundary' if is_tested else 'threshold'}",

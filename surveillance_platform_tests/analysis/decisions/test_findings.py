@@ -1,6 +1,7 @@
 """Each pair's finding, from tables that are written by hand; and what is ruled out, against known answers."""
 
 import math
+from datetime import UTC, datetime
 
 import numpy as np
 import polars as pl
@@ -144,5 +145,9 @@ def test_each_kind_of_change_is_found_and_an_upgrade_invents_none():
         "[signal] alpha changed from 0.05 to 0.01; a.csv was changed; b.csv was removed; "
         "surveillance-platform changed from 1 to 2; c.csv was added"
     )
-    assert "description" in found["subject"]
+    record = changes.update_changes(TABLES["study_changes"].empty(), found, 3, datetime.now(UTC))
+    assert "description" in record["subject"]
+    assert "the last change on record was that [signal] alpha" in changes.cause_of_withdrawal(
+        found.clear(), record
+    )
     assert changes.changes_between(state(files=None).with_columns(settings=pl.lit("{}")), before).is_empty()
