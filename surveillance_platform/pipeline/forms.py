@@ -20,8 +20,8 @@ Status = Enum("Status", {status: status for status in STATUSES})  # type: ignore
 
 
 class Decision(dg.Config):
-    exposure: str = Field(description="Its id or its name.")
-    outcome: str = Field(description="Its id or its name.")
+    exposure: str = Field(description="Its id or its name, in quotes.")
+    outcome: str = Field(description="Its id or its name, in quotes.")
     status: Status = Field(description=" ".join(f"{name}: {meaning}" for name, meaning in STATUSES.items()))
     note: str = Field(description="Why.")
     reviewer: str = Field(description="Your name.")
