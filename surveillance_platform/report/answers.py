@@ -46,14 +46,8 @@ def verdict(results: Results) -> Verdict:
         text += f" {counted(withdrawn, 'signal')} withdrawn."
     if unable and able:
         text += f" {counted(unable, 'pair')} could not be judged."
-    return Verdict(
-        text,
-        "signal"
-        if len(active)
-        else "attention"
-        if attention or unable or len(newly_raised(results))
-        else "quiet",
-    )
+    is_open = attention or unable or len(newly_raised(results)) or results.findings["awaits_review"].any()
+    return Verdict(text, "signal" if len(active) else "attention" if is_open else "quiet")
 
 
 def newly_raised(results: Results) -> pl.DataFrame:

@@ -40,8 +40,9 @@ def events(row: Finding) -> str | None:
     """`42 events, against 7.0 expected`."""
     if row["observed"] is None:
         return None
-    least, expected = "at least " if row.get("observed_max") else "", row["expected"]
-    seen = f"{least}{row['observed']:,.10g} event{'' if row['observed'] == 1 else 's'}"
+    least, most, expected = row["observed"], row["observed_max"], row["expected"]
+    count = f"{least:,.10g}" + ("" if most is None else f" to {most:,.10g}")
+    seen = f"{count} event{'' if count == '1' else 's'}"
     if expected is None:
         return seen
     return f"{seen}, against {expected:{',.1f' if expected >= 1 else '.2g'}} expected"

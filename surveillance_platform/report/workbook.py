@@ -32,6 +32,7 @@ def workbook(results: Results) -> bytes:
             "heading": book.add_format({"bold": True, "bottom": 1}),
             str: book.add_format({"text_wrap": True, "valign": "top", "num_format": "@"}),
             float: book.add_format({"valign": "top"}),
+            "rounded": book.add_format({"num_format": "#,##0.00", "valign": "top"}),
             datetime: book.add_format({"num_format": "yyyy-mm-dd hh:mm", "valign": "top"}),
         }
         for name, rows in sheets.items():
@@ -115,6 +116,7 @@ def _fill(sheet: Any, rows: pl.DataFrame, formats: dict[Any, Any]) -> None:
         sheet.set_column(
             place, place, min(max(longest, len(column.name) + 2) + 2, _WIDEST if rows.width > 2 else 110)
         )
+        is_rounded = column.name.startswith(("rate_ratio", "excess", "score", "boundary"))
         sheet.write_string(0, place, column.name, formats["heading"])
         for line, value in enumerate(column, 1):
             if isinstance(value, bool):
@@ -122,7 +124,7 @@ def _fill(sheet: Any, rows: pl.DataFrame, formats: dict[Any, Any]) -> None:
             elif isinstance(value, datetime):
                 sheet.write_datetime(line, place, value, formats[datetime])
             elif isinstance(value, int | float) and math.isfinite(value):
-                sheet.write_number(line, place, value, formats[float])
+                sheet.write_number(line, place, value, formats["rounded" if is_rounded else float])
             elif value is not None:
                 _write_text(sheet, line, place, str(value), formats[str])
     sheet.freeze_panes(1, 2 if "outcome" in rows else 0)

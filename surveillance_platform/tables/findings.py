@@ -44,6 +44,7 @@ EVIDENCE = (
     Column("period_id", INTEGER, "The pair's latest period with data."),
     Column("finding", TEXT, f"One of {', '.join(f'`{each}`' for each in FINDINGS)}."),
     Column("observed", NUMBER, "Events among the exposed; with masked counts, the least they can be."),
+    Column("observed_max", NUMBER, "The most that they can be; null when the count is exact."),
     Column("expected", NUMBER, "Events expected at a rate ratio of 1."),
     *_with_interval("rate_ratio", "Corrected for bias, by the pairwise model."),
     Column("p_value", NUMBER, "As in `sequential_tests`."),

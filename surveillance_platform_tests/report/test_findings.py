@@ -58,6 +58,14 @@ def test_an_estimate_beyond_its_grid_is_given_as_a_bound():
     assert any("for O1 with E1 (over 10.0)" in caution for caution in cautions(Results(tables, settings)))
 
 
+def test_a_masked_count_is_given_as_its_range_and_has_no_excess():
+    tables, settings = made_up(signal=STRICT)
+    tables["pair_counts"] = tables["pair_counts"].with_columns(observed=1.0, observed_max=4.0)
+    [row] = opening(tables, settings)["Active signals"]
+    assert (row["Events"], row["Excess cases"]) == ("1 to 4\n12.0 expected", None)
+    assert answers(Results(tables, settings))[1][1] == "Not known"
+
+
 def test_the_analysis_of_each_exposure_is_named():
     tables, settings = made_up(exposures=3)
     described = {"exposure_id": ["E1", "E2", "E3", "E9"], "description": ["vs A", "vs B", "vs A", "vs C"]}
