@@ -129,7 +129,7 @@ class Automation:
             return cursor.reason, cursor
         if unsettled := being_written(study):
             return f"Waiting for {unsettled[0]}, which is being written.", cursor
-        periods, fault, is_unread = None, "", False
+        periods, fault, is_unread, before = None, "", False, read_health(study)
         try:
             periods = self._due(instance)
         except UnreadRecords:  # which may take longer than a tick has
@@ -145,7 +145,8 @@ class Automation:
         if is_tried and last and (UNATTENDED_TAG in last.tags or not last.is_success):
             ending = "left work undone" if last.is_success else "did not succeed"
             reason = fault or f"The last run {ending}; the schedule tries again."
-            if not last.is_success and read_health(study).cause is None:
+            # Unless a cause is known, or the study has just been found current all the same.
+            if not last.is_success and before.cause is None and read_health(study) == before:
                 note_failure(study, "The last run did not succeed; Dagster's page for it says why.")
             return reason, replace(cursor, handled=state, reason=reason)
         request = self._reading() if is_unread and self._has_records else self._request(periods)

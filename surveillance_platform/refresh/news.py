@@ -23,9 +23,8 @@ TABLES = (
     *("signals", "signal_history", "pair_findings", "signal_reviews"),
 )
 MOST_DESCRIBED = 50
-_NO_MARKUP = re.compile(
-    r"(?:[^\W_]|[ .,'()/+-])+"
-)  # Apprise escapes a body for each service, but not a title
+_NO_MARKUP = re.compile(r"(?:[^\W_]|[ .,'()/+-])+")
+"""A name that may stand in a title. Apprise escapes a body for each service, but not a title."""
 _SIGNAL, _RETURNED, _FAILURE, _OVERDUE = "signal", "returned", "failure", "overdue"
 
 Told = dict[str, list[str]]

@@ -34,10 +34,8 @@ def briefs(results: Results) -> list[Brief]:
     rows = rows.join(more, on=["period_id", *PAIR], how="left", maintain_order="left")
     made = []
     for row in rows.to_dicts():
-        choice, pair = (
-            {"exposure": row["exposure"], "outcome": row["outcome"]},
-            {key: row[key] for key in PAIR},
-        )
+        choice = {"exposure": row["exposure"], "outcome": row["outcome"]}
+        pair = {key: row[key] for key in PAIR}
         others = controls.filter(exposure_id=row["exposure_id"])["point"]
         drawn: list[Figure] = [figure for figure in figures if choice in views[figure.name]]
         made.append(
@@ -68,9 +66,9 @@ def _standing(row: Finding) -> str:
 def _facts(row: Finding, results: Results) -> Iterator[tuple[str, str, str]]:
     """A heading, a figure, and its small print."""
 
-    def with_interval(name: str, rest: str = "") -> tuple[str, str]:
+    def with_interval(name: str) -> tuple[str, str]:
         middle, _, ends = str(text.estimate(row, name)).partition(" ")
-        return middle, f"95% interval {ends[1:-1]}{rest}"
+        return middle, f"95% interval {ends[1:-1]}"
 
     if row["rate_ratio"] is None:
         yield "Rate ratio", "Not corrected", FAULTS[row["status"]]
