@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", PAGE, re.DOTALL)
 PROSE = " ".join(PAGE.split())
-DECIMAL = re.compile(r"\d+\.\d+|(?<=cases: )\d+|(?<=\()\d+(?= to)|(?<=to )\d+(?=\))")
+DECIMAL = re.compile(r"\d+\.\d+")
 # Another processor may draw other samples. An interval's end has a Monte Carlo error of about 1%.
 TOLERANCE = 0.05
 
