@@ -75,21 +75,13 @@ def print_latest_period(store: Store, folder: Path) -> None:
 def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
     history = results["signal_history"]
     new = new_signals(results["signals"], history, latest_fitted_period(results["periods"]))
-    found = {
-        (row["exposure_id"], row["outcome_id"]): row
-        for row in results.findings.drop_nulls("first_period_id").to_dicts()
-    }
-
-    def summarised(rows: pl.DataFrame) -> pl.DataFrame:
-        ranked = results.findings.select(PAIR).join(rows.select(PAIR), on=PAIR, maintain_order="left")
-        return ranked.with_columns(
-            remark=pl.Series([summary(found[pair], results) for pair in ranked.rows()], dtype=pl.String)
-        )
-
-    waiting = results.findings.filter("awaits_review").join(new, on=PAIR, how="anti")
+    remarks = pl.Series([summary(row, results) for row in results.signalled.to_dicts()], dtype=pl.String)
+    found = results.signalled.select(*PAIR, "awaits_review", remark=remarks)
+    raised = found.join(new, on=PAIR, how="semi", maintain_order="left")
+    waiting = found.filter("awaits_review").join(new, on=PAIR, how="anti", maintain_order="left")
     lists = [
-        ("New signals:", summarised(new), pl.col("remark"), "bold red"),
-        ("Earlier signals that await review:", summarised(waiting), pl.col("remark"), "red"),
+        ("New signals:", raised, pl.col("remark"), "bold red"),
+        ("Earlier signals that await review:", waiting, pl.col("remark"), "red"),
         (
             "Above the threshold but barred from signalling, so in need of attention:",
             results["needs_attention"].filter("active"),
@@ -127,7 +119,7 @@ def _latest_table(results: Results, is_narrow: bool) -> Table:
         cells = [
             exposure,
             outcome,
-            results.dates.get(period, period),
+            results.when(period, bare=True),
             *(values[place] for place in order),
             note,
         ]

@@ -76,15 +76,10 @@ def _show(lines: Iterator[str]) -> None:
 def _waiting(results: "Results", folder: Path) -> Iterator[str]:
     import polars as pl
 
-    from surveillance_platform.report.pair_text import counted
-    from surveillance_platform.report.signal_text import pair_name
+    from surveillance_platform.report.signal_text import awaiting_text, pair_name
 
     waiting = results.findings.filter("awaits_review").to_dicts()
-    yield (
-        f"{counted(len(waiting), 'signal')} {'awaits' if len(waiting) == 1 else 'await'} review."
-        if waiting
-        else "No signal awaits review."
-    )
+    yield awaiting_text(len(waiting)) if waiting else "No signal awaits review."
     for row in waiting:
         yield from ("", *_pair(row, results))
     if waiting:

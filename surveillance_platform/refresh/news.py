@@ -100,7 +100,7 @@ def news(standing: Standing, told: Told) -> tuple[list[Message], Told]:
 
 def _findings(results: Results) -> Told:
     """By `signals`, as what an earlier release published has no findings."""
-    rows = results.findings.filter(pl.col("first_period_id").is_not_null()).to_dicts()
+    rows = results.signalled.to_dicts()
     decided = {
         (e, o): rest
         for e, o, *rest in last_reviews(results["signal_reviews"])[*PAIR, "status", "recorded_at"].rows()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from surveillance_platform.analysis.decisions.signals import new_signals, withdrawn_signals
+from surveillance_platform.analysis.decisions.signals import judged_statuses, new_signals, withdrawn_signals
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.pair_text import counted, listed
 from surveillance_platform.report.results import PAIR, Results
@@ -25,9 +25,7 @@ def verdict(results: Results) -> Verdict:
     active = results["signals"].filter("active")
     attention = len(results["needs_attention"].filter("active"))
     pairs = results.latest_by_pair
-    # The calibrated test does not depend on the samplers.
-    judged = ["ok", "not_converged"] if results.settings.calibrated else ["ok"]
-    able = pairs.filter(pl.col("status").is_in(judged)).n_unique(PAIR)
+    able = pairs.filter(pl.col("status").is_in(judged_statuses(results.settings))).n_unique(PAIR)
     unable = pairs.n_unique(PAIR) - able
     if len(active):
         new = len(newly_raised(results).filter("active"))
@@ -73,7 +71,7 @@ def what_is_wrong(results: Results) -> str:
     waiting, near = rows["awaits_review"].sum(), len(rows.filter(finding=BORDERLINE))
     sentences = [
         names and f"{names}.",
-        waiting and f"{counted(int(waiting), 'signal')} {'awaits' if waiting == 1 else 'await'} review.",
+        waiting and text.awaiting_text(int(waiting)),
         near and f"{counted(near, 'pair')} with no signal {'is' if near == 1 else 'are'} borderline.",
     ]
     return " ".join(str(each) for each in sentences if each)

@@ -15,7 +15,7 @@ def bias_table(results: Results) -> TextTable:
         (
             row["panel"],
             FAULTS.get(row["status"], ""),
-            results.dates.get(row["period_id"], str(row["period_id"])),
+            results.when(row["period_id"], bare=True),
             row["n_controls"],
             "{} ({} to {})".format(*(ratio_text(row[f"mu_{end}"]) for end in ("median", "lower", "upper"))),
             "{:.2f} ({:.2f} to {:.2f})".format(*(row[f"tau_{end}"] for end in ("median", "lower", "upper"))),

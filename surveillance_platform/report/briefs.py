@@ -19,16 +19,16 @@ _MOST_DECISIONS, _LONGEST_NOTE = 3, 320
 
 def briefed(results: Results) -> pl.DataFrame:
     """The rows of `findings` that get a brief, with its `anchor` in the page."""
-    rows = results.findings.filter(pl.col("first_period_id").is_not_null()).head(MOST_BRIEFS)
+    rows = results.signalled.head(MOST_BRIEFS)
     return rows.with_columns(anchor=pl.format("brief-{}", pl.int_range(1, pl.len() + 1)))
 
 
 def briefs(results: Results) -> list[Brief]:
     if (rows := briefed(results)).is_empty():
         return []
-    figures = brief_figures(results, rows)
-    views = {figure.name: figure.choices() for figure in figures}
     own, controls = signal_points(results, rows)
+    figures = brief_figures(results, rows, own, controls)
+    views = {figure.name: figure.choices() for figure in figures}
     rows = rows.join(results["signals"].select(*PAIR, "models_disagree"), on=PAIR, maintain_order="left")
     more = results.looks.select("period_id", *PAIR, "q_value")
     rows = rows.join(more, on=["period_id", *PAIR], how="left", maintain_order="left")

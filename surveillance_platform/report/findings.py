@@ -9,7 +9,14 @@ from surveillance_platform.analysis.decisions.signals import withdrawn_signals
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.answers import newly_raised
 from surveillance_platform.report.briefs import MOST_BRIEFS, briefed, briefs
-from surveillance_platform.report.pair_text import LOOK, OWN_DATA, counted, own_estimate_cells, ratio_text
+from surveillance_platform.report.pair_text import (
+    LOOK,
+    OWN_DATA,
+    counted,
+    events_cell,
+    own_estimate_cells,
+    ratio_text,
+)
 from surveillance_platform.report.parts import Section, TextTable
 from surveillance_platform.report.results import FAULTS, PAIR, Results
 from surveillance_platform.report.sequential import describe_rule
@@ -22,8 +29,9 @@ _Cells = Mapping[str, Callable[[Finding], str | None]]
 
 def signal_section(results: Results) -> Section:
     rows = (
-        results.findings.filter(pl.col("first_period_id").is_not_null())
-        .join(newly_raised(results).select(*PAIR, is_new=True), on=PAIR, how="left", maintain_order="left")
+        results.signalled.join(
+            newly_raised(results).select(*PAIR, is_new=True), on=PAIR, how="left", maintain_order="left"
+        )
         .join(briefed(results).select(*PAIR, "anchor"), on=PAIR, how="left", maintain_order="left")
         .sort(pl.col("is_new").is_null(), maintain_order=True)
     )
@@ -144,18 +152,13 @@ def _evidence(results: Results) -> _Cells:
     return {
         "Rate ratio": _ratio,
         "Evidence": strength,
-        "Events": _events,
+        "Events": events_cell,
     }
 
 
 def _ratio(row: Finding) -> str:
     doubt = "; unreliable, as its fit did not settle" if row["status"] == "not_converged" else ""
     return (text.estimate(row) or "not corrected").replace(" (", "\n(") + doubt
-
-
-def _events(row: Finding) -> str | None:
-    seen, _, expected = (text.events(row) or "").partition(", against ")
-    return f"{seen.rpartition(' ')[0]}\n{expected}".strip()
 
 
 def _excess(row: Finding) -> str | None:

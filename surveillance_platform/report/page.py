@@ -63,7 +63,7 @@ def _facts(results: Results) -> list[str]:
     if not periods:
         return []
     outcomes, controls = (pairs.filter(role=role)["outcome_id"].n_unique() for role in (OF_INTEREST, CONTROL))
-    first, last = (results.dates.get(period, period) for period in (periods[0], periods[-1]))
+    first, last = (results.when(period, bare=True) for period in (periods[0], periods[-1]))
     return [
         f"Period {first}" if len(periods) == 1 else f"Periods {first} to {last}",
         *([counted(len(results.databases), "database")] if results.databases else []),

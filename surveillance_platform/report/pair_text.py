@@ -1,7 +1,8 @@
 """A pair's numbers at one period, as the text of table cells. A line break starts a cell's small print."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import polars as pl
 
@@ -133,12 +134,21 @@ def own_estimate_cells(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
     return _cells(rows, texts)
 
 
+def count_texts(row: Mapping[str, Any]) -> tuple[str, str]:
+    """`42`, or `1 to 4` if it is masked; and `7.0 expected`. Each is blank if it is not known."""
+    least, most, expected = row["observed"], row["observed_max"], row["expected"]
+    if least is None:
+        return "", ""
+    return (
+        f"{least:,.10g}" + ("" if most is None else f" to {most:,.10g}"),
+        "" if expected is None else f"{expected:{',.1f' if expected >= 1 else '.2g'}} expected",
+    )
+
+
+def events_cell(row: Mapping[str, Any]) -> str:
+    return "\n".join(filter(None, count_texts(row)))
+
+
 def _events(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
     rows = results["pair_counts"].join(looks, on=LOOK, how="semi").drop_nulls("observed")
-    texts = [
-        f"{least:,.10g}"
-        + ("" if most is None else f" to {most:,.10g}")
-        + ("" if expected is None else f"\n{expected:{',.1f' if expected >= 1 else '.2g'}} expected")
-        for least, most, expected in rows.select("observed", "observed_max", "expected").iter_rows()
-    ]
-    return _cells(rows, texts)
+    return _cells(rows, [events_cell(row) for row in rows.iter_rows(named=True)])

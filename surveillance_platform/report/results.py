@@ -96,12 +96,12 @@ class Results:
         """The study's periods, in order."""
         return sorted({*self["monitored_set"]["period_id"].unique(), *self.posterior["period_id"].unique()})
 
-    def when(self, period: int) -> str:
-        """`2025-03`, or `period 3` where the input has no dates."""
-        return self.dates.get(period, f"period {period}")
+    def when(self, period: int, bare: bool = False) -> str:
+        """`2025-03`, or `period 3` without dates. A `bare` number suits an axis, or a column of periods."""
+        return self.dates.get(period, str(period) if bare else f"period {period}")
 
     def dated(self, column: str = "period_id", bare: bool = False) -> pl.Expr:
-        """As `when`, for a column. A `bare` number suits an axis, or a column that is headed "Period"."""
+        """As `when`, for a column."""
         number = pl.format("{}" if bare else "period {}", column)
         return pl.col(column).replace_strict(self.dates, default=number, return_dtype=pl.String)
 
@@ -134,6 +134,11 @@ class Results:
             "outcome_order",
             nulls_last=True,
         )
+
+    @cached_property
+    def signalled(self) -> pl.DataFrame:
+        """The rows of `findings` that have signalled at some period."""
+        return self.findings.drop_nulls("first_period_id")
 
     @cached_property
     def analyses(self) -> list[str]:

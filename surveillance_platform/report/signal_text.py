@@ -6,7 +6,14 @@ from typing import Any
 
 import polars as pl
 
-from surveillance_platform.report.pair_text import chance_text, counted, listed, probability_text, ratio_text
+from surveillance_platform.report.pair_text import (
+    chance_text,
+    count_texts,
+    counted,
+    listed,
+    probability_text,
+    ratio_text,
+)
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.tables.findings import AWAITING, RETURNED
 
@@ -38,14 +45,11 @@ def estimate(row: Finding, name: str = "rate_ratio") -> str | None:
 
 def events(row: Finding) -> str | None:
     """`42 events, against 7.0 expected`."""
-    if row["observed"] is None:
+    count, expected = count_texts(row)
+    if not count:
         return None
-    least, most, expected = row["observed"], row["observed_max"], row["expected"]
-    count = f"{least:,.10g}" + ("" if most is None else f" to {most:,.10g}")
     seen = f"{count} event{'' if count == '1' else 's'}"
-    if expected is None:
-        return seen
-    return f"{seen}, against {expected:{',.1f' if expected >= 1 else '.2g'}} expected"
+    return f"{seen}, against {expected}" if expected else seen
 
 
 def chance(row: Finding, results: Results, is_short: bool = False) -> str | None:
@@ -70,6 +74,10 @@ def history(row: Finding, results: Results) -> str:
     if row["since_period_id"] is None:
         return f"{lapse}, including the latest."
     return f"{lapse}; above it again from {results.when(row['since_period_id'])}."
+
+
+def awaiting_text(count: int) -> str:
+    return f"{counted(count, 'signal')} {'awaits' if count == 1 else 'await'} review."
 
 
 def review_text(review: str | None) -> str | None:

@@ -96,11 +96,6 @@ def _columns(sheets: dict[str, pl.DataFrame]) -> pl.DataFrame:
         for column in TABLES[table].columns:
             meanings.setdefault(column.name.replace("period_id", "period"), column.description)
     meanings |= {
-        column.name: column.description
-        for column in TABLES["sequential_tests"].values
-        if "As in" in meanings[column.name]
-    }
-    meanings |= {
         "period": "Data is cumulative up to this period.",
         "status": "Of a decision; elsewhere, of the pairwise fit.",
     }

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from surveillance_platform.tables import inputs, sequential
 from surveillance_platform.tables.declaration import (
     BOOLEAN,
     EXPOSURE,
@@ -40,15 +41,19 @@ def _with_interval(name: str, meaning: str) -> tuple[Column, ...]:
     )
 
 
+_SOURCES = {
+    column.name: column for column in (*inputs.PAIR_COUNTS.values, *sequential.SEQUENTIAL_TESTS.values)
+}
+
 EVIDENCE = (
     Column("period_id", INTEGER, "The pair's latest period with data."),
     Column("finding", TEXT, f"One of {', '.join(f'`{each}`' for each in FINDINGS)}."),
-    Column("observed", NUMBER, "Events among the exposed; with masked counts, the least they can be."),
-    Column("observed_max", NUMBER, "The most that they can be; null when the count is exact."),
+    _SOURCES["observed"],
+    _SOURCES["observed_max"],
     Column("expected", NUMBER, "Events expected at a rate ratio of 1."),
     *_with_interval("rate_ratio", "Corrected for bias, by the pairwise model."),
-    Column("p_value", NUMBER, "As in `sequential_tests`."),
-    Column("score", NUMBER, "As in `sequential_tests`."),
+    _SOURCES["p_value"],
+    _SOURCES["score"],
     Column("probability", NUMBER, "The highest Pr(rate ratio > `min_rate_ratio`) that counts."),
 )
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.decisions.signals import find_signals
+from surveillance_platform.analysis.decisions.signals import judged_looks, signals_in
 from surveillance_platform.analysis.fitting.estimates import estimate_pairs
 from surveillance_platform.analysis.screening import DEGENERATE, screen_controls
 from surveillance_platform.tables.effects import EFFECT_QUANTILES
@@ -40,11 +40,8 @@ def fit(rows, **settings):
 
 def signals_of(result):
     posteriors = result.factor_posterior, result.pairwise_posterior
-    return (
-        find_signals(*posteriors, EFFECT_QUANTILES.empty(), result.settings, result.sequential_tests)
-        .select(PAIR)
-        .rows()
-    )
+    looks = judged_looks(*posteriors, EFFECT_QUANTILES.empty(), result.settings, result.sequential_tests)
+    return signals_in(looks, result.settings).select(PAIR).rows()
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.decisions.signals import find_signals
+from surveillance_platform.analysis.decisions.signals import judged_looks, signals_in
 from surveillance_platform.evaluation import summaries
 from surveillance_platform.evaluation.scores import as_scores, trial_results
 from surveillance_platform.study import Settings
@@ -28,7 +28,7 @@ def test_the_rule_that_is_evaluated_is_the_one_that_raises_signals():
         PAIRWISE_POSTERIOR.complete(scores.filter(method=model).rename({"score": "prob_theta_positive"}))
         for model in ("factor", "pairwise")
     )
-    signals = find_signals(*posteriors, EFFECT_QUANTILES.empty(), Settings())
+    signals = signals_in(judged_looks(*posteriors, EFFECT_QUANTILES.empty(), Settings()), Settings())
     expected = signals.join(LOOKS, left_on="first_period_id", right_on="period_id")
 
     rule = results_of(scores).filter(method="signal_rule")

@@ -8,8 +8,9 @@ import polars as pl
 from scipy.special import ndtr
 
 from surveillance_platform.analysis.decisions.signals import (
-    find_needing_attention,
-    find_signals,
+    attention_in,
+    judged_looks,
+    signals_in,
     update_history,
 )
 from surveillance_platform.study import parse_settings
@@ -57,18 +58,18 @@ def made_up(exposures=2, outcomes=3, periods=4, controls=8, databases=0, status=
 
 def with_signals(tables, settings):
     """The tables, with the signals that their posteriors give, all raised at the latest look."""
-    posteriors = (
+    looks = judged_looks(
         tables["factor_posterior"],
         tables["pairwise_posterior"],
         tables["effect_quantiles"],
         settings,
     )
-    signals = find_signals(*posteriors)
+    signals = signals_in(looks, settings)
     history = tables.get("signal_history", TABLES["signal_history"].empty())
     latest = tables["monitored_set"]["period_id"].max()
     return tables | {
         "signals": signals,
-        "needs_attention": find_needing_attention(*posteriors),
+        "needs_attention": attention_in(looks),
         "signal_history": update_history(history, signals, latest, datetime(2030, 1, 2, tzinfo=UTC)),
     }
 

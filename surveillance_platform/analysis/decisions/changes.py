@@ -3,14 +3,13 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
 
 import polars as pl
 
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs.issues import shortened
 from surveillance_platform.study import parse_settings
-from surveillance_platform.tables.fits import FILE, RELEASE, SETTING, STUDY_CHANGES
+from surveillance_platform.tables.fits import FILE, RELEASE, SETTING
 
 _CHANGE = dict.fromkeys(("kind", "subject", "old_value", "new_value"), pl.String)
 _NO_BEARING = r"^(name|description)$|^\[(schedule|compute|evaluate)\]"
@@ -32,18 +31,6 @@ def changes_between(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
                 (kind, key, was.get(key), now.get(key)) for key in was | now if was.get(key) != now.get(key)
             ]
     return pl.DataFrame(rows, _CHANGE, orient="row")
-
-
-def update_changes(
-    record: pl.DataFrame, changes: pl.DataFrame, study_period: int | None, now: datetime
-) -> pl.DataFrame:
-    """The table `study_changes`, followed by these."""
-    stamped = changes.with_columns(
-        change_id=pl.int_range(pl.len()) + record.height + 1,
-        recorded_at=pl.lit(now.astimezone(UTC).replace(tzinfo=None)),
-        study_period_id=pl.lit(study_period),
-    )
-    return pl.concat([STUDY_CHANGES.conform(record), STUDY_CHANGES.conform(stamped)])
 
 
 def cause_of_withdrawal(changes: pl.DataFrame, record: pl.DataFrame) -> str:

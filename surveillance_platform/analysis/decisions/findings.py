@@ -8,6 +8,7 @@ from surveillance_platform.analysis.decisions.signals import (
     attention_in,
     backed_probability,
     judged_looks,
+    judged_statuses,
     signals_in,
 )
 from surveillance_platform.study import Settings
@@ -37,7 +38,7 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
     is_corrected = ~pl.col("pairwise_status").is_in(["no_data", "few_controls"])
     own = pl.col("pairwise_probability")
     tested = ("p_value", "current_p_value", "q_value", "score", "boundary", "rate_ratio_limit")
-    judged = ["ok", "not_converged"] if settings.calibrated else ["ok"]  # the test needs no sampler
+    judged = judged_statuses(settings)
     return (
         looks.select(
             *_LOOK,

@@ -6,6 +6,7 @@ from math import log
 import polars as pl
 
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import Table
 from surveillance_platform.tables.signals import (
     CALIBRATED,
     DISAGREEMENT,
@@ -48,18 +49,13 @@ def backed_probability(probability: pl.Expr, own: pl.Expr) -> pl.Expr:
     return pl.min_horizontal(probability, own + DISAGREEMENT)
 
 
-def find_signals(
-    factor: pl.DataFrame,
-    pairwise: pl.DataFrame,
-    effect_quantiles: pl.DataFrame,
-    settings: Settings,
-    tests: pl.DataFrame | None = None,
-) -> pl.DataFrame:
-    """The `signals` table, from both models' posteriors and `sequential_tests`, over all periods."""
-    return signals_in(judged_looks(factor, pairwise, effect_quantiles, settings, tests), settings)
+def judged_statuses(settings: Settings) -> list[str]:
+    """Those with which a pair can signal. The calibrated test does not depend on the samplers."""
+    return ["ok", "not_converged"] if settings.calibrated else ["ok"]
 
 
 def signals_in(looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """The `signals` table, from the `judged_looks` of all periods."""
     model = pl.lit(CALIBRATED) if settings.calibrated else _which("signals")
     first = (
         looks.filter("signals")
@@ -72,18 +68,8 @@ def signals_in(looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     return SIGNALS.conform(first.join(latest, on=_PAIR))
 
 
-def find_needing_attention(
-    factor: pl.DataFrame,
-    pairwise: pl.DataFrame,
-    effect_quantiles: pl.DataFrame,
-    settings: Settings,
-    tests: pl.DataFrame | None = None,
-) -> pl.DataFrame:
-    """The `needs_attention` table: pairs above the threshold at a look where their status bars a signal."""
-    return attention_in(judged_looks(factor, pairwise, effect_quantiles, settings, tests))
-
-
 def attention_in(looks: pl.DataFrame) -> pl.DataFrame:
+    """The `needs_attention` table: pairs above the threshold at a look where their status bars a signal."""
     looks = looks.with_columns(
         is_last=pl.col("period_id") == pl.col("period_id").max().over(_PAIR),
         is_active_signal=(pl.col("is_latest") & pl.col("signals")).any().over(_PAIR),
@@ -116,13 +102,23 @@ def update_history(
             standing.join(signals, on=_PAIR, how="anti").select(*columns, event=pl.lit(WITHDRAWN)),
         ]
     )
-    stamped = events.sort("event", "first_period_id", *_PAIR).with_columns(
-        event_id=pl.int_range(pl.len()) + history.height + 1,
+    events = events.sort("event", "first_period_id", *_PAIR).with_columns(
+        cause=pl.when(event=WITHDRAWN).then(pl.lit(cause, pl.String))
+    )
+    return appended(SIGNAL_HISTORY, history, events, study_period, now)
+
+
+def appended(
+    table: Table, record: pl.DataFrame, rows: pl.DataFrame, study_period: int | None, now: datetime
+) -> pl.DataFrame:
+    """An append-only table's `record`, followed by these rows, each numbered in its key and timed."""
+    [key] = table.key
+    stamped = rows.with_columns(
+        (pl.int_range(pl.len()) + record.height + 1).alias(key.name),
         recorded_at=pl.lit(now.astimezone(UTC).replace(tzinfo=None)),
         study_period_id=pl.lit(study_period),
-        cause=pl.when(event=WITHDRAWN).then(pl.lit(cause, pl.String)),
     )
-    return pl.concat([SIGNAL_HISTORY.conform(history), SIGNAL_HISTORY.conform(stamped)])
+    return pl.concat([table.conform(record), table.conform(stamped)])
 
 
 def latest_fitted_period(periods: pl.DataFrame) -> int | None:
@@ -154,7 +150,7 @@ def judged_looks(
     pairwise: pl.DataFrame,
     effect_quantiles: pl.DataFrame,
     settings: Settings,
-    tests: pl.DataFrame | None,
+    tests: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """Both models side by side, one row for each pair and look, in order of period.
 

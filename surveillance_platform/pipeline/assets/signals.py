@@ -72,7 +72,7 @@ def _decide(frames: Frames, settings: Settings, state: pl.DataFrame) -> Computed
             "needs_attention": rule.attention_in(looks),
             "signal_history": rule.update_history(frames["signal_history"], found, latest, now, cause),
             "study_settings": state,
-            "study_changes": changes.update_changes(frames["study_changes"], changed, latest, now),
+            "study_changes": rule.appended(STUDY_CHANGES, frames["study_changes"], changed, latest, now),
         }
     )
 

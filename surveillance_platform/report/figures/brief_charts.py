@@ -14,8 +14,10 @@ _WIDTH, _HEIGHT = 290, 150
 _Ticks = tuple[tuple[int, str], ...]
 
 
-def brief_figures(results: Results, signals: pl.DataFrame) -> list[Figure]:
-    """Each has a view for each of `signals`, which are rows of `Results.findings`."""
+def brief_figures(
+    results: Results, signals: pl.DataFrame, own: pl.DataFrame, controls: pl.DataFrame
+) -> list[Figure]:
+    """Each has a view for each of `signals`: rows of `Results.findings`, given with their `signal_points`."""
     looks = (
         signals.select(*PAIR, *_SELECTORS, last="period_id")
         .join(results.looks, on=PAIR, maintain_order="left_right")
@@ -26,16 +28,16 @@ def brief_figures(results: Results, signals: pl.DataFrame) -> list[Figure]:
         time=pl.col("period_id").replace_strict(times, return_dtype=pl.Int64), period=results.dated(bare=True)
     )
     shown = spaced(sorted(set(looks["period_id"])), 4)
-    ticks = tuple((times[period], results.dates.get(period, str(period))) for period in shown)
+    ticks = tuple((times[period], results.when(period, bare=True)) for period in shown)
     return [
         _events(looks, ticks),
         _ratios(looks, ticks),
-        _among_controls(results, signals),
+        _among_controls(signals, own, controls),
         _test(results, looks, ticks),
     ]
 
 
-def own_points(results: Results, pairs: pl.DataFrame) -> pl.DataFrame:
+def _own_points(results: Results, pairs: pl.DataFrame) -> pl.DataFrame:
     """Each row's own rate ratio, as `point`; where no peak is known, the least that it can be, or else 0."""
     floor = pl.when(pl.col("beyond_grid") > 0).then("beyond_grid")
     return (
@@ -55,11 +57,11 @@ def own_points(results: Results, pairs: pl.DataFrame) -> pl.DataFrame:
 
 
 def signal_points(results: Results, signals: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """`own_points` of the signals, and of their exposures' negative controls at their latest periods."""
+    """`_own_points` of the signals, and of their exposures' negative controls at their latest periods."""
     monitored, look = results["monitored_set"].filter("included"), ["period_id", *PAIR]
     own = signals.select(look).join(monitored, on=look, maintain_order="left")
     controls = results.latest(monitored.filter(role=CONTROL)).join(signals, on="exposure_id", how="semi")
-    return results.named(own_points(results, own)), results.named(own_points(results, controls))
+    return results.named(_own_points(results, own)), results.named(_own_points(results, controls))
 
 
 def _times(results: Results) -> dict[int, int]:
@@ -135,8 +137,7 @@ def _test(results: Results, looks: pl.DataFrame, ticks: _Ticks) -> Figure:
     )
 
 
-def _among_controls(results: Results, signals: pl.DataFrame) -> Figure:
-    own, controls = signal_points(results, signals)
+def _among_controls(signals: pl.DataFrame, own: pl.DataFrame, controls: pl.DataFrame) -> Figure:
     numbers = pl.col("point", "lower", "upper").round_sig_figs(4)
     order = signals.select(PAIR)
     return Figure(

@@ -16,7 +16,7 @@ def endpoint_precision(results: Results) -> Figure:
     table = results.named(results["endpoint_precision"]).sort("exposure_order", "quantity")
     for row in table.iter_rows(named=True):
         texts = [
-            results.dates.get(row["period_id"], str(row["period_id"])),
+            results.when(row["period_id"], bare=True),
             _width(row, "factor"),
             _width(row, "pairwise"),
             _percent(row["reduction"]),

@@ -25,7 +25,7 @@ _STYLES = {
 
 @drawing
 def violin_chart(
-    periods: tuple[int | str, ...], faults: tuple[str, ...], has_truth: bool, by_outcome: bool
+    periods: tuple[str, ...], faults: tuple[str, ...], has_truth: bool, by_outcome: bool
 ) -> alt.FacetChart:
     """One tall row, or a short row for each outcome. A row's `look` is its place in `periods`, from 1."""
     panel = _panel(periods, faults, has_truth, *((90, None) if by_outcome else (260, "θ (log rate ratio)")))
@@ -49,7 +49,7 @@ def violin_chart(
 
 
 def _panel(
-    periods: tuple[int | str, ...], faults: tuple[str, ...], has_truth: bool, height: int, y_title: str | None
+    periods: tuple[str, ...], faults: tuple[str, ...], has_truth: bool, height: int, y_title: str | None
 ) -> alt.LayerChart:
     period_of = json.dumps([0, *periods]) + "[{}]"
     looks = list(range(1, len(periods) + 1))

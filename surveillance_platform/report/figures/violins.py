@@ -18,7 +18,7 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
     """The figure for a pair and the one for an exposure. They share their rows, which are many."""
     posterior, thinned = thin_looks(results, results.posterior, _MOST_LOOKS, _MOST_VIOLINS)
     periods = posterior["period_id"].unique().sort().to_list()
-    labels = tuple(results.dates.get(period, period) for period in periods)
+    labels = tuple(results.when(period, bare=True) for period in periods)
     with_bias = len(results.databases) <= _MOST_BIAS_ROWS
     effects, bias = _effects(results, posterior), _bias(results, periods if with_bias else [])
     marks = {*effects.drop_nulls("median")["mark"].unique(), *bias["mark"]}

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 from surveillance_platform.analysis.decisions import changes
 from surveillance_platform.analysis.decisions.findings import evidence_by_look, pair_findings
+from surveillance_platform.analysis.decisions.signals import appended
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform_tests.sequential_studies import growing_counts, run_tests
@@ -145,7 +146,7 @@ def test_each_kind_of_change_is_found_and_an_upgrade_invents_none():
         "[signal] alpha changed from 0.05 to 0.01; a.csv was changed; b.csv was removed; "
         "surveillance-platform changed from 1 to 2; c.csv was added"
     )
-    record = changes.update_changes(TABLES["study_changes"].empty(), found, 3, datetime.now(UTC))
+    record = appended(TABLES["study_changes"], TABLES["study_changes"].empty(), found, 3, datetime.now(UTC))
     assert "description" in record["subject"]
     assert "the last change on record was that [signal] alpha" in changes.cause_of_withdrawal(
         found.clear(), record

@@ -5,9 +5,10 @@ import polars as pl
 import pytest
 
 from surveillance_platform.analysis.decisions.signals import (
-    find_needing_attention,
-    find_signals,
+    attention_in,
+    judged_looks,
     new_signals,
+    signals_in,
     update_history,
     withdrawn_signals,
 )
@@ -42,13 +43,14 @@ def posterior(sd=0.2, **exposures):
 
 
 def decide(factor, pairwise=None, quantiles=None, **signal):
-    arguments = (
+    settings = parse_settings({"signal": signal})
+    looks = judged_looks(
         factor,
         factor if pairwise is None else pairwise,
         EFFECT_QUANTILES.empty() if quantiles is None else quantiles,
-        parse_settings({"signal": signal}),
+        settings,
     )
-    return find_signals(*arguments), find_needing_attention(*arguments)
+    return signals_in(looks, settings), attention_in(looks)
 
 
 def test_a_pair_signals_at_its_first_look_above_the_threshold_under_either_model():
