@@ -1,5 +1,6 @@
 """What `surveil run` prints when it is done: new signals first, then the latest period and any warnings."""
 
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,7 +20,6 @@ from surveillance_platform.analysis.decisions.signals import (
 from surveillance_platform.cli import printable
 from surveillance_platform.quoting import quoted
 from surveillance_platform.refresh.attending import overdue_warning
-from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.pair_text import chance_text, ratio_text
@@ -27,7 +27,10 @@ from surveillance_platform.report.period_text import name_periods, period_warnin
 from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
 from surveillance_platform.report.sequential import false_alarms
 from surveillance_platform.report.signal_text import summary, truth_lines
+from surveillance_platform.study.folder import salvage_study
 from surveillance_platform.tables import TABLES
+from surveillance_platform.warehouse import open_results, published_settings
+from surveillance_platform.warehouse.connection import Connection, select
 
 MOST_PAIRS = 24
 MOST_ISSUES = 20
@@ -36,7 +39,7 @@ WIDE_COLUMNS = 110
 # The report's cautions on the input and on a lowered rank, which have lines of their own here.
 _SAID_IN_FULL = re.compile("record below|was lowered")
 _READ = (
-    *("exposure_names", "outcome_names", "input_issues", "periods", "fits", "monitored_set"),
+    *("exposure_names", "outcome_names", "input_issues", "periods", "monitored_set"),
     *("comparisons", "pair_estimates"),
     *("bias_posterior", "control_influence", "factor_posterior", "pairwise_posterior"),
     *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
@@ -44,10 +47,14 @@ _READ = (
 )
 
 
-def print_latest_period(store: Store, folder: Path) -> None:
-    settings = store.plan.settings
-    names = (*_READ, "effect_quantiles") if settings.signal.min_rate_ratio != 1 else _READ
-    results = Results(store.read([TABLES[name] for name in names]), settings)
+def print_latest_period(folder: Path) -> None:
+    """From the published results alone."""
+    study = salvage_study(folder.resolve())
+    with open_results(folder) as connection:
+        settings = published_settings(connection)
+        names = (*_READ, "effect_quantiles") if settings.signal.min_rate_ratio != 1 else _READ
+        results = Results({name: select(connection, TABLES[name]) for name in names}, settings)
+        notes = _notes(connection)
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = 400
@@ -58,14 +65,14 @@ def print_latest_period(store: Store, folder: Path) -> None:
 
     for lines, style in _signal_lists(results):
         show(lines, style)
-    show([f"{store.plan.study.name}: {verdict(results).text}"], "bold")
+    show([f"{study.name}: {verdict(results).text}"], "bold")
     show([f"Analysis: {line}" for line in results.analyses])
     if not results.posterior.is_empty():
         console.print(_latest_table(results, console.width < WIDE_COLUMNS))
         show([_caption(results)], "dim")
     general = [caution for caution in cautions(results) if not _SAID_IN_FULL.search(caution)]
-    late = overdue_warning(store.plan.study)
-    warnings = [*late, *period_warnings(results["periods"]), *general, *_notes(results, store)]
+    late = overdue_warning(study)
+    warnings = [*late, *period_warnings(results["periods"]), *general, *notes]
     show([f"Warning: {warning}" for warning in warnings], "yellow")
     show(_issues(results["input_issues"]), "yellow")
     show(truth_lines(results), "cyan")
@@ -178,14 +185,17 @@ def _caption(results: Results) -> str:
     return f"\nRR: rate ratio, corrected for bias, with its 95% interval.{rule}{shown}"
 
 
-def _notes(results: Results, store: Store) -> list[str]:
+def _notes(connection: Connection) -> list[str]:
     """What the fits behind the stored results had to change, each said once."""
+    noted = """
+        SELECT period_id, notes, input_hash, fingerprints FROM fits JOIN meta.entries USING (asset, period_id)
+        WHERE notes <> '' ORDER BY fit_id
+    """
     periods: dict[str, set[int]] = {}
-    for fit in results["fits"].drop_nulls(["notes", "period_id"]).to_dicts():
-        if fit["input_hash"] in store.catalog.get((fit["asset"], fit["period_id"]), {}).values():
-            for note in fit["notes"].splitlines():
-                sentence = note.removeprefix(f"Period {fit['period_id']}: ")
-                periods.setdefault(sentence, set()).add(fit["period_id"])
+    for period, notes, input_hash, fingerprints in connection.execute(noted).fetchall():
+        if input_hash in json.loads(fingerprints).values():
+            for note in notes.splitlines():
+                periods.setdefault(note.removeprefix(f"Period {period}: "), set()).add(period)
     return [f"{name_periods(sorted(found)).capitalize()}: {note}" for note, found in periods.items()]
 
 

@@ -38,7 +38,7 @@ def command(folder: Path, spans: list[range] | None, force: bool) -> None:
     with open_runner(folder, say) as runner:
         plan = runner.store.plan
         runner.update(None if spans is None else _within(spans, plan.periods), force)
-        print_latest_period(runner.store, folder)
+        print_latest_period(folder)
 
 
 def say(line: str) -> None:

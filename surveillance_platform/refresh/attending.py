@@ -13,7 +13,7 @@ from surveillance_platform.alerts.outbox import Outbox, Pending
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.refresh import news
 from surveillance_platform.refresh.health import Health, data_due, note_failure, read_health
-from surveillance_platform.refresh.publishing import published_results
+from surveillance_platform.refresh.published import published_results
 from surveillance_platform.report.notice import HEAD_BYTES, notice_html, notice_in, with_notice
 from surveillance_platform.report.results import Results, one_line
 from surveillance_platform.study import Study

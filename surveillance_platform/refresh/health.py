@@ -12,9 +12,6 @@ from pydantic import BaseModel, ValidationError
 
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
 from surveillance_platform.errors import NoDataError, SurveillanceError, UsageError
-from surveillance_platform.records.reading import UnreadRecords
-from surveillance_platform.refresh.store import NotReadyError
-from surveillance_platform.refresh.watching import input_files
 from surveillance_platform.report.results import Results
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.warehouse.files import replacing
@@ -52,6 +49,9 @@ def noting_failure(folder: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        from surveillance_platform.records.reading import UnreadRecords
+        from surveillance_platform.refresh.store import NotReadyError
+
         study = Study(folder, Settings())
         is_misuse = type(error) is UsageError or isinstance(error, NotReadyError | UnreadRecords)
         if not is_misuse and not (isinstance(error, NoDataError) and not study.results.exists()):
@@ -65,6 +65,8 @@ def data_due(study: Study, results: Results) -> datetime | None:
     fitted = results["fits"].filter(period_id=period)["computed_at"].min() if period is not None else None
     if (days := study.settings.notify.overdue_days) is None or not isinstance(fitted, datetime):
         return None
+    from surveillance_platform.refresh.watching import input_files  # which loads the readers
+
     arrived, written = fitted.replace(tzinfo=UTC).timestamp(), []
     for path in input_files(study):
         with suppress(OSError):

@@ -1,21 +1,18 @@
 """The files that users read: `results.duckdb`, `report.html`, and each period's first report."""
 
 import re
-from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
 from surveillance_platform.errors import UsageError
+from surveillance_platform.refresh.published import published_results
 from surveillance_platform.refresh.steps import fingerprint
 from surveillance_platform.refresh.store import NotReadyError, Store
 from surveillance_platform.report.notice import with_notice
 from surveillance_platform.report.period_text import period_warnings
-from surveillance_platform.report.results import REPORT_TABLES, UNREAD_COLUMNS, Results
+from surveillance_platform.report.results import REPORT_TABLES, Results
 from surveillance_platform.study import Study
-from surveillance_platform.tables import TABLES
-from surveillance_platform.warehouse import StorageError, open_results, published_settings
-from surveillance_platform.warehouse.connection import select
+from surveillance_platform.warehouse import StorageError
 from surveillance_platform.warehouse.files import has_stamp, replacing, stamp
 
 
@@ -51,13 +48,6 @@ def write_report(study: Study, revision: str) -> None:
     with replacing(study.report) as partial:
         partial.write_bytes(page)
     stamp(study.report, fingerprint(revision), study.private)
-
-
-def published_results(folder: Path, names: Iterable[str]) -> Results:
-    """These tables of the snapshot, under the settings that it was published with."""
-    with open_results(folder) as connection:
-        tables = {name: select(connection, TABLES[name], without=UNREAD_COLUMNS) for name in names}
-        return Results(tables, published_settings(connection))
 
 
 def _keep(study: Study, results: Results, page: bytes) -> None:

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from surveillance_platform.inputs.issues import listed
-
 
 def analysis_lines(comparisons: pl.DataFrame, names: Mapping[str, str], most: int | None = 6) -> list[str]:
     """A line for each analysis in these rows of `comparisons`, with its exposures unless it has all."""
@@ -14,8 +12,14 @@ def analysis_lines(comparisons: pl.DataFrame, names: Mapping[str, str], most: in
     for exposure, description in comparisons["exposure_id", "description"].drop_nulls().iter_rows():
         exposures[description].append(names.get(exposure, exposure))
     lines = [
-        description if len(own) == comparisons.height else f"{listed(own, 4)}: {description}"
+        description if len(own) == comparisons.height else f"{_some(own)}: {description}"
         for description, own in exposures.items()
     ]
     more = len(lines) - (most or len(lines))
     return [*lines[:most], f"and {more:,} more, in the table comparisons"] if more > 0 else lines
+
+
+def _some(names: list[str]) -> str:
+    from surveillance_platform.inputs.issues import listed  # which loads the readers
+
+    return listed(names, 4)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import lru_cache, wraps
 from typing import Any, ParamSpec
 
-import altair as alt
 import polars as pl
 
+from surveillance_platform.report.charting import alt
 from surveillance_platform.report.theme import CONFIG
 
 # A chart built on this is given its figure's rows, less those that the selectors rule out.
-ROWS = alt.NamedData(name="rows")
+ROWS = {"name": "rows"}
 
 Drawing = dict[str, Any]
 """A chart as a Vega-Lite specification, with no rows, title or theme."""
@@ -20,7 +20,7 @@ Drawing = dict[str, Any]
 _Shape = ParamSpec("_Shape")
 
 
-def drawing(build: Callable[_Shape, alt.TopLevelMixin]) -> Callable[_Shape, Drawing]:
+def drawing(build: Callable[_Shape, "alt.TopLevelMixin"]) -> Callable[_Shape, Drawing]:
     """For a function that makes a chart from hashable arguments, and from nothing else.
 
     Altair takes up to a tenth of a second over a layered chart, and the same one is wanted again by every
