@@ -1,7 +1,7 @@
 """Bringing tables up to date: tasks whose fingerprints have changed are computed, and the rest reused."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from datetime import UTC, datetime
 from typing import Any
@@ -11,13 +11,16 @@ import polars as pl
 from surveillance_platform.analysis.compute import map_tasks
 from surveillance_platform.refresh.steps import Frames, Step, Task
 from surveillance_platform.refresh.store import Store
+from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.report.period_text import name_periods
 from surveillance_platform.study.settings import ComputeSettings, Settings
 from surveillance_platform.tables import Table
+from surveillance_platform.tables.declaration import PERIOD
+from surveillance_platform.tables.fits import PERIODS
 from surveillance_platform.version import VERSION
-from surveillance_platform.warehouse import Entry
+from surveillance_platform.warehouse import Entry, Fingerprints, Tail
 
-_Finished = tuple[Frames, dict[str, Any]]
+_Finished = tuple[Mapping[str, Any], dict[str, Any]]
 """A task's frames, and its row of `fits`."""
 
 
@@ -45,15 +48,37 @@ def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Entry
 
 
 def refresh_study(store: Store, step: Step) -> list[Entry]:
-    """The entries of a step over all periods, once they are current and committed."""
+    """The entries of a step over all periods, once they are current and committed.
+
+    That of a table whose key starts with the period holds only the latest period's rows.
+    """
     store.sweep()
     store.withdraw()
-    [entries] = _run_step(store, step, [None])
-    store.commit(entries, None)
-    return entries
+    [task] = store.tasks(step, None)
+    version, written = {task.name: task.fingerprint}, {}
+    if _is_due(store, step, task, None):
+        stored = Stored(store.warehouse, store.catalog, (*step.reads, *step.writes))
+        frames, record = _run(task, stored, store.plan.settings)
+        for table in step.writes:
+            fits = [{"asset": table.name, "period_id": None, **record}] if step.recorded else []
+            if isinstance(rows := frames[table.name], Tail):
+                written[table] = Entry(table, None, table.empty(), version, fits, rows)
+            else:
+                written[table] = Entry(table, None, table.conform(rows), version, fits)
+        store.commit(written.values(), None)
+    return [_shown(store, written.get(table), table, version) for table in step.writes]
 
 
-def _run_step(store: Store, step: Step, periods: Sequence[int | None]) -> Iterator[list[Entry]]:
+def _shown(store: Store, written: Entry | None, table: Table, version: Fingerprints) -> Entry:
+    if table.key[:1] == (PERIOD,) and table is not PERIODS:
+        last = store.warehouse.query(f'SELECT coalesce(max(period_id), 0) FROM "{table.name}"').item()
+        rows = store.warehouse.read([table], last)[table.name]
+    else:
+        rows = written.rows if written else store.read([table])[table.name]
+    return Entry(table, None, rows, version, written.fits if written else [])
+
+
+def _run_step(store: Store, step: Step, periods: Sequence[int]) -> Iterator[list[Entry]]:
     due = {p: [task for task in store.tasks(step, p) if _is_due(store, step, task, p)] for p in periods}
     calls = (
         (task, frames, store.plan.settings)

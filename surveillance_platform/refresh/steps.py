@@ -20,9 +20,12 @@ Frames = Mapping[str, pl.DataFrame]
 
 @dataclass(frozen=True)
 class Computed:
-    """A task's frames by table name, and sentences on anything that it had to change."""
+    """A task's frames by table name, and sentences on anything that it had to change.
 
-    frames: Frames
+    Over all periods, a table whose key starts with the period may be given as a `Tail`.
+    """
+
+    frames: Mapping[str, Any]
     notes: tuple[str, ...] = ()
 
 
@@ -30,6 +33,7 @@ class Computed:
 class Task:
     """One computation, `function(frames, *arguments)`, where `frames` holds the tables its step reads.
 
+    Over all periods `frames` is a `Stored`, which also has the step's own tables.
     It is run again only when its `fingerprint` changes. `writes` narrows the step's tables to the task's
     own. In a table that several tasks write to, its rows are those with the column values in `part`.
     """

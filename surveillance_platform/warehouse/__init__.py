@@ -2,7 +2,7 @@
 
 from surveillance_platform.warehouse.connection import StorageError, query_frame
 from surveillance_platform.warehouse.database import Warehouse
-from surveillance_platform.warehouse.entry import Catalog, Entry, Fingerprints
+from surveillance_platform.warehouse.entry import Catalog, Entry, Fingerprints, Tail
 from surveillance_platform.warehouse.placing import settle_snapshot
 from surveillance_platform.warehouse.snapshot import open_results, published_settings, read_table
 
@@ -11,6 +11,7 @@ __all__ = [
     "Entry",
     "Fingerprints",
     "StorageError",
+    "Tail",
     "Warehouse",
     "open_results",
     "published_settings",

@@ -45,9 +45,16 @@ def check_path(folder: Path) -> None:
         raise UsageError(f"DuckDB cannot work in {text!a}: a path must be UTF-8, with no question mark")
 
 
-def query_frame(connection: Connection, query: str, parameters: Sequence[Any] = ()) -> pl.DataFrame:
-    """The result of a query."""
-    return pl.DataFrame(connection.sql(query, params=list(parameters) or None))
+def query_frame(
+    connection: Connection, query: str, parameters: Sequence[Any] = (), **frames: pl.DataFrame
+) -> pl.DataFrame:
+    """The result of a query, which may also read `frames` by their names."""
+    for name, frame in frames.items():
+        connection.register(name, ArrowStream(frame))
+    rows = pl.DataFrame(connection.sql(query, params=list(parameters) or None))
+    for name in frames:
+        connection.unregister(name)
+    return rows
 
 
 def select(

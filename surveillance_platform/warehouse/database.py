@@ -1,8 +1,9 @@
 """The private database. It changes only in short transactions, under a file lock."""
 
 import json
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import duckdb
 import polars as pl
@@ -18,6 +19,7 @@ from surveillance_platform.warehouse.connection import (
     check_path,
     connect,
     insert,
+    query_frame,
     select,
 )
 from surveillance_platform.warehouse.copying import copy_snapshot
@@ -71,14 +73,20 @@ class Warehouse:
         with self._open() as connection:
             return {table.name: select(connection, table, period, without) for table in tables}
 
+    def count(self, table: Table) -> int:
+        return self.query(f'SELECT count(*) FROM "{table.name}"').item()
+
+    def query(self, sql: str, parameters: Sequence[Any] = (), **frames: pl.DataFrame) -> pl.DataFrame:
+        """The result of a query, which may also read `frames` by their names."""
+        with self._open() as connection:
+            return query_frame(connection, sql, parameters, **frames)
+
     def write(self, entries: Iterable[Entry]) -> None:
         """Replace the rows of every entry, or of none."""
         with self._transaction() as connection:
             fits, listed = [], []
             for entry in entries:
-                where = "" if entry.period is None else f"WHERE period_id = {entry.period:d}"
-                connection.execute(f'DELETE FROM "{entry.table.name}" {where}')
-                insert(connection, entry.table, entry.rows)
+                _replace_rows(connection, entry)
                 listed.append((entry.table.name, entry.period, json.dumps(entry.fingerprints)))
                 fits += entry.fits
             connection.execute(_RELIST, [list(column) for column in zip(*listed, strict=True)])
@@ -175,6 +183,16 @@ class Warehouse:
             with connect(partial) as connection:
                 schema.create(connection)
                 connection.execute("CHECKPOINT")
+
+
+def _replace_rows(connection: Connection, entry: Entry) -> None:
+    table, tail = entry.table, entry.tail
+    where = "" if entry.period is None else f"WHERE period_id = {entry.period:d}"
+    if tail and tail.since is not None:
+        where = f"WHERE period_id >= {tail.since:d}"
+    connection.execute(f'DELETE FROM "{table.name}" {where}')
+    for rows in map(table.conform, tail.pieces) if tail else [entry.rows]:
+        insert(connection, table, rows)
 
 
 def _revision(connection: Connection) -> str:
