@@ -3,17 +3,22 @@
 import math
 import os
 import tempfile
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core.caching import InTreeCacheLocator
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 from platformdirs import user_cache_path
 
+from surveillance_platform.inference.optimising import KernelCompiler, StepCompiler
 from surveillance_platform.inference.source_hash import inference_hash
 
 Floats = NDArray[np.float64]
@@ -29,8 +34,10 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
     "_nrt": False,
     "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
 }
-_STEP_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
+_STEP_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": StepCompiler}
+_LOCK = threading.RLock()
 
 
 @cache
@@ -59,14 +66,48 @@ class KernelLocator(InTreeCacheLocator):
         return str(cache_folder())
 
 
+@contextmanager
+def _caching() -> Iterator[bool]:
+    """Functions that are declared meanwhile go to `cache_folder`. Yields whether there is one."""
+    with _LOCK:
+        previous = numba.config.CACHE_LOCATOR_CLASSES
+        numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.{KernelLocator.__name__}"
+        try:
+            yield cache_folder() is not None
+        finally:
+            numba.config.CACHE_LOCATOR_CLASSES = previous
+
+
 def cached(function: Function, **options: Any) -> Function:
     """Compile a function with these Numba options, and keep it in `cache_folder`."""
-    previous = numba.config.CACHE_LOCATOR_CLASSES
-    numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.{KernelLocator.__name__}"
-    try:
-        return numba.njit(cache=cache_folder() is not None, **options)(function)
-    finally:
-        numba.config.CACHE_LOCATOR_CLASSES = previous
+    with _caching() as has_folder:
+        return numba.njit(cache=has_folder, **options)(function)
+
+
+@cache
+def _callback(function: Callable[..., None], argument_types: tuple[Any, ...]) -> Any:
+    with _caching() as has_folder:
+        return numba.cfunc(numba.void(*argument_types), cache=has_folder, **_OPTIONS)(function)
+
+
+def addresses(functions: list[Callable[..., None]], *references: Any) -> Integers:
+    """Compile and cache each function on its own, for `call` with references of the same types as these."""
+    argument_types = tuple(numba.typeof(reference) for reference in references)
+    with _LOCK:  # two threads must not both compile one, since only the one that is kept stays valid
+        return np.array([_callback(function, argument_types).address for function in functions], np.int64)
+
+
+@intrinsic
+def call(typing_context: Any, address: Any, references: Any) -> Any:
+    """Call one of `addresses` with a tuple of references."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = [builder.extract_value(arguments[1], index) for index in range(len(references))]
+        kind = ir.FunctionType(context.get_value_type(numba.void), [pointer.type for pointer in pointers])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), pointers)
+        return context.get_dummy_value()
+
+    return numba.void(address, references), generate
 
 
 def kernel(function: Function) -> Function:

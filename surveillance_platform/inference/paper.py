@@ -17,6 +17,7 @@ from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
 from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.randomness import Stream, normal
 from surveillance_platform.inference.recording import Layout, layout_of, record
+from surveillance_platform.inference.references import by_reference
 from surveillance_platform.inference.state import Chain, Side, new_chain, scatter_factors
 from surveillance_platform.inference.vector_math import flat
 
@@ -98,7 +99,8 @@ def _update_effects(model: Model, likelihoods: Likelihoods, chain: Chain, steps:
     Proposal:        x' ~ N(x, step^2), with the site's step from `steps`
     Log acceptance:  d(R) - d(x^2) / (2 sd^2), for each site
     """
-    cells, _, pairs, _, exposures, outcomes, _, stream = chain
+    cells, pairs, stream = chain.cells, chain.pairs, chain.stream
+    exposures, outcomes = chain.exposures, chain.outcomes
     for factor in range(model.rank):
         _walk_factor(exposures, factor, steps.exposure_factor, stream)
         multiply(exposures.proposal, outcomes.values, pairs.change)
@@ -143,6 +145,11 @@ class PaperRunner:
         self._chain = new_chain(problem.model, problem.has_data, seed)
         self._chain.cells.beta.flat[:] = peaks
         scatter_factors(self._chain, np.random.default_rng(seed), _START_SD, _START_SD)
+        self._references = (
+            by_reference(problem.model),
+            by_reference(problem.likelihoods),
+            by_reference(self._chain),
+        )
 
     def warm_up(self, length: int) -> None:
         for start in range(-length, 0, 100):
@@ -155,7 +162,5 @@ class PaperRunner:
         problem, out = self._problem, np.empty((len(draws) * thinning, self._layout[-1]), np.float32)
         path = problem.bias_path(self._index, range(draws.start * thinning, draws.stop * thinning))
         assert problem.paper_steps is not None
-        advance_paper(
-            problem.model, problem.likelihoods, self._chain, path, problem.paper_steps, self._layout, out
-        )
+        advance_paper(*self._references, path, problem.paper_steps, by_reference(self._layout), out)
         return np.ascontiguousarray(out[::thinning])

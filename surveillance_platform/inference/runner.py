@@ -12,8 +12,9 @@ from surveillance_platform.inference.likelihood.peaks import find_joint_peaks, f
 from surveillance_platform.inference.model import MU, NORMAL, TAU
 from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.recording import layout_of
+from surveillance_platform.inference.references import by_reference
 from surveillance_platform.inference.state import new_chain, scatter_factors
-from surveillance_platform.inference.sweep import advance
+from surveillance_platform.inference.sweep import advance, schedule_of
 
 _START_SD = 2.0  # of the prior under which each cell's first Gaussian approximation is fitted
 # Warm-up, in shares of its length. It starts with the approximations as the likelihood, where no chain can
@@ -56,6 +57,9 @@ class Runner:
         self._problem, self._index, self._layout = problem, index, layout_of(problem.model)
         self._chain = chain = new_chain(problem.model, problem.has_data, seed)
         self._shares, self._sweeps = database_shares(problem, start), 1
+        self._model, self._state = by_reference(problem.model), by_reference(chain)
+        references = self._model, by_reference(problem.likelihoods), self._state
+        self._schedule = by_reference(schedule_of(problem.model, problem.likelihoods, chain, references))
         chain.cells.beta.flat[:], chain.cells.linear_term.flat[:], chain.cells.precision.flat[:] = start
         generator = np.random.default_rng(seed)
         priors = problem.model.priors
@@ -88,12 +92,13 @@ class Runner:
         out = np.empty((len(draws), self._layout[-1]), np.float32)
         path = self._problem.bias_path(self._index, draws)
         advance(
-            self._problem.model,
-            likelihoods,
-            self._chain,
+            self._model,
+            by_reference(likelihoods),
+            self._state,
+            self._schedule,
             path,
             sweeps,
-            self._layout,
+            by_reference(self._layout),
             self._shares,
             out,
             moments,

@@ -32,6 +32,7 @@ class Bias(NamedTuple):
     extra_variance: Floats  # one number
     log_tau_moments: Floats  # (mean, SD), row: steers proposals
     spread_step: Floats  # one number
+    adopted: Floats  # like parameters: the draw of stage 1 that comes next
     before: Floats  # like parameters: what a rejected move restores
     marginals: Floats  # (old, new), (log q(log tau), mu's mean, mu's SD), row
     log_acceptance: Floats  # row, 1
@@ -112,6 +113,7 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
         extra_variance=full(1, _first_extra_variance(model)),
         log_tau_moments=full((2, n_rows), np.array([[np.log(typical_tau)], [0.5]])),
         spread_step=full(1, priors.database_sd),
+        adopted=full((constants.N_BIAS_PARAMETERS, n_rows)),
         before=full((constants.N_BIAS_PARAMETERS, n_rows)),
         marginals=full((2, 3, n_rows)),
         log_acceptance=full((n_rows, 1)),

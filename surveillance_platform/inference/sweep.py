@@ -1,11 +1,18 @@
-"""The sampler for `modular` and `joint` inference: the moves, in order."""
+"""The sampler for `modular` and `joint` inference: the moves, in order.
 
-from surveillance_platform.inference.compiled import Floats, Singles, kernel, step
+Each move is compiled on its own, when a model first needs it, and is called by its address.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from surveillance_platform.inference.compiled import Floats, Integers, Singles, addresses, call, kernel
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, NORMAL, Model
 from surveillance_platform.inference.moves.betas import refresh_betas, set_log_weights, set_variances
 from surveillance_platform.inference.moves.bias import (
     adopt_bias,
+    adopt_shared_bias,
     draw_bias_given_betas,
     move_bias,
     move_spread,
@@ -26,54 +33,120 @@ from surveillance_platform.inference.moves.shared import integrate_shared_bias, 
 from surveillance_platform.inference.moves.shrinkage import move_scales, stretch_factor
 from surveillance_platform.inference.recording import Layout, record, record_pairwise_theta
 from surveillance_platform.inference.state import Chain
-from surveillance_platform.inference.vector_math import flat
+from surveillance_platform.inference.vector_math import copy, flat
+
+Move = Callable[[Model, Likelihoods, Chain], None]
 
 
-@step
-def sweep(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
-    """Make each move that this model has, once."""
-    cells, bias, pairs, own, exposures, outcomes, shared, stream = chain
-    effects, has_own, is_shared = shared.effects, len(own.weights) > 0, len(shared.values) > 0
+class Schedule(NamedTuple):
+    """The addresses of a model's moves."""
+
+    each_draw: Integers
+    each_sweep: Integers
+
+
+def _adopt(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    adopt_bias(model, likelihoods, chain.cells, chain.bias, chain.pairs.theta)
+
+
+def _adopt_shared(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    adopt_shared_bias(model, likelihoods, chain.cells, chain.bias, chain.pairs.theta, chain.shared)
+
+
+def _bias(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    move_bias(model, likelihoods, chain.cells, chain.bias, chain.shared.effects, chain.stream)
+
+
+def _spread(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    move_spread(model, likelihoods, chain.cells, chain.bias, chain.shared.effects, chain.stream)
+
+
+def _low_rank(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    multiply(chain.exposures.values, chain.outcomes.values, chain.pairs.low_rank)
+    add_class_effects(chain.own, chain.pairs.low_rank)
+
+
+def _shared_bias(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    cells, bias, shared, has_own = chain.cells, chain.bias, chain.shared, len(chain.own.weights) > 0
+    move_shared_bias(model, likelihoods, cells, bias, chain.pairs, shared, has_own, chain.stream)
+    integrate_shared_bias(bias, shared, chain.pairs)
     if model.learns_bias:
-        move_bias(model, likelihoods, cells, bias, effects, stream)
-    elif model.n_databases > 1:
-        move_spread(model, likelihoods, cells, bias, effects, stream)
-    if has_own:
-        multiply(exposures.values, outcomes.values, pairs.low_rank)
-        add_class_effects(own, pairs.low_rank)
-    if is_shared:
-        move_shared_bias(model, likelihoods, cells, bias, pairs, shared, has_own, stream)
-        integrate_shared_bias(bias, shared, pairs)
-    elif model.rank or has_own:
-        integrate_betas(cells, bias.parameters[MU], pairs.linear_term, pairs.precision)
-    if is_shared and model.learns_bias:
-        move_loadings(model, likelihoods, cells, bias, shared, stream)
-    if has_own:
-        move_own_terms(likelihoods, cells, pairs, own, stream)
+        move_loadings(model, likelihoods, cells, bias, shared, chain.stream)
+
+
+def _integrate(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    integrate_betas(chain.cells, chain.bias.parameters[MU], chain.pairs.linear_term, chain.pairs.precision)
+
+
+def _own_terms(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    cells, pairs, own, stream = chain.cells, chain.pairs, chain.own, chain.stream
+    move_own_terms(likelihoods, cells, pairs, own, stream)
     if model.learns_rank:
         redraw_own_terms(likelihoods, cells, pairs, own, stream)
         draw_own_weights(pairs, own, stream)
         integrate_own_terms(pairs)
-        move_class_effects(model, likelihoods, cells, pairs, own, outcomes, stream)
+        move_class_effects(model, likelihoods, cells, pairs, own, chain.outcomes, stream)
         for factor in range(model.rank):
-            stretch_factor(model, likelihoods, cells, pairs, exposures, outcomes, factor, stream)
-        move_scales(model, exposures, outcomes, stream)
-    if model.rank:
-        move_factors(likelihoods, cells, pairs, exposures, outcomes, stream)
-        rescale_factors(exposures, outcomes, stream)
-        shear_factors(exposures, outcomes, stream)
-    if model.rank and model.learns_bias:
-        trade_levels(model, cells, bias, pairs.theta, exposures, outcomes, stream)
-    if is_shared:
-        set_effects(pairs.theta, shared)
-    refresh_betas(likelihoods, cells, bias, effects, stream)
-    if len(likelihoods.overlaps.expected):
-        trade_overlapping_betas(likelihoods, cells, bias, effects, stream)
-    if model.learns_bias and bias.extra_variance[0] == 0.0:
-        draw_bias_given_betas(model.priors, cells, bias, effects, stream)
-        set_variances(cells, bias, model.n_outcomes)
-    if model.family != NORMAL:
-        move_variance_multipliers(model, cells, bias, effects, stream)
+            stretch_factor(model, likelihoods, cells, pairs, chain.exposures, chain.outcomes, factor, stream)
+        move_scales(model, chain.exposures, chain.outcomes, stream)
+
+
+def _factors(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    move_factors(likelihoods, chain.cells, chain.pairs, chain.exposures, chain.outcomes, chain.stream)
+    rescale_factors(chain.exposures, chain.outcomes, chain.stream)
+    shear_factors(chain.exposures, chain.outcomes, chain.stream)
+
+
+def _levels(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    theta = chain.pairs.theta
+    trade_levels(model, chain.cells, chain.bias, theta, chain.exposures, chain.outcomes, chain.stream)
+
+
+def _betas(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    if len(chain.shared.values):
+        set_effects(chain.pairs.theta, chain.shared)
+    refresh_betas(likelihoods, chain.cells, chain.bias, chain.shared.effects, chain.stream)
+
+
+def _overlaps(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    if len(likelihoods.overlaps.expected):  # the approximations, which start the warm-up, have none
+        trade_overlapping_betas(likelihoods, chain.cells, chain.bias, chain.shared.effects, chain.stream)
+
+
+def _bias_given_betas(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    if chain.bias.extra_variance[0] == 0.0:
+        draw_bias_given_betas(model.priors, chain.cells, chain.bias, chain.shared.effects, chain.stream)
+        set_variances(chain.cells, chain.bias, model.n_outcomes)
+
+
+def _heavy_tails(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    move_variance_multipliers(model, chain.cells, chain.bias, chain.shared.effects, chain.stream)
+
+
+def schedule_of(
+    model: Model, likelihoods: Likelihoods, chain: Chain, references: tuple[Any, ...]
+) -> Schedule:
+    """The moves that this model has, in order. `references` stand for the first three arguments."""
+    has_own, is_shared = len(chain.own.weights) > 0, len(chain.shared.values) > 0
+    each_draw: dict[Move, Any] = {_adopt_shared if is_shared else _adopt: not model.learns_bias}
+    each_sweep: dict[Move, Any] = {
+        _bias: model.learns_bias,
+        _spread: model.n_databases > 1 and not model.learns_bias,
+        _low_rank: has_own,
+        _shared_bias: is_shared,
+        _integrate: (model.rank or has_own) and not is_shared,
+        _own_terms: has_own,
+        _factors: model.rank,
+        _levels: model.rank and model.learns_bias,
+        _betas: True,
+        _overlaps: len(likelihoods.overlaps.expected),
+        _bias_given_betas: model.learns_bias,
+        _heavy_tails: model.family != NORMAL,
+    }
+    return Schedule._make(
+        addresses([move for move, is_made in moves.items() if is_made], *references)
+        for moves in (each_draw, each_sweep)
+    )
 
 
 @kernel
@@ -81,6 +154,7 @@ def advance(
     model: Model,
     likelihoods: Likelihoods,
     chain: Chain,
+    schedule: Schedule,
     bias_draws: Floats,
     sweeps: int,
     layout: Layout,
@@ -100,11 +174,12 @@ def advance(
     set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
     for draw in range(len(out)):
         if len(bias_draws):
-            adopt_bias(
-                model, likelihoods, chain.cells, chain.bias, chain.pairs.theta, chain.shared, bias_draws[draw]
-            )
+            copy(flat(bias_draws[draw]), flat(chain.bias.adopted))
+        for index in range(len(schedule.each_draw)):
+            call(schedule.each_draw[index], (model, likelihoods, chain))
         for _ in range(sweeps):
-            sweep(model, likelihoods, chain)
+            for index in range(len(schedule.each_sweep)):
+                call(schedule.each_sweep[index], (model, likelihoods, chain))
         record(model, chain, layout, shares, out[draw])
         if model.rank == 0 and model.n_databases == 1:
             record_pairwise_theta(model, chain, out[draw])

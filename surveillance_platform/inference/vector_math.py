@@ -20,12 +20,17 @@ _SINE = tuple((-1) ** half / math.factorial(2 * half + 1) for half in range(8, -
 _COSINE = tuple((-1) ** half / math.factorial(2 * half) for half in range(8, -1, -1))
 
 
-@inline
-def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    total = coefficients[0]
-    for index in range(1, len(coefficients)):
-        total = total * x + coefficients[index]
-    return total
+@intrinsic
+def _polynomial(typing_context: Any, coefficients: Any, x: Any) -> Any:
+    """Horner's rule, written out, since a loop inside a loop would not vectorise."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, *rest = (builder.extract_value(arguments[0], index) for index in range(len(coefficients)))
+        for coefficient in rest:
+            total = builder.fadd(builder.fmul(total, arguments[1]), coefficient)
+        return total
+
+    return x(coefficients, x), generate
 
 
 @inline
@@ -84,6 +89,12 @@ def flat(typing_context: Any, array: Any) -> Any:
         return row._getvalue()
 
     return row_type(array), generate
+
+
+@inline
+def copy(values: Floats, out: Floats) -> None:
+    for index in range(len(values)):
+        out[index] = values[index]
 
 
 @step

@@ -16,7 +16,7 @@ class CompileNotice(event.Listener):
         return event.install_listener("numba:compile", self)
 
     def on_start(self, started: event.Event) -> None:
-        self.say("Compiling the samplers for this machine. This takes about a minute, and only once.")
+        self.say("Compiling the samplers for this machine. This takes under a minute, and only once.")
 
     def on_end(self, ended: event.Event) -> None:
         pass

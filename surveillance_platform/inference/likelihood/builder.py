@@ -1,7 +1,8 @@
 """Filling a set of cells with likelihoods of every shape."""
 
+import math
+
 import numpy as np
-from scipy.special import gammaln, logsumexp, softmax
 
 from surveillance_platform.inference.compiled import Floats, Integers, full
 from surveillance_platform.inference.likelihood.forms import (
@@ -51,7 +52,7 @@ class LikelihoodBuilder:
     def add_masked_count(self, cell: int, possible: Floats, expected: float) -> None:
         """The chance that a Poisson count is any of the `possible` ones."""
         log_mean = _MASKED_GRID[:, None] + np.log(possible.mean() + 0.5)
-        log_chances = possible * log_mean - np.exp(log_mean) - gammaln(possible + 1)
+        log_chances = possible * log_mean - np.exp(log_mean) - _log_factorial(possible)
         self._add_sum(cell, log_mean[:, 0] - np.log(expected), log_chances, possible - np.exp(log_mean))
 
     def add_masked_comparison(
@@ -61,14 +62,16 @@ class LikelihoodBuilder:
         observed, others = (counts.ravel() for counts in np.meshgrid(possible, comparator))
         log_odds = _MASKED_GRID[:, None] + np.log((observed.mean() + 0.5) / (others.mean() + 0.5))
         trials, log_share = observed + others, -np.logaddexp(0.0, -log_odds)
-        log_ways = gammaln(trials + 1) - gammaln(observed + 1) - gammaln(others + 1)
+        log_ways = _log_factorial(trials) - _log_factorial(observed) - _log_factorial(others)
         log_chances = log_ways + trials * log_share - others * log_odds
         slopes = observed - trials * np.exp(log_share)
         self._add_sum(cell, log_odds[:, 0] - np.log(time_ratio), log_chances, slopes)
 
     def _add_sum(self, cell: int, points: Floats, log_chances: Floats, slopes: Floats) -> None:
-        mean_slopes = (softmax(log_chances, axis=1) * slopes).sum(axis=1)
-        self.add_profile(cell, points, logsumexp(log_chances, axis=1), mean_slopes)
+        highest = log_chances.max(axis=1)
+        chances = np.exp(log_chances - highest[:, None])
+        whole = chances.sum(axis=1)
+        self.add_profile(cell, points, highest + np.log(whole), (chances * slopes).sum(axis=1) / whole)
 
     def add_pattern(self, cells: tuple[int, ...], observed: float, expected: float) -> None:
         """The person-time in which exactly these cells' exposures were present. Repeats are ignored."""
@@ -82,6 +85,10 @@ class LikelihoodBuilder:
                 terms[RATE, cells[0]] = expected
         overlaps = index_overlaps(self._patterns, terms[SLOPE])
         return Likelihoods(terms, bool(terms[TRIALS].any()), _pack(self._splines), overlaps)
+
+
+def _log_factorial(counts: Floats) -> Floats:
+    return np.array([math.lgamma(count + 1) for count in counts.tolist()])
 
 
 def _pack(by_cell: dict[int, Spline]) -> Splines:

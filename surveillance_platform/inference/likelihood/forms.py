@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surveillance_platform.inference.compiled import Floats, Indices, Integers, inline, kernel, step
+from surveillance_platform.inference.references import by_reference
 from surveillance_platform.inference.vector_math import exp, softplus
 
 # A closed form is a vector of these terms.
@@ -105,5 +106,5 @@ def log_likelihood(likelihoods: Likelihoods, beta: Floats) -> Floats:
     betas, out = np.empty(shape), np.empty(shape)
     betas[...] = beta
     if out.size:
-        _evaluate_rows(likelihoods, betas.reshape(-1, shape[-1]), out.reshape(-1, shape[-1]))
+        _evaluate_rows(by_reference(likelihoods), betas.reshape(-1, shape[-1]), out.reshape(-1, shape[-1]))
     return out

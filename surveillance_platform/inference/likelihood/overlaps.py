@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Mapping
 from itertools import combinations
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from surveillance_platform.inference.compiled import Floats, Integers, inline, kernel
 from surveillance_platform.inference.likelihood.forms import RATE, Likelihoods, Overlaps
@@ -63,8 +63,10 @@ def _add_shared_rates(overlaps: Overlaps, rate_ratios: Floats, rates: Floats) ->
         rates[cell] += shared_rate(overlaps, rate_ratios, cell)
 
 
-def information_matrix(likelihoods: Likelihoods, beta: Floats) -> sparse.csc_array:
-    """Minus the second derivatives of the joint log likelihood, where the cells are counts."""
+def information_matrix(likelihoods: Likelihoods, beta: Floats) -> Any:
+    """Minus the second derivatives of the joint log likelihood, where the cells are counts. It is sparse."""
+    from scipy import sparse  # slow to load, and few studies overlap
+
     overlaps, cells = likelihoods.overlaps, np.arange(len(beta))
     owners = np.repeat(cells, np.diff(overlaps.starts).astype(np.int64))
     entries = np.repeat(np.arange(len(owners)), np.diff(overlaps.other_starts).astype(np.int64))

@@ -3,12 +3,11 @@
 import math
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from surveillance_platform.inference.compiled import Floats, kernel
 from surveillance_platform.inference.likelihood.forms import SLOPE, Likelihoods, evaluate, log_likelihood
 from surveillance_platform.inference.likelihood.overlaps import given_others, information_matrix
+from surveillance_platform.inference.references import by_reference
 
 SEARCH_LIMIT = 16.0  # peaks are sought between minus and plus this
 _SCAN_STEP = 0.25
@@ -37,7 +36,7 @@ def _climb(likelihoods: Likelihoods, prior_precision: float, floor: float, work:
 def find_peaks(likelihoods: Likelihoods, prior_sd: float = math.inf, floor: float = -SEARCH_LIMIT) -> Floats:
     """The beta, from `floor` up, at which each cell's likelihood times N(0, prior_sd^2) is highest."""
     work = np.zeros((4, likelihoods.terms.shape[1]))
-    _climb(likelihoods, prior_sd**-2.0, floor, work)
+    _climb(by_reference(likelihoods), prior_sd**-2.0, floor, work)
     return work[0]
 
 
@@ -45,8 +44,13 @@ def find_joint_peaks(likelihoods: Likelihoods, prior_sd: float) -> Floats:
     """As `find_peaks`, where cells may overlap. Those that do climb their ridges by damped Newton steps."""
     beta = find_peaks(likelihoods, prior_sd)
     tied = np.flatnonzero(np.diff(likelihoods.overlaps.starts))
+    if not len(tied):
+        return beta
+    from scipy import sparse  # slow to load, and few studies overlap
+    from scipy.sparse.linalg import spsolve
+
     beta[tied] = 0.0
-    for _ in range(_NEWTON_STEPS if len(tied) else 0):
+    for _ in range(_NEWTON_STEPS):
         matrix = information_matrix(likelihoods, beta)[tied][:, tied]
         gradient = likelihoods.terms[SLOPE, tied] - matrix.diagonal() - beta[tied] / prior_sd**2
         change = spsolve(sparse.csc_matrix(matrix + sparse.eye(len(tied)) / prior_sd**2), gradient)

@@ -6,7 +6,6 @@ from surveillance_platform.inference.compiled import Floats, inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import (
     MU,
-    N_BIAS_PARAMETERS,
     OUTCOME_LOADING,
     PAIR_LOADING,
     TAU,
@@ -35,7 +34,7 @@ from surveillance_platform.inference.randomness import (
     normal,
 )
 from surveillance_platform.inference.state import Bias, Cells, Shared
-from surveillance_platform.inference.vector_math import dot, flat, log, total, weighted_dot
+from surveillance_platform.inference.vector_math import copy, dot, flat, log, total, weighted_dot
 
 _LOGISTIC_SCALE = 0.62  # times the posterior SD: a proposal about an eighth wider than its target
 _LEAST_OWN = 1e-3  # of tau: draws are in single precision, so a smaller own scale is lost in rounding
@@ -171,37 +170,40 @@ def draw_bias_given_betas(priors: Priors, cells: Cells, bias: Bias, theta: Float
 
 
 @step
-def adopt_bias(
-    model: Model,
-    likelihoods: Likelihoods,
-    cells: Cells,
-    bias: Bias,
-    theta: Floats,
-    shared: Shared,
-    draw: Floats,
-) -> None:
-    """Switch to another of stage 1's draws, holding every z fixed, and the standard scores of shared bias.
+def adopt_bias(model: Model, likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats) -> None:
+    """Switch to the draw of stage 1 in `bias.adopted`, holding every z fixed.
 
     This has no acceptance step, so stage 2 cannot inform the bias. Nor does it preserve a target: it maps the
     betas' old conditional to their new one exactly only where r is constant, and leaves theta as it is. The
     sweeps that follow approach p(theta, beta | the draw, the data).
     """
-    to_scores(cells, bias, shared.effects)
-    if len(shared.values):
-        shared_to_scores(cells, bias, theta, shared)
-    for row in range(draw.shape[1]):
-        for parameter in range(N_BIAS_PARAMETERS):
-            bias.parameters[parameter, row] = draw[parameter, row]
-        if len(shared.values):
-            own = draw[TAU, row] ** 2 - draw[OUTCOME_LOADING, row] ** 2 - draw[PAIR_LOADING, row] ** 2
-            bias.parameters[TAU, row] = math.sqrt(max(own, (_LEAST_OWN * draw[TAU, row]) ** 2))
+    to_scores(cells, bias, theta)
+    copy(flat(bias.adopted), flat(bias.parameters))
     set_variances(cells, bias, model.n_outcomes)
-    if len(shared.values):
-        shared_from_scores(cells, bias, theta, shared)
-    from_scores(cells, bias, shared.effects)
-    beta, proposal = flat(cells.beta), flat(cells.proposal)
-    for cell in range(len(beta)):
-        beta[cell] = proposal[cell]
+    _settle_betas(likelihoods, cells, bias, theta)
+
+
+@step
+def adopt_shared_bias(
+    model: Model, likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, shared: Shared
+) -> None:
+    """As `adopt_bias`, also holding the standard scores of shared bias."""
+    to_scores(cells, bias, shared.effects)
+    shared_to_scores(cells, bias, theta, shared)
+    draw = bias.adopted
+    copy(flat(draw), flat(bias.parameters))
+    for row in range(draw.shape[1]):
+        own = draw[TAU, row] ** 2 - draw[OUTCOME_LOADING, row] ** 2 - draw[PAIR_LOADING, row] ** 2
+        bias.parameters[TAU, row] = math.sqrt(max(own, (_LEAST_OWN * draw[TAU, row]) ** 2))
+    set_variances(cells, bias, model.n_outcomes)
+    shared_from_scores(cells, bias, theta, shared)
+    _settle_betas(likelihoods, cells, bias, shared.effects)
+
+
+@step
+def _settle_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats) -> None:
+    from_scores(cells, bias, theta)
+    copy(flat(cells.proposal), flat(cells.beta))
     set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
 
 

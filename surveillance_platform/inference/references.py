@@ -1,0 +1,118 @@
+"""Named tuples that compiled code takes by reference.
+
+Numba passes a tuple of arrays as all their pointers, shapes and strides, which for a chain is some 600 words
+at each call. That is slow to compile and to run. A reference is one pointer, to a table of the same words.
+"""
+
+import hashlib
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
+_WORD = ir.IntType(64)
+
+
+class _ReferenceType(types.Type):  # type: ignore[misc]
+    def __init__(self, title: str, fields: tuple[tuple[str, Any, int], ...]) -> None:
+        self.fields = {name: (kind, place) for name, kind, place in fields}
+        super().__init__(f"{title}_{hashlib.sha256(repr(fields).encode()).hexdigest()[:8]}")
+
+
+class _Reference:
+    def __init__(self, record: tuple[Any, ...]) -> None:
+        words: list[int] = []
+        self.record, self.kind = record, _pack(record, words)
+        self.words = np.array(words, np.int64)
+        self.address = self.words.ctypes.data
+
+
+def by_reference(record: Record) -> Record:
+    """A stand-in with the same fields, for compiled code alone. It shares the record's arrays."""
+    return cast(Record, _Reference(record))
+
+
+_reference_type = cache(_ReferenceType)
+
+
+@cache
+def _array_type(dtype: np.dtype[Any], ndim: int) -> Any:
+    return types.Array(numba.from_dtype(dtype), ndim, "C")
+
+
+def _pack(value: Any, words: list[int]) -> Any:
+    """Append the value's words, and return its type."""
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise ValueError("an array that is passed by reference must be contiguous")
+        words += value.ctypes.data, *value.shape
+        return _array_type(value.dtype, value.ndim)
+    if isinstance(value, tuple):
+        start, fields = len(words), []
+        for name, field in cast(Any, value)._asdict().items():
+            place = len(words) - start
+            fields.append((name, _pack(field, words), place))
+        return _reference_type(type(value).__name__, tuple(fields))
+    is_float = isinstance(value, float | np.floating)
+    words.append(int(np.float64(value).view(np.int64) if is_float else value))
+    return types.float64 if is_float else types.int64
+
+
+register_model(_ReferenceType)(models.OpaqueModel)
+typeof_impl.register(_Reference)(lambda reference, context: reference.kind)
+
+
+@unbox(_ReferenceType)
+def _unbox(kind: Any, reference: Any, context: Any) -> Any:
+    address = context.pyapi.object_getattr_string(reference, "address")
+    pointer = context.pyapi.long_as_voidptr(address)
+    context.pyapi.decref(address)
+    return NativeValue(pointer)
+
+
+@infer_getattr
+class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
+    key = _ReferenceType
+
+    def generic_resolve(self, kind: Any, name: str) -> Any:
+        return kind.fields[name][0] if name in kind.fields else None
+
+
+@lower_getattr_generic(_ReferenceType)
+def _field(context: Any, builder: Any, owner: Any, table: Any, name: str) -> Any:
+    kind, place = owner.fields[name]
+
+    def word(offset: int) -> Any:
+        return builder.gep(builder.bitcast(table, _WORD.as_pointer()), [_WORD(place + offset)])
+
+    def load(offset: int, stored: Any) -> Any:
+        value = builder.load(builder.bitcast(word(offset), stored.as_pointer()))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops can hoist it
+        return value
+
+    if isinstance(kind, _ReferenceType):
+        return builder.bitcast(word(0), table.type)
+    if not isinstance(kind, types.Array):
+        return load(0, context.get_value_type(kind))
+    array, element = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+    shape = [load(1 + axis, _WORD) for axis in range(kind.ndim)]
+    strides = [_WORD(context.get_abi_sizeof(element))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = load(0, element.as_pointer())
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
