@@ -7,9 +7,9 @@ average one over the pairs that show no effect. So real signals move alpha among
 """
 
 import numpy as np
-import polars as pl
 from scipy.special import expit, ndtr
 
+from surveillance_platform.analysis.sequential.batch import Batch
 from surveillance_platform.inference.compiled import Floats, Integers
 
 LEAST_SHARE = 0.55  # of a fully supported pair's weight, for a pair with no support
@@ -18,29 +18,21 @@ _MOST_LENT = 2.5  # so that one real signal among many exposures is not taken fo
 _PLAIN, _PLAIN_WIDTH, _WITHHELD = 2.8, 0.5, 0.75  # the score of a plain effect, and the support that it loses
 _SHOWS_EFFECT = 1.0  # a pair's own score
 _MOST_CORRELATION = 0.7
-_PAIR = ["exposure_id", "outcome_id"]
 
 
-def with_weights(scores: pl.DataFrame) -> pl.DataFrame:
-    """Rows of `calibrated_scores` with their `weight`. A pair that is not tested lends its last score."""
-    periods, pairs, outcomes = (
-        scores.select(pl.struct(key).rank("dense") - 1).to_series().to_numpy().astype(np.int64)
-        for key in (["period_id"], _PAIR, ["outcome_id"])
-    )
-    sd = (pl.col("bias_sd") ** 2 + 1 / (pl.col("information") + 0.5)).sqrt()
-    own, correlations = scores.select("score", sd).to_numpy(), scores["sibling_correlation"].to_numpy()
-    n_pairs = pairs.max(initial=-1) + 1
-    latest, outcome_of = np.full((n_pairs, 2), np.nan), np.zeros(n_pairs, np.int64)
-    outcome_of[pairs] = outcomes
-    weights, is_tested = np.full(len(scores), np.nan), ~np.isnan(own[:, 0])
-    for period in np.unique(periods[is_tested]):
-        rows = np.flatnonzero((periods == period) & is_tested)
-        latest[pairs[rows]] = own[rows]
-        known = np.flatnonzero(~np.isnan(latest[:, 0]))
+def weights_of(batch: Batch) -> Floats:
+    """For each row of `calibrated_scores`. A pair that is not tested lends its last score."""
+    scores, correlations = batch["score"], batch["sibling_correlation"]
+    sds = np.sqrt(batch["bias_sd"] ** 2 + 1 / (batch["information"] + 0.5))
+    lent, lent_sds = batch.memory("lent_score"), batch.memory("lent_sd")
+    weights = np.full(len(scores), np.nan)
+    for rows, pairs in batch.periods(~np.isnan(scores)):
+        lent[pairs], lent_sds[pairs] = scores[rows], sds[rows]
+        known = np.flatnonzero(~np.isnan(lent))
         correlation = float(np.clip(correlations[rows[0]], 0.0, _MOST_CORRELATION))
-        support = _support(latest[known, 0], latest[known, 1], outcome_of[known], correlation)
-        weights[rows] = _weights(support, latest[known, 0])[np.searchsorted(known, pairs[rows])]
-    return scores.with_columns(weight=pl.Series(weights, nan_to_null=True))
+        support = _support(lent[known], lent_sds[known], batch.outcome_of[known], correlation)
+        weights[rows] = _weights(support, lent[known])[np.searchsorted(known, pairs)]
+    return weights
 
 
 def _support(scores: Floats, sds: Floats, outcomes: Integers, correlation: float) -> Floats:

@@ -5,11 +5,13 @@ recursion follows, for each score at this look, the chance that the path to it h
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.compiled import Floats, Integers, Singles
 
 ALPHAS = np.array([1e-8, 1e-4, 0.003, 0.02, 0.05, 0.2, 0.6])
 _STEP = 0.04
@@ -17,21 +19,59 @@ _EDGES = np.arange(-2.5, 8.0, _STEP)
 _SCORES = _EDGES[:-1] + _STEP / 2
 _MASSES = -np.diff(ndtr(-_EDGES))
 _NOISES = np.geomspace(0.03, 1.0, 72)  # sqrt(1 - correlation^2) is rounded to these, so that pairs share work
-_BLOCK = 256
+_AT_REST = len(_NOISES)  # in place of a noise, for a pair that is not tested at this look
+_BLOCK = 128
 
 
-def boundaries(correlations: Floats, spent: Floats) -> tuple[Floats, Floats]:
-    """For each of `ALPHAS`, as (pair, look, alpha): the score that signals, and the chance of one so far.
+class Paths(NamedTuple):
+    """The recursion so far, for some of the distinct histories of correlations and spending that pairs have.
 
-    The arguments are (pair, look): each score's correlation with the one before, and the share of alpha that
-    may be spent by then. Where that no longer rises the boundary stays where it was, and alpha is overspent.
-    A pair's row ends in NaN where it has fewer looks than others.
+    `crossed` has, for each path and alpha in turn, only the cells under its boundary: in the rest it is 1.
+    It is kept in single precision, since a network has a hundred thousand paths.
     """
-    noises = np.searchsorted(np.sqrt(_NOISES[1:] * _NOISES[:-1]), np.sqrt(1 - correlations**2))
-    paths, of_pair = np.unique(np.stack([noises, np.nan_to_num(spent)], axis=1), axis=0, return_inverse=True)
-    blocks = (paths[start : start + _BLOCK] for start in range(0, len(paths), _BLOCK))
-    bounds, chances = np.concatenate([_recur(block[:, 0], block[:, 1]) for block in blocks], axis=1)
-    return bounds[of_pair.ravel()], chances[of_pair.ravel()]
+
+    bounds: Floats
+    crossed: Singles
+
+
+_UNTESTED = Paths(np.full((1, len(ALPHAS)), np.inf), np.zeros(len(ALPHAS) * len(_SCORES), np.float32))
+
+
+def next_look(
+    blocks: list[Paths], paths: Integers, tested: Integers, correlations: Floats, shares: Floats
+) -> tuple[Integers, Floats, Floats]:
+    """Each pair's new path; and as (tested, alpha), the score that signals and the chance of one so far.
+
+    `paths` has each pair's place among `blocks`, or -1 before its first test. Each `tested` pair has its
+    score's correlation with the one before, and the share of alpha that it may now spend. With none, the
+    boundary stays where it was, and alpha is overspent. `blocks` is replaced in place, one at a time.
+    """
+    noises, spending = np.full(len(paths), _AT_REST), np.zeros(len(paths))
+    noises[tested] = np.searchsorted(np.sqrt(_NOISES[1:] * _NOISES[:-1]), np.sqrt(1 - correlations**2))
+    spending[tested] = shares
+    amounts, steps = np.unique(spending, return_inverse=True)
+    known = np.flatnonzero((paths >= 0) | (noises != _AT_REST))
+    keys = (paths * (_AT_REST + 1) + noises) * len(amounts) + steps
+    _, firsts, places = np.unique(keys[known], return_index=True, return_inverse=True)
+    parents, noises, shares = paths[known[firsts]], noises[known[firsts]], spending[known[firsts]]
+    earlier, start, chances = [*reversed(blocks), _UNTESTED], -1, []
+    blocks.clear()
+    while earlier:
+        block = earlier.pop()
+        children = np.arange(*np.searchsorted(parents, [start, start + len(block.bounds)]))
+        if len(children):
+            crossed = np.ones((*block.bounds.shape, len(_SCORES)), np.float32)
+            crossed[_is_under(block.bounds)] = block.crossed
+            for part in np.array_split(children, -(-len(children) // _BLOCK)):
+                own = parents[part] - start
+                after, chance = _recur(crossed[own], block.bounds[own], noises[part], shares[part])
+                blocks.append(after)
+                chances.append(chance)
+        start += len(block.bounds)
+    paths = np.full(len(paths), -1)
+    paths[known] = places
+    bounds = np.concatenate([block.bounds for block in blocks])
+    return paths, bounds[paths[tested]], np.concatenate(chances)[paths[tested]]
 
 
 def least_alpha(scores: Floats, bounds: Floats) -> Floats:
@@ -69,23 +109,29 @@ def _looking_back(noise: int) -> Floats:
     return np.diff(below, axis=0).round(30)  # subnormal numbers would slow every product
 
 
-def _recur(noises: Floats, spent: Floats) -> Floats:
-    n_pairs, n_looks = spent.shape
-    bounds, chances = out = np.full((2, n_pairs, n_looks, len(ALPHAS)), np.nan)
-    crossed = np.zeros((n_pairs, len(ALPHAS), len(_SCORES)))
-    steps = np.diff(spent, axis=1, prepend=0.0)[:, :, None] * ALPHAS
-    for look in range(n_looks):
-        live = np.flatnonzero(spent[:, look])
-        for noise in np.unique(noises[live, look]) if look else ():
-            pairs = live[noises[live, look] == noise]
-            earlier = crossed[pairs].reshape(-1, len(_SCORES))
-            crossed[pairs] = (earlier @ _looking_back(int(noise))).reshape(len(pairs), len(ALPHAS), -1)
-        surviving = np.maximum(1 - crossed[live], 0.0)
-        step = steps[live, look]
-        bound = np.where(step > 0, _score_with_tail(surviving * _MASSES, step), bounds[live, look - 1])
-        crossed[live] = 1 - surviving * np.clip((bound[..., None] - _EDGES[:-1]) / _STEP, 0.0, 1.0)
-        bounds[live, look], chances[live, look] = bound, crossed[live] @ _MASSES
-    return out
+def _recur(earlier: Singles, bounds: Floats, noises: Integers, shares: Floats) -> tuple[Paths, Floats]:
+    """One look. `earlier` is (path, alpha, cell)."""
+    crossed = earlier.astype(np.float64)
+    for noise in np.unique(noises[noises != _AT_REST]):
+        own = noises == noise
+        moved = crossed[own].reshape(-1, len(_SCORES)) @ _looking_back(int(noise))
+        crossed[own] = moved.reshape(-1, *crossed.shape[1:])
+    if (spends := shares > 0).any():
+        surviving = np.maximum(1 - crossed, 0.0) * _MASSES
+        bounds = np.where(spends[:, None], _score_with_tail(surviving, shares[:, None] * ALPHAS), bounds)
+    is_under = _is_under(bounds)
+    crossed[~is_under] = 1.0
+    path, alpha = np.indices(bounds.shape)
+    top = np.maximum(np.searchsorted(_EDGES[:-1], bounds) - 1, 0)
+    below = ((bounds - _EDGES[top]) / _STEP).clip(0.0, 1.0)  # the share of the boundary's own cell
+    crossed[path, alpha, top] = 1 - (1 - crossed[path, alpha, top]) * below
+    is_resting = noises == _AT_REST
+    crossed[is_resting] = earlier[is_resting]
+    return Paths(bounds, crossed[is_under].astype(np.float32)), crossed @ _MASSES
+
+
+def _is_under(bounds: Floats) -> NDArray[np.bool_]:
+    return _EDGES[:-1] < bounds[..., None]
 
 
 def _score_with_tail(masses: Floats, tails: Floats) -> Floats:

@@ -11,13 +11,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
-from scipy.special import lambertw, logit, ndtr, pdtrc, rel_entr
+from scipy.special import lambertw, logit, ndtr, rel_entr
 
 from surveillance_platform.analysis.sequential.crossing import crossing_probabilities
 
 _TIE = 1e-9
 LEAST_ALPHA = 1e-9
+_LEAST_SD = 1e-6  # a narrower null is a point
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _BIAS_SCORES = np.array([-6.5, -4, -2, 0, 2, 4, 6.5])
 _BOUNDARY_SCORES = np.array([-64, -32, -16, -8, -4, -2, 0, 2, 4, 8])
@@ -35,7 +35,7 @@ NO_BIAS = Null()
 
 @dataclass(frozen=True)
 class Looks:
-    """The sizes of a pair's looks. Build it with `poisson` or `binomial`."""
+    """The sizes of a pair's looks, or a row of them for each pair. Build it with `poisson` or `binomial`."""
 
     sizes: np.ndarray
     shares: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -44,7 +44,7 @@ class Looks:
     @classmethod
     def poisson(cls, expected: ArrayLike) -> Self:
         """From the cumulative expected count at each look."""
-        return cls(np.maximum.accumulate(np.asarray(expected, float)))
+        return cls(np.maximum.accumulate(np.asarray(expected, float), axis=-1))
 
     @classmethod
     def binomial(cls, events: ArrayLike, person_time: ArrayLike, comparator_person_time: ArrayLike) -> Self:
@@ -53,11 +53,11 @@ class Looks:
         shares = times[0] / times.sum(axis=0)
         added = np.diff(times, prepend=0).clip(0)
         step_shares = np.divide(added[0], added.sum(axis=0), out=shares.copy(), where=added.any(axis=0))
-        return cls(np.maximum.accumulate(np.round(np.asarray(events, float))), shares, step_shares)
+        return cls(np.maximum.accumulate(np.round(np.asarray(events, float)), axis=-1), shares, step_shares)
 
     @property
     def is_binomial(self) -> bool:
-        return len(self.shares) > 0
+        return self.shares.size > 0
 
     @cached_property
     def expected(self) -> np.ndarray:
@@ -72,20 +72,27 @@ class Looks:
             rest = self.expected - counts
         return np.where(counts > self.expected, rel_entr(counts, self.expected) + rest, 0.0)
 
-    def boundary(self, ratio: float) -> np.ndarray:
+    def boundary(self, ratio: ArrayLike) -> np.ndarray:
         """The least count at each look whose log likelihood ratio reaches `ratio`, which is over 0."""
-        below = np.floor(self.expected)
-        # A binomial count past the look's size stands for a boundary that cannot be reached.
-        above = (
-            self.sizes + 1
-            if self.is_binomial
-            else np.ceil(below + 2 * ratio + 2 * (ratio * below) ** 0.5 + 3)
-        )
-        while (above - below > 1).any():
-            middle = np.floor((below + above) / 2)
-            reaches = self.log_likelihood_ratio(middle) >= ratio * (1 - _TIE)
-            below, above = np.where(reaches, below, middle), np.where(reaches, middle, above)
-        return above.astype(np.int64)
+        ratios, expected = np.broadcast_arrays(np.multiply(ratio, 1 - _TIE), self.expected)
+        shape, ratios, expected = ratios.shape, ratios.ravel(), expected.ravel()
+        sizes = np.broadcast_to(self.sizes, shape).ravel()
+        shares = np.broadcast_to(self.shares, shape).ravel() if self.is_binomial else self.shares
+        # The ratio of an excess d is over d^2 / (2 * (expected + d / 3)).
+        below = np.floor(expected)
+        above = np.ceil(expected + ratios / 3 + np.sqrt(ratios**2 / 9 + 2 * ratios * expected)) + 1
+        if self.is_binomial:  # a count past the look's size stands for a boundary that cannot be reached
+            above = np.minimum(above, sizes + 1)
+        else:  # and under d^2 / (2 * expected)
+            below = np.maximum(below, np.floor(expected + np.sqrt(2 * ratios * expected)) - 1)
+        open_ = np.flatnonzero(above - below > 1)
+        while len(open_):
+            middle = np.floor((below[open_] + above[open_]) / 2)
+            looks = Looks(sizes[open_], shares[open_] if self.is_binomial else shares)
+            reaches = looks.log_likelihood_ratio(middle) >= ratios[open_]
+            above[open_[reaches]], below[open_[~reaches]] = middle[reaches], middle[~reaches]
+            open_ = open_[above[open_] - below[open_] > 1]
+        return above.astype(np.int64).reshape(shape)
 
 
 def p_value(looks: Looks, ratio: float, null: Null = NO_BIAS) -> float:
@@ -93,26 +100,22 @@ def p_value(looks: Looks, ratio: float, null: Null = NO_BIAS) -> float:
 
     It is at most alpha exactly when `ratio` reaches the critical value for alpha.
     """
-    if ratio <= 0:
-        return 1.0
-    boundary = looks.boundary(ratio)
-    points, weights = _quadrature(looks, boundary, null)
+    return float(p_values(looks, np.array([ratio]), np.array([null], float))[0])
+
+
+def p_values(looks: Looks, ratios: np.ndarray, nulls: np.ndarray, enough: float = 0.0) -> np.ndarray:
+    """`p_value` for each of `ratios`, with its row of `nulls`, and of `looks` if that has rows.
+
+    The recursion is slow for large counts, so one that is clearly under `enough` is only an upper bound.
+    """
+    boundaries = looks.boundary(np.where(ratios > 0, ratios, 1.0)[:, None])
+    points, weights = _quadrature(looks, boundaries, nulls)
     steps = np.diff(looks.sizes, prepend=0)
-    return float(weights @ crossing_probabilities(steps, looks.step_shares, boundary, points))
-
-
-def is_significant(looks: Looks, ratio: float, null: Null, alpha: float) -> bool:
-    """Whether `p_value` is at most `alpha`. The recursion is slow for large counts, so bounds go first."""
-    if ratio <= 0:
-        return False
-    boundary = looks.boundary(ratio)
-    points, weights = _quadrature(looks, boundary, null)
-    if not looks.is_binomial:
-        each_look = pdtrc(boundary - 1, looks.sizes * np.exp(points)[:, None])
-        least, most = weights @ each_look.max(axis=1), weights @ each_look.sum(axis=1).clip(max=1)
-        if not least <= alpha < most:
-            return bool(most <= alpha)
-    return p_value(looks, ratio, null) <= alpha
+    steps, shares = (
+        np.broadcast_to(each, (len(ratios), each.shape[-1])).copy() for each in (steps, looks.step_shares)
+    )
+    found = crossing_probabilities(steps, shares, boundaries, points, weights * (ratios > 0)[:, None], enough)
+    return np.where(ratios > 0, found, 1.0)
 
 
 def running_p_values(looks: Looks, observed: ArrayLike, nulls: Sequence[Null | None]) -> list[float]:
@@ -120,12 +123,14 @@ def running_p_values(looks: Looks, observed: ArrayLike, nulls: Sequence[Null | N
 
     A look with no null cannot signal. No value is under `LEAST_ALPHA`, where rounding would take over.
     """
-    least, result = 1.0, []
-    for ratio, null in zip(looks.log_likelihood_ratio(observed), nulls, strict=True):
-        if null is not None and least > LEAST_ALPHA:
-            least = max(LEAST_ALPHA, min(least, p_value(looks, ratio, null)))
-        result.append(least)
-    return result
+    ratios = np.where([null is not None for null in nulls], looks.log_likelihood_ratio(observed), 0.0)
+    table = np.array([null or NO_BIAS for null in nulls], float)
+    if (table == table[0]).all():  # then only a new highest ratio can lower it
+        ratios[ratios < np.maximum.accumulate(ratios)] = 0.0
+    found, tested = np.ones(len(ratios)), ratios > 0
+    if tested.any():
+        found[tested] = p_values(looks, ratios[tested], table[tested], LEAST_ALPHA)
+    return np.minimum.accumulate(found).clip(LEAST_ALPHA, 1).tolist()
 
 
 def critical_value(looks: Looks, alpha: float = 0.05, null: Null = NO_BIAS) -> float:
@@ -142,6 +147,8 @@ def critical_value(looks: Looks, alpha: float = 0.05, null: Null = NO_BIAS) -> f
 
 def continuous_critical_value(upper_limit: float, alpha: float = 0.05) -> float:
     """The Poisson critical value for a look at every event, until `upper_limit` events are expected."""
+    from scipy.optimize import brentq
+
     _check(alpha)
 
     def excess(ratio: float) -> float:
@@ -158,11 +165,13 @@ def _check(alpha: float) -> None:
         raise ValueError(f"alpha must be between {LEAST_ALPHA:g} and 0.5, not {alpha}")
 
 
-def _quadrature(looks: Looks, boundary: np.ndarray, null: Null) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights for `null`, dense around the log rate ratio at which crossing becomes likely."""
-    if null.sd < 1e-6:
-        return np.array([null.mean], float), np.ones(1)
-    counts = boundary - 0.5
+def _quadrature(looks: Looks, boundaries: np.ndarray, nulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights for each null, dense around the log rate ratio at which crossing becomes likely."""
+    means, sds = nulls[:, :1], nulls[:, 1:]
+    is_point = sds[:, 0] < _LEAST_SD
+    if is_point.all():
+        return means.copy(), np.ones(means.shape)
+    counts = boundaries - 0.5
     if looks.is_binomial:
         counts = np.minimum(counts, looks.sizes)
         rest = looks.sizes - counts + 0.5
@@ -170,10 +179,13 @@ def _quadrature(looks: Looks, boundary: np.ndarray, null: Null) -> tuple[np.ndar
         widths = np.sqrt(1 / (counts + 0.5) + 1 / rest)
     else:
         turns, widths = np.log(counts / np.maximum(looks.sizes, 1e-300)), counts**-0.5
-    easiest = turns.argmin()
-    around_turn = (turns[easiest] + widths[easiest] * _BOUNDARY_SCORES - null.mean) / null.sd
-    edges = np.union1d(_BIAS_SCORES, around_turn.clip(_BIAS_SCORES[0], _BIAS_SCORES[-1]))
-    scores = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
+    easiest = np.arange(len(turns)), turns.argmin(axis=1)
+    around_turn = turns[easiest][:, None] + widths[easiest][:, None] * _BOUNDARY_SCORES
+    near = ((around_turn - means) / np.maximum(sds, _LEAST_SD)).clip(_BIAS_SCORES[0], _BIAS_SCORES[-1])
+    edges = np.sort(np.hstack([np.tile(_BIAS_SCORES, (len(near), 1)), near]))
+    scores = edges[:, :-1, None] + np.diff(edges)[..., None] * (_NODES + 1) / 2
     weights = _WEIGHTS * np.exp(-(scores**2) / 2)
-    weights *= (np.diff(ndtr(edges)) / weights.sum(axis=1))[:, None]
-    return null.mean + null.sd * scores.ravel(), weights.ravel()
+    weights *= (np.diff(ndtr(edges)) / weights.sum(axis=2))[..., None]
+    scores, weights = scores.reshape(len(near), -1), weights.reshape(len(near), -1)
+    scores[is_point], weights[is_point] = 0.0, np.arange(weights.shape[1]) == 0
+    return means + sds * scores, weights

@@ -8,21 +8,25 @@ from scipy import stats
 
 from surveillance_platform.analysis.sequential.boundaries import (
     ALPHAS,
-    boundaries,
     boundary_at,
     chance_at,
     least_alpha,
+    next_look,
 )
 
 
 def bounds_of(correlations, looks):
-    return plan(correlations, looks)[0][0]
+    return plan(correlations, looks)[0]
 
 
 def plan(correlations, looks):
-    return boundaries(
-        np.array([correlations]), np.minimum(np.arange(1, len(correlations) + 1)[None] / looks, 1)
-    )
+    """One pair's boundaries and chances, each as (look, alpha)."""
+    blocks, paths, found = [], np.array([-1]), []
+    for look, correlation in enumerate(correlations):
+        share = np.array([(look < looks) / looks])
+        paths, *now = next_look(blocks, paths, np.array([0]), np.array([correlation]), share)
+        found.append(now)
+    return np.concatenate(found, axis=1)
 
 
 def test_one_look_is_the_normal_quantile():
@@ -54,9 +58,7 @@ def test_simulated_paths_cross_as_often_as_planned_and_more_often_past_the_plan(
         shares.append(crossed.mean())
     assert [shares[19], shares[39]] == pytest.approx([0.025, 0.05], abs=0.002)
     assert (bounds[40:] == bounds[39]).all() and shares[59] > 0.055
-    assert chance_at(np.full(60, 0.05), plan([correlation] * 60, 40)[1][0]) == pytest.approx(
-        shares, abs=0.002
-    )
+    assert chance_at(np.full(60, 0.05), plan([correlation] * 60, 40)[1]) == pytest.approx(shares, abs=0.002)
 
 
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=8), st.floats(1e-6, 0.5))
