@@ -6,13 +6,15 @@ A count enters through its whole likelihood, not an estimate, so that small coun
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, logit, logsumexp
+from scipy.special import expit, logit
 
 from surveillance_platform.analysis.sequential.maxsprt import Null
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
-_BOUNDS = ((-5.0, 5.0), (0.0, 3.0))
+_LIMITS = np.array([5.0, 3.0])  # of the mean and the SD
+_MOST_STEPS = 100
+
+Loss = tuple[float, np.ndarray, np.ndarray]  # with its gradient and its Hessian in the mean and the SD
 
 
 def fit_null(observed: np.ndarray, sizes: np.ndarray, shares: np.ndarray) -> Null | None:
@@ -27,19 +29,39 @@ def fit_null(observed: np.ndarray, sizes: np.ndarray, shares: np.ndarray) -> Nul
 def fit_null_to_estimates(estimates: np.ndarray, standard_errors: np.ndarray) -> Null | None:
     """The same from estimates (Schuemie and others, 2014)."""
 
-    def loss(null: np.ndarray) -> tuple[float, np.ndarray]:
-        variance, residual = null[1] ** 2 + standard_errors**2, estimates - null[0]
-        slopes = -residual / variance, null[1] * (1 - residual**2 / variance) / variance
-        return np.mean(residual**2 / variance + np.log(variance)) / 2, np.mean(slopes, axis=1)
+    def loss(null: np.ndarray) -> Loss:
+        mean, sd = null
+        precision = 1 / (sd**2 + standard_errors**2)
+        slope = (mean - estimates) * precision
+        excess, cross = precision - slope**2, -2 * sd * np.mean(slope * precision)
+        bend = np.mean(excess + 2 * sd**2 * precision * (2 * slope**2 - precision))
+        return (
+            np.mean(slope**2 / precision - np.log(precision)) / 2,
+            np.array([slope.mean(), sd * excess.mean()]),
+            np.array([[precision.mean(), cross], [cross, bend]]),
+        )
 
     return _minimise(loss)
 
 
-def _minimise(loss: Callable[..., tuple[float, np.ndarray]], *controls: np.ndarray) -> Null | None:
-    fit = minimize(loss, (0.0, 0.3), controls, method="SLSQP", jac=True, bounds=_BOUNDS, tol=1e-7)
-    mean, sd = fit.x.round(6)  # the digits beyond can depend on the threads of BLAS
-    inside = abs(mean) < _BOUNDS[0][1] - 1e-3 and sd < _BOUNDS[1][1] - 1e-3
-    return Null(float(mean), float(sd)) if fit.success and inside else None
+def _minimise(loss: Callable[..., Loss], *controls: np.ndarray) -> Null | None:
+    """By Newton's steps, halved until they descend. The loss is even in the SD, which so needs no bound."""
+    null = np.array([0.0, 0.3])
+    value, gradient, hessian = loss(null, *controls)
+    for _ in range(_MOST_STEPS):
+        if (np.abs(null) > 2 * _LIMITS).any() or not np.isfinite(hessian).all():
+            break
+        curvatures, axes = np.linalg.eigh(hessian)
+        step = -axes @ (gradient @ axes / np.maximum(np.abs(curvatures), 1e-12))
+        step /= max(1.0, np.abs(step).max())
+        while np.abs(step).max() > 1e-7 and not (trial := loss(null + step, *controls))[0] <= value:
+            step /= 2
+        null += step
+        if np.abs(step).max() <= 1e-7:
+            mean, sd = null.round(6)  # the digits beyond can depend on the threads of BLAS
+            return Null(float(mean), float(abs(sd))) if (np.abs(null) < _LIMITS).all() else None
+        value, gradient, hessian = trial
+    return None
 
 
 def _log_likelihood(
@@ -53,22 +75,29 @@ def _log_likelihood(
     return value, observed - mean, mean * np.where(poisson, 1, expit(-log_odds))
 
 
-def _loss(null: np.ndarray, *controls: np.ndarray) -> tuple[float, np.ndarray]:
-    """Minus the mean log marginal likelihood and its gradient, by Gauss-Hermite rules at each peak."""
+def _loss(null: np.ndarray, *controls: np.ndarray) -> Loss:
+    """Minus the mean log marginal likelihood, by Gauss-Hermite rules at each peak."""
     mean, sd = null
     peak = np.zeros_like(controls[0])  # of the integrand, in SDs from the mean
     for _ in range(60):
         _, slope, information = _log_likelihood(mean + sd * peak, *controls)
         precision = 1 + sd**2 * information
         step = (sd * slope - peak) / precision
-        peak += step / np.maximum(1, sd * np.abs(step))
+        peak += step / np.maximum(1, np.abs(sd * step))
         if np.abs(step).max() < 1e-8:
             break
     scores = peak + _NODES / np.sqrt(precision)
-    value, slope, _ = _log_likelihood(mean + sd * scores, *controls)
+    value, slope, information = _log_likelihood(mean + sd * scores, *controls)
     terms = value + (_NODES**2 - scores**2 - np.log(precision)) / 2 + np.log(_WEIGHTS)
-    marginal = logsumexp(terms, axis=1, keepdims=True)
-    weighted_slope = np.exp(terms - marginal) * slope
-    return -float(marginal.mean()), -np.array([weighted_slope.sum(), (weighted_slope * scores).sum()]) / len(
-        peak
+    top = terms.max(axis=1, keepdims=True)
+    weights = np.exp(terms - top)
+    total = weights.sum(axis=1, keepdims=True)
+    weights /= total
+    moves = np.array([np.ones_like(scores), scores])  # of beta, with the mean and with the SD
+    gradients = (weights * slope * moves).sum(axis=2)
+    bends = np.einsum("acn,bcn->ab", weights * (information - slope**2) * moves, moves)
+    return (
+        -float((top + np.log(total)).mean()),
+        -gradients.mean(axis=1),
+        (bends + gradients @ gradients.T) / len(peak),
     )
