@@ -7,6 +7,7 @@ import polars as pl
 from surveillance_platform.analysis.sequential.counts import (
     IS_BINOMIAL,
     LOOK,
+    WITHOUT_COUNTS,
     looks_of,
     null_of,
     plain_counts,
@@ -16,7 +17,6 @@ from surveillance_platform.evaluation.design import PAIR
 from surveillance_platform.evaluation.scores import spread_over
 from surveillance_platform.study import Settings
 
-WITHOUT_COUNTS = ("estimate", "profile")
 _LEFT_OUT = "Both forms of MaxSPRT are left out:"
 
 

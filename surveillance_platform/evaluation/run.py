@@ -6,6 +6,7 @@ from itertools import count
 import polars as pl
 
 from surveillance_platform.analysis.compute import Result, map_tasks
+from surveillance_platform.analysis.sequential.counts import WITHOUT_COUNTS
 from surveillance_platform.evaluation import summaries
 from surveillance_platform.evaluation.calibrated_p import score_calibrated_p
 from surveillance_platform.evaluation.calibrated_test import score_calibrated_test
@@ -13,7 +14,6 @@ from surveillance_platform.evaluation.design import PAIR
 from surveillance_platform.evaluation.holdout import Fold, plan_folds
 from surveillance_platform.evaluation.matching import match_false_alarms
 from surveillance_platform.evaluation.maxsprt import (
-    WITHOUT_COUNTS,
     maxsprt_notes,
     score_maxsprt,
     why_no_maxsprt,

@@ -51,3 +51,22 @@ def test_scores_match_monte_carlo_over_the_prior(family):
     for shift, values in ((scores.mu_shift, mu), (scores.tau_shift, tau)):
         expected = with_all @ values / with_all.sum() - without @ values / without.sum(axis=1)
         assert shift == pytest.approx(expected, abs=0.003)
+
+
+@pytest.mark.parametrize(("seed", "n_controls", "outlier"), [(0, 12, 3.0), (1, 150, 0.0), (2, 150, 6.0)])
+def test_no_node_is_dropped_that_matters_once_a_control_is_left_out(seed, n_controls, outlier):
+    random, priors = np.random.default_rng(seed), priors_of(Settings())
+    errors = random.uniform(0.02, 0.2, n_controls)
+    estimates = random.normal(0.3, np.hypot(0.1, errors))
+    estimates[0] += outlier
+    mu, tau = np.linspace(-1, 1.5, 300)[:, None, None], np.geomspace(0.02, 4, 130)[:, None]
+    variance = tau**2 + errors**2
+    evidence = 0.5 * (np.log(errors**2 / variance) - (estimates - mu) ** 2 / variance)
+    prior = -0.5 * (mu / priors.mu_sd) ** 2 - 2 * priors.tau2_shape * np.log(tau) - priors.tau2_scale / tau**2
+    with_all = prior + evidence.sum(axis=2, keepdims=True)
+    known = special.logsumexp(with_all) - special.logsumexp(with_all - evidence, axis=(0, 1))
+
+    builder = LikelihoodBuilder(n_controls)
+    builder.add_estimates(np.arange(n_controls), estimates, errors)
+    scores = leave_one_out(builder.build(), priors)["normal"]
+    assert scores.log_score == pytest.approx(known, rel=2e-3, abs=2e-3)

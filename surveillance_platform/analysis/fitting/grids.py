@@ -12,7 +12,8 @@ from surveillance_platform.inference.likelihood.overlaps import given_others, in
 from surveillance_platform.inference.likelihood.peaks import find_joint_peaks
 from surveillance_platform.tables.inputs import LIKELIHOOD_GRID
 
-GRID = np.linspace(math.log(0.1), math.log(10), 41)
+_DECIMALS = 6  # DuckDB stores such numbers in a third of the space
+GRID = np.linspace(math.log(0.1), math.log(10), 41).round(_DECIMALS)
 _KEY = ["period_id", "database_id", "exposure_id", "outcome_id"]
 _VAGUE_SD = 10.0  # keeps the betas of overlapping exposures finite when one has no events
 
@@ -25,10 +26,10 @@ def separate_likelihoods(likelihoods: pl.DataFrame) -> Likelihoods:
 
 def independent_shares(likelihoods: pl.DataFrame) -> Floats:
     """The share of each row's information that is left when overlapping exposures are unknown too."""
-    shares, rows = np.ones(len(likelihoods)), likelihoods.with_row_index("row").filter(shape="overlap")
-    if rows.is_empty():
+    shares = np.ones(len(likelihoods))
+    if "overlap" not in likelihoods["shape"]:
         return shares
-    rows = rows.with_columns(cell=pl.int_range(pl.len()))
+    rows = likelihoods.with_row_index("row").filter(shape="overlap").with_columns(cell=pl.int_range(pl.len()))
     cells = build_likelihoods(rows, len(rows))
     matrix = information_matrix(cells, find_joint_peaks(cells, _VAGUE_SD))
     for outcome in rows.partition_by("database_id", "outcome_id"):
@@ -45,10 +46,16 @@ def log_likelihood_at(likelihoods: pl.DataFrame, points: Floats) -> Floats:
 
 def likelihood_grid(likelihoods: pl.DataFrame) -> pl.DataFrame:
     """One period's rows of `likelihood_grid`."""
-    profiles, others = likelihoods.filter(shape="profile"), likelihoods.filter(pl.col("shape") != "profile")
-    computed = others.select(_KEY)[np.repeat(np.arange(len(others)), len(GRID))].with_columns(
-        point=np.tile(GRID, len(others)), value=log_likelihood_at(others, GRID).ravel()
-    )
-    given = profiles.select(*_KEY, "point", "value").explode("point", "value")
-    relative = pl.col("value") - pl.col("value").max().over(_KEY)
-    return LIKELIHOOD_GRID.conform(pl.concat([given, computed]).with_columns(relative))
+    rows = likelihoods.sort(_KEY)
+    is_given = (rows["shape"] == "profile").to_numpy()
+    lengths = np.where(is_given, rows["point"].list.len().to_numpy(), len(GRID)).astype(np.int64)
+    given, (points, values) = np.repeat(is_given, lengths), np.empty((2, lengths.sum()))
+    if is_given.any():
+        points[given], values[given] = rows.filter(is_given)["point", "value"].explode("point", "value")
+    if not is_given.all():
+        computed = log_likelihood_at(rows.filter(~is_given), GRID)
+        points[~given], values[~given] = np.tile(GRID, len(computed)), computed.ravel()
+    values -= np.repeat(np.maximum.reduceat(values, lengths.cumsum() - lengths), lengths)
+    values.round(_DECIMALS, out=values)
+    keys = rows.select(_KEY)[np.repeat(np.arange(len(rows), dtype=np.uint32), lengths)]
+    return LIKELIHOOD_GRID.conform(keys.with_columns(point=points, value=values), is_sorted=True)

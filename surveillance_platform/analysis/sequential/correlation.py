@@ -1,52 +1,62 @@
 """How far the negative controls' scores agree between exposures, and between databases."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtr
 
-from surveillance_platform.analysis.fitting.bias_fit import ROW
 from surveillance_platform.inference.compiled import Floats
 
 _FEWEST = 5  # controls in common, for a correlation
 
 
-class _Matrix(NamedTuple):
-    rows: pl.DataFrame
-    correlation: Floats  # row, row
-    weight: Floats  # the controls that two rows have in common, less one; 0 if too few, and on the diagonal
+class ControlScores(NamedTuple):
+    """Of one exposure in one database, or in all of them together."""
+
+    database: str | None
+    exposure: str
+    outcomes: NDArray[np.object_]
+    scores: Floats
 
 
-def _matrix(scores: pl.DataFrame) -> _Matrix:
-    """Correlations of the scores' normal ranks, so that no one wild control can make or break them."""
-    rows = scores.select(ROW).unique().sort(ROW)
-    cells = scores.join(rows.with_row_index("row"), on=ROW, nulls_equal=True).select(
-        "row",
-        column=pl.col("outcome_id").rank("dense") - 1,
-        level=(pl.col("score").round(6).rank() / (pl.len() + 1)).over("row"),
-    )
-    values, present = np.zeros((2, len(rows), scores["outcome_id"].n_unique()))
-    place = cells["row"].to_numpy(), cells["column"].to_numpy()
-    values[place], present[place] = ndtri(cells["level"].to_numpy()), 1.0
+def _normal_ranks(scores: Floats) -> Floats:
+    _, places, ties = np.unique(scores.round(6), return_inverse=True, return_counts=True)
+    return ndtri((ties.cumsum() - (ties - 1) / 2)[places] / (len(scores) + 1))
+
+
+def _matrix(rows: Sequence[ControlScores]) -> tuple[Floats, Floats]:
+    """Correlations of the scores' normal ranks, so that no one wild control can make or break them.
+
+    Each has a weight: the controls that two rows have in common, less one; 0 if too few, and on the diagonal.
+    """
+    outcomes = np.array(sorted({outcome for row in rows for outcome in row.outcomes}), object)
+    values, present = np.zeros((2, len(rows), len(outcomes)))
+    for number, row in enumerate(rows):
+        place = number, outcomes.searchsorted(row.outcomes)
+        values[place], present[place] = _normal_ranks(row.scores), 1.0
     common, sums = present @ present.T, values @ present.T
     products = values @ values.T - sums * sums.T / np.maximum(common, 1)
     squares = values**2 @ present.T - sums**2 / np.maximum(common, 1)
     usable = (common >= _FEWEST) & (np.minimum(squares, squares.T) > 1e-9) & ~np.eye(len(rows), dtype=bool)
     correlation = np.where(usable, products / np.sqrt(np.where(usable, squares * squares.T, 1.0)), 0.0)
-    return _Matrix(rows, correlation.clip(-0.999999, 0.999999), np.where(usable, common - 1, 0.0))
+    return correlation.clip(-0.999999, 0.999999), np.where(usable, common - 1, 0.0)
 
 
-def mean_correlation(scores: pl.DataFrame) -> float:
+def mean_correlation(rows: Sequence[ControlScores]) -> float:
     """Over every two rows of one period's control scores; 0 if no two can be compared."""
-    _, correlation, weight = _matrix(scores)
+    correlation, weight = _matrix(rows)
     return float((correlation * weight).sum() / max(weight.sum(), 1.0))
 
 
-def correlations(scores: pl.DataFrame) -> pl.DataFrame:
-    """The columns of `systematic_error` on shared bias, from one period's control scores."""
-    rows, correlation, weight = _matrix(scores)
-    databases, exposures = (rows[name].fill_null("").to_numpy() for name in ROW)
+def correlations(rows: Sequence[ControlScores]) -> dict[str, Floats]:
+    """The columns of `systematic_error` on shared bias, with NaN for null, from one period's scores."""
+    correlation, weight = _matrix(rows)
+    databases, exposures = (
+        np.array([row.database or "" for row in rows]),
+        np.array([row.exposure for row in rows]),
+    )
     weights = {
         "exposure_correlation": weight * (databases[:, None] == databases),
         "database_correlation": weight * (exposures[:, None] == exposures),
@@ -65,10 +75,8 @@ def correlations(scores: pl.DataFrame) -> pl.DataFrame:
         for each in weights.values()
         if (upper := np.triu(each) > 0).any()
     ]
-    p_value = min(1.0, len(chances) * min(chances)) if chances else None
-    return rows.hstack(pl.DataFrame(means, nan_to_null=True)).with_columns(
-        shared_p_value=pl.lit(p_value, pl.Float64)
-    )
+    p_value = min(1.0, len(chances) * min(chances)) if chances else np.nan
+    return means | {"shared_p_value": np.full(len(rows), p_value)}
 
 
 def _chance(correlation: Floats, weight: Floats) -> float:

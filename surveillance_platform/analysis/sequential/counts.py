@@ -1,5 +1,8 @@
 """Likelihoods as the plain counts that MaxSPRT needs."""
 
+from collections import Counter
+
+import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.monitored import included_likelihoods
@@ -7,9 +10,13 @@ from surveillance_platform.analysis.sequential.empirical_null import fit_null
 from surveillance_platform.analysis.sequential.maxsprt import Looks, Null
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+from surveillance_platform.tables.sequential import CALIBRATED_SCORES
 
 LOOK = ["period_id", "exposure_id", "outcome_id"]
 IS_BINOMIAL = pl.col("shape") == "comparator"
+WITHOUT_COUNTS = ("estimate", "profile")
+_COUNTS = ("observed", "expected", "events", "person_time", "comparator_person_time")
+_INPUTS = CALIBRATED_SCORES.empty().select(*LOOK[1:], *_COUNTS, "null_mean", "null_sd")
 
 
 def plain_counts(likelihoods: pl.DataFrame) -> pl.DataFrame:
@@ -23,7 +30,8 @@ def plain_counts(likelihoods: pl.DataFrame) -> pl.DataFrame:
     )
     is_poisson = pl.col("shape").is_in(["counts", "overlap"])
     return (
-        likelihoods.filter((is_poisson.all() | (IS_BINOMIAL.all() & (pl.len() == 1))).over(LOOK))
+        likelihoods.lazy()
+        .filter((is_poisson.all() | (IS_BINOMIAL.all() & (pl.len() == 1))).over(LOOK))
         .with_columns(middles)
         .group_by(LOOK)
         .agg(
@@ -33,6 +41,7 @@ def plain_counts(likelihoods: pl.DataFrame) -> pl.DataFrame:
             events=(pl.col("observed") + pl.col("comparator_observed")).first(),
         )
         .sort(LOOK)
+        .collect()
     )
 
 
@@ -45,26 +54,27 @@ def looks_of(pair: pl.DataFrame, rate_ratio: float) -> Looks:
 
 def null_of(controls: pl.DataFrame) -> Null | None:
     """From the `plain_counts` of one exposure's controls at one period."""
-    share = pl.col("person_time") / (pl.col("person_time") + pl.col("comparator_person_time"))
-    columns = controls.select(
-        "observed",
-        size=pl.coalesce("events", "expected"),
-        share=pl.when(pl.col("events").is_null()).then(float("nan")).otherwise(share),
-    )
-    return fit_null(*columns.to_numpy().T)
+    observed, expected, events, time, other_time = (controls[name].to_numpy() for name in _COUNTS)
+    is_poisson = np.isnan(events)
+    shares = np.where(is_poisson, np.nan, time / (time + other_time))
+    return fit_null(observed, np.where(is_poisson, expected, events), shares)
 
 
 def maxsprt_inputs(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     """MaxSPRT's columns of `calibrated_scores`, for one period."""
+    if set(likelihoods["shape"].unique()) <= set(WITHOUT_COUNTS):
+        return _INPUTS
     pairs, controls = (
         plain_counts(included_likelihoods(likelihoods, monitored, role)) for role in (OF_INTEREST, CONTROL)
     )
     informative = controls.join(monitored.filter("included", "informative"), on=LOOK, how="semi")
+    n_informative, tested = Counter(informative["exposure_id"]), set(pairs["exposure_id"].unique())
     nulls = [
         (exposure, *null)
-        for exposure in pairs["exposure_id"].unique()
-        if len(informative.filter(exposure_id=exposure)) >= settings.monitor.min_controls
-        and (null := null_of(controls.filter(exposure_id=exposure)))
+        for (exposure,), own in controls.partition_by("exposure_id", as_dict=True).items()
+        if exposure in tested
+        and n_informative[exposure] >= settings.monitor.min_controls
+        and (null := null_of(own))
     ]
     schema = {"exposure_id": pl.String(), "null_mean": pl.Float64(), "null_sd": pl.Float64()}
     return pairs.drop("period_id").join(

@@ -1,24 +1,21 @@
 """Log likelihoods of any shape as curves on one grid of log rate ratios, and what a test reads there."""
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.special import ndtr
 
 from surveillance_platform.inference.compiled import Floats, Integers
+from surveillance_platform.inference.signed_root import LOWEST, signed_root_tails
 
 _FINEST, _GROWTH = 0.006, 0.025
 _ANGLES = _GROWTH * np.arange(-184, 185)
 GRID = _FINEST / _GROWTH * np.sinh(_ANGLES)  # from -12 to 12
-SPACING = _FINEST * np.cosh(_ANGLES)
-_LOWEST = -600.0
+SPACING, GAPS = _FINEST * np.cosh(_ANGLES), np.diff(GRID)
 
 
 def _parabolas(curves: Floats, places: Integers) -> tuple[Floats, Floats]:
     """Each curve's slope and minus its curvature, at its own place on the grid."""
-    places, rows = np.clip(places, 1, len(GRID) - 2), np.arange(len(curves))
-    left, right = GRID[places] - GRID[places - 1], GRID[places + 1] - GRID[places]
-    rise_to = (curves[rows, places] - curves[rows, places - 1]) / left
-    rise_from = (curves[rows, places + 1] - curves[rows, places]) / right
+    places, rows = places.clip(1, len(GRID) - 2), np.arange(len(curves))
+    left, right, here = GAPS[places - 1], GAPS[places], curves[rows, places]
+    rise_to, rise_from = (here - curves[rows, places - 1]) / left, (curves[rows, places + 1] - here) / right
     slope = (rise_to * right + rise_from * left) / (left + right)
     return slope, np.maximum(2 * (rise_to - rise_from) / (left + right), 0.0)
 
@@ -35,35 +32,38 @@ def gaussian_approximations(curves: Floats, mean: float, sd: float) -> tuple[Flo
     return slope + precision * GRID[places], precision
 
 
-def resolved(curves: Floats) -> tuple[Floats, Floats]:
-    """Each curve less its highest value, and its peak. A peak too sharp for the grid is widened to show."""
+def _summits(curves: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each curve's peak, its height there, and the factor that widens a peak too sharp for the grid."""
     places = curves.argmax(axis=1)
     slope, precision = _parabolas(curves, places)
     is_inside = (places > 0) & (places < len(GRID) - 1)
     step = np.divide(slope, precision, out=np.zeros(len(curves)), where=is_inside & (precision > 0))
     step = np.clip(step, -SPACING[places], SPACING[places])
-    top = curves.max(axis=1) + 0.5 * slope * step
-    sharpness = np.maximum(0.4 * precision * SPACING[places] ** 2, 1.0)
-    return np.clip((curves - top[:, None]) / sharpness[:, None], _LOWEST, 0.0), GRID[places] + step
+    tops = curves[np.arange(len(curves)), places] + 0.5 * slope * step
+    return GRID[places] + step, tops, 1 / np.maximum(0.4 * precision * SPACING[places] ** 2, 1.0)
+
+
+def resolved(curves: Floats) -> Floats:
+    """Each curve less its highest value. A peak too sharp for the grid is widened to show."""
+    _, tops, scales = _summits(curves)
+    return np.clip((curves - tops[:, None]) * scales[:, None], LOWEST, 0.0)
 
 
 def upper_tails(curves: Floats) -> Floats:
-    """For each curve and each true log rate ratio on the grid: the chance of data so high, with half of ties.
+    """For each curve and true log rate ratio on the grid: the chance of data so high, with half of ties."""
+    peaks, tops, scales = _summits(curves)
+    for end, infinity in ((-1, np.inf), (0, -np.inf)):
+        peaks[(curves[:, end] - tops) * scales > -1e-3] = infinity
+    return signed_root_tails(curves, GRID, peaks, tops, scales)
 
-    It is the normal tail of the signed root of the likelihood ratio, which for counts is close to the mid-p.
-    Where the peak is at infinity, as with no events, the likelihood is itself the chance of the tie.
+
+def with_peaks_at(curves: Floats, places: Integers) -> Floats:
+    """Each curve as it would be with the data that peak at each of its places, which are (trial, curve).
+
+    It differs by a straight line. The result has a row for each trial and curve.
     """
-    drops, peaks = resolved(curves)
-    tails = ndtr(np.sign(GRID - peaks[:, None]) * np.sqrt(-2 * drops))
-    lowest, highest = drops[:, 0] > -1e-3, drops[:, -1] > -1e-3
-    tails[highest] = 0.5 * np.exp(drops[highest])
-    tails[lowest] = 1 - 0.5 * np.exp(drops[lowest])
-    return tails
-
-
-def with_peak_at(curves: Floats, places: Integers) -> Floats:
-    """Each curve as it would be with the data that peak at this place: it differs by a straight line."""
-    return curves - _parabolas(curves, places)[0][:, None] * GRID
+    moved = np.einsum("tc,g->tcg", _parabolas(curves, places)[0], GRID)
+    return np.subtract(curves, moved, out=moved).reshape(-1, len(GRID))
 
 
 def median_bias(curves: Floats, places: Integers) -> Floats:
@@ -81,4 +81,17 @@ def blurred(curves: Floats, mean: float, sd: float) -> Floats:
     slopes = np.gradient(curves, GRID, axis=1, edge_order=2)
     places = np.maximum.accumulate(GRID - mean - sd**2 * slopes, axis=1)
     moved = np.array([np.interp(GRID, *each) for each in zip(places, slopes, strict=True)])
-    return cumulative_trapezoid(moved.reshape(curves.shape), GRID, axis=1, initial=0)
+    moved = moved.reshape(curves.shape)
+    rises = (moved[:, 1:] + moved[:, :-1]) * GAPS / 2
+    return np.pad(rises.cumsum(axis=1), [(0, 0), (1, 0)])
+
+
+def interpolated(x: Floats, xs: Floats, ys: Floats, right: float) -> Floats:
+    """`np.interp` for each row of `xs` and `ys`, as (row, x). Next to an infinite y it is NaN or infinite."""
+    reached, rows = (xs[:, :, None] <= x).sum(axis=1), np.arange(len(xs))[:, None]
+    below, above = np.maximum(reached - 1, 0), np.minimum(reached, xs.shape[1] - 1)
+    low, gap = xs[rows, below], xs[rows, above] - xs[rows, below]
+    share = np.divide(x - low, gap, out=np.zeros(gap.shape), where=above > below)
+    with np.errstate(invalid="ignore"):
+        found = ys[rows, below] + share * (ys[rows, above] - ys[rows, below])
+    return np.where(x > xs[:, -1:], right, found)

@@ -5,12 +5,14 @@
 The model is part of the test, and no setting changes it. The controls choose how heavy its tails are.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
-from surveillance_platform.analysis.sequential.curves import GRID, SPACING, resolved
+from surveillance_platform.analysis.sequential.curves import GRID, SPACING, interpolated, resolved
 from surveillance_platform.inference.compiled import Floats
 
 MU_SD, TAU_SD = 0.5, 0.5
@@ -22,7 +24,8 @@ _EFFECTS = GRID[np.abs(GRID) < 8][::2]
 _MU_UNIT, _TAU_UNIT = 0.1, 0.02  # nodes are evenly spaced within these of zero, and logarithmically beyond
 
 
-class NullBias(NamedTuple):
+@dataclass(frozen=True)
+class NullBias:
     """The predictive distribution of a new pair's bias."""
 
     masses: Floats  # at each point of the grid
@@ -30,11 +33,11 @@ class NullBias(NamedTuple):
     def quantile(self, level: float) -> float:
         return float(np.interp(level, self.masses.cumsum() - self.masses / 2, GRID))
 
-    @property
+    @cached_property
     def centre(self) -> float:
         return self.quantile(0.5)
 
-    @property
+    @cached_property
     def sd(self) -> float:
         """That of the normal distribution with the same central 80%."""
         return (self.quantile(0.9) - self.quantile(0.1)) / (2 * ndtri(0.9))
@@ -52,21 +55,27 @@ class NullBias(NamedTuple):
 
         This is the test turned round, so unlike a posterior's upper end it owes nothing to a prior.
         """
+        chances = np.maximum.accumulate(tails @ self._masses_with_effects, axis=1)
+        around = (chances <= 0.975).sum(axis=1, keepdims=True).clip(1, len(_EFFECTS) - 1) + np.array([-1, 0])
+        scores = ndtri(np.take_along_axis(chances, around, 1).clip(LEAST_TAIL, 1 - LEAST_TAIL))
+        return interpolated(ndtri([0.975]), scores, _EFFECTS[around], right=np.nan)[:, 0]
+
+    @cached_property
+    def _masses_with_effects(self) -> Floats:
+        """Of the bias plus each of `_EFFECTS`, as (point, effect)."""
         edges = (GRID[1:] + GRID[:-1]) / 2
         below = np.interp(edges - _EFFECTS[:, None], edges, self.masses.cumsum()[:-1], left=0, right=1)
-        chances = tails @ np.diff(below, axis=1, prepend=0, append=1).T
-        scores = np.maximum.accumulate(ndtri(chances.clip(LEAST_TAIL, 1 - LEAST_TAIL)), axis=1)
-        return np.array([np.interp(ndtri(0.975), each, _EFFECTS, right=np.nan) for each in scores])
+        return np.diff(below, axis=1, prepend=0, append=1).T
 
 
 def learn_null(controls: Floats) -> NullBias:
     """From the controls' curves. The nodes close in on the posterior before the last, finer pass."""
-    likelihoods = np.exp(resolved(controls)[0])
+    likelihoods = np.exp(resolved(controls)) * SPACING
     box = np.arcsinh(np.array([[-8.0, 8.0], [0.0, 4.0]]) / np.array([[_MU_UNIT], [_TAU_UNIT]]))
     for _ in range(6):
         axes = [_middles(ends, _SEARCH_NODES) for ends in box]
         log_posterior = np.maximum(
-            *(_weigh(likelihoods, axes, df)[0] for df in (DEGREES_OF_FREEDOM[0], DEGREES_OF_FREEDOM[-1]))
+            *(each for each, _, _ in _weigh(likelihoods, axes, DEGREES_OF_FREEDOM[::2]))
         )
         plausible = log_posterior > log_posterior.max() - _NEGLIGIBLE
         wider, box = box, np.array([_around(axes[0], plausible.any(1)), _around(axes[1], plausible.any(0))])
@@ -74,11 +83,10 @@ def learn_null(controls: Floats) -> NullBias:
         if (np.diff(box) > 0.6 * np.diff(wider)).all():
             break
     axes = [_middles(ends, _NODES) for ends in box]
-    log_posteriors, kernels = zip(*(_weigh(likelihoods, axes, df) for df in DEGREES_OF_FREEDOM), strict=True)
+    log_posteriors, kernels, areas = zip(*_weigh(likelihoods, axes, DEGREES_OF_FREEDOM), strict=True)
     posterior = np.exp(np.array(log_posteriors) - np.max(log_posteriors)) * _DF_PRIOR[:, None, None]
-    posterior /= posterior.sum()
-    masses = sum(np.tensordot(each, kernel, 2) for each, kernel in zip(posterior, kernels, strict=True))
-    return NullBias(np.asarray(masses))
+    weights = (posterior / posterior.sum()).reshape(len(kernels), -1) / np.array(areas)
+    return NullBias(SPACING * sum(each @ kernel for each, kernel in zip(weights, kernels, strict=True)))
 
 
 def _middles(ends: Floats, count: int) -> Floats:
@@ -90,17 +98,24 @@ def _around(axis: Floats, plausible: np.ndarray) -> tuple[float, float]:
     return axis[plausible][0] - step, axis[plausible][-1] + step
 
 
-def _weigh(likelihoods: Floats, axes: list[Floats], df: float) -> tuple[Floats, Floats]:
-    """The log posterior mass of each (mu, tau), and the bias's masses on the grid under each."""
+def _weigh(
+    likelihoods: Floats, axes: list[Floats], dfs: Iterable[float]
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For each df: the log posterior mass of each (mu, tau), the shape of the bias under it, and its area."""
     mu, tau = _MU_UNIT * np.sinh(axes[0]), _TAU_UNIT * np.sinh(axes[1])
     # No narrower than the grid or the gaps between the nodes of mu, or a peak could fall between them.
     gaps = _MU_UNIT * np.cosh(axes[0]) * (axes[0][1] - axes[0][0])
     finest = 0.5 * np.maximum(np.interp(mu, GRID, SPACING), gaps)
-    scores = (GRID - mu[:, None, None]) / np.maximum(tau, finest[:, None])[:, :, None]
-    kernel = np.exp(-0.5 * (df + 1) * np.log1p(scores**2 / df)) * SPACING
-    kernel /= kernel.sum(axis=2, keepdims=True)
+    precisions = np.maximum(tau, finest[:, None]) ** -2.0
+    squares = (GRID - mu[:, None]) ** 2
     log_prior = (np.log(np.cosh(axes[0])) - 0.5 * (mu / MU_SD) ** 2)[:, None] + (
         np.log(np.cosh(axes[1])) - 0.5 * (tau / TAU_SD) ** 2
     )
-    marginals = kernel.reshape(-1, len(GRID)) @ likelihoods.T
-    return log_prior + np.log(marginals).sum(axis=1).reshape(log_prior.shape), kernel
+    for df in dfs:
+        kernel = np.einsum("mt,mg->mtg", precisions / df, squares).reshape(-1, len(GRID))
+        kernel += 1.0
+        np.log(kernel, out=kernel)
+        kernel *= -0.5 * (df + 1)
+        areas = np.exp(kernel, out=kernel) @ SPACING
+        marginals = np.log(likelihoods @ kernel.T / areas).sum(axis=0)
+        yield log_prior + marginals.reshape(log_prior.shape), kernel, areas

@@ -45,7 +45,7 @@ def test_each_shape_has_its_likelihood(columns, known):
 def test_the_grid_of_a_count_peaks_at_zero():
     known = stats.poisson.logpmf(7, 2.5 * np.exp(GRID))
     grid = likelihood_grid(rows_of(shape="counts", observed=7, expected=2.5))
-    assert grid["value"].to_numpy() == pytest.approx(known - known.max())
+    assert grid["value"].to_numpy() == pytest.approx((known - known.max()).round(6))
 
 
 @pytest.mark.parametrize(("observed", "expected"), [(1, 3.0), (12, 4.0), (50_000, 49_000.0)])

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from surveillance_platform.analysis.sequential.curves import GRID, blurred, upper_tails
+from surveillance_platform.analysis.sequential.curves import GRID, blurred, interpolated, upper_tails
 from surveillance_platform.analysis.sequential.null_bias import learn_null
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
@@ -183,3 +183,11 @@ def test_shared_bias_is_seen_where_it_is_and_not_elsewhere(n_exposures, n_databa
     )
     assert shared[f"{column}_correlation"].mean() == pytest.approx(0.5, abs=0.15)
     assert shared["shared_p_value"].max() < 1e-4 and apart["shared_p_value"].min() > 0.01
+
+
+def test_rows_are_interpolated_as_each_would_be_alone():
+    random = np.random.default_rng(0)
+    xs, ys = np.maximum.accumulate(random.normal(size=(50, 6)), axis=1), random.normal(size=(50, 6))
+    x = np.linspace(-3, 3, 25)
+    alone = [np.interp(x, *row, right=9.0) for row in zip(xs, ys, strict=True)]
+    assert interpolated(x, xs, ys, right=9.0) == pytest.approx(np.array(alone))
