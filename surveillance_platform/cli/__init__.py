@@ -4,7 +4,9 @@ Each subcommand is `command` in the module of its name. Those modules import wha
 function, so that `--help` and `sql` load neither Dagster nor Numba.
 """
 
+import atexit
 import errno
+import gc
 import io
 import os
 import sys
@@ -59,3 +61,6 @@ def main() -> None:
                 stream.reconfigure(encoding="utf-8", errors=stream.errors)
     # Chains have their own threads. Those of BLAS spin when cores are busy, at several times the cost.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries make a million lasting objects, and walking them for cycles would take a tenth of a run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)

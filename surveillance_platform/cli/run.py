@@ -33,12 +33,37 @@ def command(folder: Path, spans: list[range] | None, force: bool) -> None:
     were, and the next one carries on from where it stopped.
     """
     from surveillance_platform.cli.latest_period import print_latest_period
+
+    if spans is None and not force and _printed_as_settled(folder):
+        return
+
     from surveillance_platform.serving.runner import open_runner
 
     with open_runner(folder, say) as runner:
         plan = runner.store.plan
         runner.update(None if spans is None else _within(spans, plan.periods), force)
         print_latest_period(folder)
+
+
+def _printed_as_settled(folder: Path) -> bool:
+    from surveillance_platform.cli.latest_period import print_latest_period
+    from surveillance_platform.refresh.attending import attended
+    from surveillance_platform.refresh.health import note_success
+    from surveillance_platform.refresh.locks import turn
+    from surveillance_platform.refresh.settled import may_be_settled, settled_periods
+    from surveillance_platform.report.period_text import name_periods
+    from surveillance_platform.study import load_study
+
+    if not may_be_settled(path := folder.resolve()):
+        return False
+    with turn(path, say):
+        if (periods := settled_periods(path)) is None:
+            return False
+        with attended(path, lambda line: say(f"Warning: {line}")):
+            say(f"Nothing to fit in {name_periods(periods)}.")
+            note_success(load_study(folder))
+            print_latest_period(folder)
+    return True
 
 
 def say(line: str) -> None:

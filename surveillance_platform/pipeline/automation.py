@@ -18,11 +18,11 @@ from surveillance_platform.refresh.health import note_failure, note_success, not
 from surveillance_platform.refresh.locks import BusyError, turn
 from surveillance_platform.refresh.publishing import is_published
 from surveillance_platform.refresh.steps import digest, fingerprint
-from surveillance_platform.refresh.watching import being_written, file_state, files_state, study_or_defaults
+from surveillance_platform.refresh.watching import being_written, files_state, study_or_defaults
 from surveillance_platform.study import Study
 from surveillance_platform.study.settings import ScheduleSettings
 from surveillance_platform.warehouse import settle_snapshot
-from surveillance_platform.warehouse.files import stamped
+from surveillance_platform.warehouse.files import file_state, stamped
 
 _BUSY = "A run is working on the study."
 _CURRENT = "Everything is current."

@@ -89,8 +89,6 @@ def _materialize(
         for entry in (entry for entry in entries if entry.table.name in selected):
             key = selected[entry.table.name]
             metadata = entry_metadata(entry, before.get((entry.table.name, period)) == entry.fingerprints)
-            if period is None:
-                metadata["dagster/row_count"] = store.warehouse.count(entry.table)
             if entry.table in figures and period is not None and partition == context.partition_key_range.end:
                 metadata |= figure_metadata(partial(figures[entry.table], store, period, frames), context)
             context.add_asset_metadata(metadata, key, partition)

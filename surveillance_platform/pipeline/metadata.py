@@ -11,11 +11,9 @@ import polars as pl
 from surveillance_platform.analysis.compute import code_hash
 from surveillance_platform.pipeline.declaring import Lineage
 from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.refresh.receipts import FIRST_ROWS, Receipt
 from surveillance_platform.tables import TABLES, Table
-from surveillance_platform.warehouse import Entry
 from surveillance_platform.warehouse.schema import sql_type
-
-PREVIEW_ROWS = 5
 
 _PLOTTED = {
     "worst_rhat": pl.col("rhat").max(),
@@ -60,8 +58,8 @@ def _lineage(names: Names, table: Table, lineage: Lineage) -> dg.TableColumnLine
     return dg.TableColumnLineage(deps)
 
 
-def entry_metadata(entry: Entry, is_reused: bool) -> dict[str, Any]:
-    metadata = rows_metadata(entry.table, entry.rows) | {"reused": is_reused}
+def entry_metadata(entry: Receipt, is_reused: bool) -> dict[str, Any]:
+    metadata = rows_metadata(entry.table, entry.rows, entry.size) | {"reused": is_reused}
     if entry.fits:
         metadata["seconds"] = round(sum(fit["seconds"] for fit in entry.fits), 3)
     if notes := [fit["notes"] for fit in entry.fits if fit["notes"]]:
@@ -77,17 +75,17 @@ def figure_metadata(draw: Callable[[], str | None], context: dg.AssetExecutionCo
         return {"figure_error": repr(error)}
 
 
-def rows_metadata(table: Table, rows: pl.DataFrame) -> dict[str, Any]:
+def rows_metadata(table: Table, rows: pl.DataFrame, size: int) -> dict[str, Any]:
     """A count, a preview, and the numbers that Dagster plots across partitions."""
     numbers = rows.select(**{k: e for k, e in _PLOTTED.items() if e.meta.root_names()[0] in rows.columns})
     return {
-        "dagster/partition_row_count" if table.partitioned else "dagster/row_count": rows.height,
+        "dagster/partition_row_count" if table.partitioned else "dagster/row_count": size,
         **{name: round(x, 4) for row in numbers.to_dicts() for name, x in row.items() if _is_finite(x)},
         **({"preview": preview(rows)} if rows.height else {}),
     }
 
 
-def preview(rows: pl.DataFrame, limit: int = PREVIEW_ROWS) -> dg.MetadataValue:
+def preview(rows: pl.DataFrame, limit: int = FIRST_ROWS) -> dg.MetadataValue:
     """A table and not Markdown, so that an id or a name stays text."""
     records = [{name: _cell(value) for name, value in row.items()} for row in rows.head(limit).to_dicts()]
     schema = dg.TableSchema([dg.TableColumn(name, sql_type(dtype)) for name, dtype in rows.schema.items()])

@@ -2,56 +2,63 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from typing import Any
 
 import polars as pl
 
 from surveillance_platform.analysis.compute import map_tasks
+from surveillance_platform.refresh.receipts import LONG_TABLES, Receipt, receipt_for, stored_receipt
 from surveillance_platform.refresh.steps import Frames, Step, Task
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.report.period_text import name_periods
 from surveillance_platform.study.settings import ComputeSettings, Settings
 from surveillance_platform.tables import Table
-from surveillance_platform.tables.declaration import PERIOD
-from surveillance_platform.tables.fits import PERIODS
 from surveillance_platform.version import VERSION
-from surveillance_platform.warehouse import Entry, Fingerprints, Tail
+from surveillance_platform.warehouse import Entry, StorageError, Tail
+
+SAVE_SECONDS = 3.0
+"""Work is saved once there is this much, so quick periods share a transaction and a kill loses little."""
+LISTED_PERIODS, QUIET_SECONDS = 12, 60.0
+"""A run of more periods than the first reports its progress only this often."""
 
 _Finished = tuple[Mapping[str, Any], dict[str, Any]]
 """A task's frames, and its row of `fits`."""
 
 
-def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Entry]]:
-    """Each period's entries in turn, once the whole of it is current and committed."""
-    due, start = [period for period in store.stale_periods() if period in periods], time.perf_counter()
+def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Receipt]]:
+    """Each period's receipts in turn, once the whole of it is current and committed."""
+    due = [period for period in store.stale_periods() if period in periods]
     if revised := [period for period in store.revised_periods() if period in periods]:
         store.say(f"The likelihoods have changed since the last fit of {name_periods(revised)}.")
-    if store.plan.settings.compute.scheduler is not None:
-        for step in store.period_steps:  # all periods at once, so that their fits go side by side
-            for period, entries in zip(due, _run_step(store, step, due), strict=True):
-                store.stage(entries, period)
-    for period in periods:
-        whole = []
-        for step in store.period_steps:
-            [entries] = _run_step(store, step, [period])
-            store.stage(entries, period)
-            whole += entries
-        store.commit(whole, period)
-        if period in due:
-            seconds, place = time.perf_counter() - start, due.index(period) + 1
-            store.say(f"Period {period} fitted in {seconds:.1f} s ({place} of {len(due)})")
-        yield whole
-        start = time.perf_counter()
+    progress, saved = _Progress(store, due), time.perf_counter()
+    whole: dict[int, list[Receipt]] = {}
+    try:
+        if store.plan.settings.compute.scheduler is not None:
+            _stage_side_by_side(store, due)
+        for period in periods:
+            receipts, is_large = [], period in store.staging.periods()
+            for step in store.period_steps:
+                if time.perf_counter() - saved >= SAVE_SECONDS:
+                    yield from _save(store, whole)
+                    saved, is_large = time.perf_counter(), period in store.staging.periods()
+                receipts += _hold_step(store, step, period)
+            whole[period] = receipts
+            if is_large or period == periods[-1]:  # what is staged may not fit in memory beside other periods
+                yield from _save(store, whole)
+                saved = time.perf_counter()
+            progress.finish(period)
+    except BaseException as error:
+        if not isinstance(error, StorageError):
+            with suppress(StorageError, OSError):  # the first error is the one to tell
+                _save(store, whole)
+        raise
 
 
-def refresh_study(store: Store, step: Step) -> list[Entry]:
-    """The entries of a step over all periods, once they are current and committed.
-
-    That of a table whose key starts with the period holds only the latest period's rows.
-    """
+def refresh_study(store: Store, step: Step) -> list[Receipt]:
+    """The receipts of a step over all periods, once it is current and committed."""
     store.sweep()
     store.withdraw()
     [task] = store.tasks(step, None)
@@ -65,17 +72,54 @@ def refresh_study(store: Store, step: Step) -> list[Entry]:
                 written[table] = Entry(table, None, table.empty(), version, fits, rows)
             else:
                 written[table] = Entry(table, None, table.conform(rows), version, fits)
-        store.commit(written.values(), None)
-    return [_shown(store, written.get(table), table, version) for table in step.writes]
+        store.write(written.values())
+    return [
+        receipt_for(entry)
+        if (entry := written.get(table)) and not entry.tail
+        else stored_receipt(store.warehouse, table, None, version, entry.fits if entry else [])
+        for table in step.writes
+    ]
 
 
-def _shown(store: Store, written: Entry | None, table: Table, version: Fingerprints) -> Entry:
-    if table.key[:1] == (PERIOD,) and table is not PERIODS:
-        last = store.warehouse.query(f'SELECT coalesce(max(period_id), 0) FROM "{table.name}"').item()
-        rows = store.warehouse.read([table], last)[table.name]
-    else:
-        rows = written.rows if written else store.read([table])[table.name]
-    return Entry(table, None, rows, version, written.fits if written else [])
+class _Progress:
+    def __init__(self, store: Store, due: list[int]) -> None:
+        self.say, self.due = store.say, due
+        self.began = self.said = time.perf_counter()
+
+    def finish(self, period: int) -> None:
+        now = time.perf_counter()
+        is_news = len(self.due) <= LISTED_PERIODS or period == self.due[-1] or now - self.said > QUIET_SECONDS
+        if period in self.due and is_news:
+            place = f"{self.due.index(period) + 1} of {len(self.due)}"
+            self.say(f"Period {period} fitted in {now - self.began:.1f} s ({place})")
+            self.said = now
+        self.began = now
+
+
+def _save(store: Store, whole: dict[int, list[Receipt]]) -> list[list[Receipt]]:
+    """Commit the `whole` periods, and give up their receipts. Stage what there is of any other."""
+    receipts, periods = list(whole.values()), list(whole)
+    whole.clear()
+    store.commit(periods)
+    store.stage()
+    return receipts
+
+
+def _stage_side_by_side(store: Store, periods: Sequence[int]) -> None:
+    """A step of all periods at once, so that a cluster's workers are kept busy."""
+    for step in store.period_steps:
+        for entries in _run_step(store, step, periods):
+            store.hold(entries)
+            store.stage()
+
+
+def _hold_step(store: Store, step: Step, period: int) -> list[Receipt]:
+    wanted = {table: store.wanted_in(period)[table] for table in step.writes}
+    if store.is_current(wanted, period):
+        return [stored_receipt(store.warehouse, table, period, wanted[table]) for table in step.writes]
+    [entries] = _run_step(store, step, [period])
+    store.hold(entries)
+    return [receipt_for(entry) for entry in entries]
 
 
 def _run_step(store: Store, step: Step, periods: Sequence[int]) -> Iterator[list[Entry]]:
@@ -84,10 +128,10 @@ def _run_step(store: Store, step: Step, periods: Sequence[int]) -> Iterator[list
         (task, frames, store.plan.settings)
         for period in periods
         if due[period]
-        for frames in [store.read(step.reads, period)]
+        for frames in [store.read(step.reads, period) if step.reads else store.plan.periods[period].rows()]
         for task in due[period]
     )
-    compute = store.plan.settings.compute if step.samples and any(due.values()) else ComputeSettings()
+    compute = store.plan.settings.compute if step.reads and any(due.values()) else ComputeSettings()
     with closing(map_tasks(_run, calls, compute)) as results:
         for period in periods:
             yield _entries(store, step, period, {task.name: next(results) for task in due[period]})
@@ -113,7 +157,7 @@ def _run(task: Task, frames: Frames, settings: Settings) -> _Finished:
     }
 
 
-def _entries(store: Store, step: Step, period: int | None, finished: dict[str, _Finished]) -> list[Entry]:
+def _entries(store: Store, step: Step, period: int, finished: dict[str, _Finished]) -> list[Entry]:
     parts: dict[Table, list[pl.DataFrame]] = {table: [] for table in step.writes}
     fits: dict[Table, list[dict[str, Any]]] = {table: [] for table in step.writes}
     for task in store.tasks(step, period):
@@ -122,11 +166,11 @@ def _entries(store: Store, step: Step, period: int | None, finished: dict[str, _
             if store.holds(table, period, own):
                 kept = store.get(table, period, own)
                 mine = [pl.col(c).eq_missing(value) for c, value in task.part.items() if c in kept.rows]
-                parts[table].append(kept.rows.filter(True, *mine))
+                parts[table].append(kept.rows.filter(*mine) if mine else kept.rows)
                 fits[table] += [fit for fit in kept.fits if fit["computation"] == task.name]
             else:
                 frames, record = finished[task.name]
-                parts[table].append(table.conform(frames[table.name]))
+                parts[table].append(table.conform(frames[table.name], is_sorted=table in LONG_TABLES))
                 fits[table] += [{"asset": table.name, "period_id": period, **record}] if step.recorded else []
-    wanted = store.wanted([step], period)
+    wanted = store.wanted_in(period)
     return [Entry(table, period, pl.concat(parts[table]), wanted[table], fits[table]) for table in parts]

@@ -27,6 +27,13 @@ class PeriodPlan:
     counts: pl.DataFrame
     _effects: dict[tuple[str, int | None], str] = field(default_factory=dict, init=False)
 
+    def rows(self) -> dict[str, pl.DataFrame]:
+        return {"likelihoods": self.likelihoods, "monitored_set": self.monitored, "pair_counts": self.counts}
+
+    @cached_property
+    def counts_hash(self) -> str:
+        return frame_hash(self.counts)
+
     @cached_property
     def likelihoods_hash(self) -> str:
         return frame_hash(self.likelihoods)

@@ -33,7 +33,9 @@ class Computed:
 class Task:
     """One computation, `function(frames, *arguments)`, where `frames` holds the tables its step reads.
 
-    Over all periods `frames` is a `Stored`, which also has the step's own tables.
+    A period's step that reads no table is given the plan's `rows`. Over all periods `frames` is a `Stored`,
+    which also has the step's own tables.
+
     It is run again only when its `fingerprint` changes. `writes` narrows the step's tables to the task's
     own. In a table that several tasks write to, its rows are those with the column values in `part`.
     """

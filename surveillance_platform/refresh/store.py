@@ -1,7 +1,8 @@
 """A study's stored results, held against its plan: what is stale, and the rules for changing them.
 
-A period's new tables are staged as they are computed, and enter the warehouse together, in one transaction.
-So the warehouse never holds part of a period, and a run that was killed resumes from its last step.
+A period's new tables are held as they are computed, and enter the warehouse together, in one transaction. So
+the warehouse never holds part of a period. Those of a slow period wait on disk, where they take no memory and
+from where a run that was killed resumes.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -37,6 +38,7 @@ class Store:
         self.study_steps = [step for step in steps if not step.partitioned]
         self._fault: SurveillanceError | None = None
         self._wanted: dict[int, dict[Table, Fingerprints]] = {}
+        self._held: dict[tuple[str, int | None], Entry] = {}
 
     @cached_property
     def plan(self) -> Plan:
@@ -122,15 +124,17 @@ class Store:
         return not self.withdrawn_periods() and self.is_current(self.wanted(self.study_steps, None))
 
     def holds(self, table: Table, period: int | None, wanted: Fingerprints) -> bool:
-        """Whether these computations' rows are at hand, in the warehouse or staged."""
-        return self._is_written(table, period, wanted) or self._is_staged(table, period, wanted)
+        """Whether these computations' rows are at hand: in memory, in the warehouse or staged."""
+        return any(has(table, period, wanted) for has in (self._is_held, self._is_written, self._is_staged))
 
-    def get(self, table: Table, period: int | None, wanted: Fingerprints) -> Entry:
+    def get(self, table: Table, period: int, wanted: Fingerprints) -> Entry:
         """The entry that `holds` these computations."""
+        if self._is_held(table, period, wanted):
+            return self._held[table.name, period]
         if self._is_written(table, period, wanted):
             rows = self.warehouse.read([table], period)[table.name]
             return Entry(table, period, rows, self.catalog[table.name, period])
-        if period is None or not self._is_staged(table, period, wanted):
+        if not self._is_staged(table, period, wanted):
             raise NotReadyError(f"{table.name} of period {period} is missing or stale; materialize it first")
         return self.staging.get(table, period)
 
@@ -140,19 +144,38 @@ class Store:
             return self.warehouse.read(tables) if tables else {}
         return {table.name: self.get(table, period, self.wanted_in(period)[table]).rows for table in tables}
 
-    def stage(self, entries: Iterable[Entry], period: int) -> None:
-        """Keep on disk whichever of a period's entries are new, until `commit`."""
-        for entry in self._changed(entries):
-            if self.staging.fingerprints(entry.table, period) != entry.fingerprints:
-                self.staging.put(entry)
+    def hold(self, entries: Iterable[Entry]) -> None:
+        """Keep whichever of some periods' entries are new, until `commit`."""
+        for entry in entries:
+            if entry.fingerprints not in self._versions(entry.table, entry.period):
+                self._held[entry.table.name, entry.period] = entry
 
-    def commit(self, entries: Iterable[Entry], period: int | None) -> None:
-        """Write, in one transaction, the whole of a period or of a step over all periods."""
-        if changed := self._changed(entries):
-            self.warehouse.write(changed)
-            self.catalog |= {(entry.table.name, period): entry.fingerprints for entry in changed}
-        if period is not None:
+    def stage(self) -> None:
+        """Move what is held to disk."""
+        for key in list(self._held):
+            self.staging.put(self._held.pop(key))
+
+    def commit(self, periods: Sequence[int]) -> None:
+        """Write the whole of these periods in one transaction, with one table in memory at a time."""
+        changed = [
+            (table, period, wanted)
+            for step in self.period_steps
+            for table in step.writes
+            for period in periods
+            if self.catalog.get((table.name, period)) != (wanted := self.wanted_in(period)[table])
+        ]
+        if changed:
+            self.write(
+                self._held.pop((table.name, period), None) or self._staged(table, period, wanted)
+                for table, period, wanted in changed
+            )
+        for period in periods:
             self.staging.clear(period)
+
+    def write(self, entries: Iterable[Entry]) -> None:
+        """In one transaction."""
+        catalog = self.catalog
+        catalog |= self.warehouse.write(entries)
 
     def sweep(self) -> None:
         """Delete what an interrupted run left and no step will use. Only a stale period can resume."""
@@ -174,8 +197,20 @@ class Store:
         self.warehouse.invalidate(periods, [table for step in self.study_steps for table in step.writes])
         self.catalog = self.warehouse.catalog()
 
-    def _changed(self, entries: Iterable[Entry]) -> list[Entry]:
-        return [e for e in entries if self.catalog.get((e.table.name, e.period)) != e.fingerprints]
+    def _versions(self, table: Table, period: int | None) -> list[Fingerprints | None]:
+        staged = None if period is None else self.staging.fingerprints(table, period)
+        return [self.catalog.get((table.name, period)), staged]
+
+    def _staged(self, table: Table, period: int, wanted: Fingerprints) -> Entry:
+        if self.staging.fingerprints(table, period) != wanted:
+            raise NotReadyError(
+                f"{table.name} of period {period} has gone from {self.staging.folder}; run again"
+            )
+        return self.staging.get(table, period)
+
+    def _is_held(self, table: Table, period: int | None, wanted: Fingerprints) -> bool:
+        held = self._held.get((table.name, period))
+        return held is not None and wanted.items() <= held.fingerprints.items()
 
     def _is_written(self, table: Table, period: int | None, wanted: Fingerprints) -> bool:
         return wanted.items() <= self.catalog.get((table.name, period), {}).items()

@@ -13,6 +13,7 @@ from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.study import Settings, Study, load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
+from surveillance_platform.warehouse.files import file_state
 
 PATIENCE_SECONDS = 3600
 
@@ -28,14 +29,6 @@ def study_or_defaults(folder: Path) -> Study:
 def files_state(study: Study) -> str:
     """Changes when any file that the results depend on is written, even with its size and time put back."""
     return digest({str(path): file_state(path) for path in [*_files(study), study.reviews]})
-
-
-def file_state(path: Path) -> list[int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return [status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
 def folder_version(folder: Path, store: Store) -> str:

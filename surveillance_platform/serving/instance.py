@@ -3,15 +3,13 @@
 import json
 import os
 import shutil
-import sqlite3
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock
 
 from surveillance_platform.errors import UsageError
+from surveillance_platform.serving.event_log import PooledEventLog
 from surveillance_platform.warehouse.files import replacing
 
 _CONFIGURATION = """\
@@ -59,25 +57,13 @@ def instance_home(folder: Path) -> Path:
     return home
 
 
-@contextmanager
-def open_instance(home: Path) -> Iterator[dg.DagsterInstance]:
-    with _event_log_kept_open(home), dg.DagsterInstance.from_config(str(home)) as instance:
-        yield instance
-
-
-@contextmanager
-def _event_log_kept_open(home: Path) -> Iterator[None]:
-    """Hold an idle connection to a study's own event log. It blocks no reader and no writer.
-
-    Dagster connects anew for each query. When the last connection closes, SQLite empties its write-ahead log
-    into the database and deletes it, and the next query has to make another.
-    """
-    path = home / "history" / "event_log.db"
-    with ExitStack() as stack:
-        with suppress(sqlite3.Error):  # there is none, or Dagster will say what is wrong with it
-            connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True)
-            stack.enter_context(closing(connection)).execute("PRAGMA schema_version").fetchall()
-        yield
+def open_instance(home: Path) -> dg.DagsterInstance:
+    """To be used in a `with`."""
+    if not _is_configured(home):
+        return dg.DagsterInstance.from_config(str(home))
+    pooled = {"module": PooledEventLog.__module__, "class": PooledEventLog.__name__}
+    storage = pooled | {"config": {"base_dir": str(home / "history")}}
+    return dg.DagsterInstance.local_temp(str(home), overrides={"event_log_storage": storage})
 
 
 def _prepared(home: Path) -> Path:
@@ -96,10 +82,16 @@ def _prepared(home: Path) -> Path:
 
 
 def _configure(home: Path) -> None:
-    """The file holds an absolute path, and a study may have been moved since it was written."""
-    history = json.dumps(str(home / "history"), ensure_ascii=False)
-    content = _CONFIGURATION.format(history=history).encode()
+    if not _is_configured(home):
+        with replacing(home / "dagster.yaml") as partial:
+            partial.write_bytes(_configuration(home))
+
+
+def _is_configured(home: Path) -> bool:
     path = home / "dagster.yaml"
-    if not path.exists() or path.read_bytes() != content:
-        with replacing(path) as partial:
-            partial.write_bytes(content)
+    return path.is_file() and path.read_bytes() == _configuration(home)
+
+
+def _configuration(home: Path) -> bytes:
+    """It holds an absolute path, and a study may have been moved since it was written."""
+    return _CONFIGURATION.format(history=json.dumps(str(home / "history"), ensure_ascii=False)).encode()

@@ -19,6 +19,7 @@ from surveillance_platform.refresh.attending import attended
 from surveillance_platform.refresh.health import note_success, noting_failure
 from surveillance_platform.refresh.locks import alive, turn
 from surveillance_platform.refresh.publishing import is_published
+from surveillance_platform.refresh.settled import note_settled, sources_hash
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.period_text import name_periods
 from surveillance_platform.serving.instance import instance_home, open_instance
@@ -100,8 +101,9 @@ def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> I
         ExitStack() as starting,
     ):
         starting.enter_context(noting_failure(path))
-        if load_study(folder).settings.records.design:
+        if has_records := load_study(folder).settings.records.design:
             say("Reading the records.")
+        sources = None if has_records else sources_hash(path)  # records may lie anywhere
         periods, home = store.plan.periods, path / ".surveil" / "dagster"
         try:
             with open_instance(home := instance_home(path)) as instance:
@@ -125,3 +127,6 @@ def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> I
             ) from None
         if waiting := settle_snapshot(store.plan.study):
             say(f"Warning: {waiting}")
+        elif not store.stale_periods() and is_published(store):
+            store.close()
+            note_settled(store.plan.study, sources, list(periods))

@@ -1,6 +1,7 @@
 """Opening DuckDB files, and passing Polars frames in and out without PyArrow."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -49,12 +50,22 @@ def query_frame(
     connection: Connection, query: str, parameters: Sequence[Any] = (), **frames: pl.DataFrame
 ) -> pl.DataFrame:
     """The result of a query, which may also read `frames` by their names."""
+    with _showing(connection, frames):
+        return pl.DataFrame(connection.sql(query, params=list(parameters) or None))
+
+
+def execute(connection: Connection, statement: str, **frames: pl.DataFrame) -> None:
+    with _showing(connection, frames):
+        connection.execute(statement)
+
+
+@contextmanager
+def _showing(connection: Connection, frames: Mapping[str, pl.DataFrame]) -> Iterator[None]:
     for name, frame in frames.items():
         connection.register(name, ArrowStream(frame))
-    rows = pl.DataFrame(connection.sql(query, params=list(parameters) or None))
+    yield
     for name in frames:
         connection.unregister(name)
-    return rows
 
 
 def select(
@@ -75,6 +86,4 @@ def select(
 def insert(connection: Connection, table: Table, rows: pl.DataFrame) -> None:
     """Append rows, matching columns by name."""
     if not rows.is_empty():
-        connection.from_arrow(ArrowStream(rows)).query(
-            "incoming", f'INSERT INTO "{table.name}" BY NAME FROM incoming'
-        )
+        execute(connection, f'INSERT INTO "{table.name}" BY NAME FROM incoming', incoming=rows)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import groupby
 from typing import Any
 
 import duckdb
@@ -18,6 +19,7 @@ from surveillance_platform.warehouse.connection import (
     StorageError,
     check_path,
     connect,
+    execute,
     insert,
     query_frame,
     select,
@@ -28,9 +30,9 @@ from surveillance_platform.warehouse.files import FileInUseError, has_stamp, log
 from surveillance_platform.warehouse.placing import newest_snapshot, place_snapshot
 from surveillance_platform.warehouse.snapshot import open_results
 
+_ENTRIES = {"asset": pl.String, "period_id": pl.Int64, "fingerprints": pl.String}
 _RELIST = """
-    MERGE INTO meta.entries AS old
-    USING (SELECT unnest(?) AS asset, unnest(?::BIGINT[]) AS period_id, unnest(?) AS fingerprints) AS new
+    MERGE INTO meta.entries AS old USING listed AS new
     ON old.asset = new.asset AND old.period_id IS NOT DISTINCT FROM new.period_id
     WHEN MATCHED THEN UPDATE
     WHEN NOT MATCHED THEN INSERT
@@ -73,28 +75,32 @@ class Warehouse:
         with self._open() as connection:
             return {table.name: select(connection, table, period, without) for table in tables}
 
-    def count(self, table: Table) -> int:
-        return self.query(f'SELECT count(*) FROM "{table.name}"').item()
-
     def query(self, sql: str, parameters: Sequence[Any] = (), **frames: pl.DataFrame) -> pl.DataFrame:
         """The result of a query, which may also read `frames` by their names."""
         with self._open() as connection:
             return query_frame(connection, sql, parameters, **frames)
 
-    def write(self, entries: Iterable[Entry]) -> None:
-        """Replace the rows of every entry, or of none."""
+    def write(self, entries: Iterable[Entry]) -> Catalog:
+        """Replace the rows of every entry, or of none. It is quickest if a table's entries come together."""
         with self._transaction() as connection:
-            fits, listed = [], []
-            for entry in entries:
-                _replace_rows(connection, entry)
-                listed.append((entry.table.name, entry.period, json.dumps(entry.fingerprints)))
-                fits += entry.fits
-            connection.execute(_RELIST, [list(column) for column in zip(*listed, strict=True)])
+            fits, written = [], {}
+            for _, group in groupby(entries, lambda entry: entry.table.name):
+                _replace_rows(connection, own := list(group))
+                written |= {(entry.table.name, entry.period): entry.fingerprints for entry in own}
+                fits += [fit for entry in own for fit in entry.fits]
+                del own
+            listed = [(*key, json.dumps(fingerprints)) for key, fingerprints in written.items()]
+            execute(connection, _RELIST, listed=pl.DataFrame(listed, _ENTRIES, orient="row"))
             if fits:
                 [(last,)] = connection.execute("SELECT coalesce(max(fit_id), 0) FROM fits").fetchall()
-                rows = pl.DataFrame(fits, infer_schema_length=None).with_row_index("fit_id", last + 1)
+                rows = pl.DataFrame(fits, infer_schema_length=None).sort("computed_at", maintain_order=True)
                 times = pl.col("computed_at").str.to_datetime(time_unit="us")
-                insert(connection, FITS, FITS.conform(rows.with_columns(times)))
+                insert(
+                    connection,
+                    FITS,
+                    FITS.conform(rows.with_row_index("fit_id", last + 1).with_columns(times)),
+                )
+        return written
 
     def withdraw(self, periods: Collection[int]) -> None:
         """Delete these periods from every partitioned table."""
@@ -185,13 +191,15 @@ class Warehouse:
                 connection.execute("CHECKPOINT")
 
 
-def _replace_rows(connection: Connection, entry: Entry) -> None:
-    table, tail = entry.table, entry.tail
-    where = "" if entry.period is None else f"WHERE period_id = {entry.period:d}"
+def _replace_rows(connection: Connection, entries: list[Entry]) -> None:
+    """Of one table."""
+    table, tail = entries[0].table, entries[0].tail
+    periods = ", ".join(f"{entry.period:d}" for entry in entries if entry.period is not None)
+    where = f"WHERE period_id IN ({periods})" if periods else ""
     if tail and tail.since is not None:
         where = f"WHERE period_id >= {tail.since:d}"
     connection.execute(f'DELETE FROM "{table.name}" {where}')
-    for rows in map(table.conform, tail.pieces) if tail else [entry.rows]:
+    for rows in map(table.conform, tail.pieces) if tail else [pl.concat(entry.rows for entry in entries)]:
         insert(connection, table, rows)
 
 

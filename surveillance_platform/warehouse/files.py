@@ -93,6 +93,14 @@ def log_of(database: Path) -> Path:
     return database.with_name(f"{database.name}.wal")
 
 
+def file_state(path: Path) -> list[int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return [status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
 def stamp(path: Path, content: str, private: Path) -> None:
     """Note that the file, as it now is, holds `content`."""
     with replacing(private / f"{path.name}.stamp") as partial:

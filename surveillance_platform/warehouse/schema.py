@@ -8,7 +8,7 @@ import polars as pl
 from polars.datatypes import DataTypeClass
 
 from surveillance_platform.errors import UsageError
-from surveillance_platform.tables import TABLES, Table
+from surveillance_platform.tables import TABLES, Column, Table
 from surveillance_platform.tables.views import VIEWS
 from surveillance_platform.warehouse.connection import Connection
 
@@ -79,7 +79,7 @@ def upgrade(connection: Connection, path: Path) -> None:
     connection.begin()
     for older in range(version, FORMAT_VERSION):
         connection.execute(MIGRATIONS[older])
-    connection.execute(_layout())
+    connection.execute(_new_columns(connection) + _layout())
     connection.execute(
         "UPDATE meta.warehouse SET format_version = ?, layout = ?, revision = uuid()",
         [FORMAT_VERSION, _layout_hash()],
@@ -91,13 +91,31 @@ def _layout_hash() -> str:
     return sha256(_layout().encode()).hexdigest()
 
 
+def _new_columns(connection: Connection) -> str:
+    """Of the tables that exist."""
+    query = (
+        "SELECT table_name, list(column_name) FROM duckdb_columns() WHERE schema_name = 'main' GROUP BY ALL"
+    )
+    stored = dict(connection.execute(query).fetchall())
+    return "".join(
+        f'ALTER TABLE "{name}" ADD COLUMN {_column(column)};'
+        for name, table in TABLES.items()
+        for column in table.columns
+        if name in stored and column.name not in stored[name]
+    )
+
+
+def _column(column: Column) -> str:
+    return f'"{column.name}" {sql_type(column.dtype)}'
+
+
 @cache
 def _layout() -> str:
     statements = []
     for table in TABLES.values():
-        columns = [f'"{column.name}" {sql_type(column.dtype)}' for column in table.columns]
-        statements.append(f'CREATE TABLE IF NOT EXISTS "{table.name}" ({", ".join(columns)})')
-        statements += [f'ALTER TABLE "{table.name}" ADD COLUMN IF NOT EXISTS {column}' for column in columns]
+        statements.append(
+            f'CREATE TABLE IF NOT EXISTS "{table.name}" ({", ".join(map(_column, table.columns))})'
+        )
         statements += _comments("TABLE", table)
     for name, view in VIEWS.items():
         statements += [f'CREATE OR REPLACE VIEW "{name}" AS {view.query}', *_comments("VIEW", view.table)]

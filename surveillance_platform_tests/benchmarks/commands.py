@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from surveillance_platform.refresh.watching import file_state
+from surveillance_platform.warehouse.files import file_state
 from surveillance_platform_tests.serving.deployment import ENDED, deployed, until
 from surveillance_platform_tests.small_study import SURVEIL, query
 

@@ -38,7 +38,7 @@ def fit(folder):
             for e in entries
             for row in e.fits
         ]
-        sampling = {table.name for step in store.period_steps if step.samples for table in step.writes}
+        sampling = {"bias_posterior", "factor_posterior", "pairwise_posterior", "rank_sensitivity"}
         sampled = {(row["period_id"], row["computation"]) for row in fits if row["asset"] in sampling}
         tables = [table for step in store.period_steps for table in step.writes]
         return sampled - each(store.plan.periods, ["own rank"]), store.read(tables)

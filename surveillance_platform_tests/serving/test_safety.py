@@ -42,9 +42,12 @@ CLIENT = """if True:
             break
 """
 # A run that signals itself just before one exact file operation, which no watcher outside could hit.
+# It saves after every step, as a run of a large study does.
 SELF_SIGNALLING = """if True:
     import os, sys
     from surveillance_platform.cli import main
+    from surveillance_platform.refresh import computing
+    computing.SAVE_SECONDS = 0
     folder, operation, name, number = sys.argv[1:]
     pending = [int(number)]
 

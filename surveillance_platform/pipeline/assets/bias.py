@@ -19,7 +19,10 @@ _CONTROLS = ["monitored_set.role", "monitored_set.included"]
 def _draw_bias(store: Store, period: int, frames: Frames) -> str | None:
     from surveillance_platform.report.previews import bias_preview
 
-    return bias_preview({**frames, **store.plan.names, **store.plan.truth}, store.plan.settings)
+    return bias_preview(
+        {**frames, **store.read([BIAS_DRAWS], period), **store.plan.names, **store.plan.truth},
+        store.plan.settings,
+    )
 
 
 @table_assets(

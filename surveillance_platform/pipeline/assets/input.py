@@ -20,13 +20,10 @@ VALID_INPUT = Check(
 @table_assets(outs=[inputs.LIKELIHOODS, inputs.MONITORED_SET, inputs.PAIR_COUNTS], deps=[PERIOD_INPUT])
 def likelihoods(period: PeriodPlan) -> list[Task]:
     """The plan has read them, with `read_study` and `sets_to_fit`."""
-    rows = (
-        {"likelihoods": period.likelihoods, "monitored_set": period.monitored, "pair_counts": period.counts},
-    )
     return [
-        Task("input", digest(period.likelihoods_hash), given, rows, writes=(inputs.LIKELIHOODS,)),
-        Task("input", digest(period.monitored_hash), given, rows, writes=(inputs.MONITORED_SET,)),
-        Task("input", digest(frame_hash(period.counts)), given, rows, writes=(inputs.PAIR_COUNTS,)),
+        Task("input", digest(period.likelihoods_hash), Computed, writes=(inputs.LIKELIHOODS,)),
+        Task("input", digest(period.monitored_hash), Computed, writes=(inputs.MONITORED_SET,)),
+        Task("input", digest(period.counts_hash), Computed, writes=(inputs.PAIR_COUNTS,)),
     ]
 
 

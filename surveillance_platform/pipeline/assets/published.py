@@ -10,6 +10,7 @@ from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.pipeline.resources import is_left_to_a_later_run, store_of
 from surveillance_platform.refresh.health import note_success, noting_failure
 from surveillance_platform.refresh.publishing import is_published, publish_report, publish_results
+from surveillance_platform.refresh.receipts import FIRST_ROWS
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.tables import bias, effects, evaluation, fits
 from surveillance_platform.tables.views import VIEWS
@@ -60,7 +61,9 @@ def published_assets(names: Names) -> dg.AssetsDefinition:
         study, version = store.plan.study, dg.DataVersion(store.warehouse.revision())
         for table in _UNWRITTEN:
             if (key := names.asset(table.name)) in context.selected_asset_keys:
-                metadata = rows_metadata(table, store.read([table])[table.name])
+                size = store.warehouse.query(f"SELECT count(*) FROM {table.name}").item()
+                rows = store.warehouse.query(f"FROM {table.name} LIMIT {FIRST_ROWS}")
+                metadata = rows_metadata(table, rows, size)
                 yield dg.MaterializeResult(asset_key=key, metadata=metadata, data_version=version)
         files = {
             results_duckdb: (publish_results, study.results),
@@ -69,8 +72,8 @@ def published_assets(names: Names) -> dg.AssetsDefinition:
         for key, (write, path) in files.items():
             if key in context.selected_asset_keys:
                 write(store)
-                size = round(path.stat().st_size / 1e6, 2)
-                metadata = {"path": dg.MetadataValue.path(path), "megabytes": size}
+                megabytes = round(path.stat().st_size / 1e6, 2)
+                metadata = {"path": dg.MetadataValue.path(path), "megabytes": megabytes}
                 yield dg.MaterializeResult(asset_key=key, metadata=metadata, data_version=version)
 
     return publish
