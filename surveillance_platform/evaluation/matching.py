@@ -39,8 +39,8 @@ def lenient_thresholds(scores: np.ndarray, weights: np.ndarray, limits: list[flo
     """For each limit and row of `weights`: the least threshold that at most that share of `scores` pass."""
     order = np.argsort(-scores, kind="stable")
     passed = weights[:, order].cumsum(axis=1)
-    allowed = [(passed <= limit * passed[:, -1:] + 1e-9).sum(axis=1) for limit in limits]
-    return scores[order][np.minimum(allowed, len(scores) - 1)].clip(min=0)
+    allowed = [row.searchsorted(np.multiply(limits, row[-1]) + 1e-9, side="right") for row in passed]
+    return scores[order][np.minimum(allowed, len(scores) - 1)].clip(min=0).T
 
 
 def _match(trials: pl.DataFrame, limits: list[float], weights: np.ndarray) -> pl.DataFrame:
@@ -60,19 +60,20 @@ def _match(trials: pl.DataFrame, limits: list[float], weights: np.ndarray) -> pl
     blocks = np.array_split(weights, 1 + len(scores) // 2000)
     reset = np.hstack([lenient_thresholds(scores, block[:, nulls["cluster"]], limits) for block in blocks])
     resampled = pl.DataFrame(
-        {"false_alarm_limit": limit, "rate_ratio": ratio, "resampled": _power(shifted, each, weights)}
+        {"false_alarm_limit": limit, "rate_ratio": ratio, "resampled": each}
         for (ratio,), shifted in signals.group_by("rate_ratio")
-        for limit, each in zip(limits, reset, strict=True)
+        for limit, each in zip(limits, _power(shifted, reset, weights), strict=True)
     )
     return power.join(resampled, on=["false_alarm_limit", "rate_ratio"]).join(false_alarms, on=_RULE)
 
 
-def _power(shifted: pl.DataFrame, thresholds: np.ndarray, weights: np.ndarray) -> list[float]:
-    """In each resample that has any of these trials, at its own threshold."""
-    counts = weights[:, shifted["cluster"]]
-    hits = (counts * (shifted["highest_score"].to_numpy() > thresholds[:, None])).sum(axis=1)
-    totals = counts.sum(axis=1)
-    return (hits[totals > 0] / totals[totals > 0]).tolist()
+def _power(shifted: pl.DataFrame, thresholds: np.ndarray, weights: np.ndarray) -> list[list[float]]:
+    """For each limit: in each resample that has any of these trials, at that resample's own threshold."""
+    shifted = shifted.sort("highest_score")
+    missed = np.pad(weights[:, shifted["cluster"]].cumsum(axis=1), [(0, 0), (1, 0)])
+    places = shifted["highest_score"].to_numpy().searchsorted(thresholds, side="right")
+    totals, misses = missed[:, -1], missed[np.arange(len(weights)), places]
+    return ((totals - misses)[:, totals > 0] / totals[totals > 0]).tolist()
 
 
 def _with_intervals(matched: pl.DataFrame) -> pl.DataFrame:

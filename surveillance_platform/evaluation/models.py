@@ -11,6 +11,7 @@ from surveillance_platform.analysis.fitting.effect_fit import EffectFit, fit_eff
 from surveillance_platform.evaluation.design import PAIR, PLACEMENT
 from surveillance_platform.evaluation.scores import spread_over
 from surveillance_platform.evaluation.shifting import shift_likelihoods
+from surveillance_platform.inference.threads import in_threads
 from surveillance_platform.study import Settings
 
 
@@ -26,21 +27,21 @@ def score_models(
     """Both models' scores for one fold's `trials`, from one period's likelihoods and monitored set."""
     held_out = pl.col("outcome_id").is_in(trials["outcome_id"].unique().to_list())
     bias = fit_bias(likelihoods.filter(~held_out), monitored, settings)
-    scores, converged, lowered = [], [_converged(bias.posterior)], False
-    for model in ("factor", "pairwise"):
-        alone = model == "pairwise" and _pairs_are_independent(likelihoods, settings)
-        for ratios, served in _uniform_shifts(trials) if alone else _distinct_shifts(trials):
-            shifted = shift_likelihoods(likelihoods, ratios)
-            fit = fit_effects(shifted, monitored, bias, settings, model)
-            posterior = _scores(model, fit, settings)
-            scores.append(spread_over(posterior.join(ratios, on=PAIR), served))
-            converged.append(_converged(posterior))
-            lowered |= (
-                model == "factor"
-                and settings.model.rank != "auto"
-                and (fit.posterior["fitted_rank"][0] < settings.model.rank)
-            )
-    return ModelScores(pl.concat(scores), converged, lowered)
+    shifts = _uniform_shifts if _pairs_are_independent(likelihoods, settings) else _distinct_shifts
+    jobs = [("factor", *each) for each in _distinct_shifts(trials)]
+    jobs += [("pairwise", *each) for each in shifts(trials)]
+
+    def score(job: tuple[str, pl.DataFrame, pl.DataFrame]) -> ModelScores:
+        model, ratios, served = job
+        fit = fit_effects(shift_likelihoods(likelihoods, ratios), monitored, bias, settings, model)
+        posterior, rank = _scores(model, fit, settings), settings.model.rank
+        lowered = model == "factor" and rank != "auto" and fit.posterior["fitted_rank"][0] < rank
+        return ModelScores(
+            spread_over(posterior.join(ratios, on=PAIR), served), [_converged(posterior)], lowered
+        )
+
+    scores, converged, lowered = zip(*in_threads(score, jobs), strict=True)
+    return ModelScores(pl.concat(scores), sum(converged, [_converged(bias.posterior)]), any(lowered))
 
 
 def _pairs_are_independent(likelihoods: pl.DataFrame, settings: Settings) -> bool:
