@@ -19,9 +19,7 @@ def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
     cells = separate_likelihoods(likelihoods)
     peak, raised = find_peaks(cells), find_peaks(cells, floor=0.0)
     top, top_raised, null = log_likelihood(cells, np.array([peak, raised, np.zeros_like(peak)]))
-    lower, upper = (
-        _crossing(cells, peak, limit, top - INTERVAL_DROP) for limit in (-SEARCH_LIMIT, SEARCH_LIMIT)
-    )
+    lower, upper = _crossings(cells, peak, top - INTERVAL_DROP)
     _, curvature = fit_parabolas(cells, peak, np.clip(np.nan_to_num(upper - lower) / 100, 1e-5, 0.02))
     end = likelihoods.select(grid_end()).to_series().to_numpy()
     end = np.where((peak - end) * np.sign(end) > -1e-4, end, np.nan)
@@ -42,9 +40,9 @@ def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
     return PAIR_ESTIMATES.conform(keys.hstack(pl.DataFrame(columns, nan_to_null=True)))
 
 
-def _crossing(cells: Likelihoods, peak: Floats, limit: float, height: Floats) -> Floats:
-    """Where each log likelihood falls to `height` between its peak and `limit`, by bisection; else NaN."""
-    inside, outside = peak, np.full_like(peak, limit)
+def _crossings(cells: Likelihoods, peak: Floats, height: Floats) -> Floats:
+    """Where each log likelihood falls to `height` below its peak and above it, by bisection; else NaN."""
+    inside, outside = peak, np.array([[-SEARCH_LIMIT], [SEARCH_LIMIT]])
     falls = log_likelihood(cells, outside) < height
     for _ in range(32):
         middle = 0.5 * (inside + outside)

@@ -116,6 +116,7 @@ def _weigh(
         kernel += 1.0
         np.log(kernel, out=kernel)
         kernel *= -0.5 * (df + 1)
+        kernel[kernel < -700.0] = -700.0  # an exponential that underflows is slow
         areas = np.exp(kernel, out=kernel) @ SPACING
         marginals = np.log(likelihoods @ kernel.T / areas).sum(axis=0)
         yield log_prior + marginals.reshape(log_prior.shape), kernel, areas
