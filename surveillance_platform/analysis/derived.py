@@ -1,10 +1,16 @@
 """Tables and numbers that follow from the posteriors with no further sampling."""
 
-import numpy as np
+import math
+
 import polars as pl
-from scipy.special import ndtr
 
 from surveillance_platform.tables.effects import ENDPOINT_PRECISION, PROBABILITY_HEATMAP, QUANTILE_SCORES
+
+INTERVALS = (
+    *("period_id", "exposure_id", "outcome_id", "status"),
+    *("theta_lower", "theta_upper", "beta_lower", "beta_upper"),
+)
+"""All that `endpoint_precision` needs of a posterior."""
 
 
 def _both_models(factor: pl.DataFrame, pairwise: pl.DataFrame) -> pl.DataFrame:
@@ -22,9 +28,10 @@ def probability_heatmap(factor: pl.DataFrame, pairwise: pl.DataFrame) -> pl.Data
 def endpoint_precision(factor: pl.DataFrame, pairwise: pl.DataFrame) -> pl.DataFrame:
     """The two models' mean interval widths, at the last look for which both have each exposure's data."""
     model, status, width = pl.col("model"), pl.col("status"), pl.col("width")
-    with_data = _both_models(factor, pairwise).filter(status != "no_data")
-    complete = with_data.filter(model.n_unique().over("period_id", "exposure_id") == 2)
-    last = complete.filter(pl.col("period_id") == pl.col("period_id").max().over("exposure_id"))
+    with_data, look = _both_models(factor, pairwise).filter(status != "no_data"), ["exposure_id", "period_id"]
+    complete = with_data.select(*look, model).unique().filter(pl.len().over(look) == 2)
+    ends = complete.group_by("exposure_id").agg(pl.col("period_id").max())
+    last = with_data.join(ends, on=look, how="semi").select(*INTERVALS, model)
     widths = pl.concat(
         last.with_columns(quantity=pl.lit(name), width=pl.col(f"{name}_upper") - pl.col(f"{name}_lower"))
         for name in ("theta", "beta")
@@ -43,6 +50,11 @@ def probability_above(effect_quantiles: pl.DataFrame, log_rate_ratio: float) -> 
 
     The quantiles end at scores of -3.5 and 3.5, so results lie between 0.0002 and 0.9998.
     """
-    quantiles = effect_quantiles["theta"].list.to_array(len(QUANTILE_SCORES)).to_numpy()
-    scores = np.array([np.interp(log_rate_ratio, row, QUANTILE_SCORES) for row in quantiles])
-    return pl.Series("probability", ndtr(-scores), pl.Float64)
+    theta, scores = effect_quantiles["theta"], pl.Series(QUANTILE_SCORES)
+    left = (theta.list.eval(pl.element() <= log_rate_ratio).list.sum().cast(pl.Int64) - 1).clip(
+        0, len(scores) - 2
+    )
+    low, high = theta.list.get(left), theta.list.get(left + 1)
+    share = ((log_rate_ratio - low) / (high - low)).clip(0, 1).set(high <= log_rate_ratio, 1.0)
+    found = scores[left] + share * (scores[left + 1] - scores[left])
+    return pl.Series("probability", [math.erfc(score / math.sqrt(2)) / 2 for score in found], pl.Float64)

@@ -14,8 +14,10 @@ from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.errors import UsageError
 from surveillance_platform.refresh.attending import attended
 from surveillance_platform.refresh.locks import turn
+from surveillance_platform.refresh.over_periods import pair_findings
 from surveillance_platform.refresh.publishing import published_results, write_report
-from surveillance_platform.refresh.steps import Computed, Frames, Task, fingerprint, versions
+from surveillance_platform.refresh.steps import Computed, Task, fingerprint, versions
+from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.signal_text import Finding, pair_name
 from surveillance_platform.study import Settings, Study
@@ -35,8 +37,8 @@ def review_task(catalog: Catalog, settings: Settings, decisions: pl.DataFrame) -
     return Task("findings", fingerprint(*inputs), _judge, (settings, decisions))
 
 
-def _judge(frames: Frames, settings: Settings, decisions: pl.DataFrame) -> Computed:
-    found = findings.pair_findings(findings.evidence_by_look(frames, settings), decisions, settings)
+def _judge(stored: Stored, settings: Settings, decisions: pl.DataFrame) -> Computed:
+    found = pair_findings(stored, settings, decisions)
     return Computed({PAIR_FINDINGS.name: found, SIGNAL_REVIEWS.name: decisions})
 
 
@@ -102,7 +104,7 @@ def publish_decisions(folder: Path, say: Callable[[str], None]) -> bool:
             task = review_task(catalog, study.settings, decisions)
             if catalog[PAIR_FINDINGS.name, None] == (stored := {task.name: task.fingerprint}):
                 return True
-            frames = task.function(warehouse.read(EVIDENCE), *task.arguments).frames
+            frames = task.function(Stored(warehouse, catalog, EVIDENCE), *task.arguments).frames
             warehouse.write([Entry(TABLES[name], None, rows, stored) for name, rows in frames.items()])
             revision = warehouse.revision()
             warehouse.publish()

@@ -24,6 +24,18 @@ class View:
     query: str
 
 
+def _latest(model: str) -> str:
+    """A join and not a window, which would hold every period's rows in memory."""
+    return f"""
+        SELECT '{model}' AS model, * FROM {model}_posterior SEMI JOIN (
+            SELECT
+                exposure_id, outcome_id,
+                coalesce(max(period_id) FILTER (status <> 'no_data'), max(period_id)) AS period_id
+            FROM {model}_posterior GROUP BY exposure_id, outcome_id
+        ) USING (exposure_id, outcome_id, period_id)
+    """
+
+
 _POSTERIOR = {column.name: column for column in effects.PAIRWISE_POSTERIOR.columns}
 
 LATEST_EFFECTS = View(
@@ -53,7 +65,7 @@ LATEST_EFFECTS = View(
         inputs.EXPOSURE_NAMES,
         inputs.OUTCOME_NAMES,
     ),
-    query="""
+    query=f"""
         SELECT
             exposure_id, outcome_id, model,
             coalesce(exposure_name, exposure_id) AS exposure_name,
@@ -67,16 +79,9 @@ LATEST_EFFECTS = View(
             exp(beta_lower) AS uncorrected_rate_ratio_lower,
             exp(beta_upper) AS uncorrected_rate_ratio_upper,
             prob_beta_positive
-        FROM (
-            SELECT 'factor' AS model, * FROM factor_posterior
-            UNION ALL BY NAME
-            SELECT 'pairwise' AS model, * FROM pairwise_posterior
-        )
+        FROM ({_latest("factor")} UNION ALL BY NAME {_latest("pairwise")})
         LEFT JOIN exposure_names USING (exposure_id)
         LEFT JOIN outcome_names USING (outcome_id)
-        QUALIFY 1 = row_number() OVER (
-            PARTITION BY exposure_id, outcome_id, model ORDER BY status = 'no_data', period_id DESC
-        )
         ORDER BY exposure_id, outcome_id, model
     """,
 )

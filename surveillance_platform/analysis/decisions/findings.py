@@ -16,6 +16,7 @@ from surveillance_platform.tables import TABLES
 from surveillance_platform.tables import findings as names
 
 READS = ("factor_posterior", "pairwise_posterior", "effect_quantiles", "sequential_tests", "pair_counts")
+TESTED = ("p_value", "current_p_value", "q_value", "score", "boundary", "rate_ratio_limit")
 BORDERLINE_FACTOR, STRONG_FACTOR = 2, 10
 """Evidence is borderline within the first factor of the rule's level, and strong beyond the second."""
 SCORE_GROWTH, RATIO_GROWTH = 1.0, 1.5
@@ -32,17 +33,23 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
     `first_period_id`, `active` and `is_blocked` are of the pair, and the same in all its rows.
     """
     factor, pairwise, quantiles, tests, counts = (tables.get(name, TABLES[name].empty()) for name in READS)
-    looks = judged_looks(factor, pairwise, quantiles, settings, tests)
+    return with_evidence(judged_looks(factor, pairwise, quantiles, settings, tests), tests, counts, settings)
+
+
+def with_evidence(
+    looks: pl.DataFrame, tests: pl.DataFrame, counts: pl.DataFrame, settings: Settings
+) -> pl.DataFrame:
+    """`evidence_by_look`, from `judged_looks`."""
     signals = signals_in(looks, settings).select(*_PAIR, "first_period_id", "active")
     blocked = attention_in(looks).select(*_PAIR, is_blocked="active")
     is_corrected = ~pl.col("pairwise_status").is_in(["no_data", "few_controls"])
     own = pl.col("pairwise_probability")
-    tested = ("p_value", "current_p_value", "q_value", "score", "boundary", "rate_ratio_limit")
     judged = judged_statuses(settings)
     return (
         looks.select(
             *_LOOK,
             "signals",
+            "stands_for",
             status="pairwise_status",
             is_judged=pl.any_horizontal(pl.col("factor_status", "pairwise_status").is_in(judged)),
             probability=pl.when(is_corrected).then(
@@ -53,20 +60,26 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
                 for end, name in _ENDS.items()
             },
         )
-        .join(tests.select(*_LOOK, *tested), on=_LOOK, how="left", maintain_order="left")
+        .join(tests.select(*_LOOK, *TESTED), on=_LOOK, how="left", maintain_order="left")
         .join(counts, on=_LOOK, how="left", maintain_order="left")
         .join(signals, on=_PAIR, how="left", maintain_order="left")
         .join(blocked, on=_PAIR, how="left", maintain_order="left")
     )
 
 
-def pair_findings(looks: pl.DataFrame, reviews: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    """The table of that name, from `evidence_by_look` and `signal_reviews`."""
-    period, has_data = pl.col("period_id"), pl.col("status") != "no_data"
-    latest = looks.filter(period == period.filter(has_data).max().fill_null(period.max()).over(_PAIR))
+def pair_findings(
+    looks: pl.DataFrame, reviews: pl.DataFrame, settings: Settings, grown: pl.DataFrame | None = None
+) -> pl.DataFrame:
+    """The table of that name, from `evidence_by_look` and `signal_reviews`.
+
+    Looks that are `condensed` must come with the `grown_pairs` of them all.
+    """
+    grown = grown_pairs(looks, closing_reviews(reviews)) if grown is None else grown
     rows = (
-        latest.join(_breaks(looks.filter(has_data)), on=_PAIR, how="left")
-        .join(_reviews(reviews, looks), on=_PAIR, how="left")
+        latest_looks(looks)
+        .join(_breaks(looks), on=_PAIR, how="left")
+        .join(last_reviews(reviews).select(*_PAIR, decided="status"), on=_PAIR, how="left")
+        .join(grown.select(*_PAIR, has_grown=True), on=_PAIR, how="left")
         .with_columns(*_verdicts(settings), *_excess(settings), ruled_out=_ruled_out())
     )
     has_signalled = pl.col("first_period_id").is_not_null()
@@ -84,6 +97,34 @@ def pair_findings(looks: pl.DataFrame, reviews: pl.DataFrame, settings: Settings
 def last_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
     """Each pair's latest row of `signal_reviews`."""
     return reviews.sort("review_id").unique(_PAIR, keep="last", maintain_order=True)
+
+
+def closing_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
+    """The `last_reviews` that closed a signal."""
+    return last_reviews(reviews).filter(pl.col("status").is_in(names.CLOSING))
+
+
+def latest_looks(looks: pl.DataFrame, status: str = "status") -> pl.DataFrame:
+    """Each pair's last row with data, by the pairwise model's `status`; failing that, its last row."""
+    period = pl.col("period_id")
+    with_data = pl.when(pl.col(status) != "no_data").then(period).max()
+    return looks.filter(period == with_data.fill_null(period.max()).over(_PAIR))
+
+
+def grown_pairs(looks: pl.DataFrame, closed: pl.DataFrame) -> pl.DataFrame:
+    """Growth at any period since the decision counts, so what has returned stays until the next one."""
+    return (
+        looks.filter("signals")
+        .join(closed, on=_PAIR, suffix="_then")
+        .filter(
+            pl.col("period_id") >= pl.col("period_id_then"),
+            pl.col("finding").ne_missing(names.SIGNAL)
+            | (pl.col("score") >= pl.col("score_then") + SCORE_GROWTH)
+            | (pl.col("rate_ratio_lower") >= RATIO_GROWTH * pl.col("rate_ratio_lower_then").clip(1)),
+        )
+        .select(_PAIR)
+        .unique()
+    )
 
 
 def _verdicts(settings: Settings) -> list[pl.Expr]:
@@ -135,27 +176,9 @@ def _excess(settings: Settings) -> list[pl.Expr]:
 
 def _breaks(looks: pl.DataFrame) -> pl.DataFrame:
     period, is_below = pl.col("period_id"), ~pl.col("signals")
-    later = looks.filter(period >= pl.col("first_period_id"))
+    later = looks.filter(pl.col("status") != "no_data", period >= pl.col("first_period_id"))
     last_below = period.filter(is_below).max().fill_null(period.min() - 1)
     return later.group_by(_PAIR).agg(
-        periods_below=is_below.sum(), since_period_id=period.filter(period > last_below).min()
+        periods_below=pl.col("stands_for").filter(is_below).sum(),
+        since_period_id=period.filter(period > last_below).min(),
     )
-
-
-def _reviews(reviews: pl.DataFrame, looks: pl.DataFrame) -> pl.DataFrame:
-    """Growth at any period since the decision counts, so what has returned stays until the next one."""
-    last = last_reviews(reviews)
-    closed = last.filter(pl.col("status").is_in(names.CLOSING))
-    grown = (
-        looks.filter("signals")
-        .join(closed, on=_PAIR, suffix="_then")
-        .filter(
-            pl.col("period_id") >= pl.col("period_id_then"),
-            pl.col("finding").ne_missing(names.SIGNAL)
-            | (pl.col("score") >= pl.col("score_then") + SCORE_GROWTH)
-            | (pl.col("rate_ratio_lower") >= RATIO_GROWTH * pl.col("rate_ratio_lower_then").clip(1)),
-        )
-        .select(*_PAIR, has_grown=True)
-        .unique()
-    )
-    return last.select(*_PAIR, decided="status").join(grown, on=_PAIR, how="left")

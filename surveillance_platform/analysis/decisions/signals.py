@@ -5,6 +5,7 @@ from math import log
 
 import polars as pl
 
+from surveillance_platform.analysis.derived import probability_above
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import Table
 from surveillance_platform.tables.signals import (
@@ -29,8 +30,6 @@ def signal_probability(
     """One model's posterior, with the `probability` that is held against the threshold."""
     if settings.signal.min_rate_ratio == 1 or posterior.is_empty():
         return posterior.with_columns(probability=pl.col("prob_theta_positive"))
-    from surveillance_platform.analysis.derived import probability_above
-
     quantiles = effect_quantiles.filter(model=model)
     above = quantiles.select(
         *_LOOK, probability=probability_above(quantiles, log(settings.signal.min_rate_ratio))
@@ -70,7 +69,7 @@ def signals_in(looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
 
 def attention_in(looks: pl.DataFrame) -> pl.DataFrame:
     """The `needs_attention` table: pairs above the threshold at a look where their status bars a signal."""
-    looks = looks.with_columns(
+    looks = looks.join(looks.filter("blocked"), on=_PAIR, how="semi", maintain_order="left").with_columns(
         is_last=pl.col("period_id") == pl.col("period_id").max().over(_PAIR),
         is_active_signal=(pl.col("is_latest") & pl.col("signals")).any().over(_PAIR),
     )
@@ -154,7 +153,8 @@ def judged_looks(
 ) -> pl.DataFrame:
     """Both models side by side, one row for each pair and look, in order of period.
 
-    `signals` and `blocked` say what the study's rule makes of it, and `status` why it was blocked.
+    `signals` and `blocked` say what the study's rule makes of it, and `status` why it was blocked. Each row
+    `stands_for` one look, until they are `condensed`.
     """
     left, right = (
         signal_probability(model, posterior, effect_quantiles, settings)
@@ -163,12 +163,9 @@ def judged_looks(
         for model, posterior in zip(_MODELS, (factor, pairwise), strict=True)
     )
     both = left.join(right, on=_LOOK, how="full", coalesce=True)
-    # Exposures end at different periods, and a pair that has stopped reporting has not been cleared.
-    has_data = pl.any_horizontal(pl.col(f"{model}_status") != "no_data" for model in _MODELS)
-    latest = pl.col("period_id").filter(has_data).max().over(_PAIR)
     own = pl.when(pl.col("pairwise_status") != "no_data").then("pairwise_probability")
-    both = both.sort(_LOOK).with_columns(
-        is_latest=pl.col("period_id").eq_missing(latest),
+    both = with_latest(both.sort(_LOOK)).with_columns(
+        stands_for=pl.lit(1, pl.Int64),
         **{
             f"{model}_above": (
                 backed_probability(pl.col(f"{model}_probability"), own) > settings.signal.threshold
@@ -182,6 +179,24 @@ def judged_looks(
     if tests is None:
         raise ValueError('test = "calibrated" needs the rows of sequential_tests')
     return _by_test(both, tests, settings)
+
+
+def columns_read(settings: Settings) -> dict[str, list[str]]:
+    """All that `judged_looks` needs of each table."""
+    summaries = [name.replace("probability", "prob_theta_positive") for name in _COMPARED]
+    columns = {f"{model}_posterior": [*_LOOK, *summaries] for model in _MODELS}
+    if settings.signal.min_rate_ratio != 1:
+        columns["effect_quantiles"] = [*_LOOK, "model", "theta"]
+    if settings.calibrated:
+        columns["sequential_tests"] = [*_LOOK, "status", "evidence_stands"]
+    return columns
+
+
+def with_latest(looks: pl.DataFrame) -> pl.DataFrame:
+    """Exposures end at different periods, and a pair that has stopped reporting has not been cleared."""
+    has_data = pl.any_horizontal(pl.col(f"{model}_status") != "no_data" for model in _MODELS)
+    latest = pl.when(has_data).then("period_id").max().over(_PAIR)
+    return looks.with_columns(is_latest=pl.col("period_id").eq_missing(latest))
 
 
 def _by_probability(looks: pl.DataFrame) -> pl.DataFrame:

@@ -4,6 +4,7 @@ from surveillance_platform.pipeline.declaring import Check, converged, table_ass
 from surveillance_platform.refresh.plan import PeriodPlan
 from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, fingerprint
 from surveillance_platform.refresh.store import Store
+from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.bias import (
     BIAS_DRAWS,
@@ -11,9 +12,15 @@ from surveillance_platform.tables.bias import (
     BIAS_POSTERIOR,
     CONTROL_INFLUENCE,
 )
-from surveillance_platform.tables.inputs import LIKELIHOODS, MONITORED_SET
+from surveillance_platform.tables.inputs import CONTROL, LIKELIHOODS, MONITORED_SET
 
 _CONTROLS = ["monitored_set.role", "monitored_set.included"]
+_LAST_CONTROLS = """
+    FROM monitored_set WHERE role = $1 AND period_id IN (
+        SELECT max(period_id) FROM monitored_set WHERE role = $1 AND included
+        GROUP BY database_id, exposure_id
+    )
+"""
 
 
 def _draw_bias(store: Store, period: int, frames: Frames) -> str | None:
@@ -71,8 +78,14 @@ def control_influence(overview: Overview) -> list[Task]:
     return [Task("bias families", version, _score, (settings,))]
 
 
-def _score(frames: Frames, settings: Settings) -> Computed:
+def _score(stored: Stored, settings: Settings) -> Computed:
     from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
 
-    influence, scores = score_bias_families(frames["likelihoods"], frames["monitored_set"], settings)
+    controls = stored.query(_LAST_CONTROLS, [CONTROL])
+    periods, cells = (
+        controls["period_id"].unique().to_list(),
+        controls.select("period_id", "outcome_id").unique(),
+    )
+    likelihoods = stored.rows("likelihoods", periods, among=cells)
+    influence, scores = score_bias_families(likelihoods, MONITORED_SET.conform(controls), settings)
     return Computed({"control_influence": influence, "bias_family_scores": scores})

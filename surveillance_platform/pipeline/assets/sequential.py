@@ -1,10 +1,16 @@
 """The calibrated sequential test and MaxSPRT: each period's scores, then the verdicts over all periods."""
 
+import polars as pl
+
 from surveillance_platform.analysis.decisions.protocol import large_errors, past_the_plan
 from surveillance_platform.pipeline.declaring import Check, table_assets
+from surveillance_platform.refresh import over_periods
 from surveillance_platform.refresh.plan import PeriodPlan
 from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, fingerprint
+from surveillance_platform.refresh.store import Store
+from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.study import Settings
+from surveillance_platform.study.settings import SignalSettings
 from surveillance_platform.tables.inputs import LIKELIHOODS, MONITORED_SET
 from surveillance_platform.tables.sequential import (
     CALIBRATED_SCORES,
@@ -41,6 +47,16 @@ def _score(frames: Frames, settings: Settings) -> Computed:
     return Computed({"calibrated_scores": scores, "systematic_error": errors})
 
 
+def _past_the_plan(latest: pl.DataFrame, store: Store) -> pl.DataFrame:
+    """An exposure may have ended before the latest period."""
+    settings = store.plan.settings
+    if not settings.calibrated:
+        return past_the_plan(latest, settings)
+    most = "max(look) AS look, max(alpha_spent) AS alpha_spent"
+    late = f"SELECT exposure_id, status, {most} FROM sequential_tests WHERE look > ? GROUP BY ALL"
+    return past_the_plan(store.warehouse.query(late, [settings.signal.looks]), settings)
+
+
 @table_assets(
     outs=[SEQUENTIAL_TESTS],
     deps=[CALIBRATED_SCORES],
@@ -49,19 +65,16 @@ def _score(frames: Frames, settings: Settings) -> Computed:
             SEQUENTIAL_TESTS,
             "within_planned_looks",
             "If the calibrated test raises the signals, no exposure has had more periods than `looks`.",
-            lambda rows, store: past_the_plan(rows, store.plan.settings),
+            _past_the_plan,
         )
     ],
     recorded=False,
 )
 def sequential_tests(overview: Overview) -> list[Task]:
-    settings = overview.plan.settings
-    return [
-        Task("tests", fingerprint(overview.versions(CALIBRATED_SCORES), settings.signal), _test, (settings,))
-    ]
+    signal = overview.plan.settings.signal
+    version = fingerprint(overview.versions(CALIBRATED_SCORES), signal)
+    return [Task("tests", version, _test, (signal, version))]
 
 
-def _test(frames: Frames, settings: Settings) -> Computed:
-    from surveillance_platform.analysis.sequential.verdicts import sequential_tests
-
-    return Computed({"sequential_tests": sequential_tests(frames["calibrated_scores"], settings.signal)})
+def _test(stored: Stored, signal: SignalSettings, version: str) -> Computed:
+    return Computed({"sequential_tests": over_periods.sequential_tests(stored, signal, version)})

@@ -11,9 +11,11 @@ from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline.assets.effects import POSTERIORS
 from surveillance_platform.pipeline.declaring import Check, table_assets
 from surveillance_platform.pipeline.naming import STUDY_FOLDER
+from surveillance_platform.refresh import over_periods
 from surveillance_platform.refresh.reviewing import EVIDENCE, review_task
-from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, fingerprint
+from surveillance_platform.refresh.steps import Computed, Overview, Task, fingerprint
 from surveillance_platform.refresh.store import Store
+from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.effects import EFFECT_QUANTILES
 from surveillance_platform.tables.findings import PAIR_FINDINGS, SIGNAL_REVIEWS
@@ -60,9 +62,8 @@ def signals(overview: Overview) -> list[Task]:
     return [Task("signals", inputs, _decide, (study.settings, state))]
 
 
-def _decide(frames: Frames, settings: Settings, state: pl.DataFrame) -> Computed:
-    posteriors = frames["factor_posterior"], frames["pairwise_posterior"], frames["effect_quantiles"]
-    looks = rule.judged_looks(*posteriors, settings, frames["sequential_tests"])
+def _decide(frames: Stored, settings: Settings, state: pl.DataFrame) -> Computed:
+    looks = over_periods.judged_looks(frames, settings)
     found, latest = rule.signals_in(looks, settings), rule.latest_fitted_period(frames["periods"])
     changed, now = changes.changes_between(frames["study_settings"], state), datetime.now(UTC)
     cause = changes.cause_of_withdrawal(changed, frames["study_changes"])

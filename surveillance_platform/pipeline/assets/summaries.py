@@ -8,20 +8,32 @@ from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline.assets.effects import FITTED_ON, LINEAGE, POSTERIORS, fit_model
 from surveillance_platform.pipeline.declaring import converged, table_assets
 from surveillance_platform.pipeline.naming import STUDY_FOLDER
+from surveillance_platform.refresh import over_periods
 from surveillance_platform.refresh.plan import PeriodPlan
 from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, digest, fingerprint, given
 from surveillance_platform.refresh.store import Store
+from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import effects, fits, inputs
 
+_PREVIEWED_PERIODS, _PREVIEWED_ROWS = 26, 2_000
+
 
 def _draw_heatmap(store: Store, period: int, frames: Frames) -> str | None:
+    """Of a large study, only the exposure with the strongest evidence is read, since only one is drawn."""
+    from surveillance_platform.report.figures.layout import spaced
     from surveillance_platform.report.previews import heatmap_preview
 
-    current = [each for each in set(store.plan.periods) - set(store.stale_periods()) if each <= period]
-    rows = store.read([effects.PROBABILITY_HEATMAP])["probability_heatmap"]
-    shown = {"probability_heatmap": rows.filter(pl.col("period_id").is_in(current))}
-    return heatmap_preview(shown | store.plan.names, store.plan.settings)
+    current = sorted(each for each in set(store.plan.periods) - set(store.stale_periods()) if each <= period)
+    stored, name = (
+        Stored(store.warehouse, store.catalog, [effects.PROBABILITY_HEATMAP]),
+        "probability_heatmap",
+    )
+    now = stored.rows(name, [period])
+    ranked = now.sort(pl.col("status") == "no_data", -pl.col("prob_theta_positive"), "exposure_id")
+    strongest = ranked.select("exposure_id").head(1) if len(now) > _PREVIEWED_ROWS else None
+    shown = stored.rows(name, spaced(current, _PREVIEWED_PERIODS), among=strongest)
+    return heatmap_preview({name: shown} | store.plan.names, store.plan.settings)
 
 
 @table_assets(outs=[effects.PROBABILITY_HEATMAP], deps=POSTERIORS, figure=_draw_heatmap)
@@ -70,9 +82,8 @@ def endpoint_precision(overview: Overview) -> list[Task]:
     return [Task("precision", fingerprint(overview.versions(*POSTERIORS)), _precision)]
 
 
-def _precision(frames: Frames) -> Computed:
-    rows = derived.endpoint_precision(frames["factor_posterior"], frames["pairwise_posterior"])
-    return Computed({"endpoint_precision": rows})
+def _precision(stored: Stored) -> Computed:
+    return Computed({"endpoint_precision": over_periods.endpoint_precision(stored)})
 
 
 @table_assets(outs=[fits.PERIODS], deps=[STUDY_FOLDER, inputs.MONITORED_SET], recorded=False)

@@ -1,0 +1,44 @@
+"""A few looks of each pair that stand for all of them, so that no decision needs every period at hand."""
+
+import polars as pl
+
+from surveillance_platform.analysis.decisions.signals import with_latest
+
+_PAIR = ["exposure_id", "outcome_id"]
+
+
+def condensed(earlier: pl.DataFrame, later: pl.DataFrame) -> pl.DataFrame:
+    """Those of these `judged_looks` that `signals_in`, `attention_in` and `pair_findings` can ever turn on.
+
+    `earlier` may be condensed already. A pair's last look below its signal `stands_for` all such looks.
+    """
+    looks = with_latest(pl.concat([earlier, later], rechunk=True)) if len(earlier) else later
+    period, has_data = pl.col("period_id"), pl.col("pairwise_status") != "no_data"
+
+    def first(where: pl.Expr) -> pl.Expr:
+        return pl.when(where).then(period).min().over("pair")
+
+    def last(where: pl.Expr) -> pl.Expr:
+        return pl.when(where).then(period).max().over("pair")
+
+    is_since_signal = has_data & (period >= pl.col("first_signal"))
+    is_below = is_since_signal & ~pl.col("signals")
+    marks = [
+        pl.col("first_signal"),
+        pl.col("last_below"),
+        first(is_since_signal & (period > pl.col("last_below")).fill_null(True)),
+        first(pl.col("blocked")),
+        last(pl.col("blocked")),
+        last(has_data),
+        period.max().over("pair"),
+    ]
+    all_below = pl.when(is_below).then("stands_for").sum().over("pair")
+    return (
+        looks.with_row_index("pair")
+        .with_columns(pl.col("pair").min().over(_PAIR))
+        .with_columns(first_signal=first(pl.col("signals")))
+        .with_columns(last_below=last(is_below))
+        .with_columns(stands_for=pl.when(period == pl.col("last_below")).then(all_below).otherwise(0))
+        .filter(pl.any_horizontal("is_latest", *(period == each for each in marks)))
+        .select(later.columns)
+    )
