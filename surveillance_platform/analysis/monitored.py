@@ -20,11 +20,22 @@ _LISTED = ["period_id", *CELL, "role"]
 
 def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
     """The monitored set of every period in the study's range."""
-    monitor = settings.monitor
     if data.likelihoods.is_empty():
         return MONITORED_SET.empty()
-    check_roles(data, monitor)
-    cells = _cells_in_range(data, settings)
+    check_roles(data, settings.monitor)
+    return _sets(data.likelihoods, data, settings)
+
+
+def period_sets(
+    likelihoods: pl.DataFrame, data: StudyData, settings: Settings
+) -> list[tuple[int, pl.DataFrame]]:
+    """As `monitored_sets`, period by period, for some likelihoods of `data`, whose roles are checked."""
+    by_period = _sets(likelihoods, data, settings).partition_by("period_id") if len(likelihoods) else []
+    return [(rows["period_id"][0], rows) for rows in by_period]
+
+
+def _sets(likelihoods: pl.DataFrame, data: StudyData, settings: Settings) -> pl.DataFrame:
+    monitor, cells = settings.monitor, _cells_in_range(likelihoods, data, settings)
     with_data = screen_controls(with_roles(cells, data.flags, monitor))
     _check_overlaps(with_data)
     listed = pl.DataFrame({"outcome_id": monitor.outcomes or ()}, {"outcome_id": pl.String})
@@ -53,12 +64,21 @@ def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
 
 def sets_to_fit(data: StudyData, study: Study) -> pl.DataFrame:
     """As `monitored_sets`, for a study that must have something to fit."""
+    require_data(data, study)
+    if (monitored := _sets(data.likelihoods, data, study.settings)).is_empty():
+        raise nothing_asked_for(study)
+    return monitored
+
+
+def require_data(data: StudyData, study: Study) -> None:
+    """Refuse a study with no likelihood, or with roles that cannot be told."""
     if data.likelihoods.is_empty():
         raise NoDataError(f"{study.inbox} holds no data to fit")
-    monitored = monitored_sets(data, study.settings)
-    if monitored.is_empty():
-        raise NoDataError(f"{study.inbox} holds no data for the periods and pairs that [monitor] asks for")
-    return monitored
+    check_roles(data, study.settings.monitor)
+
+
+def nothing_asked_for(study: Study) -> NoDataError:
+    return NoDataError(f"{study.inbox} holds no data for the periods and pairs that [monitor] asks for")
 
 
 def periods_in_range(periods: Iterable[int], settings: Settings) -> list[int]:
@@ -73,7 +93,7 @@ def period_likelihoods(likelihoods: pl.DataFrame, period: int, settings: Setting
     exposure gives its latest report on that exposure.
     """
     if not settings.pooled:
-        return likelihoods.filter(period_id=period).with_columns(database_id=pl.lit(None, pl.String))
+        return _unpooled(likelihoods.filter(period_id=period))
     when = pl.col("period_id")
     latest = likelihoods.filter(when <= period).filter(when == when.max().over("database_id", "exposure_id"))
     current = latest.filter(when == when.max().over("database_id"))["exposure_id"].unique()
@@ -116,13 +136,17 @@ def bias_rows(monitored: pl.DataFrame) -> pl.DataFrame:
     return every.with_columns(counts).sort("database_id", "exposure_id")
 
 
-def _cells_in_range(data: StudyData, settings: Settings) -> pl.DataFrame:
-    monitor = settings.monitor
-    cells = data.likelihoods
-    if monitor.exposures is not None:
-        cells = cells.filter(pl.col("exposure_id").is_in(data.exposures_of(monitor.exposures)))
+def _cells_in_range(cells: pl.DataFrame, data: StudyData, settings: Settings) -> pl.DataFrame:
+    if (exposures := settings.monitor.exposures) is not None:
+        cells = cells.filter(pl.col("exposure_id").is_in(data.exposures_of(exposures)))
     periods = periods_in_range(cells["period_id"].unique(), settings)
-    return pl.concat([cells.clear(), *(period_likelihoods(cells, period, settings) for period in periods)])
+    if settings.pooled:
+        return pl.concat([cells.clear(), *(period_likelihoods(cells, each, settings) for each in periods)])
+    return _unpooled(cells.filter(pl.col("period_id").is_in(periods)))
+
+
+def _unpooled(likelihoods: pl.DataFrame) -> pl.DataFrame:
+    return likelihoods.with_columns(database_id=pl.lit(None, pl.String))
 
 
 def _check_overlaps(pairs: pl.DataFrame) -> None:

@@ -6,10 +6,12 @@ An entry is one zip, named for the file's content, its name, the settings and th
 import hashlib
 import json
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -41,28 +43,6 @@ class ParseCache:
         self.in_use.add(path)
         return path
 
-    def load(self, entry: Path) -> Contents | None:
-        if (saved := load_frames(entry)) is None:
-            return None
-        manifest, frames = saved
-        parts = [
-            Part(label, kind, frames[str(at)], tuple(holds), headings, tuple(unused), summary)
-            for at, (label, kind, holds, headings, unused, summary) in enumerate(manifest["parts"])
-        ]
-        issues = Issues([Issue(*issue) for issue in manifest["issues"]])
-        seen = {name: set(values) for name, values in manifest["seen"].items()}
-        return Contents(parts, issues, seen, set(manifest["exposures"]))
-
-    def store(self, entry: Path, contents: Contents) -> None:
-        """Save an entry if the folder allows it. Reading works as well without."""
-        manifest = {
-            "parts": [(p.label, p.kind, p.holds, p.headings, p.unused, p.is_summary) for p in contents.parts],
-            "exposures": sorted(contents.exposures),
-            "issues": contents.issues.found,
-            "seen": {name: sorted(values) for name, values in contents.seen.items()},
-        }
-        save_frames(entry, manifest, {str(at): part.rows for at, part in enumerate(contents.parts)})
-
     def prune(self) -> None:
         """Keep only the entries of the files just read, so the cache never outgrows the inbox's kept rows."""
         with suppress(OSError):
@@ -71,3 +51,33 @@ class ParseCache:
             for draft in self.folder.glob(f"*{DRAFT}"):
                 if time.time() - draft.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
                     draft.unlink(missing_ok=True)
+
+
+def load_contents(entry: Path) -> Contents | None:
+    if (saved := load_frames(entry)) is None:
+        return None
+    manifest, frames = saved
+    parts = [
+        Part(label, kind, frames[str(at)], tuple(holds), headings, tuple(unused), summary)
+        for at, (label, kind, holds, headings, unused, summary) in enumerate(manifest["parts"])
+    ]
+    issues = Issues([Issue(*issue) for issue in manifest["issues"]])
+    seen = {name: set(values) for name, values in manifest["seen"].items()}
+    return Contents(parts, issues, seen, set(manifest["exposures"]))
+
+
+def load_overview(entry: Path) -> list[Any] | None:
+    """As it was given to `save_contents`, without loading any rows."""
+    return saved[0]["overview"] if (saved := load_frames(entry, ())) else None
+
+
+def save_contents(entry: Path, contents: Contents, overview: Sequence[Any] = ()) -> None:
+    """If the folder allows it. Reading works as well without."""
+    manifest = {
+        "parts": [(p.label, p.kind, p.holds, p.headings, p.unused, p.is_summary) for p in contents.parts],
+        "exposures": sorted(contents.exposures),
+        "issues": contents.issues.found,
+        "seen": {name: sorted(values) for name, values in contents.seen.items()},
+        "overview": overview,
+    }
+    save_frames(entry, manifest, {str(at): part.rows for at, part in enumerate(contents.parts)})

@@ -7,7 +7,7 @@ import io
 import json
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,19 +18,21 @@ DRAFT = ".draft"
 _MANIFEST = "manifest.json"
 
 
-def load_frames(path: Path) -> tuple[dict[str, Any], dict[str, pl.DataFrame]] | None:
-    """The manifest and the frames, or None if the zip is absent or damaged in any way."""
+def load_frames(
+    path: Path, names: Iterable[str] | None = None
+) -> tuple[dict[str, Any], dict[str, pl.DataFrame]] | None:
+    """The manifest and these frames, or all. None if the zip is absent, or what is read of it is damaged."""
     try:
         with zipfile.ZipFile(path) as archive:
             manifest = json.loads(archive.read(_MANIFEST))
-            packed = {name: archive.read(name) for name in manifest["frames"]}
+            packed = {name: archive.read(name) for name in (manifest["frames"] if names is None else names)}
     except Exception:
         return None
     return manifest["values"], {name: pl.read_ipc(io.BytesIO(frame)) for name, frame in packed.items()}
 
 
-def save_frames(path: Path, manifest: Mapping[str, Any], frames: Mapping[str, pl.DataFrame]) -> None:
-    """Does nothing if the folder does not allow it."""
+def save_frames(path: Path, manifest: Mapping[str, Any], frames: Mapping[str, pl.DataFrame]) -> bool:
+    """False if the folder does not allow it."""
     draft = path.with_name(uuid.uuid4().hex + DRAFT)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -43,3 +45,5 @@ def save_frames(path: Path, manifest: Mapping[str, Any], frames: Mapping[str, pl
     except OSError:
         with suppress(OSError):
             draft.unlink()
+        return False
+    return True

@@ -6,14 +6,15 @@ import stat
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
+from surveillance_platform.inputs.assembly.carrying import periods_apart
 from surveillance_platform.inputs.assembly.merging import assemble
-from surveillance_platform.inputs.cache import ParseCache
+from surveillance_platform.inputs.cache import ParseCache, load_contents, load_overview, save_contents
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.frames import frame_table, is_pandas, pandas_columns
@@ -33,15 +34,55 @@ class PandasFrame(Protocol):
 Source = pl.DataFrame | pl.LazyFrame | PandasFrame | str | os.PathLike[str]
 
 
+class InboxFile(NamedTuple):
+    """A row of `input_files`, and then the file's `periods_apart`, its path, and its entry in the cache."""
+
+    label: str
+    digest: str
+    size: int
+    holds: str | None
+    rows: int
+    periods: list[str] | None
+    path: Path
+    entry: Path
+
+    @property
+    def key(self) -> str:
+        return self.entry.stem
+
+
+class Inbox:
+    """A study's files, each parsed once and kept in the folder `cache`. `issues` are of those it ignores."""
+
+    def __init__(self, study: Study, cache: Path | None = None) -> None:
+        self.settings, self.issues = study.settings, Issues()
+        parsed = ParseCache(cache or study.private / "input-cache", study.settings)
+        self.files = []
+        for label, path in sorted(folder_files(study.inbox, PurePath(), self.issues).items()):
+            digest, size = file_digest(path, label)
+            entry = parsed.entry(label, digest)
+            holds, rows, periods = load_overview(entry) or self._parse(path, label, digest, entry)[1]
+            self.files.append(InboxFile(label, digest, size, holds, rows, periods, path, entry))
+        parsed.prune()
+        self.listing = pl.DataFrame([file[:5] for file in self.files], INPUT_FILES.schema, orient="row")
+
+    def contents(self, file: InboxFile) -> Contents:
+        return load_contents(file.entry) or self._parse(file.path, file.label, file.digest, file.entry)[0]
+
+    def _parse(self, path: Path, label: str, digest: str, entry: Path) -> tuple[Contents, list[Any]]:
+        contents = _read_file(path, label, digest, self.settings)
+        overview = [*_holdings(contents), periods_apart(contents)]
+        save_contents(entry, contents, overview)
+        return contents, overview
+
+
 def read_inbox(study: Study, cache: Path | None = None) -> StudyData:
     """Read and validate every file of the study's inbox.
 
     Parsed files are kept in the folder `cache`, which by default is within the study's private folder.
     """
-    issues = Issues()
-    parsed = ParseCache(cache or study.private / "input-cache", study.settings)
-    files = folder_files(study.inbox, PurePath(), issues)
-    return _read(files, {}, study.settings, issues, parsed)
+    inbox = Inbox(study, cache)
+    return assemble([*map(inbox.contents, inbox.files)], inbox.listing, study.settings, inbox.issues)
 
 
 def read_source(source: Source | Sequence[Source], settings: Settings) -> StudyData:
@@ -61,12 +102,12 @@ def read_source(source: Source | Sequence[Source], settings: Settings) -> StudyD
                 files[name if files.get(name, path) == path else f"{number}/{name}"] = path
         else:
             raise InputError(f"data must be a path, or a Polars or pandas frame, not {type(item).__name__}")
-    return _read(files, frames, settings, issues, None)
+    return _read(files, frames, settings, issues)
 
 
 def read_files(files: Mapping[str, Path], settings: Settings) -> StudyData:
     """Read files as if they had these names within an inbox. Nothing is written."""
-    return _read(files, {}, settings, Issues(), None)
+    return _read(files, {}, settings, Issues())
 
 
 def _given_files(path: Path, is_one_of_several: bool, issues: Issues) -> dict[str, Path]:
@@ -90,24 +131,21 @@ def folder_files(folder: Path, prefix: PurePath, issues: Issues) -> dict[str, Pa
 
 
 def _read(
-    files: Mapping[str, Path],
-    frames: dict[str, list[pl.Series]],
-    settings: Settings,
-    issues: Issues,
-    cache: ParseCache | None,
+    files: Mapping[str, Path], frames: dict[str, list[pl.Series]], settings: Settings, issues: Issues
 ) -> StudyData:
     contents = [extract([frame_table(f, label)], label, settings, Issues()) for label, f in frames.items()]
     listing = []
     for label, path in sorted(files.items()):
-        with unreadable(label):
-            content, digest, size = _read_file(path, label, settings, cache)
-        contents.append(content)
-        holds = ", ".join(sorted({held for part in content.parts for held in part.holds}))
-        listing.append((label, digest, size, holds or None, sum(part.rows.height for part in content.parts)))
-    if cache:
-        cache.prune()
+        digest, size = file_digest(path, label)
+        contents.append(_read_file(path, label, digest, settings))
+        listing.append((label, digest, size, *_holdings(contents[-1])))
     table = pl.DataFrame(listing, schema=INPUT_FILES.schema, orient="row")
     return assemble(contents, table, settings, issues)
+
+
+def _holdings(contents: Contents) -> tuple[str | None, int]:
+    holds = ", ".join(sorted({held for part in contents.parts for held in part.holds}))
+    return holds or None, sum(part.rows.height for part in contents.parts)
 
 
 @contextmanager
@@ -133,24 +171,12 @@ def file_digest(path: Path, label: str) -> tuple[str, int]:
             return hashlib.file_digest(stream, "sha256").hexdigest(), status.st_size
 
 
-def _read_file(
-    path: Path, label: str, settings: Settings, cache: ParseCache | None
-) -> tuple[Contents, str, int]:
-    before = path.stat()
-    digest, _ = file_digest(path, label)
-    if cache and (known := cache.load(cache.entry(label, digest))):
-        return known, digest, before.st_size
-    contents = _parse(path, label, settings)
-    after = path.stat()
-    if (before.st_size, before.st_mtime_ns, before.st_ino) != (
-        after.st_size,
-        after.st_mtime_ns,
-        after.st_ino,
-    ):
+def _read_file(path: Path, label: str, digest: str, settings: Settings) -> Contents:
+    with unreadable(label):
+        contents = _parse(path, label, settings)
+    if file_digest(path, label)[0] != digest:
         raise changed_while_read(label)
-    if cache:
-        cache.store(cache.entry(label, digest), contents)
-    return contents, digest, before.st_size
+    return contents
 
 
 def _parse(path: Path, label: str, settings: Settings) -> Contents:

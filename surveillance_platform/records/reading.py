@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path, PurePath
@@ -14,8 +16,10 @@ from surveillance_platform.inference.source_hash import hash_sources
 from surveillance_platform.inputs import StudyData, read_inbox
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.reading import changed_while_read, file_digest, folder_files
+from surveillance_platform.inputs.spans import Reading, Span, chained, read_in_spans
+from surveillance_platform.inputs.study_data import load_data, save_data
 from surveillance_platform.records.sources.files import holds_records
-from surveillance_platform.records.summary_file import forget_summary, load_summary, save_summary
+from surveillance_platform.records.summary_file import forget_summary, summary_path
 from surveillance_platform.study import Study
 from surveillance_platform.study.records_settings import INBOX
 from surveillance_platform.tables.inputs import INPUT_FILES
@@ -41,7 +45,7 @@ def read_study(study: Study, when: When = "now") -> StudyData:
     ids = settings.monitor.model_dump(include={"exposures", "outcomes", "negative_controls"})
     key = json.dumps([_code_version(), digests, issues.found, asked, ids], sort_keys=True)
     key = hashlib.sha256(key.encode()).hexdigest()
-    if not (when == "now" and settings.records.variable) and (data := load_summary(study, key)):
+    if not (when == "now" and settings.records.variable) and (data := load_data(summary_path(study), key)):
         return data
     if when == "never":
         raise UnreadRecords("The records are still to be read.")
@@ -57,19 +61,40 @@ def read_study(study: Study, when: When = "now") -> StudyData:
     if changed := [label for label, path in files.items() if file_digest(path, label) != digests[label]]:
         raise changed_while_read(changed[0])
     data = replace(data, files=_listing(data, digests))
-    save_summary(study, key, data)
+    save_data(summary_path(study), key, data)
     return data
+
+
+def read_study_in_spans(study: Study, version: str, when: When = "now") -> Reading:
+    """Records are one span."""
+    if study.settings.records.design is None:
+        with _refusing_records(study):
+            reading = read_in_spans(study, version)
+        if reading.outline.periods.is_empty():
+            _refuse_records(study)
+        return reading
+    data = read_study(study, when)
+    key = chained(
+        *(frame.write_ndjson() for frame in (data.likelihoods, data.counts)), *sorted(data.outcome_ids)
+    )
+    return Reading(data.outline, [Span(key, None, data)])
 
 
 def _read_likelihoods(study: Study) -> StudyData:
-    try:
+    with _refusing_records(study):
         data = read_inbox(study)
-    except InputError:
-        _refuse_records(study)
-        raise
     if data.likelihoods.is_empty():
         _refuse_records(study)
     return data
+
+
+@contextmanager
+def _refusing_records(study: Study) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        _refuse_records(study)
+        raise
 
 
 def _refuse_records(study: Study) -> None:

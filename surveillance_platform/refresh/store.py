@@ -165,10 +165,7 @@ class Store:
             if self.catalog.get((table.name, period)) != (wanted := self.wanted_in(period)[table])
         ]
         if changed:
-            self.write(
-                self._held.pop((table.name, period), None) or self._staged(table, period, wanted)
-                for table, period, wanted in changed
-            )
+            self.write(self._taken(table, period, wanted) for table, period, wanted in changed)
         for period in periods:
             self.staging.clear(period)
 
@@ -201,7 +198,9 @@ class Store:
         staged = None if period is None else self.staging.fingerprints(table, period)
         return [self.catalog.get((table.name, period)), staged]
 
-    def _staged(self, table: Table, period: int, wanted: Fingerprints) -> Entry:
+    def _taken(self, table: Table, period: int, wanted: Fingerprints) -> Entry:
+        if (table.name, period) in self._held:
+            return self._held.pop((table.name, period))
         if self.staging.fingerprints(table, period) != wanted:
             raise NotReadyError(
                 f"{table.name} of period {period} has gone from {self.staging.folder}; run again"

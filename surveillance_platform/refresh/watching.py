@@ -38,7 +38,7 @@ def folder_version(folder: Path, store: Store) -> str:
         reviews = [store.decisions] if plan.study.reviews.exists() else []
     except SurveillanceError:
         return files_state(study_or_defaults(folder))
-    return digest(plan.settings, *map(frame_hash, [plan.data.files, *plan.truth.values(), *reviews]))
+    return digest(plan.settings, *map(frame_hash, [plan.outline.files, *plan.truth.values(), *reviews]))
 
 
 def being_written(study: Study) -> list[Path]:

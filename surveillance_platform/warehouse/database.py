@@ -83,7 +83,7 @@ class Warehouse:
     def write(self, entries: Iterable[Entry]) -> Catalog:
         """Replace the rows of every entry, or of none. It is quickest if a table's entries come together."""
         with self._transaction() as connection:
-            fits, written = [], {}
+            fits, written = [], Catalog()
             for _, group in groupby(entries, lambda entry: entry.table.name):
                 _replace_rows(connection, own := list(group))
                 written |= {(entry.table.name, entry.period): entry.fingerprints for entry in own}

@@ -1,6 +1,7 @@
 """Hashes of everything that a fit depends on: its data, the settings that it reads, and its code."""
 
 import hashlib
+import io
 import json
 from functools import cache
 from pathlib import Path
@@ -18,7 +19,11 @@ _FITTING_MODULES = ("arrays", "bias_fit", "effect_fit", "effect_problem", "effec
 
 def frame_hash(frame: pl.DataFrame) -> str:
     """A hash of a frame's column names and values, in their order."""
-    return hashlib.sha256((repr(frame.columns) + frame.write_ndjson()).encode()).hexdigest()
+    filled, text = pl.DataFrame([column for column in frame if column.count()]), io.BytesIO()
+    filled.write_ndjson(text)
+    digest = hashlib.sha256(repr((frame.columns, frame.height)).encode())
+    digest.update(text.getbuffer())
+    return digest.hexdigest()
 
 
 def bias_fingerprint(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings) -> str:
@@ -41,21 +46,21 @@ def bias_fingerprint(likelihoods: pl.DataFrame, monitored: pl.DataFrame, setting
     )
 
 
+def interest_hash(likelihoods: pl.DataFrame, monitored: pl.DataFrame) -> str:
+    """Of one period's pairs of interest, and their likelihoods."""
+    pairs = entering(monitored).filter(role=OF_INTEREST).select(CELL).sort(CELL)
+    return frame_hash(included_likelihoods(likelihoods, monitored, OF_INTEREST)) + frame_hash(pairs)
+
+
 def effects_fingerprint(
-    likelihoods: pl.DataFrame,
-    monitored: pl.DataFrame,
-    bias_fingerprint: str,
-    settings: Settings,
-    model: str,
-    rank: int | None = None,
+    of_interest: str, bias_fingerprint: str, settings: Settings, model: str, rank: int | None = None
 ) -> str:
-    """Of one model's stage 2 in one period. `rank` replaces the study's."""
+    """Of one model's stage 2 in one period, from its `interest_hash`. `rank` replaces the study's."""
     priors, sampler, is_paper = settings.priors, settings.sampler, settings.model.inference == "paper"
     asked = (settings.model.rank if rank is None else rank) if model == "factor" else 0
     steps = (sampler.exposure_factor_step, sampler.outcome_factor_step) if asked else sampler.pairwise_step
     return _hash(
-        of_interest=frame_hash(included_likelihoods(likelihoods, monitored, OF_INTEREST)),
-        pairs=frame_hash(entering(monitored).filter(role=OF_INTEREST).select(CELL).sort(CELL)),
+        of_interest=of_interest,
         bias=bias_fingerprint,
         inference=settings.model.inference,
         rank=asked,

@@ -1,5 +1,6 @@
 """Put the contents of all files together."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import polars as pl
@@ -49,23 +50,35 @@ from surveillance_platform.tables.inputs import (
 LEFT_OUT_BY_WHERE = "`where` leaves out exposure"
 
 
-def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, issues: Issues) -> StudyData:
+def assemble(
+    contents: list[Contents],
+    files: pl.DataFrame,
+    settings: Settings,
+    issues: Issues,
+    of_rows: Issues | None = None,
+    period_texts: Collection[str] = (),
+) -> StudyData:
+    """For one span of several, `period_texts` are the whole study's.
+
+    Issues of a table's own rows then go to `of_rows`, and only those of ids, names and roles to `issues`.
+    """
+    of_rows = of_rows or issues
     for content in contents:
-        issues.found += content.issues.found
+        of_rows.found += content.issues.found
     parts = with_one_spelling([part for content in contents for part in content.parts], settings, issues)
-    parts, periods = with_periods(without_summaries(parts, issues), settings.input, issues)
+    parts, periods = with_periods(without_summaries(parts, issues), settings.input, issues, period_texts)
     others = [part for part in parts if not part.is_data]
     data = with_databases(_identified(parts, settings, issues), parts, issues)
-    data = _selected(data, contents, settings, issues)
+    data = _selected(data, contents, settings, issues, of_rows)
     check_named_columns(data, others, settings.input)
     if settings.pooled and data:
         data = without_pooled_results(data, others, issues)
         check_recurrence([part.rows for part in data], issues)
-    targets = with_expected(data, others, settings.input.cumulative, issues)
+    targets = with_expected(data, others, settings.input.cumulative, of_rows)
     data, comparisons = with_comparisons(targets, settings, issues)
     usable = [rows for part in data if (rows := unblinded(part, issues)).height]
     try:
-        likelihoods, counts = build_likelihoods(usable, settings, issues)
+        likelihoods, counts = build_likelihoods(usable, settings, of_rows)
     except UnnamedStrata as error:
         raise explain_strata(error, data, settings.input) from None
     warn_of_lookalikes(usable, issues)
@@ -124,7 +137,9 @@ def _identified(parts: list[Part], settings: Settings, issues: Issues) -> list[P
     return [replace(part, rows=rows_of(part)) for part in parts if part.is_data]
 
 
-def _selected(data: list[Part], contents: list[Contents], settings: Settings, issues: Issues) -> list[Part]:
+def _selected(
+    data: list[Part], contents: list[Contents], settings: Settings, issues: Issues, of_rows: Issues
+) -> list[Part]:
     """Most rows were filtered as they were read. What comes from other tables is known only now."""
     selection = Selection(settings.input.where)
     for content in contents:
@@ -143,9 +158,9 @@ def _selected(data: list[Part], contents: list[Contents], settings: Settings, is
         }
         kept = selection.apply(rows, late)
         if kept.height < rows.height:
-            issues.add("info", part.label, None, f"`where` drops {rows.height - kept.height:,} of its rows")
+            of_rows.add("info", part.label, None, f"`where` drops {rows.height - kept.height:,} of its rows")
         if absent := [key for key in selection.where if key not in applied and key not in found]:
-            issues.add(
+            of_rows.add(
                 "warning",
                 part.label,
                 None,

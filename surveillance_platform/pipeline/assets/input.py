@@ -19,7 +19,7 @@ VALID_INPUT = Check(
 
 @table_assets(outs=[inputs.LIKELIHOODS, inputs.MONITORED_SET, inputs.PAIR_COUNTS], deps=[PERIOD_INPUT])
 def likelihoods(period: PeriodPlan) -> list[Task]:
-    """The plan has read them, with `read_study` and `sets_to_fit`."""
+    """The plan has read them."""
     return [
         Task("input", digest(period.likelihoods_hash), Computed, writes=(inputs.LIKELIHOODS,)),
         Task("input", digest(period.monitored_hash), Computed, writes=(inputs.MONITORED_SET,)),
@@ -51,7 +51,7 @@ def _describe(frames: Frames) -> Computed:
     recorded=False,
 )
 def study_input(overview: Overview) -> list[Task]:
-    data = overview.plan.data
+    data = overview.plan.outline
     frames = {
         "input_files": data.files,
         "input_issues": data.issues,

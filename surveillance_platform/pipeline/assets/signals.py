@@ -49,7 +49,7 @@ def _new(rows: pl.DataFrame, store: Store) -> pl.DataFrame:
 )
 def signals(overview: Overview) -> list[Task]:
     """The settings are stored with the signals, so that each change is seen once, beside its effect."""
-    study, files = overview.plan.study, dict(overview.plan.data.files["file", "sha256"].rows())
+    study, files = overview.plan.study, dict(overview.plan.outline.files["file", "sha256"].rows())
     state = pl.DataFrame(
         {
             "name": [study.name],

@@ -95,5 +95,5 @@ def periods(overview: Overview) -> list[Task]:
 
     rows = [(period, status(period)) for period in overview.plan.periods]
     statuses = pl.DataFrame(rows, ["period_id", "status"], orient="row")
-    frame = fits.PERIODS.conform(statuses.join(overview.plan.data.periods, on="period_id", how="left"))
+    frame = fits.PERIODS.conform(statuses.join(overview.plan.outline.periods, on="period_id", how="left"))
     return [Task("periods", digest(frame_hash(frame)), given, ({"periods": frame},))]

@@ -1,7 +1,11 @@
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting.fingerprints import bias_fingerprint, effects_fingerprint
+from surveillance_platform.analysis.fitting.fingerprints import (
+    bias_fingerprint,
+    effects_fingerprint,
+    interest_hash,
+)
 from surveillance_platform.analysis.monitored import monitored_sets
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
@@ -19,7 +23,8 @@ def fingerprints(counts=STUDY.counts, **sections):
     period = data.likelihoods, monitored_sets(data, settings)
     bias = bias_fingerprint(*period, settings)
     return {"bias": bias} | {
-        model: effects_fingerprint(*period, bias, settings, model) for model in ("factor", "pairwise")
+        model: effects_fingerprint(interest_hash(*period), bias, settings, model)
+        for model in ("factor", "pairwise")
     }
 
 
