@@ -7,7 +7,7 @@ import polars as pl
 
 from surveillance_platform.analysis.fit_result import FitResult, FittedBias, History
 from surveillance_platform.analysis.fitting.bias_fit import fit_bias
-from surveillance_platform.analysis.fitting.effect_fit import fit_effects
+from surveillance_platform.analysis.fitting.effect_fit import fit_models
 from surveillance_platform.analysis.fitting.fingerprints import bias_fingerprint
 from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods, periods_in_range
 from surveillance_platform.errors import InputError, SettingsError
@@ -72,15 +72,11 @@ def fit(
     else:
         _check_reusable(reused, likelihoods, monitored, parsed)
         stage_1 = reused
-    fits = {
-        model: fit_effects(likelihoods, monitored, stage_1.fit, parsed, model)
-        for model in ("factor", "pairwise")
-    }
-    others = {
-        rank: fit_effects(likelihoods, monitored, stage_1.fit, parsed, "factor", rank).without_draws()
-        for rank in parsed.model.sensitivity_ranks
-        if rank != parsed.model.rank
-    }
+    ranks = [rank for rank in parsed.model.sensitivity_ranks if rank != parsed.model.rank]
+    models = [("factor", None), ("pairwise", None), *(("factor", rank) for rank in ranks)]
+    fitted = fit_models(likelihoods, monitored, stage_1.fit, parsed, models)
+    fits = {model: next(fitted) for model in ("factor", "pairwise")}
+    others = {rank: next(fitted).without_draws() for rank in ranks}
     history = History(read.likelihoods, in_range.filter(pl.col("period_id") <= period))
     return FitResult(period, parsed, likelihoods, monitored, read.issues, stage_1, fits, others, history)
 

@@ -37,6 +37,7 @@ _OPTIONS: dict[str, Any] = {
     "pipeline_class": KernelCompiler,
 }
 _STEP_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": StepCompiler}
+_MARGIN = 24
 _LOCK = threading.RLock()
 
 
@@ -134,11 +135,28 @@ def reduction(function: Function) -> Function:
     return numba.njit(forceinline=True, **_STEP_OPTIONS | {"fastmath": {"contract", "reassoc"}})(function)
 
 
-def full(shape: int | tuple[int, ...], value: float | Floats = 0.0) -> Floats:
-    """A work array with room around it, so that neither threads nor vector loops see it touch another."""
-    size, margin = shape if isinstance(shape, int) else math.prod(shape), 64
-    memory = np.empty(size + 2 * margin)
-    start = margin - memory.ctypes.data % 64 // 8
-    array = memory[start : start + size].reshape(shape)
-    array[...] = value
-    return array
+class Arena:
+    """Work arrays, cut from blocks of at least `size` numbers, which the system can back with large pages.
+
+    Each has room around it, so that neither threads nor vector loops see it touch another.
+    """
+
+    def __init__(self, size: int = 0) -> None:
+        self._size, self._free = size, np.empty(0)
+
+    def full(self, shape: int | tuple[int, ...], value: float | Floats | None = None) -> Floats:
+        """Zeros, unless a value is given."""
+        size = shape if isinstance(shape, int) else math.prod(shape)
+        taken = size + -size % 8 + _MARGIN
+        if taken > len(self._free):
+            block = np.zeros(max(self._size, taken) + _MARGIN)
+            self._free = block[_MARGIN - block.ctypes.data % 64 // 8 :]
+        array, self._free = self._free[:size].reshape(shape), self._free[taken:]
+        if value is not None:
+            array[...] = value
+        return array
+
+
+def full(shape: int | tuple[int, ...], value: float | Floats | None = None) -> Floats:
+    """One work array."""
+    return Arena().full(shape, value)

@@ -122,19 +122,21 @@ def advance_paper(
     chain: Chain,
     bias_draws: Floats,
     steps: PaperSteps,
+    thinning: int,
     layout: Layout,
     out: Singles,
 ) -> None:
-    """Fill `out` (draw, series), one iteration to a draw. In stage 2, draw i follows `bias_draws[i]`."""
+    """Fill `out` (draw, series), `thinning` iterations apart. In stage 2, iteration i follows draw i."""
     set_variances(chain.cells, chain.bias, model.n_outcomes)
     set_log_weights(likelihoods, chain.cells, chain.cells.beta, chain.cells.log_weight)
-    for draw in range(len(out)):
+    for iteration in range(len(out) * thinning):
         if model.learns_bias:
             _update_bias(model, likelihoods, chain, steps.bias)
         else:
-            _redraw_biases(likelihoods, chain, bias_draws[draw])
+            _redraw_biases(likelihoods, chain, bias_draws[iteration])
             _update_effects(model, likelihoods, chain, steps)
-        record(model, chain, layout, chain.bias.has_data, out[draw])
+        if iteration % thinning == 0:
+            record(model, chain, layout, chain.bias.has_data, out[iteration // thinning])
 
 
 class PaperRunner:
@@ -152,15 +154,16 @@ class PaperRunner:
         )
 
     def warm_up(self, length: int) -> None:
-        for start in range(-length, 0, 100):
-            self.draw(range(start, min(start + 100, 0)), 1)
+        out = np.empty((1, self._layout[-1]), np.float32)
+        self._advance(range(-length, 0), length, out)
 
     def retune(self, length: int) -> None:
         self.warm_up(length)
 
-    def draw(self, draws: range, thinning: int) -> Singles:
-        problem, out = self._problem, np.empty((len(draws) * thinning, self._layout[-1]), np.float32)
-        path = problem.bias_path(self._index, range(draws.start * thinning, draws.stop * thinning))
-        assert problem.paper_steps is not None
-        advance_paper(*self._references, path, problem.paper_steps, by_reference(self._layout), out)
-        return np.ascontiguousarray(out[::thinning])
+    def draw(self, draws: range, thinning: int, out: Singles) -> None:
+        self._advance(range(draws.start * thinning, draws.stop * thinning), thinning, out)
+
+    def _advance(self, iterations: range, thinning: int, out: Singles) -> None:
+        path, steps = self._problem.bias_path(self._index, iterations), self._problem.paper_steps
+        assert steps is not None
+        advance_paper(*self._references, path, steps, thinning, by_reference(self._layout), out)

@@ -11,8 +11,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from surveillance_platform.inference.compiled import Floats, Integers, full, inline, step
-from surveillance_platform.inference.vector_math import exp, log, unit_circle
+from surveillance_platform.inference.compiled import Arena, Floats, Integers, inline, step
+from surveillance_platform.inference.vector_math import exp, log, log_ratio, unit_circle
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.float64(1.0).view(np.uint64)
@@ -29,7 +29,8 @@ class Stream(NamedTuple):
     used: Integers  # of each of those three
 
 
-def new_stream(seed: np.random.SeedSequence, most_at_once: int) -> Stream:
+def new_stream(seed: np.random.SeedSequence, most_at_once: int, arena: Arena | None = None) -> Stream:
+    full = (arena or Arena()).full
     size = 2 * (most_at_once // 2) + _BATCH
     counter, used = full(1).view(np.uint64), full(3).view(np.int64)
     counter[:], used[:] = seed.generate_state(1, np.uint64), size
@@ -75,7 +76,7 @@ def _restock_logistics(stream: Stream) -> None:
     counter, count = stream.counter[0], stream.used[2]
     for index in range(count):
         uniform = _uniform(counter, index)
-        stream.logistics[index] = log(uniform / (1.0 - uniform))
+        stream.logistics[index] = log_ratio(uniform, 1.0 - uniform)
     stream.counter[0] += np.uint64(count) * _INCREMENT
     stream.used[2] = 0
 
@@ -146,7 +147,7 @@ def logistic(stream: Stream) -> float:
 @inline
 def logistic_log_ratio(score: float, other: float) -> float:
     """The standard logistic log density at `score`, less that at `other`."""
-    return abs(other) - abs(score) + 2.0 * log((1.0 + exp(-abs(other))) / (1.0 + exp(-abs(score))))
+    return abs(other) - abs(score) + 2.0 * log_ratio(1.0 + exp(-abs(other)), 1.0 + exp(-abs(score)))
 
 
 @step

@@ -14,7 +14,7 @@ from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.recording import layout_of
 from surveillance_platform.inference.references import by_reference
 from surveillance_platform.inference.state import new_chain, scatter_factors
-from surveillance_platform.inference.sweep import advance, schedule_of
+from surveillance_platform.inference.sweep import Watch, advance, schedule_of
 
 _START_SD = 2.0  # of the prior under which each cell's first Gaussian approximation is fitted
 # Warm-up, in shares of its length. It starts with the approximations as the likelihood, where no chain can
@@ -23,6 +23,7 @@ _GAUSSIAN_WINDOWS = ((0.04, 1.0), (0.04, 0.1), (0.04, 0.01), (0.1, 0.0))  # shar
 _EXACT_WINDOWS = (0.15, 0.25, 0.38)
 _LAG_TOLERANCE, _MOST_SWEEPS = 0.025, 12
 _MOST_WATCHED = 256
+_NO_WATCH = by_reference(Watch(np.empty(0, np.int64), np.empty((0, 0), np.float32), np.empty((2, 0))))
 
 
 class Start(NamedTuple):
@@ -58,7 +59,8 @@ class Runner:
         self._chain = chain = new_chain(problem.model, problem.has_data, seed)
         self._shares, self._sweeps = database_shares(problem, start), 1
         self._model, self._state = by_reference(problem.model), by_reference(chain)
-        references = self._model, by_reference(problem.likelihoods), self._state
+        self._exact, self._ends = by_reference(problem.likelihoods), by_reference(self._layout)
+        references = self._model, self._exact, self._state
         self._schedule = by_reference(schedule_of(problem.model, problem.likelihoods, chain, references))
         chain.cells.beta.flat[:], chain.cells.linear_term.flat[:], chain.cells.precision.flat[:] = start
         generator = np.random.default_rng(seed)
@@ -70,71 +72,79 @@ class Runner:
     def warm_up(self, length: int) -> None:
         model, cells, bias = self._problem.model, self._chain.cells, self._chain.bias
         anneals, extra_variance = model.rank and model.n_databases == 1, bias.extra_variance[0]
-        for share, added in _GAUSSIAN_WINDOWS:
-            if anneals or not added:
-                bias.extra_variance[0] = extra_variance + added
-                self._tune(
-                    parabolas(cells.linear_term.ravel(), cells.precision.ravel()), share * length, not added
-                )
+        gaussian = by_reference(parabolas(cells.linear_term.ravel(), cells.precision.ravel()))
+        for share, added in _GAUSSIAN_WINDOWS if anneals else _GAUSSIAN_WINDOWS[-1:]:
+            bias.extra_variance[0] = extra_variance + added
+            watch = self._watch(gaussian, share * length)
         for share in _EXACT_WINDOWS:
-            draws = self._tune(self._problem.likelihoods, share * length)
-        self._sweeps = _sweeps_per_draw(self._problem, draws[:, self._layout.span("theta")])
+            self._tune(watch)
+            watch = self._watch(self._exact, share * length)
+        self._tune(watch)
+        self._sweeps = _sweeps_per_draw(self._problem, watch.draws[:, watch.series < self._layout.theta])
 
     def retune(self, length: int) -> None:
         """Tune again where the chain is now, before a longer run."""
-        self._tune(self._problem.likelihoods, length)
+        self._tune(self._watch(self._exact, length))
 
-    def draw(self, draws: range, thinning: int) -> Singles:
-        """These draws, as (draw, series)."""
-        return self._advance(self._problem.likelihoods, draws, thinning * self._sweeps, np.empty((2, 0)))
+    def draw(self, draws: range, thinning: int, out: Singles) -> None:
+        """Write these draws, as (draw, series)."""
+        self._advance(self._exact, draws, thinning * self._sweeps, out, _NO_WATCH)
 
-    def _advance(self, likelihoods: Likelihoods, draws: range, sweeps: int, moments: Floats) -> Singles:
-        out = np.empty((len(draws), self._layout[-1]), np.float32)
-        path = self._problem.bias_path(self._index, draws)
+    def _advance(
+        self, likelihoods: Likelihoods, draws: range, sweeps: int, out: Singles, watch: Watch
+    ) -> None:
+        path, state = self._problem.bias_path(self._index, draws), self._state
         advance(
             self._model,
-            by_reference(likelihoods),
-            self._state,
+            likelihoods,
+            state,
             self._schedule,
             path,
             sweeps,
-            by_reference(self._layout),
+            self._ends,
             self._shares,
             out,
-            moments,
+            watch,
         )
-        return out
 
-    def _tune(self, likelihoods: Likelihoods, length: float, refits: bool = True) -> Singles:
-        """Run a window, then fit each approximation and proposal to where the chain went."""
+    def _watch(self, likelihoods: Likelihoods, length: float) -> Watch:
+        """Run a window, and keep some of the thetas and all that describes the bias."""
+        layout, n_draws = self._layout, math.ceil(length)
+        thetas = np.arange(0, layout.theta, layout.theta // (_MOST_WATCHED + 1) + 1)
+        series = np.concatenate([np.arange(layout.beta, layout.spread), thetas, np.arange(*layout[-2:])])
+        moments = np.zeros((2, self._problem.has_data.size))
+        watch = Watch(series, np.empty((n_draws, len(series)), np.float32), moments)
+        out = np.empty((1, layout[-1]), np.float32)
+        self._advance(likelihoods, range(-n_draws, 0), self._sweeps, out, by_reference(watch))
+        return watch
+
+    def _tune(self, watch: Watch) -> None:
+        """Fit each approximation and proposal to where the chain went."""
         model, cells, bias = self._problem.model, self._chain.cells, self._chain.bias
-        moments = np.zeros((2, cells.beta.size))
-        draws = self._advance(likelihoods, range(-math.ceil(length), 0), self._sweeps, moments)
-        if not refits:
-            return draws
-        mean, square = moments / len(draws)
+        mean, square = watch.moments / len(watch.draws)
         variance = np.maximum(square - mean**2, 0.5 * (cells.variance * cells.shrinkage).ravel())
         cells.linear_term.flat[:], cells.precision.flat[:] = fit_parabolas(
             self._problem.likelihoods, mean, np.sqrt(variance)
         )
-        settled = draws[len(draws) // 4 :]
+        settled = watch.draws[len(watch.draws) // 4 :]
         if model.learns_bias:
             n_rows, n_columns = cells.beta.shape
-            squares = settled[:, self._layout.beta + n_rows :][:, :n_rows].astype(np.float64) ** 2
-            loadings = settled[:, self._layout.span("loadings")].reshape(len(settled), -1, n_rows)
+            squares = settled[:, TAU * n_rows :][:, :n_rows].astype(np.float64) ** 2
+            loadings = settled[:, watch.series >= self._layout.gram].reshape(len(settled), -1, n_rows)
             log_tau = 0.5 * np.log(np.maximum(squares - (loadings**2).sum(axis=1), 1e-6 * squares))
             least_sd = (2.0 * n_columns + 4.0 * model.priors.tau2_shape) ** -0.5
             bias.log_tau_moments[:] = log_tau.mean(axis=0), np.maximum(log_tau.std(axis=0), least_sd)
         elif model.n_databases > 1:
-            bias.spread_step[0] = max(2.0 * settled[:, self._layout.shared].std(), 0.2 * bias.spread_step[0])
-        return draws
+            spread = settled[:, watch.series == self._layout.shared]
+            bias.spread_step[0] = max(2.0 * spread.std(), 0.2 * bias.spread_step[0])
 
 
 def _sweeps_per_draw(problem: Problem, theta: Singles) -> int:
     """Enough sweeps for theta to catch up with each of stage 1's draws.
 
     If theta keeps a correlation r from one draw to the next, it loses 2 r / (1 + r) of the variance that it
-    owes to stage 1. That loss is held under `_LAG_TOLERANCE` of its whole variance.
+    owes to stage 1. That loss is held under `_LAG_TOLERANCE` of its whole variance, for an r that is one SD
+    above the mean over pairs. That SD leaves out the error with which each r is estimated.
     """
     model = problem.model
     if problem.bias_draws is None or (model.rank == 0 and model.n_databases == 1 and model.family == NORMAL):
@@ -142,8 +152,10 @@ def _sweeps_per_draw(problem: Problem, theta: Singles) -> int:
     mu, tau = problem.bias_draws[0, :256, MU], problem.bias_draws[0, :256, TAU]
     squares = (tau**2).mean(axis=0)
     stage_1_share = (mu.var(axis=0) / (mu.var(axis=0) + squares) + 0.5 * tau.var(axis=0) / squares).max()
-    watched = theta[:, :: math.ceil(theta.shape[1] / _MOST_WATCHED)].astype(np.float64)
+    watched = theta.astype(np.float64)
     watched -= watched.mean(axis=0)
     correlations = (watched[1:] * watched[:-1]).sum(axis=0) / ((watched**2).sum(axis=0) + 1e-300)
-    kept = np.clip(correlations.mean() + correlations.std(), 0.0, 1.0) ** np.arange(1, _MOST_SWEEPS)
+    mean = correlations.mean() + 1.0 / len(watched)  # an estimate of r is low by about this
+    spread = math.sqrt(max(correlations.var() - (1.0 - mean**2) / len(watched), 0.0))
+    kept = np.clip(mean + spread, 0.0, 1.0) ** np.arange(1, _MOST_SWEEPS)
     return 1 + int((stage_1_share * 2.0 * kept / (1.0 + kept) > _LAG_TOLERANCE).sum())

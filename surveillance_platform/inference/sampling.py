@@ -1,14 +1,15 @@
 """Running chains side by side until they have converged, or have reached their cap."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from surveillance_platform.errors import SamplingError
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.compiled import Floats, Singles
 from surveillance_platform.inference.diagnostics import MAX_RHAT, MIN_ESS
 from surveillance_platform.inference.draw_store import DrawStore
 from surveillance_platform.inference.paper import PaperRunner
@@ -16,8 +17,11 @@ from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.recording import Layout, layout_of
 from surveillance_platform.inference.runner import Runner, find_start
 from surveillance_platform.inference.summary import Summary, summarise
+from surveillance_platform.inference.tally import BATCH, Tally
 from surveillance_platform.inference.threads import in_threads
 
+MEMORY_BYTES = 2**28  # the draws of a larger run are tallied as they come, and not held
+_CHUNK_BYTES = 2**25
 _ENOUGH_KEPT = 8000  # over all chains: a run made longer than this is thinned, so that its size stays bounded
 _RETUNING = 200
 
@@ -34,9 +38,15 @@ class Run(NamedTuple):
 
 class Posterior(NamedTuple):
     layout: Layout
-    draws: DrawStore
     summary: Summary  # of every series before the layout's `gram`
-    length: int  # of each chain, before any thinning
+    held: DrawStore  # every draw, of all series or, in a large run, of those that are not summarised
+    thinned: DrawStore  # of theta and beta
+    draw_again: Callable[[slice], Singles]
+
+    def draws(self, group: str) -> Singles:
+        """Every draw, as (series, chain, draw). For those that were not held, the run is repeated."""
+        series = self.layout.span(group)
+        return self.held.read(series) if self.held.holds(series) else self.draw_again(series)
 
 
 def start_chains(problem: Problem, run: Run) -> Sequence[Runner | PaperRunner]:
@@ -56,40 +66,84 @@ def start_chains(problem: Problem, run: Run) -> Sequence[Runner | PaperRunner]:
     return in_threads(start_chain, range(run.chains))
 
 
-def draw_chains(
+def draw_chunks(
     runners: Sequence[Runner | PaperRunner], layout: Layout, n_draws: int, thinning: int = 1
-) -> DrawStore:
-    store = DrawStore(layout[-1], len(runners), n_draws)
-    for chunk in store.chunks:
+) -> Iterator[tuple[range, Singles]]:
+    """Draws as (chain, draw, series), with their places. Each chunk overwrites the one before."""
+    draw_size = len(runners) * layout[-1]
+    length = min(BATCH * max(1, _CHUNK_BYTES // (4 * BATCH * draw_size)), n_draws)
+    room = np.empty(length * draw_size, np.float32)
+    for start in range(0, n_draws, length):
+        chunk = range(start, min(start + length, n_draws))
+        out = room[: len(chunk) * draw_size].reshape(len(runners), len(chunk), -1)
 
-        def draw_chunk(chain: int, chunk: range = chunk) -> None:
-            store.write(chain, chunk, runners[chain].draw(chunk, thinning))
+        def draw_chain(chain: int, chunk: range = chunk, out: Singles = out) -> None:
+            runners[chain].draw(chunk, thinning, out[chain])
 
-        in_threads(draw_chunk, range(len(runners)))
-    return store
+        in_threads(draw_chain, range(len(runners)))
+        yield chunk, out
 
 
-def sample(problem: Problem, run: Run, levels: Floats) -> Posterior:
-    """Sample, and summarise with quantiles at `levels`.
+def sample(problem: Problem, run: Run, levels: Floats, n_thinned: int = 0) -> Posterior:
+    """Sample, summarise with quantiles at `levels`, and set aside `n_thinned` evenly spaced draws a chain.
 
     A run that has not converged becomes further warm-up, and a longer one replaces it, up to `max_draws`.
     """
-    runners, layout = start_chains(problem, run), layout_of(problem.model)
-    most_kept, length = max(run.draws, _ENOUGH_KEPT // run.chains), run.draws
+    runners, layout, lengths = start_chains(problem, run), layout_of(problem.model), [run.draws]
     while True:
-        thinning = math.ceil(length / most_kept)
-        store = draw_chains(runners, layout, length // thinning, thinning)
-        summary = summarise(store, slice(0, layout.database_beta), levels)
+        summary, held, thinned = _draw_and_summarise(
+            runners, layout, *_kept(run, lengths[-1]), levels, n_thinned
+        )
         if not np.isfinite(summary.mean).all():
             raise SamplingError(
                 "the sampler reached numbers that are not finite; check the input's scale and the priors"
             )
-        watched = summary.take(np.flatnonzero(_has_data(problem, layout)))
-        if watched.converged.all() or length >= run.max_draws:
-            return Posterior(layout, store, summary, length)
-        del store
-        length = min(length * _shortfall(watched), run.max_draws)
+        is_watched = _has_data(problem, layout)
+        if summary.converged[is_watched].all() or lengths[-1] >= run.max_draws:
+            return Posterior(layout, summary, held, thinned, partial(_draw_again, problem, run, lengths))
+        lengths.append(min(lengths[-1] * _shortfall(summary, is_watched), run.max_draws))
+        del summary, held, thinned
         in_threads(lambda runner: runner.retune(_RETUNING), runners)
+
+
+def _kept(run: Run, length: int) -> tuple[int, int]:
+    """How many draws a chain of this length gives, and how far apart."""
+    thinning = math.ceil(length / max(run.draws, _ENOUGH_KEPT // run.chains))
+    return length // thinning, thinning
+
+
+def _draw_and_summarise(
+    runners: Sequence[Runner | PaperRunner],
+    layout: Layout,
+    n_draws: int,
+    thinning: int,
+    levels: Floats,
+    n_thinned: int,
+) -> tuple[Summary, DrawStore, DrawStore]:
+    n_chains, n_summarised, n_thinned = len(runners), layout.database_beta, min(n_thinned, n_draws)
+    is_large = layout.theta and 4 * layout[-1] * n_chains * n_draws > MEMORY_BYTES  # stage 1 is always held
+    tally = Tally(n_summarised, n_chains, n_draws) if is_large else None
+    held = DrawStore(slice(n_summarised if tally else 0, layout[-1]), n_chains, np.arange(n_draws))
+    thinned = DrawStore(slice(0, layout.beta), n_chains, np.arange(n_thinned) * n_draws // max(n_thinned, 1))
+    for chunk, draws in draw_chunks(runners, layout, n_draws, thinning):
+        for taker in filter(None, (tally, held, thinned)):
+            taker.add(chunk, draws)
+    del draws
+    return tally.summary(levels) if tally else summarise(held.values[:n_summarised], levels), held, thinned
+
+
+def _draw_again(problem: Problem, run: Run, lengths: list[int], series: slice) -> Singles:
+    """The same draws of these series as `sample` made, when its runs had these lengths."""
+    runners, layout = start_chains(problem, run), layout_of(problem.model)
+    for length in lengths[:-1]:
+        for _ in draw_chunks(runners, layout, *_kept(run, length)):
+            pass
+        in_threads(lambda runner: runner.retune(_RETUNING), runners)
+    n_draws, thinning = _kept(run, lengths[-1])
+    store = DrawStore(series, run.chains, np.arange(n_draws))
+    for chunk, draws in draw_chunks(runners, layout, n_draws, thinning):
+        store.add(chunk, draws)
+    return store.values
 
 
 def _has_data(problem: Problem, layout: Layout) -> NDArray[np.bool_]:
@@ -102,10 +156,10 @@ def _has_data(problem: Problem, layout: Layout) -> NDArray[np.bool_]:
     return watched
 
 
-def _shortfall(summary: Summary) -> int:
+def _shortfall(summary: Summary, is_watched: NDArray[np.bool_]) -> int:
     """How many times longer the next run should be, with a margin: 2, 4 or 8."""
     needed = max(
-        MIN_ESS / np.minimum(summary.ess_bulk, summary.ess_tail).min(),
-        (summary.rhat.max() - 1) / (MAX_RHAT - 1),
+        MIN_ESS / np.minimum(summary.ess_bulk, summary.ess_tail)[is_watched].min(),
+        (summary.rhat[is_watched].max() - 1) / (MAX_RHAT - 1),
     )
     return 2 if needed < 1.3 else 4 if needed < 2.6 else 8

@@ -6,10 +6,10 @@ more than the rest of each loop.
 """
 
 from functools import lru_cache
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from surveillance_platform.inference.compiled import Singles, inline, step
 
@@ -75,7 +75,9 @@ def quantile(keys: Keys, level: float) -> float:
 @lru_cache(maxsize=4)
 def normal_scores(size: int) -> Singles:
     """Blom's score of each whole and half rank."""
-    return ndtri((np.arange(2 * size - 1) / 2 + 0.625) / (size + 0.25)).astype(np.float32)
+    levels = (np.arange(size) / 2 + 0.625) / (size + 0.25)
+    lower = np.array(list(map(NormalDist().inv_cdf, levels.tolist())), np.float32)
+    return np.concatenate([lower, -lower[-2::-1]])
 
 
 @step

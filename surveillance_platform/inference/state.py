@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surveillance_platform.inference import model as constants
-from surveillance_platform.inference.compiled import Floats, full
+from surveillance_platform.inference.compiled import Arena, Floats
 from surveillance_platform.inference.model import Model
 from surveillance_platform.inference.randomness import Stream, new_stream
 
@@ -102,6 +102,8 @@ class Chain(NamedTuple):
 def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> Chain:
     """A chain at the priors' centre, with flat approximations."""
     priors, (n_rows, n_columns) = model.priors, has_data.shape
+    arena = Arena(12 * has_data.size + 8000)
+    full = arena.full
     pair_shape = model.n_exposures, model.n_outcomes
     typical_tau = (priors.tau2_scale / (priors.tau2_shape + 0.5)) ** 0.5
     loadings = (0.5 * priors.shared_sd * has for has in (model.shares_outcomes, model.shares_pairs))
@@ -123,20 +125,21 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
     n_pairs = model.n_exposures * model.n_outcomes
     own = OwnTerms(own_sds**2, weights / weights.sum(), full(n_pairs), full((2, model.n_outcomes)))
     theta = full((model.n_exposures, n_columns))
-    shared = _new_shared(model, theta, n_rows)
+    shared = _new_shared(model, theta, n_rows, arena)
     pairs = Pairs._make(
         [theta, *(full(pair_shape) for _ in Pairs._fields[1:-2]), full(pair_shape, 1.0), shared.values]
     )
-    pairs.own_variance[:] = own.variances[0] if len(own_sds) else 0.0
+    if len(own_sds):
+        pairs.own_variance[:] = own.variances[0]
     return Chain(
         cells=Cells._make([*(full(has_data.shape) for _ in Cells._fields[:-1]), full((2, has_data.size))]),
         bias=bias,
         pairs=pairs,
         own=own,
-        exposures=_new_side(model.rank, (model.n_exposures, 1), priors.exposure_factor_sd),
-        outcomes=_new_side(model.rank, (1, model.n_outcomes), priors.outcome_factor_sd),
+        exposures=_new_side(model.rank, (model.n_exposures, 1), priors.exposure_factor_sd, arena),
+        outcomes=_new_side(model.rank, (1, model.n_outcomes), priors.outcome_factor_sd, arena),
         shared=shared,
-        stream=new_stream(seed, has_data.size),
+        stream=new_stream(seed, has_data.size, arena),
     )
 
 
@@ -151,7 +154,8 @@ def scatter_factors(
     chain.pairs.theta[:, : outcomes.shape[1]] = (exposures[:, :, None] * outcomes[:, None, :]).sum(axis=0)
 
 
-def _new_shared(model: Model, theta: Floats, n_rows: int) -> Shared:
+def _new_shared(model: Model, theta: Floats, n_rows: int, arena: Arena) -> Shared:
+    full = arena.full
     is_shared = model.shares_outcomes or model.shares_pairs
     shape = theta.shape if is_shared else (0, 0)
     by_pair = [*(full(shape) for _ in range(6)), full(shape, 1.0)]
@@ -159,8 +163,8 @@ def _new_shared(model: Model, theta: Floats, n_rows: int) -> Shared:
     return Shared._make([*by_pair, *by_column, full((n_rows, shape[1])) if is_shared else theta])
 
 
-def _new_side(rank: int, blocks: tuple[int, int], prior_sd: float) -> Side:
-    shape = rank, blocks[0] * blocks[1]
+def _new_side(rank: int, blocks: tuple[int, int], prior_sd: float, arena: Arena) -> Side:
+    full, shape = arena.full, (rank, blocks[0] * blocks[1])
     return Side(
         full(shape), full(rank, prior_sd), full(shape), full(shape), full((rank, *shape)), full(blocks)
     )

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from surveillance_platform.inference.compiled import Floats, Singles, kernel, reduction, step
 from surveillance_platform.inference.diagnostics import MAX_RHAT, MIN_ESS, centre, effective_size
-from surveillance_platform.inference.draw_store import DrawStore
 from surveillance_platform.inference.sorting import (
     COUNTS_SHAPE,
     Counts,
@@ -23,6 +22,7 @@ from surveillance_platform.inference.threads import in_threads
 from surveillance_platform.inference.vector_math import flat
 
 _N_STATISTICS = 6
+_BLOCK_BYTES = 2**22
 
 
 class Summary(NamedTuple):
@@ -109,8 +109,9 @@ def _describe_block(draws: Singles, levels: Floats) -> Floats:
     return table
 
 
-def summarise(store: DrawStore, series: slice, levels: Floats) -> Summary:
-    """Summarise these series a block at a time. Chains of odd length lose their middle draw."""
-    blocks = in_threads(lambda block: _describe_block(store.read(block), levels), store.blocks(series))
-    table = np.concatenate(blocks)
+def summarise(draws: Singles, levels: Floats) -> Summary:
+    """Of (series, chain, draw), a block of series at a time. Chains of odd length lose their middle draw."""
+    size = max(1, _BLOCK_BYTES // draws[0].nbytes)
+    blocks = [draws[first : first + size] for first in range(0, len(draws), size)]
+    table = np.concatenate(in_threads(lambda block: _describe_block(block, levels), blocks))
     return Summary._make([*table[:, :_N_STATISTICS].T, table[:, _N_STATISTICS:]])

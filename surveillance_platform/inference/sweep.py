@@ -45,6 +45,14 @@ class Schedule(NamedTuple):
     each_sweep: Integers
 
 
+class Watch(NamedTuple):
+    """What a window of the warm-up keeps, in place of its draws."""
+
+    series: Integers
+    draws: Singles  # draw, one of those series
+    moments: Floats  # (sum, sum of squares), cell: of the betas
+
+
 def _adopt(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     adopt_bias(model, likelihoods, chain.cells, chain.bias, chain.pairs.theta)
 
@@ -160,19 +168,18 @@ def advance(
     layout: Layout,
     shares: Floats,
     out: Singles,
-    moments: Floats,
+    watch: Watch,
 ) -> None:
-    """Fill `out` (draw, series), with `sweeps` sweeps to a draw.
+    """Fill `out` (draw, series) or `watch`, whichever is longer, with `sweeps` sweeps to a draw.
 
-    Draw i follows `bias_draws[i]`, if there are any. Each beta and its square are added to `moments`, if it
-    has room.
+    Draw i follows `bias_draws[i]`, if there are any.
     """
     cells, beta = chain.cells, flat(chain.cells.beta)
     set_variances(cells, chain.bias, model.n_outcomes)
     if len(chain.shared.values):
         set_effects(chain.pairs.theta, chain.shared)
     set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
-    for draw in range(len(out)):
+    for draw in range(max(len(out), len(watch.draws))):
         if len(bias_draws):
             copy(flat(bias_draws[draw]), flat(chain.bias.adopted))
         for index in range(len(schedule.each_draw)):
@@ -180,9 +187,13 @@ def advance(
         for _ in range(sweeps):
             for index in range(len(schedule.each_sweep)):
                 call(schedule.each_sweep[index], (model, likelihoods, chain))
-        record(model, chain, layout, shares, out[draw])
+        values = out[draw % len(out)]
+        record(model, chain, layout, shares, values)
         if model.rank == 0 and model.n_databases == 1:
-            record_pairwise_theta(model, chain, out[draw])
-        for cell in range(moments.shape[1]):
-            moments[0, cell] += beta[cell]
-            moments[1, cell] += beta[cell] ** 2
+            record_pairwise_theta(model, chain, values)
+        for index in range(len(watch.series)):
+            watch.draws[draw, index] = values[watch.series[index]]
+        sums, squares = watch.moments[0], watch.moments[1]
+        for cell in range(len(sums)):
+            sums[cell] += beta[cell]
+            squares[cell] += beta[cell] ** 2

@@ -22,13 +22,17 @@ _COSINE = tuple((-1) ** half / math.factorial(2 * half) for half in range(8, -1,
 
 @intrinsic
 def _polynomial(typing_context: Any, coefficients: Any, x: Any) -> Any:
-    """Horner's rule, written out, since a loop inside a loop would not vectorise."""
+    """Estrin's scheme, written out. Its steps wait on one another far less than those of Horner's rule."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total, *rest = (builder.extract_value(arguments[0], index) for index in range(len(coefficients)))
-        for coefficient in rest:
-            total = builder.fadd(builder.fmul(total, arguments[1]), coefficient)
-        return total
+        terms = [builder.extract_value(arguments[0], index) for index in range(len(coefficients))][::-1]
+        power = arguments[1]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            odd_one = terms[len(terms) // 2 * 2 :]
+            terms = [builder.fadd(builder.fmul(high, power), low) for low, high in pairs] + odd_one
+            power = builder.fmul(power, power)
+        return terms[0]
 
     return x(coefficients, x), generate
 
@@ -52,6 +56,16 @@ def log(x: float) -> float:
     power = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (power << 52)).view(np.float64)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return np.int32(power) * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
+
+
+@inline
+def log_ratio(top: float, bottom: float) -> float:
+    """As `log` of top / bottom, with one division fewer."""
+    bits = np.float64(top).view(np.int64)
+    power = (bits - np.float64(bottom).view(np.int64) + 2**51) >> 52
+    near = np.int64(bits - (power << 52)).view(np.float64)
+    ratio = (near - bottom) / (near + bottom)
     return np.int32(power) * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
 
 

@@ -6,6 +6,7 @@ from surveillance_platform.tables.declaration import (
     BOOLEAN,
     CHAIN,
     DATABASE,
+    DECIMALS,
     DIAGNOSTICS,
     DRAW,
     EXPOSURE,
@@ -44,7 +45,7 @@ BIAS_POSTERIOR = Table(
 
 BIAS_DRAWS = Table(
     "bias_draws",
-    "Every kept draw of stage 1. Stage 2 reads them from here.",
+    f"Every kept draw of stage 1, to {DECIMALS} decimals. Stage 2 reads them from here.",
     key=(PERIOD, DATABASE, EXPOSURE, CHAIN, DRAW),
     values=(
         Column("mu", NUMBER, "The centre of the bias."),

@@ -10,6 +10,7 @@ INTEGER = pl.Int64()
 NUMBER = pl.Float64()
 BOOLEAN = pl.Boolean()
 NUMBERS = pl.List(NUMBER)
+DECIMALS = 6  # of stored draws and quantiles
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,16 @@ class Table:
 
     def conform(self, frame: pl.DataFrame, is_sorted: bool = False) -> pl.DataFrame:
         """The frame with exactly these columns and types, sorted by the key. A missing column is an error."""
-        typed = frame.select(pl.col(column.name).cast(column.dtype) for column in self.columns)
-        key = [] if is_sorted else [column.name for column in self.key]
+        columns = ((frame.get_column(column.name), column.dtype) for column in self.columns)
+        typed = pl.DataFrame([each if each.dtype == dtype else each.cast(dtype) for each, dtype in columns])
+        key = [] if is_sorted or len(typed) < 2 else [column.name for column in self.key]
         return typed.sort(key, maintain_order=True) if key else typed
 
     def complete(self, frame: pl.DataFrame, is_sorted: bool = False) -> pl.DataFrame:
         """As `conform`, with nulls for the columns that the frame lacks."""
-        absent = [pl.lit(None, c.dtype).alias(c.name) for c in self.columns if c.name not in frame.columns]
-        return self.conform(frame.with_columns(absent), is_sorted)
+        present = set(frame.columns)
+        absent = [each.clear(len(frame)) for each in self._empty.get_columns() if each.name not in present]
+        return self.conform(frame.hstack(absent), is_sorted)
 
 
 PERIOD = Column("period_id", INTEGER, "Data is cumulative up to this period.")

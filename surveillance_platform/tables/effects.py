@@ -6,6 +6,7 @@ from statistics import NormalDist
 from surveillance_platform.tables.declaration import (
     CHAIN,
     DATABASE,
+    DECIMALS,
     DIAGNOSTICS,
     DRAW,
     EXPOSURE,
@@ -62,7 +63,8 @@ PAIRWISE_POSTERIOR = Table(
 EFFECT_DRAWS = Table(
     "effect_draws",
     f"Posterior draws, evenly thinned to at most {MAX_DRAWS_PER_PAIR:,} a pair and {MAX_DRAWS_PER_FIT:,} for "
-    "a model and period, but never under one a chain. The summaries use every draw.",
+    f"a model and period, but never under one a chain, and to {DECIMALS} decimals. "
+    "The summaries use every draw.",
     key=(PERIOD, MODEL, EXPOSURE, OUTCOME, CHAIN, DRAW),
     values=(
         Column("theta", NUMBER, "The log rate ratio, corrected for bias."),
@@ -72,7 +74,8 @@ EFFECT_DRAWS = Table(
 
 EFFECT_QUANTILES = Table(
     "effect_quantiles",
-    "Each posterior as 57 quantiles of all its draws, at normal scores from -3.5 to 3.5 in steps of 1/8.",
+    "Each posterior as 57 quantiles of all its draws, at normal scores from -3.5 to 3.5 in steps of 1/8, "
+    f"to {DECIMALS} decimals.",
     key=(PERIOD, MODEL, EXPOSURE, OUTCOME),
     values=(Column("theta", NUMBERS, "Quantiles of theta."), Column("beta", NUMBERS, "Quantiles of beta.")),
 )

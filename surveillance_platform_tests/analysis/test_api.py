@@ -8,6 +8,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import surveillance_platform as sp
+from surveillance_platform.analysis.fitting.summaries import rounded
+from surveillance_platform.inference import sampling
+from surveillance_platform_tests.fitting import fit_one_model
 from surveillance_platform_tests.prior_studies import draw_study
 
 STUDY = draw_study(0, shape=(3, 4), n_controls=10)
@@ -61,6 +64,31 @@ def test_draws_are_laid_out_as_the_table(result, model):
     assert (result.beta_draws(model) > 0).mean(axis=(0, 1)).ravel() == pytest.approx(
         table["prob_beta_positive"].to_numpy()
     )
+
+
+@pytest.mark.parametrize("model", [{}, {"draws": 50}, {"inference": "paper"}, {"rank": "auto"}], ids=str)
+def test_a_run_too_large_to_hold_is_tallied_and_gives_its_draws_again(monkeypatch, model):
+    held = None if "draws" in model else fit(**model)
+    monkeypatch.setattr(sampling, "MEMORY_BYTES", 0)
+    tallied = fit(**model)
+    for name in ("factor", "pairwise"):
+        table, draws = getattr(tallied, f"{name}_posterior"), tallied.theta_draws(name)
+        assert draws.shape[1] > 100 and (held is None or np.array_equal(draws, held.theta_draws(name)))
+        assert table["theta_mean"].to_numpy() == pytest.approx(draws.mean(axis=(0, 1)).ravel(), abs=1e-6)
+        below = (tallied.beta_draws(name).reshape(-1, 12) < table["beta_upper"].to_numpy()).mean(axis=0)
+        assert below == pytest.approx(0.975, abs=0.004)
+    if held:
+        assert_frame_equal(tallied.rank_posterior, held.rank_posterior)
+
+
+def test_stored_draws_are_short_decimals_of_the_whole_ones():
+    bias, effects = fit_one_model(STUDY, "factor")
+    stored = effects.effect_draws.filter(exposure_id="e001", outcome_id="o0002")
+    whole = effects.theta_draws()[stored["chain"], stored["draw"], 1, 2]
+    assert len(stored) == 1000 and stored["theta"].to_numpy() == pytest.approx(whole, abs=1e-6)
+    for values in (stored["theta"], bias.draws["tau"], effects.effect_quantiles["beta"][0]):
+        assert values.to_list() == [round(value, 6) for value in values]
+    assert rounded(np.array([1e-9, 0.0, -1e-9])).tolist() == [1e-6, 0.0, -1e-6]
 
 
 def test_posteriors_convert_for_arviz(result):

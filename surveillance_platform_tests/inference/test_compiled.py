@@ -9,7 +9,7 @@ import surveillance_platform
 SCRIPT = """
 import numpy as np
 from surveillance_platform.inference import draw_store
-draw_store.DrawStore(2, 1, 3).write(0, range(3), np.zeros((3, 2), np.float32))
+draw_store.DrawStore(slice(0, 2), 1, np.arange(3)).add(range(3), np.zeros((1, 3, 2), np.float32))
 print(sum(draw_store._transpose.stats.cache_hits.values()))
 """
 

@@ -28,6 +28,16 @@ def test_functions_match_the_standard_library(x, positive, turn):
     assert circle == pytest.approx((math.cos(math.tau * turn), math.sin(math.tau * turn)), abs=1e-11)
 
 
+@numba.njit
+def log_ratio(top, bottom):
+    return vector_math.log_ratio(top, bottom)
+
+
+@given(st.floats(1e-100, 1e100), st.floats(1e-100, 1e100))
+def test_the_log_of_a_ratio_matches_the_standard_library(top, bottom):
+    assert log_ratio(top, bottom) == pytest.approx(math.log(top / bottom), rel=1e-14, abs=1e-15)
+
+
 def test_exp_stays_finite_and_keeps_nan():
     assert evaluate(1e9, 1.0, 0.0)[0] == pytest.approx(math.exp(600))
     assert math.isnan(evaluate(math.nan, 1.0, 0.0)[0])

@@ -28,26 +28,30 @@ def paper_steps_of(settings: Settings) -> PaperSteps | None:
 
 def place_in_matrix(rows: pl.DataFrame, shape: tuple[int, int]) -> tuple[Likelihoods, Floats]:
     """The likelihoods and `has_data` of a matrix, from rows that give their `row` and `column` in it."""
-    cells = rows.with_columns(cell=pl.col("row").cast(pl.Int64) * shape[1] + pl.col("column"))
-    has_data = np.zeros(shape)
-    has_data.flat[cells["cell"].to_numpy()] = 1.0
-    return build_likelihoods(cells, has_data.size), has_data
+    cells, has_data = (
+        rows["row"].to_numpy().astype(np.int64) * shape[1] + rows["column"].to_numpy(),
+        np.zeros(shape),
+    )
+    has_data.flat[cells] = 1.0
+    return build_likelihoods(rows.hstack([pl.Series("cell", cells)]), has_data.size), has_data
 
 
 def build_likelihoods(rows: pl.DataFrame, size: int) -> Likelihoods:
     """Of `size` cells, from one period's rows of `likelihoods`, each with the `cell` that it fills."""
     builder = LikelihoodBuilder(size)
-    masked = pl.col("observed_max").is_not_null() | pl.col("comparator_observed_max").is_not_null()
-    for (shape, is_masked), group in rows.with_columns(masked=masked).group_by("shape", "masked"):
+    for shape, is_masked, group in _by_shape(rows):
         cells = group["cell"].to_numpy()
-        if is_masked or shape == "profile":
-            for row in _rows(group):
-                _add_row(builder, row)
+        if is_masked:
+            for row in group.drop("point", "value", "gradient", "patterns").iter_rows(named=True):
+                _add_masked(builder, row)
+        elif shape == "profile":
+            _add_profiles(builder, group)
         elif shape == "counts":
             builder.add_counts(cells, *_arrays(group, "observed", "expected"))
         elif shape == "comparator":
-            ratio = pl.col("person_time") / pl.col("comparator_person_time")
-            builder.add_comparisons(cells, *_arrays(group, "observed", "comparator_observed", ratio))
+            ratio = (group["person_time"] / group["comparator_person_time"]).to_numpy()
+            observed, comparator = _arrays(group, "observed", "comparator_observed")
+            builder.add_comparisons(cells, observed, comparator, ratio)
         elif shape == "estimate":
             builder.add_estimates(cells, *_arrays(group, "log_rr", "se_log_rr"))
         elif shape == "overlap":
@@ -57,36 +61,48 @@ def build_likelihoods(rows: pl.DataFrame, size: int) -> Likelihoods:
     return builder.build()
 
 
-def _arrays(frame: pl.DataFrame, *columns: str | pl.Expr) -> list[Floats]:
-    return [column.to_numpy() for column in frame.select(columns)]
+def _by_shape(rows: pl.DataFrame) -> list[tuple[str, bool, pl.DataFrame]]:
+    """Each shape's rows, with the masked counts apart. Most studies have one group, which needs no query."""
+    shapes, maxima = set(rows["shape"].to_list()), ("observed_max", "comparator_observed_max")
+    if len(shapes) < 2 and all(rows[name].null_count() == len(rows) for name in maxima):
+        return [(shape, False, rows) for shape in shapes]
+    masked = pl.any_horizontal(pl.col(maxima).is_not_null()) & (pl.col("shape") != "profile")
+    return [(*key, group) for key, group in rows.group_by("shape", masked=masked)]
 
 
-def _rows(frame: pl.DataFrame) -> list[dict[str, Any]]:
-    """As `iter_rows`, with a profile's lists as arrays."""
-    lists = ("point", "value", "gradient")
-    rows = frame.drop(*lists, "patterns").to_dicts()
-    for name in lists:
-        lengths = frame[name].list.len().fill_null(0).to_numpy()
-        values = frame[name].filter(lengths > 0).explode().to_numpy()
-        for row, end, length in zip(rows, lengths.cumsum().tolist(), lengths.tolist(), strict=True):
-            row[name] = values[end - length : end] if length else None
-    return rows
+def _arrays(frame: pl.DataFrame, *columns: str) -> list[Floats]:
+    return [frame[name].to_numpy() for name in columns]
 
 
-def _add_row(builder: LikelihoodBuilder, row: Mapping[str, Any]) -> None:
+def _lists(column: pl.Series) -> list[Any]:
+    """Each list as an array, or None if it is null or empty."""
+    if column.null_count() == len(column):
+        return [None] * len(column)
+    lengths = np.nan_to_num(column.list.len().to_numpy()).astype(np.int64)
+    values = (column if lengths.all() else column.filter(lengths > 0)).explode().to_numpy()
+    ends = zip(lengths.cumsum().tolist(), lengths.tolist(), strict=True)
+    return [values[end - length : end] if length else None for end, length in ends]
+
+
+def _add_profiles(builder: LikelihoodBuilder, rows: pl.DataFrame) -> None:
+    lists = (_lists(rows[name]) for name in ("point", "value", "gradient"))
+    for index, profile in enumerate(zip(rows["cell"].to_list(), *lists, strict=True)):
+        try:
+            builder.add_profile(*profile)
+        except ValueError as error:
+            row = rows.row(index, named=True)
+            pair = f"exposure {row['exposure_id']}, outcome {row['outcome_id']}, period {row['period_id']}"
+            raise InputError(f"the profile of {pair} cannot be used: {error}") from None
+
+
+def _add_masked(builder: LikelihoodBuilder, row: Mapping[str, Any]) -> None:
     if row["shape"] == "counts":
         builder.add_masked_count(row["cell"], _possible(row, "observed"), row["expected"])
-    elif row["shape"] == "comparator":
+    else:
         ratio = row["person_time"] / row["comparator_person_time"]
         builder.add_masked_comparison(
             row["cell"], _possible(row, "observed"), _possible(row, "comparator_observed"), ratio
         )
-    else:
-        try:
-            builder.add_profile(row["cell"], row["point"], row["value"], row["gradient"])
-        except ValueError as error:
-            pair = f"exposure {row['exposure_id']}, outcome {row['outcome_id']}, period {row['period_id']}"
-            raise InputError(f"the profile of {pair} cannot be used: {error}") from None
 
 
 def _possible(row: Mapping[str, Any], column: str) -> Floats:

@@ -10,6 +10,7 @@ from surveillance_platform.analysis.fitting.summaries import (
     LEVELS,
     Columns,
     describe,
+    rounded,
     statuses,
     worst_diagnostics,
 )
@@ -98,9 +99,9 @@ def fit_bias(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Setti
 
     values: Columns = {}
     for group, names in (("bias", PARAMETERS), ("loadings", LOADINGS)):
-        draws = posterior.draws.read(posterior.layout.span(group))
+        draws = posterior.draws(group)
         by_row = draws.reshape(len(draws) // len(sampled_rows), len(sampled_rows), *draws.shape[1:])
-        values |= {name: each[places].ravel() for name, each in zip(names, by_row, strict=False)}
+        values |= {name: rounded(each[places]).ravel() for name, each in zip(names, by_row, strict=False)}
     row, chain, draw = np.indices((len(rows), *draws.shape[1:])).reshape(3, -1)
     every_draw = rows.select("period_id", *ROW)[row].with_columns(chain=chain, draw=draw, **values)
     return BiasFit(

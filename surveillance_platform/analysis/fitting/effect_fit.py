@@ -1,6 +1,8 @@
 """Stage 2: the effects on the outcomes of interest, under the factor model or the pairwise one."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -8,11 +10,12 @@ import polars as pl
 
 from surveillance_platform.analysis.fitting import effect_tables
 from surveillance_platform.analysis.fitting.bias_fit import BiasFit
-from surveillance_platform.analysis.fitting.effect_problem import effect_problem, lay_out
+from surveillance_platform.analysis.fitting.effect_problem import Matrix, at_rank, effect_problem, lay_out
 from surveillance_platform.analysis.fitting.effect_tables import Sampled
 from surveillance_platform.analysis.fitting.summaries import LEVELS
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.sampling import Run, sample
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import effects
@@ -26,8 +29,6 @@ class EffectFit:
     """One model's rows of each table for one period. A table that the settings do not call for is empty."""
 
     posterior: pl.DataFrame
-    effect_draws: pl.DataFrame = field(default_factory=effects.EFFECT_DRAWS.empty)
-    effect_quantiles: pl.DataFrame = field(default_factory=effects.EFFECT_QUANTILES.empty)
     joint_bias_posterior: pl.DataFrame = field(default_factory=JOINT_BIAS_POSTERIOR.empty)
     rank_posterior: pl.DataFrame = field(default_factory=effects.RANK_POSTERIOR.empty)
     database_effects: pl.DataFrame = field(default_factory=effects.DATABASE_EFFECTS.empty)
@@ -35,12 +36,20 @@ class EffectFit:
     notes: tuple[str, ...] = ()
     sampled: Sampled | None = field(default=None, repr=False)
 
+    @cached_property
+    def effect_draws(self) -> pl.DataFrame:
+        return effect_tables.effect_draws(self.sampled) if self.sampled else effects.EFFECT_DRAWS.empty()
+
+    @cached_property
+    def effect_quantiles(self) -> pl.DataFrame:
+        sampled = self.sampled
+        return effect_tables.effect_quantiles(sampled) if sampled else effects.EFFECT_QUANTILES.empty()
+
     def draws(self, group: str) -> Floats:
         """Every kept draw of "theta" or "beta": chain, draw, exposure, outcome, with ids in sorted order."""
         if self.sampled is None:
             raise SurveillanceError("this fit holds no draws")
-        matrix, posterior = self.sampled.matrix, self.sampled.posterior
-        by_series = posterior.draws.read(posterior.layout.span(group))
+        matrix, by_series = self.sampled.matrix, self.sampled.posterior.draws(group)
         draws = np.moveaxis(by_series, 0, 2).astype(np.float64, order="C")
         return draws.reshape(*draws.shape[:2], len(matrix.exposures), len(matrix.outcomes))
 
@@ -48,7 +57,7 @@ class EffectFit:
         return self.draws("theta")
 
     def without_draws(self) -> Self:
-        """Only the tables, which are small and can be sent between processes."""
+        """Only the summaries, which are small and can be sent between processes."""
         return replace(self, sampled=None)
 
 
@@ -61,26 +70,41 @@ def fit_effects(
     rank: int | None = None,
 ) -> EffectFit:
     """Fit one period under the "factor" or the "pairwise" model. `rank` replaces the study's."""
-    if model not in POSTERIOR_TABLES:
-        raise SettingsError(f'model must be "factor" or "pairwise", not {model!r}')
-    matrix = lay_out(likelihoods, monitored)
-    if matrix is None:
-        return EffectFit(POSTERIOR_TABLES[model].empty())
-    asked = (settings.model.rank if rank is None else rank) if model == "factor" else 0
-    problem, run = (
-        effect_problem(matrix, likelihoods, monitored, bias, settings, asked),
-        Run(*settings.run_length),
-    )
-    sampled, fitted = Sampled(model, matrix, sample(problem, run, LEVELS)), problem.model
+    return next(fit_models(likelihoods, monitored, bias, settings, [(model, rank)]))
 
+
+def fit_models(
+    likelihoods: pl.DataFrame,
+    monitored: pl.DataFrame,
+    bias: BiasFit,
+    settings: Settings,
+    models: Iterable[tuple[str, int | None]],
+) -> Iterator[EffectFit]:
+    """`fit_effects` for each model and rank, with the period laid out once for them all."""
+    matrix = lay_out(likelihoods, monitored)
+    problem = matrix and effect_problem(matrix, likelihoods, monitored, bias, settings, 0)
+    for model, rank in models:
+        if model not in POSTERIOR_TABLES:
+            raise SettingsError(f'model must be "factor" or "pairwise", not {model!r}')
+        if matrix is None or problem is None:
+            yield EffectFit(POSTERIOR_TABLES[model].empty())
+        else:
+            asked = (settings.model.rank if rank is None else rank) if model == "factor" else 0
+            yield _fit(model, matrix, at_rank(problem, asked), bias, settings, asked)
+
+
+def _fit(
+    model: str, matrix: Matrix, problem: Problem, bias: BiasFit, settings: Settings, asked: int | str
+) -> EffectFit:
+    run, fitted = Run(*settings.run_length), problem.model
+    posterior = sample(problem, run, LEVELS, effect_tables.draws_per_chain(matrix, run.chains))
+    sampled = Sampled(model, matrix, posterior)
     rows = effect_tables.posterior_rows(
         sampled, effect_tables.pair_statuses(sampled, bias, fitted.learns_bias)
     )
-    rows = rows.with_columns(fitted_rank=None if fitted.learns_rank else fitted.rank)
-    tables = {
-        "effect_draws": effect_tables.effect_draws(sampled),
-        "effect_quantiles": effect_tables.effect_quantiles(sampled),
-    }
+    rank = pl.Series("fitted_rank", [None if fitted.learns_rank else fitted.rank] * len(rows), pl.Int64)
+    rows = POSTERIOR_TABLES[model].conform(rows.hstack([rank]), is_sorted=True)
+    tables = {}
     if fitted.learns_bias:
         tables["joint_bias_posterior"] = effect_tables.joint_bias_posterior(sampled)
     if fitted.learns_rank:
@@ -98,4 +122,4 @@ def fit_effects(
             f"Period {matrix.period}: rank {asked} was lowered to {fitted.rank}, the most that a matrix of "
             f"{len(matrix.exposures)} by {len(matrix.outcomes)} (exposures by outcomes of interest) can hold."
         )
-    return EffectFit(POSTERIOR_TABLES[model].conform(rows), notes=tuple(notes), sampled=sampled, **tables)
+    return EffectFit(rows, notes=tuple(notes), sampled=sampled, **tables)

@@ -1,5 +1,6 @@
 """One period's pairs of interest, laid out as the matrix that stage 2 samples."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from surveillance_platform.analysis.fitting.arrays import paper_steps_of, place_
 from surveillance_platform.analysis.fitting.bias_fit import LOADINGS, PARAMETERS, ROW, BiasFit, place_controls
 from surveillance_platform.analysis.monitored import entering, included_likelihoods
 from surveillance_platform.errors import SurveillanceError
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.compiled import Floats, Integers
 from surveillance_platform.inference.model import FAMILIES, MAX_LEARNED_RANK, Model
 from surveillance_platform.inference.problem import Problem
 from surveillance_platform.study import Settings
@@ -33,33 +34,30 @@ class Matrix(NamedTuple):
 
 def lay_out(likelihoods: pl.DataFrame, monitored: pl.DataFrame) -> Matrix | None:
     """None if the period has no pair of interest."""
-    pairs = entering(monitored).filter(role=OF_INTEREST).select("period_id", "exposure_id", "outcome_id")
+    pairs = entering(monitored).filter(role=OF_INTEREST)
     if pairs.is_empty():
         return None
     cells = included_likelihoods(likelihoods, monitored, OF_INTEREST)
-    exposures, outcomes = (pairs[name].unique().sort().to_list() for name in ("exposure_id", "outcome_id"))
-    databases = cells["database_id"].unique().sort().to_list() or [None]
+    exposures, outcomes = (sorted(set(pairs[name].to_list())) for name in ("exposure_id", "outcome_id"))
+    databases = sorted(set(cells["database_id"].to_list()), key=lambda name: name or "") or [None]
     rows = pl.DataFrame(
         [(d, e) for d in databases for e in exposures], dict.fromkeys(ROW, pl.String), orient="row"
     )
-    exposure, outcome = _place("exposure_id", exposures), _place("outcome_id", outcomes)
-    pairs = pairs.with_columns(pair=exposure * len(outcomes) + outcome).unique("pair").sort("pair")
-    cells = cells.with_columns(
-        row=(pl.col("database_id").fill_null("").rank("dense") - 1) * len(exposures) + exposure,
-        column=outcome,
+    pair = _places(pairs["exposure_id"], exposures) * len(outcomes) + _places(pairs["outcome_id"], outcomes)
+    pair, first = np.unique(pair, return_index=True)
+    keys = [pairs[name].gather(first) for name in ("period_id", "exposure_id", "outcome_id")]
+    row = _places(cells["database_id"], databases) * len(exposures) + _places(cells["exposure_id"], exposures)
+    cells = cells.hstack([pl.Series("row", row), pl.Series("column", _places(cells["outcome_id"], outcomes))])
+    return Matrix(
+        keys[0][0], exposures, outcomes, rows, pl.DataFrame([*keys, pl.Series("pair", pair)]), cells
     )
-    return Matrix(pairs["period_id"][0], exposures, outcomes, rows, pairs, cells)
 
 
-def _place(column: str, ids: list[str]) -> pl.Expr:
-    return pl.col(column).cast(pl.Enum(ids)).to_physical().cast(pl.Int64)
-
-
-def fitted_rank(matrix: Matrix, asked: int | str) -> int:
-    """The rank asked for, or the most that a learned one may reach, lowered to what the matrix can hold."""
-    return min(
-        asked if isinstance(asked, int) else MAX_LEARNED_RANK, len(matrix.exposures), len(matrix.outcomes)
-    )
+def at_rank(problem: Problem, asked: int | str) -> Problem:
+    """With the rank asked for, or the most that a learned one may reach, lowered to what the matrix holds."""
+    model = problem.model
+    rank = min(asked if isinstance(asked, int) else MAX_LEARNED_RANK, model.n_exposures, model.n_outcomes)
+    return problem._replace(model=model._replace(rank=rank, learns_rank=asked == "auto"))
 
 
 def effect_problem(
@@ -81,43 +79,58 @@ def effect_problem(
         n_databases=n_rows // len(matrix.exposures),
         n_exposures=len(matrix.exposures),
         n_outcomes=n_columns,
-        rank=fitted_rank(matrix, asked),
-        learns_rank=asked == "auto",
+        rank=0,
+        learns_rank=False,
         learns_bias=is_joint,
-        shares_outcomes=bias.draws["outcome_loading"].ne(0).any(),
-        shares_pairs=bias.draws["pair_loading"].ne(0).any(),
+        shares_outcomes=_is_used(bias.draws["outcome_loading"]),
+        shares_pairs=_is_used(bias.draws["pair_loading"]),
     )
     if not is_joint:
         cells = place_in_matrix(matrix.cells, (n_rows, n_columns))
-        return Problem(model, *cells, _bias_draws(matrix, bias), paper_steps_of(settings))
+        return at_rank(Problem(model, *cells, _bias_draws(matrix, bias), paper_steps_of(settings)), asked)
     controls = place_controls(likelihoods, monitored, matrix.rows).with_columns(pl.col("column") + n_columns)
     both = pl.concat([matrix.cells, controls], how="diagonal_relaxed")
     width = int(both["column"].to_numpy().max(initial=n_columns - 1)) + 1
-    return Problem(model, *place_in_matrix(both, (n_rows, width)))
+    return at_rank(Problem(model, *place_in_matrix(both, (n_rows, width))), asked)
+
+
+def _is_used(loadings: pl.Series) -> bool:
+    return bool(loadings.min() or loadings.max())
 
 
 def _bias_draws(matrix: Matrix, bias: BiasFit) -> Floats:
     """Stage 1's draws as (chain, draw, parameter, row), in whatever order they were stored."""
-    draws = bias.draws.join(matrix.rows.with_row_index("row"), on=ROW, nulls_equal=True)
-    chain, draw, row = (draws[name].to_numpy() for name in ("chain", "draw", "row"))
+    draws, n_exposures = bias.draws, len(matrix.exposures)
+    exposure = _places(draws["exposure_id"], matrix.exposures)
+    database = _places(draws["database_id"], matrix.rows["database_id"].to_list()[::n_exposures])
+    chain, draw = draws["chain"].to_numpy(), draws["draw"].to_numpy()
     shape = int(chain.max(initial=0)) + 1, int(draw.max(initial=0)) + 1
+    has_row = (exposure >= 0) & (database >= 0)
+    row = (database * n_exposures + exposure)[has_row]
     counts = np.bincount(row, minlength=len(matrix.rows))
-    for needed in matrix.cells["row"].unique():
+    for needed in np.unique(matrix.cells["row"].to_numpy()).tolist():
         if counts[needed] != shape[0] * shape[1]:
             raise SurveillanceError(
                 f"the bias draws of period {matrix.period} are incomplete for exposure "
                 f"{matrix.rows['exposure_id'][needed]}; fit the bias again"
             )
-    out = np.empty((*shape, len(_UNUSED), len(matrix.rows)))
-    out[...] = _UNUSED[:, None]
-    for index, name in enumerate(PARAMETERS):
-        if not draws[name].has_nulls():
-            out[chain, draw, index, row] = draws[name].to_numpy()
-    # An exposure's loadings are the same in all its databases, even one that has no row for it.
-    loadings = bias.draws.drop_nulls(LOADINGS).filter(pl.col("exposure_id").is_in(matrix.exposures))
-    chain, draw, exposure = (
-        loadings.select("chain", "draw", _place("exposure_id", matrix.exposures)).to_numpy().T
-    )
-    for first in range(0, len(matrix.rows), len(matrix.exposures)):
-        out[chain, draw, len(PARAMETERS) :, first + exposure] = loadings.select(LOADINGS).to_numpy()
-    return out
+    out = np.tile(np.repeat(_UNUSED, len(matrix.rows)), shape[0] * shape[1])
+    starts = (chain * shape[1] + draw) * len(_UNUSED) * len(matrix.rows)
+    for index, name in enumerate((*PARAMETERS, *LOADINGS)):
+        if draws[name].null_count() == len(draws):
+            continue
+        values, places = draws[name].to_numpy(), starts + index * len(matrix.rows)
+        if name in PARAMETERS:
+            out[places[has_row] + row] = values[has_row]
+            continue
+        # An exposure's loadings are the same in all its databases, even one that has no row for it.
+        for first in range(0, len(matrix.rows), n_exposures):
+            out[(places + first + exposure)[exposure >= 0]] = values[exposure >= 0]
+    return out.reshape(*shape, len(_UNUSED), len(matrix.rows))
+
+
+def _places(ids: pl.Series, known: Sequence[str | None]) -> Integers:
+    """Each id's place among those known, or -1. It is quick where equal ids come together."""
+    place, runs = {name: index for index, name in enumerate(known)}, ids.rle().struct.unnest()
+    of_runs = np.array([place.get(name, -1) for name in runs["value"].to_list()], np.int64)
+    return np.repeat(of_runs, runs["len"].to_numpy())

@@ -11,10 +11,10 @@ from surveillance_platform.analysis.fitting.effect_problem import Matrix
 from surveillance_platform.analysis.fitting.summaries import (
     describe,
     fine_quantiles,
+    rounded,
     statuses,
     worst_diagnostics,
 )
-from surveillance_platform.inference.compiled import Singles
 from surveillance_platform.inference.diagnostics import MAX_RHAT, MIN_ESS
 from surveillance_platform.inference.learned_rank import rank_probabilities
 from surveillance_platform.inference.sampling import Posterior
@@ -31,9 +31,9 @@ class Sampled(NamedTuple):
     posterior: Posterior
 
     def of_pairs(self, group: str) -> Summary:
-        return self.posterior.summary.take(
-            self.posterior.layout.span(group).start + self.matrix.pairs["pair"].to_numpy()
-        )
+        """A view if every pair is reported, as a large summary is costly to copy."""
+        every, pairs = self.posterior.summary.take(self.posterior.layout.span(group)), self.matrix.pairs
+        return every if len(pairs) == len(every.mean) else every.take(pairs["pair"].to_numpy())
 
     def keyed(self, frame: pl.DataFrame) -> pl.DataFrame:
         return frame.with_columns(period_id=self.matrix.period, model=pl.lit(self.model))
@@ -41,10 +41,13 @@ class Sampled(NamedTuple):
 
 def _row_health(matrix: Matrix, bias: BiasFit) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """For each row: whether stage 1 had enough controls, and whether it converged or was never fitted."""
-    rows = matrix.rows.join(bias.posterior, on=ROW, how="left", nulls_equal=True, maintain_order="left")
-    converged = (pl.col("rhat") < MAX_RHAT) & (pl.min_horizontal("ess_bulk", "ess_tail") > MIN_ESS)
-    health = rows.select(calibrated=pl.col("status") != "few_controls", converged=converged)
-    return health["calibrated"].fill_null(False).to_numpy(), health["converged"].fill_null(True).to_numpy()
+    columns = (bias.posterior[name] for name in (*ROW, "status", "rhat", "ess_bulk", "ess_tail"))
+    health = {
+        (database, exposure): (status != "few_controls", rhat < MAX_RHAT and min(bulk, tail) > MIN_ESS)
+        for database, exposure, status, rhat, bulk, tail in zip(*columns, strict=True)
+    }
+    calibrated, converged = np.array([health.get(row, (False, True)) for row in matrix.rows.rows()]).T
+    return calibrated, converged
 
 
 def pair_statuses(sampled: Sampled, bias: BiasFit, is_joint: bool) -> list[str]:
@@ -80,24 +83,25 @@ def posterior_rows(sampled: Sampled, status: list[str]) -> pl.DataFrame:
 
 def effect_quantiles(sampled: Sampled) -> pl.DataFrame:
     columns = {group: fine_quantiles(sampled.of_pairs(group)) for group in ("theta", "beta")}
-    return effects.EFFECT_QUANTILES.conform(sampled.keyed(sampled.matrix.pairs.with_columns(**columns)))
+    rows = sampled.keyed(sampled.matrix.pairs.with_columns(**columns))
+    return effects.EFFECT_QUANTILES.conform(rows, is_sorted=True)
+
+
+def draws_per_chain(matrix: Matrix, n_chains: int) -> int:
+    """How many `effect_draws` holds."""
+    per_pair = min(effects.MAX_DRAWS_PER_PAIR, effects.MAX_DRAWS_PER_FIT // len(matrix.pairs))
+    return max(1, per_pair // n_chains)
 
 
 def effect_draws(sampled: Sampled) -> pl.DataFrame:
-    store, pairs = sampled.posterior.draws, sampled.matrix.pairs
-    per_pair = min(effects.MAX_DRAWS_PER_PAIR, effects.MAX_DRAWS_PER_FIT // len(pairs))
-    per_chain = min(max(1, per_pair // store.n_chains), store.n_draws)
-    kept = np.arange(per_chain) * store.n_draws // per_chain
-
-    def thinned(group: str) -> Singles:
-        blocks = store.blocks(sampled.posterior.layout.span(group))
-        return np.concatenate([store.read(block)[:, :, kept] for block in blocks])[
-            pairs["pair"].to_numpy()
-        ].ravel()
-
-    pair, chain, draw = np.indices((len(pairs), store.n_chains, per_chain)).reshape(3, -1)
+    store, pairs = sampled.posterior.thinned, sampled.matrix.pairs
+    theta, beta = (
+        rounded(store.read(sampled.posterior.layout.span(group))[pairs["pair"].to_numpy()])
+        for group in ("theta", "beta")
+    )
+    pair, chain, draw = np.indices(theta.shape).reshape(3, -1)
     rows = sampled.keyed(pairs)[pair].with_columns(
-        chain=chain, draw=kept[draw], theta=thinned("theta"), beta=thinned("beta")
+        chain=chain, draw=store.places[draw], theta=theta.ravel(), beta=beta.ravel()
     )
     return effects.EFFECT_DRAWS.conform(rows, is_sorted=True)
 
@@ -110,7 +114,7 @@ def joint_bias_posterior(sampled: Sampled) -> pl.DataFrame:
 
 def rank_posterior(sampled: Sampled) -> pl.DataFrame:
     posterior, matrix = sampled.posterior, sampled.matrix
-    gram = posterior.draws.read(posterior.layout.span("gram"))
+    gram = posterior.draws("gram")
     probabilities = rank_probabilities(gram, (len(matrix.exposures), len(matrix.outcomes)))
     rows = pl.DataFrame({"rank": range(len(probabilities)), "probability": probabilities})
     return effects.RANK_POSTERIOR.conform(sampled.keyed(rows))

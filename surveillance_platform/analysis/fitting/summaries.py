@@ -7,6 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from surveillance_platform.inference.summary import Summary
+from surveillance_platform.tables.declaration import DECIMALS
 from surveillance_platform.tables.effects import QUANTILE_LEVELS
 
 LEVELS = np.array([0.5, 0.025, 0.975, *QUANTILE_LEVELS])
@@ -19,16 +20,25 @@ def describe(prefix: str, summary: Summary) -> Columns:
     return {f"{prefix}_{name}": column for name, column in zip(names, values, strict=True)}
 
 
+def rounded(values: NDArray[Any]) -> NDArray[np.float64]:
+    """As short decimals, which take a third of the room to store. Only 0 becomes 0, so scales stay usable."""
+    steps = np.multiply(values, 10.0**DECIMALS, dtype=np.float64, order="C")
+    is_small = np.abs(steps) < 1.0
+    steps[is_small] = np.sign(steps[is_small])
+    return np.asarray(np.divide(np.rint(steps, out=steps), 10.0**DECIMALS, out=steps))
+
+
 def fine_quantiles(summary: Summary) -> pl.Series:
-    return pl.Series(np.ascontiguousarray(summary.quantiles[:, 3:])).arr.to_list()
+    return pl.Series(rounded(summary.quantiles[:, 3:])).arr.to_list()
 
 
 def worst_diagnostics(*summaries: Summary) -> Columns:
     """Over quantities that share rows. A chain that never moved has no effective draws."""
+    rhat = np.max([summary.rhat for summary in summaries], axis=0)
     return {
         "ess_bulk": np.nan_to_num(np.min([summary.ess_bulk for summary in summaries], axis=0)),
         "ess_tail": np.nan_to_num(np.min([summary.ess_tail for summary in summaries], axis=0)),
-        "rhat": pl.Series(np.max([summary.rhat for summary in summaries], axis=0)).fill_nan(float("inf")),
+        "rhat": np.where(np.isnan(rhat), np.inf, rhat),
     }
 
 

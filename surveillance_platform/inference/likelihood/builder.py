@@ -1,6 +1,7 @@
 """Filling a set of cells with likelihoods of every shape."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from surveillance_platform.inference.likelihood.overlaps import NO_OVERLAPS, ind
 from surveillance_platform.inference.likelihood.profiles import Spline, interpolate
 
 _MASKED_GRID = np.linspace(-8.0, 8.0, 65)
+_LONGEST_REMEMBERED = 200  # points of a profile
 
 
 class LikelihoodBuilder:
@@ -45,7 +47,12 @@ class LikelihoodBuilder:
         self._terms[SLOPE, cells] = estimate * standard_error**-2.0
 
     def add_profile(self, cell: int, points: Floats, values: Floats, slopes: Floats | None = None) -> None:
-        self._terms[:, cell], spline = interpolate(points, values, slopes)
+        given = (
+            None if each is None else np.asarray(each, np.float64).tobytes()
+            for each in (points, values, slopes)
+        )
+        is_short = len(points) <= _LONGEST_REMEMBERED
+        self._terms[:, cell], spline = (_interpolate if is_short else _interpolate.__wrapped__)(*given)
         if spline is not None:
             self._splines[cell] = spline
 
@@ -83,8 +90,16 @@ class LikelihoodBuilder:
             terms[SLOPE, list(cells)] += observed
             if len(cells) == 1:
                 terms[RATE, cells[0]] = expected
-        overlaps = index_overlaps(self._patterns, terms[SLOPE])
+        overlaps = index_overlaps(self._patterns, terms[SLOPE]) if self._patterns else NO_OVERLAPS
         return Likelihoods(terms, bool(terms[TRIALS].any()), _pack(self._splines), overlaps)
+
+
+@lru_cache(maxsize=4096)
+def _interpolate(points: bytes, values: bytes, slopes: bytes | None) -> tuple[Floats, Spline | None]:
+    """Remembered, since a run builds each period's likelihoods for its estimates, its tests and its fits."""
+    return interpolate(
+        np.frombuffer(points), np.frombuffer(values), np.frombuffer(slopes) if slopes else None
+    )
 
 
 def _log_factorial(counts: Floats) -> Floats:
