@@ -1,7 +1,6 @@
 """`surveil export`."""
 
 from collections.abc import Collection, Sequence
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,6 @@ from surveillance_platform.errors import UsageError
 if TYPE_CHECKING:
     from surveillance_platform.report.parts import Figure
     from surveillance_platform.report.results import Results
-    from surveillance_platform.warehouse.connection import Connection
 
 _IMAGES, _TABLES = ("svg", "png", "pdf"), ("csv", "parquet")
 
@@ -65,11 +63,12 @@ def command(
       surveil export my-study
       surveil export my-study -f pdf --only theta_over_looks --match myocarditis
     """
+    from surveillance_platform.refresh.published import in_pieces, open_published
     from surveillance_platform.report.export import write_table
     from surveillance_platform.report.pair_text import counted
+    from surveillance_platform.report.results import REPORT_TABLES
     from surveillance_platform.tables import TABLES
     from surveillance_platform.tables.views import VIEWS
-    from surveillance_platform.warehouse import open_results, read_table
     from surveillance_platform.warehouse.files import replacing
 
     output = output or folder / "export"
@@ -79,9 +78,8 @@ def command(
         [each for each in group if each in (formats or ("svg", "csv"))] for group in (_IMAGES, _TABLES)
     )
     has_workbook = "xlsx" in formats if formats else not only
-    with open_results(folder) as connection:
-        results = cache(lambda: _results(connection))
-        figures = _figures(results(), bias_look) if images else {}
+    with open_published(folder, REPORT_TABLES if images or has_workbook else ()) as results:
+        figures = _figures(results, bias_look, match, max_views) if images else {}
         tables = [*TABLES, *VIEWS] if kinds else []
         _check_names(only, [*figures, *tables])
         chosen = [figure for name, figure in figures.items() if not only or name in only]
@@ -89,12 +87,11 @@ def command(
         tables = [name for name in tables if not only or name in only]
         for name in tables:
             (output / "tables").mkdir(parents=True, exist_ok=True)
-            frame = read_table(connection, name)
             for kind in kinds:
                 with replacing(output / "tables" / f"{name}.{kind}") as partial, partial.open("wb") as file:
-                    write_table(frame, kind, file)
+                    write_table(in_pieces(results.connection, name), kind, file)
         if has_workbook:
-            _write_workbook(results(), output / "results.xlsx")
+            _write_workbook(results, output / "results.xlsx")
     if images or kinds:
         click.echo(
             f"Wrote {counted(drawn, 'figure')} and {counted(len(tables) * len(kinds), 'table')} to {output}"
@@ -103,38 +100,33 @@ def command(
         click.echo(f"Wrote the workbook {output / 'results.xlsx'}")
 
 
-def _results(connection: "Connection") -> "Results":
-    from surveillance_platform.report.results import REPORT_TABLES, Results
-    from surveillance_platform.warehouse import published_settings, read_table
-
-    # Nothing here shows the likelihoods, which can be large.
-    tables = {
-        name: read_table(connection, name)
-        for name in (*REPORT_TABLES, "study_settings")
-        if name != "likelihoods"
-    }
-    return Results(tables, published_settings(connection))
-
-
 def _write_workbook(results: "Results", path: Path) -> None:
-    from surveillance_platform.report.workbook import workbook
+    from surveillance_platform.report.workbook import write_workbook
     from surveillance_platform.warehouse.files import replacing
 
-    content = workbook(results)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as partial:
-        partial.write_bytes(content)
+    with replacing(path) as partial, partial.open("wb") as file:
+        write_workbook(results, file)
 
 
-def _figures(results: "Results", bias_looks: Sequence[int]) -> dict[str, "Figure"]:
+def _figures(
+    results: "Results", bias_looks: Sequence[int], matches: Sequence[str], most_views: int
+) -> dict[str, "Figure"]:
+    from surveillance_platform.report.excerpt import excerpt
+    from surveillance_platform.report.export import exported_pairs
     from surveillance_platform.report.findings import brief_section
+    from surveillance_platform.report.period_text import name_periods
     from surveillance_platform.report.sections import figure_sections
 
     if absent := sorted(set(bias_looks) - set(results.periods)):
-        raise UsageError(
-            f"--bias-look {absent[0]}: the study's periods are {', '.join(map(str, results.periods))}"
+        raise UsageError(f"--bias-look {absent[0]}: the study has {name_periods(results.periods)}")
+    shown = excerpt(results, exported_pairs(results, matches, most_views), bias_looks)
+    if shown.is_partial:
+        click.echo(
+            f"Figures are of {len(shown.findings):,} of the {len(results.findings):,} pairs; "
+            "--match chooses others by name"
         )
-    sections = [brief_section(results), *figure_sections(results, bias_looks or None)]
+    sections = [brief_section(shown), *figure_sections(shown, bias_looks or None)]
     return {figure.name: figure for section in sections for figure in section.figures}
 
 

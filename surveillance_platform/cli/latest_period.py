@@ -2,7 +2,9 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,100 +22,119 @@ from surveillance_platform.analysis.decisions.signals import (
 from surveillance_platform.cli import printable
 from surveillance_platform.quoting import quoted
 from surveillance_platform.refresh.attending import overdue_warning
+from surveillance_platform.refresh.published import open_published
 from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions
+from surveillance_platform.report.excerpt import evidence_at
 from surveillance_platform.report.pair_text import chance_text, ratio_text
 from surveillance_platform.report.period_text import name_periods, period_warnings
-from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
+from surveillance_platform.report.results import FAULTS, LOOK, MODELS, PAIR, STANDING_TABLES, Results
 from surveillance_platform.report.sequential import false_alarms
-from surveillance_platform.report.signal_text import summary, truth_lines
+from surveillance_platform.report.signal_text import Finding, pair_name, summary, truth_lines
 from surveillance_platform.study.folder import salvage_study
-from surveillance_platform.tables import TABLES
-from surveillance_platform.warehouse import open_results, published_settings
-from surveillance_platform.warehouse.connection import Connection, select
+from surveillance_platform.warehouse.connection import Connection
 
-MOST_PAIRS = 24
-MOST_ISSUES = 20
+MOST_LINES, MOST_LISTED = 84, 24
 WIDE_COLUMNS = 110
 
 # The report's cautions on the input and on a lowered rank, which have lines of their own here.
 _SAID_IN_FULL = re.compile("record below|was lowered")
-_READ = (
-    *("exposure_names", "outcome_names", "input_issues", "periods", "monitored_set"),
-    *("comparisons", "pair_estimates"),
-    *("bias_posterior", "control_influence", "factor_posterior", "pairwise_posterior"),
-    *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
-    *("pair_findings", "true_effects"),
-)
+
+
+@dataclass(frozen=True)
+class _List:
+    """The first of `count` lines. `rest` says where the others are."""
+
+    lines: Sequence[str]
+    count: int
+    rest: str
+    style: str
+    heading: str | None = None
+
+    def cut(self, most: int) -> list[str]:
+        lines = [*self.lines[:most]]
+        lines += [self.rest.format(f"{self.count - len(lines):,}")] if self.count > len(lines) else []
+        return [self.heading, *lines] if self.heading and lines else lines
 
 
 def print_latest_period(folder: Path) -> None:
-    """From the published results alone."""
-    study = salvage_study(folder.resolve())
-    with open_results(folder) as connection:
-        settings = published_settings(connection)
-        names = (*_READ, "effect_quantiles") if settings.signal.min_rate_ratio != 1 else _READ
-        results = Results({name: select(connection, TABLES[name]) for name in names}, settings)
-        notes = _notes(connection)
-    console = Console(highlight=False)
+    """From the published results alone. The longest lists give way until all fits in `MOST_LINES`."""
+    study, console = salvage_study(folder.resolve()), Console(highlight=False)
     if not console.is_terminal:
         console.width = 400
+    is_narrow = console.width < WIDE_COLUMNS
+    with open_published(folder, STANDING_TABLES) as results:
+        pairs, notes = list(_highest_pairs(results)), _notes(results.connection)
+        general = [caution for caution in cautions(results) if not _SAID_IN_FULL.search(caution)]
+    warnings = [*overdue_warning(study), *period_warnings(results["periods"]), *general]
+    signals, issues = list(_signal_lists(results)), _issues(results["input_issues"])
+    headline, truth = f"{study.name}: {verdict(results).text}", truth_lines(results)
 
-    def show(lines: list[str], style: str = "") -> None:
-        for line in [*lines, ""] if lines else []:
-            console.print(Text(printable(line), style), soft_wrap=True)
+    def blocks(most: int) -> list[tuple[list[str] | Table, str]]:
+        table = [
+            (_latest_table(results, pairs[:most], is_narrow), ""),
+            (_caption(results, len(pairs[:most])).split("\n"), "dim"),
+        ]
+        return [
+            *((each.cut(most), each.style) for each in signals),
+            ([headline], "bold"),
+            ([f"Analysis: {line}" for line in results.analyses], ""),
+            *(table if pairs else []),
+            ([f"Warning: {warning}" for warning in [*warnings, *notes.cut(most)]], notes.style),
+            (issues.cut(most), issues.style),
+            (truth, "cyan"),
+        ]
 
-    for lines, style in _signal_lists(results):
-        show(lines, style)
-    show([f"{study.name}: {verdict(results).text}"], "bold")
-    show([f"Analysis: {line}" for line in results.analyses])
-    if not results.posterior.is_empty():
-        console.print(_latest_table(results, console.width < WIDE_COLUMNS))
-        show([_caption(results)], "dim")
-    general = [caution for caution in cautions(results) if not _SAID_IN_FULL.search(caution)]
-    late = overdue_warning(study)
-    warnings = [*late, *period_warnings(results["periods"]), *general, *notes]
-    show([f"Warning: {warning}" for warning in warnings], "yellow")
-    show(_issues(results["input_issues"]), "yellow")
-    show(truth_lines(results), "cyan")
-    console.print(Text(printable(_whereabouts(results, folder))), soft_wrap=True)
+    def height(block: list[str] | Table) -> int:
+        return 2 + block.row_count * (1 + is_narrow) if isinstance(block, Table) else len(block) + bool(block)
+
+    whereabouts = _whereabouts(results, folder)
+    room = MOST_LINES - len(whereabouts.splitlines())
+    fitting = (most for most in range(MOST_LISTED, 1, -1) if sum(height(b) for b, _ in blocks(most)) <= room)
+    for block, style in blocks(next(fitting, 1)):
+        if isinstance(block, Table):
+            console.print(block)
+        elif block:
+            console.print(Text(printable("\n".join([*block, ""])), style), soft_wrap=True)
+    console.print(Text(printable(whereabouts)), soft_wrap=True)
 
 
-def _signal_lists(results: Results) -> Iterator[tuple[list[str], str]]:
-    history = results["signal_history"]
+def _signal_lists(results: Results) -> Iterator[_List]:
+    history, found = results["signal_history"], results.signalled
     new = new_signals(results["signals"], history, latest_fitted_period(results["periods"]))
-    remarks = pl.Series([summary(row, results) for row in results.signalled.to_dicts()], dtype=pl.String)
-    found = results.signalled.select(*PAIR, "awaits_review", remark=remarks)
     raised = found.join(new, on=PAIR, how="semi", maintain_order="left")
     waiting = found.filter("awaits_review").join(new, on=PAIR, how="anti", maintain_order="left")
-    lists = [
-        ("New signals:", raised, pl.col("remark"), "bold red"),
-        ("Earlier signals that await review:", waiting, pl.col("remark"), "red"),
+
+    def withdrawal(row: Finding) -> str:
+        return "; ".join(
+            filter(None, [f"had signalled at {results.when(row['first_period_id'])}", row["cause"]])
+        )
+
+    signal = partial(summary, results=results)
+    lists: list[tuple[str, pl.DataFrame, Callable[[Finding], str], str, str]] = [
+        ("New signals:", raised, signal, "pair_findings", "bold red"),
+        ("Earlier signals that await review:", waiting, signal, "pair_findings", "red"),
         (
             "Above the threshold but barred from signalling, so in need of attention:",
-            results["needs_attention"].filter("active"),
-            pl.col("status").replace(FAULTS).str.to_lowercase(),
+            results.named(results["needs_attention"].filter("active")),
+            lambda row: FAULTS.get(row["status"], row["status"]).lower(),
+            "needs_attention",
             "yellow",
         ),
         (
             "Signals withdrawn by changed input or settings:",
-            withdrawn_signals(history),
-            pl.concat_str(
-                pl.format("had signalled at {}", results.dated("first_period_id")),
-                "cause",
-                separator="; ",
-                ignore_nulls=True,
-            ),
+            results.named(withdrawn_signals(history)),
+            withdrawal,
+            "signal_history",
             "",
         ),
     ]
-    for heading, rows, remark, style in lists:
-        if not rows.is_empty():
-            lines = results.named(rows).select(pl.format("  {} with {}: {}", "outcome", "exposure", remark))
-            yield [heading, *lines.to_series()], style
+    for heading, rows, remark, table, style in lists:
+        lines = [f"  {pair_name(row)}: {remark(row)}" for row in rows.head(MOST_LISTED).to_dicts()]
+        yield _List(lines, len(rows), f"  And {{}} more, in the table {table}.", style, heading)
 
 
-def _latest_table(results: Results, is_narrow: bool) -> Table:
+def _latest_table(results: Results, pairs: list[list[Any]], is_narrow: bool) -> Table:
     """Names wrap, and numbers never do. A narrow terminal gets two lines for each pair."""
     evidence = ("p", "q") if results.settings.calibrated else ("Pr", "Pr")
     numbers = ("Factor RR", evidence[0], "Pairwise RR", evidence[1])
@@ -122,7 +143,7 @@ def _latest_table(results: Results, is_narrow: bool) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in ("Pair", "Factor RR", "Pairwise RR", "Note") if is_narrow else wide:
         table.add_column(heading, overflow="fold", no_wrap=heading in (*numbers, "Period"))
-    for exposure, outcome, period, *values, note in _highest_pairs(results):
+    for exposure, outcome, period, *values, note in pairs:
         cells = [
             exposure,
             outcome,
@@ -139,19 +160,25 @@ def _latest_table(results: Results, is_narrow: bool) -> Table:
 
 def _highest_pairs(results: Results) -> Iterator[list[Any]]:
     """The cells of the pairs with the strongest evidence, each at its own latest period."""
+    strongest = [*(["p_value"] if results.settings.calibrated else []), -pl.col("probability")]
+    ranked = results.findings.select(*LOOK, "p_value", "probability", "rate_ratio_lower")
+    top = ranked.sort([*strongest, -pl.col("rate_ratio_lower")], nulls_last=True, maintain_order=True)
+    top = top.head(MOST_LISTED).select(LOOK)
+    own = evidence_at(results, top)
     rows = pl.concat(
-        results.with_signal_probability(results.latest_by_pair.filter(model=model), model) for model in MODELS
+        own.with_signal_probability(own.posterior.filter(model=model), model) for model in MODELS
     )
-    tests = results["sequential_tests"].select("period_id", *PAIR, "p_value", "q_value")
-    rows = rows.join(tests, on=["period_id", *PAIR], how="left")
-    strongest = [
-        *(["p_value"] if results.settings.calibrated else []),
-        -pl.col("probability").max().over(PAIR),
-    ]
-    rows = rows.sort([*strongest, "exposure_order", "outcome_order", "model"], nulls_last=True)
-    active = results["signals"].filter("active").select(*PAIR, "models_disagree").rows()
+    rows = top.join(rows, on=LOOK, maintain_order="left_right").join(
+        own["sequential_tests"].select(*LOOK, "p_value", "q_value"),
+        on=LOOK,
+        how="left",
+        maintain_order="left",
+    )
+    active = (
+        results["signals"].filter("active").join(top, on=PAIR, how="semi")[*PAIR, "models_disagree"].rows()
+    )
     remarks = {(e, o): "SIGNAL; models disagree" if differ else "SIGNAL" for e, o, differ in active}
-    for pair, both in rows.head(len(MODELS) * MOST_PAIRS).group_by(PAIR, maintain_order=True):
+    for pair, both in rows.group_by(PAIR, maintain_order=True):
         faults = [FAULTS[status].lower() for status in both["status"].unique().sort() if status != "ok"]
         values = [cell for row in both.to_dicts() for cell in _estimate(row)]
         if results.settings.calibrated:
@@ -173,9 +200,9 @@ def _estimate(row: dict) -> tuple[str, str]:
     return f"{median} ({lower}-{upper})", ">0.999" if probability > 0.999 else f"{probability:.3f}"
 
 
-def _caption(results: Results) -> str:
-    signal, pairs = results.settings.signal, results.posterior.n_unique(PAIR)
-    shown = f"\nThese are the {MOST_PAIRS} highest of {pairs:,} pairs." if pairs > MOST_PAIRS else ""
+def _caption(results: Results, count: int) -> str:
+    signal, pairs = results.settings.signal, len(results.findings)
+    shown = f"\nThese are the {count} highest of {pairs:,} pairs." if pairs > count else ""
     rule = f" Pr: Pr(RR > {signal.min_rate_ratio:g}); a signal is over {signal.threshold:g}."
     if results.settings.calibrated:
         rule = (
@@ -185,7 +212,7 @@ def _caption(results: Results) -> str:
     return f"\nRR: rate ratio, corrected for bias, with its 95% interval.{rule}{shown}"
 
 
-def _notes(connection: Connection) -> list[str]:
+def _notes(connection: Connection) -> _List:
     """What the fits behind the stored results had to change, each said once."""
     noted = """
         SELECT period_id, notes, input_hash, fingerprints FROM fits JOIN meta.entries USING (asset, period_id)
@@ -196,16 +223,16 @@ def _notes(connection: Connection) -> list[str]:
         if input_hash in json.loads(fingerprints).values():
             for note in notes.splitlines():
                 periods.setdefault(note.removeprefix(f"Period {period}: "), set()).add(period)
-    return [f"{name_periods(sorted(found)).capitalize()}: {note}" for note, found in periods.items()]
+    lines = [f"{name_periods(sorted(found)).capitalize()}: {note}" for note, found in periods.items()]
+    return _List(lines, len(lines), "The table fits has {} more notes.", "yellow")
 
 
-def _issues(issues: pl.DataFrame) -> list[str]:
+def _issues(issues: pl.DataFrame) -> _List:
     worst_first = issues.sort(pl.col("severity") == "info", pl.col("severity"), maintain_order=True)
     place = pl.concat_str("file", pl.format("row {}", "row"), separator=", ", ignore_nulls=True)
     line = pl.format("Input, {}: {}: {}", pl.col("severity").str.replace("_", " "), place, "message")
-    lines = worst_first.head(MOST_ISSUES).select(line).to_series().to_list()
-    more = issues.height - MOST_ISSUES
-    return [*lines, f"The table input_issues has {more:,} more."] if more > 0 else lines
+    lines = worst_first.head(MOST_LISTED).select(line).to_series().to_list()
+    return _List(lines, len(issues), "The table input_issues has {} more.", "yellow")
 
 
 def _whereabouts(results: Results, folder: Path) -> str:

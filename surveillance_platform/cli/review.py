@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from surveillance_platform.report.results import Results
     from surveillance_platform.report.signal_text import Finding
 
+MOST_DESCRIBED = 15
+
 
 @click.command("review")
 @click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
@@ -78,12 +80,16 @@ def _waiting(results: "Results", folder: Path) -> Iterator[str]:
 
     from surveillance_platform.report.signal_text import awaiting_text, pair_name
 
-    waiting = results.findings.filter("awaits_review").to_dicts()
-    yield awaiting_text(len(waiting)) if waiting else "No signal awaits review."
-    for row in waiting:
+    waiting = results.findings.filter("awaits_review")
+    yield awaiting_text(len(waiting)) if len(waiting) else "No signal awaits review."
+    for row in waiting.head(MOST_DESCRIBED).to_dicts():
         yield from ("", *_pair(row, results))
-    if waiting:
-        pair = " ".join(quoted(waiting[0][key]) for key in ("exposure_id", "outcome_id"))
+    if len(waiting) > MOST_DESCRIBED:
+        query = "FROM overview WHERE review IN ('awaiting', 'returned')"
+        yield f"\nThese are the {MOST_DESCRIBED} strongest. For all {len(waiting):,}:"
+        yield f'  surveil sql {quoted(folder)} "{query}"'
+    if len(waiting):
+        pair = " ".join(quoted(waiting[key][0]) for key in ("exposure_id", "outcome_id"))
         yield f'\nTo decide: surveil review {quoted(folder)} {pair} --status under_assessment --note "Why"'
     if under_way := results.findings.filter(
         pl.col("review").is_in(["validated", "under_assessment"])

@@ -13,7 +13,7 @@ from surveillance_platform.alerts.outbox import Outbox, Pending
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.refresh import news
 from surveillance_platform.refresh.health import Health, data_due, note_failure, read_health
-from surveillance_platform.refresh.published import published_results
+from surveillance_platform.refresh.published import published_signals
 from surveillance_platform.report.notice import HEAD_BYTES, notice_html, notice_in, with_notice
 from surveillance_platform.report.results import Results, one_line
 from surveillance_platform.study import Study
@@ -133,7 +133,7 @@ def _save(study: Study, outbox: Outbox) -> None:
 
 def _results(study: Study) -> Results | None:
     try:
-        return published_results(study.folder, news.TABLES)
+        return published_signals(study.folder, news.TABLES)
     except SurveillanceError:
         return None
 

@@ -2,9 +2,10 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from hashlib import sha256
 
 import polars as pl
@@ -20,7 +21,7 @@ from surveillance_platform.tables.findings import RETURNED, SIGNAL
 
 TABLES = (
     *("exposure_names", "outcome_names", "periods", "fits"),
-    *("signals", "signal_history", "pair_findings", "signal_reviews"),
+    *("signals", "signal_history", "signal_reviews"),
 )
 MOST_DESCRIBED = 50
 _NO_MARKUP = re.compile(r"(?:[^\W_]|[ .,'()/+-])+")
@@ -73,7 +74,7 @@ def already_known(results: Results | None, before: datetime) -> Told:
         return {}
     since = results["signal_history"].filter(pl.col("recorded_at") >= before.replace(tzinfo=None))
     recent = {_key(_SIGNAL, *pair) for pair in since[PAIR].rows()}
-    return {key: lines for key, lines in _findings(results).items() if key not in recent}
+    return {key: say() for key, say in _findings(results).items() if key not in recent}
 
 
 def news(standing: Standing, told: Told) -> tuple[list[Message], Told]:
@@ -81,8 +82,10 @@ def news(standing: Standing, told: Told) -> tuple[list[Message], Told]:
     name, results, troubles = one_line(standing.name), standing.results, standing.troubles
     # Without results nothing is known of the signals, and a period is overdue only once.
     kept = (_OVERDUE,) if results else (_OVERDUE, _SIGNAL, _RETURNED)
-    now = (_findings(results) if results else {}) | troubles
-    fresh = {key: lines for key, lines in now.items() if key not in told}
+    found = _findings(results) if results else {}
+    fresh = {key: say() for key, say in found.items() if key not in told}
+    fresh |= {key: lines for key, lines in troubles.items() if key not in told}
+    now = found.keys() | troubles.keys()
     gone = {key: lines for key, lines in told.items() if key not in now and _kind(key) not in kept}
     withdrawals = _withdrawals(results, _of_kind(gone, _SIGNAL)) if results else []
     lists = [
@@ -98,24 +101,36 @@ def news(standing: Standing, told: Told) -> tuple[list[Message], Told]:
     return messages, {key: lines for key, lines in (told | fresh).items() if key not in gone}
 
 
-def _findings(results: Results) -> Told:
-    """By `signals`, as what an earlier release published has no findings."""
-    rows = results.signalled.to_dicts()
+def _findings(results: Results) -> dict[str, Callable[[], list[str]]]:
+    """By `signals`, as what an earlier release published has no findings. Only news is put into words."""
+    rows = results.signalled
+
+    def signal(place: int) -> list[str]:
+        row = rows.row(place, named=True)
+        faded = [] if row["finding"] == SIGNAL else ["Its evidence no longer stands at its latest period."]
+        return [signal_text.pair_name(row), *signal_text.evidence_lines(row, results), *faded]
+
+    def returned(place: int, status: str, time: datetime) -> list[str]:
+        row = rows.row(place, named=True)
+        why = f"Its evidence has grown since it was marked {status} on {time:%Y-%m-%d}."
+        return [signal_text.pair_name(row), why, *signal_text.evidence_lines(row, results)]
+
     decided = {
         (e, o): rest
         for e, o, *rest in last_reviews(results["signal_reviews"])[*PAIR, "status", "recorded_at"].rows()
     }
-    found: Told = {}
-    for row in rows:
-        pair, lines = (row["exposure_id"], row["outcome_id"]), signal_text.evidence_lines(row, results)
-        faded = [] if row["finding"] == SIGNAL else ["Its evidence no longer stands at its latest period."]
-        found[_key(_SIGNAL, *pair)] = [signal_text.pair_name(row), *lines, *faded]
-        if row["review"] == RETURNED:
-            status, time = decided[pair]
-            why = f"Its evidence has grown since it was marked {status} on {time:%Y-%m-%d}."
-            found[_key(_RETURNED, *pair, time.isoformat())] = [signal_text.pair_name(row), why, *lines]
-    for row in results.named(results["signals"]).to_dicts():
-        found.setdefault(_key(_SIGNAL, row["exposure_id"], row["outcome_id"]), [signal_text.pair_name(row)])
+    found: dict[str, Callable[[], list[str]]] = {}
+    for place, (exposure, outcome, review) in enumerate(rows[*PAIR, "review"].rows()):
+        found[_key(_SIGNAL, exposure, outcome)] = partial(signal, place)
+        if review == RETURNED:
+            status, time = decided[exposure, outcome]
+            found[_key(_RETURNED, exposure, outcome, time.isoformat())] = partial(
+                returned, place, status, time
+            )
+    for row in results.named(
+        results["signals"].join(rows, on=PAIR, how="anti", maintain_order="left")
+    ).to_dicts():
+        found[_key(_SIGNAL, row["exposure_id"], row["outcome_id"])] = [signal_text.pair_name(row)].copy
     return found
 
 
@@ -123,11 +138,16 @@ def _withdrawals(results: Results, gone: Told) -> list[list[str]]:
     causes = {
         (e, o): cause for e, o, cause in withdrawn_signals(results["signal_history"])[*PAIR, "cause"].rows()
     }
+    places = {pair: place for place, pair in enumerate(results.findings[PAIR].rows())} if gone else {}
     said = []
     for key, (name, *then) in gone.items():
         _, exposure, outcome = json.loads(key)
-        rows = results.findings.filter(exposure_id=exposure, outcome_id=outcome).to_dicts()
-        now = signal_text.evidence_lines(rows[0], results)[:2] if rows else ["it is no longer monitored."]
+        row = (
+            results.findings.row(places[exposure, outcome], named=True)
+            if (exposure, outcome) in places
+            else None
+        )
+        now = signal_text.evidence_lines(row, results)[:2] if row else ["it is no longer monitored."]
         cause = causes.get((exposure, outcome)) or "the input or the settings changed"
         said.append(
             [

@@ -1,16 +1,162 @@
-"""Reading what a study has published. A run with nothing to do uses this, so it loads nothing that fits."""
+"""Reading what a study has published, in memory that does not grow with its periods.
 
-from collections.abc import Iterable
+A run with nothing to do uses this, so it loads nothing that fits.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
-from surveillance_platform.report.results import UNREAD_COLUMNS, Results
+import polars as pl
+
+from surveillance_platform.analysis.decisions import findings
+from surveillance_platform.report.results import BIAS_DRAWS_DRAWN, FITS, PAIR, Results
 from surveillance_platform.tables import TABLES
-from surveillance_platform.warehouse import open_results, published_settings
-from surveillance_platform.warehouse.connection import select
+from surveillance_platform.tables.declaration import PERIOD
+from surveillance_platform.warehouse import open_results, published_settings, query_frame, read_table
+from surveillance_platform.warehouse.connection import ROWS_AT_ONCE, Connection, select
+
+
+def _last(table: str, kinds: str, *values: str) -> str:
+    """Each pair's last row of each kind."""
+    last = "".join(f", arg_max({value}, period_id) AS {value}" for value in values)
+    pair = ", ".join(PAIR)
+    return f"SELECT max(period_id) AS period_id, {pair}, {kinds}{last} FROM {table} GROUP BY ALL"
+
+
+_SHORTENED = {
+    "factor_posterior": _last("factor_posterior", "status"),
+    "pairwise_posterior": _last("pairwise_posterior", "status"),
+    "sequential_tests": _last("sequential_tests", "status", "look", "alpha_spent"),
+    "monitored_set": _last("monitored_set", "database_id, role, included, reason"),
+    "fits": "SELECT period_id, min(computed_at) AS computed_at FROM fits GROUP BY ALL",
+}
+"""All that the counts and cautions of a whole study need of the tables that grow with every period."""
+
+_SAMPLING = """
+    SELECT
+        period_id, '{fit}' AS fit, max(rhat) AS rhat, min(ess_bulk) AS ess_bulk, min(ess_tail) AS ess_tail,
+        count(*) FILTER (status = 'not_converged') AS not_converged, min({rank})::BIGINT AS fitted_rank
+    FROM {fit}_posterior GROUP BY ALL
+"""
+_AT_LOOKS = "FROM {name} SEMI JOIN looks USING ({key}) WHERE period_id IN ({periods})"
+_ROWS = {
+    "effect_quantiles": f"SELECT * EXCLUDE (beta) {_AT_LOOKS}",
+    "bias_draws": f"""
+        SELECT period_id, database_id, exposure_id, chain, draw, mu, tau, wild_share, wild_ratio
+        FROM ({_AT_LOOKS}) JOIN (
+            SELECT period_id, greatest(1, (max(chain) + 1) * (max(draw) + 1) // {BIAS_DRAWS_DRAWN}) AS step
+            FROM bias_draws WHERE period_id IN ({{periods}}) GROUP BY ALL
+        ) USING (period_id)
+        WHERE draw % step = 0
+    """,
+}
+_POOLED_ESTIMATES = """
+    FROM pair_estimates AS own SEMI JOIN (
+        SELECT database_id, exposure_id, outcome_id, max(e.period_id) AS period_id
+        FROM pair_estimates AS e JOIN looks USING (exposure_id, outcome_id)
+        WHERE e.period_id <= looks.period_id
+        GROUP BY database_id, exposure_id, outcome_id, looks.period_id
+    ) AS last
+    ON (own.period_id, own.exposure_id, own.outcome_id) = (last.period_id, last.exposure_id, last.outcome_id)
+    AND own.database_id IS NOT DISTINCT FROM last.database_id
+"""
+
+
+@dataclass(frozen=True)
+class Published(Results):
+    """Its long tables are shortened, and have no estimates: `rows` reads those that are to be shown."""
+
+    connection: Connection
+
+    def rows(self, name: str, looks: pl.DataFrame) -> pl.DataFrame:
+        if looks.is_empty():
+            return TABLES[name].empty()
+        periods = ", ".join(map(str, looks["period_id"].unique()))
+        is_pooled = name == "pair_estimates" and self.settings.pooled
+        query = _POOLED_ESTIMATES if is_pooled else _ROWS.get(name, _AT_LOOKS)
+        return _matching(self.connection, name, query, looks, periods=periods)
+
+    @cached_property
+    def periods(self) -> list[int]:
+        tables = ("monitored_set", *(f"{fit}_posterior" for fit in FITS))
+        query = " UNION ".join(f"SELECT DISTINCT period_id FROM {name}" for name in tables)
+        return sorted(query_frame(self.connection, query)["period_id"])
+
+    @cached_property
+    def sampling(self) -> pl.DataFrame:
+        ranks = {fit: "fitted_rank" if fit == "factor" else "NULL" for fit in FITS}
+        queries = (_SAMPLING.format(fit=fit, rank=rank) for fit, rank in ranks.items())
+        return pl.concat(query_frame(self.connection, query) for query in queries)
+
+
+@contextmanager
+def open_published(folder: Path, names: Iterable[str]) -> Iterator[Published]:
+    """These tables of the snapshot, under the settings that it was published with."""
+    with open_results(folder) as connection:
+        tables = {name: _read(connection, name) for name in names}
+        results = Published(tables, published_settings(connection), connection)
+        yield with_findings(results, None) if "pair_findings" in tables else results
 
 
 def published_results(folder: Path, names: Iterable[str]) -> Results:
-    """These tables of the snapshot, under the settings that it was published with."""
+    """As `open_published`, for a reader that needs no more than these tables."""
     with open_results(folder) as connection:
-        tables = {name: select(connection, TABLES[name], without=UNREAD_COLUMNS) for name in names}
+        return Results({name: _read(connection, name) for name in names}, published_settings(connection))
+
+
+def published_signals(folder: Path, names: Iterable[str]) -> Results:
+    """As `published_results`, with the `pair_findings` of just the pairs that have ever signalled."""
+    with open_results(folder) as connection:
+        tables = {name: _read(connection, name) for name in names}
+        raised = pl.concat(tables[name].select(PAIR) for name in ("signals", "signal_history"))
+        tables["pair_findings"] = _of_pairs(connection, "pair_findings", raised)
         return Results(tables, published_settings(connection))
+
+
+def in_pieces(connection: Connection, name: str) -> Iterator[pl.DataFrame]:
+    """A whole table or view, in the order of its key. A long one comes a period at a time."""
+    if name in TABLES and TABLES[name].key[0] == PERIOD:
+        sizes = query_frame(
+            connection, f"SELECT period_id, count(*) AS n FROM {name} GROUP BY ALL ORDER BY ALL"
+        )
+        if sizes["n"].sum() > ROWS_AT_ONCE:
+            return (select(connection, TABLES[name], period) for period in sizes["period_id"])
+    return iter([read_table(connection, name)])
+
+
+def with_findings(results: Published, decisions: pl.DataFrame | None) -> Published:
+    """With `pair_findings` worked out for the pairs of any unpublished `decisions`.
+
+    What an earlier release published has no findings, so there it is worked out for every pair.
+    """
+    found, reviews = results["pair_findings"], results["signal_reviews"]
+    decisions = reviews if decisions is None else decisions
+    pairs = decisions.slice(len(reviews)).select(PAIR)
+    if found.is_empty():
+        pairs = _read(results.connection, "pairwise_posterior").select(PAIR)
+    if len(pairs):
+        evidence = {name: _of_pairs(results.connection, name, pairs) for name in findings.READS}
+        looks = findings.evidence_by_look(evidence, results.settings)
+        fresh = findings.pair_findings(looks, decisions, results.settings)
+        found = pl.concat([found.join(pairs, on=PAIR, how="anti"), fresh])
+    return replace(results, tables={**results.tables, "pair_findings": found, "signal_reviews": decisions})
+
+
+def _read(connection: Connection, name: str) -> pl.DataFrame:
+    if name in _SHORTENED and len(rows := query_frame(connection, _SHORTENED[name])):
+        return rows
+    return select(connection, TABLES[name])
+
+
+def _of_pairs(connection: Connection, name: str, pairs: pl.DataFrame) -> pl.DataFrame:
+    return _matching(connection, name, "FROM {name} SEMI JOIN looks USING ({key})", pairs)
+
+
+def _matching(
+    connection: Connection, name: str, query: str, looks: pl.DataFrame, **more: str
+) -> pl.DataFrame:
+    text = query.format(name=name, key=", ".join(looks.columns), **more)
+    return TABLES[name].complete(query_frame(connection, text, looks=looks))

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
 from surveillance_platform.errors import UsageError
-from surveillance_platform.refresh.published import published_results
+from surveillance_platform.refresh.published import open_published, published_results
 from surveillance_platform.refresh.steps import fingerprint
 from surveillance_platform.refresh.store import NotReadyError, Store
 from surveillance_platform.report.notice import with_notice
@@ -42,8 +42,8 @@ def write_report(study: Study, revision: str) -> None:
     """Draw the report from the published tables, so that the two cannot disagree."""
     from surveillance_platform.report.page import render_report
 
-    results = published_results(study.folder, REPORT_TABLES)
-    page = render_report(results.tables, study, period_warnings(results["periods"])).encode()
+    with open_published(study.folder, REPORT_TABLES) as results:
+        page = render_report(results, study, period_warnings(results["periods"])).encode()
     _keep(study, results, page)
     with replacing(study.report) as partial:
         partial.write_bytes(page)

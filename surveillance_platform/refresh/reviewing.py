@@ -3,7 +3,6 @@
 import getpass
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -15,7 +14,8 @@ from surveillance_platform.errors import UsageError
 from surveillance_platform.refresh.attending import attended
 from surveillance_platform.refresh.locks import turn
 from surveillance_platform.refresh.over_periods import pair_findings
-from surveillance_platform.refresh.publishing import published_results, write_report
+from surveillance_platform.refresh.published import open_published, published_results, with_findings
+from surveillance_platform.refresh.publishing import write_report
 from surveillance_platform.refresh.steps import Computed, Task, fingerprint, versions
 from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.report.results import PAIR, Results
@@ -45,16 +45,17 @@ def _judge(stored: Stored, settings: Settings, decisions: pl.DataFrame) -> Compu
 def reviewed_results(folder: Path) -> Results:
     """The published evidence, with every decision so far, published or not."""
     names = (
-        *findings.READS,
         "exposure_names",
         "outcome_names",
         "periods",
         "signal_history",
         "signal_reviews",
+        "pair_findings",
     )
-    results = published_results(folder, names)
-    decisions = read_decisions(Study(folder, results.settings), results["signal_reviews"])
-    return replace(results, tables={**results.tables, "signal_reviews": decisions})
+    with open_published(folder, names) as results:
+        return with_findings(
+            results, read_decisions(Study(folder, results.settings), results["signal_reviews"])
+        )
 
 
 def find_pair(results: Results, exposure: str, outcome: str) -> Finding:

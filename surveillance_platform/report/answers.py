@@ -6,7 +6,7 @@ import polars as pl
 
 from surveillance_platform.analysis.decisions.signals import judged_statuses, new_signals, withdrawn_signals
 from surveillance_platform.report import signal_text as text
-from surveillance_platform.report.pair_text import counted, listed
+from surveillance_platform.report.pair_text import counted, listed_rows
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.sequential import false_alarms
 from surveillance_platform.tables.findings import BORDERLINE, NO_SIGNAL, SIGNAL
@@ -29,7 +29,7 @@ def verdict(results: Results) -> Verdict:
     unable = pairs.n_unique(PAIR) - able
     if len(active):
         new = len(newly_raised(results).filter("active"))
-        text = f"{counted(len(active), 'active signal')}, {new or 'none'} new."
+        text = f"{counted(len(active), 'active signal')}, {format(new, ',') if new else 'none'} new."
     elif able:
         text = f"No active signal among {counted(able, 'pair')}."
     elif unable:
@@ -67,7 +67,7 @@ def answers(results: Results) -> list[tuple[str, str, str]]:
 def what_is_wrong(results: Results) -> str:
     """Under the verdict: the signals by name, and what waits for someone."""
     rows = results.findings
-    names = listed(map(text.pair_name, rows.filter(finding=SIGNAL).to_dicts()), 3)
+    names = listed_rows(rows.filter(finding=SIGNAL), text.pair_name, 3)
     waiting, near = rows["awaits_review"].sum(), len(rows.filter(finding=BORDERLINE))
     sentences = [
         names and f"{names}.",

@@ -6,6 +6,7 @@ import polars as pl
 
 from surveillance_platform.inputs.issues import shortened
 from surveillance_platform.report import signal_text as text
+from surveillance_platform.report.excerpt import MOST_BRIEFS
 from surveillance_platform.report.figures.brief_charts import brief_figures, signal_points
 from surveillance_platform.report.pair_text import counted
 from surveillance_platform.report.parts import Brief, Figure
@@ -13,7 +14,6 @@ from surveillance_platform.report.results import FAULTS, PAIR, Results, one_line
 from surveillance_platform.report.signal_text import Finding
 from surveillance_platform.tables.findings import BORDERLINE, FADED, RETURNED, SIGNAL
 
-MOST_BRIEFS = 300
 _MOST_DECISIONS, _LONGEST_NOTE = 3, 320
 
 

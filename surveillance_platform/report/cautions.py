@@ -7,7 +7,7 @@ import polars as pl
 from surveillance_platform.analysis.decisions.protocol import ignores_shared_bias, large_errors, past_the_plan
 from surveillance_platform.analysis.screening import DEGENERATE
 from surveillance_platform.report.pair_text import counted, listed
-from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.report.results import MODELS, PAIR, Results
 from surveillance_platform.tables.inputs import OF_INTEREST
 from surveillance_platform.tables.sequential import LARGE_ERROR
 
@@ -140,15 +140,19 @@ def _on_sampling(results: Results) -> Iterator[str]:
             'This study uses inference = "paper", which exists to reproduce the paper. Its intervals are not '
             'those of the posterior, and depend on its step sizes: use "modular" for decisions.'
         )
-    unsettled = results.posterior.filter(status="not_converged")
+    unsettled = pl.concat(
+        results[f"{model}_posterior"].filter(status="not_converged")[PAIR] for model in MODELS
+    )
+    fits = results.sampling.filter(pl.col("fit") != "bias")
     if len(unsettled):
+        when = _looks(results, fits.filter(pl.col("not_converged") > 0))
         length = "draws" if settings.model.inference == "paper" else "max_draws"
         yield (
             f"Sampling did not converge for {counted(unsettled.n_unique(PAIR), 'pair')} at "
-            f"{_looks(results, unsettled)}. Those estimates are unreliable; raise [sampler] {length}."
+            f"{when}. Those estimates are unreliable; raise [sampler] {length}."
         )
     rank = settings.model.rank
-    if rank != "auto" and len(lowered := results["factor_posterior"].filter(pl.col("fitted_rank") < rank)):
+    if rank != "auto" and len(lowered := fits.filter(pl.col("fitted_rank") < rank)):
         yield f"Too few exposures or outcomes for rank {rank}: it was lowered at {_looks(results, lowered)}."
 
 
@@ -164,4 +168,4 @@ def _pairs(rows: pl.DataFrame) -> str:
 
 
 def _some(rows: pl.DataFrame, name: pl.Expr) -> str:
-    return listed(rows.select(name).to_series())
+    return listed(rows.head(6).select(name).to_series(), 5, count=len(rows))

@@ -1,7 +1,14 @@
-"""Altair, imported only when a chart is built."""
+"""Altair, imported only when a chart is built: that takes longer than all the rest of a small report."""
 
+import json
+from collections.abc import Callable
+from functools import cache, wraps
+from hashlib import sha256
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ParamSpec
+
+from surveillance_platform.report.keeping import cache_folder, kept
 
 
 class _Altair:
@@ -14,4 +21,48 @@ if TYPE_CHECKING:
 else:
     alt = _Altair()
 
-__all__ = ["alt"]
+__all__ = ["ROWS", "Drawing", "alt", "drawing", "vega_lite_version"]
+
+ROWS: Any = {"name": "rows"}
+"""A chart built on this is given its figure's rows, less those that the selectors rule out."""
+
+Drawing = dict[str, Any]
+"""A chart as a Vega-Lite specification, with no rows, title or theme."""
+
+_Shape = ParamSpec("_Shape")
+
+
+def drawing(build: Callable[_Shape, "alt.TopLevelMixin"]) -> Callable[_Shape, Drawing]:
+    """For a function that makes a chart from the `repr` of its arguments, and from nothing else.
+
+    The chart is kept between runs. So that the next period and the next study find it, the arguments give
+    only its shape: numbers and labels reach it as a figure's `values`.
+    """
+
+    @wraps(build)
+    def draw(*args: _Shape.args, **kwargs: _Shape.kwargs) -> Drawing:
+        call = repr((build.__module__, build.__name__, args, kwargs))
+        return json.loads(_kept(call, lambda: json.dumps(build(*args, **kwargs).to_dict(validate=False))))
+
+    return draw
+
+
+@cache
+def vega_lite_version() -> str:
+    """The one that Altair writes for, as `6.4`."""
+    return _kept("version", lambda: ".".join(alt.SCHEMA_VERSION.lstrip("v").split(".")[:2]))
+
+
+def _kept(call: str, make: Callable[[], str]) -> str:
+    name = sha256(f"{_code_hash()} {call}".encode()).hexdigest()[:32]
+    return kept(cache_folder() / "charts" / f"{name}.gz", make)
+
+
+@cache
+def _code_hash() -> str:
+    """Of Altair's version, and of all the code that a chart may depend on."""
+    from importlib.metadata import version
+
+    package = Path(__file__).parents[1]
+    sources = sorted(path for name in ("report", "tables") for path in (package / name).rglob("*.py"))
+    return sha256(b"".join([version("altair").encode(), *map(Path.read_bytes, sources)])).hexdigest()

@@ -1,13 +1,17 @@
 """Figures and tables as files for other programs."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import BinaryIO
 
 import polars as pl
 import polars.selectors as cs
 
+from surveillance_platform.report.excerpt import most_pairs, most_pressing
 from surveillance_platform.report.parts import Figure
+from surveillance_platform.report.results import Results
 
 _LONGEST_NAME = 150  # bytes; file systems allow 255
 _FORMULA = r"^\s*[=+\-@]"
@@ -36,18 +40,41 @@ def _released_label(column: str, label: str) -> str:
     return label.replace("Period", "Look") if column in ("look", "looks") else label
 
 
-def write_table(frame: pl.DataFrame, table_format: str, file: BinaryIO) -> None:
-    """Parquet is exact. CSV joins lists by semicolons, as the inbox takes them, and holds no formula."""
-    if table_format == "parquet":
-        frame.write_parquet(file)
+def exported_pairs(results: Results, matches: Sequence[str], most_views: int) -> pl.DataFrame:
+    """The `findings` to draw. Where they are too many, only those whose names hold the most of `matches`."""
+    rows, most = results.findings, max(most_pairs(results), most_views)
+    if matches and len(rows) > most:
+        names = [
+            f"{exposure}\n{outcome}".casefold() for exposure, outcome in rows["exposure", "outcome"].rows()
+        ]
+        hits = pl.Series([sum(match.casefold() in name for match in matches) for name in names])
+        rows = rows.filter(hits == hits.max())
+    return most_pressing(results, rows, most)
+
+
+def write_table(pieces: Iterable[pl.DataFrame], table_format: str, file: BinaryIO) -> None:
+    """One table from its pieces, of which only one is held at a time. Parquet is exact."""
+    if table_format != "parquet":
+        for place, frame in enumerate(pieces):
+            _write_csv(frame, file, has_headings=not place)
         return
+    with TemporaryDirectory() as scratch:
+        paths = []
+        for place, frame in enumerate(pieces):
+            paths.append(Path(scratch) / f"{place}.parquet")
+            frame.write_parquet(paths[-1], compression="lz4")
+        pl.scan_parquet(paths, glob=False).sink_parquet(file)
+
+
+def _write_csv(frame: pl.DataFrame, file: BinaryIO, has_headings: bool) -> None:
+    """It joins lists by semicolons, as the inbox takes them, and holds no formula."""
     text = cs.string()
     is_formula = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
     # An apostrophe is how spreadsheets are told that a cell is text.
     inert = frame.with_columns(pl.when(is_formula).then("'" + text).otherwise(text).name.keep())
     inert.with_columns(
         _joined(name, dtype) for name, dtype in frame.schema.items() if dtype == pl.List
-    ).write_csv(file)
+    ).write_csv(file, include_header=has_headings)
 
 
 def _joined(name: str, dtype: pl.DataType) -> pl.Expr:

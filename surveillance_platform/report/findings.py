@@ -8,20 +8,20 @@ import polars as pl
 from surveillance_platform.analysis.decisions.signals import withdrawn_signals
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.answers import newly_raised
-from surveillance_platform.report.briefs import MOST_BRIEFS, briefed, briefs
+from surveillance_platform.report.briefs import briefed, briefs
+from surveillance_platform.report.excerpt import MOST_BRIEFS
 from surveillance_platform.report.pair_text import (
-    LOOK,
     OWN_DATA,
     counted,
     events_cell,
     own_estimate_cells,
     ratio_text,
 )
-from surveillance_platform.report.parts import Section, TextTable
-from surveillance_platform.report.results import FAULTS, PAIR, Results
+from surveillance_platform.report.parts import MOST_ROWS, Section, TextTable
+from surveillance_platform.report.results import FAULTS, LOOK, PAIR, Results
 from surveillance_platform.report.sequential import describe_rule
 from surveillance_platform.report.signal_text import Finding
-from surveillance_platform.tables.findings import BORDERLINE, NO_SIGNAL, NOT_JUDGED, SIGNAL
+from surveillance_platform.tables.findings import ATTENTION, BORDERLINE, FADED, NO_SIGNAL, NOT_JUDGED, SIGNAL
 
 _RATIOS = "Rate ratios are corrected for bias, with 95% intervals: 2 is a doubled risk, and 1 no effect."
 _Cells = Mapping[str, Callable[[Finding], str | None]]
@@ -29,7 +29,7 @@ _Cells = Mapping[str, Callable[[Finding], str | None]]
 
 def signal_section(results: Results) -> Section:
     rows = (
-        results.signalled.join(
+        results.whole.signalled.join(
             newly_raised(results).select(*PAIR, is_new=True), on=PAIR, how="left", maintain_order="left"
         )
         .join(briefed(results).select(*PAIR, "anchor"), on=PAIR, how="left", maintain_order="left")
@@ -42,11 +42,12 @@ def signal_section(results: Results) -> Section:
         "First signal": lambda row: _first(row, results),
         "Review": lambda row: text.review_text(row["review"]),
     }
-    capped = f" The first {MOST_BRIEFS} signals have a brief." if len(rows) > MOST_BRIEFS else ""
-    attention = _attention(results)
+    capped = f" The {MOST_BRIEFS} strongest signals have a brief." if len(rows) > MOST_BRIEFS else ""
+    attention, withdrawn = _attention(results), _withdrawn(results)
     return Section(
         "Signals",
         items=[
+            *(_summaries(results.whole) if results.is_partial else []),
             _table(
                 results,
                 "Active signals",
@@ -68,7 +69,13 @@ def signal_section(results: Results) -> Section:
                 {**cells, "Ruled out": _ruled_out},
                 "These signalled at an earlier period. The evidence no longer stands at their latest.",
             ),
-            TextTable("Withdrawn signals", _withdrawn(results), "Raised once, then undone.", is_plain=True),
+            TextTable(
+                "Withdrawn signals",
+                withdrawn.head(MOST_ROWS),
+                "Raised once, then undone.",
+                is_plain=True,
+                cut_from=(len(withdrawn), "signal_history"),
+            ),
         ],
     )
 
@@ -78,7 +85,7 @@ def brief_section(results: Results) -> Section:
 
 
 def other_pairs(results: Results) -> Section:
-    rows, cells = results.findings, {**_evidence(results), "Ruled out": _ruled_out}
+    rows, cells = results.whole.findings, {**_evidence(results), "Ruled out": _ruled_out}
     rows = rows.sort("exposure_order", "outcome_order")
     earlier = _attention(results).filter(~pl.col("active"))
     return Section(
@@ -118,30 +125,57 @@ def other_pairs(results: Results) -> Section:
     )
 
 
+def _summaries(results: Results) -> list[TextTable]:
+    """Where pairs are too many to list: how many there are of each kind."""
+    kinds = {
+        "Active signals": SIGNAL,
+        "Earlier signals": FADED,
+        "Need attention": ATTENTION,
+        "Borderline": BORDERLINE,
+        "Not judged": NOT_JUDGED,
+        "No signal": NO_SIGNAL,
+    }
+    counts = {heading: (pl.col("finding") == kind).sum() for heading, kind in kinds.items()}
+    counts["Await review"] = pl.col("awaits_review").sum()
+    tables = []
+    for kind in ("exposure", "outcome"):
+        rows = results.findings.group_by(pl.col(kind).alias(kind.title()), f"{kind}_order").agg(**counts)
+        rows = rows.sort("Active signals", f"{kind}_order", descending=[True, False]).drop(f"{kind}_order")
+        caption = "Numbers of pairs, over the whole study. Those with the most active signals come first."
+        tables.append(
+            TextTable(
+                f"All pairs, by {kind}",
+                rows.head(MOST_ROWS),
+                caption,
+                folded=True,
+                cut_from=(len(rows), "pair_findings"),
+            )
+        )
+    return tables
+
+
 def _table(
     results: Results, title: str, rows: pl.DataFrame, cells: _Cells, caption: str = "", folded: bool = False
 ) -> TextTable:
-    truth = {
-        (exposure, outcome): theta
-        for exposure, outcome, theta in results["true_effects"][*PAIR, "theta"].rows()
-    }
-
-    def true_ratio(row: Finding) -> str | None:
-        theta = truth.get((row["exposure_id"], row["outcome_id"]))
-        return None if theta is None else ratio_text(theta)
-
+    """Those of `rows` that are shown."""
+    count, rows = len(rows), rows.join(results.findings, on=PAIR, how="semi", maintain_order="left")
+    rows = rows.join(
+        results["true_effects"].select(*PAIR, "theta"), on=PAIR, how="left", maintain_order="left"
+    )
     last = max(results.periods, default=None)
     cells = {
         "Exposure": lambda row: row["exposure"],
         "Outcome": lambda row: row["outcome"],
         **cells,
         "Data to": lambda row: results.when(row["period_id"]) if row["period_id"] != last else None,
-        "True RR": true_ratio,
+        "True RR": lambda row: None if row["theta"] is None else ratio_text(row["theta"]),
     }
     texts = [[cell(row) for cell in cells.values()] for row in rows.iter_rows(named=True)]
     frame = pl.DataFrame(texts, dict.fromkeys(cells, pl.String), orient="row")
     anchors = rows["anchor"].to_list() if "anchor" in rows else []
-    return TextTable(title, frame, caption, folded, is_plain=True, anchors=anchors)
+    return TextTable(
+        title, frame, caption, folded, is_plain=True, anchors=anchors, cut_from=(count, "pair_findings")
+    )
 
 
 def _evidence(results: Results) -> _Cells:
@@ -186,7 +220,7 @@ def _attention(results: Results) -> pl.DataFrame:
     barred = results["needs_attention"].select(
         *PAIR, "active", barred_by="status", first_above="first_period_id"
     )
-    rows = results.findings.join(barred, on=PAIR, maintain_order="left")
+    rows = results.whole.findings.join(barred, on=PAIR, maintain_order="left")
     return rows.join(own_estimate_cells(results, rows), on=LOOK, how="left", maintain_order="left")
 
 

@@ -4,11 +4,10 @@ import json
 import re
 from typing import Any
 
-import altair as alt
 import vl_convert
 
-# The Vega-Lite that Altair writes for, as `6.4`.
-VEGA_LITE = ".".join(alt.SCHEMA_VERSION.lstrip("v").split(".")[:2])
+from surveillance_platform.report.charting import vega_lite_version
+
 _PRINT_PPI = 300
 
 
@@ -18,7 +17,7 @@ def render(spec: dict[str, Any], image_format: str, ppi: float = _PRINT_PPI) -> 
     # two units are spelled out.
     text = json.dumps(spec, ensure_ascii=False)
     text = re.sub("[\U00010000-\U0010ffff]", lambda found: f"[U+{ord(found[0]):X}]", text)
-    svg = vl_convert.vegalite_to_svg(text, vl_version=VEGA_LITE, allowed_base_urls=[])
+    svg = vl_convert.vegalite_to_svg(text, vl_version=vega_lite_version(), allowed_base_urls=[])
     if image_format == "png":
         return vl_convert.svg_to_png(svg, ppi=ppi)
     return vl_convert.svg_to_pdf(svg) if image_format == "pdf" else svg.encode()

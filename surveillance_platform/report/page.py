@@ -3,7 +3,7 @@
 import gzip
 import json
 from base64 import b64encode
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from hashlib import sha256
 from importlib.resources import files
@@ -13,6 +13,7 @@ import polars as pl
 
 from surveillance_platform.report.answers import answers, verdict, what_is_wrong
 from surveillance_platform.report.cautions import cautions
+from surveillance_platform.report.excerpt import excerpt
 from surveillance_platform.report.findings import brief_section, other_pairs, signal_section
 from surveillance_platform.report.pair_text import counted
 from surveillance_platform.report.parts import Brief, Figure
@@ -26,11 +27,11 @@ from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 from surveillance_platform.version import VERSION
 
 
-def render_report(tables: Mapping[str, pl.DataFrame], study: Study, warnings: Sequence[str] = ()) -> str:
+def render_report(results: Results, study: Study, warnings: Sequence[str] = ()) -> str:
     """The page, from the tables that `REPORT_TABLES` names. `warnings` are shown before its own."""
-    results = Results(tables, study.settings)
-    plain = [signal_section(results), brief_section(results), other_pairs(results)]
-    methods = [*figure_sections(results), record(results)]
+    shown = excerpt(results)
+    plain = [signal_section(shown), brief_section(shown), other_pairs(shown)]
+    methods = [*figure_sections(shown), record(results)]
     figures = [figure for section in (*plain, *methods) for figure in section.figures]
     scripts = [vega_bundle(), _asset("report.js")] if figures else [_asset("report.js")]
     environment = jinja2.Environment(
@@ -47,6 +48,7 @@ def render_report(tables: Mapping[str, pl.DataFrame], study: Study, warnings: Se
         what_is_wrong=what_is_wrong(results),
         answers=answers(results),
         truth=" ".join(truth_lines(results)),
+        left_out=list(_left_out(shown)),
         plain=plain,
         methods=methods,
         payload=_payload(figures),
@@ -71,6 +73,26 @@ def _facts(results: Results) -> list[str]:
         f"{counted(outcomes, 'outcome')} of interest",
         counted(controls, "negative control"),
     ]
+
+
+def _left_out(shown: Results) -> Iterator[tuple[str, str]]:
+    """Sentences, each with the command that gives the rest."""
+    whole = shown.whole
+    if shown.is_partial:
+        yield (
+            f"It shows {len(shown.findings):,} of the {len(whole.findings):,} pairs, with "
+            f"{len(shown.signalled):,} of the {len(whole.signalled):,} that have signalled: the strongest of "
+            "each kind, and then the most pressing. The answers and warnings count them all, and so does",
+            'surveil sql STUDY "FROM overview"',
+        )
+        yield "Any other pair's figures:", "surveil export STUDY -f png --match EXPOSURE --match OUTCOME"
+    if len(shown.shown_periods) < len(whole.periods):
+        yield (
+            "Figures draw the latest periods and a spread of the earlier ones, about "
+            f"{len(shown.shown_periods)} of the {len(whole.periods):,}. Signals rest on every period, "
+            "and all are in the tables:",
+            'surveil sql STUDY "FROM pairwise_posterior"',
+        )
 
 
 def _payload(figures: list[Figure]) -> str:

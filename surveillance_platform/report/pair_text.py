@@ -1,15 +1,14 @@
 """A pair's numbers at one period, as the text of table cells. A line break starts a cell's small print."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import polars as pl
 
 from surveillance_platform.report.parts import TextTable
-from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
+from surveillance_platform.report.results import FAULTS, LOOK, MODELS, PAIR, Results
 
-LOOK = ["period_id", *PAIR]
 OWN_DATA = "Own data alone"
 """A pair's maximum likelihood estimate. "Uncorrected" is the posterior of beta, as in `latest_effects`."""
 
@@ -19,11 +18,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(names: Iterable[str], most: int = 5, separator: str = "; ") -> str:
-    """The first few, and how many more."""
+def listed(names: Iterable[str], most: int = 5, separator: str = "; ", count: int | None = None) -> str:
+    """The first few, and how many more. With their `count`, only one more than `most` need be given."""
     names = list(names)
-    more = len(names) - most
+    more = (len(names) if count is None else count) - most
     return separator.join([*names[:most], f"and {more:,} more"] if more > 1 else names)
+
+
+def listed_rows(rows: pl.DataFrame, name: Callable[[dict[str, Any]], str], most: int = 5) -> str:
+    return listed(map(name, rows.head(most + 1).to_dicts()), most, count=len(rows))
 
 
 def latest_table(results: Results) -> TextTable:
@@ -37,8 +40,9 @@ def latest_table(results: Results) -> TextTable:
     for heading, frame in cells.items():
         looks = looks.join(frame.rename({"text": heading}), on=LOOK, how="left")
     columns = [results.dated(bare=True).alias("At period"), *map(pl.col, cells)]
-    if len(truth := results["true_effects"]):
-        ratios = pl.Series("True RR", [ratio_text(theta) for theta in truth["theta"]])
+    if len(results["true_effects"]):
+        truth = results["true_effects"].join(looks, on=PAIR, how="semi")
+        ratios = pl.Series("True RR", [ratio_text(theta) for theta in truth["theta"]], pl.String)
         looks = looks.join(truth.select(*PAIR, ratios), on=PAIR, how="left")
         columns.append(pl.col("True RR"))
     signals = results["signals"].select(*PAIR, "active", "models_disagree", raised_by="model")
@@ -49,7 +53,7 @@ def latest_table(results: Results) -> TextTable:
     ]
     rows = results.named(looks.join(signals, on=PAIR, how="left")).sort("exposure_order", "outcome_order")
     return TextTable(
-        "Every pair at its latest period",
+        f"Every pair{' shown,' if results.is_partial else ''} at its latest period",
         rows.select(
             pl.col("exposure").alias("Exposure"),
             pl.col("outcome").alias("Outcome"),

@@ -1,40 +1,16 @@
 """What a report is made of: sections, which hold figures and tables. Every string in them is plain text."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field
-from functools import lru_cache, wraps
-from typing import Any, ParamSpec
+from typing import Any
 
 import polars as pl
 
-from surveillance_platform.report.charting import alt
+from surveillance_platform.report.charting import Drawing
 from surveillance_platform.report.theme import CONFIG
 
-# A chart built on this is given its figure's rows, less those that the selectors rule out.
-ROWS = {"name": "rows"}
-
-Drawing = dict[str, Any]
-"""A chart as a Vega-Lite specification, with no rows, title or theme."""
-
-_Shape = ParamSpec("_Shape")
-
-
-def drawing(build: Callable[_Shape, "alt.TopLevelMixin"]) -> Callable[_Shape, Drawing]:
-    """For a function that makes a chart from hashable arguments, and from nothing else.
-
-    Altair takes up to a tenth of a second over a layered chart, and the same one is wanted again by every
-    view that is exported, so the latest are kept.
-    """
-    kept: Callable[..., Drawing] = lru_cache(maxsize=32)(
-        lambda *args, **kwargs: build(*args, **kwargs).to_dict(validate=False)
-    )
-
-    @wraps(build)
-    def draw(*args: _Shape.args, **kwargs: _Shape.kwargs) -> Drawing:
-        return deepcopy(kept(*args, **kwargs))
-
-    return draw
+MOST_ROWS = 2_000
+"""Of a table that is a record of events."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +20,7 @@ class Figure:
     `selectors` maps columns of the first frame in `data` to their labels. The chart shows one choice of
     them at a time, in the frame's order. A later frame that lacks such a column is not filtered by it.
     `note` is drawn under the title, so it stays with an exported figure; `caption` is for the page.
-    `chart` is called only if the figure is drawn.
+    `chart` is called only if the figure is drawn. Its expressions can name any of `values`.
     """
 
     name: str
@@ -54,6 +30,7 @@ class Figure:
     data: Sequence[pl.DataFrame]
     selectors: Mapping[str, str] = field(default_factory=dict)
     note: str = ""
+    values: Mapping[str, object] = field(default_factory=dict)
 
     def choices(self) -> list[dict[str, str]]:
         """Every choice of the selectors that has rows."""
@@ -64,7 +41,8 @@ class Figure:
     def template(self) -> dict[str, Any]:
         """The Vega-Lite specification, without its rows."""
         title = {"text": self.title, "subtitle": self.note.splitlines()}
-        return self.chart() | {"title": title, "config": CONFIG}
+        params = [{"name": name, "value": value} for name, value in self.values.items()]
+        return self.chart() | {"title": title, "config": CONFIG, "params": params}
 
     def spec(self, choice: Mapping[str, str] | None = None) -> dict[str, Any]:
         """A whole Vega-Lite specification, for one of `choices`; by default the first."""
@@ -85,6 +63,7 @@ class TextTable:
     """A table of text, headed by its frame's column names. A folded one opens with a click.
 
     A plain one is the committee's, and turns to cards on a phone. `anchors` say where each outcome links to.
+    `cut_from` is how many rows it would have if none were left out, and the stored table that has them.
     """
 
     title: str
@@ -93,6 +72,16 @@ class TextTable:
     folded: bool = False
     is_plain: bool = False
     anchors: Sequence[str | None] = ()
+    cut_from: tuple[int, str] = (0, "")
+
+    @property
+    def left_out(self) -> str:
+        count, table = self.cut_from
+        return (
+            f"Shows {len(self.rows):,} of {count:,}; the table {table} has all."
+            if count > len(self.rows)
+            else ""
+        )
 
     @property
     def filled_columns(self) -> list[str]:

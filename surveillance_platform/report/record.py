@@ -5,10 +5,9 @@ import json
 import polars as pl
 
 from surveillance_platform.analysis.decisions.changes import describe_change
-from surveillance_platform.report.parts import Section, TextTable
-from surveillance_platform.report.results import MODELS, Results
+from surveillance_platform.report.parts import MOST_ROWS, Section, TextTable
+from surveillance_platform.report.results import FITS, Results
 
-_MOST_ROWS = 2_000
 _WHEN = pl.col("recorded_at").dt.strftime("%Y-%m-%d %H:%M UTC")
 # Where and when fits run changes no result.
 _OPERATIONAL = {"name", "description", "schedule", "compute"}
@@ -72,30 +71,18 @@ def _attrition(results: Results) -> TextTable:
 
 
 def _capped(title: str, rows: pl.DataFrame, table: str) -> TextTable:
-    caption = (
-        f"The first {_MOST_ROWS:,} of {len(rows):,}; the table {table} has all."
-        if len(rows) > _MOST_ROWS
-        else ""
-    )
-    return TextTable(title, rows.head(_MOST_ROWS), caption, folded=True)
+    return TextTable(title, rows.head(MOST_ROWS), folded=True, cut_from=(len(rows), table))
 
 
 def _sampling(results: Results) -> pl.DataFrame:
-    fits = {"Bias": results["bias_posterior"]} | {
-        label: results[f"{model}_posterior"] for model, label in MODELS.items()
-    }
-    worst = [
-        frame.group_by(Period="period_id").agg(
-            pl.lit(label).alias("Fit"),
-            pl.col("rhat").max().round(3).alias("R-hat"),
-            pl.col("ess_bulk").min().cast(pl.Int64, strict=False).alias("Bulk ESS"),
-            pl.col("ess_tail").min().cast(pl.Int64, strict=False).alias("Tail ESS"),
-            (pl.col("status") == "not_converged").sum().alias("Not converged"),
-        )
-        for label, frame in fits.items()
-    ]
-    rows = pl.concat(worst).sort("Period", descending=True, maintain_order=True)
-    return rows.with_columns(Period=results.dated("Period", bare=True))
+    return results.sampling.sort("period_id", descending=True, maintain_order=True).select(
+        results.dated(bare=True).alias("Period"),
+        pl.col("fit").replace(FITS).alias("Fit"),
+        pl.col("rhat").round(3).alias("R-hat"),
+        pl.col("ess_bulk").cast(pl.Int64, strict=False).alias("Bulk ESS"),
+        pl.col("ess_tail").cast(pl.Int64, strict=False).alias("Tail ESS"),
+        pl.col("not_converged").alias("Not converged"),
+    )
 
 
 def _settings(results: Results) -> pl.DataFrame:

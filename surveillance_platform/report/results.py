@@ -12,27 +12,34 @@ import polars.selectors as cs
 from surveillance_platform.analysis.decisions.findings import evidence_by_look, pair_findings
 from surveillance_platform.analysis.decisions.signals import signal_probability
 from surveillance_platform.report.analysis_text import analysis_lines
+from surveillance_platform.report.period_text import chosen_periods
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
 from surveillance_platform.tables.findings import FINDINGS
 
-REPORT_TABLES = (
-    *("input_files", "input_issues", "exposure_names", "outcome_names", "true_effects", "true_bias"),
-    "record_attrition",
-    *("comparisons", "periods", "likelihoods", "pair_counts", "pair_estimates", "monitored_set"),
-    *("bias_posterior", "bias_draws", "bias_family_scores", "control_influence"),
-    *("factor_posterior", "pairwise_posterior", "effect_quantiles", "probability_heatmap"),
-    *("endpoint_precision", "rank_sensitivity", "rank_posterior", "database_effects", "database_spread"),
+STANDING_TABLES = (
+    *("exposure_names", "outcome_names", "input_issues", "comparisons", "periods", "true_effects"),
+    *("monitored_set", "bias_posterior", "control_influence", "factor_posterior", "pairwise_posterior"),
     *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
-    *("pair_findings", "signal_reviews", "study_changes", "fits"),
+    *("pair_findings", "signal_reviews"),
+)
+"""Those behind the verdict and the cautions."""
+REPORT_TABLES = (
+    *STANDING_TABLES,
+    *("input_files", "true_bias", "record_attrition", "bias_family_scores", "endpoint_precision"),
+    *("rank_posterior", "database_spread", "study_changes", "fits", "study_settings"),
     *(table.name for table in EVALUATION_TABLES),
 )
-# Profiles can be far larger than all the rest, so a caller may leave these columns out of `likelihoods`.
-UNREAD_COLUMNS = ("point", "value", "gradient", "patterns")
+"""The report reads the others through `Results.rows`."""
+
+MOST_PERIODS, MOST_DETAILED_PERIODS = 26, 16
+BIAS_DRAWS_DRAWN = 400
 
 PAIR = ["exposure_id", "outcome_id"]
+LOOK = ["period_id", *PAIR]
 MODELS = {"factor": "Factor model", "pairwise": "Pairwise model"}
+FITS = {"bias": "Bias"} | MODELS
 FAULTS = {"no_data": "No data", "few_controls": "Too few controls", "not_converged": "Not converged"}
 
 # These tables are long, and name no id that the others lack.
@@ -52,9 +59,24 @@ class Results:
     def __getitem__(self, name: str) -> pl.DataFrame:
         return self.tables[name] if name in self.tables else TABLES[name].empty()
 
+    @property
+    def whole(self) -> "Results":
+        """The whole study, where this is an excerpt."""
+        return self
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether it lacks some of the study's pairs."""
+        return len(self.findings) < len(self.whole.findings)
+
+    def rows(self, name: str, looks: pl.DataFrame) -> pl.DataFrame:
+        """At least a table's rows at these periods and ids, and none of other ids."""
+        ids = [column for column in looks.columns if column != "period_id"]
+        return self[name].join(looks, on=ids, how="semi", maintain_order="left")
+
     def named(self, frame: pl.DataFrame) -> pl.DataFrame:
         """With `exposure`, `outcome` and their `_order` beside any ids. No two ids share a label."""
-        for kind, labels in self._labels.items():
+        for kind, labels in self.labels.items():
             if f"{kind}_id" in frame.columns:
                 frame = frame.join(labels, on=f"{kind}_id", how="left", maintain_order="left")
         return frame
@@ -94,7 +116,34 @@ class Results:
     @cached_property
     def periods(self) -> list[int]:
         """The study's periods, in order."""
-        return sorted({*self["monitored_set"]["period_id"].unique(), *self.posterior["period_id"].unique()})
+        names = ("monitored_set", *(f"{fit}_posterior" for fit in FITS))
+        return sorted({period for name in names for period in self[name]["period_id"].unique()})
+
+    @property
+    def shown_periods(self) -> list[int]:
+        """Those that figures draw."""
+        return chosen_periods(self.periods, MOST_PERIODS)
+
+    @property
+    def detailed_periods(self) -> list[int]:
+        """Those among them at which whole distributions are drawn."""
+        return chosen_periods(self.shown_periods, MOST_DETAILED_PERIODS)
+
+    @cached_property
+    def sampling(self) -> pl.DataFrame:
+        """The worst of each `fit` at each period."""
+        return pl.concat(
+            self[f"{fit}_posterior"]
+            .group_by("period_id")
+            .agg(
+                pl.lit(fit).alias("fit"),
+                pl.col("rhat").max(),
+                pl.col("ess_bulk", "ess_tail").min(),
+                not_converged=(pl.col("status") == "not_converged").sum().cast(pl.Int64),
+                fitted_rank=pl.col("fitted_rank").min() if fit == "factor" else pl.lit(None, pl.Int64),
+            )
+            for fit in FITS
+        )
 
     def when(self, period: int, bare: bool = False) -> str:
         """`2025-03`, or `period 3` without dates. A `bare` number suits an axis, or a column of periods."""
@@ -146,7 +195,7 @@ class Results:
         fitted = self["comparisons"].join(
             self["monitored_set"], on="exposure_id", how="semi", maintain_order="left"
         )
-        return analysis_lines(fitted, dict(self._labels["exposure"]["exposure_id", "exposure"].rows()))
+        return analysis_lines(fitted, dict(self.labels["exposure"]["exposure_id", "exposure"].rows()))
 
     @cached_property
     def latest_by_pair(self) -> pl.DataFrame:
@@ -158,10 +207,9 @@ class Results:
     @cached_property
     def latest_looks(self) -> pl.DataFrame:
         """Each exposure's last period with data on an outcome of interest; failing that, its last period."""
-        looks = self["pairwise_posterior"] if len(self["pairwise_posterior"]) else self["probability_heatmap"]
         period = pl.col("period_id")
         with_data = period.filter(pl.col("status") != "no_data").max()
-        return looks.group_by("exposure_id").agg(with_data.fill_null(period.max()))
+        return self["pairwise_posterior"].group_by("exposure_id").agg(with_data.fill_null(period.max()))
 
     def latest(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The rows at `latest_looks`."""
@@ -175,9 +223,9 @@ class Results:
 
     def estimates_for(self, pairs: pl.DataFrame) -> pl.DataFrame:
         """`pairs` with their own estimates. When pooling, a database that is late gives its latest."""
-        estimates = self["pair_estimates"]
+        estimates = self.rows("pair_estimates", pairs.select(LOOK))
         if not self.settings.pooled:
-            return pairs.join(estimates.drop("database_id"), on=["period_id", *PAIR])
+            return pairs.join(estimates.drop("database_id"), on=LOOK)
         key = ["database_id", *PAIR]
         return (
             pairs.join(estimates.rename({"period_id": "reported"}), on=key, nulls_equal=True)
@@ -188,17 +236,18 @@ class Results:
     @cached_property
     def databases(self) -> dict[str, str]:
         """A label for each database."""
-        ids = {each for name in ("bias_posterior", "database_effects") for each in self[name]["database_id"]}
-        return _distinct_labels(sorted(ids - {None}), {})
+        return _distinct_labels(sorted(self["bias_posterior"]["database_id"].drop_nulls().unique()), {})
 
     @cached_property
-    def _labels(self) -> dict[str, pl.DataFrame]:
+    def labels(self) -> dict[str, pl.DataFrame]:
         return {kind: self._label(kind) for kind in ("exposure", "outcome")}
 
     def _label(self, kind: str) -> pl.DataFrame:
         key = f"{kind}_id"
         sources = [frame for name, frame in self.tables.items() if key in frame and name not in _UNNAMED]
-        ids = sorted({each for frame in sources for each in frame[key].drop_nulls().unique()})
+        ids = sorted(
+            pl.concat([self[f"{kind}_names"][key], *(frame[key] for frame in sources)]).drop_nulls().unique()
+        )
         names = dict(self[f"{kind}_names"].select(key, f"{kind}_name").iter_rows())
         names = {each: f"{kind.title()} {each}" for each in ids if each.lstrip("-").isdigit()} | names
         rows = sorted(_distinct_labels(ids, names).items(), key=lambda row: _natural_order(row[1]))

@@ -24,7 +24,7 @@ def describe_rule(results: Results) -> str:
 
 def false_alarms(results: Results) -> str:
     """How many to expect of the calibrated test; nothing if no pair has been tested."""
-    tested = latest_tests(results["sequential_tests"])
+    tested = latest_tests(results.whole["sequential_tests"])
     if tested.is_empty():
         return ""
     so_far, planned = tested["alpha_spent"].sum(), len(tested) * results.settings.signal.alpha
@@ -64,7 +64,7 @@ def sequential_table(results: Results) -> TextTable:
     )
     unused = "" if results.settings.calibrated else 'These raise no signal here; test = "calibrated" would. '
     return TextTable(
-        "Sequential tests of every pair",
+        f"Sequential tests of every pair{' shown' if results.is_partial else ''}",
         shown,
         f"{unused}At alpha {results.settings.signal.alpha:g}. p: the least alpha at which the pair has "
         "signalled. q: the share of false alarms to expect among pairs this strong. Detectable: the least "

@@ -10,7 +10,7 @@ from surveillance_platform.report.pair_text import (
     chance_text,
     count_texts,
     counted,
-    listed,
+    listed_rows,
     probability_text,
     ratio_text,
 )
@@ -117,6 +117,6 @@ def truth_lines(results: Results) -> list[str]:
     }
     lines = ["This data is simulated, so the true rate ratios are known."]
     for heading, is_one in kinds.items():
-        pairs = [f"{pair_name(row)} ({ratio_text(row['theta'])})" for row in rows.filter(is_one).to_dicts()]
-        lines.append(f"  {heading}: {listed(pairs) or 'none'}.")
+        pairs = listed_rows(rows.filter(is_one), lambda row: f"{pair_name(row)} ({ratio_text(row['theta'])})")
+        lines.append(f"  {heading}: {pairs or 'none'}.")
     return lines

@@ -1,9 +1,11 @@
 """The results as one Excel workbook. Numbers are numbers, and no text is ever a formula or a link."""
 
-import io
 import math
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
-from typing import Any
+from itertools import chain
+from tempfile import TemporaryDirectory
+from typing import Any, BinaryIO
 
 import polars as pl
 import xlsxwriter
@@ -11,6 +13,7 @@ import xlsxwriter
 from surveillance_platform.analysis.decisions.findings import last_reviews
 from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions
+from surveillance_platform.report.excerpt import MOST_LOOKS, at_periods, evidence_at
 from surveillance_platform.report.period_text import period_warnings
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.sequential import describe_rule
@@ -24,10 +27,12 @@ _WIDEST = 60
 _DESCRIBED = ("pair_findings", "signal_reviews", "sequential_tests", "signal_history", "study_changes")
 
 
-def workbook(results: Results) -> bytes:
-    sheets = _sheets(results)
-    sheets = {"About": _about(results, sheets), **sheets, "Columns": _columns(sheets)}
-    with xlsxwriter.Workbook(content := io.BytesIO(), {"in_memory": True}) as book:
+def write_workbook(results: Results, file: BinaryIO) -> None:
+    """Rows go to scratch files as they are written, so a full sheet takes no memory."""
+    with (
+        TemporaryDirectory() as scratch,
+        xlsxwriter.Workbook(file, {"constant_memory": True, "tmpdir": scratch}) as book,
+    ):
         formats = {
             "heading": book.add_format({"bold": True, "bottom": 1}),
             str: book.add_format({"text_wrap": True, "valign": "top", "num_format": "@"}),
@@ -35,12 +40,19 @@ def workbook(results: Results) -> bytes:
             "rounded": book.add_format({"num_format": "#,##0.00", "valign": "top"}),
             datetime: book.add_format({"num_format": "yyyy-mm-dd hh:mm", "valign": "top"}),
         }
-        for name, rows in sheets.items():
-            _fill(book.add_worksheet(name), rows.head(MOST_ROWS), formats)
-    return content.getvalue()
+        about, headings, cut = book.add_worksheet("About"), [], []
+        for name, pieces in _sheets(results).items():
+            first = next(pieces := iter(pieces))
+            headings += first.columns
+            if not _fill(book.add_worksheet(name), first, pieces, formats):
+                cut.append(
+                    f"The sheet {name} has only its first {MOST_ROWS:,} rows; the CSV tables have all."
+                )
+        _fill(about, _about(results, cut), (), formats)
+        _fill(book.add_worksheet("Columns"), _columns(headings), (), formats)
 
 
-def _sheets(results: Results) -> dict[str, pl.DataFrame]:
+def _sheets(results: Results) -> dict[str, Iterable[pl.DataFrame]]:
     def shown(rows: pl.DataFrame) -> pl.DataFrame:
         """Names first and ids last, with periods as the input writes them."""
         periods = {name: name.removesuffix("_id") for name in rows.columns if name.endswith("period_id")}
@@ -57,26 +69,30 @@ def _sheets(results: Results) -> dict[str, pl.DataFrame]:
     decided = last_reviews(results["signal_reviews"]).select(*PAIR, "reviewer", "recorded_at", "note")
     found = results.findings.join(decided, on=PAIR, how="left", maintain_order="left")
     found = found.select("finding", "review", pl.exclude("finding", "review"))
-    looks = results.looks.select(
-        *(*PAIR, "period_id", "status", "signals", "observed", "observed_max", "expected", "doses"),
-        *("^rate_ratio(_lower|_upper)?$", "probability", "p_value", "q_value", "score", "boundary"),
-    )
     return {
-        "Signals": shown(found.filter(pl.col("first_period_id").is_not_null())),
-        "All pairs": shown(found.drop("reviewer", "recorded_at", "note")),
-        "Every period": shown(looks.sort("period_id", descending=True, maintain_order=True)),
-        "Reviews": shown(results["signal_reviews"]),
-        "Signal history": shown(results["signal_history"]),
-        "Changes": shown(results["study_changes"]),
+        "Signals": [shown(found.filter(pl.col("first_period_id").is_not_null()))],
+        "All pairs": [shown(found.drop("reviewer", "recorded_at", "note"))],
+        "Every period": map(shown, _every_period(results)),
+        "Reviews": [shown(results["signal_reviews"])],
+        "Signal history": [shown(results["signal_history"])],
+        "Changes": [shown(results["study_changes"])],
     }
 
 
-def _about(results: Results, sheets: dict[str, pl.DataFrame]) -> pl.DataFrame:
-    cut = [
-        f"The sheet {name} has only the first {MOST_ROWS:,} of {len(rows):,} rows; the CSV tables have all."
-        for name, rows in sheets.items()
-        if len(rows) > MOST_ROWS
-    ]
+def _every_period(results: Results) -> Iterator[pl.DataFrame]:
+    """A few periods at a time, latest first."""
+    pairs, periods = results.findings.select(PAIR), results.periods[::-1]
+    step = max(1, MOST_LOOKS // max(1, len(pairs)))
+    for start in range(0, max(1, len(periods)), step):
+        some = periods[start : start + step]
+        looks = evidence_at(results, at_periods(pairs, some)).looks.filter(pl.col("period_id").is_in(some))
+        yield looks.sort("period_id", descending=True, maintain_order=True).select(
+            *(*PAIR, "period_id", "status", "signals", "observed", "observed_max", "expected", "doses"),
+            *("^rate_ratio(_lower|_upper)?$", "probability", "p_value", "q_value", "score", "boundary"),
+        )
+
+
+def _about(results: Results, cut: list[str]) -> pl.DataFrame:
     lines = {
         "Study": results["study_settings"]["name"].to_list(),
         "Data to": [results.when(period) for period in results.periods[-1:]],
@@ -90,7 +106,7 @@ def _about(results: Results, sheets: dict[str, pl.DataFrame]) -> pl.DataFrame:
     return pl.DataFrame(rows, ["topic", "text"], orient="row")
 
 
-def _columns(sheets: dict[str, pl.DataFrame]) -> pl.DataFrame:
+def _columns(headings: list[str]) -> pl.DataFrame:
     meanings = {"signals": "Whether the evidence stands at that period."}
     for table in (*_DESCRIBED, "pair_counts"):
         for column in TABLES[table].columns:
@@ -99,34 +115,48 @@ def _columns(sheets: dict[str, pl.DataFrame]) -> pl.DataFrame:
         "period": "Data is cumulative up to this period.",
         "status": "Of a decision; elsewhere, of the pairwise fit.",
     }
-    used = dict.fromkeys(name for rows in sheets.values() for name in rows.columns)
-    rows = [(name, meanings[name].replace("`", "")) for name in used if name in meanings]
+    rows = [(name, meanings[name].replace("`", "")) for name in dict.fromkeys(headings) if name in meanings]
     return pl.DataFrame(rows, ["column", "meaning"], orient="row")
 
 
-def _fill(sheet: Any, rows: pl.DataFrame, formats: dict[Any, Any]) -> None:
-    for place, column in enumerate(rows):
+def _fill(sheet: Any, first: pl.DataFrame, others: Iterable[pl.DataFrame], formats: dict[Any, Any]) -> bool:
+    """Whether all the rows had room."""
+    for place, column in enumerate(first):
         longest = max(map(len, column.drop_nulls().unique()), default=0) if column.dtype == pl.String else 10
         longest = 16 if column.dtype == pl.Datetime else longest
         sheet.set_column(
-            place, place, min(max(longest, len(column.name) + 2) + 2, _WIDEST if rows.width > 2 else 110)
+            place, place, min(max(longest, len(column.name) + 2) + 2, _WIDEST if first.width > 2 else 110)
         )
-        is_rounded = column.name.startswith(("rate_ratio", "excess", "score", "boundary"))
         sheet.write_string(0, place, column.name, formats["heading"])
-        for line, value in enumerate(column, 1):
-            if isinstance(value, bool):
-                sheet.write_boolean(line, place, value, formats[float])
-            elif isinstance(value, datetime):
-                sheet.write_datetime(line, place, value, formats[datetime])
-            elif isinstance(value, int | float) and math.isfinite(value):
-                sheet.write_number(line, place, value, formats["rounded" if is_rounded else float])
-            elif value is not None:
-                _write_text(sheet, line, place, str(value), formats[str])
-    sheet.freeze_panes(1, 2 if "outcome" in rows else 0)
-    if rows.width > 2:
-        sheet.autofilter(0, 0, rows.height, rows.width - 1)
+    writers = [_writer(sheet, column, formats) for column in first]
+    rows, line = chain.from_iterable(piece.iter_rows() for piece in chain([first], others)), 0
+    for line, row in zip(range(1, MOST_ROWS + 1), rows, strict=False):
+        for place, value in enumerate(row):
+            if value is not None:
+                writers[place](line, place, value)
+    sheet.freeze_panes(1, 2 if "outcome" in first else 0)
+    if first.width > 2:
+        sheet.autofilter(0, 0, line, first.width - 1)
+    return next(rows, None) is None
 
 
-def _write_text(sheet: Any, line: int, place: int, text: str, style: Any) -> None:
-    """XlsxWriter takes a string from `<r>` to `</r>` for its own XML, so a space follows such a one."""
-    sheet.write_string(line, place, f"{text} " if text.endswith("</r>") else text, style)
+def _writer(sheet: Any, column: pl.Series, formats: dict[Any, Any]) -> Callable[[int, int, Any], None]:
+    is_rounded = column.name.startswith(("rate_ratio", "excess", "score", "boundary"))
+    style = formats["rounded" if is_rounded else float]
+
+    def text(line: int, place: int, value: object) -> None:
+        """XlsxWriter takes a string from `<r>` to `</r>` for its own XML, so a space follows such a one."""
+        words = str(value)
+        sheet.write_string(line, place, f"{words} " if words.endswith("</r>") else words, formats[str])
+
+    def number(line: int, place: int, value: float) -> None:
+        if math.isfinite(value):
+            sheet.write_number(line, place, value, style)
+        else:
+            text(line, place, value)
+
+    if column.dtype == pl.Boolean:
+        return lambda line, place, value: sheet.write_boolean(line, place, value, formats[float])
+    if column.dtype == pl.Datetime:
+        return lambda line, place, value: sheet.write_datetime(line, place, value, formats[datetime])
+    return number if column.dtype.is_numeric() else text

@@ -2,7 +2,7 @@
 
 python -m surveillance_platform_tests.benchmarks.report_size [STUDY]
 
-With no study, the tables are made up, at 20 exposures, 200 outcomes, 50 controls and 12 looks.
+With no study, the tables are made up, in each of `SHAPES`.
 """
 
 import shutil
@@ -13,24 +13,43 @@ from tempfile import TemporaryDirectory
 
 from playwright.sync_api import sync_playwright
 
+from surveillance_platform.refresh.published import open_published
 from surveillance_platform.report.page import render_report
 from surveillance_platform.report.results import REPORT_TABLES
 from surveillance_platform.study import Study
-from surveillance_platform.warehouse import open_results, published_settings, read_table
-from surveillance_platform_tests.report.made_up import made_up
+from surveillance_platform_tests.report.made_up import made_up, publish
 from surveillance_platform_tests.report.reader import Reader
+
+SHAPES = (
+    {"exposures": 20, "outcomes": 200, "controls": 50, "periods": 12},
+    {"exposures": 100, "outcomes": 2000, "controls": 100, "periods": 1, "signal": {"threshold": 0.7}},
+    {"exposures": 4, "outcomes": 50, "controls": 30, "periods": 26},
+    {"exposures": 4, "outcomes": 50, "controls": 30, "periods": 260},
+)
 
 
 def main(folder=None):
     if folder:
-        with open_results(folder) as connection:
-            tables = {name: read_table(connection, name) for name in REPORT_TABLES}
-            settings = published_settings(connection)
-    else:
-        tables, settings = made_up(20, 200, 12, 50, draws=8000, model={"sensitivity_ranks": [3]})
+        measure(Path(folder))
+        return
+    for shape in SHAPES:
+        print(shape)
+        with TemporaryDirectory() as scratch:
+            publish(*made_up(**shape, draws=4000, model={"sensitivity_ranks": [3]}), Path(scratch))
+            measure(Path(scratch))
+
+
+def written(folder):
     start = time.process_time()
-    page = render_report(tables, Study(Path("study"), settings)).encode()
-    print(f"{len(page) / 1e6:.1f} MB, written in {time.process_time() - start:.1f} CPU-seconds")
+    with open_published(folder, REPORT_TABLES) as results:
+        page = render_report(results, Study(folder, results.settings)).encode()
+    return page, time.process_time() - start
+
+
+def measure(folder):
+    written(folder)  # so that the charts are in the user's cache
+    page, seconds = written(folder)
+    print(f"{len(page) / 1e6:.1f} MB, read and written in {seconds:.1f} CPU-seconds")
     with TemporaryDirectory() as scratch, sync_playwright() as playwright:
         path = Path(scratch) / "report.html"
         path.write_bytes(page)

@@ -83,7 +83,7 @@ def test_csv_holds_no_formula_and_keeps_numbers_and_lists():
     ids = ["=SUM(A1)", " +1+1", "@x", "-2+3", "-12345", 'a "b", c', None]
     pattern = {"exposure_ids": ["a", "b"], "observed": 1.0, "expected": 2.0}
     frame = pl.DataFrame({"id": ids, "point": [[-1.0, 0.5]] * 7, "patterns": [[pattern]] * 7})
-    write_table(frame, "csv", file := io.BytesIO())
+    write_table([frame], "csv", file := io.BytesIO())
     written = pl.read_csv(file.getvalue(), infer_schema=False)
     assert written["id"].to_list() == [*("'" + each for each in ids[:4]), *ids[4:]]
     assert (written["point"][0], json.loads(written["patterns"][0])) == ("-1.0;0.5", [pattern])

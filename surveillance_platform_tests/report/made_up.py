@@ -7,15 +7,17 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr
 
+from surveillance_platform.analysis.decisions.findings import evidence_by_look, pair_findings
 from surveillance_platform.analysis.decisions.signals import (
     attention_in,
     judged_looks,
     signals_in,
     update_history,
 )
-from surveillance_platform.study import parse_settings
+from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.effects import QUANTILE_SCORES
+from surveillance_platform.warehouse import Entry, Warehouse
 
 LOOK = ["period_id", "exposure_id", "outcome_id"]
 MODELS = ("factor", "pairwise")
@@ -72,6 +74,22 @@ def with_signals(tables, settings):
         "needs_attention": attention_in(looks),
         "signal_history": update_history(history, signals, latest, datetime(2030, 1, 2, tzinfo=UTC)),
     }
+
+
+def publish(tables, settings, folder):
+    """Write them as a study's results, with the tables that a run adds. Returns them all."""
+    found = pair_findings(evidence_by_look(tables, settings), TABLES["signal_reviews"].empty(), settings)
+    added = {
+        "pair_findings": found,
+        "periods": tables["monitored_set"].select(pl.col("period_id").unique(), status=pl.lit("current")),
+        "study_settings": pl.DataFrame({"name": ["made up"], "settings": [settings.model_dump_json()]}),
+    }
+    tables = tables | {name: TABLES[name].complete(rows) for name, rows in added.items()}
+    (folder / "study.toml").touch()
+    warehouse = Warehouse(Study(folder, settings))
+    warehouse.write(Entry(TABLES[name], None, rows, {}) for name, rows in tables.items())
+    warehouse.publish()
+    return tables
 
 
 def _grid(**columns):

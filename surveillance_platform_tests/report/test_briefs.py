@@ -59,7 +59,7 @@ def test_the_fullest_brief_prints_on_one_page_and_an_old_copy_says_so(tmp_path, 
     decisions |= {"recorded_at": datetime(2030, 1, 1), "period_id": 1, "rate_ratio": 2.0, **PLANTED}
     tables["signal_reviews"] = TABLES["signal_reviews"].complete(pl.DataFrame(decisions))
     tables = named(tables, ["A vaccine with a long name " * 3], ["An outcome with a longer one " * 3])
-    html = render_report(tables, Study(tmp_path, settings)).encode()
+    html = render_report(Results(tables, settings), Study(tmp_path, settings)).encode()
     yesterday = datetime.now(UTC) - timedelta(days=1)
     page = read(with_notice(html, notice_html([("Failing.", "<img src=x>")], yesterday)).decode()).page
     assert [text.split(".")[0] for text in page.locator("header .notice:visible").all_inner_texts()] == [

@@ -43,4 +43,6 @@ def test_a_changed_inbox_puts_the_section_out_of_date(results):
 
 
 def test_a_page_with_no_evaluation_names_the_command(tmp_path):
-    assert "Not measured yet: surveil evaluate" in render_report({}, Study(tmp_path, Settings()))
+    assert "Not measured yet: surveil evaluate" in render_report(
+        Results({}, Settings()), Study(tmp_path, Settings())
+    )

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from surveillance_platform.report.page import render_report
-from surveillance_platform.report.results import REPORT_TABLES
+from surveillance_platform.report.results import REPORT_TABLES, Results
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables import TABLES
 from surveillance_platform_tests.report.made_up import made_up, named, status_where
@@ -21,7 +21,7 @@ HOSTILE = [
 
 
 def page(tables, settings, **more):
-    return render_report(tables, Study(Path("study"), settings), **more)
+    return render_report(Results(tables, settings), Study(Path("study"), settings), **more)
 
 
 def test_an_empty_study_says_so(read):

@@ -1,20 +1,22 @@
 """The learned bias at chosen periods, against the truth or against the negative controls' own estimates."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import groupby
 
-import altair as alt
 import numpy as np
 import polars as pl
 
+from surveillance_platform.report.charting import ROWS, alt, drawing
 from surveillance_platform.report.figures.bias_distribution import (
     LOOK,
-    BiasDistribution,
     bias_distributions,
     normal_density,
 )
-from surveillance_platform.report.figures.layout import labelled, page_of, ratio_tooltips, spaced
-from surveillance_platform.report.parts import ROWS, Figure, drawing
+from surveillance_platform.report.figures.layout import LABELLED, page_of, ratio_tooltips
+from surveillance_platform.report.parts import Figure
+from surveillance_platform.report.period_text import spaced
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.theme import GREY, INK, PALE, dotted_if_faulty, in_order, null_line
 from surveillance_platform.tables.inputs import CONTROL
@@ -26,7 +28,7 @@ _LOOKS_ALONE = 12
 
 def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure:
     """The first view has `looks`: by default four, and each exposure's last. Each other has one period."""
-    periods = results["bias_posterior"]["period_id"].unique().sort().to_list()
+    periods = sorted({*results["bias_posterior"]["period_id"]} & {*results.detailed_periods})
     is_last = (pl.col("period_id") == pl.col("period_id").max().over("panel")) & (looks is None)
     looks = spaced(periods, 4) if looks is None else looks
     curves = _curves(results, {*looks, *spaced(periods, _LOOKS_ALONE)})
@@ -65,20 +67,20 @@ def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure
             else " The controls scatter more widely than the curve, as each also has sampling error. "
             "A triangle is an estimate off the scale, as with no events."
         ),
-        lambda: _chart(has_truth, curves["panel"].n_unique(), tuple(results.dates.items())),
+        lambda: _chart(has_truth, min(2, max(1, curves["panel"].n_unique()))),
         [curves.select(shown), against],
         {"looks": "Periods", "page": "Exposures"},
         "\n".join(notes),
+        {"labels": results.dates},
     )
 
 
 def _curves(results: Results, periods: set[int]) -> pl.DataFrame:
     """One row for each panel and period. A panel's curves share one grid."""
     rows = []
-    for _, group in groupby(bias_distributions(results), key=lambda each: each[0]["panel"]):
-        *earlier, last = group
-        looks = [*(each for each in earlier if each[0]["period_id"] in periods), last]
-        ends = np.array([_ends(distribution) for _, distribution in looks])
+    for _, group in groupby(bias_distributions(results, periods), key=lambda each: each[0]["panel"]):
+        looks = list(group)
+        ends = np.array([distribution.ends() for _, distribution in looks])
         grid = np.linspace(min(ends.min(), -0.1), max(ends.max(), 0.1), _POINTS)
         rows += [
             row | {"bias": grid.round(4).tolist(), "density": distribution.density(grid).round(4).tolist()}
@@ -88,12 +90,6 @@ def _curves(results: Results, periods: set[int]) -> pl.DataFrame:
     schema |= {"panel_order": pl.Int64, "status": pl.String}
     frame = pl.DataFrame(rows, schema | dict.fromkeys(("bias", "density"), pl.List(pl.Float64)))
     return frame.with_columns(pl.col("status").replace(FAULTS))
-
-
-def _ends(distribution: BiasDistribution) -> np.ndarray:
-    """Nearly all of the distribution, but not so much of a heavy tail that its centre is lost."""
-    low, left, right, high = distribution.quantiles(np.array([-3.3, -1, 1, 3.3]))
-    return np.array([max(low, left - 2 * (right - left)), min(high, right + 2 * (right - left))])
 
 
 def _truth(results: Results, last: pl.DataFrame) -> pl.DataFrame:
@@ -149,7 +145,7 @@ def _controls(results: Results, last: pl.DataFrame) -> pl.DataFrame:
 
 
 @drawing
-def _chart(has_truth: bool, panels: int, dates: tuple[tuple[int, str], ...]) -> alt.FacetChart:
+def _chart(has_truth: bool, columns: int) -> alt.FacetChart:
     def x(column: str) -> alt.X:
         scale = alt.Scale(nice=False, padding=6)
         return alt.X(f"{column}:Q", title="Bias (log rate ratio)", scale=scale, axis=alt.Axis(tickCount=6))
@@ -175,7 +171,7 @@ def _chart(has_truth: bool, panels: int, dates: tuple[tuple[int, str], ...]) -> 
                 "period_id:O",
                 title="Period",
                 scale=shades,
-                legend=alt.Legend(titleOrient="left", labelExpr=labelled(dates)),
+                legend=alt.Legend(titleOrient="left", labelExpr=LABELLED),
             ),
             strokeWidth=alt.StrokeWidthValue(1.4, {"test": "datum.is_last", "value": 2.5}),
             strokeDash=dotted_if_faulty(),
@@ -206,7 +202,7 @@ def _chart(has_truth: bool, panels: int, dates: tuple[tuple[int, str], ...]) -> 
     panel = alt.layer(*layers, null_line("x"), curves, data=ROWS)
     return (
         panel.properties(width=360, height=170 if has_truth else 230)
-        .facet(alt.Facet("panel:N", title=None, sort=in_order("panel_order")), columns=min(2, max(1, panels)))
+        .facet(alt.Facet("panel:N", title=None, sort=in_order("panel_order")), columns=columns)
         .resolve_scale(x="independent", y="independent")
         # Vega-Lite miswires shared scales when a layer of a facet flattens, so it is done before the facet.
         .transform_calculate(bias="datum.bias || [0]", density="datum.density || [0]")

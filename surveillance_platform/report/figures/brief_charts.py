@@ -1,40 +1,54 @@
 """The three figures of a signal's brief. Their axes are dates, counts and plain rate ratios."""
 
-import altair as alt
+from __future__ import annotations
+
+from dataclasses import replace
+
 import polars as pl
 
-from surveillance_platform.report.figures.layout import labelled, ratio_tooltips, spaced
-from surveillance_platform.report.parts import ROWS, Figure, drawing
+from surveillance_platform.report.charting import ROWS, alt, drawing
+from surveillance_platform.report.figures.layout import LABELLED, ratio_tooltips
+from surveillance_platform.report.parts import Figure
+from surveillance_platform.report.period_text import spaced
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.theme import DASHED, GREY, INK, VERMILION, null_line
 from surveillance_platform.tables.inputs import CONTROL
 
 _SELECTORS = {"exposure": "Exposure", "outcome": "Outcome"}
 _WIDTH, _HEIGHT = 290, 150
-_Ticks = tuple[tuple[int, str], ...]
 
 
 def brief_figures(
     results: Results, signals: pl.DataFrame, own: pl.DataFrame, controls: pl.DataFrame
 ) -> list[Figure]:
     """Each has a view for each of `signals`: rows of `Results.findings`, given with their `signal_points`."""
+    period = pl.col("period_id")
     looks = (
-        signals.select(*PAIR, *_SELECTORS, last="period_id")
+        signals.select(*PAIR, *_SELECTORS, last="period_id", first="first_period_id")
         .join(results.looks, on=PAIR, maintain_order="left_right")
-        .filter(pl.col("period_id") <= pl.col("last"), pl.col("status") != "no_data")
+        .filter(period <= pl.col("last"), pl.col("status") != "no_data")
+        .filter(
+            period.is_in(results.shown_periods) | (period == pl.col("first")) | (period == pl.col("last"))
+        )
     )
     times = _times(results)
     looks = looks.with_columns(
         time=pl.col("period_id").replace_strict(times, return_dtype=pl.Int64), period=results.dated(bare=True)
     )
-    shown = spaced(sorted(set(looks["period_id"])), 4)
-    ticks = tuple((times[period], results.when(period, bare=True)) for period in shown)
-    return [
-        _events(looks, ticks),
-        _ratios(looks, ticks),
-        _among_controls(signals, own, controls),
-        _test(results, looks, ticks),
-    ]
+    drawn = set(looks["period_id"])
+    is_thinned = len(results.shown_periods) < len(results.periods)
+    span = (
+        [each for each in results.periods if min(drawn) <= each <= max(drawn)]
+        if is_thinned and drawn
+        else drawn
+    )
+    labels = {times[each]: results.when(each, bare=True) for each in spaced(sorted(span), 4)}
+    note = "Not every period is drawn." if is_thinned else ""
+    events, ratios, test = (
+        replace(figure, note=note, values={"ticks": list(labels), "labels": labels})
+        for figure in (_events(looks), _ratios(looks), _test(results, looks))
+    )
+    return [events, ratios, _among_controls(signals, own, controls), test]
 
 
 def _own_points(results: Results, pairs: pl.DataFrame) -> pl.DataFrame:
@@ -91,7 +105,7 @@ def _has_counts() -> pl.Expr:
     )
 
 
-def _events(looks: pl.DataFrame, ticks: _Ticks) -> Figure:
+def _events(looks: pl.DataFrame) -> Figure:
     looks = looks.filter(_has_counts())
     observed = "Observed" if looks["observed_max"].is_null().all() else "Observed, at least"
     columns = {observed: pl.col("observed"), "Expected": pl.col("expected")}
@@ -99,26 +113,26 @@ def _events(looks: pl.DataFrame, ticks: _Ticks) -> Figure:
         "observed_and_expected",
         "Events so far, observed and expected",
         "Expected with no effect, before any correction for bias.",
-        lambda: _two_lines(ticks, tuple(columns), "Events", marks=False),
+        lambda: _two_lines(tuple(columns), "Events", marks=False),
         [_series(looks, columns)],
         _SELECTORS,
     )
 
 
-def _ratios(looks: pl.DataFrame, ticks: _Ticks) -> Figure:
+def _ratios(looks: pl.DataFrame) -> Figure:
     """In the place of the events, where the input has none."""
     columns = {"Rate ratio": pl.col("rate_ratio"), "Lower end of its interval": pl.col("rate_ratio_lower")}
     return Figure(
         "rate_ratio_over_time",
         "The corrected rate ratio so far",
         "The input has no observed and expected counts for this pair.",
-        lambda: _two_lines(ticks, tuple(columns), "Rate ratio", marks=False),
+        lambda: _two_lines(tuple(columns), "Rate ratio", marks=False),
         [_series(looks.filter(~_has_counts()), columns)],
         _SELECTORS,
     )
 
 
-def _test(results: Results, looks: pl.DataFrame, ticks: _Ticks) -> Figure:
+def _test(results: Results, looks: pl.DataFrame) -> Figure:
     rule, is_tested = results.settings.signal, results.settings.calibrated
     columns = (
         {"Evidence": pl.col("score"), "Boundary": pl.when(pl.col("boundary").is_finite()).then("boundary")}
@@ -131,7 +145,7 @@ def _test(results: Results, looks: pl.DataFrame, ticks: _Ticks) -> Figure:
         f"The evidence against its {'boundary' if is_tested else 'threshold'}",
         "Filled points: it signals."
         + (" The boundary allows for testing every period." if is_tested else ""),
-        lambda: _two_lines(ticks, tuple(columns), title, marks=True),
+        lambda: _two_lines(tuple(columns), title, marks=True),
         [_series(looks, columns)],
         _SELECTORS,
     )
@@ -157,8 +171,8 @@ def _among_controls(signals: pl.DataFrame, own: pl.DataFrame, controls: pl.DataF
 
 
 @drawing
-def _two_lines(ticks: _Ticks, names: tuple[str, ...], title: str, marks: bool) -> alt.LayerChart:
-    axis = alt.Axis(values=[time for time, _ in ticks], labelExpr=labelled(ticks), labelOverlap=True)
+def _two_lines(names: tuple[str, ...], title: str, marks: bool) -> alt.LayerChart:
+    axis = alt.Axis(values=alt.ExprRef("ticks"), labelExpr=LABELLED, labelOverlap=True)
     legend = alt.Legend(title=None, orient="top", symbolType="stroke", offset=4)
     lines = alt.Chart().encode(
         alt.X(

@@ -1,11 +1,13 @@
 """Figures of an evaluation: power against false alarms, time to signal, and the controls' calibration."""
 
+from __future__ import annotations
+
 from typing import Any
 
-import altair as alt
 import polars as pl
 
-from surveillance_platform.report.parts import ROWS, Figure, drawing
+from surveillance_platform.report.charting import ROWS, alt, drawing
+from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.theme import (
     BLUE,

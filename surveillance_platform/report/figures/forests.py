@@ -1,13 +1,16 @@
 """Forest plots of each exposure's latest period: before and after correction, by rank, and by database."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from itertools import cycle
 
-import altair as alt
 import polars as pl
 
+from surveillance_platform.report.charting import Drawing, alt, drawing
 from surveillance_platform.report.figures.intervals import (
     Panel,
+    axis_values,
     estimates,
     interval_chart,
     interval_rows,
@@ -15,7 +18,7 @@ from surveillance_platform.report.figures.intervals import (
 )
 from surveillance_platform.report.figures.layout import VIEW_SELECTORS, by_evidence, in_views
 from surveillance_platform.report.pair_text import OWN_DATA
-from surveillance_platform.report.parts import Drawing, Figure, drawing
+from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import MODELS, PAIR, Results
 from surveillance_platform.report.theme import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, in_order
 
@@ -53,6 +56,7 @@ def latest_forest(results: Results) -> Figure:
         VIEW_SELECTORS,
         "Estimates with 95% intervals. Dashed: no effect."
         + (" Black ticks: the truth." if len(truth) else ""),
+        axis_values(rows),
     )
 
 
@@ -80,6 +84,7 @@ def rank_sensitivity(results: Results) -> Figure:
         [rows],
         VIEW_SELECTORS,
         " ".join(["Medians with 95% intervals. Dashed: no effect.", *notes]),
+        axis_values(rows),
     )
 
 
@@ -116,6 +121,7 @@ def database_forest(results: Results) -> Figure:
         [rows],
         {"exposure": "Exposure", "outcome": "Outcome"},
         "Estimates with 95% intervals, at the latest period. Dashed: no effect." + _spread(results),
+        axis_values(rows),
     )
 
 

@@ -1,34 +1,34 @@
 """The probability of raised risk, for every pair at every period."""
 
-import altair as alt
+from __future__ import annotations
+
 import polars as pl
 
+from surveillance_platform.report.charting import ROWS, alt, drawing
 from surveillance_platform.report.figures.layout import (
+    LABELLED,
     VIEW_SELECTORS,
     in_views,
-    labelled,
     status_text,
     thin_looks,
 )
-from surveillance_platform.report.pair_text import LOOK
-from surveillance_platform.report.parts import ROWS, Figure, drawing
-from surveillance_platform.report.results import FAULTS, MODELS, Results
+from surveillance_platform.report.parts import Figure
+from surveillance_platform.report.results import FAULTS, LOOK, MODELS, Results
 from surveillance_platform.report.theme import INK, SHORTENED, in_order
 
-_MOST_LOOKS, _MOST_CELLS = 26, 200_000
 # Pale in the middle, where there is little evidence, and never so dark as to hide a number or an outline.
-_SHADES = {0: "#4393C3", 0.1: "#9CCAE1", 0.25: "#D9E9F2", 0.5: "#F7F7F7"}
-_SHADES |= {0.75: "#FCE1D1", 0.9: "#F5AC8B", 1: "#DA6A55"}
+SHADES = {0: "#4393C3", 0.1: "#9CCAE1", 0.25: "#D9E9F2", 0.5: "#F7F7F7"}
+SHADES |= {0.75: "#FCE1D1", 0.9: "#F5AC8B", 1: "#DA6A55"}
 _ON_MODELS = "Signals rest on this, under either model."
 _ON_TESTS = (
     "Signals rest on the test, not on this number. The factor model can shrink a lone signal to near 0.5."
 )
-_SIGNS = {"no_data": "·", "few_controls": "†", "not_converged": "?"}
+SIGNS = {"no_data": "·", "few_controls": "†", "not_converged": "?"}
 
 
 def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     """The heatmap of Pr(theta > 0) and that of Pr(beta > 0). They share their rows."""
-    cells, thinned = thin_looks(results, results["probability_heatmap"], _MOST_LOOKS, _MOST_CELLS)
+    cells, thinned = thin_looks(results, results["probability_heatmap"], results.shown_periods)
     cells = in_views(results, results.corrected(cells).sort(pl.col("model") != "pairwise", "period_id"))
     signal = results.settings.signal
     outlined = "" if signal.min_rate_ratio != 1 else f"Outlined: above the threshold of {signal.threshold:g}."
@@ -46,25 +46,30 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
         theta=pl.when(has_data).then("prob_theta_positive").round(3),
         beta=pl.when(has_data).then("prob_beta_positive").round(3),
         status=status_text(),
-        sign=pl.col("status").replace_strict(_SIGNS, default=""),
+        sign=pl.col("status").replace_strict(SIGNS, default=""),
         signals=signals & (has_data if results.settings.calibrated else pl.col("status") == "ok"),
     )
     signs = [
-        f"{sign} {FAULTS[status].lower()}" for status, sign in _SIGNS.items() if status in cells["status"]
+        f"{sign} {FAULTS[status].lower()}" for status, sign in SIGNS.items() if status in cells["status"]
     ]
     key = " ".join(filter(None, [f"Marks: {', '.join(signs)}." if signs else "", thinned]))
     selectors = {"model": "Model"} | VIEW_SELECTORS
-    looks, dates = rows["period_id"].n_unique(), tuple(results.dates.items())
+    looks, values = rows["period_id"].n_unique(), {"labels": results.dates}
+    step, columns = (
+        32 if looks > 3 else 70 // max(looks, 1) + 20,
+        4 if looks <= 4 else 2 if looks <= 12 else 1,
+    )
     basis = _ON_TESTS if results.settings.calibrated else _ON_MODELS
     theta = Figure(
         "heatmap_theta",
         "Pr(θ > 0): evidence of raised risk, corrected for bias",
         "The probability that the exposure raises the outcome's rate, once bias is taken out. "
         f"Near 0.5, the data say nothing either way. {basis}",
-        lambda: _chart("theta", "Pr(θ > 0)", looks, dates),
+        lambda: _chart("theta", "Pr(θ > 0)", step, columns),
         [rows],
         selectors,
         f"{outlined} {key}".strip(),
+        values,
     )
     beta = Figure(
         "heatmap_beta",
@@ -72,18 +77,19 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
         "The probability that the effect and the bias together are positive. A pair that is red here and "
         "pale in the corrected heatmap is explained by bias. No signal rests on this."
         + (" β is the databases' weighted mean." if len(results.databases) > 1 else ""),
-        lambda: _chart("beta", "Pr(β > 0)", looks, dates),
+        lambda: _chart("beta", "Pr(β > 0)", step, columns),
         [rows],
         selectors,
         key,
+        values,
     )
     return theta, beta
 
 
 @drawing
-def _chart(quantity: str, title: str, looks: int, dates: tuple[tuple[int, str], ...]) -> alt.FacetChart:
+def _chart(quantity: str, title: str, step: int, columns: int) -> alt.FacetChart:
     value = f"datum.{quantity}"
-    shades = alt.Scale(domain=list(_SHADES), range=list(_SHADES.values()), interpolate="lab")
+    shades = alt.Scale(domain=list(SHADES), range=list(SHADES.values()), interpolate="lab")
     legend = alt.Legend(
         gradientLength=200, gradientThickness=10, values=[0, 0.25, 0.5, 0.75, 1], format=".2~f"
     )
@@ -93,7 +99,7 @@ def _chart(quantity: str, title: str, looks: int, dates: tuple[tuple[int, str], 
             title="Period",
             axis=alt.Axis(
                 labelAngle=0,
-                labelExpr=labelled(dates),
+                labelExpr=LABELLED,
                 labelOverlap=True,
                 labelSeparation=4,
                 ticks=False,
@@ -129,9 +135,6 @@ def _chart(quantity: str, title: str, looks: int, dates: tuple[tuple[int, str], 
         layers.append(
             cells.transform_filter("datum.signals").mark_rect(filled=False, stroke=INK, strokeWidth=1.6)
         )
-    panel = alt.layer(*layers, data=ROWS).properties(
-        width=alt.Step(32 if looks > 3 else 70 // max(looks, 1) + 20), height=alt.Step(21)
-    )
+    panel = alt.layer(*layers, data=ROWS).properties(width=alt.Step(step), height=alt.Step(21))
     facet = alt.Facet("exposure:N", title=None, sort=in_order("exposure_order"))
-    columns = 4 if looks <= 4 else 2 if looks <= 12 else 1
     return panel.facet(facet, columns=columns).resolve_axis(x="independent")

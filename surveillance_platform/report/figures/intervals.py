@@ -1,14 +1,15 @@
 """Rate ratios with their intervals on a log axis, several to a row: the drawing behind every forest plot."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from math import exp, log
 from typing import NamedTuple, Self
 
-import altair as alt
 import polars as pl
 
+from surveillance_platform.report.charting import ROWS, alt
 from surveillance_platform.report.figures.layout import ratio_tooltips, status_text
-from surveillance_platform.report.parts import ROWS
 from surveillance_platform.report.theme import (
     INK,
     dotted_if_faulty,
@@ -45,10 +46,8 @@ def interval_rows(frame: pl.DataFrame, *kept: str) -> pl.DataFrame:
 
 
 class Panel(NamedTuple):
-    """All that the drawing takes from its rows. `height` is that of one row."""
+    """The drawing's shape. `height` is that of one row."""
 
-    low: float
-    high: float
     colours: tuple[tuple[str, str], ...]
     width: int
     height: int
@@ -57,14 +56,14 @@ class Panel(NamedTuple):
     @classmethod
     def of(cls, rows: pl.DataFrame, colours: Mapping[str, str], width: int) -> Self:
         height = 10 + 9 * max(rows.group_by("row").agg(pl.col("series").n_unique())["series"], default=1)
-        return cls(*_limits(rows), tuple(colours.items()), width, height, "truth" in rows)
+        return cls(tuple(colours.items()), width, height, "truth" in rows)
 
 
 def interval_chart(panel: Panel) -> alt.LayerChart:
     """One panel. An interval that is unbounded or very long ends in an arrow; no estimate is cut off."""
-    low, high, width, height, colours = panel.low, panel.high, panel.width, panel.height, dict(panel.colours)
-    axis = alt.Axis(values=_ticks(low, high), format="~g", labelOverlap=False, labelFlush=False)
-    scale = alt.Scale(type="log", domain=[low, high], nice=False, clamp=True)
+    width, height, colours = panel.width, panel.height, dict(panel.colours)
+    axis = alt.Axis(values=alt.ExprRef("ticks"), format="~g", labelOverlap=False, labelFlush=False)
+    scale = alt.Scale(type="log", domain=[alt.ExprRef("low"), alt.ExprRef("high")], nice=False, clamp=True)
 
     def x(column: str) -> alt.X:
         return alt.X(f"{column}:Q", title="Rate ratio", scale=scale, axis=axis)
@@ -97,8 +96,8 @@ def interval_chart(panel: Panel) -> alt.LayerChart:
         .encode(y=y, yOffset=lane)
     )
     bars = laid.transform_filter("isValid(datum.lower) || isValid(datum.upper)").transform_calculate(
-        start=f"isValid(datum.lower) ? datum.lower : {low}",
-        end=f"isValid(datum.upper) ? datum.upper : {high}",
+        start="isValid(datum.lower) ? datum.lower : low",
+        end="isValid(datum.upper) ? datum.upper : high",
     )
     faults = (
         alt.Chart()
@@ -117,8 +116,8 @@ def interval_chart(panel: Panel) -> alt.LayerChart:
         faults.mark_text(align="left", dx=6, fontSize=10, fontStyle="italic", color=INK),
     ]
     for end, side, beyond in (
-        ("start", "left", f"datum.start <= {low}"),
-        ("end", "right", f"datum.end >= {high}"),
+        ("start", "left", "datum.start <= low"),
+        ("end", "right", "datum.end >= high"),
     ):
         arrow = bars.transform_filter(beyond).mark_point(
             shape=f"triangle-{side}", filled=True, size=30, opacity=1
@@ -131,6 +130,12 @@ def interval_chart(panel: Panel) -> alt.LayerChart:
         )
     step = alt.Step(height, **{"for": "position"})
     return alt.LayerChart(data=ROWS, layer=layers, width=width, height=step)
+
+
+def axis_values(rows: pl.DataFrame) -> dict[str, object]:
+    """The `values` of a figure that `interval_chart` draws."""
+    low, high = _limits(rows)
+    return {"low": low, "high": high, "ticks": _ticks(low, high)}
 
 
 def _ticks(low: float, high: float) -> list[float]:

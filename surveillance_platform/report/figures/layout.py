@@ -1,25 +1,24 @@
 """How a study of any size is cut into views that a reader can take in. The strongest evidence comes first."""
 
-import json
-from collections.abc import Iterable, Sequence
+from __future__ import annotations
 
-import altair as alt
-import numpy as np
+from collections.abc import Sequence
+
 import polars as pl
 
+from surveillance_platform.report.charting import alt
 from surveillance_platform.report.results import FAULTS, PAIR, Results
 
 _PAIRS_IN_ONE_VIEW = 60
 _OUTCOMES_IN_A_VIEW = 25
+LABELLED = "labels[datum.value] || datum.value"
+"""For an axis or a legend, in a figure whose `values` have `labels`."""
 
 
 def by_evidence(results: Results, frame: pl.DataFrame) -> pl.DataFrame:
     """Sorted by each pair's latest Pr(theta > 0), an exposure at a time, with its `place` there from 0."""
-    source = (
-        results.posterior if len(results.posterior) else results.corrected(results["probability_heatmap"])
-    )
     evidence = (
-        results.latest(source)
+        results.latest(results.posterior)
         .filter(pl.col("status") != "no_data")
         .group_by(PAIR)
         .agg(evidence=pl.col("prob_theta_positive").max(), size=pl.col("prob_beta_positive").max())
@@ -62,27 +61,17 @@ def in_views(results: Results, frame: pl.DataFrame) -> pl.DataFrame:
 VIEW_SELECTORS = {"view": "Exposure", "page": "Outcomes, strongest evidence first"}
 
 
-def spaced(periods: Sequence[int], most: int) -> list[int]:
-    """At most so many of the periods, evenly spaced, with the first and the last: 1, 4, 8, 12 of twelve."""
-    if len(periods) <= most:
-        return list(periods)
-    places = np.maximum(np.linspace(0, len(periods), most).round().astype(int) - 1, 0)
-    return sorted({periods[place] for place in places})
-
-
-def thin_looks(results: Results, frame: pl.DataFrame, most: int, most_rows: int) -> tuple[pl.DataFrame, str]:
-    """The rows at no more than about `most` periods, and a sentence that says so if any were left out."""
-    periods = frame["period_id"].unique().sort().to_list()
-    most = max(2, min(most, most_rows * len(periods) // max(1, len(frame))))
-    if len(periods) <= most:
+def thin_looks(results: Results, frame: pl.DataFrame, periods: Sequence[int]) -> tuple[pl.DataFrame, str]:
+    """The rows at these periods and at each exposure's latest, and a sentence if any period is left out."""
+    if len(periods) == len(results.periods):
         return frame, ""
-    kept = {*spaced(periods, most), *results.latest_looks["period_id"]}
-    return frame.filter(pl.col("period_id").is_in(kept)), f"Shows {len(kept)} of the {len(periods)} periods."
-
-
-def labelled(labels: Iterable[tuple[int, str]]) -> str:
-    """The expression for an axis or a legend that shows these labels in the place of their values."""
-    return f"{json.dumps(dict(labels))}[datum.value] || datum.value"
+    is_chosen = pl.col("period_id").is_in(periods)
+    frame = pl.concat([frame.filter(is_chosen), results.latest(frame.filter(~is_chosen))])
+    count = frame["period_id"].n_unique()
+    return (
+        frame,
+        f"Shows {count} of the {len(results.periods)} periods: the latest, and a spread of the rest.",
+    )
 
 
 def status_text() -> pl.Expr:

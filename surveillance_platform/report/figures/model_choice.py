@@ -1,10 +1,12 @@
 """Figures for choosing a model: the bias families, the controls that sway them, and the learned rank."""
 
-import altair as alt
+from __future__ import annotations
+
 import polars as pl
 
+from surveillance_platform.report.charting import ROWS, alt, drawing
 from surveillance_platform.report.figures.layout import ratio_tooltips, status_text
-from surveillance_platform.report.parts import ROWS, Figure, drawing
+from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.theme import (
     BLUE,

@@ -1,9 +1,11 @@
 """The paper's table of interval widths at the last period, drawn so that it exports as a figure does."""
 
-import altair as alt
+from __future__ import annotations
+
 import polars as pl
 
-from surveillance_platform.report.parts import ROWS, Figure, drawing
+from surveillance_platform.report.charting import ROWS, alt, drawing
+from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.theme import INK, SHORTENED, in_order
 

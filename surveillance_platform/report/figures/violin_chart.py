@@ -1,12 +1,11 @@
 """The drawing of half-violins over the periods, from quantiles, with a column for each model."""
 
-import json
+from __future__ import annotations
 
-import altair as alt
 import numpy as np
 
+from surveillance_platform.report.charting import ROWS, alt, drawing
 from surveillance_platform.report.figures.layout import ratio_tooltips
-from surveillance_platform.report.parts import ROWS, drawing
 from surveillance_platform.report.results import FAULTS, MODELS
 from surveillance_platform.report.theme import BLUE, GREEN, GREY, INK, ORANGE, VERMILION, in_order, null_line
 
@@ -24,11 +23,9 @@ _STYLES = {
 
 
 @drawing
-def violin_chart(
-    periods: tuple[str, ...], faults: tuple[str, ...], has_truth: bool, by_outcome: bool
-) -> alt.FacetChart:
-    """One tall row, or a short row for each outcome. A row's `look` is its place in `periods`, from 1."""
-    panel = _panel(periods, faults, has_truth, *((90, None) if by_outcome else (260, "θ (log rate ratio)")))
+def violin_chart(width: int, faults: tuple[str, ...], has_truth: bool, by_outcome: bool) -> alt.FacetChart:
+    """One tall row, or a short row for each outcome. A row's `look` is its place in `labels`, from 1."""
+    panel = _panel(width, faults, has_truth, *((90, None) if by_outcome else (260, "θ (log rate ratio)")))
     column = alt.Column("model:N", title=None)
     if by_outcome:
         header = alt.Header(labelAngle=0, labelAlign="left", labelFontSize=11, labelFontWeight="normal")
@@ -49,16 +46,11 @@ def violin_chart(
 
 
 def _panel(
-    periods: tuple[str, ...], faults: tuple[str, ...], has_truth: bool, height: int, y_title: str | None
+    width: int, faults: tuple[str, ...], has_truth: bool, height: int, y_title: str | None
 ) -> alt.LayerChart:
-    period_of = json.dumps([0, *periods]) + "[{}]"
-    looks = list(range(1, len(periods) + 1))
-    axis = alt.Axis(
-        values=looks, labelExpr=period_of.format("datum.value"), labelOverlap=True, labelSeparation=4
-    )
-    x = alt.X(
-        "look:Q", title="Period", axis=axis, scale=alt.Scale(domain=[0.5, len(periods) + 1], nice=False)
-    )
+    looks, end = alt.ExprRef("sequence(1, length(labels))"), alt.ExprRef("length(labels)")
+    axis = alt.Axis(values=looks, labelExpr="labels[datum.value]", labelOverlap=True, labelSeparation=4)
+    x = alt.X("look:Q", title="Period", axis=axis, scale=alt.Scale(domain=[0.5, end], nice=False))
 
     def y(column: str) -> alt.Y:
         scale = alt.Scale(nice=False, padding=6)
@@ -70,7 +62,7 @@ def _panel(
     shape = alt.Shape("mark:N", scale=alt.Scale(domain=list(_STYLES), range=shapes), legend=legend)
     once = alt.Chart().transform_filter("datum.i == 0")
     estimated = once.transform_filter("isValid(datum.median)").transform_calculate(
-        period=period_of.format("datum.look"),
+        period="labels[datum.look]",
         ratio="exp(datum.median)",
         ratio_lower="exp(datum.lower)",
         ratio_upper="exp(datum.upper)",
@@ -98,7 +90,7 @@ def _panel(
     if has_truth:
         truth = alt.Chart().transform_filter("isValid(datum.truth)").transform_aggregate(truth="min(truth)")
         layers.insert(3, truth.mark_rule(color=INK, strokeWidth=1.2).encode(y("truth")))
-    return alt.LayerChart(data=ROWS, layer=layers, width=min(390, 80 + 60 * len(periods)), height=height)
+    return alt.LayerChart(data=ROWS, layer=layers, width=width, height=height)
 
 
 def _outlines() -> alt.Chart:

@@ -10,15 +10,16 @@ from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import FAULTS, MODELS, PAIR, Results
 from surveillance_platform.tables.effects import QUANTILE_SCORES
 
-_MOST_LOOKS, _MOST_VIOLINS, _OUTCOMES_IN_A_VIEW = 16, 120_000, 6
+_OUTCOMES_IN_A_VIEW = 6
 _MOST_BIAS_ROWS = 4
 
 
 def violin_figures(results: Results) -> tuple[Figure, Figure]:
     """The figure for a pair and the one for an exposure. They share their rows, which are many."""
-    posterior, thinned = thin_looks(results, results.posterior, _MOST_LOOKS, _MOST_VIOLINS)
+    posterior, thinned = thin_looks(results, results.posterior, results.detailed_periods)
     periods = posterior["period_id"].unique().sort().to_list()
-    labels = tuple(results.when(period, bare=True) for period in periods)
+    values = {"labels": [0, *(results.when(period, bare=True) for period in periods)]}
+    width = min(390, 80 + 60 * len(periods))
     with_bias = len(results.databases) <= _MOST_BIAS_ROWS
     effects, bias = _effects(results, posterior), _bias(results, periods if with_bias else [])
     marks = {*effects.drop_nulls("median")["mark"].unique(), *bias["mark"]}
@@ -33,10 +34,11 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
         "Each half-violin is the posterior of θ, the log rate ratio once bias is taken out, from all data "
         "up to that period. 0 is no effect, 0.69 a doubling and 1.39 a fourfold rise. The interval stops "
         "narrowing at a floor set by the spread of the bias, however much data arrives.",
-        lambda: violin_chart(labels, faults, has_truth, by_outcome=False),
+        lambda: violin_chart(width, faults, has_truth, by_outcome=False),
         [effects],
         {"exposure": "Exposure", "outcome": "Outcome"},
         note,
+        values,
     )
     joint = results.settings.model.inference == "joint"
     top_row = (
@@ -48,10 +50,11 @@ def violin_figures(results: Results) -> tuple[Figure, Figure]:
         "Factor model beside the pairwise model (log rate ratios)",
         f"Each outcome's row is its θ. {top_row if with_bias else ''}The factor model shares strength across "
         "pairs, so it is usually narrower, but it can shrink a lone signal.",
-        lambda: violin_chart(labels, faults, has_truth, by_outcome=True),
+        lambda: violin_chart(width, faults, has_truth, by_outcome=True),
         [effects, bias],
         {"exposure": "Exposure", "page": "Outcomes, strongest evidence first"},
         note,
+        values,
     )
     return pair, exposure
 
@@ -84,7 +87,7 @@ def _effects(results: Results, posterior: pl.DataFrame) -> pl.DataFrame:
 
 def _bias(results: Results, periods: list[int]) -> pl.DataFrame:
     rows = []
-    for row, distribution in bias_distributions(results) if periods else ():
+    for row, distribution in bias_distributions(results, results.detailed_periods) if periods else ():
         if row["period_id"] in periods:
             *outline, lower, median, upper = distribution.quantiles(
                 np.append(OUTLINE_SCORES, [-1.96, 0, 1.96])

@@ -1,0 +1,123 @@
+"""The pairs and periods that a report shows. They are chosen once, and only their numbers are read.
+
+Counts, verdicts and cautions come from `Excerpt.whole`, and so hold for the whole study.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+
+from surveillance_platform.analysis.decisions.findings import READS
+from surveillance_platform.analysis.decisions.protocol import latest_tests
+from surveillance_platform.report.answers import newly_raised
+from surveillance_platform.report.results import LOOK, PAIR, Results
+from surveillance_platform.tables.findings import RETURNED
+from surveillance_platform.tables.inputs import CONTROL
+
+MOST_PAIRS, MOST_LOOKS = 5_000, 50_000
+"""A look is one pair at one period, and takes about 170 bytes of the page."""
+MOST_BRIEFS = 300
+_OF_EACH_KIND = 50
+
+
+@dataclass(frozen=True)
+class Excerpt(Results):
+    """Its tables over the periods hold only `pairs`. Labels and periods are those of `source`."""
+
+    source: Results
+    pairs: pl.DataFrame
+
+    @property
+    def whole(self) -> Results:
+        return self.source
+
+    @cached_property
+    def findings(self) -> pl.DataFrame:
+        return self.source.findings.join(self.pairs, on=PAIR, how="semi", maintain_order="left")
+
+    @cached_property
+    def periods(self) -> list[int]:
+        return self.source.periods
+
+    @cached_property
+    def latest_looks(self) -> pl.DataFrame:
+        return self.source.latest_looks
+
+    @cached_property
+    def labels(self) -> dict[str, pl.DataFrame]:
+        return self.source.labels
+
+    @cached_property
+    def databases(self) -> dict[str, str]:
+        return self.source.databases
+
+
+def most_pairs(results: Results) -> int:
+    return min(MOST_PAIRS, MOST_LOOKS // max(1, len(results.shown_periods)))
+
+
+def most_pressing(results: Results, rows: pl.DataFrame, most: int) -> pl.DataFrame:
+    """Of these `findings`: the strongest few of each kind, so that none is crowded out; then in order."""
+    if len(rows) <= most:
+        return rows
+    marks = {"is_new": newly_raised(results), "was_barred": results["needs_attention"]}
+    marked = rows.select(*PAIR, "finding", is_back=pl.col("review") == RETURNED).with_row_index()
+    for name, pairs in marks.items():
+        flags = pairs.select(*PAIR, pl.lit(True).alias(name))
+        marked = marked.join(flags, on=PAIR, how="left", maintain_order="left")
+    is_spare = pl.int_range(pl.len()).over("finding", "is_back", *marks) >= _OF_EACH_KIND
+    return rows[marked.sort(is_spare, maintain_order=True)["index"].head(most).sort()]
+
+
+def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Collection[int] = ()) -> Excerpt:
+    """For these rows of `findings`, by default the most pressing, and for all the negative controls."""
+    found = most_pressing(results, results.findings, most_pairs(results)) if found is None else found
+    pairs = found.select(PAIR)
+    own = _looks(results.latest_by_pair, latest_tests(results["sequential_tests"]))
+    latest = _looks(own.join(pairs, on=PAIR, how="semi"), pairs.join(results.latest_looks, on="exposure_id"))
+    drawn = _looks(latest, at_periods(pairs, results.shown_periods))
+    signals = found.drop_nulls("first_period_id").head(MOST_BRIEFS)
+    judged = _looks(drawn, signals.with_columns(period_id="first_period_id"))
+
+    bias = results["bias_posterior"].filter(
+        pl.col("period_id").is_in([*results.detailed_periods, *bias_looks])
+    )
+    panels = pl.concat(
+        each.select("period_id", "exposure_id") for each in (bias, results.latest_bias, results.latest_looks)
+    ).unique()
+    controls = results["monitored_set"].filter(role=CONTROL).select(PAIR).unique()
+    estimated = _looks(latest, controls.join(panels, on="exposure_id"))
+
+    wanted = {
+        **dict.fromkeys(
+            ("factor_posterior", "pairwise_posterior", "sequential_tests", "pair_counts"), judged
+        ),
+        **dict.fromkeys(("monitored_set", "pair_estimates"), estimated),
+        **dict.fromkeys(("rank_sensitivity", "database_effects"), latest),
+        "effect_quantiles": drawn if results.settings.signal.min_rate_ratio == 1 else judged,
+        "probability_heatmap": drawn,
+        "bias_draws": panels,
+    }
+    return _read(results, pairs, wanted)
+
+
+def evidence_at(results: Results, looks: pl.DataFrame) -> Excerpt:
+    """Only what the study's rule judges, at these looks."""
+    is_read = results.settings.signal.min_rate_ratio != 1
+    names = [name for name in READS if is_read or name != "effect_quantiles"]
+    return _read(results, looks.select(PAIR).unique(), dict.fromkeys(names, looks.select(LOOK)))
+
+
+def _read(results: Results, pairs: pl.DataFrame, wanted: dict[str, pl.DataFrame]) -> Excerpt:
+    tables = {name: results.rows(name, looks) for name, looks in wanted.items()}
+    return Excerpt({**results.tables, **tables}, results.settings, results, pairs)
+
+
+def _looks(*frames: pl.DataFrame) -> pl.DataFrame:
+    return pl.concat(frame.select(LOOK) for frame in frames).unique()
+
+
+def at_periods(pairs: pl.DataFrame, periods: list[int]) -> pl.DataFrame:
+    return pairs.join(pl.DataFrame({"period_id": periods}, {"period_id": pl.Int64}), how="cross")
