@@ -23,3 +23,11 @@ class NoDataError(InputError):
 
 class SamplingError(SurveillanceError):
     """A sampler reached numbers that are not finite, so it has no result."""
+
+
+class NotReadyError(SurveillanceError):
+    """An asset was asked for before one that it is made from."""
+
+
+class UnreadRecords(SurveillanceError):
+    """The records have changed since they were last read, and the caller has no time to read them."""

@@ -12,12 +12,12 @@ from surveillance_platform.analysis.fitting.bias_scores import score_bias_famili
 from surveillance_platform.analysis.fitting.effect_fit import EffectFit
 from surveillance_platform.analysis.fitting.rank_sensitivity import rank_sensitivity
 from surveillance_platform.analysis.monitored import period_likelihoods
-from surveillance_platform.analysis.screening import DEGENERATE
 from surveillance_platform.analysis.sequential.scores import score_period
 from surveillance_platform.analysis.sequential.verdicts import sequential_tests
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.study import Settings
+from surveillance_platform.tables.inputs import DEGENERATE
 
 
 @dataclass(frozen=True, repr=False, eq=False)

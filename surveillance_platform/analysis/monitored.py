@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import polars as pl
 
 from surveillance_platform.analysis.roles import check_roles, with_roles
-from surveillance_platform.analysis.screening import DEGENERATE, screen_controls
+from surveillance_platform.analysis.screening import screen_controls
 from surveillance_platform.errors import InputError, NoDataError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
-from surveillance_platform.tables.inputs import CONTROL, MONITORED_SET, OF_INTEREST, PAIR_COUNTS
+from surveillance_platform.tables.inputs import CONTROL, DEGENERATE, MONITORED_SET, OF_INTEREST, PAIR_COUNTS
 
 CELL = ["database_id", "exposure_id", "outcome_id"]
 HAS_DATA = "has data"

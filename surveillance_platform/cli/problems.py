@@ -6,14 +6,13 @@ from math import exp
 import polars as pl
 
 from surveillance_platform.analysis.monitored import CELL, NO_DATA
-from surveillance_platform.analysis.screening import DEGENERATE
 from surveillance_platform.cli.inventory import exposure_looks, rest, spans
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.shapes.profiles import grid_end
 from surveillance_platform.study import Settings
-from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+from surveillance_platform.tables.inputs import CONTROL, DEGENERATE, OF_INTEREST
 
 _PAIR = ["exposure_id", "outcome_id"]
 

@@ -7,11 +7,10 @@ from typing import Any
 
 import dagster as dg
 
-from surveillance_platform.errors import NoDataError, SurveillanceError
+from surveillance_platform.errors import NoDataError, SurveillanceError, UnreadRecords
 from surveillance_platform.pipeline import record
 from surveillance_platform.pipeline.naming import READ_RECORDS, UNATTENDED_TAG, Names
 from surveillance_platform.pipeline.resources import check_schedule, open_store
-from surveillance_platform.records.reading import UnreadRecords
 from surveillance_platform.records.summary_file import summary_path
 from surveillance_platform.refresh.attending import attended
 from surveillance_platform.refresh.health import note_failure, note_success, noting_failure, read_health

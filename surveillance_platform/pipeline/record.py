@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import dagster as dg
 
@@ -83,9 +84,7 @@ def lagging(
     specs = [spec for definition in assets for spec in definition.specs]
     times: dict[dg.AssetKey, Mapping[str | None, int]] = {}
     for key in {spec.key for spec in specs} | {dep.asset_key for spec in specs for dep in spec.deps}:
-        is_source = key.path[-1] in (STUDY_FOLDER, PERIOD_INPUT)
-        fetch = instance.fetch_observations if is_source else instance.fetch_materializations
-        times[key] = {p: event.storage_id for p, event in latest_events(fetch, key, partitions).items()}
+        times[key] = _latest_ids(instance, key, partitions)
     behind = set()
     for spec in specs:
         for partition in partitions:
@@ -100,6 +99,18 @@ def lagging(
                 p for p, status in (statuses or {}).items() if status == dg.AssetPartitionStatus.FAILED
             }
     return behind
+
+
+def _latest_ids(
+    instance: dg.DagsterInstance, key: dg.AssetKey, partitions: Sequence[str | None]
+) -> Mapping[Any, int]:
+    """By partition. Where they can, the ids come without their events, which are many and long."""
+    is_source = key.path[-1] in (STUDY_FOLDER, PERIOD_INPUT)
+    if None in partitions:
+        fetch = instance.fetch_observations if is_source else instance.fetch_materializations
+        return {p: event.storage_id for p, event in latest_events(fetch, key, partitions).items()}
+    kind = dg.DagsterEventType.ASSET_OBSERVATION if is_source else dg.DagsterEventType.ASSET_MATERIALIZATION
+    return instance.get_latest_storage_id_by_partition(key, kind)
 
 
 def last_run(instance: dg.DagsterInstance, names: Names) -> dg.DagsterRun | None:

@@ -11,7 +11,13 @@ from typing import Literal
 
 import polars as pl
 
-from surveillance_platform.errors import InputError, NoDataError, SettingsError, SurveillanceError
+from surveillance_platform.errors import (
+    InputError,
+    NoDataError,
+    SettingsError,
+    SurveillanceError,
+    UnreadRecords,
+)
 from surveillance_platform.inference.source_hash import hash_sources
 from surveillance_platform.inputs import StudyData, read_inbox
 from surveillance_platform.inputs.issues import Issues
@@ -26,10 +32,6 @@ from surveillance_platform.tables.inputs import INPUT_FILES
 
 When = Literal["now", "if_changed", "never"]
 """When to read the records again. A change on a server cannot be seen, so only `now` finds one."""
-
-
-class UnreadRecords(SurveillanceError):
-    """The records have changed since they were last read, and the caller has no time to read them."""
 
 
 def read_study(study: Study, when: When = "now") -> StudyData:

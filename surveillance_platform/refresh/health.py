@@ -11,7 +11,13 @@ from pathlib import Path
 from pydantic import BaseModel, ValidationError
 
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
-from surveillance_platform.errors import NoDataError, SurveillanceError, UsageError
+from surveillance_platform.errors import (
+    NoDataError,
+    NotReadyError,
+    SurveillanceError,
+    UnreadRecords,
+    UsageError,
+)
 from surveillance_platform.report.results import Results
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.warehouse.files import replacing
@@ -49,9 +55,6 @@ def noting_failure(folder: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        from surveillance_platform.records.reading import UnreadRecords
-        from surveillance_platform.refresh.store import NotReadyError
-
         study = Study(folder, Settings())
         is_misuse = type(error) is UsageError or isinstance(error, NotReadyError | UnreadRecords)
         if not is_misuse and not (isinstance(error, NoDataError) and not study.results.exists()):

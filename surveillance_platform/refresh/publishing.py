@@ -4,10 +4,10 @@ import re
 from contextlib import suppress
 
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
-from surveillance_platform.errors import UsageError
+from surveillance_platform.errors import NotReadyError, UsageError
 from surveillance_platform.refresh.published import open_published, published_results
 from surveillance_platform.refresh.steps import fingerprint
-from surveillance_platform.refresh.store import NotReadyError, Store
+from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.notice import with_notice
 from surveillance_platform.report.period_text import period_warnings
 from surveillance_platform.report.results import REPORT_TABLES, Results

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import polars as pl
 
-from surveillance_platform.errors import SurveillanceError
+from surveillance_platform.errors import NotReadyError, SurveillanceError
 from surveillance_platform.refresh.plan import Plan
 from surveillance_platform.refresh.steps import Overview, Step, Task
 from surveillance_platform.tables import Table
@@ -20,10 +20,6 @@ from surveillance_platform.warehouse import Catalog, Entry, Fingerprints, Wareho
 from surveillance_platform.warehouse.decisions import read_decisions, restore_decisions
 from surveillance_platform.warehouse.files import discard, has_stamp, partial_of
 from surveillance_platform.warehouse.staging import Staging
-
-
-class NotReadyError(SurveillanceError):
-    """An asset was asked for before one that it is made from."""
 
 
 class Store:

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import polars as pl
 
 from surveillance_platform.analysis.decisions.protocol import ignores_shared_bias, large_errors, past_the_plan
-from surveillance_platform.analysis.screening import DEGENERATE
 from surveillance_platform.report.pair_text import counted, listed
 from surveillance_platform.report.results import MODELS, PAIR, Results
-from surveillance_platform.tables.inputs import OF_INTEREST
+from surveillance_platform.tables.inputs import DEGENERATE, OF_INTEREST
 from surveillance_platform.tables.sequential import LARGE_ERROR
 
 _CONTROLS = (

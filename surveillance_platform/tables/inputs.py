@@ -20,6 +20,9 @@ from surveillance_platform.tables.declaration import (
 
 CONTROL = "negative_control"
 OF_INTEREST = "outcome_of_interest"
+DEGENERATE_RATIO = 50
+DEGENERATE = f"its rate ratio is over {DEGENERATE_RATIO}-fold from both 1 and the median control's"
+"""The `reason` for which such a control is left out."""
 
 _ROLE = Column("role", TEXT, f"`{CONTROL}` or `{OF_INTEREST}`.")
 _SOURCE = replace(DATABASE, description="The database, where the input names one.")

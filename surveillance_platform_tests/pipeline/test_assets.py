@@ -6,13 +6,12 @@ import polars as pl
 import pytest
 
 import surveillance_platform as sp
-from surveillance_platform.errors import InputError, UsageError
+from surveillance_platform.errors import InputError, NotReadyError, UsageError
 from surveillance_platform.pipeline import assets
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.pipeline.record import latest_events, range_tags
 from surveillance_platform.pipeline.resources import open_store, study_resources
 from surveillance_platform.pipeline.study_definitions import study_definitions
-from surveillance_platform.refresh.store import NotReadyError
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.study import load_study
 from surveillance_platform.tables import TABLES

@@ -30,6 +30,11 @@ def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tu
     single = [part for part in data if "exposure_id" in part.rows.columns]
     if not single:
         return data, COMPARISONS.empty()
+    if not any(
+        part.rows[n].count() for part in single for n in (*VARIANTS, "verdict") if n in part.rows.columns
+    ):
+        ids = pl.concat(part.rows["exposure_id"] for part in single).unique()
+        return data, COMPARISONS.complete(pl.DataFrame({"exposure_id": ids, "target_id": ids}))
     origins = pl.concat(
         (part.rows.select(n for n in columns if n in part.rows.columns) for part in single), how="diagonal"
     )

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import lru_cache
 
 import polars as pl
 
@@ -47,12 +48,17 @@ def with_one_spelling(parts: list[Part], settings: Settings, issues: Issues) -> 
 
 
 def _first_rows(tables: list[pl.DataFrame], name: str) -> dict[str, tuple[str, int]]:
-    firsts = (
-        rows[name, FILE, ROW].unique(name, keep="first") for rows in tables[::-1] if name in rows.columns
-    )
-    return {value: (file, row) for rows in firsts for value, file, row in rows.drop_nulls().iter_rows()}
+    found: dict[str, tuple[str, int]] = {}
+    for rows in (rows for rows in tables[::-1] if name in rows.columns and rows[name].count()):
+        places = rows[name].arg_unique()
+        values, files, numbers = (rows[column].gather(places).to_list() for column in (name, FILE, ROW))
+        found |= {
+            value: (f, n) for value, f, n in zip(values, files, numbers, strict=True) if value is not None
+        }
+    return found
 
 
+@lru_cache(maxsize=2**14)
 def _skeleton(value: str) -> str:
     """Without case, accents, leading zeros, and such punctuation as does not part the digits of a code."""
     bare = "".join(c for c in unicodedata.normalize("NFKD", value.casefold()) if not unicodedata.combining(c))
