@@ -1,6 +1,8 @@
 import polars as pl
 import pytest
 
+from surveillance_platform.analysis.fitting.bias_fit import fit_bias
+from surveillance_platform.analysis.fitting.effect_fit import fit_effects
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.evaluation import wording
 from surveillance_platform.evaluation.design import PAIR
@@ -81,6 +83,23 @@ def test_a_held_out_control_never_informs_the_bias():
     changed = shift_likelihoods(likelihoods, wild)
     assert widths(changed, 0) == pytest.approx(widths(likelihoods, 0), rel=0.03)
     assert widths(changed, 1) > 3 * widths(likelihoods, 1)
+
+
+@pytest.mark.parametrize("inference", ["modular", "joint"])
+def test_a_trial_is_fitted_as_the_study_itself_would_be(inference):
+    data, settings = study(ONE_LOOK, model={"inference": inference})
+    likelihoods, [fold, _] = plan_folds(data, settings)
+    placement = {"pattern": "scattered", "replicate": 1}
+    shifted = shift_likelihoods(likelihoods, fold.trials.filter(**placement))
+    fit = fit_effects(
+        shifted, fold.monitored, fit_bias(shifted, fold.monitored, settings), settings, "factor"
+    )
+    scores = score_models(likelihoods, fold.monitored, fold.trials, settings).scores
+    scores = scores.filter(method="factor", **placement).sort(PAIR)
+    assert (
+        scores["status", "score", "log_rr"].rows()
+        == fit.posterior["status", "prob_theta_positive", "theta_mean"].rows()
+    )
 
 
 def test_the_calibrated_test_is_the_rule_when_the_study_chooses_it():
