@@ -1,36 +1,22 @@
 """Fits on a real Dask scheduler with two worker processes, all on loopback."""
 
 import os
-import subprocess
-import sys
-from contextlib import ExitStack
 
 import pytest
-from distributed import Client
 
 from surveillance_platform.analysis.compute import map_tasks
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.evaluation.run import evaluate
 from surveillance_platform.study.settings import ComputeSettings
+from surveillance_platform_tests.cluster import two_workers
 from surveillance_platform_tests.evaluation.studies import counts, study
-from surveillance_platform_tests.serving.deployment import PATIENCE_SECONDS, free_port
+from surveillance_platform_tests.serving.deployment import free_port
 from surveillance_platform_tests.small_study import configure, copy, differing, land, published, surveil
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    port = free_port()
-    address = f"tcp://127.0.0.1:{port}"
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", address, *local, "--no-nanny", "--nthreads", "1"]
-    scratch = {"DASK_TEMPORARY_DIRECTORY": str(tmp_path_factory.mktemp("dask"))}
-    with ExitStack() as stack:
-        for role in (["scheduler", *local, "--port", str(port)], worker, worker):
-            process = subprocess.Popen([sys.executable, "-m", "dask", *role], env=os.environ | scratch)
-            stack.enter_context(process)
-            stack.callback(process.kill)
-        client = stack.enter_context(Client(address, timeout=PATIENCE_SECONDS, set_as_default=False))
-        client.wait_for_workers(2, timeout=PATIENCE_SECONDS)
+    with two_workers(tmp_path_factory.mktemp("dask")) as client:
         yield client
 
 

@@ -3,7 +3,16 @@
 import subprocess
 import sys
 
-DEFAULT = ("against_nuts", "scaling", "run_overhead", "large_study", "reading", "records")
+DEFAULT = (
+    "against_nuts",
+    "scaling",
+    "against_release",
+    "run_overhead",
+    "many_looks",
+    "large_study",
+    "reading",
+    "records",
+)
 
 for name in sys.argv[1:] or DEFAULT:
     print(f"\n=== {name} ===", flush=True)

@@ -1,4 +1,4 @@
-"""Timing `surveil run` and `surveil ui` in processes of their own, as a user meets them."""
+"""Timing commands in processes of their own, as a user meets them."""
 
 import os
 import subprocess
@@ -6,12 +6,15 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
 
 from surveillance_platform.warehouse.files import file_state
 from surveillance_platform_tests.serving.deployment import ENDED, deployed, until
-from surveillance_platform_tests.small_study import SURVEIL, query
+from surveillance_platform_tests.small_study import SURVEIL
+
+ROOT = Path(__file__).parents[2]
 
 
 @dataclass(frozen=True)
@@ -19,26 +22,36 @@ class Cost:
     seconds: float
     cpu_seconds: float
     peak_gib: float
+    lines: int
 
     def __str__(self):
         return f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} CPU s), peak memory {self.peak_gib:.2f} GiB"
 
 
 def _environment():
-    """So that a study keeps its own run history, and the user's is left alone."""
-    return {name: value for name, value in os.environ.items() if name != "DAGSTER_HOME"}
+    """So that a study keeps its own run history, and Python its bytecode, as an installed one does."""
+    unwanted = ("DAGSTER_HOME", "PYTHONDONTWRITEBYTECODE", "PYTHONPATH")
+    return {name: value for name, value in os.environ.items() if name not in unwanted}
 
 
-def timed_run(folder):
+def timed_run(folder, command="run", source=ROOT, **variables):
+    """With the package that is in the folder `source`."""
     start = time.perf_counter()
-    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([*SURVEIL, "run", folder], env=_environment(), **pipes) as process:
-        messages = process.stderr.read()
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": source}
+    with subprocess.Popen([*SURVEIL, command, folder], env=_environment() | variables, **options) as process:
+        messages = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(messages)
     peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak_bytes / 2**30)
+    seconds, cpu_seconds = time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+    return Cost(seconds, cpu_seconds, peak_bytes / 2**30, messages.count("\n"))
+
+
+def megabytes(folder):
+    return ", ".join(
+        f"{name} {(folder / name).stat().st_size / 1e6:,.1f} MB" for name in ("results.duckdb", "report.html")
+    )
 
 
 def cpu_under_the_sensor(folder, file):
@@ -59,13 +72,3 @@ def _family_cpu(pid):
         with suppress(psutil.NoSuchProcess):
             total += sum(process.cpu_times()[:4])
     return total
-
-
-def fitting_seconds(folder):
-    """By period: the time inside the model fits, with their diagnostics and summaries, from `fits`."""
-    sql = """
-        SELECT period_id, sum(seconds) FROM fits
-        WHERE asset IN ('bias_posterior', 'factor_posterior', 'pairwise_posterior', 'rank_sensitivity')
-        GROUP BY ALL
-    """
-    return dict(query(folder, sql).rows())

@@ -1,4 +1,4 @@
-"""The 12 periods of the real data: how much of `surveil run` is not fitting, and their cost under the sensor.
+"""What each of the 12 periods of the real data costs under the sensor, over every process of `surveil ui`.
 
 SURVEIL_REFERENCE_DATA=... python -m surveillance_platform_tests.benchmarks.run_overhead [REPEATS]
 """
@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from surveillance_platform_tests.benchmarks.commands import cpu_under_the_sensor, fitting_seconds, timed_run
+from surveillance_platform_tests.benchmarks.commands import cpu_under_the_sensor, timed_run
 from surveillance_platform_tests.benchmarks.measuring import real_data, spread
 
 PROFILES = real_data("eumaeus-ccae/likelihood_profile.csv")
@@ -30,23 +30,14 @@ def main(repeats=3):
     if PROFILES is None:
         print("SURVEIL_REFERENCE_DATA is not set, so the real data's run is not measured.")
         return
-    runs, shares, idle, sensed = [], [], [], []
+    sensed = []
     with TemporaryDirectory() as scratch:
         timed_run(new_study(Path(scratch) / "compile", SETTINGS + "last_period = 1"))
         for repeat in range(repeats):
-            folder = new_study(Path(scratch) / f"own {repeat}")
-            runs.append(timed_run(folder))
-            shares.append(1 - sum(fitting_seconds(folder).values()) / runs[-1].seconds)
-            idle.append(timed_run(folder).seconds)
             folder = new_study(Path(scratch) / f"sensed_{repeat}")
             file = (folder / "inbox" / PROFILES.name).rename(folder / PROFILES.name)
             sensed.append(cpu_under_the_sensor(folder, file))
-    print(f"surveil run, 12 periods of real profiles; median (range) of {repeats}")
-    print("  seconds:                              ", spread([run.seconds for run in runs]))
-    print("  CPU seconds:                          ", spread([run.cpu_seconds for run in runs]))
-    print("  share that is not fitting:            ", spread(shares, 0, "%"))
-    print("  seconds for a run with nothing to do: ", spread(idle))
-    print("  CPU seconds a period under the sensor:", spread([cpu / 12 for cpu in sensed]))
+    print("CPU seconds a period under the sensor:", spread([cpu / 12 for cpu in sensed]))
 
 
 if __name__ == "__main__":
