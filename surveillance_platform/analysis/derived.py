@@ -13,36 +13,40 @@ INTERVALS = (
 """All that `endpoint_precision` needs of a posterior."""
 
 
-def _both_models(factor: pl.DataFrame, pairwise: pl.DataFrame) -> pl.DataFrame:
-    frames = {"factor": factor, "pairwise": pairwise}
-    return pl.concat(
-        [frame.with_columns(model=pl.lit(name)) for name, frame in frames.items()], how="diagonal"
-    )
-
-
 def probability_heatmap(factor: pl.DataFrame, pairwise: pl.DataFrame) -> pl.DataFrame:
     """Pr(theta > 0) and Pr(beta > 0) of each pair, under both models."""
-    return PROBABILITY_HEATMAP.conform(_both_models(factor, pairwise))
+    frames = {"factor": factor, "pairwise": pairwise}
+    rows = (
+        PROBABILITY_HEATMAP.conform(frame.with_columns(model=pl.lit(name))) for name, frame in frames.items()
+    )
+    return pl.concat(rows).sort("period_id", maintain_order=True)
 
 
 def endpoint_precision(factor: pl.DataFrame, pairwise: pl.DataFrame) -> pl.DataFrame:
     """The two models' mean interval widths, at the last look for which both have each exposure's data."""
-    model, status, width = pl.col("model"), pl.col("status"), pl.col("width")
-    with_data, look = _both_models(factor, pairwise).filter(status != "no_data"), ["exposure_id", "period_id"]
-    complete = with_data.select(*look, model).unique().filter(pl.len().over(look) == 2)
-    ends = complete.group_by("exposure_id").agg(pl.col("period_id").max())
-    last = with_data.join(ends, on=look, how="semi").select(*INTERVALS, model)
-    widths = pl.concat(
-        last.with_columns(quantity=pl.lit(name), width=pl.col(f"{name}_upper") - pl.col(f"{name}_lower"))
-        for name in ("theta", "beta")
-    ).sort("outcome_id", maintain_order=True)
-    summary = widths.group_by("exposure_id", "quantity", "period_id").agg(
-        *(width.filter(model == name).mean().alias(f"{name}_width_mean") for name in ("factor", "pairwise")),
-        *(width.filter(model == name).std().alias(f"{name}_width_sd") for name in ("factor", "pairwise")),
-        status=status.filter(status != "ok").min().fill_null("ok"),
+    both = _widths(factor, "factor").join(
+        _widths(pairwise, "pairwise"), on=["period_id", "exposure_id", "quantity"]
+    )
+    summary = both.filter(pl.col("period_id") == pl.col("period_id").max().over("exposure_id")).with_columns(
+        status=pl.min_horizontal("factor_fault", "pairwise_fault").fill_null("ok")
     )
     reduction = 1 - pl.col("factor_width_mean") / pl.col("pairwise_width_mean")
     return ENDPOINT_PRECISION.conform(summary.with_columns(reduction=reduction))
+
+
+def _widths(posterior: pl.DataFrame, model: str) -> pl.DataFrame:
+    """For each exposure, period and quantity. Outcomes are summed in one order, however they were given."""
+    status, key = pl.col("status"), ["period_id", "exposure_id"]
+    rows = posterior.select(INTERVALS).filter(status != "no_data").sort(*key, "outcome_id").group_by(key)
+    return pl.concat(
+        rows.agg(
+            width.mean().alias(f"{model}_width_mean"),
+            width.std().alias(f"{model}_width_sd"),
+            status.filter(status != "ok").min().alias(f"{model}_fault"),
+        ).with_columns(quantity=pl.lit(name))
+        for name in ("theta", "beta")
+        for width in [pl.col(f"{name}_upper") - pl.col(f"{name}_lower")]
+    )
 
 
 def probability_above(effect_quantiles: pl.DataFrame, log_rate_ratio: float) -> pl.Series:

@@ -49,7 +49,7 @@ class Stored(Mapping[str, pl.DataFrame]):
             join, frames = f"SEMI JOIN among USING ({', '.join(among.columns)})", {"among": among}
         where = "" if periods is None else f"WHERE period_id IN ({', '.join(map(str, periods)) or 'NULL'})"
         key = ", ".join(f'"{column.name}" NULLS FIRST' for column in table.key)
-        return self.query(f'SELECT {chosen} FROM "{name}" {join} {where} ORDER BY {key}', **frames)
+        return self.query(f'SELECT {chosen} FROM "{name}" {join} {where} ORDER BY {key}', (), **frames)
 
     def query(self, sql: str, parameters: Sequence[Any] = (), **frames: pl.DataFrame) -> pl.DataFrame:
         """The query may also read `frames`, by their names."""

@@ -17,10 +17,12 @@ ALPHAS = np.array([1e-8, 1e-4, 0.003, 0.02, 0.05, 0.2, 0.6])
 _STEP = 0.04
 _EDGES = np.arange(-2.5, 8.0, _STEP)
 _SCORES = _EDGES[:-1] + _STEP / 2
+_CELLS = np.arange(len(_SCORES), dtype=np.int16)
 _MASSES = -np.diff(ndtr(-_EDGES))
 _NOISES = np.geomspace(0.03, 1.0, 72)  # sqrt(1 - correlation^2) is rounded to these, so that pairs share work
 _AT_REST = len(_NOISES)  # in place of a noise, for a pair that is not tested at this look
-_BLOCK = 128
+_REACH = 8.5  # in SDs of the noise, beyond which lies a chance of 1e-17
+_BLOCK, _TILE = 256, 44
 
 
 class Paths(NamedTuple):
@@ -54,7 +56,7 @@ def next_look(
     keys = (paths * (_AT_REST + 1) + noises) * len(amounts) + steps
     _, firsts, places = np.unique(keys[known], return_index=True, return_inverse=True)
     parents, noises, shares = paths[known[firsts]], noises[known[firsts]], spending[known[firsts]]
-    earlier, start, chances = [*reversed(blocks), _UNTESTED], -1, []
+    earlier, start, chances, order = [*reversed(blocks), _UNTESTED], -1, [], []
     blocks.clear()
     while earlier:
         block = earlier.pop()
@@ -63,13 +65,15 @@ def next_look(
             crossed = np.ones((*block.bounds.shape, len(_SCORES)), np.float32)
             crossed[_is_under(block.bounds)] = block.crossed
             for part in np.array_split(children, -(-len(children) // _BLOCK)):
+                part = part[np.argsort(noises[part], kind="stable")]
                 own = parents[part] - start
                 after, chance = _recur(crossed[own], block.bounds[own], noises[part], shares[part])
                 blocks.append(after)
                 chances.append(chance)
+                order.append(part)
         start += len(block.bounds)
     paths = np.full(len(paths), -1)
-    paths[known] = places
+    paths[known] = np.argsort(np.concatenate(order))[places]
     bounds = np.concatenate([block.bounds for block in blocks])
     return paths, bounds[paths[tested]], np.concatenate(chances)[paths[tested]]
 
@@ -100,27 +104,36 @@ def _interpolate(x: Floats, knots: Floats, values: Floats) -> Floats:
 
 
 @cache
-def _looking_back(noise: int) -> Floats:
-    """The chance of each earlier score, given each score now, as (earlier, now)."""
-    sd = _NOISES[noise]
-    # A cell's own width blurs a little too.
-    below = ndtr((_EDGES[:, None] - np.sqrt(1 - sd**2) * _SCORES) / np.sqrt(sd**2 - _STEP**2 / 12))
-    below[0], below[-1] = 0.0, 1.0
-    return np.diff(below, axis=0).round(30)  # subnormal numbers would slow every product
+def _looking_back(noise: int) -> list[tuple[slice, slice, Floats]]:
+    """The chance of each earlier score, given each score now: as (earlier, now), in the tiles of its band."""
+    sd, tiles = _NOISES[noise], []
+    blur = np.sqrt(sd**2 - _STEP**2 / 12)  # a cell's own width blurs a little too
+    for now in (slice(start, start + _TILE) for start in range(0, len(_SCORES), _TILE)):
+        means = np.sqrt(1 - sd**2) * _SCORES[now]
+        first, last = np.searchsorted(_EDGES[1:-1], [means[0] - _REACH * blur, means[-1] + _REACH * blur])
+        below = ndtr(((_EDGES[first : last + 2, None] - means) / blur).clip(-_REACH, _REACH))
+        below[0], below[-1] = 0.0, 1.0
+        tiles.append((slice(first, last + 1), now, np.diff(below, axis=0)))
+    return tiles
 
 
 def _recur(earlier: Singles, bounds: Floats, noises: Integers, shares: Floats) -> tuple[Paths, Floats]:
-    """One look. `earlier` is (path, alpha, cell)."""
-    crossed = earlier.astype(np.float64)
-    for noise in np.unique(noises[noises != _AT_REST]):
-        own = noises == noise
-        moved = crossed[own].reshape(-1, len(_SCORES)) @ _looking_back(int(noise))
-        crossed[own] = moved.reshape(-1, *crossed.shape[1:])
+    """One look. `earlier` is (path, alpha, cell), in order of `noises`."""
+    rows = earlier.astype(np.float64).reshape(-1, len(_SCORES))
+    moved, ends = np.empty(rows.shape), np.searchsorted(noises, np.arange(_AT_REST + 1)) * len(ALPHAS)
+    for noise in np.flatnonzero(np.diff(ends)).tolist():
+        own = slice(*ends[noise : noise + 2])
+        for before, now, tile in _looking_back(noise):
+            np.matmul(rows[own, before], tile, out=moved[own, now])
+    moved[ends[-1] :] = rows[ends[-1] :]
+    crossed = moved.reshape(earlier.shape)
     if (spends := shares > 0).any():
-        surviving = np.maximum(1 - crossed, 0.0) * _MASSES
-        bounds = np.where(spends[:, None], _score_with_tail(surviving, shares[:, None] * ALPHAS), bounds)
+        masses = np.subtract(1, crossed, out=rows.reshape(earlier.shape))
+        masses *= _MASSES
+        masses.clip(0.0, 1.0, out=masses)
+        bounds = np.where(spends[:, None], _score_with_tail(masses, shares[:, None] * ALPHAS), bounds)
     is_under = _is_under(bounds)
-    crossed[~is_under] = 1.0
+    np.copyto(crossed, 1.0, where=~is_under)
     path, alpha = np.indices(bounds.shape)
     top = np.maximum(np.searchsorted(_EDGES[:-1], bounds) - 1, 0)
     below = ((bounds - _EDGES[top]) / _STEP).clip(0.0, 1.0)  # the share of the boundary's own cell
@@ -131,13 +144,15 @@ def _recur(earlier: Singles, bounds: Floats, noises: Integers, shares: Floats) -
 
 
 def _is_under(bounds: Floats) -> NDArray[np.bool_]:
-    return _EDGES[:-1] < bounds[..., None]
+    return np.searchsorted(_EDGES[:-1], bounds).astype(np.int16)[..., None] > _CELLS
 
 
 def _score_with_tail(masses: Floats, tails: Floats) -> Floats:
     """The score above which `masses` (pair, alpha, cell) add up to `tails` (pair, alpha)."""
-    above = masses[..., ::-1].cumsum(axis=2)[..., ::-1]
-    cell = np.maximum((above >= tails[..., None]).sum(axis=2, keepdims=True) - 1, 0)
-    excess = np.take_along_axis(above, cell, 2)[..., 0] - tails
+    above = masses[..., ::-1].cumsum(axis=2)
+    is_enough = above >= tails[..., None]
+    is_enough[..., -1] = True
+    from_top = is_enough.argmax(axis=2, keepdims=True)
+    cell, excess = len(_SCORES) - 1 - from_top, np.take_along_axis(above, from_top, 2)[..., 0] - tails
     share = excess / np.maximum(np.take_along_axis(masses, cell, 2)[..., 0], 1e-300)
     return _EDGES[cell[..., 0]] + _STEP * np.clip(share, 0.0, 1.0)

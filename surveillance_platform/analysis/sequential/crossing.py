@@ -25,14 +25,14 @@ def _crossing_probabilities(
 
     At a rate ratio of 1, a look adds Poisson(`steps`) events if `shares` has no columns, and otherwise
     Binomial(`steps`, `shares`). The log rate ratio is one of the rising `points`, by their `weights`.
-    Where a quick upper bound is under `enough`, that is given.
+    Where a quick upper bound is under `enough`, that is given. NaN in a row gives NaN.
     """
     result = np.empty(len(steps))
     moments = np.empty((points.shape[1], steps.shape[1], 2))
     for row in range(len(result)):
         most = 0.0
         for point in range(len(moments)):
-            if weights[row, point] > 0:
+            if weights[row, point] != 0:
                 _fill_moments(moments[point], steps[row], shares[row], math.exp(points[row, point]))
                 most += weights[row, point] * _upper_bound(moments[point], boundaries[row])
         result[row] = most
@@ -132,7 +132,7 @@ def _upper_bound(moments: Floats, boundary: Integers) -> float:
         if gap <= 0 or total >= 1:
             return 1.0
         exponent = gap * gap / (2 * (moments[look, 1] + gap / 3))
-        total += math.exp(-exponent) if exponent < 46 else 1e-20
+        total += 1e-20 if exponent > 46 else math.exp(-exponent)
     return total
 
 

@@ -41,22 +41,22 @@ class Past:
 
     @classmethod
     def from_frames(cls, frames: Mapping[str, pl.DataFrame]) -> Self:
-        blocks = (
-            Paths(
-                frames[f"bounds {block}"]["bounds"].to_numpy(),
-                frames[f"crossed {block}"]["crossed"].to_numpy(),
-            )
-            for block in range(len(frames) // 2)
-        )
-        return cls(frames.get("pairs"), list(blocks))
+        blocks = frames["paths"].partition_by("block") if "paths" in frames else []
+        paths = [
+            Paths(rows["bounds"].to_numpy(), frames[f"crossed {block}"]["crossed"].to_numpy())
+            for block, rows in enumerate(blocks)
+        ]
+        return cls(frames.get("pairs"), paths)
 
     def frames(self) -> dict[str, pl.DataFrame]:
         frames = {} if self.pairs is None else {"pairs": self.pairs}
-        for block, paths in enumerate(self.paths):
-            frames |= {
-                f"{name} {block}": pl.Series(name, each).to_frame() for name, each in paths._asdict().items()
-            }
-        return frames
+        if self.paths:
+            blocks = np.repeat(np.arange(len(self.paths)), [len(each.bounds) for each in self.paths])
+            frames["paths"] = pl.DataFrame(
+                {"block": blocks, "bounds": np.concatenate([each.bounds for each in self.paths])}
+            )
+        crossed = (pl.DataFrame({"crossed": each.crossed}) for each in self.paths)
+        return frames | {f"crossed {block}": rows for block, rows in enumerate(crossed)}
 
 
 def sequential_tests(

@@ -27,8 +27,7 @@ def _draw_bias(store: Store, period: int, frames: Frames) -> str | None:
     from surveillance_platform.report.previews import bias_preview
 
     return bias_preview(
-        {**frames, **store.read([BIAS_DRAWS], period), **store.plan.names, **store.plan.truth},
-        store.plan.settings,
+        {**frames, **store.read([BIAS_DRAWS], period), **store.plan.names}, store.plan.settings
     )
 
 

@@ -16,24 +16,12 @@ from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import effects, fits, inputs
 
-_PREVIEWED_PERIODS, _PREVIEWED_ROWS = 26, 2_000
-
 
 def _draw_heatmap(store: Store, period: int, frames: Frames) -> str | None:
-    """Of a large study, only the exposure with the strongest evidence is read, since only one is drawn."""
-    from surveillance_platform.report.figures.layout import spaced
     from surveillance_platform.report.previews import heatmap_preview
 
-    current = sorted(each for each in set(store.plan.periods) - set(store.stale_periods()) if each <= period)
-    stored, name = (
-        Stored(store.warehouse, store.catalog, [effects.PROBABILITY_HEATMAP]),
-        "probability_heatmap",
-    )
-    now = stored.rows(name, [period])
-    ranked = now.sort(pl.col("status") == "no_data", -pl.col("prob_theta_positive"), "exposure_id")
-    strongest = ranked.select("exposure_id").head(1) if len(now) > _PREVIEWED_ROWS else None
-    shown = stored.rows(name, spaced(current, _PREVIEWED_PERIODS), among=strongest)
-    return heatmap_preview({name: shown} | store.plan.names, store.plan.settings)
+    rows = store.read([effects.PROBABILITY_HEATMAP], period)
+    return heatmap_preview(rows | store.plan.names, store.plan.settings)
 
 
 @table_assets(outs=[effects.PROBABILITY_HEATMAP], deps=POSTERIORS, figure=_draw_heatmap)

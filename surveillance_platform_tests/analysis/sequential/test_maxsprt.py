@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import expit, logit, logsumexp, xlogy
 
+from surveillance_platform.analysis.sequential.crossing import crossing_probabilities
 from surveillance_platform.analysis.sequential.empirical_null import fit_null
 from surveillance_platform.analysis.sequential.maxsprt import (
     Looks,
@@ -13,6 +14,7 @@ from surveillance_platform.analysis.sequential.maxsprt import (
     continuous_critical_value,
     critical_value,
     p_value,
+    p_values,
 )
 
 RUNS = 200_000
@@ -101,6 +103,43 @@ def test_one_calibrated_look_matches_a_dense_integral(expected, null):
     exact = np.trapezoid(tails * stats.norm.pdf(scores), scores)
     ratio = float(poisson_ratio(np.array(observed), expected))
     assert p_value(Looks.poisson([expected]), ratio, null) == pytest.approx(exact, rel=1e-3)
+
+
+def crossing_by_convolution(steps, shares, boundary, ratio):
+    """Every count from 0 is followed, at one rate ratio."""
+    alive, counts = np.ones(1), np.arange(boundary.max())
+    for look, step in enumerate(steps):
+        if len(shares):
+            added = stats.binom.pmf(counts, step, expit(logit(shares[look]) + np.log(ratio)))
+        else:
+            added = stats.poisson.pmf(counts, step * ratio)
+        alive = np.convolve(alive, added)[: boundary[look]]
+    return 1 - alive.sum()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_one_recursion_serves_every_rate_ratio_near_its_own(seed):
+    random = np.random.default_rng(seed)
+    steps = random.lognormal(seed % 6 - 1, 1, 6) * (random.random(6) < 0.8) + [0.1, 0, 0, 0, 0, 0]
+    if seed < 6:
+        looks = Looks.poisson(steps.cumsum())
+    else:
+        looks = Looks.binomial(np.ceil(3 * steps).cumsum(), *random.lognormal(0, 1, (2, 6)).cumsum(axis=1))
+    ratio, points = random.uniform(0.5, 9), np.sort(random.normal(0, [0.2, 2] * 10))
+    boundary, added = looks.boundary(ratio), np.diff(looks.sizes, prepend=0)
+    assert (looks.log_likelihood_ratio(boundary - 1) < ratio).all()
+    assert ((looks.log_likelihood_ratio(boundary) >= ratio) | (boundary == looks.sizes + 1)).all()
+    weights = random.dirichlet(np.ones(20), 5)
+    rows = [np.tile(each, (5, 1)) for each in (added, looks.step_shares, boundary, points)]
+    exact = weights @ [crossing_by_convolution(added, looks.step_shares, boundary, np.exp(x)) for x in points]
+    assert crossing_probabilities(*rows, weights, 0.0) == pytest.approx(exact, abs=1e-10)
+    assert (crossing_probabilities(*rows, weights, 2.0) >= exact - 1e-10).all()
+
+
+def test_a_null_that_is_not_a_number_gives_no_p_value():
+    nulls = np.array([[np.nan, 0.1], [0.0, np.nan], [np.nan, 0.0], [0.0, 0.1]])
+    found = p_values(Looks.poisson([1, 2]), np.full(4, 3.0), nulls, 0.05)
+    assert np.isnan(found).tolist() == [True, True, True, False]
 
 
 def test_alpha_is_checked():
