@@ -102,6 +102,7 @@ def _save(store: Store, whole: dict[int, list[Receipt]]) -> list[list[Receipt]]:
     whole.clear()
     store.commit(periods)
     store.stage()
+    store.close()  # or DuckDB's cache would grow with every period of a backfill
     return receipts
 
 

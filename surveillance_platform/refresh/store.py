@@ -34,6 +34,7 @@ class Store:
         self.study_steps = [step for step in steps if not step.partitioned]
         self._fault: SurveillanceError | None = None
         self._wanted: dict[int, dict[Table, Fingerprints]] = {}
+        self._current: set[int] = set()
         self._held: dict[tuple[str, int | None], Entry] = {}
 
     @cached_property
@@ -103,7 +104,10 @@ class Store:
 
     def stale_periods(self) -> list[int]:
         """The periods that are missing from the warehouse, or differ there from the plan."""
-        return [period for period in self.plan.periods if not self.is_current(self.wanted_in(period), period)]
+        self._current |= {
+            p for p in self.plan.periods if p not in self._current and self.is_current(self.wanted_in(p), p)
+        }
+        return [period for period in self.plan.periods if period not in self._current]
 
     def revised_periods(self) -> list[int]:
         """The stale periods that were fitted before, on other likelihoods."""
@@ -189,6 +193,7 @@ class Store:
             self.staging.clear(period)
         self.warehouse.invalidate(periods, [table for step in self.study_steps for table in step.writes])
         self.catalog = self.warehouse.catalog()
+        self._current -= set(periods)
 
     def _versions(self, table: Table, period: int | None) -> list[Fingerprints | None]:
         staged = None if period is None else self.staging.fingerprints(table, period)

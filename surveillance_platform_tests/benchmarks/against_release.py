@@ -83,10 +83,8 @@ def compilation(bench):
             timed_run(bench.real(after="last_period = 1"), source=source, **cache) for _ in range(2)
         )
         extra[side] = cold.seconds - warm.seconds
-    print("First compilation")
-    print(
-        f"  seconds: release {extra['release']:.1f}, now {extra['now']:.1f}; ratio {extra['release'] / extra['now']:.2f}"
-    )
+    then, now = extra.values()
+    print(f"First compilation\n  seconds: release {then:.1f}, now {now:.1f}; ratio {then / now:.2f}")
 
 
 def evaluation(bench):

@@ -36,9 +36,8 @@ def main(exposures=10, controls=50, outcomes=100):
                 print(f"  after period {look}: {megabytes(folder)}", flush=True)
     for name in ("seconds", "cpu_seconds", "peak_gib"):
         early, late = ([getattr(cost, name) for cost in costs[end]] for end in (EARLY, LATE))
-        print(
-            f"  {name}: {spread(early, 2)}, then {spread(late, 2)}: {np.median(late) / np.median(early):.2f} times"
-        )
+        ratio = np.median(late) / np.median(early)
+        print(f"  {name}: {spread(early, 2)}, then {spread(late, 2)}: {ratio:.2f} times")
 
 
 if __name__ == "__main__":
