@@ -3,12 +3,10 @@
 import json
 from collections.abc import Callable
 from functools import cache, wraps
-from hashlib import sha256
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec
 
-from surveillance_platform.report.keeping import cache_folder, kept
+from surveillance_platform.report.keeping import kept_for
 
 
 class _Altair:
@@ -42,7 +40,7 @@ def drawing(build: Callable[_Shape, "alt.TopLevelMixin"]) -> Callable[_Shape, Dr
     @wraps(build)
     def draw(*args: _Shape.args, **kwargs: _Shape.kwargs) -> Drawing:
         call = repr((build.__module__, build.__name__, args, kwargs))
-        return json.loads(_kept(call, lambda: json.dumps(build(*args, **kwargs).to_dict(validate=False))))
+        return json.loads(kept_for(call, lambda: json.dumps(build(*args, **kwargs).to_dict(validate=False))))
 
     return draw
 
@@ -50,19 +48,4 @@ def drawing(build: Callable[_Shape, "alt.TopLevelMixin"]) -> Callable[_Shape, Dr
 @cache
 def vega_lite_version() -> str:
     """The one that Altair writes for, as `6.4`."""
-    return _kept("version", lambda: ".".join(alt.SCHEMA_VERSION.lstrip("v").split(".")[:2]))
-
-
-def _kept(call: str, make: Callable[[], str]) -> str:
-    name = sha256(f"{_code_hash()} {call}".encode()).hexdigest()[:32]
-    return kept(cache_folder() / "charts" / f"{name}.gz", make)
-
-
-@cache
-def _code_hash() -> str:
-    """Of Altair's version, and of all the code that a chart may depend on."""
-    from importlib.metadata import version
-
-    package = Path(__file__).parents[1]
-    sources = sorted(path for name in ("report", "tables") for path in (package / name).rglob("*.py"))
-    return sha256(b"".join([version("altair").encode(), *map(Path.read_bytes, sources)])).hexdigest()
+    return kept_for("version", lambda: ".".join(alt.SCHEMA_VERSION.lstrip("v").split(".")[:2]))

@@ -6,17 +6,21 @@ from base64 import b64encode
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from hashlib import sha256
+from html import escape
 from importlib.resources import files
+from itertools import zip_longest
 
 import jinja2
 import polars as pl
+from markupsafe import Markup
 
 from surveillance_platform.report.answers import answers, verdict, what_is_wrong
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.excerpt import excerpt
 from surveillance_platform.report.findings import brief_section, other_pairs, signal_section
+from surveillance_platform.report.keeping import kept_for
 from surveillance_platform.report.pair_text import counted
-from surveillance_platform.report.parts import Brief, Figure
+from surveillance_platform.report.parts import Brief, Figure, TextTable
 from surveillance_platform.report.record import record
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.sections import figure_sections
@@ -34,12 +38,7 @@ def render_report(results: Results, study: Study, warnings: Sequence[str] = ()) 
     methods = [*figure_sections(shown), record(results)]
     figures = [figure for section in (*plain, *methods) for figure in section.figures]
     scripts = [vega_bundle(), _asset("report.js")] if figures else [_asset("report.js")]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.tests["figure"] = lambda item: isinstance(item, Figure)
-    environment.tests["brief"] = lambda item: isinstance(item, Brief)
-    return environment.from_string(_asset("report.html")).render(
+    return _template().render(
         study=study,
         facts=_facts(results),
         analyses=results.analyses,
@@ -58,6 +57,36 @@ def render_report(results: Results, study: Study, warnings: Sequence[str] = ()) 
         version=VERSION,
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
     )
+
+
+def _template() -> jinja2.Template:
+    """Compiling it takes a fifth of a small report's time, so the code is kept between runs."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.tests["figure"] = lambda item: isinstance(item, Figure)
+    environment.tests["brief"] = lambda item: isinstance(item, Brief)
+    environment.filters["body"] = _table_body
+    source = _asset("report.html")
+    code = kept_for(f"{jinja2.__version__} {source}", lambda: environment.compile(source, raw=True))
+    return jinja2.Template.from_code(environment, compile(code, "report.html", "exec"), environment.globals)
+
+
+def _table_body(table: TextTable, headings: list[str]) -> Markup:
+    """Not in the template, which is ten times as slow over a large table."""
+
+    def cell(value: object, heading: str, anchor: str | None) -> str:
+        main, _, small = ("" if value is None else str(value)).partition("\n")
+        is_number = main[:1].isdigit() and len(main) < 30
+        kind = ' class="note"' if heading == "Note" else ' class="number"' if is_number else ""
+        text = f'<a href="#{escape(anchor)}">{escape(main)}</a>' if anchor else escape(main)
+        return f"<td{kind}>{text}{small and f'<small>{escape(small)}</small>'}</td>"
+
+    lines = []
+    for row, anchor in zip_longest(table.rows.select(headings).iter_rows(), table.anchors):
+        cells = (cell(value, headings[at], anchor if at == 1 else None) for at, value in enumerate(row))
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    return Markup("\n".join(lines))
 
 
 def _facts(results: Results) -> list[str]:

@@ -246,7 +246,7 @@ class Results:
         key = f"{kind}_id"
         sources = [frame for name, frame in self.tables.items() if key in frame and name not in _UNNAMED]
         ids = sorted(
-            pl.concat([self[f"{kind}_names"][key], *(frame[key] for frame in sources)]).drop_nulls().unique()
+            {each for frame in sources if len(frame) for each in frame[key].unique().to_list()} - {None}
         )
         names = dict(self[f"{kind}_names"].select(key, f"{kind}_name").iter_rows())
         names = {each: f"{kind.title()} {each}" for each in ids if each.lstrip("-").isdigit()} | names
