@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import polars as pl
 
@@ -95,7 +96,8 @@ class Published(Results):
 @contextmanager
 def open_published(folder: Path, names: Iterable[str]) -> Iterator[Published]:
     """These tables of the snapshot, under the settings that it was published with."""
-    with open_results(folder) as connection:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as scratch, open_results(folder) as connection:
+        _limit_memory(connection, scratch)
         tables = {name: _read(connection, name) for name in names}
         results = Published(tables, published_settings(connection), connection)
         yield with_findings(results, None) if "pair_findings" in tables else results
@@ -143,6 +145,16 @@ def with_findings(results: Published, decisions: pl.DataFrame | None) -> Publish
         fresh = findings.pair_findings(looks, decisions, results.settings)
         found = pl.concat([found.join(pairs, on=PAIR, how="anti"), fresh])
     return replace(results, tables={**results.tables, "pair_findings": found, "signal_reviews": decisions})
+
+
+def _limit_memory(connection: Connection, scratch: str) -> None:
+    """DuckDB keeps all that it has read until it meets its limit, so that is set by the number of pairs."""
+    sizes = "SELECT count(*), least(current_setting('threads'), 4) FROM pair_findings"
+    [(pairs, threads)] = connection.execute(sizes).fetchall()
+    megabytes, folder = 32 * (threads + 1) + pairs // 1_500, scratch.replace("'", "''")
+    connection.execute(
+        f"SET threads = {threads}; SET temp_directory = '{folder}'; SET memory_limit = '{megabytes}MB'"
+    )
 
 
 def _read(connection: Connection, name: str) -> pl.DataFrame:

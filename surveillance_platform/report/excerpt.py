@@ -59,7 +59,7 @@ def most_pairs(results: Results) -> int:
 
 
 def most_pressing(results: Results, rows: pl.DataFrame, most: int) -> pl.DataFrame:
-    """Of these `findings`: the strongest few of each kind, so that none is crowded out; then in order."""
+    """Of these `findings`: the strongest few of each kind, then new and returned signals, then the rest."""
     if len(rows) <= most:
         return rows
     marks = {"is_new": newly_raised(results), "was_barred": results["needs_attention"]}
@@ -68,7 +68,8 @@ def most_pressing(results: Results, rows: pl.DataFrame, most: int) -> pl.DataFra
         flags = pairs.select(*PAIR, pl.lit(True).alias(name))
         marked = marked.join(flags, on=PAIR, how="left", maintain_order="left")
     is_spare = pl.int_range(pl.len()).over("finding", "is_back", *marks) >= _OF_EACH_KIND
-    return rows[marked.sort(is_spare, maintain_order=True)["index"].head(most).sort()]
+    is_known = ~(pl.col("is_new") | pl.col("is_back")).fill_null(False)
+    return rows[marked.sort(is_spare, is_known, maintain_order=True)["index"].head(most).sort()]
 
 
 def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Collection[int] = ()) -> Excerpt:
@@ -78,6 +79,7 @@ def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Col
     own = _looks(results.latest_by_pair, latest_tests(results["sequential_tests"]))
     latest = _looks(own.join(pairs, on=PAIR, how="semi"), pairs.join(results.latest_looks, on="exposure_id"))
     drawn = _looks(latest, at_periods(pairs, results.shown_periods))
+    detailed = _looks(latest, at_periods(pairs, results.detailed_periods))
     signals = found.drop_nulls("first_period_id").head(MOST_BRIEFS)
     judged = _looks(drawn, signals.with_columns(period_id="first_period_id"))
 
@@ -96,7 +98,7 @@ def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Col
         ),
         **dict.fromkeys(("monitored_set", "pair_estimates"), estimated),
         **dict.fromkeys(("rank_sensitivity", "database_effects"), latest),
-        "effect_quantiles": drawn if results.settings.signal.min_rate_ratio == 1 else judged,
+        "effect_quantiles": detailed if results.settings.signal.min_rate_ratio == 1 else judged,
         "probability_heatmap": drawn,
         "bias_draws": panels,
     }
