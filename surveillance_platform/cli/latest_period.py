@@ -71,7 +71,7 @@ def print_latest_period(folder: Path) -> None:
     headline, truth = f"{study.name}: {verdict(results).text}", truth_lines(results)
 
     def blocks(most: int) -> list[tuple[list[str] | Table, str]]:
-        table = [
+        table: list[tuple[list[str] | Table, str]] = [
             (_latest_table(results, pairs[:most], is_narrow), ""),
             (_caption(results, len(pairs[:most])).split("\n"), "dim"),
         ]
@@ -117,7 +117,7 @@ def _signal_lists(results: Results) -> Iterator[_List]:
         (
             "Above the threshold but barred from signalling, so in need of attention:",
             results.named(results["needs_attention"].filter("active")),
-            lambda row: FAULTS.get(row["status"], row["status"]).lower(),
+            lambda row: FAULTS.get(row["status"], str(row["status"])).lower(),
             "needs_attention",
             "yellow",
         ),

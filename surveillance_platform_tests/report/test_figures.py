@@ -14,7 +14,7 @@ from surveillance_platform.report.figures.violins import violin_figures
 from surveillance_platform.report.previews import bias_preview, heatmap_preview
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.vega_bundle import bundle_path, vega_bundle
-from surveillance_platform_tests.report.made_up import made_up
+from surveillance_platform_tests.report.made_up import made_up, named
 
 MU, TAU = np.array([0.1, 0.4]), np.array([0.2, 0.3])
 FAMILIES = {
@@ -116,12 +116,28 @@ def test_a_damaged_cache_of_the_scripts_is_replaced(tmp_path, monkeypatch):
     assert len(gzip.decompress(kept.read_bytes())) > 500_000
 
 
+def test_a_later_period_finds_its_charts_kept_and_draws_its_own_numbers(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+    def templates(periods):
+        results = Results(*made_up(periods=periods))
+        figures = [latest_forest(results), *violin_figures(results), *heatmap_figures(results)]
+        return [figure.template() for figure in figures]
+
+    first, kept = templates(7), set(tmp_path.rglob("*.gz"))
+    later = templates(8)
+    assert len(kept) == 5 and set(tmp_path.rglob("*.gz")) == kept
+    assert first[0]["params"] != later[0]["params"]
+    assert later[1]["params"] == [{"name": "labels", "value": [0, *"12345678"]}]
+
+
 @pytest.mark.parametrize(
     ("preview", "names"),
     [(heatmap_preview, ["probability_heatmap"]), (bias_preview, ["bias_posterior", "bias_draws"])],
 )
 def test_previews_need_only_their_own_tables(preview, names):
-    tables, settings = made_up()
-    picture = preview({name: tables[name] for name in names}, settings).split("base64,")[1].rstrip(")")
+    tables, settings = made_up(exposures=14, outcomes=30, periods=2)
+    tables = named({name: tables[name] for name in names}, ["</text> & \x07"], ["\N{SYRINGE}" * 99])
+    picture = preview(tables, settings).split("base64,")[1].rstrip(")")
     assert base64.b64decode(picture).startswith(b"\x89PNG")
     assert preview({}, settings) is None
