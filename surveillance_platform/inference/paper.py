@@ -70,7 +70,7 @@ def _redraw_biases(likelihoods: Likelihoods, chain: Chain, draw: Floats) -> None
             beta[column] = (
                 chain.pairs.theta[row, column] + draw[MU, row] + draw[TAU, row] * normal(chain.stream)
             )
-    set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
+    set_log_weights(likelihoods, cells.beta, cells.log_weight)
 
 
 @step
@@ -128,7 +128,7 @@ def advance_paper(
 ) -> None:
     """Fill `out` (draw, series), `thinning` iterations apart. In stage 2, iteration i follows draw i."""
     set_variances(chain.cells, chain.bias, model.n_outcomes)
-    set_log_weights(likelihoods, chain.cells, chain.cells.beta, chain.cells.log_weight)
+    set_log_weights(likelihoods, chain.cells.beta, chain.cells.log_weight)
     for iteration in range(len(out) * thinning):
         if model.learns_bias:
             _update_bias(model, likelihoods, chain, steps.bias)

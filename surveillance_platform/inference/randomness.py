@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surveillance_platform.inference.compiled import Arena, Floats, Integers, inline, step
-from surveillance_platform.inference.vector_math import exp, log, log_ratio, unit_circle
+from surveillance_platform.inference.vector_math import exp, log, log_ratio, part, unit_circle
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.float64(1.0).view(np.uint64)
@@ -33,13 +33,13 @@ def new_stream(seed: np.random.SeedSequence, most_at_once: int, arena: Arena | N
     full = (arena or Arena()).full
     size = 2 * (most_at_once // 2) + _BATCH
     counter, used = full(1).view(np.uint64), full(3).view(np.int64)
-    counter[:], used[:] = seed.generate_state(1, np.uint64), size
-    return Stream(counter, full(size), full(size), full(size), used)
+    counter[:], used[:] = seed.generate_state(1, np.uint64), (size, size, _BATCH)
+    return Stream(counter, full(size), full(size), full(_BATCH), used)
 
 
 @inline
-def _uniform(counter: np.uint64, offset: int) -> float:
-    """A number in the open interval (0, 1)."""
+def uniform_at(counter: np.uint64, offset: int) -> float:
+    """The number in the open interval (0, 1) that comes `offset` places after this value of the counter."""
     bits = counter + np.uint64(offset + 1) * _INCREMENT
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -47,37 +47,43 @@ def _uniform(counter: np.uint64, offset: int) -> float:
     return np.uint64((bits >> np.uint64(12)) | _ONE_BITS).view(np.float64) - (1.0 - 2.0**-53)
 
 
+@inline
+def reserve(stream: Stream, count: int) -> np.uint64:
+    """A counter from which `uniform_at` may make this many numbers."""
+    counter: np.uint64 = stream.counter[0]
+    stream.counter[0] += np.uint64(count) * _INCREMENT
+    return counter
+
+
 @step
 def _restock_normals(stream: Stream) -> None:
     """Replace the used normals, by the Box-Muller transform."""
-    counter, half = stream.counter[0], (stream.used[0] + 1) // 2
+    half = (stream.used[0] + 1) // 2
+    counter = reserve(stream, 2 * half)
     first, second = stream.normals[:half], stream.normals[half:]
     for index in range(half):
-        first[index] = math.sqrt(-2.0 * log(_uniform(counter, index)))
+        first[index] = math.sqrt(-2.0 * log(uniform_at(counter, index)))
     for index in range(half):
-        cosine, sine = unit_circle(_uniform(counter, half + index) - 0.5)
+        cosine, sine = unit_circle(uniform_at(counter, half + index) - 0.5)
         second[index] = first[index] * sine
         first[index] *= cosine
-    stream.counter[0] += np.uint64(2 * half) * _INCREMENT
     stream.used[0] = 0
 
 
 @step
 def _restock_exponentials(stream: Stream) -> None:
-    counter, count = stream.counter[0], stream.used[1]
+    counter, count = reserve(stream, stream.used[1]), stream.used[1]
     for index in range(count):
-        stream.exponentials[index] = -log(_uniform(counter, index))
-    stream.counter[0] += np.uint64(count) * _INCREMENT
+        stream.exponentials[index] = -log(uniform_at(counter, index))
     stream.used[1] = 0
 
 
 @step
 def _restock_logistics(stream: Stream) -> None:
-    counter, count = stream.counter[0], stream.used[2]
+    counter, count = reserve(stream, stream.used[2]), stream.used[2]
     for index in range(count):
-        uniform = _uniform(counter, index)
+        uniform = uniform_at(counter, index)
         stream.logistics[index] = log_ratio(uniform, 1.0 - uniform)
-    stream.counter[0] += np.uint64(count) * _INCREMENT
     stream.used[2] = 0
 
 
@@ -108,19 +114,13 @@ def _take_exponentials(stream: Stream, count: int) -> int:
 @numba.njit(inline="always")
 def normals(stream: Stream, count: int) -> Floats:
     """The next standard normals. The view lasts only until more normals are taken."""
-    return stream.normals[_take_normals(stream, count) :]
+    return part(stream.normals, _take_normals(stream, count), count)
 
 
 @numba.njit(inline="always")
 def exponentials(stream: Stream, count: int) -> Floats:
     """The next standard exponentials. The view lasts only until more exponentials are taken."""
-    return stream.exponentials[_take_exponentials(stream, count) :]
-
-
-@numba.njit(inline="always")
-def logistics(stream: Stream, count: int) -> Floats:
-    """The next standard logistic variates: nearly normal, with the heavier tails that a proposal needs."""
-    return stream.logistics[_take_logistics(stream, count) :]
+    return part(stream.exponentials, _take_exponentials(stream, count), count)
 
 
 @inline
@@ -141,6 +141,7 @@ def accepts(stream: Stream, log_acceptance: float) -> bool:
 
 @inline
 def logistic(stream: Stream) -> float:
+    """A standard logistic variate: nearly normal, with the heavier tails that a proposal needs."""
     return stream.logistics[_take_logistics(stream, 1)]
 
 
@@ -148,6 +149,20 @@ def logistic(stream: Stream) -> float:
 def logistic_log_ratio(score: float, other: float) -> float:
     """The standard logistic log density at `score`, less that at `other`."""
     return abs(other) - abs(score) + 2.0 * log_ratio(1.0 + exp(-abs(other)), 1.0 + exp(-abs(score)))
+
+
+@step
+def fill_chi_squared(stream: Stream, df: int, out: Floats) -> None:
+    """Each exponential variate, doubled, has two degrees of freedom, and a squared normal one has one."""
+    noise = normals(stream, len(out) * (df % 2))
+    for index in range(len(out)):
+        out[index] = 0.0
+    for index in range(len(noise)):
+        out[index] = noise[index] * noise[index]
+    for _ in range(df // 2):
+        noise = exponentials(stream, len(out))
+        for index in range(len(out)):
+            out[index] += 2.0 * noise[index]
 
 
 @step

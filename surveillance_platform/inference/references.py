@@ -24,6 +24,7 @@ from numba.extending import (
 )
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
+_Form = tuple[Any, ...]  # a record's class and its fields' forms, or an array's dtype and dimensions
 _WORD = ir.IntType(64)
 
 
@@ -36,7 +37,7 @@ class _ReferenceType(types.Type):  # type: ignore[misc]
 class _Reference:
     def __init__(self, record: tuple[Any, ...]) -> None:
         words: list[int] = []
-        self.record, self.kind = record, _pack(record, words)
+        self.record, self.kind = record, _type_of(_pack(record, words))[0]
         self.words = np.array(words, np.int64)
         self.address = self.words.ctypes.data
 
@@ -46,30 +47,38 @@ def by_reference(record: Record) -> Record:
     return cast(Record, _Reference(record))
 
 
-_reference_type = cache(_ReferenceType)
+def _pack(record: Any, words: list[int]) -> _Form:
+    """Append the record's words, and return its form."""
+    forms: list[Any] = [type(record)]
+    for value in record:
+        if isinstance(value, np.ndarray):
+            if not value.flags.c_contiguous:
+                raise ValueError("an array that is passed by reference must be contiguous")
+            words += value.ctypes.data, *value.shape
+            forms.append((value.dtype.char, value.ndim))
+        elif isinstance(value, tuple):
+            forms.append(_pack(value, words))
+        elif isinstance(value, float | np.floating):
+            words.append(int(np.float64(value).view(np.int64)))
+            forms.append("d")
+        else:
+            words.append(int(value))
+            forms.append("q")
+    return tuple(forms)
 
 
 @cache
-def _array_type(dtype: np.dtype[Any], ndim: int) -> Any:
-    return types.Array(numba.from_dtype(dtype), ndim, "C")
-
-
-def _pack(value: Any, words: list[int]) -> Any:
-    """Append the value's words, and return its type."""
-    if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
-            raise ValueError("an array that is passed by reference must be contiguous")
-        words += value.ctypes.data, *value.shape
-        return _array_type(value.dtype, value.ndim)
-    if isinstance(value, tuple):
-        start, fields = len(words), []
-        for name, field in cast(Any, value)._asdict().items():
-            place = len(words) - start
-            fields.append((name, _pack(field, words), place))
-        return _reference_type(type(value).__name__, tuple(fields))
-    is_float = isinstance(value, float | np.floating)
-    words.append(int(np.float64(value).view(np.int64) if is_float else value))
-    return types.float64 if is_float else types.int64
+def _type_of(form: _Form | str) -> tuple[Any, int]:
+    """The Numba type of a form, and its number of words."""
+    if isinstance(form, str):
+        return numba.from_dtype(np.dtype(form)), 1
+    if isinstance(form[0], str):
+        return types.Array(numba.from_dtype(np.dtype(form[0])), form[1], "C"), 1 + form[1]
+    fields, size = [], 0
+    for name, (kind, length) in zip(form[0]._fields, map(_type_of, form[1:]), strict=True):
+        fields.append((name, kind, size))
+        size += length
+    return _ReferenceType(form[0].__name__, tuple(fields)), size
 
 
 register_model(_ReferenceType)(models.OpaqueModel)

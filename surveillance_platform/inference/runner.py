@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surveillance_platform.inference.compiled import Floats, Singles
-from surveillance_platform.inference.likelihood.builder import parabolas
+from surveillance_platform.inference.likelihood.builder import copied, flat_likelihoods, take_parabolas
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.likelihood.peaks import find_joint_peaks, fit_parabolas
 from surveillance_platform.inference.model import MU, NORMAL, TAU
@@ -59,7 +59,8 @@ class Runner:
         self._chain = chain = new_chain(problem.model, problem.has_data, seed)
         self._shares, self._sweeps = database_shares(problem, start), 1
         self._model, self._state = by_reference(problem.model), by_reference(chain)
-        self._exact, self._ends = by_reference(problem.likelihoods), by_reference(self._layout)
+        self._log_weights = copied(problem.likelihoods)
+        self._exact, self._ends = by_reference(self._log_weights), by_reference(self._layout)
         references = self._model, self._exact, self._state
         self._schedule = by_reference(schedule_of(problem.model, problem.likelihoods, chain, references))
         chain.cells.beta.flat[:], chain.cells.linear_term.flat[:], chain.cells.precision.flat[:] = start
@@ -72,7 +73,7 @@ class Runner:
     def warm_up(self, length: int) -> None:
         model, cells, bias = self._problem.model, self._chain.cells, self._chain.bias
         anneals, extra_variance = model.rank and model.n_databases == 1, bias.extra_variance[0]
-        gaussian = by_reference(parabolas(cells.linear_term.ravel(), cells.precision.ravel()))
+        gaussian = by_reference(flat_likelihoods(cells.beta.size))
         for share, added in _GAUSSIAN_WINDOWS if anneals else _GAUSSIAN_WINDOWS[-1:]:
             bias.extra_variance[0] = extra_variance + added
             watch = self._watch(gaussian, share * length)
@@ -88,10 +89,10 @@ class Runner:
 
     def draw(self, draws: range, thinning: int, out: Singles) -> None:
         """Write these draws, as (draw, series)."""
-        self._advance(self._exact, draws, thinning * self._sweeps, out, _NO_WATCH)
+        self._advance(self._exact, draws, thinning, out, _NO_WATCH)
 
     def _advance(
-        self, likelihoods: Likelihoods, draws: range, sweeps: int, out: Singles, watch: Watch
+        self, likelihoods: Likelihoods, draws: range, thinning: int, out: Singles, watch: Watch
     ) -> None:
         path, state = self._problem.bias_path(self._index, draws), self._state
         advance(
@@ -100,7 +101,8 @@ class Runner:
             state,
             self._schedule,
             path,
-            sweeps,
+            self._sweeps,
+            thinning,
             self._ends,
             self._shares,
             out,
@@ -115,7 +117,7 @@ class Runner:
         moments = np.zeros((2, self._problem.has_data.size))
         watch = Watch(series, np.empty((n_draws, len(series)), np.float32), moments)
         out = np.empty((1, layout[-1]), np.float32)
-        self._advance(likelihoods, range(-n_draws, 0), self._sweeps, out, by_reference(watch))
+        self._advance(likelihoods, range(-n_draws, 0), 1, out, by_reference(watch))
         return watch
 
     def _tune(self, watch: Watch) -> None:
@@ -123,9 +125,9 @@ class Runner:
         model, cells, bias = self._problem.model, self._chain.cells, self._chain.bias
         mean, square = watch.moments / len(watch.draws)
         variance = np.maximum(square - mean**2, 0.5 * (cells.variance * cells.shrinkage).ravel())
-        cells.linear_term.flat[:], cells.precision.flat[:] = fit_parabolas(
-            self._problem.likelihoods, mean, np.sqrt(variance)
-        )
+        parabolas = fit_parabolas(self._problem.likelihoods, mean, np.sqrt(variance))
+        cells.linear_term.ravel()[:], cells.precision.ravel()[:] = parabolas
+        take_parabolas(self._problem.likelihoods, *parabolas, self._log_weights)
         settled = watch.draws[len(watch.draws) // 4 :]
         if model.learns_bias:
             n_rows, n_columns = cells.beta.shape

@@ -60,11 +60,13 @@ class Shared(NamedTuple):
     linear_term: Floats  # H
     precision: Floats  # P
     log_acceptance: Floats
+    passed: Floats  # K a
     pair_scores: Floats  # g, as of the last `set_pair_scores`
     pair_multipliers: Floats  # G
     outcome_scores: Floats  # column: f
     outcome_multipliers: Floats  # column: F
     steps: Floats  # column
+    conditional: Floats  # (mean, SD), column: of f under q
     effects: Floats  # row, column: theta + s. Where no bias is shared, this is `Pairs.theta` itself.
 
 
@@ -158,8 +160,8 @@ def _new_shared(model: Model, theta: Floats, n_rows: int, arena: Arena) -> Share
     full = arena.full
     is_shared = model.shares_outcomes or model.shares_pairs
     shape = theta.shape if is_shared else (0, 0)
-    by_pair = [*(full(shape) for _ in range(6)), full(shape, 1.0)]
-    by_column = [full(shape[1]), full(shape[1], 1.0), full(shape[1])]
+    by_pair = [*(full(shape) for _ in range(7)), full(shape, 1.0)]
+    by_column = [full(shape[1]), full(shape[1], 1.0), full(shape[1]), full((2, shape[1]))]
     return Shared._make([*by_pair, *by_column, full((n_rows, shape[1])) if is_shared else theta])
 
 

@@ -36,13 +36,15 @@ from surveillance_platform.inference.state import Chain
 from surveillance_platform.inference.vector_math import copy, flat
 
 Move = Callable[[Model, Likelihoods, Chain], None]
+_WHOLE_EVERY = 3  # of the sweeps to a draw, counting back from the last. The others are short.
 
 
 class Schedule(NamedTuple):
     """The addresses of a model's moves."""
 
-    each_draw: Integers
-    each_sweep: Integers
+    adoption: Integers
+    whole: Integers
+    short: Integers  # without the moves that have little part in theta's answer to another draw of the bias
 
 
 class Watch(NamedTuple):
@@ -54,7 +56,7 @@ class Watch(NamedTuple):
 
 
 def _adopt(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
-    adopt_bias(model, likelihoods, chain.cells, chain.bias, chain.pairs.theta)
+    adopt_bias(likelihoods, chain.cells, chain.bias, chain.pairs.theta)
 
 
 def _adopt_shared(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
@@ -91,16 +93,23 @@ def _own_terms(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     move_own_terms(likelihoods, cells, pairs, own, stream)
     if model.learns_rank:
         redraw_own_terms(likelihoods, cells, pairs, own, stream)
-        draw_own_weights(pairs, own, stream)
         integrate_own_terms(pairs)
         move_class_effects(model, likelihoods, cells, pairs, own, chain.outcomes, stream)
-        for factor in range(model.rank):
-            stretch_factor(model, likelihoods, cells, pairs, chain.exposures, chain.outcomes, factor, stream)
-        move_scales(model, chain.exposures, chain.outcomes, stream)
+
+
+def _scales(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
+    cells, pairs, stream = chain.cells, chain.pairs, chain.stream
+    draw_own_weights(pairs, chain.own, stream)
+    for factor in range(model.rank):
+        stretch_factor(model, likelihoods, cells, pairs, chain.exposures, chain.outcomes, factor, stream)
+    move_scales(model, chain.exposures, chain.outcomes, stream)
 
 
 def _factors(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     move_factors(likelihoods, chain.cells, chain.pairs, chain.exposures, chain.outcomes, chain.stream)
+
+
+def _ridges(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     rescale_factors(chain.exposures, chain.outcomes, chain.stream)
     shear_factors(chain.exposures, chain.outcomes, chain.stream)
 
@@ -136,24 +145,28 @@ def schedule_of(
 ) -> Schedule:
     """The moves that this model has, in order. `references` stand for the first three arguments."""
     has_own, is_shared = len(chain.own.weights) > 0, len(chain.shared.values) > 0
-    each_draw: dict[Move, Any] = {_adopt_shared if is_shared else _adopt: not model.learns_bias}
-    each_sweep: dict[Move, Any] = {
+    adoption: dict[Move, Any] = {_adopt_shared if is_shared else _adopt: not model.learns_bias}
+    whole: dict[Move, Any] = {
         _bias: model.learns_bias,
         _spread: model.n_databases > 1 and not model.learns_bias,
         _low_rank: has_own,
         _shared_bias: is_shared,
         _integrate: (model.rank or has_own) and not is_shared,
         _own_terms: has_own,
+        _scales: model.learns_rank,
         _factors: model.rank,
+        _ridges: model.rank,
         _levels: model.rank and model.learns_bias,
         _betas: True,
         _overlaps: len(likelihoods.overlaps.expected),
         _bias_given_betas: model.learns_bias,
         _heavy_tails: model.family != NORMAL,
     }
+    is_plain = model.family == NORMAL and not is_shared and not len(likelihoods.overlaps.expected)
+    short = whole | {_scales: False, _ridges: False, _betas: not (model.rank and is_plain)}
     return Schedule._make(
         addresses([move for move, is_made in moves.items() if is_made], *references)
-        for moves in (each_draw, each_sweep)
+        for moves in (adoption, whole, short)
     )
 
 
@@ -165,12 +178,13 @@ def advance(
     schedule: Schedule,
     bias_draws: Floats,
     sweeps: int,
+    thinning: int,
     layout: Layout,
     shares: Floats,
     out: Singles,
     watch: Watch,
 ) -> None:
-    """Fill `out` (draw, series) or `watch`, whichever is longer, with `sweeps` sweeps to a draw.
+    """Fill `out` (draw, series) or `watch`, whichever is longer, with `thinning` times `sweeps` to a draw.
 
     Draw i follows `bias_draws[i]`, if there are any.
     """
@@ -178,15 +192,16 @@ def advance(
     set_variances(cells, chain.bias, model.n_outcomes)
     if len(chain.shared.values):
         set_effects(chain.pairs.theta, chain.shared)
-    set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
+    set_log_weights(likelihoods, cells.beta, cells.log_weight)
     for draw in range(max(len(out), len(watch.draws))):
         if len(bias_draws):
             copy(flat(bias_draws[draw]), flat(chain.bias.adopted))
-        for index in range(len(schedule.each_draw)):
-            call(schedule.each_draw[index], (model, likelihoods, chain))
-        for _ in range(sweeps):
-            for index in range(len(schedule.each_sweep)):
-                call(schedule.each_sweep[index], (model, likelihoods, chain))
+        for index in range(len(schedule.adoption)):
+            call(schedule.adoption[index], (model, likelihoods, chain))
+        for to_come in range(thinning * sweeps - 1, -1, -1):
+            moves = schedule.short if to_come % sweeps % _WHOLE_EVERY else schedule.whole
+            for index in range(len(moves)):
+                call(moves[index], (model, likelihoods, chain))
         values = out[draw % len(out)]
         record(model, chain, layout, shares, values)
         if model.rank == 0 and model.n_databases == 1:

@@ -110,17 +110,16 @@ def _add_chunk(
     cleared = flat(batch)
     for tile in range(first_tile, last_tile):
         first, last = tile * _WIDTH, min((tile + 1) * _WIDTH, n_series)
+        counts = sums.counts[tile]
         for chain in range(n_chains):
             for start in range(0, n_draws, BATCH):
                 length = min(BATCH, n_draws - start)
                 for index in range(len(cleared)):
                     cleared[index] = 0.0
                 for draw in range(length):
-                    _add_draw(draws[chain, start + draw, first:last], sums.marks[tile], batch, bins[draw])
-                for series in range(last - first):
-                    counts = sums.counts[tile, series]
-                    for draw in range(length):
-                        counts[bins[draw, series]] += 1
+                    _add_draw(draws[chain, start + draw, first:last], sums.marks[tile], batch, bins)
+                    for series in range(last - first):
+                        counts[series, bins[series]] += 1
                 _accumulate(cleared[_FIRST * _WIDTH :], flat(sums.moments[tile]))
                 if length == BATCH:
                     _add_batch(sums, tile, chain, np.int64(start >= n_in_first_half), batch)
@@ -178,7 +177,7 @@ class Tally:
             last = min(first + _TILES_TO_A_JOB, self._n_tiles)
             for tile in range(first, last) if chunk.start == 0 else ():
                 self._set_marks(tile, draws)
-            work = np.empty((_POSITIVE + 1, _WIDTH), np.float32), np.empty((BATCH, _WIDTH), np.uint8)
+            work = np.empty((_POSITIVE + 1, _WIDTH), np.float32), np.empty(_WIDTH, np.uint8)
             n_in_first_half = self._n_batches // 2 * BATCH - chunk.start
             _add_chunk(self._reference, first, last, self._n_series, draws, n_in_first_half, *work)
 

@@ -1,12 +1,14 @@
 """Running independent jobs on this machine's cores. Kernels release the interpreter lock."""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+_this_thread = threading.local()
 
 
 def thread_count() -> int:
@@ -16,9 +18,12 @@ def thread_count() -> int:
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
-    """`function` of each job, in order. After an error or an interrupt, jobs not yet begun are dropped."""
+    """`function` of each job, in order. After an error or an interrupt, jobs not yet begun are dropped.
+
+    A job that itself calls this has its core already, and starts no more threads.
+    """
     n_threads = min(thread_count(), len(jobs))
-    if n_threads < 2:
+    if n_threads < 2 or hasattr(_this_thread, "is_worker"):
         return [function(job) for job in jobs]
-    with ThreadPoolExecutor(n_threads) as pool:
+    with ThreadPoolExecutor(n_threads, initializer=lambda: setattr(_this_thread, "is_worker", True)) as pool:
         return list(pool.map(function, jobs))

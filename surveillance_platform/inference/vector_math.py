@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import int64
 from numba.extending import intrinsic
 
 from surveillance_platform.inference.compiled import Floats, inline, reduction, step
@@ -86,23 +87,33 @@ def unit_circle(turn: float) -> tuple[float, float]:
     return cosine * cosine - sine * sine, 2.0 * sine * cosine
 
 
+def _view(context: Any, builder: Any, array_type: Any, array: Any, start: Any, length: Any) -> Any:
+    source = context.make_array(array_type)(context, builder, array)
+    row = context.make_array(array_type.copy(ndim=1))(context, builder)
+    data, size = source.data if start is None else builder.gep(source.data, [start]), source.itemsize
+    shape = [source.nitems if length is None else length]
+    context.populate_array(row, data=data, shape=shape, strides=[size], itemsize=size, meminfo=None)
+    return row._getvalue()
+
+
 @intrinsic
 def flat(typing_context: Any, array: Any) -> Any:
     """A contiguous array as one long row. Unlike `reshape`, this costs nothing at run time."""
-    if array.layout != "C":
-        return None
-    row_type = array.copy(ndim=1)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source = context.make_array(array)(context, builder, arguments[0])
-        row = context.make_array(row_type)(context, builder)
-        size = source.itemsize
-        context.populate_array(
-            row, data=source.data, shape=[source.nitems], strides=[size], itemsize=size, meminfo=None
-        )
-        return row._getvalue()
+        return _view(context, builder, array, arguments[0], None, None)
 
-    return row_type(array), generate
+    return (array.copy(ndim=1)(array), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def part(typing_context: Any, array: Any, start: Any, length: Any) -> Any:
+    """flat(array)[start : start + length], unchecked, since a slice's checks can outlast a short loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _view(context, builder, array, *arguments)
+
+    return (array.copy(ndim=1)(array, int64, int64), generate) if array.layout == "C" else None
 
 
 @inline

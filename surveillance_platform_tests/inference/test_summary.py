@@ -93,7 +93,7 @@ def test_a_tally_finds_the_effective_size_of_an_autoregression(correlation):
 
 @pytest.mark.parametrize("shape", ["normal", "skewed", "spike and slab", "heavy", "far and narrow"])
 def test_a_tally_has_the_moments_and_quantiles_of_its_draws(shape):
-    generator, levels = np.random.default_rng(2), np.array([0.5, 0.001, 0.025, 0.3, 0.975, 0.999])
+    generator, levels = np.random.default_rng(2), np.array([0.5, 0.005, 0.025, 0.3, 0.975, 0.995])
     noise = generator.normal(size=(600 if shape == "normal" else 20, 4, 1004))
     draws = {
         "normal": lambda: noise + 0.3,

@@ -129,11 +129,25 @@ def _shortcuts(knots: Floats) -> Integers:
 _NO_SPLINES = _pack({})
 
 
-def parabolas(linear_term: Floats, precision: Floats) -> Likelihoods:
-    """The log likelihoods linear_term * beta - precision * beta^2 / 2."""
-    terms = full((N_TERMS, len(linear_term)))
-    terms[SLOPE], terms[CURVATURE] = linear_term, precision
-    return Likelihoods(terms, False, _NO_SPLINES, NO_OVERLAPS)
+def flat_likelihoods(size: int) -> Likelihoods:
+    return Likelihoods(full((N_TERMS, size)), False, _NO_SPLINES, NO_OVERLAPS)
+
+
+def copied(likelihoods: Likelihoods) -> Likelihoods:
+    """With closed forms of its own, for `take_parabolas` to write."""
+    splines = likelihoods.splines._replace(tails=likelihoods.splines.tails.copy())
+    return likelihoods._replace(terms=full(likelihoods.terms.shape, likelihoods.terms), splines=splines)
+
+
+def take_parabolas(
+    likelihoods: Likelihoods, linear_term: Floats, precision: Floats, out: Likelihoods
+) -> None:
+    """Make a copy of the log likelihoods into what they leave over linear_term * x - precision * x^2 / 2."""
+    splines = likelihoods.splines
+    for term, taken in ((SLOPE, linear_term), (CURVATURE, precision)):
+        np.subtract(likelihoods.terms[term], taken, out=out.terms[term])
+        if len(splines.cells):
+            out.splines.tails[:, :, term] = splines.tails[:, :, term] - taken[splines.cells, None]
 
 
 def select_cells(likelihoods: Likelihoods, cells: Integers) -> Likelihoods:

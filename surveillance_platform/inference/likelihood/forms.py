@@ -14,7 +14,7 @@ import numpy as np
 
 from surveillance_platform.inference.compiled import Floats, Indices, Integers, inline, kernel, step
 from surveillance_platform.inference.references import by_reference
-from surveillance_platform.inference.vector_math import exp, softplus
+from surveillance_platform.inference.vector_math import exp, part, softplus
 
 # A closed form is a vector of these terms.
 SLOPE, RATE, CURVATURE, TRIALS, LOG_ODDS, CONSTANT = range(6)
@@ -60,9 +60,15 @@ def closed_form(terms: Floats, x: float) -> float:
 
 
 @step
-def _add_splines(splines: Splines, beta: Floats, out: Floats) -> None:
-    knots, cubics = splines.knots, splines.cubics
-    for spline, cell in enumerate(splines.cells):
+def _add_splines(splines: Splines, first_cell: int, beta: Floats, out: Floats) -> None:
+    knots, cubics, low, high = splines.knots, splines.cubics, 0, len(splines.cells) if first_cell else 0
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if splines.cells[middle] < first_cell else (low, middle)
+    for spline in range(low, len(splines.cells)):
+        cell = splines.cells[spline] - first_cell
+        if cell >= len(beta):
+            break
         first, last = splines.starts[spline], splines.starts[spline + 1] - 1
         x = beta[cell]
         if knots[first] < x < knots[last]:
@@ -79,19 +85,29 @@ def _add_splines(splines: Splines, beta: Floats, out: Floats) -> None:
 
 
 @step
-def evaluate(likelihoods: Likelihoods, beta: Floats, out: Floats) -> None:
-    """Write each cell's log likelihood at its beta, without the terms that overlapping cells share."""
+def evaluate_from(likelihoods: Likelihoods, first: int, beta: Floats, out: Floats) -> None:
+    """As `evaluate`, for as many cells as there are betas, from the `first`."""
     terms = likelihoods.terms
-    slope, rate, curvature = terms[SLOPE], terms[RATE], terms[CURVATURE]
+    slope, rate, curvature = (
+        part(terms[SLOPE], first, len(beta)),
+        part(terms[RATE], first, len(beta)),
+        part(terms[CURVATURE], first, len(beta)),
+    )
     for cell in range(len(beta)):
         x = beta[cell]
         out[cell] = x * (slope[cell] - 0.5 * curvature[cell] * x) - rate[cell] * exp(x)
     if likelihoods.any_trials:
-        trials, log_odds = terms[TRIALS], terms[LOG_ODDS]
+        trials, log_odds = part(terms[TRIALS], first, len(beta)), part(terms[LOG_ODDS], first, len(beta))
         for cell in range(len(beta)):
             out[cell] -= trials[cell] * softplus(beta[cell] + log_odds[cell])
     if len(likelihoods.splines.cells):
-        _add_splines(likelihoods.splines, beta, out)
+        _add_splines(likelihoods.splines, first, beta, out)
+
+
+@inline
+def evaluate(likelihoods: Likelihoods, beta: Floats, out: Floats) -> None:
+    """Write each cell's log likelihood at its beta, without the terms that overlapping cells share."""
+    evaluate_from(likelihoods, np.int64(0), beta, out)
 
 
 @kernel

@@ -15,6 +15,7 @@ For a cell, with the field of `Cells` that holds each:
     z = (beta - k (m + v h)) / sqrt(k v)   beta's standard score under N(beta; m, v) exp(g(beta))
     log Z = k (h m - p m^2 / 2 + v h^2 / 2) + log(k) / 2,  where Z is the integral of that product over beta
 
+The `likelihoods` that a move is given are the r, with g already taken from them.
 R is the sum of r over cells, plus the log likelihood terms that overlapping cells share. With x for all the
 parameters but the betas, the exact posterior of (x, z) is
 

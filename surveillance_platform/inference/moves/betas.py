@@ -3,18 +3,19 @@
 import math
 
 from surveillance_platform.inference.compiled import Floats, inline, step
-from surveillance_platform.inference.likelihood.forms import Likelihoods, Overlaps, evaluate
+from surveillance_platform.inference.likelihood.forms import Likelihoods, Overlaps, evaluate, evaluate_from
 from surveillance_platform.inference.likelihood.overlaps import shared_rate
 from surveillance_platform.inference.model import MU, TAU
-from surveillance_platform.inference.randomness import Stream, exponentials, logistic_log_ratio, logistics
+from surveillance_platform.inference.randomness import Stream, exponentials, reserve, uniform_at
 from surveillance_platform.inference.state import Bias, Cells
-from surveillance_platform.inference.vector_math import exponentiate, flat, total
+from surveillance_platform.inference.vector_math import exp, exponentiate, flat, log, log_ratio, part, total
 
 # An exponential variate under this picks a random walk, about one time in seven. Fresh draws alone would
 # stick wherever the true tails are heavier than the approximation's, as they are for a count of zero.
 WALK_BELOW = 0.15
 WALK_STEP = 1.5
 _REFRESH_SCALE = 0.6  # in SDs
+_BAND = 512  # cells
 
 
 @inline
@@ -70,16 +71,16 @@ def from_scores(cells: Cells, bias: Bias, theta: Floats) -> None:
         out[cell] = centre + out[cell] * math.sqrt(variance[cell] * shrinkage[cell])
 
 
-@step
-def set_log_weights(likelihoods: Likelihoods, cells: Cells, betas: Floats, out: Floats) -> None:
+@inline
+def set_log_weights(likelihoods: Likelihoods, betas: Floats, out: Floats) -> None:
     """Write r(beta) for each of `betas`."""
-    beta = flat(betas)
-    log_weight = flat(out)
-    linear_term = flat(cells.linear_term)
-    precision = flat(cells.precision)
-    evaluate(likelihoods, beta, log_weight)
-    for cell in range(len(beta)):
-        log_weight[cell] -= beta[cell] * (linear_term[cell] - 0.5 * precision[cell] * beta[cell])
+    evaluate(likelihoods, flat(betas), flat(out))
+
+
+@inline
+def rows_at_once(cells: Cells) -> int:
+    """A move that passes over its cells several times takes them in bands that stay in the cache."""
+    return max(1, _BAND // cells.beta.shape[1])
 
 
 @step
@@ -90,29 +91,38 @@ def accept_or_reject(likelihoods: Likelihoods, cells: Cells, log_acceptance: Flo
     above 0. Its shape sets the blocks: cell (row, column) is in block (row % its rows, column % its columns),
     and it has one column or as many as may have moved.
     """
-    set_log_weights(likelihoods, cells, cells.proposal, cells.proposal_log_weight)
-    log_acceptances, minus_log_uniform = flat(log_acceptance), exponentials(stream, log_acceptance.size)
+    add_exponentials(flat(log_acceptance), stream)
+    _decide(likelihoods, cells, log_acceptance)
+
+
+@step
+def add_exponentials(log_acceptances: Floats, stream: Stream) -> None:
+    minus_log_uniform = exponentials(stream, len(log_acceptances))
     for block in range(len(log_acceptances)):
         log_acceptances[block] += minus_log_uniform[block]
+
+
+@step
+def _decide(likelihoods: Likelihoods, cells: Cells, log_acceptance: Floats) -> None:
+    set_log_weights(likelihoods, cells.proposal, cells.proposal_log_weight)
     if len(likelihoods.overlaps.expected):
         _accept_overlapping_blocks(likelihoods.overlaps, cells, log_acceptance)
-    elif log_acceptance.size == cells.beta.size:
-        _add_changes(flat(cells.log_weight), flat(cells.proposal_log_weight), log_acceptances)
-        _keep_accepted(cells, 0, log_acceptances)
     else:
         _accept_independent_blocks(cells, log_acceptance)
 
 
 @inline
-def _add_changes(before: Floats, after: Floats, log_acceptances: Floats) -> None:
+def add_changes(before: Floats, after: Floats, log_acceptances: Floats) -> None:
     for index in range(len(log_acceptances)):
         log_acceptances[index] += after[index] - before[index]
 
 
 @inline
 def _keep_accepted(cells: Cells, start: int, log_acceptances: Floats) -> None:
-    beta, proposal = flat(cells.beta)[start:], flat(cells.proposal)[start:]
-    log_weight, proposal_log_weight = flat(cells.log_weight)[start:], flat(cells.proposal_log_weight)[start:]
+    size = len(log_acceptances)
+    beta, proposal = part(cells.beta, start, size), part(cells.proposal, start, size)
+    log_weight = part(cells.log_weight, start, size)
+    proposal_log_weight = part(cells.proposal_log_weight, start, size)
     for index in range(len(log_acceptances)):
         old, new = beta[index], proposal[index]
         old_log_weight, new_log_weight = log_weight[index], proposal_log_weight[index]
@@ -129,7 +139,7 @@ def _accept_independent_blocks(cells: Cells, log_acceptance: Floats) -> None:
         if by_row:
             log_acceptances[0] += total(cells.proposal_log_weight[row]) - total(cells.log_weight[row])
         else:
-            _add_changes(cells.log_weight[row], cells.proposal_log_weight[row], log_acceptances)
+            add_changes(cells.log_weight[row], cells.proposal_log_weight[row], log_acceptances)
     for row in range(n_rows):
         log_acceptances = log_acceptance[row % len(log_acceptance)]
         if not by_row:
@@ -176,18 +186,57 @@ def refresh_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Flo
     Proposal:        z' = 0.6 y, with y standard logistic
     Log acceptance:  (z^2 - z'^2) / 2 + F(z / 0.6) - F(z' / 0.6) + d(R)
     """
-    set_prior_means(bias, theta, cells.proposal)
-    beta, linear_term, proposal = flat(cells.beta), flat(cells.linear_term), flat(cells.proposal)
-    variance = flat(cells.variance)
-    shrinkage = flat(cells.shrinkage)
-    log_acceptance = flat(cells.log_acceptance)
-    noise = logistics(stream, len(beta))
-    for cell in range(len(beta)):
+    (n_rows, n_columns), overlap = cells.beta.shape, len(likelihoods.overlaps.expected) > 0
+    band = n_rows if overlap else rows_at_once(cells)
+    for first_row in range(0, n_rows, band):
+        first, size = first_row * n_columns, min(band, n_rows - first_row) * n_columns
+        for row in range(size // n_columns):
+            mu, effects = bias.parameters[MU, first_row + row], theta[(first_row + row) % len(theta)]
+            for column in range(n_columns):
+                cells.proposal[row, column] = mu + effects[column]
+        _propose_betas(cells, first, size, stream)
+        if overlap:
+            _decide(likelihoods, cells, cells.log_acceptance)
+        else:
+            _decide_band(likelihoods, cells, first, size)
+
+
+@step
+def _propose_betas(cells: Cells, first: int, size: int, stream: Stream) -> None:
+    """A band's proposals, from its m in `proposal`, and each log acceptance but d(R), less log(uniform).
+
+    With y = logit(u), exp(F(y)) = u (1 - u). With e = exp(-|x|), exp(F(x)) = e / (1 + e)^2.
+    """
+    beta, linear_term = part(cells.beta, first, size), part(cells.linear_term, first, size)
+    variance, shrinkage = part(cells.variance, first, size), part(cells.shrinkage, first, size)
+    proposal, log_acceptance = flat(cells.proposal), flat(cells.log_acceptance)
+    noise, counter = flat(cells.proposal_log_weight), reserve(stream, 2 * size)
+    for cell in range(size):
+        level = uniform_at(counter, cell)
+        noise[cell] = log_ratio(level, 1.0 - level)
+        log_acceptance[cell] = level * (1.0 - level) * uniform_at(counter, size + cell)
+    for cell in range(size):
         centre = (proposal[cell] + variance[cell] * linear_term[cell]) * shrinkage[cell]
-        scale = _REFRESH_SCALE * math.sqrt(variance[cell] * shrinkage[cell])
-        log_acceptance[cell], proposal[cell] = (beta[cell] - centre) / scale, centre + scale * noise[cell]
-    for cell in range(len(beta)):
-        score = log_acceptance[cell]
-        log_target_ratio = 0.5 * _REFRESH_SCALE**2 * (score * score - noise[cell] * noise[cell])
-        log_acceptance[cell] = log_target_ratio + logistic_log_ratio(score, noise[cell])
-    accept_or_reject(likelihoods, cells, cells.log_acceptance, stream)
+        scale, drawn = _REFRESH_SCALE * math.sqrt(variance[cell] * shrinkage[cell]), noise[cell]
+        score = abs(beta[cell] - centre) / scale
+        proposal[cell], noise[cell] = (
+            centre + scale * drawn,
+            0.5 * _REFRESH_SCALE**2 * (score**2 - drawn**2) - score,
+        )
+        log_acceptance[cell] *= (1.0 + exp(-score)) ** 2
+    for cell in range(size):
+        log_acceptance[cell] = noise[cell] - log(log_acceptance[cell])
+
+
+@step
+def _decide_band(likelihoods: Likelihoods, cells: Cells, first: int, size: int) -> None:
+    beta, log_weight = part(cells.beta, first, size), part(cells.log_weight, first, size)
+    proposal, proposal_log_weight = part(cells.proposal, 0, size), flat(cells.proposal_log_weight)
+    log_acceptance = flat(cells.log_acceptance)
+    evaluate_from(likelihoods, first, proposal, proposal_log_weight)
+    for cell in range(size):
+        old, new = beta[cell], proposal[cell]
+        old_log_weight, new_log_weight = log_weight[cell], proposal_log_weight[cell]
+        is_accepted = log_acceptance[cell] + (new_log_weight - old_log_weight) > 0.0
+        beta[cell] = new if is_accepted else old
+        log_weight[cell] = new_log_weight if is_accepted else old_log_weight

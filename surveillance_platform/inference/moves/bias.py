@@ -3,7 +3,7 @@
 import math
 
 from surveillance_platform.inference.compiled import Floats, inline, step
-from surveillance_platform.inference.likelihood.forms import Likelihoods
+from surveillance_platform.inference.likelihood.forms import Likelihoods, evaluate_from
 from surveillance_platform.inference.model import (
     MU,
     OUTCOME_LOADING,
@@ -17,6 +17,7 @@ from surveillance_platform.inference.moves.betas import (
     accept_or_reject,
     from_scores,
     next_score,
+    rows_at_once,
     set_log_weights,
     set_prior_means,
     set_variances,
@@ -34,7 +35,7 @@ from surveillance_platform.inference.randomness import (
     normal,
 )
 from surveillance_platform.inference.state import Bias, Cells, Shared
-from surveillance_platform.inference.vector_math import copy, dot, flat, log, total, weighted_dot
+from surveillance_platform.inference.vector_math import copy, dot, flat, log, part, total, weighted_dot
 
 _LOGISTIC_SCALE = 0.62  # times the posterior SD: a proposal about an eighth wider than its target
 _LEAST_OWN = 1e-3  # of tau: draws are in single precision, so a smaller own scale is lost in rounding
@@ -170,17 +171,46 @@ def draw_bias_given_betas(priors: Priors, cells: Cells, bias: Bias, theta: Float
 
 
 @step
-def adopt_bias(model: Model, likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats) -> None:
+def adopt_bias(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats) -> None:
     """Switch to the draw of stage 1 in `bias.adopted`, holding every z fixed.
 
     This has no acceptance step, so stage 2 cannot inform the bias. Nor does it preserve a target: it maps the
     betas' old conditional to their new one exactly only where r is constant, and leaves theta as it is. The
     sweeps that follow approach p(theta, beta | the draw, the data).
     """
-    to_scores(cells, bias, theta)
+    (n_rows, n_columns), band, extra = cells.beta.shape, rows_at_once(cells), bias.extra_variance[0]
+    for first_row in range(0, n_rows, band):
+        first, size = first_row * n_columns, min(band, n_rows - first_row) * n_columns
+        old_mean, new_mean, new_variance = cells.proposal, cells.proposal_log_weight, cells.log_acceptance
+        for place in range(size // n_columns):
+            row = first_row + place
+            effects, multiplier = theta[row % len(theta)], bias.variance_multiplier[row]
+            old_mu, mu, tau = bias.parameters[MU, row], bias.adopted[MU, row], bias.adopted[TAU, row]
+            for column in range(n_columns):
+                old_mean[place, column], new_mean[place, column] = (
+                    old_mu + effects[column],
+                    mu + effects[column],
+                )
+                new_variance[place, column] = tau**2 * multiplier[column] + extra
+        _carry_betas(cells, first, size)
+        evaluate_from(likelihoods, first, part(cells.beta, first, size), part(cells.log_weight, first, size))
     copy(flat(bias.adopted), flat(bias.parameters))
-    set_variances(cells, bias, model.n_outcomes)
-    _settle_betas(likelihoods, cells, bias, theta)
+
+
+@step
+def _carry_betas(cells: Cells, first: int, size: int) -> None:
+    """Give a band its new v, k and betas, from the old m, new m and new v that `adopt_bias` wrote."""
+    old_mean, new_mean = flat(cells.proposal), flat(cells.proposal_log_weight)
+    new_variance, beta = flat(cells.log_acceptance), part(cells.beta, first, size)
+    linear_term, precision = part(cells.linear_term, first, size), part(cells.precision, first, size)
+    variance, shrinkage = part(cells.variance, first, size), part(cells.shrinkage, first, size)
+    for cell in range(size):
+        old_v, old_k, new_v = variance[cell], shrinkage[cell], new_variance[cell]
+        new_k = 1.0 / (1.0 + precision[cell] * new_v)
+        gap = beta[cell] - old_k * (old_mean[cell] + old_v * linear_term[cell])
+        centre = new_k * (new_mean[cell] + new_v * linear_term[cell])
+        beta[cell] = centre + gap * math.sqrt(new_v * new_k / (old_v * old_k))
+        variance[cell], shrinkage[cell] = new_v, new_k
 
 
 @step
@@ -197,14 +227,9 @@ def adopt_shared_bias(
         bias.parameters[TAU, row] = math.sqrt(max(own, (_LEAST_OWN * draw[TAU, row]) ** 2))
     set_variances(cells, bias, model.n_outcomes)
     shared_from_scores(cells, bias, theta, shared)
-    _settle_betas(likelihoods, cells, bias, shared.effects)
-
-
-@step
-def _settle_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats) -> None:
-    from_scores(cells, bias, theta)
+    from_scores(cells, bias, shared.effects)
     copy(flat(cells.proposal), flat(cells.beta))
-    set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
+    set_log_weights(likelihoods, cells.beta, cells.log_weight)
 
 
 @step

@@ -2,7 +2,7 @@
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, step
+from surveillance_platform.inference.compiled import Floats, inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.moves.betas import WALK_BELOW, WALK_STEP
 from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
@@ -56,35 +56,54 @@ def _regress_outcomes(pairs: Pairs, outcomes: Side, exposures: Floats) -> None:
 def _propose_steps(side: Side, stream: Stream) -> None:
     """Write each block's step x' - x to `proposal`, and its W to `log_acceptance`.
 
-    With the Cholesky factor A = C C^T, the scores are u = C^T x - C^-1 B. The lower triangle of `precision`
-    becomes C, and `linear_term` becomes C^-1 B.
+    With the Cholesky factor A = C C^T, the scores are u = C^T x - C^-1 B. Each inner loop runs over blocks.
     """
-    (rank, n_blocks), cholesky, linear_term = side.values.shape, side.precision, side.linear_term
+    (rank, n_blocks), cholesky = side.values.shape, side.precision
+    _factorise(side)
     log_acceptance, choice = flat(side.log_acceptance), exponentials(stream, n_blocks)
+    walk = WALK_STEP / math.sqrt(rank)
     for block in range(n_blocks):
-        for factor in range(rank):
-            for other in range(factor + 1):
-                entry = cholesky[factor, other, block]
-                for earlier in range(other):
-                    entry -= cholesky[factor, earlier, block] * cholesky[other, earlier, block]
-                if other < factor:
-                    cholesky[factor, other, block] = entry / cholesky[other, other, block]
-                    linear_term[factor, block] -= cholesky[factor, other, block] * linear_term[other, block]
-                else:
-                    cholesky[factor, factor, block] = math.sqrt(entry + side.prior_sd[factor] ** -2)
-            linear_term[factor, block] /= cholesky[factor, factor, block]
-        noise, walks, log_acceptance[block] = normals(stream, rank), choice[block] < WALK_BELOW, 0.0
-        for factor in range(rank - 1, -1, -1):
-            score = -linear_term[factor, block]
-            for later in range(factor, rank):
-                score += cholesky[later, factor, block] * side.values[later, block]
-            change = noise[factor] - score
-            if walks:
-                change = WALK_STEP / math.sqrt(rank) * noise[factor]
-                log_acceptance[block] -= change * (score + 0.5 * change)
-            for later in range(factor + 1, rank):
-                change -= cholesky[later, factor, block] * side.proposal[later, block]
-            side.proposal[factor, block] = change / cholesky[factor, factor, block]
+        log_acceptance[block] = 0.0
+    for factor in range(rank - 1, -1, -1):
+        minus_score, steps = side.linear_term[factor], side.proposal[factor]
+        for later in range(factor, rank):
+            _take_products(minus_score, cholesky[later, factor], side.values[later])
+        noise = normals(stream, n_blocks)
+        for block in range(n_blocks):
+            walks, walked, back = choice[block] < WALK_BELOW, walk * noise[block], minus_score[block]
+            steps[block] = walked if walks else noise[block] + back
+            log_acceptance[block] += walked * (back - 0.5 * walked) if walks else 0.0
+        for later in range(factor + 1, rank):
+            _take_products(steps, cholesky[later, factor], side.proposal[later])
+        _divide(steps, cholesky[factor, factor])
+
+
+@step
+def _factorise(side: Side) -> None:
+    """The lower triangle of `precision` becomes C, and `linear_term` becomes C^-1 B."""
+    rank, cholesky, linear_term = len(side.values), side.precision, side.linear_term
+    for factor in range(rank):
+        diagonal, prior_precision = cholesky[factor, factor], side.prior_sd[factor] ** -2
+        for block in range(len(diagonal)):
+            diagonal[block] = math.sqrt(diagonal[block] + prior_precision)
+        _divide(linear_term[factor], diagonal)
+        for later in range(factor + 1, rank):
+            _divide(cholesky[later, factor], diagonal)
+            _take_products(linear_term[later], cholesky[later, factor], linear_term[factor])
+            for other in range(factor + 1, later + 1):
+                _take_products(cholesky[later, other], cholesky[later, factor], cholesky[other, factor])
+
+
+@inline
+def _take_products(values: Floats, first: Floats, second: Floats) -> None:
+    for index in range(len(values)):
+        values[index] -= first[index] * second[index]
+
+
+@inline
+def _divide(values: Floats, divisors: Floats) -> None:
+    for index in range(len(values)):
+        values[index] /= divisors[index]
 
 
 @step

@@ -9,12 +9,11 @@ from surveillance_platform.inference.moves.betas import next_score
 from surveillance_platform.inference.moves.ridges import draw_stretch, scale
 from surveillance_platform.inference.moves.shared import (
     accept_or_reject_shared,
-    pair_variance,
     set_pair_scores,
 )
 from surveillance_platform.inference.randomness import Stream, exponential, normal
 from surveillance_platform.inference.state import Bias, Cells, Shared
-from surveillance_platform.inference.vector_math import dot
+from surveillance_platform.inference.vector_math import dot, total, weighted_dot
 
 
 @step
@@ -45,14 +44,16 @@ def _regress_loadings(
             shared.change[exposure],
         )
         other = bias.parameters[OUTCOME_LOADING, exposure] if is_pair else 0.0
-        linear_term, precision = 0.0, model.priors.shared_sd**-2
+        weight, gradient = shared.precision[exposure], shared.passed[exposure]
+        of_pair = 0.0 if is_pair else bias.parameters[PAIR_LOADING, exposure] ** 2
         for column in range(n_columns):
-            weight = shared.precision[exposure, column]
-            variance = 0.0 if is_pair else pair_variance(bias, shared, exposure, column)
-            change[column] = scores[column] / (1.0 + weight * variance)
-            gradient = shared.linear_term[exposure, column] - weight * other * shared.outcome_scores[column]
-            linear_term += change[column] * gradient
-            precision += change[column] * weight * scores[column]
+            variance = of_pair * shared.pair_multipliers[exposure, column]
+            change[column] = scores[column] / (1.0 + weight[column] * variance)
+            gradient[column] = (
+                shared.linear_term[exposure, column] - weight[column] * other * shared.outcome_scores[column]
+            )
+        linear_term = dot(change, gradient)
+        precision = model.priors.shared_sd**-2 + weighted_dot(weight, change, scores)
         mean, sd = linear_term / precision, 1.0 / math.sqrt(precision)
         score, log_acceptance[exposure, 0] = next_score(
             (loadings[exposure] - mean) / sd, normal(stream), exponential(stream)
@@ -86,17 +87,16 @@ def _slide(
         B = sum loading mu / mu_sd^2 - sum score / multiplier
     """
     loadings, mu, n_exposures = bias.parameters[which], bias.parameters[MU], len(shared.values)
-    moved, squares, linear_term, precision = loadings[first:last], 0.0, 0.0, 0.0
+    moved, weights = loadings[first:last], shared.steps
     for column in range(len(scores)):
-        squares += scores[column] ** 2 / multipliers[column]
+        weights[column] = 1.0 / multipliers[column]
+    squares = weighted_dot(weights, scores, scores)
     stretch = draw_stretch(
         float(len(moved) - len(scores)), dot(moved, moved) / model.priors.shared_sd**2, squares, stream
     )
     scale(moved, stretch)
     scale(scores, 1.0 / stretch)
-    for column in range(len(scores)):
-        linear_term -= scores[column] / multipliers[column]
-        precision += 1.0 / multipliers[column]
+    linear_term, precision = -dot(weights, scores), total(weights)
     for exposure in range(first, last):
         for row in range(exposure, len(mu), n_exposures):
             linear_term += loadings[exposure] * mu[row] / model.priors.mu_sd**2

@@ -129,7 +129,7 @@ def trade_overlapping_betas(
     overlaps, terms = likelihoods.overlaps, likelihoods.terms
     set_prior_means(bias, theta, cells.proposal)
     beta, mean, variance = flat(cells.beta), flat(cells.proposal), flat(cells.variance)
-    ratio = cells.rate_ratios[0]
+    ratio, linear_term = cells.rate_ratios[0], flat(cells.linear_term)
     exponentiate(beta, ratio)
     for index in range(len(overlaps.partners)):
         first, second = overlaps.partners[index, 0], overlaps.partners[index, 1]
@@ -138,11 +138,11 @@ def trade_overlapping_betas(
         first_ratio, second_ratio, growth, log_acceptance = ratio[first], ratio[second], exp(change), 0.0
         for cell, shift, factor in ((first, change, growth), (second, -change, 1.0 / growth)):
             rate = ratio[cell] * (terms[RATE, cell] + shared_rate(overlaps, ratio, cell))
-            log_acceptance += terms[SLOPE, cell] * shift - rate * (factor - 1.0)
+            log_acceptance += (terms[SLOPE, cell] + linear_term[cell]) * shift - rate * (factor - 1.0)
             log_acceptance -= shift * (beta[cell] + 0.5 * shift - mean[cell]) / variance[cell]
             ratio[cell] *= factor
         if accepts(stream, log_acceptance):
             beta[first], beta[second] = beta[first] + change, beta[second] - change
         else:
             ratio[first], ratio[second] = first_ratio, second_ratio
-    set_log_weights(likelihoods, cells, cells.beta, cells.log_weight)
+    set_log_weights(likelihoods, cells.beta, cells.log_weight)

@@ -19,7 +19,14 @@ from surveillance_platform.inference.model import (
 )
 from surveillance_platform.inference.moves.betas import set_prior_means, set_variances
 from surveillance_platform.inference.moves.bias import tau_log_prior
-from surveillance_platform.inference.randomness import Stream, accepts, exponentials, normal, normals
+from surveillance_platform.inference.randomness import (
+    Stream,
+    accepts,
+    exponentials,
+    fill_chi_squared,
+    normal,
+    normals,
+)
 from surveillance_platform.inference.state import Bias, Cells
 from surveillance_platform.inference.vector_math import dot, flat, log, softplus
 
@@ -33,10 +40,9 @@ def move_variance_multipliers(model: Model, cells: Cells, bias: Bias, theta: Flo
     residual, beta = flat(cells.proposal), flat(cells.beta)
     for cell in range(len(beta)):
         residual[cell] = beta[cell] - residual[cell]
-    for row in range(len(cells.beta)):
-        if model.family != MIXTURE:
-            _draw_student_multipliers(model.priors.bias_df, cells, bias, row, stream)
-            continue
+    if model.family != MIXTURE:
+        _draw_student_multipliers(model.priors.bias_df, cells, bias, stream)
+    for row in range(len(cells.beta) if model.family == MIXTURE else 0):
         if model.learns_bias:
             _move_mixture(model, cells, bias, row, stream)
         _draw_wild_cells(cells, bias, row, stream)
@@ -44,27 +50,25 @@ def move_variance_multipliers(model: Model, cells: Cells, bias: Bias, theta: Flo
 
 
 @step
-def _draw_student_multipliers(df: int, cells: Cells, bias: Bias, row: int, stream: Stream) -> None:
+def _draw_student_multipliers(df: int, cells: Cells, bias: Bias, stream: Stream) -> None:
     """Exact Gibbs draws of each bias b, then of its lambda. With s = 1 - extra / v:
 
     b - mu | beta, lambda  ~ N(s (beta - m), s extra)
     lambda | b             ~ (df + (b - mu)^2 / tau^2) / chi^2(df + 1)
     """
-    residual = cells.proposal[row]
-    variance_multiplier = bias.variance_multiplier[row]
-    chi_squared = cells.proposal_log_weight[row]
-    extra, tau_squared = bias.extra_variance[0], bias.parameters[TAU, row] ** 2
-    noise = normals(stream, len(residual))
-    for column in range(len(residual)):
-        share = 1.0 - extra / cells.variance[row, column]
-        deviation = share * residual[column] + math.sqrt(share * extra) * noise[column]
-        variance_multiplier[column], chi_squared[column] = df + deviation**2 / tau_squared, 0.0
-    for _ in range(df + 1):
-        noise = normals(stream, len(residual))
-        for column in range(len(residual)):
-            chi_squared[column] += noise[column] ** 2
-    for column in range(len(residual)):
-        variance_multiplier[column] /= chi_squared[column]
+    residual, variance, extra = flat(cells.proposal), flat(cells.variance), bias.extra_variance[0]
+    noise = normals(stream, len(residual) if extra else 0)
+    for cell in range(len(noise)):
+        share = 1.0 - extra / variance[cell]
+        residual[cell] = share * residual[cell] + math.sqrt(share * extra) * noise[cell]
+    chi_squared = cells.proposal_log_weight
+    fill_chi_squared(stream, df + 1, flat(chi_squared))
+    for row in range(len(chi_squared)):
+        precision, deviation = bias.parameters[TAU, row] ** -2, cells.proposal[row]
+        for column in range(len(deviation)):
+            bias.variance_multiplier[row, column] = (df + deviation[column] ** 2 * precision) / chi_squared[
+                row, column
+            ]
 
 
 @inline

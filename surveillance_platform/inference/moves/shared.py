@@ -9,13 +9,16 @@ W = c^2 G is the variance of w.
 
 import math
 
+import numpy as np
+
 from surveillance_platform.inference.compiled import Floats, inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, OUTCOME_LOADING, PAIR_LOADING, SHARED_DF, Model
 from surveillance_platform.inference.moves.betas import accept_or_reject, next_score
 from surveillance_platform.inference.moves.pairs import integrate_betas, keep_changes
-from surveillance_platform.inference.randomness import Stream, exponential, gamma, normal
+from surveillance_platform.inference.randomness import Stream, exponentials, fill_chi_squared, normals
 from surveillance_platform.inference.state import Bias, Cells, Pairs, Shared
+from surveillance_platform.inference.vector_math import flat
 
 
 @step
@@ -47,18 +50,35 @@ def pair_variance(bias: Bias, shared: Shared, exposure: int, column: int) -> flo
 
 
 @step
-def _outcome_conditional(
-    bias: Bias, shared: Shared, centres: Floats, own_variances: Floats, column: int
-) -> tuple[float, float]:
-    """The mean and SD of f under q. See `_move_outcome_scores`; with no `own_variances`, V = 0."""
-    linear_term, precision = 0.0, 1.0 / shared.outcome_multipliers[column]
+def _set_outcome_conditionals(bias: Bias, shared: Shared, centres: Floats, own_variances: Floats) -> None:
+    """Write each f's mean and SD under q to `conditional`, and each pair's K a to `passed`.
+
+    See `_move_outcome_scores`; with no `own_variances`, V = 0.
+    """
+    linear_term, precision, n_columns = shared.conditional[0], shared.conditional[1], len(shared.steps)
+    for column in range(n_columns):
+        linear_term[column], precision[column] = 0.0, 1.0 / shared.outcome_multipliers[column]
     for exposure in range(len(shared.values)):
-        loading, weight = bias.parameters[OUTCOME_LOADING, exposure], shared.precision[exposure, column]
-        own = own_variances[exposure, column] if len(own_variances) else 0.0
-        passed = loading / (1.0 + weight * (own + pair_variance(bias, shared, exposure, column)))
-        linear_term += passed * (shared.linear_term[exposure, column] - weight * centres[exposure, column])
-        precision += passed * loading * weight
-    return linear_term / precision, 1.0 / math.sqrt(precision)
+        loading, of_pair = bias.parameters[OUTCOME_LOADING, exposure], bias.parameters[PAIR_LOADING, exposure]
+        passed, weight = shared.passed[exposure], shared.precision[exposure]
+        own, has_own = (own_variances[exposure], 1.0) if len(own_variances) else (weight, 0.0)
+        for column in range(n_columns):
+            variance = has_own * own[column] + of_pair**2 * shared.pair_multipliers[exposure, column]
+            passed[column] = loading / (1.0 + weight[column] * variance)
+        for column in range(n_columns):
+            gradient = shared.linear_term[exposure, column] - weight[column] * centres[exposure, column]
+            linear_term[column] += passed[column] * gradient
+            precision[column] += passed[column] * loading * weight[column]
+    for column in range(n_columns):
+        sd = 1.0 / math.sqrt(precision[column])
+        linear_term[column], precision[column] = linear_term[column] * sd * sd, sd
+
+
+@step
+def _draw_multipliers(scores: Floats, out: Floats, stream: Stream) -> None:
+    fill_chi_squared(stream, np.int64(SHARED_DF + 1), out)
+    for index in range(len(out)):
+        out[index] = (SHARED_DF + scores[index] ** 2) / out[index]
 
 
 @inline
@@ -94,34 +114,28 @@ def _move_outcome_scores(
     (n_exposures, n_columns), steps = shared.values.shape, shared.steps
     centres = pairs.low_rank if has_own else pairs.theta
     own_variances, log_acceptance = pairs.own_variance[: n_exposures * has_own], shared.log_acceptance[:1]
+    _set_outcome_conditionals(bias, shared, centres, own_variances)
+    scores, verdicts = shared.outcome_scores, log_acceptance[0]
+    noise, choice = normals(stream, n_columns), exponentials(stream, n_columns)
     for column in range(n_columns):
-        mean, sd = _outcome_conditional(bias, shared, centres, own_variances, column)
-        now = shared.outcome_scores[column]
-        score, log_acceptance[0, column] = next_score((now - mean) / sd, normal(stream), exponential(stream))
+        mean, sd, now = shared.conditional[0, column], shared.conditional[1, column], scores[column]
+        score, verdicts[column] = next_score((now - mean) / sd, noise[column], choice[column])
         steps[column] = mean + sd * score - now
-        for exposure in range(n_exposures):
-            variance = pair_variance(bias, shared, exposure, column) + (
-                own_variances[exposure, column] if has_own else 0.0
-            )
-            shared.change[exposure, column] = (
-                bias.parameters[OUTCOME_LOADING, exposure]
-                * steps[column]
-                / (1.0 + shared.precision[exposure, column] * variance)
-            )
+    for exposure in range(n_exposures):
+        for column in range(n_columns):
+            shared.change[exposure, column] = shared.passed[exposure, column] * steps[column]
     accept_or_reject_shared(likelihoods, cells, shared, log_acceptance, stream)
     for column in range(n_columns):
-        if log_acceptance[0, column] > 0.0:
-            shared.outcome_scores[column] += steps[column]
-            for exposure in range(len(own_variances)):
-                given_up = (
-                    own_variances[exposure, column]
-                    * shared.precision[exposure, column]
-                    * shared.change[exposure, column]
-                )
-                pairs.theta[exposure, column] -= given_up
-                shared.values[exposure, column] += given_up
-        squares = SHARED_DF + shared.outcome_scores[column] ** 2
-        shared.outcome_multipliers[column] = 0.5 * squares / gamma(stream, 0.5 * (SHARED_DF + 1.0))
+        moved = scores[column] + steps[column]
+        scores[column] = moved if verdicts[column] > 0.0 else scores[column]
+    for exposure in range(len(own_variances)):
+        for column in range(n_columns):
+            share = own_variances[exposure, column] * shared.precision[exposure, column]
+            offered = share * shared.change[exposure, column]
+            given_up = offered if verdicts[column] > 0.0 else 0.0
+            pairs.theta[exposure, column] -= given_up
+            shared.values[exposure, column] += given_up
+    _draw_multipliers(scores, shared.outcome_multipliers, stream)
 
 
 @step
@@ -136,19 +150,17 @@ def _move_pair_scores(
     """
     n_exposures, n_columns = shared.values.shape
     for exposure in range(n_exposures):
+        noise, choice = normals(stream, n_columns), exponentials(stream, n_columns)
         for column in range(n_columns):
             mean, sd = _pair_conditional(bias, shared, theta, exposure, column)
             now = shared.values[exposure, column]
             score, shared.log_acceptance[exposure, column] = next_score(
-                (now - mean) / sd, normal(stream), exponential(stream)
+                (now - mean) / sd, noise[column], choice[column]
             )
             shared.change[exposure, column] = mean + sd * score - now
     accept_or_reject_shared(likelihoods, cells, shared, shared.log_acceptance, stream)
     set_pair_scores(bias, shared)
-    for exposure in range(n_exposures):
-        for column in range(n_columns):
-            squares = SHARED_DF + shared.pair_scores[exposure, column] ** 2
-            shared.pair_multipliers[exposure, column] = 0.5 * squares / gamma(stream, 0.5 * (SHARED_DF + 1.0))
+    _draw_multipliers(flat(shared.pair_scores), flat(shared.pair_multipliers), stream)
 
 
 @step
@@ -208,22 +220,27 @@ def integrate_shared_bias(bias: Bias, shared: Shared, pairs: Pairs) -> None:
 def shared_to_scores(cells: Cells, bias: Bias, theta: Floats, shared: Shared) -> None:
     """Write the standard scores under q, given theta, of each f to `steps` and of each s to `change`."""
     integrate_betas(cells, bias.parameters[MU], shared.linear_term, shared.precision)
-    for column in range(shared.values.shape[1]):
-        mean, sd = _outcome_conditional(bias, shared, theta, theta[:0], column)
+    _set_outcome_conditionals(bias, shared, theta, theta[:0])
+    for column in range(len(shared.steps)):
+        mean, sd = shared.conditional[0, column], shared.conditional[1, column]
         shared.steps[column] = (shared.outcome_scores[column] - mean) / sd
-        for exposure in range(len(theta)):
+    for exposure in range(len(theta)):
+        for column in range(len(shared.steps)):
             mean, sd = _pair_conditional(bias, shared, theta, exposure, column)
-            shared.change[exposure, column] = (shared.values[exposure, column] - mean) / sd if sd else 0.0
+            score = (shared.values[exposure, column] - mean) / sd
+            shared.change[exposure, column] = score if sd else 0.0
 
 
 @step
 def shared_from_scores(cells: Cells, bias: Bias, theta: Floats, shared: Shared) -> None:
     """The inverse, under the bias parameters as they now are."""
     integrate_betas(cells, bias.parameters[MU], shared.linear_term, shared.precision)
-    for column in range(shared.values.shape[1]):
-        mean, sd = _outcome_conditional(bias, shared, theta, theta[:0], column)
+    _set_outcome_conditionals(bias, shared, theta, theta[:0])
+    for column in range(len(shared.steps)):
+        mean, sd = shared.conditional[0, column], shared.conditional[1, column]
         shared.outcome_scores[column] = mean + sd * shared.steps[column]
-        for exposure in range(len(theta)):
+    for exposure in range(len(theta)):
+        for column in range(len(shared.steps)):
             mean, sd = _pair_conditional(bias, shared, theta, exposure, column)
             shared.values[exposure, column] = mean + sd * shared.change[exposure, column]
     set_effects(theta, shared)

@@ -11,12 +11,14 @@ from surveillance_platform.inference.randomness import Stream, accepts, normal
 from surveillance_platform.inference.state import Cells, Pairs, Side
 from surveillance_platform.inference.vector_math import dot, exp, log, weighted_dot
 
+_LOG_DECAY = math.log(SCALE_DECAY)
+
 
 @inline
 def _log_prior(model: Model, factor: int, sd: float) -> float:
     """log prior_f(sd): the normal log density of log sd, for the factor in place f."""
-    median = model.priors.exposure_factor_sd * FIRST_SCALE * SCALE_DECAY**factor
-    return -0.5 * (log(sd / median) / SCALE_LOG_SD) ** 2
+    log_first = log(sd / (model.priors.exposure_factor_sd * FIRST_SCALE))
+    return -0.5 * ((log_first - factor * _LOG_DECAY) * (1 / SCALE_LOG_SD)) ** 2
 
 
 @step
