@@ -134,6 +134,25 @@ def shared_bias_model(observed, expected, n_databases):
     return model
 
 
+def robust_model(observed, expected, n_outcomes, centred):
+    """Both stages of the robust preset: a learned rank, Student t bias, and bias that exposures share."""
+    n_rows, n_columns = observed.shape
+    with pm.Model() as model:
+        mu, own = pm.Normal("mu", 0, 0.5, shape=n_rows), pm.HalfNormal("own", 0.5, shape=n_rows)
+        of_outcome = pm.Normal("a", 0, 0.25, shape=n_rows)
+        pm.Deterministic("tau", pt.sqrt(own**2 + of_outcome**2))
+        effects = pt.concatenate(
+            [thetas((n_rows, n_outcomes), "auto"), np.zeros((n_rows, n_columns - n_outcomes))], axis=1
+        )
+        centre = effects + mu[:, None] + shared_bias(of_outcome, None, 1, n_columns)
+        if centred:
+            beta = pm.StudentT("beta", nu=4, mu=centre, sigma=own[:, None], shape=observed.shape)
+        else:
+            beta = centre + own[:, None] * pm.StudentT("scores", nu=4, shape=observed.shape)
+        observe(beta, observed, expected)
+    return model
+
+
 def effect_model(observed, expected, bias, rank, family, n_databases):
     """Stage 2 given one draw of the bias."""
     with pm.Model() as model:

@@ -166,4 +166,4 @@ class PaperRunner:
     def _advance(self, iterations: range, thinning: int, out: Singles) -> None:
         path, steps = self._problem.bias_path(self._index, iterations), self._problem.paper_steps
         assert steps is not None
-        advance_paper(*self._references, path, steps, thinning, by_reference(self._layout), out)
+        advance_paper(*self._references, path, steps, thinning, self._layout, out)

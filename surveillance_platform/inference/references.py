@@ -41,10 +41,13 @@ class _Reference:
         self.words = np.array(words, np.int64)
         self.address = self.words.ctypes.data
 
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.record, name)
+
 
 def by_reference(record: Record) -> Record:
-    """A stand-in with the same fields, for compiled code alone. It shares the record's arrays."""
-    return cast(Record, _Reference(record))
+    """A stand-in with the same fields, which shares the record's arrays. It is its own stand-in."""
+    return record if isinstance(record, _Reference) else cast(Record, _Reference(record))
 
 
 def _pack(record: Any, words: list[int]) -> _Form:

@@ -23,7 +23,7 @@ _GAUSSIAN_WINDOWS = ((0.04, 1.0), (0.04, 0.1), (0.04, 0.01), (0.1, 0.0))  # shar
 _EXACT_WINDOWS = (0.15, 0.25, 0.38)
 _LAG_TOLERANCE, _MOST_SWEEPS = 0.025, 12
 _MOST_WATCHED = 256
-_NO_WATCH = by_reference(Watch(np.empty(0, np.int64), np.empty((0, 0), np.float32), np.empty((2, 0))))
+_NO_WATCH = Watch(np.empty(0, np.int64), np.empty((0, 0), np.float32), np.empty((2, 0)))
 
 
 class Start(NamedTuple):
@@ -60,9 +60,8 @@ class Runner:
         self._shares, self._sweeps = database_shares(problem, start), 1
         self._model, self._state = by_reference(problem.model), by_reference(chain)
         self._log_weights = copied(problem.likelihoods)
-        self._exact, self._ends = by_reference(self._log_weights), by_reference(self._layout)
-        references = self._model, self._exact, self._state
-        self._schedule = by_reference(schedule_of(problem.model, problem.likelihoods, chain, references))
+        self._exact = by_reference(self._log_weights)
+        self._schedule = schedule_of(self._model, self._exact, self._state)
         chain.cells.beta.flat[:], chain.cells.linear_term.flat[:], chain.cells.precision.flat[:] = start
         generator = np.random.default_rng(seed)
         priors = problem.model.priors
@@ -103,7 +102,7 @@ class Runner:
             path,
             self._sweeps,
             thinning,
-            self._ends,
+            self._layout,
             self._shares,
             out,
             watch,
@@ -117,7 +116,7 @@ class Runner:
         moments = np.zeros((2, self._problem.has_data.size))
         watch = Watch(series, np.empty((n_draws, len(series)), np.float32), moments)
         out = np.empty((1, layout[-1]), np.float32)
-        self._advance(likelihoods, range(-n_draws, 0), 1, out, by_reference(watch))
+        self._advance(likelihoods, range(-n_draws, 0), 1, out, watch)
         return watch
 
     def _tune(self, watch: Watch) -> None:

@@ -15,6 +15,7 @@ from surveillance_platform.inference.draw_store import DrawStore
 from surveillance_platform.inference.paper import PaperRunner
 from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.recording import Layout, layout_of
+from surveillance_platform.inference.references import by_reference
 from surveillance_platform.inference.runner import Runner, find_start
 from surveillance_platform.inference.summary import Summary, summarise
 from surveillance_platform.inference.tally import BATCH, Tally
@@ -51,6 +52,9 @@ class Posterior(NamedTuple):
 
 def start_chains(problem: Problem, run: Run) -> Sequence[Runner | PaperRunner]:
     """Chains that have been warmed up. Each has a random stream of its own, set by the seed and its index."""
+    problem = problem._replace(
+        model=by_reference(problem.model), likelihoods=by_reference(problem.likelihoods)
+    )
     start, model = find_start(problem), problem.model
 
     def start_chain(index: int) -> Runner | PaperRunner:

@@ -34,7 +34,7 @@ class Bias(NamedTuple):
     spread_step: Floats  # one number
     adopted: Floats  # like parameters: the draw of stage 1 that comes next
     before: Floats  # like parameters: what a rejected move restores
-    marginals: Floats  # (old, new), (log q(log tau), mu's mean, mu's SD), row
+    marginals: Floats  # (current, offered, spare), (log q(log tau), mu's mean, mu's SD), row
     log_acceptance: Floats  # row, 1
 
 
@@ -119,7 +119,7 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
         spread_step=full(1, priors.database_sd),
         adopted=full((constants.N_BIAS_PARAMETERS, n_rows)),
         before=full((constants.N_BIAS_PARAMETERS, n_rows)),
-        marginals=full((2, 3, n_rows)),
+        marginals=full((3, 3, n_rows)),
         log_acceptance=full((n_rows, 1)),
     )
     own_sds = priors.pairwise_sd * np.array(_own_sds(model))

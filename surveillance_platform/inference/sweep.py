@@ -140,10 +140,8 @@ def _heavy_tails(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     move_variance_multipliers(model, chain.cells, chain.bias, chain.shared.effects, chain.stream)
 
 
-def schedule_of(
-    model: Model, likelihoods: Likelihoods, chain: Chain, references: tuple[Any, ...]
-) -> Schedule:
-    """The moves that this model has, in order. `references` stand for the first three arguments."""
+def schedule_of(model: Model, likelihoods: Likelihoods, chain: Chain) -> Schedule:
+    """The moves that this model has, in order. The arguments are references, as `advance` will be given."""
     has_own, is_shared = len(chain.own.weights) > 0, len(chain.shared.values) > 0
     adoption: dict[Move, Any] = {_adopt_shared if is_shared else _adopt: not model.learns_bias}
     whole: dict[Move, Any] = {
@@ -165,7 +163,7 @@ def schedule_of(
     is_plain = model.family == NORMAL and not is_shared and not len(likelihoods.overlaps.expected)
     short = whole | {_scales: False, _ridges: False, _betas: not (model.rank and is_plain)}
     return Schedule._make(
-        addresses([move for move, is_made in moves.items() if is_made], *references)
+        addresses([move for move, is_made in moves.items() if is_made], model, likelihoods, chain)
         for moves in (adoption, whole, short)
     )
 

@@ -42,6 +42,10 @@ class Table:
     def _empty(self) -> pl.DataFrame:
         return pl.DataFrame(schema={column.name: column.dtype for column in self.columns})
 
+    @cached_property
+    def _nulls(self) -> dict[str, pl.Series]:
+        return {column.name: pl.Series(column.name, [None], column.dtype) for column in self.columns}
+
     def empty(self) -> pl.DataFrame:
         return self._empty.clone()
 
@@ -55,7 +59,9 @@ class Table:
     def complete(self, frame: pl.DataFrame, is_sorted: bool = False) -> pl.DataFrame:
         """As `conform`, with nulls for the columns that the frame lacks."""
         present = set(frame.columns)
-        absent = [each.clear(len(frame)) for each in self._empty.get_columns() if each.name not in present]
+        absent = [
+            null.new_from_index(0, len(frame)) for name, null in self._nulls.items() if name not in present
+        ]
         return self.conform(frame.hstack(absent), is_sorted)
 
 
@@ -69,7 +75,11 @@ DRAW = Column("draw", INTEGER, "The draw's place in its chain, from 0.")
 DIAGNOSTICS = (
     Column("ess_bulk", NUMBER, "Bulk effective sample size; the least over this row's quantities."),
     Column("ess_tail", NUMBER, "Tail effective sample size; the least over this row's quantities."),
-    Column("rhat", NUMBER, "Rank-normalised split R-hat; the worst over this row's quantities."),
+    Column(
+        "rhat",
+        NUMBER,
+        "Split R-hat of ranks, or of binned draws in a large fit; the worst over this row's quantities.",
+    ),
 )
 
 

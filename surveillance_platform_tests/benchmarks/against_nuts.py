@@ -3,18 +3,22 @@
 NUTS has no modular form short of a run for each draw of the bias, so both of our kinds face its joint model.
 The posteriors are compared on theta, and for `joint` on mu and tau too, which `modular` defines otherwise.
 Warm-up counts on both sides. Compilation, and nutpie's conversion of its trace, count on neither.
+
+python -m surveillance_platform_tests.benchmarks.against_nuts [reference] [sparse] [robust] [large]
 """
 
+import sys
 import warnings
 
 import numpy as np
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.fitting.bias_fit import bias_problem, fit_bias, place_controls
+from surveillance_platform.analysis.fitting.bias_fit import bias_problem, fit_bias
 from surveillance_platform.analysis.fitting.effect_problem import effect_problem, lay_out
 from surveillance_platform.analysis.monitored import CELL, bias_rows
+from surveillance_platform.inference.draw_store import DrawStore
 from surveillance_platform.inference.recording import layout_of
-from surveillance_platform.inference.sampling import Run, draw_chains, start_chains
+from surveillance_platform.inference.sampling import Run, draw_chunks, start_chains
 from surveillance_platform_tests import nuts
 from surveillance_platform_tests.benchmarks.measuring import real_data, reference_period, spread, timed
 from surveillance_platform_tests.fitting import REFERENCE_CASE, prepare
@@ -22,8 +26,6 @@ from surveillance_platform_tests.prior_studies import draw_study
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):  # its notice of a coming version
     import arviz
-
-KINDS = ("modular", "joint")
 
 
 def least_ess(draws):
@@ -42,22 +44,24 @@ def run_nuts(compiled, seed, n_draws):
     return seconds, np.transpose(chains, (2, 0, 1))
 
 
+def draw_only(problem, run):
+    """The draws of theta and of the bias, with no summaries."""
+    layout = layout_of(problem.model)
+    store = DrawStore(slice(0, layout.bias), run.chains, np.arange(run.draws))
+    for chunk, draws in draw_chunks(start_chains(problem, run), layout, run.draws):
+        store.add(chunk, draws)
+    return store.read(layout.span("theta")), store.read(layout.span("bias"))
+
+
 def run_ours(likelihoods, monitored, settings):
     """Sampling alone, at the default length: the seconds, and theta, mu and tau as (series, chain, draw)."""
-    rows, bias = bias_rows(monitored), fit_bias(likelihoods, monitored, settings)
-    problems = [effect_problem(lay_out(likelihoods, monitored), likelihoods, monitored, bias, settings, 2)]
+    bias, matrix = fit_bias(likelihoods, monitored, settings), lay_out(likelihoods, monitored)
+    problems = [effect_problem(matrix, likelihoods, monitored, bias, settings, settings.model.rank)]
     if settings.model.inference == "modular":
-        problems.append(bias_problem(place_controls(likelihoods, monitored, rows), len(rows), settings))
-    run, layouts = Run(*settings.run_length), [layout_of(problem.model) for problem in problems]
-    seconds, stores = timed(
-        lambda: [
-            draw_chains(start_chains(problem, run), layout, run.draws)
-            for problem, layout in zip(problems, layouts, strict=True)
-        ]
-    )
-    return seconds, np.concatenate(
-        [stores[0].read(layouts[0].span("theta")), stores[-1].read(layouts[-1].span("bias"))]
-    )
+        problems.append(bias_problem(likelihoods, monitored, bias_rows(monitored), settings)[0])
+    run = Run(*settings.run_length)
+    seconds, draws = timed(lambda: [draw_only(problem, run) for problem in problems])
+    return seconds, np.concatenate([draws[0][0], draws[-1][1]])
 
 
 def gap(ours, theirs):
@@ -67,16 +71,14 @@ def gap(ours, theirs):
     return means.max(), np.abs(ours.std(axis=(1, 2), dtype=float) / sd - 1).max()
 
 
-def compare(title, period_at, whole_fit, repeats, n_draws=2000):
+def compare(title, period_at, whole_fit, repeats, n_draws=2000, model=nuts.joint_model):
     """`period_at(seed, inference)` gives a period's frames and settings; `whole_fit(seed)` calls `sp.fit`."""
     likelihoods, monitored, settings = period_at(1, "modular")
     included = likelihoods.join(monitored.filter("included"), on=CELL, how="semi", nulls_equal=True)
     counts, outcomes = nuts.count_arrays(included, settings.monitor.outcomes), settings.monitor.outcomes
     print(f"\n{title}: effective draws a CPU second, median (range) over {repeats} seeds")
-    forms = {
-        centred: nuts.compile_model(nuts.joint_model(*counts, len(outcomes), centred))
-        for centred in (True, False)
-    }
+    forms = {centred: nuts.compile_model(model(*counts, len(outcomes), centred)) for centred in (True, False)}
+    kinds = ("modular", "joint") if model is nuts.joint_model else ("modular",)
     whole_fit(0)
     rates, gaps, statuses = {}, {}, set()
     for seed in range(1, repeats + 1):
@@ -87,7 +89,7 @@ def compare(title, period_at, whole_fit, repeats, n_draws=2000):
             rates.setdefault("nutpie, centred" if centred else "nutpie, non-centred", []).append(
                 ess / seconds
             )
-        for kind in KINDS:
+        for kind in kinds:
             seconds, draws = run_ours(*period_at(seed, kind))
             rates.setdefault(f"{kind}, sampling", []).append(least_ess(draws) / seconds)
             compared = slice(None if kind == "joint" else len(counts[0]) * len(outcomes))
@@ -123,20 +125,29 @@ def compare_drawn(title, study, repeats, **options):
     )
 
 
-def main():
-    if path := real_data("eumaeus-ccae/counts.csv"):
-        compare(
-            "Reference case, 4 x 5 with 29 controls",
-            lambda seed, inference: reference_period(path, seed, inference=inference),
-            lambda seed: sp.fit(path, **REFERENCE_CASE, seed=seed),
-            repeats=5,
-        )
-    else:
-        print("\nSURVEIL_REFERENCE_DATA is not set, so a drawn study stands in for the reference case.")
-        compare_drawn("Drawn, 4 x 5 with 30 controls", draw_study(0, expected=50.0), 5)
-    compare_drawn("Very sparse, 4 x 5 with 30 controls", draw_study(0, expected=0.2), 5)
-    compare_drawn("Large, 20 x 200 with 100 controls", draw_study(0, (20, 200), 100, 30.0), 2, n_draws=1000)
+def compare_reference(title, preset="original", **options):
+    if not (path := real_data("eumaeus-ccae/counts.csv")):
+        print(f"\n{title}: not measured, as SURVEIL_REFERENCE_DATA is not set.")
+        return
+    compare(
+        title,
+        lambda seed, inference: reference_period(path, seed, preset, inference=inference),
+        lambda seed: sp.fit(path, **REFERENCE_CASE, preset=preset, seed=seed),
+        **options,
+    )
 
+
+CASES = {
+    "reference": lambda: compare_reference("Reference case, 4 x 5 with 29 controls", repeats=5),
+    "sparse": lambda: compare_drawn("Very sparse, 4 x 5 with 30 controls", draw_study(0, expected=0.2), 5),
+    "robust": lambda: compare_reference(
+        "Reference case, robust preset", "robust", repeats=3, n_draws=1000, model=nuts.robust_model
+    ),
+    "large": lambda: compare_drawn(
+        "Large, 20 x 200 with 100 controls", draw_study(0, (20, 200), 100, 30.0), 2, n_draws=1000
+    ),
+}
 
 if __name__ == "__main__":
-    main()
+    for case in sys.argv[1:] or CASES:
+        CASES[case]()

@@ -31,11 +31,13 @@ def real_data(name):
     return Path(folder, "data", name) if folder else None
 
 
-def reference_period(path, seed=1, **model):
+def reference_period(path, seed=1, preset="original", **model):
     """The likelihoods, monitored set and settings of the reference case."""
     monitor = dict(REFERENCE_CASE)
     period = monitor["last_period"] = monitor.pop("period")
-    settings = parse_settings({"monitor": monitor, "model": model, "sampler": {"seed": seed}})
+    settings = parse_settings(
+        {"preset": preset, "monitor": monitor, "model": model, "sampler": {"seed": seed}}
+    )
     data = read_source(path, settings)
     monitored = monitored_sets(data, settings).filter(period_id=period)
     return period_likelihoods(data.likelihoods, period, settings), monitored, settings

@@ -38,6 +38,7 @@ from surveillance_platform.inference.state import Bias, Cells, Shared
 from surveillance_platform.inference.vector_math import copy, dot, flat, log, part, total, weighted_dot
 
 _LOGISTIC_SCALE = 0.62  # times the posterior SD: a proposal about an eighth wider than its target
+_TAU_STEPS = 2
 _LEAST_OWN = 1e-3  # of tau: draws are in single precision, so a smaller own scale is lost in rounding
 
 
@@ -81,6 +82,29 @@ def _tau_log_marginal(priors: Priors, cells: Cells, bias: Bias, theta: Floats, o
 
 
 @step
+def _step_tau(model: Model, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
+    """One step on q(log tau), as in `move_bias`. The first of `bias.marginals` is kept as that of tau."""
+    tau, log_acceptance = bias.parameters[TAU], flat(bias.log_acceptance)
+    current, offered, previous = bias.marginals[0], bias.marginals[1], bias.marginals[2, 1]
+    for row in range(len(theta)):
+        centre, scale = bias.log_tau_moments[0, row], _LOGISTIC_SCALE * bias.log_tau_moments[1, row]
+        score, new_score = (log(tau[row]) - centre) / scale, logistic(stream)
+        if exponential(stream) < WALK_BELOW:
+            new_score, log_acceptance[row] = score + new_score, 0.0
+        else:
+            log_acceptance[row] = logistic_log_ratio(score, new_score)
+        previous[row], tau[row] = tau[row], math.exp(centre + scale * new_score)
+    set_variances(cells, bias, model.n_outcomes)
+    _tau_log_marginal(model.priors, cells, bias, theta, offered)
+    for row in range(len(theta)):
+        if accepts(stream, log_acceptance[row] + offered[0, row] - current[0, row]):
+            for index in range(len(current)):
+                current[index, row] = offered[index, row]
+        else:
+            tau[row] = previous[row]
+
+
+@step
 def move_bias(
     model: Model, likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, stream: Stream
 ) -> None:
@@ -90,34 +114,24 @@ def move_bias(
 
     Target:          q(mu | tau) = N(mu; B / A, 1 / A)
                      log q(log tau) = `tau_log_prior` + sum log Z(m = theta) + (B^2 / A - log A) / 2
-    Proposal:        tau' by one Metropolis-Hastings step on q(log tau). With y standard logistic, and
-                     x = (log tau - mean) / (0.62 SD) from `log_tau_moments`, it offers
+    Proposal:        tau' by two Metropolis-Hastings steps on q(log tau). With y standard logistic, and
+                     x = (log tau - mean) / (0.62 SD) from `log_tau_moments`, each offers
                          x' = y      with probability 0.86, accepted on d(log q) + F(x) - F(x')
                          x' = x + y  with probability 0.14, accepted on d(log q)
                      Then mu' by the score proposal, with u taken under tau and u' under tau'.
     Log acceptance:  W + d(R), for tau and mu together
     """
     now, before, log_acceptance = bias.parameters, bias.before, flat(bias.log_acceptance)
-    old, new = bias.marginals[0], bias.marginals[1]
     to_scores(cells, bias, theta)
-    _tau_log_marginal(model.priors, cells, bias, theta, old)
+    marginals, scores = bias.marginals[0], bias.marginals[2, 0]
+    _tau_log_marginal(model.priors, cells, bias, theta, marginals)
     for row in range(len(theta)):
         before[MU, row], before[TAU, row] = now[MU, row], now[TAU, row]
-        centre, scale = bias.log_tau_moments[0, row], _LOGISTIC_SCALE * bias.log_tau_moments[1, row]
-        score, new_score = (log(now[TAU, row]) - centre) / scale, logistic(stream)
-        if exponential(stream) < WALK_BELOW:
-            new_score, log_acceptance[row] = score + new_score, 0.0
-        else:
-            log_acceptance[row] = logistic_log_ratio(score, new_score)
-        now[TAU, row] = math.exp(centre + scale * new_score)
-    set_variances(cells, bias, model.n_outcomes)
-    _tau_log_marginal(model.priors, cells, bias, theta, new)
+        scores[row] = (now[MU, row] - marginals[1, row]) / marginals[2, row]
+    for _ in range(_TAU_STEPS):
+        _step_tau(model, cells, bias, theta, stream)
     for row in range(len(theta)):
-        marginals = new
-        if not accepts(stream, log_acceptance[row] + new[0, row] - old[0, row]):
-            now[TAU, row], marginals = before[TAU, row], old
-        score = (now[MU, row] - old[1, row]) / old[2, row]
-        score, log_acceptance[row] = next_score(score, normal(stream), exponential(stream))
+        score, log_acceptance[row] = next_score(scores[row], normal(stream), exponential(stream))
         now[MU, row] = marginals[1, row] + marginals[2, row] * score
     set_variances(cells, bias, model.n_outcomes)
     from_scores(cells, bias, theta)
