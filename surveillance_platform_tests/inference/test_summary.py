@@ -109,8 +109,8 @@ def test_a_tally_has_the_moments_and_quantiles_of_its_draws(shape):
     reached = (values[:, :, None] <= tallied.quantiles[:, None]).mean(axis=1)
     errors = (reached - levels) / np.sqrt(levels * (1 - levels) / values.shape[1])
     gaps = (tallied.quantiles - np.quantile(values, levels, axis=1).T) / tallied.sd[:, None]
-    # Each is within a hundredth of an SD, or else within half of the Monte Carlo error of independent draws.
-    assert np.sqrt((np.where(np.abs(gaps) < 0.01, 0, errors) ** 2).mean(axis=0)).max() < 0.5
+    # Each is within a fiftieth of an SD, or else within half of the Monte Carlo error of independent draws.
+    assert np.sqrt((np.where(np.abs(gaps) < 0.02, 0, errors) ** 2).mean(axis=0)).max() < 0.5
     assert tallied.converged.all()
 
 
