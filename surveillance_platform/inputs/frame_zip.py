@@ -25,10 +25,11 @@ def load_frames(
     try:
         with zipfile.ZipFile(path) as archive:
             manifest = json.loads(archive.read(_MANIFEST))
-            packed = {name: archive.read(name) for name in (manifest["frames"] if names is None else names)}
+            wanted = manifest["frames"] if names is None else names
+            frames = {name: pl.read_ipc(io.BytesIO(archive.read(name))) for name in wanted}
     except Exception:
         return None
-    return manifest["values"], {name: pl.read_ipc(io.BytesIO(frame)) for name, frame in packed.items()}
+    return manifest["values"], frames
 
 
 def save_frames(path: Path, manifest: Mapping[str, Any], frames: Mapping[str, pl.DataFrame]) -> bool:

@@ -35,7 +35,7 @@ class table_assets:
 
     A task is given the tables in `deps` and no others, so the graph cannot leave out anything that is read.
     `byproducts` are further tables from the same tasks, each drawn under the tables that it goes with.
-    `figure(store, period, frames)` draws the first of `outs`. `samples` and `recorded` are as in `Step`.
+    `figure(store, period, frames)` draws the first of `outs`. `recorded` is as in `Step`.
     """
 
     outs: Sequence[Table]
@@ -44,7 +44,6 @@ class table_assets:
     checks: Sequence[Check] = ()
     column_lineage: Mapping[Table, Lineage] = field(default_factory=dict)
     figure: Callable[[Store, int, Frames], str | None] | None = None
-    samples: bool = False
     recorded: bool = True
 
     def __call__(self, tasks: Callable[..., list[Task]]) -> Self:
@@ -53,5 +52,5 @@ class table_assets:
         upstream = [dep for dep in self.deps if dep not in self.byproducts]
         self.parents = {**dict.fromkeys(self.outs, upstream), **self.byproducts}
         reads = tuple(dep for dep in self.deps if isinstance(dep, Table))
-        self.step = Step(reads, tuple(self.parents), tasks, self.samples, self.recorded)
+        self.step = Step(reads, tuple(self.parents), tasks, self.recorded)
         return self

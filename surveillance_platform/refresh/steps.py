@@ -59,8 +59,6 @@ class Step:
     writes: tuple[Table, ...]
     tasks: Callable[..., list[Task]]
     """Given a `PeriodPlan` if the tables are partitioned, and otherwise an `Overview`."""
-    samples: bool
-    """Whether its tasks are slow enough to go to a cluster."""
     recorded: bool
     """Whether its computations enter `fits`."""
 

@@ -40,7 +40,8 @@ class Staging:
 
     def get(self, table: Table, period: int) -> Entry:
         about = self._about(table, period)
-        rows = pl.read_parquet(self._path(table, period).read_bytes())
+        with self._path(table, period).open("rb") as file:
+            rows = pl.read_parquet(file)
         return Entry(table, period, rows, json.loads(about["fingerprints"]), json.loads(about["fits"]))
 
     def periods(self) -> list[int]:

@@ -52,7 +52,6 @@ def _draw_bias(store: Store, period: int, frames: Frames) -> str | None:
         }
     },
     figure=_draw_bias,
-    samples=True,
 )
 def bias_posterior(period: PeriodPlan) -> list[Task]:
     return [Task("bias", period.bias, _fit, (period.settings,))]

@@ -36,7 +36,6 @@ LINEAGE = {
     },
     checks=[converged(table) for table in POSTERIORS],
     column_lineage=dict.fromkeys(POSTERIORS, LINEAGE),
-    samples=True,
 )
 def effect_posteriors(period: PeriodPlan) -> list[Task]:
     return [

@@ -61,9 +61,9 @@ def published_assets(names: Names) -> dg.AssetsDefinition:
         study, version = store.plan.study, dg.DataVersion(store.warehouse.revision())
         for table in _UNWRITTEN:
             if (key := names.asset(table.name)) in context.selected_asset_keys:
-                size = store.warehouse.query(f"SELECT count(*) FROM {table.name}").item()
-                rows = store.warehouse.query(f"FROM {table.name} LIMIT {FIRST_ROWS}")
-                metadata = rows_metadata(table, rows, size)
+                first = f"SELECT *, count(*) OVER () AS size FROM {table.name} LIMIT {FIRST_ROWS}"
+                rows = store.warehouse.query(first)
+                metadata = rows_metadata(table, rows.drop("size"), rows["size"][0] if len(rows) else 0)
                 yield dg.MaterializeResult(asset_key=key, metadata=metadata, data_version=version)
         files = {
             results_duckdb: (publish_results, study.results),

@@ -39,7 +39,6 @@ def _heatmap(frames: Frames) -> Computed:
     deps=[effects.FACTOR_POSTERIOR, *FITTED_ON],
     checks=[converged(effects.RANK_SENSITIVITY)],
     column_lineage={effects.RANK_SENSITIVITY: {c: ["factor_posterior.{}", *LINEAGE[c]] for c in LINEAGE}},
-    samples=True,
 )
 def rank_sensitivity(period: PeriodPlan) -> list[Task]:
     settings = period.settings
