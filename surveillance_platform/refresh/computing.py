@@ -19,7 +19,7 @@ from surveillance_platform.tables import Table
 from surveillance_platform.version import VERSION
 from surveillance_platform.warehouse import Entry, StorageError, Tail
 
-SAVE_SECONDS = 3.0
+SAVE_SECONDS, SAVE_BYTES = 10.0, 2**27
 """Work is saved once there is this much, so quick periods share a transaction and a kill loses little."""
 LISTED_PERIODS, QUIET_SECONDS = 12, 60.0
 """A run of more periods than the first reports its progress only this often."""
@@ -41,7 +41,7 @@ def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Recei
         for period in periods:
             receipts, is_large = [], period in store.staging.periods()
             for step in store.period_steps:
-                if time.perf_counter() - saved >= SAVE_SECONDS:
+                if time.perf_counter() - saved >= SAVE_SECONDS or store.held_bytes() > SAVE_BYTES:
                     yield from _save(store, whole)
                     saved, is_large = time.perf_counter(), period in store.staging.periods()
                 receipts += _hold_step(store, step, period)

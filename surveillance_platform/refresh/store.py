@@ -150,6 +150,9 @@ class Store:
             if entry.fingerprints not in self._versions(entry.table, entry.period):
                 self._held[entry.table.name, entry.period] = entry
 
+    def held_bytes(self) -> float:
+        return sum(entry.rows.estimated_size() for entry in self._held.values())
+
     def stage(self) -> None:
         """Move what is held to disk."""
         for key in list(self._held):

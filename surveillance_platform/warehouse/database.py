@@ -199,7 +199,8 @@ def _replace_rows(connection: Connection, entries: list[Entry]) -> None:
     if tail and tail.since is not None:
         where = f"WHERE period_id >= {tail.since:d}"
     connection.execute(f'DELETE FROM "{table.name}" {where}')
-    for rows in map(table.conform, tail.pieces) if tail else [pl.concat(entry.rows for entry in entries)]:
+    latest = {entry.period: entry.rows for entry in entries}
+    for rows in map(table.conform, tail.pieces) if tail else [pl.concat(latest.values(), how="diagonal")]:
         insert(connection, table, rows)
 
 

@@ -33,8 +33,8 @@ def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tu
     if not any(
         part.rows[n].count() for part in single for n in (*VARIANTS, "verdict") if n in part.rows.columns
     ):
-        ids = pl.concat(part.rows["exposure_id"] for part in single).unique()
-        return data, COMPARISONS.complete(pl.DataFrame({"exposure_id": ids, "target_id": ids}))
+        own_ids = pl.concat(part.rows["exposure_id"] for part in single).unique()
+        return data, COMPARISONS.complete(pl.DataFrame({"exposure_id": own_ids, "target_id": own_ids}))
     origins = pl.concat(
         (part.rows.select(n for n in columns if n in part.rows.columns) for part in single), how="diagonal"
     )
