@@ -75,7 +75,7 @@ def draw_chunks(
 ) -> Iterator[tuple[range, Singles]]:
     """Draws as (chain, draw, series), with their places. Each chunk overwrites the one before."""
     draw_size = len(runners) * layout[-1]
-    length = min(BATCH * max(1, _CHUNK_BYTES // (4 * BATCH * draw_size)), n_draws)
+    length = min(BATCH * max(2, _CHUNK_BYTES // (4 * BATCH * draw_size)), n_draws)
     room = np.empty(length * draw_size, np.float32)
     for start in range(0, n_draws, length):
         chunk = range(start, min(start + length, n_draws))
