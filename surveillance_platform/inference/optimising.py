@@ -12,7 +12,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 
-class _StepLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _StepLibrary(JITCodeLibrary):
     """Code that is only ever linked into a kernel, so it has no machine code and no environment."""
 
     @property
@@ -33,7 +33,7 @@ class _StepLibrary(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _KernelLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         """Loops are vectorised but not interleaved, which would slow both compiling and short loops."""
         for function in self._final_module.functions:
@@ -46,7 +46,7 @@ class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
         passes.getModulePassManager().run(self._final_module, passes)
 
 
-class KernelCompiler(Compiler):  # type: ignore[misc]
+class KernelCompiler(Compiler):
     library = _KernelLibrary
 
     def compile_extra(self, function: Any) -> Any:

@@ -28,7 +28,7 @@ _Form = tuple[Any, ...]  # a record's class and its fields' forms, or an array's
 _WORD = ir.IntType(64)
 
 
-class _ReferenceType(types.Type):  # type: ignore[misc]
+class _ReferenceType(types.Type):
     def __init__(self, title: str, fields: tuple[tuple[str, Any, int], ...]) -> None:
         self.fields = {name: (kind, place) for name, kind, place in fields}
         super().__init__(f"{title}_{hashlib.sha256(repr(fields).encode()).hexdigest()[:8]}")
@@ -97,7 +97,7 @@ def _unbox(kind: Any, reference: Any, context: Any) -> Any:
 
 
 @infer_getattr
-class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
+class _FieldTypes(AttributeTemplate):
     key = _ReferenceType
 
     def generic_resolve(self, kind: Any, name: str) -> Any:

@@ -130,8 +130,10 @@ def _draw_and_summarise(
     held = DrawStore(slice(n_summarised if tally else 0, layout[-1]), n_chains, np.arange(n_draws))
     thinned = DrawStore(slice(0, layout.beta), n_chains, np.arange(n_thinned) * n_draws // max(n_thinned, 1))
     for chunk, draws in draw_chunks(runners, layout, n_draws, thinning):
-        for taker in filter(None, (tally, held, thinned)):
-            taker.add(chunk, draws)
+        held.add(chunk, draws)
+        thinned.add(chunk, draws)
+        if tally:
+            tally.add(chunk, draws)
     del draws
     return tally.summary(levels) if tally else summarise(held.values[:n_summarised], levels), held, thinned
 

@@ -122,7 +122,7 @@ def _add_chunk(
                         counts[series, bins[series]] += 1
                 _accumulate(cleared[_FIRST * _WIDTH :], flat(sums.moments[tile]))
                 if length == BATCH:
-                    _add_batch(sums, tile, chain, np.int64(start >= n_in_first_half), batch)
+                    _add_batch(sums, tile, chain, 0 if start < n_in_first_half else 1, batch)
 
 
 @inline
@@ -139,11 +139,11 @@ def _find_quantiles(sums: _Sums, positions: Floats, order: NDArray[np.int64], ou
     """Write (series, position): where each histogram's running count reaches these. `order` sorts them."""
     for row in range(len(out)):
         tile, series = row // _WIDTH, row % _WIDTH
-        marks, counts, edge, below = sums.marks[tile], sums.counts[tile, series], 0, 0
+        marks, counts, edge, below = sums.marks[tile], sums.counts[tile, series], 0, 0.0
         for index in range(len(order)):
             position = positions[order[index]]
-            while below + np.int64(counts[edge]) < position:
-                edge, below = edge + 1, below + np.int64(counts[edge])
+            while below + counts[edge] < position:
+                edge, below = edge + 1, below + counts[edge]
             lower, upper = _edge(marks, series, edge), _edge(marks, series, edge + 1)
             out[row, order[index]] = lower + (position - below) / counts[edge] * (upper - lower)
 

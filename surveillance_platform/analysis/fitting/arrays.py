@@ -67,7 +67,7 @@ def _by_shape(rows: pl.DataFrame) -> list[tuple[str, bool, pl.DataFrame]]:
     if len(shapes) < 2 and all(rows[name].null_count() == len(rows) for name in maxima):
         return [(shape, False, rows) for shape in shapes]
     masked = pl.any_horizontal(pl.col(maxima).is_not_null()) & (pl.col("shape") != "profile")
-    return [(*key, group) for key, group in rows.group_by("shape", masked=masked)]
+    return [(key[0], key[1], group) for key, group in rows.group_by("shape", masked=masked)]
 
 
 def _arrays(frame: pl.DataFrame, *columns: str) -> list[Floats]:

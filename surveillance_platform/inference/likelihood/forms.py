@@ -107,7 +107,7 @@ def evaluate_from(likelihoods: Likelihoods, first: int, beta: Floats, out: Float
 @inline
 def evaluate(likelihoods: Likelihoods, beta: Floats, out: Floats) -> None:
     """Write each cell's log likelihood at its beta, without the terms that overlapping cells share."""
-    evaluate_from(likelihoods, np.int64(0), beta, out)
+    evaluate_from(likelihoods, 0, beta, out)
 
 
 @kernel

@@ -9,8 +9,6 @@ W = c^2 G is the variance of w.
 
 import math
 
-import numpy as np
-
 from surveillance_platform.inference.compiled import Floats, inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, OUTCOME_LOADING, PAIR_LOADING, SHARED_DF, Model
@@ -76,7 +74,7 @@ def _set_outcome_conditionals(bias: Bias, shared: Shared, centres: Floats, own_v
 
 @step
 def _draw_multipliers(scores: Floats, out: Floats, stream: Stream) -> None:
-    fill_chi_squared(stream, np.int64(SHARED_DF + 1), out)
+    fill_chi_squared(stream, int(SHARED_DF + 1), out)
     for index in range(len(out)):
         out[index] = (SHARED_DF + scores[index] ** 2) / out[index]
 
