@@ -37,6 +37,7 @@ class _ReferenceType(types.Type):
 class _Reference:
     def __init__(self, record: tuple[Any, ...]) -> None:
         words: list[int] = []
+        vars(self).update(cast(Any, record)._asdict())
         self.record, self.kind = record, _type_of(_pack(record, words))[0]
         self.words = np.array(words, np.int64)
         self.address = self.words.ctypes.data

@@ -51,7 +51,7 @@ def bias_problem(
     Unless bias is shared, `rows` do not interact, so each counts as an exposure. If it is, every database has
     a row for every exposure, and every control has a column.
     """
-    databases, exposures = (rows.select(pl.col(name).unique().sort()) for name in ROW)
+    databases, exposures = (rows[name].unique().sort().to_frame() for name in ROW)
     model = Model(priors_of(settings), FAMILIES[settings.model.bias], 1, len(rows), 0, 0, False, True)
     is_shared = settings.model.shares_bias(databases["database_id"].count()) and len(rows) > 1
     if is_shared:
@@ -79,15 +79,18 @@ def describe_bias(parameters: list[Summary]) -> Columns:
     return describe("mu", parameters[0]) | describe("tau", parameters[1]) | worst_diagnostics(*parameters)
 
 
+def _keys(rows: pl.DataFrame) -> list[tuple[str | None, str]]:
+    return list(zip(*(rows[name].to_list() for name in ROW), strict=True))
+
+
 def fit_bias(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings) -> BiasFit:
     """Fit one period. An exposure with no controls gets the prior, marked `few_controls`."""
     rows = bias_rows(monitored)
     if rows.is_empty():
         return BiasFit(BIAS_POSTERIOR.empty(), BIAS_DRAWS.empty())
     problem, sampled_rows = bias_problem(likelihoods, monitored, rows, settings)
-    places = rows.join(
-        sampled_rows.select(ROW).with_row_index("row"), on=ROW, nulls_equal=True, maintain_order="left"
-    )["row"].to_numpy()
+    sampled_at = {key: place for place, key in enumerate(_keys(sampled_rows))}
+    places = np.array([sampled_at[key] for key in _keys(rows)])
     posterior = sample(problem, Run(*settings.run_length), LEVELS)
     parameters = [summary.take(places) for summary in by_parameter(posterior, len(sampled_rows))]
     converged = np.all([summary.converged for summary in parameters], axis=0)
@@ -103,8 +106,9 @@ def fit_bias(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Setti
         by_row = draws.reshape(len(draws) // len(sampled_rows), len(sampled_rows), *draws.shape[1:])
         values |= {name: rounded(each[places]).ravel() for name, each in zip(names, by_row, strict=False)}
     row, chain, draw = np.indices((len(rows), *draws.shape[1:])).reshape(3, -1)
-    every_draw = rows.select("period_id", *ROW)[row].with_columns(chain=chain, draw=draw, **values)
+    keys = {name: rows[name].gather(row) for name in ("period_id", *ROW)}
+    every_draw = pl.DataFrame(keys | {"chain": chain, "draw": draw} | values)
     return BiasFit(
-        BIAS_POSTERIOR.complete(rows.hstack(pl.DataFrame(columns))),
+        BIAS_POSTERIOR.complete(rows.hstack(pl.DataFrame(columns)), is_sorted=True),
         BIAS_DRAWS.complete(every_draw, is_sorted=True),
     )
