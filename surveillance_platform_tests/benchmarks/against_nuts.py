@@ -16,6 +16,7 @@ import surveillance_platform as sp
 from surveillance_platform.analysis.fitting.bias_fit import bias_problem, fit_bias
 from surveillance_platform.analysis.fitting.effect_problem import effect_problem, lay_out
 from surveillance_platform.analysis.monitored import CELL, bias_rows
+from surveillance_platform.inference.diagnostics import MIN_ESS
 from surveillance_platform.inference.draw_store import DrawStore
 from surveillance_platform.inference.recording import layout_of
 from surveillance_platform.inference.sampling import Run, draw_chunks, start_chains
@@ -93,7 +94,8 @@ def compare(title, period_at, whole_fit, repeats, n_draws=2000, model=nuts.joint
             seconds, draws = run_ours(*period_at(seed, kind))
             rates.setdefault(f"{kind}, sampling", []).append(least_ess(draws) / seconds)
             compared = slice(None if kind == "joint" else len(counts[0]) * len(outcomes))
-            gaps.setdefault(kind, []).append(gap(draws[compared], by_form[max(by_form)][compared]))
+            if max(by_form) > MIN_ESS:  # or else NUTS is no standard
+                gaps.setdefault(kind, []).append(gap(draws[compared], by_form[max(by_form)][compared]))
         seconds, result = timed(whole_fit, seed)
         bias = (
             result.bias_draws.select("mu", "tau").to_numpy().T.reshape(2 * len(result.bias_posterior), 4, -1)
@@ -141,7 +143,7 @@ CASES = {
     "reference": lambda: compare_reference("Reference case, 4 x 5 with 29 controls", repeats=5),
     "sparse": lambda: compare_drawn("Very sparse, 4 x 5 with 30 controls", draw_study(0, expected=0.2), 5),
     "robust": lambda: compare_reference(
-        "Reference case, robust preset", "robust", repeats=3, n_draws=1000, model=nuts.robust_model
+        "Reference case, robust preset", "robust", repeats=2, n_draws=1000, model=nuts.robust_model
     ),
     "large": lambda: compare_drawn(
         "Large, 20 x 200 with 100 controls", draw_study(0, (20, 200), 100, 30.0), 2, n_draws=1000
