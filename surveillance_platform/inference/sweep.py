@@ -100,6 +100,7 @@ def _own_terms(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
 def _scales(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     cells, pairs, stream = chain.cells, chain.pairs, chain.stream
     draw_own_weights(pairs, chain.own, stream)
+    multiply(chain.exposures.values, chain.outcomes.values, pairs.low_rank)
     for factor in range(model.rank):
         stretch_factor(model, likelihoods, cells, pairs, chain.exposures, chain.outcomes, factor, stream)
     move_scales(model, chain.exposures, chain.outcomes, stream)

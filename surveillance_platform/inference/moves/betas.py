@@ -107,6 +107,9 @@ def _decide(likelihoods: Likelihoods, cells: Cells, log_acceptance: Floats) -> N
     set_log_weights(likelihoods, cells.proposal, cells.proposal_log_weight)
     if len(likelihoods.overlaps.expected):
         _accept_overlapping_blocks(likelihoods.overlaps, cells, log_acceptance)
+    elif log_acceptance.size == cells.beta.size:
+        add_changes(flat(cells.log_weight), flat(cells.proposal_log_weight), flat(log_acceptance))
+        _keep_accepted(cells, 0, flat(log_acceptance))
     else:
         _accept_independent_blocks(cells, log_acceptance)
 

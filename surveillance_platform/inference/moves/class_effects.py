@@ -11,9 +11,9 @@ from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import CLASS_SHARE, Model
 from surveillance_platform.inference.moves.betas import WALK_BELOW, next_score
 from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
-from surveillance_platform.inference.randomness import Stream, exponential, logistic, normal
+from surveillance_platform.inference.randomness import Stream, exponentials, normals, reserve, uniform_at
 from surveillance_platform.inference.state import Cells, OwnTerms, Pairs, Side
-from surveillance_platform.inference.vector_math import log
+from surveillance_platform.inference.vector_math import exp, log
 
 _PRIOR_LOG_ODDS = math.log(CLASS_SHARE / (1.0 - CLASS_SHARE))
 
@@ -62,13 +62,15 @@ def move_class_effects(
             of_factors = pairs.low_rank[exposure, outcome] - effect[outcome]
             linear_term[outcome] += pairs.linear_term[exposure, outcome] - weight * of_factors
             posterior_precision[outcome] += weight
+    noise, choice = normals(stream, model.n_outcomes), exponentials(stream, model.n_outcomes)
+    counter = reserve(stream, model.n_outcomes)
     for outcome in range(model.n_outcomes):
-        centre = linear_term[outcome] / posterior_precision[outcome]
+        centre, now = linear_term[outcome] / posterior_precision[outcome], effect[outcome]
         sd = 1.0 / math.sqrt(posterior_precision[outcome])
         log_odds = _PRIOR_LOG_ODDS + 0.5 * (centre * linear_term[outcome] + log(prior_precision * sd * sd))
-        choice = exponential(stream)
-        is_on = effect[outcome] != 0.0 if choice < WALK_BELOW else logistic(stream) < log_odds
-        score, log_acceptance[outcome] = next_score((effect[outcome] - centre) / sd, normal(stream), choice)
+        is_drawn = uniform_at(counter, outcome) * (1.0 + exp(-log_odds)) < 1.0
+        is_on = now != 0.0 if choice[outcome] < WALK_BELOW else is_drawn
+        score, log_acceptance[outcome] = next_score((now - centre) / sd, noise[outcome], choice[outcome])
         proposal[outcome] = centre + sd * score if is_on else 0.0
     for exposure in range(model.n_exposures):
         for outcome in range(model.n_outcomes):

@@ -2,7 +2,7 @@
 
 import math
 
-from surveillance_platform.inference.compiled import step
+from surveillance_platform.inference.compiled import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import OWN_PRIOR
 from surveillance_platform.inference.moves.betas import WALK_BELOW, accept_or_reject, next_score
@@ -17,8 +17,12 @@ def _propose_components(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
     """Draw each pair's a from q(a) of `move_own_terms`, as the argmin of Exponential(1) / q(a)."""
     linear_term, precision, low_rank = flat(pairs.linear_term), flat(pairs.precision), flat(pairs.low_rank)
     earliest, widest = flat(pairs.log_acceptance), own.variances[-1]
-    for component, variance in enumerate(own.variances):
-        weight, times = own.weights[component], exponentials(stream, len(linear_term))
+    proposed = own.proposed_variance
+    for pair in range(len(earliest)):
+        earliest[pair], proposed[pair] = math.inf, widest
+    for component in range(len(own.variances)):
+        variance, weight = own.variances[component], own.weights[component]
+        times = exponentials(stream, len(linear_term))
         for pair in range(len(linear_term)):
             shrinkage = 1.0 / (1.0 + precision[pair] * variance)
             squared_gradient = (linear_term[pair] - precision[pair] * low_rank[pair]) ** 2
@@ -27,9 +31,23 @@ def _propose_components(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
                 0.5 * squared_gradient * (variance - widest) * shrinkage / (1.0 + precision[pair] * widest)
             )
             time = times[pair] / (weight * math.sqrt(shrinkage) * exp(exponent))
-            wins = (component == 0) | (time < earliest[pair])
-            earliest[pair] = time if wins else earliest[pair]
-            own.proposed_variance[pair] = variance if wins else own.proposed_variance[pair]
+            best, chosen = earliest[pair], proposed[pair]
+            earliest[pair], proposed[pair] = (
+                time if time < best else best,
+                variance if time < best else chosen,
+            )
+
+
+@inline
+def _keep_variances(pairs: Pairs, own: OwnTerms) -> None:
+    variance, proposed, log_acceptance = (
+        flat(pairs.own_variance),
+        own.proposed_variance,
+        flat(pairs.log_acceptance),
+    )
+    for pair in range(len(variance)):
+        old, new = variance[pair], proposed[pair]
+        variance[pair] = new if log_acceptance[pair] > 0.0 else old
 
 
 @step
@@ -49,15 +67,16 @@ def move_own_terms(
     variance, proposed = flat(pairs.own_variance), own.proposed_variance
     noise, choice = normals(stream, len(linear_term)), exponentials(stream, len(linear_term))
     for pair in range(len(linear_term)):
-        proposed[pair] = variance[pair] if choice[pair] < WALK_BELOW else proposed[pair]
+        old, drawn = variance[pair], proposed[pair]
+        proposed[pair] = old if choice[pair] < WALK_BELOW else drawn
+    for pair in range(len(linear_term)):
         shrinkage = 1.0 / (1.0 + precision[pair] * proposed[pair])
         centre = (low_rank[pair] + proposed[pair] * linear_term[pair]) * shrinkage
-        sd = math.sqrt(proposed[pair] * shrinkage)
-        score, log_acceptance[pair] = next_score((theta[pair] - centre) / sd, noise[pair], choice[pair])
-        change[pair] = centre + sd * score - theta[pair]
+        sd, now = math.sqrt(proposed[pair] * shrinkage), theta[pair]
+        score, log_acceptance[pair] = next_score((now - centre) / sd, noise[pair], choice[pair])
+        change[pair] = centre + sd * score - now
     accept_or_reject_theta(likelihoods, cells, pairs, pairs.log_acceptance, stream)
-    for pair in range(len(linear_term)):
-        variance[pair] = proposed[pair] if log_acceptance[pair] > 0.0 else variance[pair]
+    _keep_variances(pairs, own)
 
 
 @step
@@ -82,10 +101,12 @@ def redraw_own_terms(
     for component in range(n_components):  # a uniform variate, exp(-choice), picks the component
         most = math.inf if component == 0 else math.log(n_components / component)
         least, log_probability = math.log(n_components / (component + 1)), math.log(own.weights[component])
+        of_component = own.variances[component]
         for pair in range(n_pairs):
             is_new = (least <= choice[pair]) & (choice[pair] < most)
-            is_old = variance[pair] == own.variances[component]
-            proposed[pair] = own.variances[component] if is_new else proposed[pair]
+            is_old = variance[pair] == of_component
+            so_far = proposed[pair]
+            proposed[pair] = of_component if is_new else so_far
             log_acceptance[pair] += (log_probability if is_new else 0.0) - (
                 log_probability if is_old else 0.0
             )
@@ -101,8 +122,7 @@ def redraw_own_terms(
             )
     accept_or_reject(likelihoods, cells, pairs.log_acceptance, stream)
     keep_changes(pairs.theta, pairs.change, pairs.log_acceptance)
-    for pair in range(n_pairs):
-        variance[pair] = proposed[pair] if log_acceptance[pair] > 0.0 else variance[pair]
+    _keep_variances(pairs, own)
 
 
 @step
