@@ -1,44 +1,34 @@
-"""The event log of a study's own instance, as commands open it.
+"""Keeping a command's connections to the event log of a study's own instance.
 
 Dagster's SQLite storage builds an engine, connects and compiles its SQL anew for each query, which costs a
-small study more than its fits. Only the methods that its SQL storages leave to subclasses are replaced here,
-and `dagster.yaml` names the stock class, so the history never depends on this one.
+small study more than its fits. It has no setting for that, so the three methods by which an SQL storage
+reaches its database are replaced. Should Dagster stop calling them, only the speed is lost.
 """
 
-from contextlib import AbstractContextManager
-from functools import cached_property
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import sqlalchemy
-from dagster._core.storage.event_log import ConsolidatedSqliteEventLogStorage
 
 BUSY_SECONDS = 30
 
 
-class PooledEventLog(ConsolidatedSqliteEventLogStorage):
-    def index_connection(self) -> AbstractContextManager[sqlalchemy.Connection]:
-        return self._pool.begin()
-
-    def run_connection(self, run_id: str | None) -> AbstractContextManager[sqlalchemy.Connection]:
-        return self._pool.begin()
-
-    def has_table(self, table_name: str) -> bool:
-        return table_name in self._table_names or super().has_table(table_name)
-
-    def dispose(self) -> None:
-        super().dispose()
-        self._pool.dispose()
-
-    @cached_property
-    def _table_names(self) -> list[str]:
-        return sqlalchemy.inspect(self._pool).get_table_names()
-
-    @cached_property
-    def _pool(self) -> sqlalchemy.Engine:
-        url = sqlalchemy.URL.create("sqlite", database=self.get_db_path())
-        engine = sqlalchemy.create_engine(url, connect_args={"timeout": BUSY_SECONDS}, max_overflow=-1)
-        sqlalchemy.event.listen(engine, "connect", _sync_at_checkpoints)
-        return engine
+@contextmanager
+def pooled(storage: Any, database: Path) -> Iterator[None]:
+    """For a `storage` that keeps all its events in the SQLite file `database`."""
+    url = sqlalchemy.URL.create("sqlite", database=str(database))
+    engine = sqlalchemy.create_engine(url, connect_args={"timeout": BUSY_SECONDS}, max_overflow=-1)
+    sqlalchemy.event.listen(engine, "connect", _sync_at_checkpoints)
+    try:
+        tables, has_table = sqlalchemy.inspect(engine).get_table_names(), storage.has_table
+        storage.index_connection = engine.begin
+        storage.run_connection = lambda run_id: engine.begin()
+        storage.has_table = lambda table_name: table_name in tables or has_table(table_name)
+        yield
+    finally:
+        engine.dispose()
 
 
 def _sync_at_checkpoints(connection: Any, record: Any) -> None:

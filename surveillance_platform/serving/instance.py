@@ -3,13 +3,15 @@
 import json
 import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock
 
 from surveillance_platform.errors import UsageError
-from surveillance_platform.serving.event_log import PooledEventLog
+from surveillance_platform.serving.event_log import pooled
 from surveillance_platform.warehouse.files import replacing
 
 _CONFIGURATION = """\
@@ -57,13 +59,12 @@ def instance_home(folder: Path) -> Path:
     return home
 
 
-def open_instance(home: Path) -> dg.DagsterInstance:
-    """To be used in a `with`."""
-    if not _is_configured(home):
-        return dg.DagsterInstance.from_config(str(home))
-    pooled = {"module": PooledEventLog.__module__, "class": PooledEventLog.__name__}
-    storage = pooled | {"config": {"base_dir": str(home / "history")}}
-    return dg.DagsterInstance.local_temp(str(home), overrides={"event_log_storage": storage})
+@contextmanager
+def open_instance(home: Path) -> Iterator[dg.DagsterInstance]:
+    with dg.DagsterInstance.from_config(str(home)) as instance:
+        database = home / "history" / "event_log.db"
+        with pooled(instance.event_log_storage, database) if _is_configured(home) else nullcontext():
+            yield instance
 
 
 def _prepared(home: Path) -> Path:
