@@ -62,5 +62,5 @@ def main() -> None:
     # Chains have their own threads. Those of BLAS spin when cores are busy, at several times the cost.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries make a million lasting objects, and walking them for cycles would take a tenth of a run.
-    gc.set_threshold(100_000)
+    gc.set_threshold(2_500_000)
     atexit.register(gc.freeze)

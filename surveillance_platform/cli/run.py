@@ -39,7 +39,7 @@ def command(folder: Path, spans: list[range] | None, force: bool) -> None:
 
     from surveillance_platform.serving.runner import open_runner
 
-    with open_runner(folder, say) as runner:
+    with open_runner(folder, say, fits_all=spans is None and not force) as runner:
         plan = runner.store.plan
         runner.update(None if spans is None else _within(spans, plan.periods), force)
         print_latest_period(folder)

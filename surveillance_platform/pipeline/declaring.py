@@ -10,6 +10,9 @@ from surveillance_platform.refresh.steps import Frames, Step, Task
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.tables import Table
 
+STUDY_FOLDER, PERIOD_INPUT = "study_folder", "period_input"
+"""The two assets that are observed, and not made."""
+
 Lineage = Mapping[str, Sequence[str]]
 """From patterns of columns (the first match counts) to patterns of `table.column`; `{}` is the same name."""
 

@@ -16,9 +16,6 @@ STUDY_TAG = "surveil/study"
 UNATTENDED_TAG = "surveil/unattended"
 """On a run that the sensor or the schedule requested."""
 
-STUDY_FOLDER, PERIOD_INPUT = "study_folder", "period_input"
-"""The two assets that are observed, and not made."""
-
 PATIENT_RECORDS, RECORD_SUMMARY, READ_RECORDS = "patient_records", "record_summary", "read_records"
 """In a study of records: their source, what is read from it, and the job that reads."""
 

@@ -7,13 +7,8 @@ from typing import Any
 import dagster as dg
 
 from surveillance_platform.errors import SurveillanceError
-from surveillance_platform.pipeline.naming import (
-    PATIENT_RECORDS,
-    PERIOD_INPUT,
-    STUDY_FOLDER,
-    STUDY_TAG,
-    Names,
-)
+from surveillance_platform.pipeline.declaring import PERIOD_INPUT, STUDY_FOLDER
+from surveillance_platform.pipeline.naming import PATIENT_RECORDS, STUDY_TAG, Names
 from surveillance_platform.refresh.locks import START_SECONDS, forget, forget_abandoned, was_killed
 from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.store import Store

@@ -1,31 +1,28 @@
 """Bringing tables up to date: tasks whose fingerprints have changed are computed, and the rest reused."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from datetime import UTC, datetime
 from typing import Any
 
 import polars as pl
 
 from surveillance_platform.analysis.compute import map_tasks
+from surveillance_platform.inference.threads import thread_count
 from surveillance_platform.refresh.receipts import LONG_TABLES, Receipt, receipt_for, stored_receipt
-from surveillance_platform.refresh.steps import Frames, Step, Task
+from surveillance_platform.refresh.sharing import FEWEST_PERIODS, MOST_PAIRS, Job, Results, Sharing
+from surveillance_platform.refresh.steps import Finished, Step, Task
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.report.period_text import name_periods
-from surveillance_platform.study.settings import ComputeSettings, Settings
+from surveillance_platform.study.settings import ComputeSettings
 from surveillance_platform.tables import Table
-from surveillance_platform.version import VERSION
 from surveillance_platform.warehouse import Entry, StorageError, Tail
 
 SAVE_SECONDS, SAVE_BYTES = 10.0, 2**27
 """Work is saved once there is this much, so quick periods share a transaction and a kill loses little."""
 LISTED_PERIODS, QUIET_SECONDS = 12, 60.0
 """A run of more periods than the first reports its progress only this often."""
-
-_Finished = tuple[Mapping[str, Any], dict[str, Any]]
-"""A task's frames, and its row of `fits`."""
 
 
 def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Receipt]]:
@@ -38,13 +35,15 @@ def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Recei
     try:
         if store.plan.settings.compute.scheduler is not None:
             _stage_side_by_side(store, due)
+        share_periods(store, due)
         for period in periods:
             receipts, is_large = [], period in store.staging.periods()
+            shared = store.sharing.take(period) if store.sharing else {}
             for step in store.period_steps:
                 if time.perf_counter() - saved >= SAVE_SECONDS or store.held_bytes() > SAVE_BYTES:
                     yield from _save(store, whole)
                     saved, is_large = time.perf_counter(), period in store.staging.periods()
-                receipts += _hold_step(store, step, period)
+                receipts += _hold_step(store, step, period, shared)
             whole[period] = receipts
             if is_large or period == periods[-1]:  # what is staged may not fit in memory beside other periods
                 yield from _save(store, whole)
@@ -55,6 +54,24 @@ def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Recei
             with suppress(StorageError, OSError):  # the first error is the one to tell
                 _save(store, whole)
         raise
+    finally:
+        store.stop_sharing()
+
+
+def share_periods(store: Store, due: Sequence[int]) -> None:
+    """Set a second process going on these stale periods, if that would pay and none is."""
+    outline, settings = store.plan.outline, store.plan.settings
+    is_small = len(outline.exposure_ids) * len(outline.outcome_ids) <= MOST_PAIRS and not settings.pooled
+    if store.sharing or not is_small or thread_count() < 2 or settings.compute.scheduler is not None:
+        return
+    jobs = {}
+    for period in due:
+        steps = [(step, store.tasks(step, period)) for step in store.period_steps if step.reads]
+        if all(_is_due(store, step, task, period) for step, tasks in steps for task in tasks):
+            jobs[period] = Job(store.plan.periods[period], [(s.reads, s.writes, tasks) for s, tasks in steps])
+    if len(jobs) >= FEWEST_PERIODS:
+        with suppress(OSError):
+            store.sharing = Sharing(jobs)
 
 
 def refresh_study(store: Store, step: Step) -> list[Receipt]:
@@ -65,7 +82,7 @@ def refresh_study(store: Store, step: Step) -> list[Receipt]:
     version, written = {task.name: task.fingerprint}, {}
     if _is_due(store, step, task, None):
         stored = Stored(store.warehouse, store.catalog, (*step.reads, *step.writes))
-        frames, record = _run(task, stored, store.plan.settings)
+        frames, record = task.run(stored, store.plan.settings)
         for table in step.writes:
             fits = [{"asset": table.name, "period_id": None, **record}] if step.recorded else []
             if isinstance(rows := frames[table.name], Tail):
@@ -114,11 +131,15 @@ def _stage_side_by_side(store: Store, periods: Sequence[int]) -> None:
             store.stage()
 
 
-def _hold_step(store: Store, step: Step, period: int) -> list[Receipt]:
+def _hold_step(store: Store, step: Step, period: int, shared: Results) -> list[Receipt]:
     wanted = {table: store.wanted_in(period)[table] for table in step.writes}
     if store.is_current(wanted, period):
         return [stored_receipt(store.warehouse, table, period, wanted[table]) for table in step.writes]
-    [entries] = _run_step(store, step, [period])
+    tasks = store.tasks(step, period)
+    if all((task.name, task.fingerprint) in shared for task in tasks):
+        entries = _entries(store, step, period, {t.name: shared.pop((t.name, t.fingerprint)) for t in tasks})
+    else:
+        [entries] = _run_step(store, step, [period])
     store.hold(entries)
     return [receipt_for(entry) for entry in entries]
 
@@ -133,7 +154,7 @@ def _run_step(store: Store, step: Step, periods: Sequence[int]) -> Iterator[list
         for task in due[period]
     )
     compute = store.plan.settings.compute if step.reads and any(due.values()) else ComputeSettings()
-    with closing(map_tasks(_run, calls, compute)) as results:
+    with closing(map_tasks(Task.run, calls, compute)) as results:
         for period in periods:
             yield _entries(store, step, period, {task.name: next(results) for task in due[period]})
 
@@ -143,22 +164,7 @@ def _is_due(store: Store, step: Step, task: Task, period: int | None) -> bool:
     return any(task.writes_to(table) and not store.holds(table, period, own) for table in step.writes)
 
 
-def _run(task: Task, frames: Frames, settings: Settings) -> _Finished:
-    start = time.perf_counter()
-    computed = task.function(frames, *task.arguments)
-    return computed.frames, {
-        "computation": task.name,
-        "input_hash": task.fingerprint,
-        "settings": settings.model_dump_json(),
-        "seed": settings.sampler.seed,
-        "version": VERSION,
-        "computed_at": datetime.now(UTC).replace(tzinfo=None).isoformat(timespec="microseconds"),
-        "seconds": time.perf_counter() - start,
-        "notes": "\n".join(computed.notes) or None,
-    }
-
-
-def _entries(store: Store, step: Step, period: int, finished: dict[str, _Finished]) -> list[Entry]:
+def _entries(store: Store, step: Step, period: int, finished: dict[str, Finished]) -> list[Entry]:
     parts: dict[Table, list[pl.DataFrame]] = {table: [] for table in step.writes}
     fits: dict[Table, list[dict[str, Any]]] = {table: [] for table in step.writes}
     for task in store.tasks(step, period):

@@ -1,8 +1,10 @@
 """A step of the work: what it reads, what it writes, and the tasks that do it."""
 
 import json
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from functools import partial
 from hashlib import sha256
 from typing import Any
@@ -12,10 +14,14 @@ from pydantic import BaseModel
 
 from surveillance_platform.analysis.compute import code_hash
 from surveillance_platform.refresh.plan import Plan
+from surveillance_platform.study import Settings
 from surveillance_platform.tables import Table
+from surveillance_platform.version import VERSION
 from surveillance_platform.warehouse import Catalog
 
 Frames = Mapping[str, pl.DataFrame]
+Finished = tuple[Mapping[str, Any], dict[str, Any]]
+"""A task's frames, and its row of `fits`."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,20 @@ class Task:
 
     def writes_to(self, table: Table) -> bool:
         return self.writes is None or table in self.writes
+
+    def run(self, frames: Frames, settings: Settings) -> Finished:
+        start = time.perf_counter()
+        computed = self.function(frames, *self.arguments)
+        return computed.frames, {
+            "computation": self.name,
+            "input_hash": self.fingerprint,
+            "settings": settings.model_dump_json(),
+            "seed": settings.sampler.seed,
+            "version": VERSION,
+            "computed_at": datetime.now(UTC).replace(tzinfo=None).isoformat(timespec="microseconds"),
+            "seconds": time.perf_counter() - start,
+            "notes": "\n".join(computed.notes) or None,
+        }
 
 
 @dataclass(frozen=True)

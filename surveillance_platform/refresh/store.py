@@ -12,6 +12,7 @@ import polars as pl
 
 from surveillance_platform.errors import NotReadyError, SurveillanceError
 from surveillance_platform.refresh.plan import Plan
+from surveillance_platform.refresh.sharing import Sharing
 from surveillance_platform.refresh.steps import Overview, Step, Task
 from surveillance_platform.tables import Table
 from surveillance_platform.tables.findings import SIGNAL_REVIEWS
@@ -34,6 +35,7 @@ class Store:
         self.study_steps = [step for step in steps if not step.partitioned]
         self._fault: SurveillanceError | None = None
         self._wanted: dict[int, dict[Table, Fingerprints]] = {}
+        self.sharing: Sharing | None = None
         self._current: set[int] = set()
         self._held: dict[tuple[str, int | None], Entry] = {}
 
@@ -59,6 +61,11 @@ class Store:
         """Close the database, and free its memory, until it is next needed."""
         if "warehouse" in vars(self):
             self.warehouse.close()
+
+    def stop_sharing(self) -> None:
+        if self.sharing:
+            self.sharing.close()
+        self.sharing = None
 
     @cached_property
     def catalog(self) -> Catalog:

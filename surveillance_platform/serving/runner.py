@@ -16,6 +16,7 @@ from surveillance_platform.pipeline.naming import READ_RECORDS, Names
 from surveillance_platform.pipeline.resources import open_store
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.refresh.attending import attended
+from surveillance_platform.refresh.computing import share_periods
 from surveillance_platform.refresh.health import note_success, noting_failure
 from surveillance_platform.refresh.locks import alive, turn
 from surveillance_platform.refresh.publishing import is_published
@@ -88,8 +89,13 @@ class Runner:
 
 
 @contextmanager
-def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> Iterator[Runner]:
-    """Take the study's turn and validate its folder. Other runs wait until this ends."""
+def open_runner(
+    folder: str | os.PathLike[str], say: Callable[[str], None], fits_all: bool = False
+) -> Iterator[Runner]:
+    """Take the study's turn and validate its folder. Other runs wait until this ends.
+
+    If the caller `fits_all` stale periods, work on them may begin while Dagster starts.
+    """
     path = Path(folder).resolve()
     if not (path / SETTINGS_FILE).is_file():
         load_study(folder)  # which says how to make one
@@ -106,6 +112,8 @@ def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> I
         sources = None if has_records else sources_hash(path)  # records may lie anywhere
         periods, home = store.plan.periods, path / ".surveil" / "dagster"
         try:
+            if fits_all:
+                share_periods(store, store.stale_periods())
             with open_instance(home := instance_home(path)) as instance:
                 runner = Runner(store, instance)
                 record.fail_dead_runs(instance, runner.names)
@@ -125,6 +133,8 @@ def open_runner(folder: str | os.PathLike[str], say: Callable[[str], None]) -> I
                 f"Dagster's run history in {home} cannot be written: {str(fault.orig).strip()}. "
                 f"Is the disk full? If not, {own if path in home.parents else 'check its database'}."
             ) from None
+        finally:
+            store.stop_sharing()
         if waiting := settle_snapshot(store.plan.study):
             say(f"Warning: {waiting}")
         elif not store.stale_periods() and is_published(store):

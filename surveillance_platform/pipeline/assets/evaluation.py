@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from surveillance_platform.evaluation.provenance import provenance
 from surveillance_platform.inputs import StudyData
-from surveillance_platform.pipeline.declaring import table_assets
-from surveillance_platform.pipeline.naming import STUDY_FOLDER
+from surveillance_platform.pipeline.declaring import STUDY_FOLDER, table_assets
 from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, fingerprint
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import evaluation as tables

@@ -3,8 +3,7 @@
 import polars as pl
 
 from surveillance_platform.analysis.fitting.fingerprints import frame_hash
-from surveillance_platform.pipeline.declaring import Check, table_assets
-from surveillance_platform.pipeline.naming import PERIOD_INPUT, STUDY_FOLDER
+from surveillance_platform.pipeline.declaring import PERIOD_INPUT, STUDY_FOLDER, Check, table_assets
 from surveillance_platform.refresh.plan import PeriodPlan
 from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, digest, fingerprint, given
 from surveillance_platform.tables import inputs, truth

@@ -9,8 +9,7 @@ from surveillance_platform.analysis.decisions import changes
 from surveillance_platform.analysis.decisions import signals as rule
 from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline.assets.effects import POSTERIORS
-from surveillance_platform.pipeline.declaring import Check, table_assets
-from surveillance_platform.pipeline.naming import STUDY_FOLDER
+from surveillance_platform.pipeline.declaring import STUDY_FOLDER, Check, table_assets
 from surveillance_platform.refresh import over_periods
 from surveillance_platform.refresh.reviewing import EVIDENCE, review_task
 from surveillance_platform.refresh.steps import Computed, Overview, Task, fingerprint

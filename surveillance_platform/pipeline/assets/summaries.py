@@ -6,8 +6,7 @@ from surveillance_platform.analysis import derived
 from surveillance_platform.analysis.fitting import rank_sensitivity as ranks
 from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline.assets.effects import FITTED_ON, LINEAGE, POSTERIORS, fit_model
-from surveillance_platform.pipeline.declaring import converged, table_assets
-from surveillance_platform.pipeline.naming import STUDY_FOLDER
+from surveillance_platform.pipeline.declaring import STUDY_FOLDER, converged, table_assets
 from surveillance_platform.refresh import over_periods
 from surveillance_platform.refresh.plan import PeriodPlan
 from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, digest, fingerprint, given
