@@ -16,9 +16,12 @@ BUSY_SECONDS = 30
 
 
 @contextmanager
-def pooled(storage: Any, database: Path) -> Iterator[None]:
-    """For a `storage` that keeps all its events in the SQLite file `database`."""
-    url = sqlalchemy.URL.create("sqlite", database=str(database))
+def pooled(storage: Any) -> Iterator[None]:
+    """Any storage but that of a single SQLite file is left as it is."""
+    if type(storage).__name__ != "ConsolidatedSqliteEventLogStorage":
+        yield
+        return
+    url = sqlalchemy.make_url(f"sqlite:///{Path(storage.get_db_path()).as_posix()}")  # as Dagster spells it
     engine = sqlalchemy.create_engine(url, connect_args={"timeout": BUSY_SECONDS}, max_overflow=-1)
     sqlalchemy.event.listen(engine, "connect", _sync_at_checkpoints)
     try:

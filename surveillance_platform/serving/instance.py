@@ -62,8 +62,7 @@ def instance_home(folder: Path) -> Path:
 @contextmanager
 def open_instance(home: Path) -> Iterator[dg.DagsterInstance]:
     with dg.DagsterInstance.from_config(str(home)) as instance:
-        database = home / "history" / "event_log.db"
-        with pooled(instance.event_log_storage, database) if _is_configured(home) else nullcontext():
+        with pooled(instance.event_log_storage) if _is_configured(home) else nullcontext():
             yield instance
 
 
