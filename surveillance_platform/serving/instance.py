@@ -61,9 +61,11 @@ def instance_home(folder: Path) -> Path:
 
 @contextmanager
 def open_instance(home: Path) -> Iterator[dg.DagsterInstance]:
-    with dg.DagsterInstance.from_config(str(home)) as instance:
-        with pooled(instance.event_log_storage) if _is_configured(home) else nullcontext():
-            yield instance
+    with (
+        dg.DagsterInstance.from_config(str(home)) as instance,
+        pooled(instance.event_log_storage) if _is_configured(home) else nullcontext(),
+    ):
+        yield instance
 
 
 def _prepared(home: Path) -> Path:

@@ -33,7 +33,7 @@ class Bench:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(self.sources["release"], filter="data")
         for source in self.sources.values():  # compiles, and fills the other caches
-            timed_run(self.real(), source=source)
+            timed_run(self.real(after="last_period = 3"), source=source)
 
     def folder(self):
         return self.scratch / f"study{next(self.numbers)}"
@@ -92,9 +92,15 @@ def evaluation(bench):
         side: [timed_run(bench.controls(), "evaluate", source)] for side, source in bench.sources.items()
     }
     compare("surveil evaluate on the real controls", costs)
+
+
+def robust_evaluation(bench):
     timed_run(bench.real(ROBUST, "last_period = 1"))
-    costs["robust"] = [timed_run(bench.controls(ROBUST), "evaluate")]
-    compare("The same, under the robust preset", costs, "robust", "now")
+    costs = {
+        side: [timed_run(bench.controls(line), "evaluate")]
+        for side, line in (("robust", ROBUST), ("now", ""))
+    }
+    compare("surveil evaluate under the robust preset", costs, "robust", "now")
 
 
 def network(bench):
@@ -108,7 +114,7 @@ def network(bench):
     print(*sizes, sep="\n")
 
 
-CASES = {case.__name__: case for case in (real_periods, compilation, evaluation, network)}
+CASES = {case.__name__: case for case in (real_periods, compilation, evaluation, network, robust_evaluation)}
 
 if __name__ == "__main__":
     if run_overhead.PROFILES is None:
