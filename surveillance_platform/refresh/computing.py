@@ -99,6 +99,8 @@ def refresh_study(store: Store, step: Step) -> list[Receipt]:
 
 
 class _Progress:
+    """It gives the time so far, since periods that are fitted side by side have none of their own."""
+
     def __init__(self, store: Store, due: list[int]) -> None:
         self.say, self.due = store.say, due
         self.began = self.said = time.perf_counter()
@@ -108,9 +110,8 @@ class _Progress:
         is_news = len(self.due) <= LISTED_PERIODS or period == self.due[-1] or now - self.said > QUIET_SECONDS
         if period in self.due and is_news:
             place = f"{self.due.index(period) + 1} of {len(self.due)}"
-            self.say(f"Period {period} fitted in {now - self.began:.1f} s ({place})")
+            self.say(f"Period {period} fitted ({place}, {now - self.began:.1f} s so far)")
             self.said = now
-        self.began = now
 
 
 def _save(store: Store, whole: dict[int, list[Receipt]]) -> list[list[Receipt]]:
