@@ -81,6 +81,8 @@ def compare(title, period_at, whole_fit, repeats, n_draws=2000, model=nuts.joint
     forms = {centred: nuts.compile_model(model(*counts, len(outcomes), centred)) for centred in (True, False)}
     kinds = ("modular", "joint") if model is nuts.joint_model else ("modular",)
     whole_fit(0)
+    for kind in kinds:  # each has moves of its own to compile
+        run_ours(*period_at(0, kind))
     rates, gaps, statuses = {}, {}, set()
     for seed in range(1, repeats + 1):
         by_form = {}
