@@ -1,9 +1,11 @@
 """A study small enough to run many times, and ways to drive it and read it as a user would."""
 
+import io
 import json
 import shutil
-import signal
 import sys
+from contextlib import redirect_stdout
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -71,9 +73,30 @@ def surveil(*arguments, status=0):
     return result
 
 
-def default_signal_handlers():
-    """For `preexec_fn`: a child inherits an ignored SIGINT when the tests were started in the background."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+def update(folder):
+    """What `surveil run` does and prints, in half the time, by calling the steps that Dagster's ops call."""
+    from surveillance_platform.cli.latest_period import print_latest_period
+    from surveillance_platform.pipeline.resources import open_store
+    from surveillance_platform.refresh import computing, health, publishing
+    from surveillance_platform.refresh.attending import attended
+    from surveillance_platform.refresh.locks import turn
+
+    said = []
+    with (
+        turn(folder),
+        attended(folder, said.append),
+        health.noting_failure(folder),
+        open_store(folder, said.append) as store,
+    ):
+        list(computing.refresh_periods(store, store.stale_periods()))
+        for step in store.study_steps:
+            computing.refresh_study(store, step)
+        publishing.publish_results(store)
+        publishing.publish_report(store)
+        health.note_success(store.plan.study)
+    with redirect_stdout(io.StringIO()) as printed:
+        print_latest_period(folder)
+    return SimpleNamespace(stdout=printed.getvalue(), stderr="\n".join(said))
 
 
 def query(folder, sql):

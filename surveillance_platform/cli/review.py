@@ -47,7 +47,6 @@ def command(
       surveil review my-study "Vaccine A" Myocarditis --status validated --note "Charts confirm it."
     """
     from surveillance_platform.refresh import reviewing
-    from surveillance_platform.report.signal_text import evidence_lines, pair_name
 
     is_deciding = (status, note, reviewer) != (None, None, None)
     if exposure is None or outcome is None:
@@ -60,9 +59,8 @@ def command(
     elif status is None or note is None:
         raise UsageError("a decision needs both --status and --note")
     else:
-        row, results = reviewing.record_decision(folder, exposure, outcome, status, note, reviewer)
-        click.echo(printable(f"Recorded {status} for {pair_name(row)}, on this evidence:"))
-        _show(f"  {line}" for line in evidence_lines(row, results))
+        said = reviewing.record_decision(folder, exposure, outcome, status, note, reviewer)
+        click.echo(printable("\n  ".join(said)))
         try:
             is_published = reviewing.publish_decisions(folder.resolve(), say)
         except (SurveillanceError, OSError) as error:  # a failed command would invite the same decision again

@@ -12,7 +12,6 @@ from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.refresh.attending import send_test
 from surveillance_platform.refresh.reviewing import publish_decisions, record_decision
-from surveillance_platform.report.signal_text import evidence_lines, pair_name
 from surveillance_platform.study import load_study
 from surveillance_platform.tables.findings import STATUSES
 
@@ -32,11 +31,9 @@ def review_job(names: Names) -> dg.JobDefinition:
     def record(context: dg.OpExecutionContext, config: Decision) -> None:
         if not config.reviewer.strip():  # the login name would be the server's
             raise dg.Failure("a decision needs a reviewer")
-        pair, status = (config.exposure, config.outcome), config.status.value
-        row, results = record_decision(names.folder, *pair, status, config.note, config.reviewer)
-        context.log.info(
-            " ".join([f"Recorded {status} for {pair_name(row)}.", *evidence_lines(row, results)])
-        )
+        form = (config.exposure, config.outcome, config.status.value, config.note, config.reviewer)
+        is_rerun = context.run.parent_run_id is not None
+        context.log.info(" ".join(record_decision(names.folder, *form, is_rerun)))
         try:
             if not publish_decisions(names.folder, context.log.info):
                 context.log.info("The next run publishes it.")

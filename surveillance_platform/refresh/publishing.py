@@ -1,7 +1,9 @@
 """The files that users read: `results.duckdb`, `report.html`, and each period's first report."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
 from surveillance_platform.errors import NotReadyError, UsageError
@@ -12,8 +14,8 @@ from surveillance_platform.report.notice import with_notice
 from surveillance_platform.report.period_text import period_warnings
 from surveillance_platform.report.results import REPORT_TABLES, Results
 from surveillance_platform.study import Study
-from surveillance_platform.warehouse import StorageError
-from surveillance_platform.warehouse.files import has_stamp, replacing, stamp
+from surveillance_platform.warehouse import StorageError, Warehouse
+from surveillance_platform.warehouse.files import has_stamp, replacing, stamp, stamped
 
 
 def is_published(store: Store) -> bool:
@@ -24,8 +26,13 @@ def is_published(store: Store) -> bool:
 def publish_results(store: Store) -> None:
     _require_summaries(store)
     if not store.warehouse.is_published():
-        _keep_earlier_report(store.plan.study)
-        store.warehouse.publish()
+        publish_snapshot(store.warehouse, store.say)
+
+
+def publish_snapshot(warehouse: Warehouse, say: Callable[[str], None]) -> None:
+    _keep_outgoing_report(warehouse.study)
+    if warning := warehouse.publish():
+        say(f"Warning: {warning}")
 
 
 def publish_report(store: Store) -> None:
@@ -40,33 +47,48 @@ def publish_report(store: Store) -> None:
 
 def write_report(study: Study, revision: str) -> None:
     """Draw the report from the published tables, so that the two cannot disagree."""
-    from surveillance_platform.report.page import render_report
-
-    with open_published(study.folder, REPORT_TABLES) as results:
-        page = render_report(results, study, period_warnings(results["periods"])).encode()
-    _keep(study, results, page)
-    with replacing(study.report) as partial:
+    page, kept = _draw(study)
+    if kept and not kept.exists():
+        _keep(study, kept, page)
+    with replacing(study.report, like=kept) as partial:
         partial.write_bytes(page)
     stamp(study.report, fingerprint(revision), study.private)
 
 
-def _keep(study: Study, results: Results, page: bytes) -> None:
-    """Only a period's first report is kept, and it is never written again."""
+def _draw(study: Study) -> tuple[bytes, Path | None]:
+    from surveillance_platform.report.page import render_report
+
+    with open_published(study.folder, REPORT_TABLES) as results:
+        page = render_report(results, study, period_warnings(results["periods"])).encode()
+        return page, _kept_path(study, results)
+
+
+def _kept_path(study: Study, results: Results) -> Path | None:
+    """Where the first report of the latest period is kept. It is never written again."""
     if (period := latest_fitted_period(results["periods"])) is None:
-        return
+        return None
     stem = re.sub(r"\W+", "-", results.when(period)).strip("-")[:60]
-    if not (path := study.past_reports / f"{stem}.html").exists():
-        path.parent.mkdir(exist_ok=True)
-        with replacing(path) as partial:
-            partial.write_bytes(page)
+    return study.past_reports / f"{stem}.html"
 
 
-def _keep_earlier_report(study: Study) -> None:
-    """Earlier releases kept none, so the one that such a study has is the nearest to its period's first."""
-    if study.report.is_file() and not study.past_reports.exists():
-        with suppress(StorageError, UsageError):
-            page = with_notice(study.report.read_bytes(), b"")
-            _keep(study, published_results(study.folder, ["periods"]), page)
+def _keep(study: Study, path: Path, page: bytes) -> None:
+    path.parent.mkdir(exist_ok=True)
+    with replacing(path, like=study.report) as partial:
+        partial.write_bytes(page)
+
+
+def _keep_outgoing_report(study: Study) -> None:
+    """A run that was killed may have published a period and kept no report. This is the last chance to.
+
+    The first release kept none, so the report that such a study has stands for its period's first.
+    """
+    if has_stamp(study.report, study.private, fingerprint(stamped(study.results, study.private))):
+        return
+    with suppress(StorageError, UsageError):  # nothing that can be read is published
+        results = published_results(study.folder, ["periods", "study_settings"])
+        if (path := _kept_path(study, results)) and not path.exists():
+            is_first = results["study_settings"]["files"].item() is None and study.report.is_file()
+            _keep(study, path, with_notice(study.report.read_bytes(), b"") if is_first else _draw(study)[0])
 
 
 def _require_summaries(store: Store) -> None:

@@ -15,11 +15,11 @@ from surveillance_platform.refresh.attending import attended
 from surveillance_platform.refresh.locks import turn
 from surveillance_platform.refresh.over_periods import pair_findings
 from surveillance_platform.refresh.published import open_published, published_results, with_findings
-from surveillance_platform.refresh.publishing import write_report
+from surveillance_platform.refresh.publishing import publish_snapshot, write_report
 from surveillance_platform.refresh.steps import Computed, Task, fingerprint, versions
 from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.report.results import PAIR, Results
-from surveillance_platform.report.signal_text import Finding, pair_name
+from surveillance_platform.report.signal_text import Finding, evidence_lines, pair_name
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.study.parsing import nearest
 from surveillance_platform.tables import TABLES
@@ -29,6 +29,7 @@ from surveillance_platform.warehouse.decisions import add_decision, read_decisio
 
 EVIDENCE = tuple(TABLES[name] for name in findings.READS)
 LONGEST_NOTE, LONGEST_NAME = 10_000, 200
+_SAME_EVIDENCE = ("period_id", "finding", "observed", "rate_ratio", "p_value")
 
 
 def review_task(catalog: Catalog, settings: Settings, decisions: pl.DataFrame) -> Task:
@@ -73,9 +74,19 @@ def find_pair(results: Results, exposure: str, outcome: str) -> Finding:
 
 
 def record_decision(
-    folder: Path, exposure: str, outcome: str, status: str, note: str, reviewer: str | None
-) -> tuple[Finding, Results]:
-    """Add it to the study's file. Returns the pair's evidence, as it was recorded."""
+    folder: Path,
+    exposure: str,
+    outcome: str,
+    status: str,
+    note: str,
+    reviewer: str | None,
+    is_rerun: bool = False,
+) -> list[str]:
+    """Add it to the study's file, unless it is there already. Returns what was done, and the pair's evidence.
+
+    It is there if it is the pair's last decision, on the same evidence. A run that `is_rerun` by Dagster
+    repeats an old form, so it must not undo a later decision either.
+    """
     if status not in STATUSES:
         raise UsageError(
             f"the status must be one of {', '.join(STATUSES)}; did you mean {nearest(status, STATUSES)}?"
@@ -89,15 +100,23 @@ def record_decision(
             f"{pair_name(row)} has never signalled; `surveil review DIR` lists the pairs that have"
         )
     decision = {**row, "status": status, "note": note, "reviewer": reviewer}
-    add_decision(Study(folder, results.settings), results["signal_reviews"], decision)
-    return row, results
+
+    def is_among(decisions: pl.DataFrame) -> bool:
+        own = decisions.filter(exposure_id=row["exposure_id"], outcome_id=row["outcome_id"])
+        keys = ["status", "note", "reviewer", *([] if is_rerun else _SAME_EVIDENCE)]
+        earlier = (own if is_rerun else own.tail(1)).select(keys).rows()
+        return tuple(decision[key] for key in keys) in earlier
+
+    if not add_decision(Study(folder, results.settings), results["signal_reviews"], decision, is_among):
+        return [f"This decision on {pair_name(row)} is on record already, and is not added again."]
+    return [f"Recorded {status} for {pair_name(row)}, on this evidence:", *evidence_lines(row, results)]
 
 
 def publish_decisions(folder: Path, say: Callable[[str], None]) -> bool:
     """False if it must be left to a run, because the warehouse holds more than has been published."""
-    with turn(folder, say), attended(folder, lambda line: say(f"Warning: {line}")):
+    with turn(folder, say), attended(folder, lambda line: say(f"Warning: {line}"), is_run=False):
         study = Study(folder, published_results(folder, ()).settings)
-        with closing(Warehouse(study, stays_open=True)) as warehouse:
+        with closing(Warehouse(study)) as warehouse:
             catalog = warehouse.catalog()
             if not warehouse.is_published() or (PAIR_FINDINGS.name, None) not in catalog:
                 return False
@@ -108,7 +127,7 @@ def publish_decisions(folder: Path, say: Callable[[str], None]) -> bool:
             frames = task.function(Stored(warehouse, catalog, EVIDENCE), *task.arguments).frames
             warehouse.write([Entry(TABLES[name], None, rows, stored) for name, rows in frames.items()])
             revision = warehouse.revision()
-            warehouse.publish()
+            publish_snapshot(warehouse, say)
         write_report(study, revision)
     return True
 

@@ -19,7 +19,7 @@ from surveillance_platform.tables.findings import SIGNAL_REVIEWS
 from surveillance_platform.tables.inputs import LIKELIHOODS
 from surveillance_platform.warehouse import Catalog, Entry, Fingerprints, Warehouse
 from surveillance_platform.warehouse.decisions import read_decisions, restore_decisions
-from surveillance_platform.warehouse.files import discard, has_stamp, partial_of
+from surveillance_platform.warehouse.files import discard, partial_of
 from surveillance_platform.warehouse.staging import Staging
 
 
@@ -51,11 +51,7 @@ class Store:
 
     @cached_property
     def warehouse(self) -> Warehouse:
-        study = self.plan.study
-        warehouse = Warehouse(study, stays_open=True)
-        if not has_stamp(study.results, study.private):
-            warehouse.check_snapshot()
-        return warehouse
+        return Warehouse(self.plan.study)
 
     def close(self) -> None:
         """Close the database, and free its memory, until it is next needed."""

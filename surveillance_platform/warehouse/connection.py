@@ -22,6 +22,17 @@ class StorageError(SurveillanceError):
     """Results cannot be read or written: the disk is full, say, or a file is damaged."""
 
 
+class DamagedError(StorageError):
+    """A published snapshot is there, but is not whole."""
+
+    def __init__(self, path: Path, cause: Exception) -> None:
+        super().__init__(
+            f"{path} cannot be read, as it is damaged or cut short ({cause}). Put a whole copy in its place; "
+            "or move it away, and `surveil run` publishes again from .surveil/. If that is lost too, the "
+            "history of signals then starts afresh."
+        )
+
+
 def connect(path: Path, *, read_only: bool = False) -> Connection:
     """New files get the storage format that DuckDB 1.x clients can open.
 
@@ -37,6 +48,13 @@ def connect(path: Path, *, read_only: bool = False) -> Connection:
     connection = duckdb.connect(path, read_only=read_only, config=config)
     connection.execute(SAFE_SESSION)
     return connection
+
+
+def read_every_block(connection: Connection) -> None:
+    """DuckDB opens a file that is cut short, and finds a block missing or changed only when it reads it."""
+    for path in connection.execute("SELECT schema_name, table_name FROM duckdb_tables()").fetchall():
+        name = ".".join('"' + part.replace('"', '""') + '"' for part in path)
+        connection.execute(f"SELECT bit_xor(hash(COLUMNS(*))) FROM {name}").fetchall()
 
 
 def check_path(folder: Path) -> None:

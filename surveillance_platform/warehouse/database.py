@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import groupby
 from typing import Any
 
@@ -14,21 +14,32 @@ from surveillance_platform.study import Study
 from surveillance_platform.tables import TABLES, Table
 from surveillance_platform.tables.fits import FITS
 from surveillance_platform.warehouse import schema
+from surveillance_platform.warehouse.audit_trail import audit_trail, published_trail, revision_of
 from surveillance_platform.warehouse.connection import (
     Connection,
+    DamagedError,
     StorageError,
     check_path,
     connect,
     execute,
     insert,
     query_frame,
+    read_every_block,
     select,
 )
 from surveillance_platform.warehouse.copying import copy_snapshot
 from surveillance_platform.warehouse.entry import Catalog, Entry
-from surveillance_platform.warehouse.files import FileInUseError, has_stamp, log_of, replacing
+from surveillance_platform.warehouse.files import (
+    FileInUseError,
+    file_state,
+    has_stamp,
+    log_of,
+    narrow_access,
+    replacing,
+    set_aside,
+    stamp,
+)
 from surveillance_platform.warehouse.placing import newest_snapshot, place_snapshot
-from surveillance_platform.warehouse.snapshot import open_results
 
 _ENTRIES = {"asset": pl.String, "period_id": pl.Int64, "fingerprints": pl.String}
 _RELIST = """
@@ -40,22 +51,30 @@ _RELIST = """
 
 
 class Warehouse:
-    """A study's stored tables. Any number of processes may use it, in turns.
+    """A study's stored tables. From its first use until `close`, it holds a lock that keeps others out.
 
-    A turn is one call. With `stays_open` it lasts until `close`, which saves opening the file for each.
+    It never replaces a snapshot whose audit trail it does not hold. If the snapshot is the newer of the two,
+    as when a backup has been restored, the database starts again from it.
     """
 
-    def __init__(self, study: Study, *, stays_open: bool = False) -> None:
+    def __init__(self, study: Study) -> None:
         check_path(study.folder)
-        self.study, self.stays_open = study, stays_open
+        self.study = study
         self.path = study.private / "warehouse.duckdb"
         self._opened = ExitStack()
         self._connection: Connection | None = None
+        self._is_reconciled = False
+        self._held_snapshot: list[int] | None = None  # the state of one whose audit trail is known to be held
 
     def close(self) -> None:
         """Let other processes in. The next call opens the database again."""
-        self._connection = None
-        self._opened.close()
+        connection, self._connection = self._connection, None
+        with self._opened:
+            if connection:
+                connection.close()
+                with suppress(OSError, StorageError):  # it is then read through when it is next opened
+                    if not has_stamp(self.path, self.study.private):
+                        stamp(self.path, "whole", self.study.private)
 
     def catalog(self) -> Catalog:
         """The fingerprints of everything stored."""
@@ -66,7 +85,7 @@ class Warehouse:
     def revision(self) -> str:
         """A token that changes with every write."""
         with self._open() as connection:
-            return _revision(connection)
+            return revision_of(connection)
 
     def read(
         self, tables: Iterable[Table], period: int | None = None, without: Collection[str] = ()
@@ -121,29 +140,30 @@ class Warehouse:
         snapshot = newest_snapshot(self.study.folder)
         return has_stamp(snapshot, self.study.private, self.revision()) and not log_of(snapshot).exists()
 
-    def publish(self) -> None:
+    def publish(self) -> str | None:
         """Replace `results.duckdb` in one step. A client that has it open keeps reading the old one.
 
-        Where such a client blocks that step, the new snapshot waits for `settle_snapshot`.
+        Where such a client blocks that step, the new snapshot waits for `settle_snapshot`. Returns a warning
+        if the old one was damaged.
         """
+        warning = None
         with self._open() as connection:
-            revision = _revision(connection)
+            revision, snapshot = revision_of(connection), newest_snapshot(self.study.folder)
+            is_known = file_state(snapshot) in (None, self._held_snapshot)
+            if not is_known and not has_stamp(snapshot, self.study.private):
+                try:
+                    if audit_trail(connection).lacks(published_trail(self.study.folder)):
+                        raise StorageError(f"{snapshot} was replaced during the run, and is kept; run again")
+                except DamagedError:
+                    warning = (
+                        f"{snapshot} was damaged, and is now {set_aside(snapshot).name}. The new one has the "
+                        "history that .surveil/ holds, which a later backup may have more of."
+                    )
             connection.execute("CHECKPOINT")
-            connection.close()  # Windows copies no file that DuckDB has open. The turn's lock is still held.
+            connection.close()  # Windows copies no file that DuckDB has open. The lock is still held.
             place_snapshot(self.study, self.path, revision)
         self.close()
-
-    def check_snapshot(self) -> bool:
-        """Whether there is a readable snapshot. One of a newer format is refused, and so never replaced."""
-        if not newest_snapshot(self.study.folder).is_file():
-            return False
-        try:
-            with open_results(self.study.folder):
-                return True
-        except FileInUseError:
-            return True  # it may hold the only record of past signals, so it must not pass for lost
-        except StorageError:
-            return False
+        return warning
 
     @contextmanager
     def _transaction(self) -> Iterator[Connection]:
@@ -161,8 +181,6 @@ class Warehouse:
             except BaseException:
                 self.close()  # which rolls back any transaction
                 raise
-            if not self.stays_open:
-                self.close()
         except duckdb.Error as error:
             raise StorageError(
                 f"{self.path} cannot be used: {error}\nIf the disk has room and no other program has "
@@ -174,21 +192,60 @@ class Warehouse:
         self._opened.enter_context(FileLock(self.study.private / "warehouse.lock"))
         if not self.path.exists():
             self._create()
-        self._connection = self._opened.enter_context(connect(self.path))
-        schema.upgrade(self._connection, self.path)
-        return self._connection
+        elif not has_stamp(self.path, self.study.private):  # it was copied here, or its last user was killed
+            with connect(self.path) as connection:
+                schema.check_format(connection, self.path)
+                read_every_block(connection)
+        connection = self._upgraded()
+        if not self._is_reconciled and self._is_behind_snapshot(connection):
+            connection.close()
+            self._create()
+            connection = self._upgraded()
+        self._connection, self._is_reconciled = connection, True
+        return connection
+
+    def _upgraded(self) -> Connection:
+        connection = self._opened.enter_context(connect(self.path))
+        schema.upgrade(connection, self.path)
+        return connection
+
+    def _is_behind_snapshot(self, connection: Connection) -> bool:
+        snapshot, private = newest_snapshot(self.study.folder), self.study.private
+        if not snapshot.is_file() or has_stamp(snapshot, private, revision_of(connection)):
+            return False
+        try:
+            state, published = file_state(snapshot), published_trail(self.study.folder)
+        except DamagedError:
+            return False  # `publish` sets it aside
+        except FileInUseError:
+            if has_stamp(snapshot, private):
+                return False
+            raise
+        own = audit_trail(connection)
+        if (absent := own.lacks(published)) and (unpublished := published.lacks(own)):
+            raise StorageError(
+                f"{snapshot} and {self.path} are from two copies of the study that have gone separate ways. "
+                f"Only the first has some rows of {', '.join(absent)}, and only the second some of "
+                f"{', '.join(unpublished)}. Neither was changed. Move one of them out of the study and keep "
+                "it; the next run carries on from the other."
+            )
+        self._held_snapshot = state
+        return bool(absent)
 
     def _create(self) -> None:
-        """Start from the snapshot if there is one, so that `fits` and the history of signals live on."""
-        log_of(self.path).unlink(missing_ok=True)
+        """Start from the snapshot if there is one, which must be whole, so that its audit trail lives on."""
         with replacing(self.path) as partial:
-            if self.check_snapshot():
+            if (snapshot := newest_snapshot(self.study.folder)).is_file():
+                published_trail(self.study.folder, reads_all=True)
+                partial.touch()
+                narrow_access(partial, like=snapshot)
                 copy_snapshot(self.study.folder, partial)
-                return
-            log_of(partial).unlink(missing_ok=True)
-            with connect(partial) as connection:
-                schema.create(connection)
-                connection.execute("CHECKPOINT")
+            else:
+                log_of(partial).unlink(missing_ok=True)
+                with connect(partial) as connection:
+                    schema.create(connection)
+                    connection.execute("CHECKPOINT")
+            log_of(self.path).unlink(missing_ok=True)
 
 
 def _replace_rows(connection: Connection, entries: list[Entry]) -> None:
@@ -202,8 +259,3 @@ def _replace_rows(connection: Connection, entries: list[Entry]) -> None:
     latest = {entry.period: entry.rows for entry in entries}
     for rows in map(table.conform, tail.pieces) if tail else [pl.concat(latest.values(), how="diagonal")]:
         insert(connection, table, rows)
-
-
-def _revision(connection: Connection) -> str:
-    [(revision,)] = connection.execute("SELECT revision FROM meta.warehouse").fetchall()
-    return revision

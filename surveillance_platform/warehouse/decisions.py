@@ -7,10 +7,8 @@ kill leaves the file with or without the whole line.
 import codecs
 import json
 import math
-import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -45,24 +43,32 @@ def read_decisions(study: Study, published: pl.DataFrame) -> pl.DataFrame:
             raise InputError(
                 f"{study.reviews}, line {number}: {error}. Mend the line, or restore the file from a backup."
             ) from None
-    decisions = pl.DataFrame(rows, _COLUMNS).with_row_index("review_id", 1)
-    if len(lost := published.join(decisions, on=_REQUIRED, how="anti")):
+    decisions = SIGNAL_REVIEWS.conform(pl.DataFrame(rows, _COLUMNS).with_row_index("review_id", 1))
+    # The order gives a pair its status, and the evidence says when it returns, so both must be as they were.
+    if len(lost := published.join(decisions, on=decisions.columns, how="anti", nulls_equal=True)):
         raise InputError(
-            f"{study.reviews} no longer has decision {lost['review_id'][0]} of the table signal_reviews as "
-            "it was recorded. Decisions are only ever added: restore the file from a backup, or move it "
-            "away, and the next run writes it again from that table."
+            f"{study.reviews} no longer has decision {min(lost['review_id'])} of the table signal_reviews as "
+            "it was recorded, and in its place. Decisions are only ever added: restore the file from a "
+            "backup, or move it away, and the next run writes it again from that table."
         )
-    return SIGNAL_REVIEWS.conform(decisions)
+    return decisions
 
 
-def add_decision(study: Study, published: pl.DataFrame, decision: Mapping[str, Any]) -> None:
-    """It is timed under the lock, so that the lines are in order of time."""
+def add_decision(
+    study: Study,
+    published: pl.DataFrame,
+    decision: Mapping[str, Any],
+    is_among: Callable[[pl.DataFrame], bool] = lambda decisions: False,
+) -> bool:
+    """False if it `is_among` those there. It is timed under the lock, so that lines are in order of time."""
     restore_decisions(study, published)
     with _lock(study):
-        read_decisions(study, published)
+        if is_among(read_decisions(study, published)):
+            return False
         earlier = study.reviews.read_bytes() if study.reviews.exists() else b""
         ending = b"" if earlier[-1:] in b"\r\n" else b"\n"
-        _write(study.reviews, earlier + ending + _line({**decision, "recorded_at": datetime.now(UTC)}))
+        _write(study, earlier + ending + _line({**decision, "recorded_at": datetime.now(UTC)}))
+    return True
 
 
 def restore_decisions(study: Study, published: pl.DataFrame) -> None:
@@ -70,18 +76,16 @@ def restore_decisions(study: Study, published: pl.DataFrame) -> None:
     if len(published) and not study.reviews.exists():
         with _lock(study):
             if not study.reviews.exists():
-                _write(study.reviews, b"".join(map(_line, published.to_dicts())))
+                _write(study, b"".join(map(_line, published.to_dicts())))
 
 
 def _lock(study: Study) -> FileLock:
     return FileLock(study.private / "reviews.lock")
 
 
-def _write(path: Path, content: bytes) -> None:
-    with replacing(path.resolve()) as partial:
+def _write(study: Study, content: bytes) -> None:
+    with replacing(study.reviews.resolve(), like=study.private / "warehouse.duckdb") as partial:
         partial.write_bytes(content)
-        if path.exists():
-            shutil.copymode(path, partial)
 
 
 def _line(decision: Mapping[str, Any]) -> bytes:

@@ -5,10 +5,12 @@ Windows neither replaces nor deletes a file that is open, or one that is read-on
 
 import errno
 import os
+import shutil
 import stat
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from surveillance_platform.warehouse.connection import StorageError
@@ -24,25 +26,70 @@ class FileInUseError(StorageError):
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which then replaces `path` in one step. The caller keeps other writers out."""
-    with drafting(path) as partial:
+def replacing(path: Path, like: Path | None = None) -> Iterator[Path]:
+    """A path to write to, which then replaces `path` in one step. The caller keeps other writers out.
+
+    The file keeps its permissions. A new one takes those of `like`.
+    """
+    with drafting(path, like) as partial:
         yield partial
         flush(partial)
+        if path.exists() and not path.stat().st_mode & stat.S_IWUSR:
+            partial.chmod(partial.stat().st_mode & ~stat.S_IWUSR)
         move(partial, path, PATIENCE_SECONDS)
 
 
 @contextmanager
-def drafting(path: Path) -> Iterator[Path]:
-    """A path to write to, deleted at the end unless it has been moved. Errors name `path` itself."""
+def drafting(path: Path, like: Path | None = None) -> Iterator[Path]:
+    """A path to write to, deleted at the end unless it has been moved. Errors name `path` itself.
+
+    From before its first byte, only those who may read `path`, or else `like`, may read it.
+    """
     partial = partial_of(path)
     discard(partial)
     try:
+        if model := next((each for each in (path, like) if each and each.is_file()), None):
+            partial.touch(0o600)
+            _copy_access(model, partial)
         yield partial
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         discard(partial)
+
+
+def _copy_access(model: Path, path: Path) -> None:
+    """Its owner, group, mode and access list. If the group cannot be had, ours gets nothing in its place."""
+    status = model.stat()
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(path, owner, group)
+    mode = stat.S_IMODE(status.st_mode) | stat.S_IWUSR
+    if path.stat().st_gid != status.st_gid:
+        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    with suppress(OSError):  # some shared drives have no permissions
+        shutil.copystat(model, path)
+        path.chmod(mode)
+
+
+def narrow_access(path: Path, like: Path) -> None:
+    """Shut out of `path` the group, or the others, if they may not read `like`."""
+    model, own = like.stat(), path.stat()
+    group_reads = stat.S_IRGRP if model.st_gid == own.st_gid else stat.S_IROTH
+    mode = own.st_mode
+    for reads, rights in ((group_reads, stat.S_IRWXG), (stat.S_IROTH, stat.S_IRWXO)):
+        if not model.st_mode & reads:
+            mode &= ~rights
+    if mode != own.st_mode:
+        with suppress(OSError):  # it is another user's
+            path.chmod(mode)
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a damaged file, to a name that is free, since something may still be saved from it."""
+    names = (path.with_name(f"{path.name}.damaged{number or ''}") for number in count())
+    move(path, aside := next(name for name in names if not name.exists()), PATIENCE_SECONDS)
+    return aside
 
 
 def move(source: Path, target: Path, patience: float = 0) -> None:
@@ -111,7 +158,7 @@ def stamped(path: Path, private: Path) -> str | None:
     """The content that the file was stamped with, if it is untouched since."""
     try:
         text, start = (private / f"{path.name}.stamp").read_text(), _describe(path, "")
-    except FileNotFoundError:
+    except (FileNotFoundError, UnicodeError):
         return None
     return text.removeprefix(start) if text.startswith(start) else None
 

@@ -12,7 +12,15 @@ from contextlib import suppress
 from pathlib import Path
 
 from surveillance_platform.study import Study
-from surveillance_platform.warehouse.files import FileInUseError, drafting, flush, log_of, move, stamp
+from surveillance_platform.warehouse.files import (
+    FileInUseError,
+    drafting,
+    flush,
+    log_of,
+    move,
+    narrow_access,
+    stamp,
+)
 
 COPY_SECONDS = 60.0
 """The longest that a reader should hold the waiting snapshot, which it does only to copy it."""
@@ -30,9 +38,10 @@ def newest_snapshot(folder: Path) -> Path:
 
 
 def place_snapshot(study: Study, database: Path, revision: str) -> None:
-    """Publish a read-only copy of a closed database."""
+    """Publish a read-only copy of a closed database. Neither is left open to more readers than the last."""
     waiting = waiting_path(study.folder)
-    with drafting(study.results) as partial:
+    with drafting(study.results, like=database) as partial:
+        narrow_access(database, like=partial)
         shutil.copyfile(database, partial)
         flush(partial)
         partial.chmod(partial.stat().st_mode & 0o444)

@@ -17,7 +17,14 @@ from surveillance_platform.study.folder import SETTINGS_FILE
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
 from surveillance_platform.warehouse import schema
-from surveillance_platform.warehouse.connection import Connection, StorageError, connect, select
+from surveillance_platform.warehouse.connection import (
+    Connection,
+    DamagedError,
+    StorageError,
+    connect,
+    read_every_block,
+    select,
+)
 from surveillance_platform.warehouse.copying import copy_snapshot
 from surveillance_platform.warehouse.files import log_of
 from surveillance_platform.warehouse.placing import newest_snapshot
@@ -40,8 +47,13 @@ def open_results(folder: str | os.PathLike[str]) -> Iterator[Connection]:
             schema.check_format(connection, path)
             is_current = schema.is_current(connection)
         except duckdb.Error as error:
-            raise StorageError(f"{path} cannot be read; `surveil run` publishes it again. {error}") from None
-        yield connection if is_current else stack.enter_context(_open_upgraded(path, stack))
+            raise DamagedError(path, error) from None
+        connection = connection if is_current else stack.enter_context(_open_upgraded(path, stack))
+        try:
+            yield connection
+        except duckdb.Error:
+            _require_whole(connection, path)
+            raise
 
 
 def read_table(connection: Connection, name: str) -> pl.DataFrame:
@@ -61,6 +73,16 @@ def published_settings(connection: Connection) -> Settings:
     """The settings that the results were published under, whatever `study.toml` now says."""
     text = read_table(connection, "study_settings")["settings"].item()
     return parse_settings(json.loads(text), source="study_settings")
+
+
+def _require_whole(connection: Connection, path: Path) -> None:
+    """DuckDB's errors do not say whether the file or the query is at fault."""
+    try:
+        read_every_block(connection)
+    except duckdb.OutOfMemoryException:
+        pass
+    except duckdb.Error as error:
+        raise DamagedError(path, error) from None
 
 
 def _open_untouched(path: Path, stack: ExitStack) -> Connection:
@@ -84,7 +106,7 @@ def _open_upgraded(path: Path, stack: ExitStack) -> Connection:
             schema.upgrade(connection, path)
         return connect(copy, read_only=True)
     except duckdb.Error as error:
-        # No StorageError, on which a run would start afresh and replace the file.
+        # No DamagedError, on which a run would set the file aside.
         raise schema.FormatError(
             f"{path} is from an earlier release, and a copy of it in {copy.parents[1]} could not be "
             f"upgraded. Nothing was changed. Is that disk full? {error}"

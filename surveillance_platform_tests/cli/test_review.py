@@ -1,6 +1,7 @@
 """A signal's review, from the command and from Dagster's form, and what it leaves in the study's folder."""
 
 import json
+import os
 import shutil
 from datetime import UTC, datetime
 
@@ -12,7 +13,8 @@ import pytest
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.alerts.servers import webhook
-from surveillance_platform_tests.small_study import configure, copy, counts, land, query, surveil
+from surveillance_platform_tests.forked import Command, signalled_before
+from surveillance_platform_tests.small_study import configure, copy, counts, land, query, surveil, update
 
 NAME, NOTE = "=Fever <i>high</i>", '=HYPERLINK("x") <script>alert(1)</script>\nDeuxième ligne\u2028'
 
@@ -22,7 +24,7 @@ def raised(small_original, tmp_path_factory):
     folder = copy(small_original, tmp_path_factory.mktemp("raised") / "small")
     pl.DataFrame({"outcome_id": ["fever"], "outcome_name": [NAME]}).write_csv(folder / "inbox/names.csv")
     land(folder, 3, counts(3, 2))
-    surveil("run", folder)
+    update(folder)
     return folder
 
 
@@ -43,7 +45,7 @@ def test_a_signal_awaits_review_until_decided_and_returns_when_it_grows(study):
     first = (study / "reports/period-3.html").read_bytes()
     assert first == (study / "report.html").read_bytes()
     land(study, 4, counts(4, 2))
-    assert f"Earlier signals that await review:\n  {NAME} with a" in surveil("run", study).stdout
+    assert f"Earlier signals that await review:\n  {NAME} with a" in update(study).stdout
     assert surveil("review", study).stdout.startswith(f"1 signal awaits review.\n\n{NAME} with a (a, fever)")
 
     before, evidence = (
@@ -68,10 +70,10 @@ def test_a_signal_awaits_review_until_decided_and_returns_when_it_grows(study):
     with webhook() as hook:
         configure(study, notify={"urls": [hook.url]})
         land(study, 5, counts(5, 2))
-        surveil("run", study)
+        update(study)
         assert (standing(study), hook.messages) == ("closed", [])
         land(study, 6, counts(6, 5))
-        surveil("run", study)
+        update(study)
         assert (standing(study), hook.titles()) == ("returned", ["small: 1 signal back for review"])
     assert "back for review" in surveil("review", study).stdout
     assert (study / "reports/period-3.html").read_bytes() == first
@@ -108,7 +110,7 @@ def test_decisions_outlive_a_broken_inbox_a_lost_file_and_lost_results(study):
     path.write_bytes(written.replace(b"validated", b"refuted"))
     assert "no longer has decision 1" in surveil("run", study, status=2).stderr
     path.unlink()
-    surveil("run", study)
+    update(study)
     assert path.read_bytes() == written
 
     shutil.rmtree(study / ".surveil")
@@ -116,7 +118,7 @@ def test_decisions_outlive_a_broken_inbox_a_lost_file_and_lost_results(study):
     assert "with a: under_assessment" in surveil("review", study).stdout
     (study / "results.duckdb").unlink()
     shutil.rmtree(study / ".surveil")
-    surveil("run", study)
+    update(study)
     assert query(study, "FROM signal_reviews")["status"].to_list() == ["validated", "under_assessment"]
 
 
@@ -151,7 +153,51 @@ def test_the_form_records_a_decision_and_the_workbook_keeps_it_as_text(study):
 
 def test_a_corrected_file_is_named_as_what_withdrew_a_signal(study):
     land(study, 3)
-    assert "had signalled at period 3; period_3.csv was changed" in surveil("run", study).stdout
+    assert "had signalled at period 3; period_3.csv was changed" in update(study).stdout
     assert surveil("review", study).stdout == "No signal awaits review.\n"
     decide(study, "refuted", "A duplicated batch.")
+    assert standing(study) == "refuted"
+
+
+def test_a_published_decision_cannot_be_moved_or_given_other_evidence(study):
+    decide(study, "validated")
+    decide(study, "refuted")
+    path = study / "reviews.jsonl"
+    first, second = path.read_text().splitlines(keepends=True)
+    edited = json.dumps(json.loads(second) | {"score": -9.0}) + "\n"
+    for lines, number in (([second, first], 1), ([first, edited], 2), ([first, first, second], 2)):
+        path.write_text("".join(lines))
+        for command in ("run", "review"):
+            assert f"no longer has decision {number}" in surveil(command, study, status=2).stderr
+    assert standing(study) == "refuted"
+
+
+def review_job():
+    return study_definitions(load_study(os.environ["SURVEIL_STUDIES"])).resolve_job_def("small_review")
+
+
+def test_a_form_that_is_run_again_records_nothing_again(study, monkeypatch):
+    monkeypatch.setenv("SURVEIL_STUDIES", str(study))
+    job = dg.reconstructable(review_job)
+    form = {"exposure": "a", "outcome": "fever", "status": "refuted", "note": "Why", "reviewer": "Team"}
+    config = {"ops": {"small_record_decision": {"config": form}}}
+    with dg.instance_for_test() as instance:
+        first = dg.execute_job(job, instance, run_config=config)
+        assert dg.execute_job(job, instance, run_config=config).success
+        decide(study, "validated")
+        again = dg.ReexecutionOptions(first.run_id)  # the button Re-execute, after a later decision
+        assert dg.execute_job(job, instance, run_config=config, reexecution_options=again).success
+    assert query(study, "FROM signal_reviews")["status"].to_list() == ["refuted", "validated"]
+    assert "on record already" in decide(study, "validated").stdout
+
+
+def test_a_review_that_is_killed_keeps_its_decision_and_is_no_failure_of_the_study(study):
+    kill = signalled_before("os.rename", ".results.duckdb.partial")
+    review = Command("review", study, "a", "fever", "--status", "refuted", "--note", "Why", before=kill)
+    assert review.wait()[0] == -9
+    with webhook() as hook:
+        configure(study, notify={"urls": [hook.url]})
+        surveil("notify", study)
+    assert hook.messages == [] and "is failing" not in (study / "report.html").read_text(encoding="utf-8")
+    update(study)
     assert standing(study) == "refuted"

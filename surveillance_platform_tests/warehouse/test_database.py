@@ -2,6 +2,7 @@ import os
 import stat
 import subprocess
 import sys
+from contextlib import closing
 from dataclasses import replace
 
 import duckdb
@@ -25,7 +26,8 @@ AWKWARD = "007'\"; DROP TABLE fits; -- é\n<b>"
 def warehouse(tmp_path):
     folder = tmp_path / "it's a [study]* 100%"
     folder.mkdir()
-    return Warehouse(Study(folder, Settings()))
+    with closing(Warehouse(Study(folder, Settings()))) as opened:
+        yield opened
 
 
 def likelihoods(period, observed):
@@ -35,7 +37,8 @@ def likelihoods(period, observed):
 
 
 def stored(warehouse):
-    return warehouse.read([LIKELIHOODS])["likelihoods"].select("period_id", "observed").rows()
+    with closing(warehouse):
+        return warehouse.read([LIKELIHOODS])["likelihoods"].select("period_id", "observed").rows()
 
 
 def alter(path, statement):
@@ -147,7 +150,7 @@ def test_a_newer_format_is_refused_untouched(warehouse):
     for path in (warehouse.path, warehouse.study.results):
         alter(path, "UPDATE meta.warehouse SET format_version = 99")
     content = warehouse.path.read_bytes()
-    for use in (warehouse.publish, warehouse.catalog, warehouse.check_snapshot):
+    for use in (warehouse.publish, warehouse.catalog, lambda: query(warehouse.study.folder, "FROM fits")):
         with pytest.raises(schema.FormatError, match=r"format version 99.*upgrade"):
             use()
     assert warehouse.path.read_bytes() == content
@@ -159,6 +162,7 @@ def test_every_older_format_has_a_migration():
 
 def test_migrations_run_in_order_and_all_or_none(warehouse, monkeypatch):
     warehouse.write([likelihoods(1, 5)])
+    warehouse.close()
     now = schema.FORMAT_VERSION
     monkeypatch.setattr(schema, "FORMAT_VERSION", now + 2)
     monkeypatch.setitem(schema.MIGRATIONS, now, "UPDATE likelihoods SET observed = observed + 1")
@@ -171,6 +175,7 @@ def test_migrations_run_in_order_and_all_or_none(warehouse, monkeypatch):
 
 def test_a_new_column_needs_no_migration(warehouse, monkeypatch, request):
     warehouse.write([Entry(EXPOSURE_NAMES, None, pl.DataFrame({"exposure_id": ["a"]}), {})])
+    warehouse.close()
     wider = replace(EXPOSURE_NAMES, values=(*EXPOSURE_NAMES.values, Column("maker", TEXT, "Who makes it.")))
     monkeypatch.setitem(TABLES, wider.name, wider)
     schema._layout.cache_clear()

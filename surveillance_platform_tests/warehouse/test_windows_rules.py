@@ -7,7 +7,7 @@ import random
 import shutil
 import stat
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import duckdb
@@ -95,9 +95,14 @@ def study(tmp_path):
 
 
 def publish(study, observed):
-    warehouse = Warehouse(study, stays_open=True)
-    warehouse.write([likelihoods(1, observed)])
-    warehouse.publish()
+    with closing(Warehouse(study)) as warehouse:
+        warehouse.write([likelihoods(1, observed)])
+        warehouse.publish()
+
+
+def is_published(study):
+    with closing(Warehouse(study)) as warehouse:
+        return warehouse.is_published()
 
 
 def shown(study):
@@ -121,7 +126,7 @@ def test_a_blocked_snapshot_is_read_at_once_and_takes_its_place_when_the_client_
     windows.read.add(study.results)
     for observed in (2, 3):
         publish(study, observed)
-        assert Warehouse(study).is_published()
+        assert is_published(study)
         assert (shown(study), in_the_file(study)) == (observed, 1)
         assert f"{study.results} still holds the OLD results" in settle_snapshot(study)
         assert is_read_only(study.results)
@@ -130,7 +135,7 @@ def test_a_blocked_snapshot_is_read_at_once_and_takes_its_place_when_the_client_
         windows.read.clear()
         assert settle_snapshot(study) is None
     assert in_the_file(study) == 3 and is_read_only(study.results)
-    assert Warehouse(study).is_published()
+    assert is_published(study)
     assert not waiting_path(study.folder).exists()
 
 
@@ -139,7 +144,7 @@ def test_a_clients_log_that_cannot_be_deleted_keeps_the_new_snapshot_out(windows
     log.write_text("changes to the old file")
     windows.written.add(log)
     publish(study, 2)
-    assert Warehouse(study).is_published() and shown(study) == 2
+    assert is_published(study) and shown(study) == 2
     assert settle_snapshot(study)
     windows.written.clear()
     assert settle_snapshot(study) is None
@@ -149,7 +154,8 @@ def test_a_clients_log_that_cannot_be_deleted_keeps_the_new_snapshot_out(windows
 def test_a_writing_client_does_not_keep_readers_from_the_published_rows(windows, study):
     windows.written.add(study.results)
     assert shown(study) == 1
-    Warehouse(study).write([likelihoods(1, 2)])
+    with closing(Warehouse(study)) as warehouse:
+        warehouse.write([likelihoods(1, 2)])
     with pytest.raises(FileInUseError, match=r"results\.duckdb cannot be read.*connect read-only"):
         shown(study)
     Warehouse(study).publish()
@@ -182,7 +188,7 @@ def test_no_order_of_clients_and_kills_loses_a_snapshot_or_goes_back_to_an_older
         except Killed:
             kills += 1
         windows.renames_left = None
-        assert shown(study) == observed or not Warehouse(study).is_published()
+        assert shown(study) == observed or not is_published(study)
         if draw.random() < 0.3:
             waits += settle_snapshot(study) is not None
         now = shown(study), in_the_file(study)
