@@ -1,20 +1,26 @@
 """The addresses of `[notify] urls`. They hold secrets, so nothing that Apprise says of one is passed on."""
 
 import logging
-import os
 import re
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from hashlib import sha256
 from typing import TYPE_CHECKING
+
+from surveillance_platform.alerts.expansion import expanded, unset_variables
+from surveillance_platform.alerts.message import Message
 
 if TYPE_CHECKING:
     from apprise import Apprise
 
-TIMEOUT_SECONDS = 15
+CONNECT_SECONDS, ANSWER_SECONDS = 15, 60
+TOO_SLOW = "the server did not answer in time"
+_FULLNESS = 0.8
+"""The share of a service's limit that a part may fill. Apprise lengthens it by escaping any markup."""
 _LIBRARIES = ("apprise", "urllib3", "oauthlib", "requests_oauthlib")
-_VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
 @contextmanager
@@ -28,15 +34,6 @@ def _unlogged() -> Iterator[None]:
     finally:
         for logger, propagates in loggers.items():
             logger.propagate = propagates
-
-
-@dataclass(frozen=True)
-class Message:
-    """`tone` is one of Apprise's types, which some services show as a colour."""
-
-    title: str
-    body: str
-    tone: str = "warning"
 
 
 @dataclass(frozen=True)
@@ -54,37 +51,51 @@ class Address:
         kind = re.match(r"\$\{\w+\}$|[a-z0-9]{1,16}(?=://)", self.written)
         return f"address {self.place} of [notify] urls" + (f" ({kind[0]})" if kind else "")
 
-    @_unlogged()
     def fault(self) -> str | None:
         """Why nothing can be sent to it, as far as can be told without trying."""
-        sender = self._sender()
-        return sender if isinstance(sender, str) else None
+        return self._sender if isinstance(self._sender, str) else None
+
+    def parts(self, message: Message) -> list[Message]:
+        """The message in parts that the service takes whole, unless the address asks to have it cut short."""
+        services = [] if isinstance(self._sender, str) else list(self._sender)
+        limits = [each.body_maxlen for each in services if each.overflow_mode == "split"]
+        return message.parts(int(_FULLNESS * min(limits))) if limits and min(limits) > 0 else [message]
 
     @_unlogged()
     def send(self, message: Message) -> str | None:
         """None once the service has taken it, or else why not."""
-        if isinstance(sender := self._sender(), str):
-            return sender
+        if isinstance(self._sender, str):
+            return self._sender
         from apprise import NotifyFormat, NotifyType
 
-        with sender.notify(
-            message.body,
-            message.title,
-            NotifyType(message.tone),
-            body_format=NotifyFormat.TEXT,
-            timeout=TIMEOUT_SECONDS,
-        ) as result:
-            said = " ".join([result.status.name, *(entry.message for entry in result.logs())])
-            return None if result else _reason(said)
+        began, tone = time.monotonic(), NotifyType(message.tone)
+        with self._sender.notify(message.body, message.title, tone, body_format=NotifyFormat.TEXT) as result:
+            if result:
+                return None
+            said = " ".join(entry.message for entry in result.logs())
+        # Apprise calls a server that is slow and one that is down by the same name.
+        patience = min(min(each.request_timeout) for each in self._sender)
+        return _reason(said, is_late=time.monotonic() - began >= patience)
 
+    @cached_property
+    @_unlogged()
     def _sender(self) -> "Apprise | str":
-        if unset := [name for name in _VARIABLE.findall(self.written) if not os.environ.get(name)]:
+        if unset := unset_variables(self.written):
             return f"the environment variable {unset[0]} is not set"
-        from apprise import Apprise
+        from apprise import Apprise, AppriseAsset, OverflowMode
 
-        sender = Apprise()
-        if not sender.add(_VARIABLE.sub(lambda match: os.environ[match[1]], self.written)):
+        sender = Apprise(asset=AppriseAsset(service_timeout=3 * ANSWER_SECONDS))
+        if not sender.add(url := expanded(self.written)):
             return "Apprise does not know it as an address"
+        own = set(re.findall(r"[?&](\w+)=", url.lower()))  # the address's own options win
+        for service in sender:
+            if "overflow" not in own:
+                service.overflow_mode = OverflowMode.SPLIT
+            if "rto" not in own:
+                service.socket_read_timeout = ANSWER_SECONDS
+            if "cto" not in own:  # mail has this one limit for every step
+                is_mail = service.protocol == "mailto"
+                service.socket_connect_timeout = ANSWER_SECONDS if is_mail else CONNECT_SECONDS
         return sender
 
 
@@ -92,11 +103,11 @@ def addresses(urls: Sequence[str]) -> list[Address]:
     return [Address(urls.index(url) + 1, url) for url in dict.fromkeys(urls)]
 
 
-def _reason(said: str) -> str:
+def _reason(said: str, is_late: bool) -> str:
     if status := re.search(r"\berror=([1-5]\d\d)\b", said):
         return f"the server answered {status[1]}"
-    if re.search("timeout|timed out", said, re.IGNORECASE):
-        return "the server did not answer in time"
+    if is_late:
+        return TOO_SLOW
     if re.search("connection error", said, re.IGNORECASE):
         return "the server could not be reached, or refused the connection or the login"
     return "the service did not take it"

@@ -6,18 +6,25 @@ kill loses no message, and repeats one only if it falls between a delivery and i
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from surveillance_platform.alerts.addresses import Address, Message
+from surveillance_platform.alerts.addresses import TOO_SLOW, Address
+from surveillance_platform.alerts.message import Message
 
 LONGEST_PAUSE_MINUTES = 60
+OVERTAKEN = "This message was held up. One that was written after it has reached you already."
 
 
 class Pending(BaseModel):
+    """By the key of an address: those that have it all, and the parts that any other has had."""
+
     message: Message
     delivered: list[str] = []
+    parts: dict[str, list[int]] = {}
+    overtaken: list[str] = []
 
 
 class Setback(BaseModel):
@@ -35,30 +42,42 @@ class Outbox(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
+    format: int = 1
     told: dict[Annotated[str, Field(pattern=r"^\[.+\]$")], Annotated[list[str], Field(min_length=1)]]
     pending: list[Pending] = []
     setbacks: dict[str, Setback] = {}
 
     def deliver(self, addresses: Sequence[Address], save: Callable[[], None], pauses: bool) -> None:
-        """Each address gets its messages in order, until one fails. With `pauses`, it then rests."""
+        """With `pauses`, an address that has failed is left to rest for a while."""
         for address in addresses:
-            for each in (each for each in self.pending if address.key not in each.delivered):
-                last = self.setbacks.get(address.key)
-                if pauses and last and last.is_resting:
-                    break
-                if reason := address.send(each.message):
-                    attempts = last.attempts + 1 if last else 1
-                    self.setbacks[address.key] = Setback(
-                        reason=reason, attempts=attempts, tried_at=time.time()
-                    )
-                    break
-                each.delivered.append(address.key)
+            last = self.setbacks.get(address.key)
+            if pauses and last and last.is_resting:
+                continue
+            if reason := self._deliver_to(address, save):
+                attempts = last.attempts + 1 if last else 1
+                self.setbacks[address.key] = Setback(reason=reason, attempts=attempts, tried_at=time.time())
+            else:
                 self.setbacks.pop(address.key, None)
-                save()
         keys = {address.key for address in addresses}
         self.pending = [each for each in self.pending if not keys <= set(each.delivered)]
         self.setbacks = {key: setback for key, setback in self.setbacks.items() if key in keys}
         save()
+
+    def _deliver_to(self, address: Address, save: Callable[[], None]) -> str | None:
+        """Its messages in order. One that fails holds up no other. Returns why the last to fail did."""
+        owed = [each for each in self.pending if address.key not in each.delivered]
+        failed, reason = list[Pending](), None
+        for each in owed:
+            # Waiting for a silent server once for every message would hold up the run.
+            is_passed_over = reason == TOO_SLOW and each is not owed[-1]
+            if fault := reason if is_passed_over else _send(each, address, save):
+                failed, reason = [*failed, each], fault
+                continue
+            each.delivered.append(address.key)
+            for earlier in failed:
+                earlier.overtaken = sorted({*earlier.overtaken, address.key})
+            save()
+        return reason
 
     def undelivered(self, addresses: Sequence[Address]) -> list[str]:
         """A sentence for each address that is owed a message."""
@@ -71,3 +90,19 @@ class Outbox(BaseModel):
             for address, count in owed.items()
             if count and address.key in self.setbacks
         ]
+
+
+def _send(pending: Pending, address: Address, save: Callable[[], None]) -> str | None:
+    """The parts that the address has not had, and why the last to fail did."""
+    reason, had = None, pending.parts.get(address.key, [])
+    for number, part in enumerate(address.parts(pending.message)):
+        if number in had or reason == TOO_SLOW:
+            continue
+        if address.key in pending.overtaken:
+            part = replace(part, body=f"{part.body}\n\n{OVERTAKEN}")
+        if fault := address.send(part):
+            reason = fault
+        else:
+            pending.parts[address.key] = had = [*had, number]
+            save()
+    return reason

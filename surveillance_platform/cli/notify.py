@@ -30,7 +30,7 @@ def command(folder: Path, is_test: bool) -> None:
         faults = [f"not delivered to {label}: {reason}" for label, reason in answers.items() if reason]
     else:
         faults = []
-        with turn(study.folder, say), attended(study.folder, faults.append):
+        with turn(study.folder, say), attended(study.folder, faults.append, is_run=False):
             pass
     if faults:
         raise SurveillanceError("\n".join(faults))

@@ -61,7 +61,10 @@ class Automation:
             cursor = _Cursor(**json.loads(context.cursor or "{}"))
             folder, undelivered = self.names.folder, list[str]()
             try:
-                with turn(folder, patience=0), attended(folder, undelivered.append, is_tick=True):
+                with (
+                    turn(folder, patience=0),
+                    attended(folder, undelivered.append, is_run=False, pauses=True),
+                ):
                     answer, cursor = self._tick(context.instance, cursor)
             except BusyError:
                 answer = _BUSY
@@ -92,7 +95,7 @@ class Automation:
             try:
                 with (
                     turn(names.folder, patience=20),  # long enough to outlast a tick of the sensor
-                    attended(names.folder, context.log.warning, is_tick=True),
+                    attended(names.folder, context.log.warning, is_run=False, pauses=True),
                 ):
                     record.fail_dead_runs(instance, names)
                     if record.has_runs_under_way(instance, names):

@@ -8,8 +8,10 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from surveillance_platform.alerts.addresses import Address, Message, addresses
+from surveillance_platform.alerts.addresses import Address, addresses
+from surveillance_platform.alerts.message import Message
 from surveillance_platform.alerts.outbox import Outbox, Pending
+from surveillance_platform.alerts.upgrading import FORMAT, upgraded
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.refresh import news
 from surveillance_platform.refresh.health import Health, data_due, note_failure, read_health
@@ -18,7 +20,7 @@ from surveillance_platform.report.notice import HEAD_BYTES, notice_html, notice_
 from surveillance_platform.report.results import Results, one_line
 from surveillance_platform.study import Study
 from surveillance_platform.study.folder import SETTINGS_FILE, salvage_study
-from surveillance_platform.warehouse.files import replacing, stamp, stamped
+from surveillance_platform.warehouse.files import replacing, set_aside, stamp, stamped
 
 KILLED = "A run was killed before it ended, perhaps for want of memory. The next one takes up its work."
 
@@ -26,10 +28,13 @@ Warn = Callable[[str], None]
 
 
 @contextmanager
-def attended(folder: Path, warn: Warn, is_tick: bool = False) -> Iterator[None]:
-    """For the holder of the study's turn. Whatever goes wrong here is a warning, and never fails the run."""
+def attended(folder: Path, warn: Warn, is_run: bool = True, pauses: bool = False) -> Iterator[None]:
+    """The caller holds the run lock. Whatever goes wrong here is a warning, and never fails the run.
+
+    A kill marks the study as failing only if this `is_run`. With `pauses`, addresses that failed may rest.
+    """
     began, study = datetime.now(UTC), salvage_study(folder)
-    marker, tell = study.private / "working", partial(_tell, folder, warn, began, is_tick)
+    marker, tell = study.private / "working", partial(_tell, folder, warn, began, pauses)
     with _never_failing(warn):
         if study.settings.notify.urls and not study.outbox.exists():
             _open_outbox(study, began, warn)
@@ -39,7 +44,7 @@ def attended(folder: Path, warn: Warn, is_tick: bool = False) -> Iterator[None]:
             marker.unlink()
             if is_repeated:  # so this run may not live to tell it either
                 tell()
-        if not is_tick:
+        if is_run:
             marker.touch()
     is_interrupted = False
     try:
@@ -84,17 +89,17 @@ def _never_failing(warn: Warn) -> Iterator[None]:
 def overdue_warning(study: Study) -> list[str]:
     results = _results(study) if study.settings.notify.overdue_days else None
     standing = news.Standing(study.name, results, Health(), data_due(study, results) if results else None)
-    return [". ".join(lines) for lines in standing.troubles.values()]
+    return [". ".join(lines) for lines in standing.troubles().values()]
 
 
-def _tell(folder: Path, warn: Warn, began: datetime, is_tick: bool) -> None:
+def _tell(folder: Path, warn: Warn, began: datetime, pauses: bool) -> None:
     study = salvage_study(folder)
     health, notify = read_health(study), study.settings.notify
     results = _results(study) if health.cause or notify.urls or notify.overdue_days else None
     standing = news.Standing(study.name, results, health, data_due(study, results) if results else None)
-    notices = [(f"{heading}.", "\n".join(lines)) for heading, *lines in standing.troubles.values()]
+    notices = [(f"{heading}.", "\n".join(lines)) for heading, *lines in standing.troubles().values()]
     with _never_failing(warn):
-        undelivered = _send(study, standing, began, warn, is_tick) if notify.urls else []
+        undelivered = _send(study, standing, began, warn, pauses) if notify.urls else []
         notices += [("Messages are not getting through.", line) for line in undelivered]
         for line in undelivered:
             warn(line)
@@ -103,7 +108,7 @@ def _tell(folder: Path, warn: Warn, began: datetime, is_tick: bool) -> None:
 
 def _send(study: Study, standing: news.Standing, began: datetime, warn: Warn, pauses: bool) -> list[str]:
     outbox, targets = _open_outbox(study, began, warn), addresses(study.settings.notify.urls)
-    messages, outbox.told = news.news(standing, outbox.told)
+    messages, outbox.told = news.news(standing, outbox.told, study.settings.notify.min_count)
     outbox.pending += [Pending(message=message) for message in messages]
     _save(study, outbox)
     outbox.deliver(targets, partial(_save, study, outbox), pauses)
@@ -111,23 +116,24 @@ def _send(study: Study, standing: news.Standing, began: datetime, warn: Warn, pa
 
 
 def _open_outbox(study: Study, began: datetime, warn: Warn) -> Outbox:
+    min_count = study.settings.notify.min_count
     try:
-        return Outbox.model_validate_json(study.outbox.read_bytes())
+        return upgraded(Outbox.model_validate_json(study.outbox.read_bytes()), min_count)
     except FileNotFoundError:
         pass
     except ValidationError:
-        aside = study.outbox.replace(study.outbox.with_suffix(".damaged"))
+        aside = set_aside(study.outbox)
         warn(
             f"{study.outbox} was damaged, and is now {aside.name}. Any message that waited in it is not sent."
         )
-    _save(study, outbox := Outbox(told=news.already_known(_results(study), began)))
+    _save(study, outbox := Outbox(format=FORMAT, told=news.already_known(_results(study), began, min_count)))
     return outbox
 
 
 def _save(study: Study, outbox: Outbox) -> None:
     content = outbox.model_dump_json(indent=1).encode()
     if not study.outbox.exists() or study.outbox.read_bytes() != content:
-        with replacing(study.outbox) as draft:
+        with replacing(study.outbox, like=study.report) as draft:
             draft.write_bytes(content)
 
 

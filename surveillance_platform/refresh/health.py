@@ -20,15 +20,23 @@ from surveillance_platform.errors import (
 )
 from surveillance_platform.report.results import Results
 from surveillance_platform.study import Settings, Study
+from surveillance_platform.study.folder import SETTINGS_FILE
+from surveillance_platform.warehouse import StorageError
 from surveillance_platform.warehouse.files import replacing
 
 LONGEST_CAUSE = 2_000
+_SEE_THE_RUN = "`surveil run` gives the cause."
+_MOST_FILES = 5
 
 
 class Health(BaseModel):
-    """Why the study has been failing and `since` when; and when it was last found to be current."""
+    """Why the study has been failing and `since` when; and when it was last found to be current.
+
+    The `cause` may quote a table of counts, so only its `outline` is sent to an outside service.
+    """
 
     cause: str | None = None
+    outline: str = _SEE_THE_RUN
     since: datetime | None = None
     current_at: float = 0
 
@@ -44,9 +52,11 @@ def note_success(study: Study) -> None:
     _write(study, Health(current_at=time.time()))
 
 
-def note_failure(study: Study, cause: str) -> None:
+def note_failure(study: Study, cause: str, outline: str | None = None) -> None:
+    """With no `outline`, the cause is in our own words throughout."""
     health = read_health(study)
-    _write(study, Health(cause=cause, since=health.since or datetime.now(UTC), current_at=health.current_at))
+    since = health.since or datetime.now(UTC)
+    _write(study, Health(cause=cause, outline=outline or cause, since=since, current_at=health.current_at))
 
 
 @contextmanager
@@ -58,7 +68,8 @@ def noting_failure(folder: Path) -> Iterator[None]:
         study = Study(folder, Settings())
         is_misuse = type(error) is UsageError or isinstance(error, NotReadyError | UnreadRecords)
         if not is_misuse and not (isinstance(error, NoDataError) and not study.results.exists()):
-            note_failure(study, _cause(error, folder))
+            cause = _cause(error, folder)
+            note_failure(study, cause, _outline(error, cause, folder))
         raise
 
 
@@ -91,6 +102,24 @@ def _cause(error: Exception, folder: Path) -> str:
     return text if len(text) <= LONGEST_CAUSE else f"{text[:LONGEST_CAUSE]}… `surveil check` lists the rest."
 
 
+def _outline(error: Exception, cause: str, folder: Path) -> str:
+    """From an error that may quote a file, only the names of the study's files and row numbers are taken."""
+    if isinstance(error, StorageError):
+        return f"Its results cannot be read or written. {_SEE_THE_RUN}"
+    if not isinstance(error, UsageError):
+        return cause
+    from surveillance_platform.refresh.watching import input_labels  # which loads the readers
+
+    names = {SETTINGS_FILE, *input_labels(folder), *(f"truth/{each.name}" for each in folder.glob("truth/*"))}
+    names |= {each.name for each in folder.glob("*.*") if each.is_file()}
+    places = []
+    for name in sorted(name for name in names if name in cause):
+        if found := re.search(rf"(?<![\w./-]){re.escape(name)}(?![\w-])(?:\S*(, (?:row|line) \d+))?", cause):
+            places.append((found.start(), name + (found[1] or "")))
+    where = "; ".join(place for _, place in sorted(places)[:_MOST_FILES])
+    return f"Its input or settings cannot be used{f' ({where})' if where else ''}. {_SEE_THE_RUN}"
+
+
 def _relative(folder: Path) -> str:
     try:
         return os.path.relpath(folder)
@@ -105,6 +134,6 @@ def _path(study: Study) -> Path:
 def _write(study: Study, health: Health) -> None:
     with (
         suppress(OSError, SurveillanceError),
-        replacing(_path(study)) as partial,
+        replacing(_path(study), like=study.report) as partial,
     ):  # the run's error comes first
         partial.write_text(health.model_dump_json(), encoding="utf-8")

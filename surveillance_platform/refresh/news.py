@@ -10,7 +10,7 @@ from hashlib import sha256
 
 import polars as pl
 
-from surveillance_platform.alerts.addresses import Message
+from surveillance_platform.alerts.message import Message
 from surveillance_platform.analysis.decisions.findings import last_reviews
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period, withdrawn_signals
 from surveillance_platform.refresh.health import Health
@@ -50,15 +50,14 @@ class Standing:
     def is_overdue(self) -> bool:
         return self.due is not None and self.due < datetime.now(UTC)
 
-    @property
-    def troubles(self) -> Told:
+    def troubles(self, is_for_outside: bool = False) -> Told:
         found = {}
         if cause := self.health.cause:
             kept = f"The last good results stand, with data to {self.data_to}." if self.data_to else ""
             found[_key(_FAILURE, sha256(cause.encode()).hexdigest()[:12])] = [
                 "The study is failing",
                 f"No run has succeeded since one failed on {self.health.since:%Y-%m-%d}. {kept}".strip(),
-                cause,
+                self.health.outline if is_for_outside else cause,
             ]
         if self.is_overdue:
             found[_key(_OVERDUE, self.data_to)] = [
@@ -68,26 +67,27 @@ class Standing:
         return found
 
 
-def already_known(results: Results | None, before: datetime) -> Told:
+def already_known(results: Results | None, before: datetime, min_count: int) -> Told:
     """What a study had found before anybody was listening, which is no news."""
     if results is None:
         return {}
     since = results["signal_history"].filter(pl.col("recorded_at") >= before.replace(tzinfo=None))
     recent = {_key(_SIGNAL, *pair) for pair in since[PAIR].rows()}
-    return {key: say() for key, say in _findings(results).items() if key not in recent}
+    return {key: say() for key, say in _findings(results, min_count).items() if key not in recent}
 
 
-def news(standing: Standing, told: Told) -> tuple[list[Message], Told]:
-    """The messages to send, and what people will then have been told."""
-    name, results, troubles = one_line(standing.name), standing.results, standing.troubles
+def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message], Told]:
+    """The messages to send, and what people will then have been told. Counts under `min_count` are masked."""
+    name, results = one_line(standing.name), standing.results
+    troubles = standing.troubles(is_for_outside=True)
     # Without results nothing is known of the signals, and a period is overdue only once.
     kept = (_OVERDUE,) if results else (_OVERDUE, _SIGNAL, _RETURNED)
-    found = _findings(results) if results else {}
+    found = _findings(results, min_count) if results else {}
     fresh = {key: say() for key, say in found.items() if key not in told}
     fresh |= {key: lines for key, lines in troubles.items() if key not in told}
     now = found.keys() | troubles.keys()
     gone = {key: lines for key, lines in told.items() if key not in now and _kind(key) not in kept}
-    withdrawals = _withdrawals(results, _of_kind(gone, _SIGNAL)) if results else []
+    withdrawals = _withdrawals(results, _of_kind(gone, _SIGNAL), min_count) if results else []
     lists = [
         ("{} new signal{}", [*_of_kind(fresh, _SIGNAL).values()], "warning"),
         ("{} signal{} back for review", [*_of_kind(fresh, _RETURNED).values()], "warning"),
@@ -101,19 +101,19 @@ def news(standing: Standing, told: Told) -> tuple[list[Message], Told]:
     return messages, {key: lines for key, lines in (told | fresh).items() if key not in gone}
 
 
-def _findings(results: Results) -> dict[str, Callable[[], list[str]]]:
+def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[str]]]:
     """By `signals`, as what an earlier release published has no findings. Only news is put into words."""
     rows = results.signalled
 
     def signal(place: int) -> list[str]:
         row = rows.row(place, named=True)
         faded = [] if row["finding"] == SIGNAL else ["Its evidence no longer stands at its latest period."]
-        return [signal_text.pair_name(row), *signal_text.evidence_lines(row, results), *faded]
+        return [signal_text.pair_name(row), *signal_text.evidence_lines(row, results, min_count), *faded]
 
     def returned(place: int, status: str, time: datetime) -> list[str]:
         row = rows.row(place, named=True)
         why = f"Its evidence has grown since it was marked {status} on {time:%Y-%m-%d}."
-        return [signal_text.pair_name(row), why, *signal_text.evidence_lines(row, results)]
+        return [signal_text.pair_name(row), why, *signal_text.evidence_lines(row, results, min_count)]
 
     decided = {
         (e, o): rest
@@ -134,7 +134,7 @@ def _findings(results: Results) -> dict[str, Callable[[], list[str]]]:
     return found
 
 
-def _withdrawals(results: Results, gone: Told) -> list[list[str]]:
+def _withdrawals(results: Results, gone: Told, min_count: int) -> list[list[str]]:
     causes = {
         (e, o): cause for e, o, cause in withdrawn_signals(results["signal_history"])[*PAIR, "cause"].rows()
     }
@@ -147,7 +147,9 @@ def _withdrawals(results: Results, gone: Told) -> list[list[str]]:
             if (exposure, outcome) in places
             else None
         )
-        now = signal_text.evidence_lines(row, results)[:2] if row else ["it is no longer monitored."]
+        now = (
+            signal_text.evidence_lines(row, results, min_count)[:2] if row else ["it is no longer monitored."]
+        )
         cause = causes.get((exposure, outcome)) or "the input or the settings changed"
         said.append(
             [

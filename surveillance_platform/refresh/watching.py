@@ -57,10 +57,19 @@ def wait_until_settled(folder: Path) -> None:
 
 
 def input_files(study: Study) -> list[Path]:
+    return list(_labelled_files(study).values())
+
+
+def input_labels(folder: Path) -> list[str]:
+    """What errors call the study's input files."""
+    return list(_labelled_files(study_or_defaults(folder)))
+
+
+def _labelled_files(study: Study) -> dict[str, Path]:
     try:
-        return list(source_files(study).values())
+        return source_files(study)
     except SurveillanceError:
-        return []
+        return {}
 
 
 def _files(study: Study) -> list[Path]:

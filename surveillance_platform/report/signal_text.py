@@ -84,9 +84,14 @@ def review_text(review: str | None) -> str | None:
     return review and _REVIEWS.get(review, review.replace("_", " ").capitalize())
 
 
-def evidence_lines(row: Finding, results: Results) -> list[str]:
+def evidence_lines(row: Finding, results: Results, min_count: int = 0) -> list[str]:
+    """A count under `min_count` is masked, and the numbers from which it could be worked out are left out."""
+    if min_count and results.settings.records.design:  # there it is the comparison's own count, scaled
+        row = {**row, "expected": None}
     corrected, seen, tested = estimate(row), events(row), chance(row, results)
     excess, rate = (estimate(row, name) for name in ("excess_cases", "excess_per_100k_doses"))
+    if row["observed"] is not None and row["observed"] < min_count:
+        seen, excess = f"fewer than {max(min_count, (row['observed_max'] or 0) + 1):,.0f} events", None
     strength = row["strength"] and f"{row['strength']} evidence"
     lines = [
         corrected and f"Rate ratio {corrected}, corrected for bias, with its 95% interval.",

@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import shutil
-import subprocess
 import time
 
 import dagster as dg
@@ -14,17 +13,12 @@ import pytest
 from surveillance_platform.report.notice import notice_in, with_notice
 from surveillance_platform.study.folder import salvage_study
 from surveillance_platform_tests.alerts.servers import SECRET, mailbox, webhook
+from surveillance_platform_tests.forked import Command
 from surveillance_platform_tests.pipeline.daemon import Daemon
-from surveillance_platform_tests.small_study import SURVEIL, configure, counts, land, query, surveil
+from surveillance_platform_tests.small_study import configure, counts, land, query, surveil, update
 
 NAME = "<b>Fièvre</b> & *chills*"
 RAISED = "small: 1 new signal"
-
-
-@pytest.fixture
-def hook():
-    with webhook() as server:
-        yield server
 
 
 def plant(folder, name=NAME):
@@ -47,7 +41,7 @@ def test_a_signal_and_its_withdrawal_are_each_told_once_by_mail_and_webhook(smal
         notify = {"urls": [box.url, "${HOOK_URL}"]}
         configure(small, notify=notify)
         plant(small)
-        surveil("run", small)
+        update(small)
         [(title, body)], [mail] = hook.messages, box.mails
         ratio = query(small, "SELECT rate_ratio FROM pair_findings WHERE finding = 'signal'").item()
         assert title == mail["Subject"] == RAISED
@@ -56,11 +50,11 @@ def test_a_signal_and_its_withdrawal_are_each_told_once_by_mail_and_webhook(smal
         assert mail.get_content_type() == "text/plain" and NAME in mail.get_content()
 
         shutil.rmtree(small / ".surveil")
-        surveil("run", small)
+        update(small)
         assert len(hook.messages) == len(box.mails) == 1
 
         configure(small, notify=notify, signal={"min_rate_ratio": 20})
-        surveil("run", small)
+        update(small)
         surveil("notify", small)
         assert (
             hook.titles() == [mail["Subject"] for mail in box.mails] == [RAISED, "small: 1 signal withdrawn"]
@@ -75,11 +69,11 @@ def test_a_signal_and_its_withdrawal_are_each_told_once_by_mail_and_webhook(smal
 
 def test_signals_from_before_anybody_listened_are_no_news(small, hook):
     plant(small)
-    surveil("run", small)
+    update(small)
     configure(small, notify={"urls": [hook.url]})
-    surveil("run", small)
+    update(small)
     (small / "messages.json").write_text("{")
-    assert "was damaged" in surveil("run", small).stderr
+    assert "was damaged" in update(small).stderr
     assert hook.messages == []
 
 
@@ -102,7 +96,7 @@ def test_a_failed_delivery_is_shown_and_tried_again_and_no_secret_gets_out(small
 
         hook.status = 200
         shutil.rmtree(small / ".surveil")
-        surveil("run", small)
+        update(small)
         assert hook.titles() == sound.titles() == [RAISED]
     assert notice(small) == ""
 
@@ -110,13 +104,11 @@ def test_a_failed_delivery_is_shown_and_tried_again_and_no_secret_gets_out(small
 def test_a_message_survives_a_kill_in_the_middle_of_its_delivery(small, hook):
     plant(small, "Bell's palsy")
     configure(small, notify={"urls": [hook.url]})
-    with subprocess.Popen(
-        [*SURVEIL, "run", small], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as run:
-        hook.status, hook.before = None, run.kill
-        assert run.wait(300) == -9
+    run = Command("run", small)
+    hook.status, hook.before = None, run.process.kill
+    assert run.wait()[0] == -9
     hook.status, hook.before = 200, lambda: None
-    surveil("run", small)
+    update(small)
     assert hook.titles() == [f"{RAISED}: Bell's palsy with a"]
 
 
@@ -129,11 +121,12 @@ def test_an_unreadable_file_is_told_once_and_marks_the_last_good_report(small, h
     [(title, body)] = hook.messages
     assert title == "small: the study is failing"
     for text in (body, notice(small)):
-        assert "period_3.csv" in text and "many" in text and "data to period 2" in text
+        assert "period_3.csv, row 2" in text and "data to period 2" in text
+    assert "many" in notice(small) and "many" not in body + (small / "messages.json").read_text()
     assert with_notice((small / "report.html").read_bytes(), b"") == good
 
     path.unlink()
-    surveil("run", small)
+    update(small)
     assert notice(small) == ""
     spoil(small)
     surveil("run", small, status=2)
@@ -158,18 +151,18 @@ def test_asking_for_the_wrong_period_is_no_failure_of_the_study(small, hook):
 
 def test_overdue_data_is_told_once_for_each_period(small, hook):
     configure(small, notify={"urls": [hook.url], "overdue_days": 40})
-    surveil("run", small)
+    update(small)
     assert hook.messages == [] and "hidden data-due" in notice(small)
     for path in (small / "inbox").iterdir():
         os.utime(path, (time.time() - 41 * 86_400,) * 2)
-    assert "Data is overdue" in surveil("run", small).stdout
+    assert "Data is overdue" in update(small).stdout
     surveil("notify", small)
     assert hook.titles() == ["small: data is overdue"]
     assert "still ends at period 2" in notice(small)
     land(small, 3)
     surveil("notify", small)  # before any run has seen it
     assert "overdue" not in notice(small)
-    surveil("run", small)
+    update(small)
     assert "overdue" not in notice(small) and len(hook.messages) == 1
 
 
@@ -223,3 +216,43 @@ def test_a_test_message_says_which_addresses_took_it(small, hook):
     assert hook.titles() == ["small: test message"]
     configure(small, notify={"urls": hook.url})
     assert SECRET not in surveil("check", small, status=2).output
+
+
+def test_a_small_count_is_masked_with_all_that_gives_it_away_unless_the_team_says_otherwise(small, hook):
+    is_fever = pl.col("outcome_id") == "fever"
+    rare = {"observed": pl.when(pl.col("exposure_id") == "a").then(3).otherwise(4), "expected": 0.011}
+    land(
+        small,
+        2,
+        pl.concat(
+            [counts(2).filter(~is_fever), counts(2).filter(is_fever).with_columns(**rare)],
+            how="vertical_relaxed",
+        ),
+    )
+    configure(small, notify={"urls": [hook.url]})
+    update(small)
+    (small / "messages.json").write_text('{"told": {}}')
+    configure(small, notify={"urls": [hook.url], "min_count": 4})
+    surveil("notify", small)
+    (_, masked), (_, partly) = hook.messages
+    assert masked.count(": fewer than 5 events;") == 2 and "Rate ratio" in masked
+    assert "expected" not in masked and "Excess" not in masked
+    assert ": fewer than 4 events;" in partly and ": 4 events, against 0.011 expected;" in partly
+
+
+def test_what_the_last_release_left_waiting_is_masked_before_it_is_sent(small, hook):
+    lines = [
+        "fever with a",
+        "Rate ratio 9.10 (2.00 to 30.0).",
+        "Data to period 2: 3 events, against 0.11 expected; p = 0.01.",
+        "Excess cases: 2.7 (1.5 to 2.9).",
+    ]
+    waiting = [{"message": {"title": "small: 1 new signal", "body": "\n".join(lines)}}]
+    (small / "messages.json").write_text(
+        json.dumps({"told": {'["signal", "a", "fever"]': lines}, "pending": waiting})
+    )
+    configure(small, notify={"urls": [hook.url]})
+    surveil("notify", small)
+    assert hook.titles() == ["small: 1 new signal", "small: 1 signal withdrawn: fever with a"]
+    for _, body in hook.messages:
+        assert "fewer than 5 events; p = 0.01" in body and "0.11" not in body and "Excess" not in body
