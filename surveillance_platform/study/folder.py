@@ -14,6 +14,10 @@ from surveillance_platform.study.parsing import parse_settings
 from surveillance_platform.study.settings import Settings
 
 SETTINGS_FILE = "study.toml"
+DEEPEST_NESTING = 20
+# The parser's memory grows with the square of a dotted key's length.
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\."""
+_LONG_KEY = re.compile(rf"(?m)(?:^|[{{,\[])(?:{_KEY_PART}){{{DEEPEST_NESTING}}}")
 
 
 @dataclass(frozen=True)
@@ -59,10 +63,7 @@ class Study:
 def load_study(folder: str | os.PathLike[str]) -> Study:
     """Read and validate `folder/study.toml`."""
     path = Path(folder) / SETTINGS_FILE
-    try:
-        values = tomllib.loads(_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f"{path} is not valid TOML: {error}") from None
+    values = _parsed(_text(path), path)
     return Study(Path(folder).resolve(), parse_settings(values, source=str(path)))
 
 
@@ -74,12 +75,31 @@ def salvage_study(folder: Path) -> Study:
         text = ""
     values: dict[str, Any] = {}
     for part in (text, *re.split(r"(?m)^(?=\s*\[\s*\w+\s*\])", text)):
-        with suppress(tomllib.TOMLDecodeError):
-            values = tomllib.loads(part) | values
+        with suppress(SettingsError):
+            values = _parsed(part, folder / SETTINGS_FILE) | values
     notify = values["notify"] if isinstance(values.get("notify"), dict) else {}
     notify = {key: value for key, value in notify.items() if _is_valid({"notify": {key: value}})}
     name = values.get("name") if _is_valid({"name": values.get("name")}) else None
     return Study(folder.resolve(), parse_settings({"name": name, "notify": notify}))
+
+
+def _parsed(text: str, path: Path) -> dict[str, Any]:
+    try:
+        if not _LONG_KEY.search(text) and _depth(values := tomllib.loads(text)) <= DEEPEST_NESTING:
+            return values
+    except RecursionError:
+        pass
+    except ValueError as error:  # which a number of thousands of digits is too
+        # The parser quotes a key that is given twice, and an address may have been typed as one.
+        cause = re.sub(r"""\(?(['"]).{3,}\1,?\)?""", "a key", str(error))
+        raise SettingsError(f"{path} is not valid TOML: {cause}") from None
+    raise SettingsError(f"{path} is past the limit on nested lists and tables, {DEEPEST_NESTING} levels")
+
+
+def _depth(value: Any) -> int:
+    if not isinstance(value, dict | list):
+        return 0
+    return 1 + max(map(_depth, value.values() if isinstance(value, dict) else value), default=0)
 
 
 def _is_valid(values: dict[str, Any]) -> bool:

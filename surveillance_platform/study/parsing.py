@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from surveillance_platform.errors import SettingsError
+from surveillance_platform.study.secrets import may_hold_a_secret
 from surveillance_platform.study.section import Section
 from surveillance_platform.study.settings import Settings
 
@@ -49,6 +50,13 @@ def nearest(word: str, valid: Iterable[str]) -> str:
     return get_close_matches(word.lower(), list(valid), n=1, cutoff=0)[0]
 
 
+def near_miss(word: str, found: Iterable[str]) -> str:
+    """A hint at a slip of the pen, among words from a file. It repeats only what is much like `word`."""
+    spellings = {each.lower(): each for each in sorted(found)}
+    close = get_close_matches(word.lower(), spellings, n=1)
+    return f" (nearest: {spellings[close[0]]})" if close else ""
+
+
 def _label(key: tuple[str, ...]) -> str:
     return " ".join([f"[{key[0]}]", *key[1:]]) if key[0] in SECTIONS else key[0]
 
@@ -56,6 +64,12 @@ def _label(key: tuple[str, ...]) -> str:
 def _describe(key: tuple[str, ...], details: list[ErrorDetails]) -> str:
     first = details[0]
     if first["type"] == "extra_forbidden":
+        if may_hold_a_secret(key[-1]) or (key[0] == "notify" and not _is_near_a_key(key[-1])):
+            where = _label(key[:1]) if len(key) > 1 else "the top level"
+            return (
+                f"{where} has an unknown key, which is not shown as it may be a secret; addresses are "
+                'written under [notify], like urls = ["${SLACK_URL}"]'
+            )
         return f"unknown key {_label(key)}; did you mean {_label(_nearest_key(key))}?"
     if first["type"] == "model_type":
         return f"{key[0]} must be a section, written {_label(key)}"
@@ -65,12 +79,17 @@ def _describe(key: tuple[str, ...], details: list[ErrorDetails]) -> str:
     reason = ", or ".join(reasons).replace("or it must be ", "or ")
     if len(key) == 1 and key[0] in SECTIONS:
         return f"{_label(key)}: {reason}"
-    if key[0] == "notify":  # the value may be a secret
-        return f"{_label(key)} is wrong: {reason}"
     value = (telling or details)[0]["input"]
+    if key[0] == "notify" or key[-1] in ("source", "scheduler") or may_hold_a_secret(value):
+        return f"{_label(key)} is wrong: {reason}"
     choices = [word for d in details for word in re.findall("'(.+?)'", d.get("ctx", {}).get("expected", ""))]
     hint = f'; did you mean "{nearest(value, choices)}"?' if choices and isinstance(value, str) else ""
     return f"{_label(key)} cannot hold {json.dumps(value, default=str, skipkeys=True)}: {reason}{hint}"
+
+
+def _is_near_a_key(word: str) -> bool:
+    keys = [name for section in SECTIONS.values() for name in section.model_fields]
+    return bool(get_close_matches(word.lower(), keys, n=1, cutoff=0.7))
 
 
 def _in_plain_words(message: str) -> str:

@@ -15,6 +15,7 @@ RISK, CONTROL, OTHER = "risk", "control", "other"
 _MOST_DAYS = 50_000
 _AFTER_END = re.compile(r"end(?:_date)?(?: ?\+ ?(\d{1,4}))?")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
+_ADDRESS = re.compile(r"://|\$|;[\w ]+=|\b(host|server|password|pwd|dbname) *=", re.IGNORECASE)
 # The keys that only some designs read.
 _READ_BY = {
     "control_window": ("scri", "concurrent"),
@@ -152,7 +153,7 @@ class RecordsSettings(Section):
             if self._written():
                 raise ValueError('design is required: "historical", "scri", "concurrent" or "sccs"')
             return self
-        if self.variable is None and re.search(r"://|\$|\b(host|password|dbname)=", self.source):
+        if self.variable is None and _ADDRESS.search(self.source):
             raise ValueError(
                 "source cannot hold an address, as the settings are published. Put it in an environment "
                 'variable, and write source = "${CDM_URL}"'

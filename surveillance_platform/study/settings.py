@@ -196,6 +196,9 @@ class NotifySettings(Section):
     overdue_days: Annotated[Positive, Field(le=36_500)] | None = Field(
         default=None, description="Data is overdue when no new period has arrived for this long."
     )
+    min_count: Annotated[Integer, Field(ge=0)] = Field(
+        default=5, description="A message masks counts of events under this. 0 masks none."
+    )
 
 
 class ComputeSettings(Section):
@@ -204,6 +207,13 @@ class ComputeSettings(Section):
     scheduler: StrictStr | None = Field(
         default=None, description="Address of a Dask scheduler, `tcp://host:port`. Default: this machine."
     )
+
+    @field_validator("scheduler")
+    @classmethod
+    def _has_no_login(cls, address: str | None) -> str | None:
+        if "@" in (address or ""):
+            raise ValueError("Dask takes no login, and the settings are published; write tcp://host:port")
+        return address
 
 
 class RunLength(NamedTuple):
