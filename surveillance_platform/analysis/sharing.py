@@ -1,37 +1,24 @@
 """A study's likelihoods as one table that another study reads, with its small counts masked."""
 
 from contextlib import suppress
-from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.grids import separate_likelihoods
+from surveillance_platform.analysis.masking import with_small_counts_masked
 from surveillance_platform.analysis.monitored import periods_in_range
 from surveillance_platform.errors import UsageError
-from surveillance_platform.inference.likelihood.forms import log_likelihood
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.columns import COUNTS, CURVES, PAIR, PERSON_TIMES
 from surveillance_platform.inputs.periods import UnreadPeriod, read_periods
-from surveillance_platform.inputs.shapes.conditional import GRID
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
 _KEY = ["database_id", *PAIR]
-_IS_PROFILE = pl.col("shape") == "profile"
-
-
-class Shared(NamedTuple):
-    rows: pl.DataFrame
-    masked: int
-    """The rows with a masked count."""
-    masked_profiles: int
-    """Those of them that have a profile, from which the count can be worked out."""
 
 
 def shared_likelihoods(
     data: StudyData, monitored: pl.DataFrame, settings: Settings, site: str, least: int
-) -> Shared:
+) -> pl.DataFrame:
     """The monitored pairs in the study's range. A count from 1 to under `least` is written like `<5`."""
     roles = monitored.select("exposure_id", "outcome_id", "role").unique()
     periods = periods_in_range(data.likelihoods["period_id"].unique(), settings)
@@ -40,45 +27,30 @@ def shared_likelihoods(
         raise UsageError(
             "overlapping exposures have a joint likelihood, whose counts cannot be masked; share the input"
         )
-    counts = data.counts.select(*_KEY, pl.exclude(_KEY).name.prefix("own_"))
-    rows = _with_ranges_as_profiles(rows).join(counts, on=_KEY, how="left", nulls_equal=True)
-    # A profile's last slope is minus the events that it is held against, which `expected` may give away.
-    is_telling = (-pl.col("gradient").list.last()).is_between(0.5, least - 0.5).fill_null(False)
-    has_few_doses = pl.col("own_doses").is_between(1, least - 1).fill_null(False)
-    rows = rows.with_columns(
-        pl.coalesce("observed", "own_observed"),
-        pl.coalesce("observed_max", "own_observed_max"),
-        expected=pl.coalesce("expected", pl.when(_IS_PROFILE & ~is_telling).then("own_expected")),
-        doses=pl.when(~has_few_doses).then("own_doses").cast(pl.Int64),
-        person_days=pl.when(~has_few_doses).then("own_person_days"),
-    ).with_columns(_masked(name, least) for name in COUNTS)
-    is_masked = pl.any_horizontal(pl.col(COUNTS).str.starts_with("<")).fill_null(False)
-    return Shared(
-        _labelled(rows, data, site), *(rows.filter(is_masked, each).height for each in (True, _IS_PROFILE))
+    both = [name for name in data.counts.columns if name in rows.columns and name not in _KEY]
+    rows = rows.join(data.counts, on=_KEY, how="left", nulls_equal=True, suffix="_own").with_columns(
+        pl.when(pl.col("shape") == "profile").then(f"{name}_own").otherwise(name).alias(name) for name in both
     )
-
-
-def _with_ranges_as_profiles(rows: pl.DataFrame) -> pl.DataFrame:
-    """A sum with masked parts lies in a range that no mask can write."""
-    is_range = pl.any_horizontal((pl.col(name) > 1) & pl.col(f"{name}_max").is_not_null() for name in COUNTS)
-    ranges = rows.filter(is_range)
-    if ranges.is_empty():
-        return rows
-    values = log_likelihood(separate_likelihoods(ranges), np.tile(GRID[:, None], ranges.height)).T
-    ranges = ranges.select(*_KEY, "role").with_columns(
-        shape=pl.lit("profile"),
-        point=pl.lit(GRID.tolist(), pl.List(pl.Float64)),
-        value=pl.Series(values - values.max(axis=1, keepdims=True)).cast(pl.List(pl.Float64)),
+    has_few_doses = pl.col("doses").is_between(1, least - 1).fill_null(False)
+    rows = with_small_counts_masked(rows, least).with_columns(
+        *map(_written, COUNTS),
+        doses=pl.when(~has_few_doses).then("doses").cast(pl.Int64),
+        person_days=pl.when(~has_few_doses).then("person_days"),
     )
-    return pl.concat([rows.filter(~is_range), ranges], how="diagonal").sort(_KEY)
+    return _labelled(rows, data, site)
 
 
-def _masked(name: str, least: int) -> pl.Expr:
+def count_masked(shared: pl.DataFrame) -> int:
+    """The rows with a masked count."""
+    masks = (pl.col(name).str.starts_with("<") for name in COUNTS if name in shared.columns)
+    return shared.filter(pl.any_horizontal(False, *masks)).height
+
+
+def _written(name: str) -> pl.Expr:
+    """A range that starts over 1 has no mask, and is left blank."""
     count, most = pl.col(name).cast(pl.Int64), pl.col(f"{name}_max").cast(pl.Int64)
-    is_small = count.is_between(1, least - 1) & most.is_null()
-    mask = pl.format("<{}", pl.max_horizontal(most + 1, least))
-    exact = pl.when(most.is_null()).then(count.cast(pl.String))
-    return pl.when(is_small | ((count == 1) & most.is_not_null())).then(mask).otherwise(exact).alias(name)
+    mask = pl.when(count == 1).then(pl.format("<{}", most + 1))
+    return pl.when(most.is_null()).then(count.cast(pl.String)).otherwise(mask).alias(name)
 
 
 def _labelled(rows: pl.DataFrame, data: StudyData, site: str) -> pl.DataFrame:

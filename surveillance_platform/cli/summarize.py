@@ -32,7 +32,8 @@ def command(folder: Path, output: Path, site: str | None, min_count: int) -> Non
     Nothing is fitted. Another study pools such files from its inbox, under [model] databases = "pool".
     """
     from surveillance_platform.analysis.monitored import sets_to_fit
-    from surveillance_platform.analysis.sharing import shared_likelihoods
+    from surveillance_platform.analysis.sharing import count_masked, shared_likelihoods
+    from surveillance_platform.inputs.formulas import without_formulas
     from surveillance_platform.inputs.issues import counted
     from surveillance_platform.records import read_study, source_files
     from surveillance_platform.study import load_study
@@ -40,25 +41,25 @@ def command(folder: Path, output: Path, site: str | None, min_count: int) -> Non
     from surveillance_platform.warehouse.files import replacing
 
     study, target = load_study(folder), output.resolve()
-    own = [study.results, study.report, study.folder / SETTINGS_FILE, *source_files(study).values()]
-    read = [study.inbox, study.folder / Path(study.settings.records.source).expanduser()]
-    if target in map(Path.resolve, own) or any(target.is_relative_to(each.resolve()) for each in read):
+    own = [study.results, study.report, study.reviews, study.outbox, study.folder / SETTINGS_FILE]
+    own += [study.inbox, study.past_reports, study.private, *source_files(study).values()]
+    own += [study.folder / Path(study.settings.records.source).expanduser()]
+    if any(target.is_relative_to(each.resolve()) for each in own):
         raise UsageError(f"--output {output} is among the study's own files or its input; name another place")
     data = read_study(study)
     shared = shared_likelihoods(data, sets_to_fit(data, study), study.settings, site or study.name, min_count)
     output.parent.mkdir(parents=True, exist_ok=True)
     with replacing(output) as partial, partial.open("wb") as stream:
-        (shared.rows.write_parquet if output.suffix.lower() == ".parquet" else shared.rows.write_csv)(stream)
+        if output.suffix.lower() == ".parquet":
+            shared.write_parquet(stream)
+        else:
+            without_formulas(shared).write_csv(stream)
 
     lines = [
-        f"Wrote {counted(shared.rows.height, 'likelihood')} to {output}. In {shared.masked:,} of them, "
+        f"Wrote {counted(shared.height, 'likelihood')} to {output}. In {count_masked(shared):,} of them, "
         f"a count under {min_count} is masked."
     ]
-    if shared.masked_profiles:
-        lines += [
-            f"Warning: {shared.masked_profiles:,} of those are profiles, whose slopes give the count away."
-        ]
-    if shared.rows["period_id"].n_unique() > 1:
+    if shared["period_id"].n_unique() > 1:
         lines += ["Warning: the counts are cumulative, so two periods give the events between them."]
     if problems := data.issues.filter(data.issues["severity"] != "info").height:
         lines += [f"The input has {counted(problems, 'problem')}, which the file omits; see `surveil check`."]

@@ -33,7 +33,7 @@ CURVES = ("point", "value", "gradient")
 # The numbers that a likelihood is made of, and those that some of them can be worked out from.
 MEASURES = (*COUNTS, *PERSON_TIMES, *CURVES, "expected", "log_rr", "se_log_rr", "log_likelihood")
 # Counts in the row of a profile are no part of its likelihood, and go to `pair_counts` under these names.
-BESIDE_PROFILE = {"observed": "profile_observed", "expected": "profile_expected"}
+BESIDE_PROFILE = {name: f"profile_{name}" for name in (*COUNTS, "expected")}
 RATIO = ("rr", "ci_95_lb", "ci_95_ub")
 NUMBERS = (*MEASURES, *RATIO, "doses", "risk_window_days", "background_rate")
 TRUTHS = ("true_effect_size", "true_log_rr", "ground_truth")

@@ -8,6 +8,8 @@ from typing import TypeVar
 
 import polars as pl
 
+from surveillance_platform.inputs.formulas import MARKED
+
 # `21184.0`, `21184,0` and R's `1e+05`. Not `21.000`, which may be grouped digits, nor the code `1E5`.
 _WHOLE_NUMBER = re.compile(r"-?(0|[1-9]\d*)[.,]0(0|000+)?|-?[1-9]([.,]\d+)?[eE]\+\d\d?", re.ASCII)
 # What `where`, and the columns of a comparison, call a blank.
@@ -28,6 +30,7 @@ def clean_id(cell: object) -> str | None:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     text = unicodedata.normalize("NFC", str(cell)).replace("\ufeff", "").strip()
+    text = MARKED.sub(r"\1", text).strip() if text.startswith("'") else text
     if _WHOLE_NUMBER.fullmatch(text):
         number = Decimal(text.replace(",", "."))
         return str(int(number)) if number == int(number) else text

@@ -14,7 +14,12 @@ from surveillance_platform.tables import inputs
 NO_CONTROL = "no_control"
 NO_OUTCOME = "no_outcome"  # a total, or a second spelling
 PERIODS = pl.Schema({"period_id": pl.Int64(), "label": pl.String(), "end_date": pl.Date()})
-COUNTS = pl.Schema({"database_id": pl.String(), **inputs.PAIR_COUNTS.schema})
+# What a profile is held against, where that is known: the comparison's events, those that they lead one to
+# expect, and the ratio of everyone's days. None depends on `observed`, so they can be shared beside its mask.
+COMPARISON = ("comparator_observed", "comparator_observed_max", "comparator_expected", "time_ratio")
+COUNTS = pl.Schema(
+    {"database_id": pl.String(), **inputs.PAIR_COUNTS.schema, **dict.fromkeys(COMPARISON, pl.Float64())}
+)
 COLUMNS = pl.Schema(dict.fromkeys(("file", "heading", "read_as"), pl.String()))
 
 

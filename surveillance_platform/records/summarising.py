@@ -24,7 +24,7 @@ from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.workspace import open_workspace
 from surveillance_platform.study import Settings
 from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.study.parsing import nearest
+from surveillance_platform.study.parsing import near_miss
 from surveillance_platform.study.records_settings import INBOX
 from surveillance_platform.tables import inputs
 
@@ -59,11 +59,11 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> 
 def _check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
     """An id that no record and no list has may be mistyped, and would show no risk."""
     for key, catalogue in (("exposures", loaded.exposures), ("outcomes", loaded.outcomes)):
-        known = sorted({*catalogue.members, *catalogue.others})
+        known = {*catalogue.members, *catalogue.others}
         if unknown := [
             each for each in getattr(settings.monitor, key) or () if each not in catalogue.members
         ]:
-            said = (f"{each} (nearest: {nearest(each, known)})" if known else each for each in unknown)
+            said = (each + near_miss(each, known) for each in unknown)
             rare = ". To monitor one with no events yet, name it in a table of outcome_id and outcome_name"
             raise SettingsError(
                 f"[monitor] {key} lists what is in no record: {', '.join(said)}"
@@ -91,7 +91,7 @@ def _study_data(
         outcome_id=pl.Series(outcomes.ids).gather(rows["outcome"]),
         shape=pl.lit("profile"),
     ).sort("period_id", "exposure_id", "outcome_id")
-    counts = inputs.PAIR_COUNTS.complete(rows).with_columns(database_id=pl.lit(None, pl.String))
+    counts = rows.with_columns(pl.lit(None, COUNTS[name]).alias(name) for name in COUNTS if name not in rows)
     comparisons = pl.DataFrame({"exposure_id": exposures.ids, "target_id": exposures.ids}).with_columns(
         method=pl.lit(records.design),
         risk_window=pl.lit(window_text(*records.windows[0][1:])),
@@ -105,7 +105,8 @@ def _study_data(
         for at, heading in enumerate(table.header)
         if table.kind in LINE_LISTS and letters(heading)
     ]
-    lists, likelihoods = loaded.lists, inputs.LIKELIHOODS.complete(rows.drop("observed", "expected"))
+    profiles = rows.drop("observed", "expected", "comparator_observed")
+    lists, likelihoods = loaded.lists, inputs.LIKELIHOODS.complete(profiles)
     names = names_of(inputs.OUTCOME_NAMES, outcomes, lists.outcome_names)
     false = false_outcomes([outcomes.first_rows], likelihoods, names, lists.flags, settings.monitor, issues)
     return replace(

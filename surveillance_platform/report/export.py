@@ -7,37 +7,35 @@ from tempfile import TemporaryDirectory
 from typing import BinaryIO
 
 import polars as pl
-import polars.selectors as cs
 
+from surveillance_platform.inputs.formulas import without_formulas
 from surveillance_platform.report.excerpt import most_pairs, most_pressing
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import Results
 
 _LONGEST_NAME = 150  # bytes; file systems allow 255
-_FORMULA = r"^\s*[=+\-@]"
-_NUMBER = r"^[+-]?[0-9]+(\.[0-9]+)?$"
 
 
 def named_views(figure: Figure, matches: Sequence[str] = ()) -> Iterator[tuple[str, dict[str, str]]]:
     """Each choice of the figure's selectors whose labels hold all of `matches`, with a stem for its file."""
     taken: set[str] = set()
     for choice in figure.choices():
-        released = [_released_label(column, label) for column, label in choice.items()]
-        words = [re.sub(r"\W+", "_", label.casefold()).strip("_") for label in released]
+        words = [_in_file_name(column, label) for column, label in choice.items()]
         stem = "-".join([figure.name, *filter(None, words)]).encode()[:_LONGEST_NAME].decode(errors="ignore")
         distinct, number = stem, 1
         while distinct in taken:
             number += 1
             distinct = f"{stem}-{number}"
         taken.add(distinct)
-        labels = "\n".join([*choice.values(), *released]).casefold()
+        labels = "\n".join(choice.values()).casefold()
         if all(match.casefold() in labels for match in matches):
             yield distinct, choice
 
 
-def _released_label(column: str, label: str) -> str:
-    """Scripts rely on file names such as `bias_density-look_9`, and on `--match "look 9"`."""
-    return label.replace("Period", "Look") if column in ("look", "looks") else label
+def _in_file_name(column: str, label: str) -> str:
+    """A period is a look there, as in `bias_density-look_9` and the flag `--bias-look`."""
+    label = label.replace("Period", "Look") if column in ("look", "looks") else label
+    return re.sub(r"\W+", "_", label.casefold()).strip("_")
 
 
 def exported_pairs(results: Results, matches: Sequence[str], most_views: int) -> pl.DataFrame:
@@ -68,11 +66,7 @@ def write_table(pieces: Iterable[pl.DataFrame], table_format: str, file: BinaryI
 
 def _write_csv(frame: pl.DataFrame, file: BinaryIO, has_headings: bool) -> None:
     """It joins lists by semicolons, as the inbox takes them, and holds no formula."""
-    text = cs.string()
-    is_formula = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
-    # An apostrophe is how spreadsheets are told that a cell is text.
-    inert = frame.with_columns(pl.when(is_formula).then("'" + text).otherwise(text).name.keep())
-    inert.with_columns(
+    without_formulas(frame).with_columns(
         _joined(name, dtype) for name, dtype in frame.schema.items() if dtype == pl.List
     ).write_csv(file, include_header=has_headings)
 

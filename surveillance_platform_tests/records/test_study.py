@@ -11,6 +11,7 @@ import polars as pl
 import psycopg
 import pytest
 
+from surveillance_platform.inputs.columns import COUNTS
 from surveillance_platform.records import read_study, summarising
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.simulation.patients import Population, simulate_patients
@@ -174,8 +175,7 @@ def test_sites_share_summaries_that_another_study_pools(tmp_path):
     for seed, (site, name) in enumerate({"north": "north.csv", "south": "south.parquet"}.items()):
         sizes = ("--patients", 2500, "--controls", 8, "--looks", 4, "--seed", seed, "--design", "scri")
         surveil("simulate", tmp_path / site, "--records", *sizes)
-        said = surveil("summarize", tmp_path / site, "-o", pooled / "inbox" / name).output
-        assert "whose slopes give the count away" in said
+        surveil("summarize", tmp_path / site, "-o", pooled / "inbox" / name)
     shared = pl.read_csv(pooled / "inbox" / "north.csv", infer_schema=False)
     assert {"0", "<5"} <= {*shared["observed"]} and not {*shared["observed"], *shared["expected"]} & {
         *"1234",
@@ -184,11 +184,12 @@ def test_sites_share_summaries_that_another_study_pools(tmp_path):
 
     (pooled / "study.toml").write_text('[model]\ndatabases = "pool"')
     data, own = (read_study(load_study(folder)) for folder in (pooled, tmp_path / "north"))
-    assert (
-        data.likelihoods.filter(database_id="north")
-        .drop("database_id")
-        .equals(own.likelihoods.drop("database_id"))
+    is_exact = ~own.counts.select(pl.any_horizontal(pl.col(COUNTS).is_between(1, 4))).to_series()
+    sent, kept = (
+        rows.drop("database_id") for rows in (data.likelihoods.filter(database_id="north"), own.likelihoods)
     )
+    assert (sent["value"] == kept["value"]).equals(is_exact, check_names=False) and is_exact.any()
+    assert sent.filter(is_exact).equals(kept.filter(is_exact))
     assert data.periods.equals(own.periods) and {*data.issues["severity"]} <= {"info"}
     counts, is_small = data.counts.filter(database_id="north"), own.counts["observed"].is_between(1, 4)
     assert counts.filter(is_small)["observed", "observed_max"].unique().rows() == [(1, 4)]

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import polars as pl
 
 from surveillance_platform.inputs.columns import FILE, ROW
+from surveillance_platform.inputs.formulas import MARKED
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.tables import Table
@@ -26,7 +27,8 @@ def build_names(table: Table, parts: list[Part], wanted: Collection[str], issues
     for rank, (ids, names) in enumerate([(key, name), *_FALLBACKS[key]]):
         for part in parts:
             if ids in part.rows.columns and names in part.rows.columns:
-                text = pl.col(names).cast(pl.String).str.normalize("NFC").str.strip_chars().alias(name)
+                text = pl.col(names).cast(pl.String).str.normalize("NFC").str.replace(MARKED.pattern, "$1")
+                text = text.str.strip_chars().alias(name)
                 rows = part.rows.select(pl.col(ids).alias(key), text, FILE, ROW, rank=pl.lit(rank))
                 found.append(rows.filter(pl.col(key).is_in(list(wanted))) if rank else rows)
     if not found:

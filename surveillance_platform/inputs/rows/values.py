@@ -208,6 +208,8 @@ def _with_shapes(rows: pl.DataFrame, shapes: tuple[str, ...], label: str, issues
             if name in rows.columns
         )
     users = {name: [s for s in shapes if name in SHAPES[s]] or ["profile"] for name in MEASURES}
+    if "comparator" not in shapes:
+        rows = rows.drop("comparator_observed", strict=False)
     return rows.with_columns(
         pl.when(pl.col("shape").is_in(users[name])).then(name) for name in MEASURES if name in rows.columns
     )

@@ -65,6 +65,9 @@ def conditional_profiles(
             if name in looks.columns
         },
     )
+    if PERSON_TIMES[1] in looks.columns:
+        ratio = pl.col(PERSON_TIMES[0]) / pl.col(PERSON_TIMES[1])
+        looks = looks.with_columns(time_ratio=pl.when(~pl.col("truncated")).then(ratio))
     is_flat = pl.Series(np.ptp(value, axis=1) < _FLAT)
     return leave_out(looks, is_flat, "no row of it says anything of the rate ratio", issues).drop("look")
 

@@ -6,6 +6,7 @@ import polars as pl
 
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import BESIDE_PROFILE, FILE
+from surveillance_platform.inputs.columns import COUNTS as EVENTS
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.layouts import SUMMED
 from surveillance_platform.inputs.rows.rivals import pair_key
@@ -54,12 +55,15 @@ def build_likelihoods(
     given, blank = rows.to_dict(), _blank(rows.height)
     likelihoods = pl.DataFrame({c.name: given.get(c.name, blank).cast(c.dtype) for c in LIKELIHOODS.columns})
     counts = pl.DataFrame({name: given.get(name, blank).cast(dtype) for name, dtype in COUNTS.items()})
-    events, expected = (pl.lit(given.get(name, blank)).cast(pl.Float64) for name in BESIDE_PROFILE.values())
+    beside = {name: pl.lit(given.get(own, blank)).cast(pl.Float64) for name, own in BESIDE_PROFILE.items()}
+    for name in EVENTS:
+        counts = counts.with_columns(
+            pl.col(name).fill_null(pl.when(beside[name] < 0).then(1.0).otherwise(beside[name])),
+            pl.col(f"{name}_max").fill_null(pl.when(beside[name] < -2).then(-beside[name] - 1)),
+        )
     counts = counts.with_columns(
-        pl.col("observed").fill_null(pl.when(events < 0).then(1.0).otherwise(events)),
-        pl.col("observed_max").fill_null(pl.when(events < -2).then(-events - 1)),
-        pl.coalesce("expected", pl.lit(given.get("at_comparator_rate", blank)), expected),
-    )
+        pl.coalesce("expected", pl.lit(given.get("at_comparator_rate", blank)), beside["expected"])
+    ).with_columns(comparator_expected=pl.when(pl.col("comparator_observed").is_not_null()).then("expected"))
     # A profile that was made from counts stands for them.
     is_profile = pl.col("shape") == "profile"
     amounts = [c.name for c in LIKELIHOODS.values if c.dtype == pl.Float64]

@@ -5,7 +5,7 @@ of one for the window, one for the band of age and one for the season. It is con
 log rate ratio of the risk window, Newton's method finds the others.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -17,6 +17,7 @@ from surveillance_platform.records.designs.case_kernels import sum_cases
 _POINTS = GRID[::2]
 _FAR = 200.0  # a profile stops once it is this far below its peak, as each point is a pass over the cases
 _TOLERANCE = 1e-9  # for each event, on what a further step would gain
+_NO_RATE = -40.0  # a log rate that takes the risk window's days out
 _LONGEST_STEP, _MOST_STEPS, _SLOW = 2.0, 200, 0.01
 
 
@@ -83,14 +84,40 @@ class _Likelihood:
             logs, (value, score, information) = logs + step, trial
         raise SurveillanceError("the case series did not converge; use wider bands of age, or no season")
 
-    def expected(self, logs: np.ndarray) -> float:
-        """Events in the risk windows, at each case's own rate on its other days."""
+    def expected(self, logs: np.ndarray) -> tuple[float, float]:
+        """Events in the risk windows, at each case's own rate on its other days; and those days' events."""
         data = self.data
         mass = np.einsum("rs,rs->r", data.days, self.rates(np.append(0.0, logs[1:]))[data.cells])
         is_risk, starts = data.cells % self.n_windows == 0, np.append(0, data.cases[:-1, 0])
         risk, other = (np.add.reduceat(mass * chosen, starts) for chosen in (is_risk, ~is_risk))
         events = data.cases[:, 1] - data.cases[:, 2]
-        return float((events * risk / np.where(events > 0, other, 1.0)).sum())
+        return float((events * risk / np.where(events > 0, other, 1.0)).sum()), float(events[risk > 0].sum())
+
+
+class _Comparison(_Likelihood):
+    """Of the events outside the risk window. They may be few, so each log rate has a unit normal prior."""
+
+    def __init__(self, data: Cases) -> None:
+        counts, cases = data.counts.copy(), data.cases.copy()
+        counts[:, 0], cases[:, 1], cases[:, 2] = 0, cases[:, 1] - cases[:, 2], 0
+        super().__init__(replace(data, counts=counts, cases=cases))
+        self.is_open = np.ones_like(self.is_open)
+        self.free = np.setdiff1d(np.arange(len(self.events)), (0, self.n_windows - 1))
+
+    def at(self, logs: np.ndarray, information: np.ndarray | None) -> tuple[float, np.ndarray, np.ndarray]:
+        value, score, found = super().at(logs, information)
+        found = found + np.eye(len(logs)) if information is None else found
+        return value - logs[1:] @ logs[1:] / 2, score - logs, found
+
+
+def comparison(data: Cases) -> tuple[float, float]:
+    """The events that the risk window is held against, and those that they alone lead one to expect in it."""
+    if not data.counts[:, 1:].any():
+        return 0.0, 0.0
+    likelihood = _Comparison(data)
+    start = np.append(_NO_RATE, np.zeros(len(likelihood.events) - 1))
+    expected, events = likelihood.expected(likelihood.profiled(start)[2])
+    return events, expected
 
 
 def case_profile(data: Cases) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
@@ -108,4 +135,4 @@ def case_profile(data: Cases) -> tuple[float, np.ndarray, np.ndarray, np.ndarray
                 break
     point = np.array(sorted(found))
     value, gradient = (np.array([found[each][part] for each in point]) for part in (0, 1))
-    return likelihood.expected(found[point[value.argmax()]][2]), point, value, gradient
+    return likelihood.expected(found[point[value.argmax()]][2])[0], point, value, gradient

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
+from typing import Any
 
 import numba
 import numpy as np
@@ -13,7 +14,7 @@ import polars as pl
 
 from surveillance_platform.records.cleaning import age_bands
 from surveillance_platform.records.designs.case_kernels import tabulate
-from surveillance_platform.records.designs.case_profile import Cases, case_profile
+from surveillance_platform.records.designs.case_profile import Cases, case_profile, comparison
 from surveillance_platform.records.designs.profile import Profile
 from surveillance_platform.records.looks import Look
 from surveillance_platform.records.workspace import Workspace
@@ -37,6 +38,8 @@ class CaseSeries:
         self._stretches: list[np.ndarray] = []
         self._windows: dict[int, list[np.ndarray]] = defaultdict(list)
         self._events: dict[int, list[np.ndarray]] = defaultdict(list)
+        self.time_ratios: list[tuple[int, int, float | None]] = []
+        """By look and exposure, once the profiles are made."""
 
     def collect(self, workspace: Workspace) -> None:
         self._stretches.append(_array(workspace.sql("FROM case_stretches ORDER BY ALL")))
@@ -58,6 +61,10 @@ class CaseSeries:
         try:
             for exposure in sorted(self._windows):
                 windows = _by_person(self._windows.pop(exposure), n_people)
+                self.time_ratios += [
+                    (look, exposure, _time_ratio(stretches, windows, look, cutoff))
+                    for look, cutoff in enumerate(cutoffs)
+                ]
                 fit = partial(_over_looks, cutoffs, stretches, windows, days_before, origin, shape)
                 for outcome, fits in zip(self._events, pool.map(fit, self._events.values()), strict=True):
                     yield from (Profile(look, exposure, outcome, *rest) for look, rest in fits.items())
@@ -81,6 +88,19 @@ def _days_before(first: int, last: int, months_in_season: int) -> np.ndarray:
     return np.vstack([marks[:1] * 0, marks.cumsum(axis=0, dtype=np.int32)])
 
 
+def _time_ratio(stretches: _ByPerson, windows: _ByPerson, look: int, cutoff: int) -> float | None:
+    """The days at risk over the other days, of everyone who has days at risk."""
+
+    def days(of: _ByPerson, is_counted: np.ndarray | bool) -> np.ndarray:
+        lengths = np.maximum(np.minimum(of.rows[:, 2], cutoff) + 1 - of.rows[:, 1], 0) * is_counted
+        return np.diff(np.append(0, lengths.cumsum(dtype=np.int64))[of.starts])
+
+    kind, is_known = windows.rows[:, 3], windows.rows[:, 4] <= look
+    risk = days(windows, is_known & (kind == 0))
+    other = (days(stretches, True) - risk - days(windows, is_known & (kind < 0)))[risk > 0].sum()
+    return risk.sum() / other if other else None
+
+
 def _over_looks(
     cutoffs: list[int],
     stretches: _ByPerson,
@@ -89,7 +109,7 @@ def _over_looks(
     origin: int,
     shape: tuple[int, int, int],
     batches: list[np.ndarray],
-) -> dict[int, tuple[float, float, np.ndarray, np.ndarray, np.ndarray]]:
+) -> dict[int, tuple[Any, ...]]:
     """Each look is fitted from nothing, so that later data cannot move an earlier look by a rounding."""
     events = np.concatenate(batches)
     people = np.unique(events[:, 0])
@@ -105,7 +125,8 @@ def _over_looks(
         n_rows = cases[n_cases - 1, 0] if n_cases else 0
         if (cells[:n_rows] % shape[1] == 0).any():
             data = Cases(counts, cases[:n_cases], cells[:n_rows], days[:n_rows])
-            fits[look] = (counts[:, 0].sum(), *case_profile(data))
+            expected, *curves = case_profile(data)
+            fits[look] = (counts[:, 0].sum(), expected, *comparison(data), *curves)
     return fits
 
 

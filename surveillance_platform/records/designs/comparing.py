@@ -32,10 +32,11 @@ _TITLES = {
     "sccs": "Self-controlled case series",
 }
 _PAIR = ["look", "exposure", "outcome"]
+_TIME_RATIOS = {"look": pl.Int32(), "exposure": pl.Int32(), "time_ratio": pl.Float64()}
 
 
 def compare(workspace: Workspace, staging: Staging, looks: Sequence[Look]) -> pl.DataFrame:
-    """The columns of `Profile`, with `doses` and `person_days`.
+    """The columns of `Profile`, with `doses`, `person_days` and `time_ratio`.
 
     An exposure has a pair with every outcome from its first dose on. One with no events has a flat profile.
     """
@@ -60,13 +61,19 @@ def compare(workspace: Workspace, staging: Staging, looks: Sequence[Look]) -> pl
         for number, look in enumerate(looks)
     )
     profiles = profile_frame(series.profiles(looks) if series else set_profiles(workspace, looks))
+    if series:
+        ratios = pl.DataFrame(series.time_ratios, _TIME_RATIOS, orient="row")
+    else:
+        query = "SELECT $look::INTEGER AS look, exposure, time_ratio FROM time_ratios($look, $cutoff)"
+        ratios = pl.concat(workspace.sql(query, look=at, cutoff=look.cutoff) for at, look in enumerate(looks))
     pairs = workspace.sql(_DOSES).join(workspace.sql("FROM outcomes"), how="cross")
     flat = {"point": [GRID[0], 0.0, GRID[-1]], "value": [0.0] * 3, "gradient": [0.0] * 3}
     return (
         pairs.join(days, on=_PAIR, how="left")
         .join(profiles, on=_PAIR, how="left")
+        .join(ratios, on=_PAIR[:2], how="left")
         .with_columns(
-            pl.col("observed", "expected", "person_days").fill_null(0.0),
+            pl.col("observed", "expected", "person_days", "comparator_observed").fill_null(0.0),
             *(pl.col(name).fill_null(pl.lit(values, pl.List(pl.Float64))) for name, values in flat.items()),
         )
     )

@@ -10,13 +10,18 @@ _DECIMALS = 7
 
 
 class Profile(NamedTuple):
-    """`look`, `exposure` and `outcome` are numbers within the workspace."""
+    """`look`, `exposure` and `outcome` are numbers within the workspace.
+
+    `comparator_expected` is as `expected`, but owes nothing to the events in the risk window.
+    """
 
     look: int
     exposure: int
     outcome: int
     observed: float
     expected: float
+    comparator_observed: float
+    comparator_expected: float
     point: np.ndarray
     value: np.ndarray
     gradient: np.ndarray
@@ -25,11 +30,16 @@ class Profile(NamedTuple):
 def profile_frame(profiles: Iterable[Profile]) -> pl.DataFrame:
     """With each profile's highest value at 0."""
     rows = [
-        (*each[:4], round(each.expected, _DECIMALS), each.point.tolist(), *map(_rounded, curves))
+        (
+            *each[:4],
+            *(round(size, _DECIMALS) for size in each[4:7]),
+            each.point.tolist(),
+            *map(_rounded, curves),
+        )
         for each in profiles
         for curves in [(each.value - each.value.max(), each.gradient)]
     ]
-    types = [*[pl.Int32()] * 3, *[pl.Float64()] * 2, *[pl.List(pl.Float64)] * 3]
+    types = [*[pl.Int32()] * 3, *[pl.Float64()] * 4, *[pl.List(pl.Float64)] * 3]
     return pl.DataFrame(rows, dict(zip(Profile._fields, types, strict=True)), orient="row")
 
 

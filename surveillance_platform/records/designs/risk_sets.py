@@ -19,13 +19,12 @@ def set_profiles(workspace: Workspace, looks: Sequence[Look]) -> Iterator[Profil
     for number, look in enumerate(looks):
         sets = workspace.run("sets", look=number, cutoff=look.cutoff)
         pairs = sets["exposure", "outcome"].to_struct().rle().struct.unnest()
-        columns = [sets[name].to_numpy() for name in ("ratio", "risk_events", "control_events")]
+        names = ("ratio", "risk_events", "control_events", "comparator_expected")
+        columns = [sets[name].to_numpy() for name in names]
         for (size, pair), stop in zip(pairs.iter_rows(), pairs["len"].cum_sum(), strict=True):
-            ratio, risk, control = (column[stop - size : stop] for column in columns)
+            ratio, risk, control, crude = (column[stop - size : stop] for column in columns)
             odds, events = ratio[:, None] * np.exp(GRID), (risk + control)[:, None]
             value = risk.sum() * GRID - (events * np.log1p(odds)).sum(axis=0)
             gradient = risk.sum() - (events * (odds / (1 + odds))).sum(axis=0)
-            expected = (control * ratio).sum()
-            yield Profile(
-                number, pair["exposure"], pair["outcome"], risk.sum(), expected, GRID, value, gradient
-            )
+            counts = (risk.sum(), (control * ratio).sum(), control.sum(), crude.sum())
+            yield Profile(number, pair["exposure"], pair["outcome"], *counts, GRID, value, gradient)

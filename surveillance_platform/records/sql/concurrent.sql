@@ -4,18 +4,19 @@
 -- A day and stratum is a set. Given its events, each is in the risk window with chance
 -- r e^beta / (r e^beta + c), for r and c people at risk in each window. A set that lacks either drops out.
 
+-- The people in each window, from each day on which that changes.
+CREATE MACRO everyone(look, cutoff) AS TABLE
+SELECT exposure, stratum, day,
+    sum(sum(n * (1 - kind))) OVER so_far AS in_risk, sum(sum(n * kind)) OVER so_far AS in_control
+FROM in_window WHERE since <= look AND day <= cutoff GROUP BY exposure, stratum, day
+WINDOW so_far AS (PARTITION BY exposure, stratum ORDER BY day);
+
 CREATE MACRO sets(look, cutoff) AS TABLE
 WITH events AS (
     SELECT exposure, outcome, stratum, date,
         sum(CASE WHEN kind = 0 THEN n ELSE 0 END) AS risk_events,
         sum(CASE WHEN kind = 1 THEN n ELSE 0 END) AS control_events
     FROM daily_events WHERE since <= look AND look < until AND date <= cutoff GROUP BY ALL
-),
-everyone AS (
-    SELECT exposure, stratum, day,
-        sum(sum(n * (1 - kind))) OVER so_far AS in_risk, sum(sum(n * kind)) OVER so_far AS in_control
-    FROM in_window WHERE since <= look AND day <= cutoff GROUP BY exposure, stratum, day
-    WINDOW so_far AS (PARTITION BY exposure, stratum ORDER BY day)
 ),
 washed AS (
     SELECT exposure, outcome, stratum, day,
@@ -25,15 +26,23 @@ washed AS (
     WINDOW so_far AS (PARTITION BY exposure, outcome, stratum ORDER BY day)
 )
 SELECT e.*, p.in_risk - coalesce(w.in_risk, 0) AS risk_size,
-    p.in_control - coalesce(w.in_control, 0) AS control_size
+    p.in_control - coalesce(w.in_control, 0) AS control_size, p.in_risk::DOUBLE / p.in_control AS crude_ratio
 FROM events e
-ASOF JOIN everyone p ON e.exposure = p.exposure AND e.stratum = p.stratum AND e.date >= p.day
+ASOF JOIN everyone(look, cutoff) p ON e.exposure = p.exposure AND e.stratum = p.stratum AND e.date >= p.day
 ASOF LEFT JOIN washed w
     ON e.exposure = w.exposure AND e.outcome = w.outcome AND e.stratum = w.stratum AND e.date >= w.day
 WHERE risk_size > 0 AND control_size > 0;
 
 CREATE MACRO person_days(look, cutoff) AS TABLE
 SELECT exposure, outcome, sum(days) AS person_days FROM days_at_risk(look, cutoff) WHERE kind = 0 GROUP BY ALL;
+
+CREATE MACRO time_ratios(look, cutoff) AS TABLE
+WITH stretches AS (
+    SELECT *, lead(day, 1, cutoff + 1) OVER (PARTITION BY exposure, stratum ORDER BY day) - day AS days
+    FROM everyone(look, cutoff)
+)
+SELECT exposure, sum(in_risk * days)::DOUBLE / sum(in_control * days) AS time_ratio
+FROM stretches WHERE in_risk > 0 AND in_control > 0 GROUP BY ALL;
 
 -- An event is used if it is in a set of any exposure.
 INSERT INTO attrition

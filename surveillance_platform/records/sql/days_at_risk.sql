@@ -14,5 +14,6 @@ washed AS (
     SELECT exposure, kind, outcome, stratum, sum(n * (cutoff + 1 - day)) AS days
     FROM in_washout WHERE since <= look AND look < until AND day <= cutoff GROUP BY ALL
 )
-SELECT exposure, kind, outcome, stratum, (everyone.days - coalesce(washed.days, 0))::DOUBLE AS days
+SELECT exposure, kind, outcome, stratum, (everyone.days - coalesce(washed.days, 0))::DOUBLE AS days,
+    everyone.days::DOUBLE AS crude_days
 FROM everyone CROSS JOIN outcomes LEFT JOIN washed USING (exposure, kind, outcome, stratum);

@@ -10,6 +10,7 @@ WITH events AS (
 ),
 totals AS (FROM days_at_risk(look, cutoff) LEFT JOIN events USING (exposure, outcome, stratum))
 SELECT r.exposure, outcome, stratum, r.days AS risk_size, c.days AS control_size,
+    r.crude_days / c.crude_days AS crude_ratio,
     coalesce(r.events, 0) AS risk_events, coalesce(c.events, 0) AS control_events
 FROM totals r JOIN totals c USING (outcome, stratum)
 WHERE r.exposure >= 0 AND c.exposure = -1 AND r.days > 0 AND c.days > 0;
@@ -18,6 +19,13 @@ CREATE MACRO sets(look, cutoff) AS TABLE FROM strata(look, cutoff) WHERE risk_ev
 
 CREATE MACRO person_days(look, cutoff) AS TABLE
 SELECT exposure, outcome, sum(risk_size) AS person_days FROM strata(look, cutoff) GROUP BY ALL;
+
+CREATE MACRO time_ratios(look, cutoff) AS TABLE
+WITH everyone AS (SELECT DISTINCT exposure, stratum, crude_days AS days FROM days_at_risk(look, cutoff))
+SELECT r.exposure, sum(r.days) / sum(c.days) AS time_ratio
+FROM everyone r JOIN everyone c USING (stratum)
+WHERE r.exposure >= 0 AND c.exposure = -1 AND r.days > 0 AND c.days > 0
+GROUP BY ALL;
 
 -- An event is used if it is in a set of any exposure.
 INSERT INTO attrition

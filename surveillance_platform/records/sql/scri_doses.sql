@@ -29,8 +29,8 @@ FROM events_of_doses WHERE left_out IS NULL GROUP BY ALL;
 INSERT INTO daily_doses
 SELECT exposure, enters_on, count(*) FROM entered_doses WHERE left_out IS NULL GROUP BY ALL;
 
-INSERT INTO daily_risk_days
-SELECT exposure, enters_on, sum(risk_size) FROM entered_doses WHERE left_out IS NULL GROUP BY ALL;
+INSERT INTO daily_window_days
+SELECT exposure, enters_on, sum(risk_size), sum(control_size) FROM entered_doses WHERE left_out IS NULL GROUP BY ALL;
 
 INSERT INTO faults
 SELECT 'dose with one window', min(place), count(*)

@@ -33,5 +33,5 @@ CREATE TABLE dose_events (
     exposure INTEGER, kind TINYINT, outcome INTEGER, since SMALLINT, until SMALLINT, enters_on DATE,
     risk_size INTEGER, control_size INTEGER, n INTEGER
 );
-CREATE TABLE daily_risk_days (exposure INTEGER, enters_on DATE, n BIGINT);
+CREATE TABLE daily_window_days (exposure INTEGER, enters_on DATE, risk BIGINT, control BIGINT);
 CREATE TABLE risk_windows (exposure INTEGER, first_day DATE, last_day DATE, n BIGINT);
