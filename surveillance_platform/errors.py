@@ -14,7 +14,14 @@ class SettingsError(UsageError):
 
 
 class InputError(UsageError):
-    """An input file or frame that cannot be used. The message names the file, and the row or column."""
+    """An input file or frame that cannot be used. The message names the file, and the row or column.
+
+    A message that quotes the file comes with one that does not, `unquoted`, for a study of patient records.
+    """
+
+    def __init__(self, message: str, unquoted: str | None = None) -> None:
+        super().__init__(message)
+        self.unquoted = unquoted or message
 
 
 class NoDataError(InputError):

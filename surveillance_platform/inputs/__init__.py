@@ -3,13 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from surveillance_platform.inputs.discovery import inbox_files
 from surveillance_platform.inputs.study_data import StudyData
 
 if TYPE_CHECKING:
     from surveillance_platform.inputs.reading import Source, read_inbox, read_source
 
-__all__ = ["Source", "StudyData", "inbox_files", "read_inbox", "read_source"]
+__all__ = ["Source", "StudyData", "read_inbox", "read_source"]
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,6 @@ from pathlib import Path, PurePath
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.periods import named_periods, without_periods
-from surveillance_platform.study import Study
 
 _UNFINISHED = (".part", ".partial", ".filepart", ".crdownload", ".download", ".tmp", "~")
 _SYSTEM = ("thumbs.db", "desktop.ini", "__macosx")
@@ -19,11 +18,6 @@ _DOCUMENT = re.compile(
 # A Strategus results folder has one of these for each module. Three of them hold what is needed.
 _MODULE = re.compile(r"([A-Z][A-Za-z]+)Module(_\d+)?")
 _NEEDED_MODULES = ("CohortMethod", "SelfControlledCaseSeries", "CohortGenerator")
-
-
-def inbox_files(study: Study) -> list[Path]:
-    """The inbox's files that are read, in order of name."""
-    return [path for path in files_under(study.inbox) if not why_ignored(path.relative_to(study.inbox))]
 
 
 def files_under(folder: Path) -> list[Path]:

@@ -92,4 +92,5 @@ def refuse(rows: pl.DataFrame, is_faulty: pl.Series, message: str) -> None:
         faulty = rows.filter(is_faulty)
         row = faulty.row(0, named=True)
         cells = {name: shortened(value) for name, value in row.items()}
-        raise InputError(f"{place(row)}{and_more(faulty.height)}: {message.format_map(cells)}")
+        where, hidden = place(row) + and_more(faulty.height), dict.fromkeys(row, "...")
+        raise InputError(*(f"{where}: {message.format_map(each)}" for each in (cells, hidden)))

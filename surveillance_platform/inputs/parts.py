@@ -42,3 +42,4 @@ class Contents:
     exposures: set[str] = field(default_factory=set)
     # The bytes kept so far.
     size: int = 0
+    cells: int = 0

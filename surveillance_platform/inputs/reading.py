@@ -52,11 +52,11 @@ class InboxFile(NamedTuple):
 
 
 class Inbox:
-    """A study's files, each parsed once and kept in the folder `cache`. `issues` are of those it ignores."""
+    """A study's files, each parsed once and kept in a cache. `issues` are of those it ignores."""
 
-    def __init__(self, study: Study, cache: Path | None = None) -> None:
+    def __init__(self, study: Study) -> None:
         self.settings, self.issues = study.settings, Issues()
-        parsed = ParseCache(cache or study.private / "input-cache", study.settings)
+        parsed = ParseCache(study.private / "input-cache", study.settings)
         self.files = []
         for label, path in sorted(folder_files(study.inbox, PurePath(), self.issues).items()):
             digest, size = file_digest(path, label)
@@ -76,12 +76,9 @@ class Inbox:
         return contents, overview
 
 
-def read_inbox(study: Study, cache: Path | None = None) -> StudyData:
-    """Read and validate every file of the study's inbox.
-
-    Parsed files are kept in the folder `cache`, which by default is within the study's private folder.
-    """
-    inbox = Inbox(study, cache)
+def read_inbox(study: Study) -> StudyData:
+    """Read and validate every file of the study's inbox."""
+    inbox = Inbox(study)
     return assemble([*map(inbox.contents, inbox.files)], inbox.listing, study.settings, inbox.issues)
 
 

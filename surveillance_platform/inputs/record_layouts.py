@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from surveillance_platform.inputs.columns import KNOWN, Headings, letters, meaning_of
+from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.periods import is_period
 
 PEOPLE, EXPOSURES, EVENTS = "people", "exposures", "events"
@@ -140,6 +141,21 @@ def is_row_of_data(header: Sequence[str]) -> bool:
     """Whether what stands as a header is rather a row. It may be a person's, so no message may show it."""
     names = [cell for cell in header if meaning_of(cell) in KNOWN]
     return len(names) < 2 and any(is_period(cell, None) for cell in header)
+
+
+def known_headings(header: Sequence[str], headings: Headings) -> str:
+    """For a message: the headings that we know, and a count of the rest, which may be a person's row."""
+    of_cdm = {letters(column) for table in CDM.values() for columns in table for column in columns.values()}
+    found = (line_list_columns(kind, header, headings).values() for kind in LINE_LISTS)
+    of_lists = {at for columns in found for places in columns for at in places}
+    known = [
+        cell
+        for at, cell in enumerate(header)
+        if at in of_lists or meaning_of(cell) in KNOWN or letters(cell) in of_cdm
+    ]
+    rest = sum(map(bool, header)) - len(known)
+    hidden = f"{rest:,} that we do not know, and do not show in case they are a person's data" if rest else ""
+    return ", and ".join(filter(None, [listed(known, 40), hidden]))
 
 
 def _places(cells: Sequence[str], pattern: str) -> list[int]:

@@ -28,6 +28,7 @@ from surveillance_platform.records.sources.files import holds_records
 from surveillance_platform.records.summary_file import forget_summary, summary_path
 from surveillance_platform.study import Study
 from surveillance_platform.study.records_settings import INBOX
+from surveillance_platform.study.secrets import may_hold_a_secret
 from surveillance_platform.tables.inputs import INPUT_FILES
 
 When = Literal["now", "if_changed", "never"]
@@ -117,6 +118,11 @@ def source_files(study: Study, issues: Issues | None = None) -> dict[str, Path]:
         return files
     path = study.folder / Path(records.source).expanduser()
     if not path.exists():
+        if may_hold_a_secret(records.source):
+            raise SettingsError(
+                "[records] source is no file or folder that exists. If it is a server's address, put it in "
+                'an environment variable, and write source = "${CDM_URL}"'
+            )
         raise SettingsError(f"[records] source is {path}, which does not exist")
     if study.folder.is_relative_to(path.resolve()):
         raise SettingsError(f"[records] source is {path}, which holds the study itself; name a folder apart")

@@ -3,9 +3,9 @@ import os
 import pytest
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs import inbox_files, read_inbox, reading
+from surveillance_platform.inputs import read_inbox, reading
 from surveillance_platform.study import load_study
-from surveillance_platform_tests.inputs.samples import counts, packed, write
+from surveillance_platform_tests.inputs.samples import COUNT_HEADER, counts, packed, write
 
 
 @pytest.fixture
@@ -89,8 +89,8 @@ def test_a_file_that_changes_while_read_is_refused(folder, monkeypatch):
         read(folder)
 
 
-def test_inbox_files_follow_links_and_skip_what_is_ignored(folder):
-    write(folder, {"inbox/.hidden/x.csv": "", "inbox/d.csv.part": "", "elsewhere/e.csv": ""})
+def test_the_inbox_follows_links_and_skips_what_is_ignored(folder):
+    write(folder, {"inbox/.hidden/x.csv": "", "inbox/d.csv.part": "", "elsewhere/e.csv": COUNT_HEADER})
     (folder / "inbox/linked").symlink_to(folder / "elsewhere")
     (folder / "inbox/b/loop").symlink_to(folder / "inbox")
-    assert [path.name for path in inbox_files(load_study(folder))] == ["a.csv", "c.csv", "e.csv"]
+    assert read(folder).files["file"].to_list() == ["a.csv", "b/c.csv", "linked/e.csv"]

@@ -11,7 +11,7 @@ from surveillance_platform_tests.postgres import postgres
 from surveillance_platform_tests.records.cdm import MONITOR, as_cdm, load_server, with_concept_ids
 from surveillance_platform_tests.records.samples import problems, random_records, read, write
 from surveillance_platform_tests.serving.deployment import free_port
-from surveillance_platform_tests.small_study import query, surveil
+from surveillance_platform_tests.small_study import query, surveil, update
 
 RECORDS = {
     "design": "sccs",
@@ -150,7 +150,7 @@ def test_gibleed_runs_to_a_report(reference_data, tmp_path):
     )
     text = (folder / "study.toml").read_text().replace("#   192671,", "192671,")
     (folder / "study.toml").write_text(text.replace("[monitor]", "[monitor]\nexposures = [1118084, 1124300]"))
-    surveil("run", folder)
+    update(folder)
     signals = query(folder, "SELECT exposure_id, outcome_id FROM signals WHERE active ORDER BY ALL")
     assert signals.rows() == [("1118084", "192671"), ("1124300", "192671")]
     page = (folder / "report.html").read_text(encoding="utf-8")

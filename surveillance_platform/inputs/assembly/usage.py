@@ -12,7 +12,7 @@ from surveillance_platform.inputs.rows.selection import toml_text
 from surveillance_platform.inputs.shapes.repeats import UnnamedStrata
 from surveillance_platform.inputs.study_data import COLUMNS
 from surveillance_platform.study.input_settings import InputSettings
-from surveillance_platform.study.parsing import nearest
+from surveillance_platform.study.parsing import near_miss
 
 
 class UsualStrata(Unsettled):
@@ -34,8 +34,8 @@ def check_headings(headings: list[str], settings: InputSettings) -> None:
         for heading in named:
             if letters(heading) not in present:
                 raise SettingsError(
-                    f'[input] {key} names "{heading}", but no table has that column (nearest: '
-                    f"{nearest(heading, headings)})"
+                    f'[input] {key} names "{heading}", but no table has that column'
+                    + near_miss(heading, headings)
                 )
 
 

@@ -17,13 +17,14 @@ from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers.databases import DATABASES
 from surveillance_platform.inputs.containers.delimited import delimited_table
-from surveillance_platform.inputs.containers.frames import parquet_table
+from surveillance_platform.inputs.containers.parquet import parquet_table
 from surveillance_platform.inputs.containers.r_data import r_tables
 from surveillance_platform.inputs.containers.raw import RawTable, no_table, unreadable_as
 from surveillance_platform.inputs.containers.statistical import statistical_format, statistical_table
 from surveillance_platform.inputs.containers.streams import Budget, Unzipped, read_whole
 from surveillance_platform.inputs.containers.text import Text, encoding_of
-from surveillance_platform.inputs.containers.workbook import check_extent, workbook_tables
+from surveillance_platform.inputs.containers.workbook import workbook_tables
+from surveillance_platform.inputs.containers.workbook_size import check_size
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module, why_ignored
 from surveillance_platform.inputs.issues import Issues
 
@@ -112,7 +113,7 @@ def _zip_tables(source: Path | bytes, origin: _Origin) -> Iterator[RawTable]:
         limits.UNZIPPED_SIZE.check(sum(member.file_size for member in members), label)
         if "xl/workbook.xml" in archive.namelist():
             with unreadable_as("an Excel workbook", label):
-                check_extent(archive, label)
+                check_size(archive, label)
             content = source.read_bytes() if isinstance(source, Path) else source
             yield from workbook_tables(content, label, origin.headings, origin.issues)
             return

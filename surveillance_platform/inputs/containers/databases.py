@@ -1,4 +1,4 @@
-"""SQLite and DuckDB files, opened read-only. Only stored tables are read, as a view is a program."""
+"""SQLite and DuckDB files, opened read-only. Only stored values are read: a view is a program."""
 
 import sqlite3
 from collections.abc import Iterator, Mapping
@@ -11,9 +11,13 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
+from surveillance_platform.inputs.columns import OTHER
 from surveillance_platform.inputs.containers.frames import as_batch
 from surveillance_platform.inputs.containers.raw import RawTable, unreadable_as
 from surveillance_platform.inputs.issues import Issues
+
+Tables = dict[tuple[str, ...], dict[str, str | None]]
+"""For each table's path, the SQL that gives each of its columns; None for a generated one."""
 
 _BATCH_ROWS = 2_000
 _DUCKDB_SETTINGS = {
@@ -44,9 +48,12 @@ def _sqlite_tables(source: Path | bytes, label: str, issues: Issues) -> Iterator
                 "SELECT name, rootpage > 0 FROM sqlite_master "
                 "WHERE type IN ('table', 'view') AND name NOT LIKE 'sqlite~_%' ESCAPE '~' ORDER BY name"
             ).fetchall()
-            stored = "SELECT name FROM pragma_table_xinfo(?) WHERE hidden IN (0, 3)"
-            tables: dict[tuple[str, ...], dict[str, str]] = {
-                (name,): {column: _quoted(column) for (column,) in connection.execute(stored, [name])}
+            described = "SELECT name, hidden IN (0, 3) FROM pragma_table_xinfo(?)"
+            tables: Tables = {
+                (name,): {
+                    column: _quoted(column) if has_values else None
+                    for column, has_values in connection.execute(described, [name])
+                }
                 for name, is_stored in listing
                 if is_stored
             }
@@ -66,17 +73,18 @@ def _duckdb_tables(source: Path | bytes, label: str, issues: Issues) -> Iterator
         with unreadable_as("DuckDB", label):
             connection.execute("SET enable_external_access = false")  # last, as it locks other settings
             listing = connection.execute(
-                "SELECT schema_name, table_name, column_name, data_type FROM duckdb_columns() "
+                "SELECT schema_name, table_name, column_name, data_type, is_generated FROM duckdb_columns() "
                 "SEMI JOIN duckdb_tables() USING (database_oid, table_oid) "
                 "WHERE NOT internal ORDER BY schema_name, table_name, column_index"
             ).fetchall()
             views = connection.execute("SELECT view_name FROM duckdb_views() WHERE NOT internal").fetchall()
-        tables: dict[tuple[str, ...], dict[str, str]] = {}
-        for schema, table, column, kind in listing:
+        tables: Tables = {}
+        for schema, table, column, kind, is_generated in listing:
             name = _quoted(column)
             joined = f"array_to_string(list_transform({name}, lambda x: coalesce(x::VARCHAR, 'NA')), ';')"
             path = (table,) if schema == "main" else (schema, table)
-            tables.setdefault(path, {})[column] = joined if kind.endswith("]") else f"{name}::VARCHAR"
+            text = joined if kind.endswith("]") else f"{name}::VARCHAR"
+            tables.setdefault(path, {})[column] = None if is_generated else text
         yield from _tables(connection, tables, [name for (name,) in views], "DuckDB", label, issues)
 
 
@@ -98,29 +106,42 @@ def _quoted(name: str) -> str:
 
 def _tables(
     connection: Any,
-    tables: Mapping[tuple[str, ...], dict[str, str]],
+    tables: Tables,
     views: list[str],
     kind: str,
     label: str,
     issues: Issues,
 ) -> Iterator[RawTable]:
-    """`tables` has, for each table's path, the SQL that gives each of its columns."""
     limits.ZIP_MEMBERS.check(len(tables), label)
     for view in views:
         issues.add("warning", f"{label}/{view}", None, "ignored: a view; store it as a table to have it read")
     for path, columns in tables.items():
         inner = "/".join([label, *path])
         limits.COLUMNS.check(len(columns), inner)
-        batches = partial(_rows, connection, ".".join(map(_quoted, path)), [*columns.values()], kind, inner)
+        batches = partial(_rows, connection, ".".join(map(_quoted, path)), columns, kind, inner, issues)
         yield RawTable(inner, list(columns), batches)
 
 
 def _rows(
-    connection: Any, table: str, columns: list[str], kind: str, label: str, wanted: Mapping[int, str]
+    connection: Any,
+    table: str,
+    columns: dict[str, str | None],
+    kind: str,
+    label: str,
+    issues: Issues,
+    wanted: Mapping[int, str],
 ) -> Iterator[pl.DataFrame]:
-    first = 1
+    first, texts_of = 1, list(columns.values())
+    for at in (at for at in wanted if texts_of[at] is None):
+        fault = f"column {at + 1} is generated, and nothing in a file is evaluated"
+        way_out = "store its values, as CREATE TABLE ... AS SELECT does, or list it under [input] ignore"
+        if not wanted[at].startswith(OTHER):
+            raise InputError(f"{label}: {fault}; {way_out}")
+        issues.add("warning", label, None, f"{fault}, so it is read as blank; {way_out}")
     with unreadable_as(kind, label):
-        cursor = connection.execute(f"SELECT {', '.join(columns[at] for at in wanted)} FROM {table}")
+        cursor = connection.execute(
+            f"SELECT {', '.join(texts_of[at] or 'NULL' for at in wanted)} FROM {table}"
+        )
         while rows := _fetch(cursor):
             texts = (
                 [None if cell is None else str(cell) for cell in cells] for cells in zip(*rows, strict=True)

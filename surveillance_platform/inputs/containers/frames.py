@@ -1,18 +1,15 @@
-"""Tables that have types of their own: Polars and pandas frames, and Parquet."""
+"""Tables that have types of their own: Polars and pandas frames."""
 
-import io
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from surveillance_platform.errors import InputError
+from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import OTHER, ROW
-from surveillance_platform.inputs.containers.raw import RawTable, unreadable_as
-
-_PARQUET_BATCH_ROWS = 20_000
+from surveillance_platform.inputs.containers.raw import RawTable
 
 
 def frame_table(columns: list[pl.Series], label: str) -> RawTable:
@@ -20,24 +17,6 @@ def frame_table(columns: list[pl.Series], label: str) -> RawTable:
         yield as_batch([columns[at].alias(name) for at, name in wanted.items()], 1, label)
 
     return RawTable(label, [column.name for column in columns], batches)
-
-
-def parquet_table(source: Path | bytes, label: str) -> RawTable:
-    with unreadable_as("Parquet", label):
-        scan = pl.scan_parquet(
-            source if isinstance(source, Path) else io.BytesIO(source), glob=False, hive_partitioning=False
-        )
-        header = scan.collect_schema().names()
-
-    def batches(wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
-        chosen = scan.select(pl.nth(at).alias(name) for at, name in wanted.items())
-        first = 1
-        with unreadable_as("Parquet", label):
-            for rows in chosen.collect_batches(chunk_size=_PARQUET_BATCH_ROWS):
-                yield as_batch(rows.get_columns(), first, label)
-                first += rows.height
-
-    return RawTable(label, header, batches)
 
 
 def is_pandas(source: object) -> bool:
@@ -71,6 +50,23 @@ def as_batch(columns: list[pl.Series], first: int, label: str) -> pl.DataFrame:
     return pl.DataFrame([*(_plain(column, label) for column in columns), numbers])
 
 
+def check_text(columns: Iterable[pl.Series], label: str) -> None:
+    """A file may hold a long text once and use it in every row. It stays small until it is worked on."""
+    limits.TEXT_AT_ONCE.check(sum(map(_text_size, columns)), label)
+
+
+def _text_size(cells: pl.Series) -> int:
+    if isinstance(cells.dtype, pl.List | pl.Array):
+        return _text_size(cells.explode())
+    if isinstance(cells.dtype, pl.Struct):
+        return sum(map(_text_size, cells.struct.unnest()))
+    if isinstance(cells.dtype, pl.Categorical | pl.Enum):
+        return int(cells.cat.len_bytes().cast(pl.Int64).sum())
+    if cells.dtype in (pl.String, pl.Binary):
+        return int(cells.cast(pl.Binary).bin.size().cast(pl.Int64).sum())
+    return 0
+
+
 def _plain(column: pl.Series, label: str) -> pl.Series:
     """The column as numbers or as text. Lists are joined by semicolons, as a file would hold them."""
     if column.dtype == pl.String or column.dtype.is_integer() or column.dtype.is_float():
@@ -83,4 +79,6 @@ def _plain(column: pl.Series, label: str) -> pl.Series:
     except pl.exceptions.PolarsError:
         if column.name.startswith(OTHER):
             return pl.Series(column.name, map(repr, column.to_list()), pl.String)
-        raise InputError(f"{label}: {column.name} holds {column.dtype}, not numbers or text") from None
+        raise InputError(
+            f"{label}: {column.name} holds {column.dtype.base_type()}, not numbers or text"
+        ) from None

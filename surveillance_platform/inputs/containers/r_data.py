@@ -17,7 +17,8 @@ import polars as pl
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import CURVES, letters, meaning_of
-from surveillance_platform.inputs.containers.frames import frame_table
+from surveillance_platform.inputs.containers.frames import check_text, frame_table
+from surveillance_platform.inputs.containers.r_size import check_objects
 from surveillance_platform.inputs.containers.raw import RawTable, no_table, unreadable_as
 from surveillance_platform.inputs.periods import NUMBER, UnreadPeriod, read_periods
 
@@ -27,6 +28,7 @@ _INTEGER64_NA = np.iinfo(np.int64).min
 
 
 def r_tables(content: bytes, label: str) -> list[RawTable]:
+    check_objects(content, label)
     from rdata import parser  # slow to import, as it loads pandas and xarray
 
     expanders = {
@@ -53,7 +55,8 @@ def _bounded(expand: Callable[[RObject], Any], label: str, state: RObject) -> An
 
 def _tables(value: RObject, label: str, own_name: str) -> Iterator[RawTable]:
     if _is_frame(value):
-        yield frame_table(_columns(value), label)
+        check_text(columns := _columns(value), label)  # a factor stores each text once
+        yield frame_table(columns, label)
     elif _kind(value) != "VEC" or not value.value:
         yield no_table(label)
     elif (profiles := _profile_lists(value, label, own_name)) is not None:

@@ -78,4 +78,5 @@ def unreadable_as(kind: str, label: str) -> Iterator[None]:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
         cause = shortened(str(error).partition("\n")[0] or type(error).__name__, 120)
-        raise InputError(f"{label} cannot be read as {kind}; is it truncated or damaged? ({cause})") from None
+        refusal = f"{label} cannot be read as {kind}; is it truncated or damaged?"
+        raise InputError(f"{refusal} ({cause})", unquoted=refusal) from None

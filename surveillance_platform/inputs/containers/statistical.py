@@ -64,9 +64,14 @@ def statistical_table(source: Path | bytes, package: str, label: str, headings: 
         while True:
             cells, _ = read(row_offset=done, row_limit=most)
             with unreadable_as(kind, label):
-                columns = [
-                    _column(name, cells[variables[at]], variables[at], about) for at, name in wanted.items()
-                ]
+                texts = {
+                    name: _texts(name, cells[variables[at]], variables[at], about)
+                    for at, name in wanted.items()
+                }
+            # A label, or one of Stata's long texts, is stored once however many rows use it.
+            limits.TEXT_AT_ONCE.check(sum(len(cell or "") for each in texts.values() for cell in each), label)
+            with unreadable_as(kind, label):
+                columns = [pl.Series(name, each, pl.String) for name, each in texts.items()]
             yield as_batch(columns, done + 1, label)
             done += len(columns[0])
             if len(columns[0]) < most or done == about.number_rows:
@@ -86,7 +91,7 @@ def statistical_table(source: Path | bytes, package: str, label: str, headings: 
     return RawTable(label, header, batches)
 
 
-def _column(name: str, cells: list[Any], variable: str, about: Any) -> pl.Series:
+def _texts(name: str, cells: list[Any], variable: str, about: Any) -> list[str | None]:
     """A variable's values; or their labels, where they are just 1, 2, 3 and may differ between files."""
     labels = about.variable_value_labels.get(variable, {})
     unit = _STATA_PERIODS.get(str(about.original_variable_types.get(variable))[:3])
@@ -98,4 +103,4 @@ def _column(name: str, cells: list[Any], variable: str, about: Any) -> pl.Series
         cells = [place and unit[1].format(1960 + place[0], place[1] + 1) for place in places]
     elif name.partition(" ")[0] not in (*NUMBERS, *TRUTHS) and {*labels} == {*range(1, len(labels) + 1)}:
         cells = [labels.get(cell, cell) for cell in cells]
-    return pl.Series(name, [None if cell is None else str(cell) for cell in cells], pl.String)
+    return [None if cell is None else str(cell) for cell in cells]

@@ -1,7 +1,5 @@
 """Excel workbooks: each sheet is a table."""
 
-import re
-import zipfile
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Literal
@@ -9,7 +7,6 @@ from typing import Literal
 import fastexcel
 import polars as pl
 
-from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import NUMBERS, ROW, Headings
 from surveillance_platform.inputs.containers.raw import (
     HEADER_SEARCH_ROWS,
@@ -22,21 +19,6 @@ from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.numbers import EXACT
 
 _KIND = "an Excel workbook"
-_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,12})["'][^<>]*(?<!/)>""")
-
-
-def check_extent(archive: zipfile.ZipFile, label: str) -> None:
-    """Refuse a workbook too large to load. A sheet takes memory for every cell up to its farthest one."""
-    limits.LOADED_SIZE.check(sum(member.file_size for member in archive.infolist()), label)
-    for member in archive.infolist():
-        if "worksheets/" in member.filename:
-            height, last_column = 0, b""
-            for cell in _FILLED_CELL.finditer(archive.read(member)):
-                height = max(height, int(cell[2]))
-                if (len(cell[1]), cell[1]) > (len(last_column), last_column):
-                    last_column = cell[1]
-            width = sum((letter - 64) * 26**power for power, letter in enumerate(last_column.upper()[::-1]))
-            limits.SHEET_CELLS.check(height * width, label, "; delete any stray cell far from the table")
 
 
 def workbook_tables(content: bytes, label: str, headings: Headings, issues: Issues) -> Iterator[RawTable]:

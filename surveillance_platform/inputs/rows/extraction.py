@@ -130,7 +130,9 @@ def _add_part(contents: Contents, source: TableSource, selection: Selection, set
         batch = _cleaned(selection.apply(batch, filters))
         kept.append((_compact(batch) if filters else batch).with_columns(pl.lit(table.label).alias(FILE)))
         contents.size += int(batch.estimated_size())
+        contents.cells += batch.height * batch.width  # each takes 16 bytes, however short it is
         limits.KEPT_SIZE.check(contents.size, table.label, limits.NARROW)
+        limits.KEPT_CELLS.check(contents.cells, table.label, limits.NARROW)
         if contents.size > next_look and layout.kind == "pairs" and {*PAIR} <= {*batch.columns}:
             key = [*PAIR, *({"year", *(["database_id"] if settings.pooled else [])} & {*batch.columns})]
             refuse_rival_analyses(pl.concat(kept), key, settings)

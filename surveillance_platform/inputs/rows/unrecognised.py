@@ -9,7 +9,7 @@ from surveillance_platform.inputs.containers.raw import RawTable
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module
 from surveillance_platform.inputs.issues import Issues, counted, listed
 from surveillance_platform.inputs.layouts import LISTS, list_name, what_is_missing
-from surveillance_platform.inputs.record_layouts import is_row_of_data
+from surveillance_platform.inputs.record_layouts import is_row_of_data, known_headings
 
 _EXPORT_TABLE = re.compile(
     r"(^|[_-])(cm|sccs|cg|cd|es)_\w+(\.|$)"
@@ -87,13 +87,16 @@ def _refusal(table: RawTable, headings: Headings) -> InputError:
         )
     if is_row_of_data(table.header):
         return InputError(f"{table.label} has no header: its first row holds data. Add a row of headings")
-    columns = listed([cell for cell in table.header if cell])
+    columns, known = listed([cell for cell in table.header if cell]), known_headings(table.header, headings)
     if _is_named_as_list(table) and not {*names} & {*MEASURES}:
         cause = "a list of negative controls needs a column outcome_id"
         if {"exposure_id", "exposure_name"} & {*names} or "exposure" in _own_name(table).lower():
             cause = "exposures as negative controls are not supported; list control outcomes, as outcome_id"
-        return InputError(f"{table.label}: {cause}. Its columns: {columns}")
+        refusal = f"{table.label}: {cause}. Its columns: "
+        return InputError(refusal + columns, unquoted=refusal + known)
     return InputError(
         f"{table.label} is of no known shape: {what_is_missing(names)}. Its columns: {columns}. If one of "
-        'them is such a column, say so under [input], like columns = { exposure_id = "Product code" }'
+        'them is such a column, say so under [input], like columns = { exposure_id = "Product code" }',
+        unquoted=f"{table.label} is no line list, table of the CDM, or list of names or controls. Its "
+        f"columns: {known}. Give it a row of headings, name them under [input] columns, or move it away",
     )

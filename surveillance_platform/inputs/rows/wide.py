@@ -73,5 +73,6 @@ def _refuse_bare_periods(table: RawTable, names: list[str]) -> None:
         raise InputError(
             f"{table.label} has a column for each period ({listed(periods, 3)}), which does not say what it "
             f"holds; give one row for each period, or head the columns like observed_{periods[0]} and "
-            f"expected_{periods[0]}"
+            f"expected_{periods[0]}",
+            unquoted=f"{table.label} has periods among its headings; give one row for each outcome",
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from surveillance_platform.inputs.record_layouts import (
     is_of_persons,
     is_row_of_data,
     key_for,
+    known_headings,
     line_list_columns,
     recognise_records,
 )
@@ -44,7 +46,7 @@ def survey(
     others: list[tuple[str, RawTable]] = []
     for label, path in sorted(files.items()):
         with _tables(path, label, headings, issues) as tables:
-            for table in tables:
+            for number, table in enumerate(tables, 1):
                 layout = recognise(table.header, headings, table.label)
                 if layout and layout.kind in DATA_KINDS:
                     raise InputError(
@@ -59,13 +61,19 @@ def survey(
                 elif layout and not is_of_persons(table.header, headings):
                     issues.add("warning", table.label, None, "ignored: a study of records has no use for it")
                 else:
-                    others.append((label, table))
+                    others.append((label, _unnamed(table, label, number)))
     if any(table.kind in CDM and table.has("person_id") for table in records):
         _note_rest_of_cdm([table for _, table in others], issues)
     else:
         for label, table in others:
             _account_for(table, label, settings, issues)
     return records, lists
+
+
+def _unnamed(table: RawTable, file: str, number: int) -> RawTable:
+    """A stray sheet, or element of an R list, may be named for a patient."""
+    path, is_within, _ = table.label.removeprefix(file).partition("[")
+    return replace(table, label=f"{file}{path}[table {number}]") if is_within else table
 
 
 def holds_records(files: Mapping[str, Path], settings: InputSettings) -> bool:
@@ -129,6 +137,6 @@ def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues)
         raise InputError(f"{table.label} has both exposures and outcomes; give each a table of its own")
     raise InputError(
         f"{table.label} is no line list: as a table of {kind}, it lacks {' and '.join(missing)}. Its "
-        f"columns: {listed([cell for cell in table.header if cell])}. If one of them is such a column, say "
+        f"columns: {known_headings(table.header, headings)}. If one of them is such a column, say "
         f'so under [input], like columns = {{ {key_for(kind, missing[0])} = "Your heading" }}'
     )

@@ -32,6 +32,15 @@ class Loaded:
 
 
 def load(files: Mapping[str, Path], staging: Staging) -> Loaded:
+    """Any file here may be a patient's, so no error quotes one."""
+    try:
+        return _load(files, staging)
+    except InputError as error:
+        error.args = (error.unquoted,)
+        raise
+
+
+def _load(files: Mapping[str, Path], staging: Staging) -> Loaded:
     settings, issues = staging.settings, staging.issues
     if settings.input.where or settings.input.strata or not settings.input.cumulative:
         raise SettingsError(

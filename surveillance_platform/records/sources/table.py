@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import letters
+from surveillance_platform.inputs.columns import Headings, letters
 from surveillance_platform.inputs.ids import clean_ids
-from surveillance_platform.inputs.issues import listed
-from surveillance_platform.inputs.record_layouts import RecordLayout, key_for
+from surveillance_platform.inputs.record_layouts import RecordLayout, key_for, known_headings
 from surveillance_platform.inputs.rows.extraction import refuse_rival_headings
+from surveillance_platform.study.input_settings import InputSettings
 
 Keep = tuple[str, Collection[str]] | None
 """One of our columns, and the ids in it whose rows are wanted."""
@@ -68,7 +68,8 @@ class RecordTable:
             at for at, cell in enumerate(self.header) if letters(cell) == letters(name)
         ]
         if not places:
-            raise InputError(f"{self.label} has no column {name}. Its columns: {listed([*self.header], 40)}")
+            known = known_headings(self.header, Headings(InputSettings()))
+            raise InputError(f"{self.label} has no column {name}. Its columns: {known}")
         refuse_rival_headings(self.label, name, key_for(self.kind, name), [self.header[at] for at in places])
         return places[0]
 
