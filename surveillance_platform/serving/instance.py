@@ -12,6 +12,7 @@ from filelock import FileLock
 
 from surveillance_platform.errors import UsageError
 from surveillance_platform.serving.event_log import pooled
+from surveillance_platform.serving.plain_path import plain_path
 from surveillance_platform.warehouse.files import replacing
 
 _CONFIGURATION = """\
@@ -22,12 +23,7 @@ python_logs:
   python_log_level: INFO
 nux:
   enabled: false
-event_log_storage:
-  module: dagster.core.storage.event_log
-  class: ConsolidatedSqliteEventLogStorage
-  config:
-    base_dir: {history}
-compute_logs:
+{event_log}compute_logs:
   module: dagster.core.storage.noop_compute_log_manager
   class: NoOpComputeLogManager
 run_coordinator:
@@ -46,6 +42,13 @@ retention:
     purge_after_days:
       skipped: 1
 """
+_EVENT_LOG = """\
+event_log_storage:
+  module: dagster.core.storage.event_log
+  class: ConsolidatedSqliteEventLogStorage
+  config:
+    base_dir: {history}
+"""
 
 
 def instance_home(folder: Path) -> Path:
@@ -53,10 +56,11 @@ def instance_home(folder: Path) -> Path:
     own = folder / ".surveil" / "dagster"
     home = Path(os.environ.get("DAGSTER_HOME") or own).expanduser().resolve()
     if home == own.resolve():
-        return _prepared(own)
+        own.parent.mkdir(parents=True, exist_ok=True)
+        return _prepared(plain_path(own.parent.resolve()) / own.name)
     if not home.is_dir():
         raise UsageError(f"DAGSTER_HOME is {home}, which is not a folder")
-    return home
+    return plain_path(home)
 
 
 @contextmanager
@@ -95,5 +99,11 @@ def _is_configured(home: Path) -> bool:
 
 
 def _configuration(home: Path) -> bytes:
-    """It holds an absolute path, and a study may have been moved since it was written."""
-    return _CONFIGURATION.format(history=json.dumps(str(home / "history"), ensure_ascii=False)).encode()
+    """It holds an absolute path, and a study may have been moved since it was written.
+
+    A history that was begun under Dagster's defaults has a file for each run, and carries on in that form.
+    """
+    history = home / "history"
+    is_by_run = (history / "runs" / "index.db").exists() and not (history / "event_log.db").exists()
+    event_log = _EVENT_LOG.format(history=json.dumps(str(history), ensure_ascii=False))
+    return _CONFIGURATION.format(event_log="" if is_by_run else event_log).encode()

@@ -128,6 +128,7 @@ def open_runner(
             fault = error if isinstance(error, DBAPIError) else error.__cause__
             if not isinstance(fault, DBAPIError):
                 raise
+            home = home.resolve()
             own = f"delete {home}, which holds no results"
             raise StorageError(
                 f"Dagster's run history in {home} cannot be written: {str(fault.orig).strip()}. "
