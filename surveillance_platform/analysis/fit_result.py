@@ -54,7 +54,7 @@ class FitResult:
     bias: FittedBias
     _fits: Mapping[str, EffectFit]
     _other_ranks: Mapping[int, EffectFit]
-    _history: History | None = None
+    _history: History
 
     @property
     def bias_posterior(self) -> pl.DataFrame:
@@ -107,7 +107,7 @@ class FitResult:
 
     @cached_property
     def _scores(self) -> list[tuple[pl.DataFrame, pl.DataFrame]]:
-        likelihoods, monitored = self._history or (self.likelihoods, self.monitored_set)
+        likelihoods, monitored = self._history
         return [
             score_period(period_likelihoods(likelihoods, period, self.settings), rows, self.settings)
             for (period,), rows in monitored.group_by("period_id", maintain_order=True)

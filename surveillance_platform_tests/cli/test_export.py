@@ -52,9 +52,10 @@ def test_a_view_is_chosen_by_name_and_tables_keep_their_values(demo_study, tmp_p
     assert_frame_equal(from_csv, stored, check_exact=True)
 
 
-@pytest.mark.parametrize("match", ["period 2", "look 2"])
-def test_a_view_of_one_period_keeps_its_released_file_name(small_original, tmp_path, match):
-    surveil("export", small_original, "--output", tmp_path, "--only", "bias_density", "--match", match)
+def test_a_view_of_one_period_is_matched_by_its_label_and_has_the_documented_name(small_original, tmp_path):
+    export = ("export", small_original, "--output", tmp_path, "--only", "bias_density", "--match")
+    assert "no view" in surveil(*export, "look 2", status=2).stderr
+    surveil(*export, "period 2")
     (path,) = (tmp_path / "figures").iterdir()
     assert (path.name, "Period 2" in path.read_text("utf-8")) == ("bias_density-look_2.svg", True)
 

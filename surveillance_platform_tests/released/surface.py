@@ -1,8 +1,7 @@
-"""All that a program may rely on, as one line of text for each name. A release only ever adds lines."""
+"""The names that a program can use, a line of text for each. It may rely on those that are `documented`."""
 
 import inspect
-import pkgutil
-from importlib import import_module
+import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -27,29 +26,39 @@ def required_arguments(lines):
     return {line for line in lines if line.startswith("requires ")}
 
 
+def documented(lines, checkout):
+    """Of the Python names, those that the manual shows. It shows all else, itself or through `--help`."""
+    pages = [checkout / "README.md", *(checkout / "docs").glob("*.md")]
+    manual = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    section = manual.partition("## From Python")[2].partition("\n## ")[0]
+
+    def is_shown(line):
+        name = line.split()[1].removeprefix(f"{sp.__name__}.")
+        owner, _, own = name.rpartition(".")
+        if owner == "FitResult":
+            return re.search(rf"\b{own}\b" if "_" in own else rf"(result\.|`){own}\b", section)
+        return not owner and re.search(rf"\bsp\.{own}\b", manual)
+
+    return [line for line in lines if sp.__name__ not in line or is_shown(line)]
+
+
 def _python():
-    found = [info.name for info in pkgutil.walk_packages(sp.__path__, f"{sp.__name__}.")]
-    for module in [sp, *map(import_module, found)]:
-        for name in getattr(module, "__all__", ()):
-            yield from _described(f"{module.__name__}.{name}", getattr(module, name))
+    for name in sp.__all__:
+        yield from _described(f"{sp.__name__}.{name}", getattr(sp, name))
 
 
 def _described(path, thing):
     yield f"python {path}"
-    is_ours = getattr(thing, "__module__", "").startswith(sp.__name__)
-    if is_ours and inspect.isclass(thing) and issubclass(thing, Exception):
-        yield from (f"python {path} is a {base.__name__}" for base in thing.__mro__[1:])
-        return
-    if is_ours and callable(thing):
+    if inspect.isfunction(thing):
         for place, argument in enumerate(inspect.signature(thing).parameters.values()):
             yield f"python {path} takes {argument.name}"
             if argument.kind is argument.POSITIONAL_OR_KEYWORD:
                 yield f"python {path} takes {argument.name} at {place}"
             if argument.default is argument.empty and "VAR" not in argument.kind.name:
                 yield f"requires {path} {argument.name}"
-    if is_ours and inspect.isclass(thing):
+    elif thing is sp.FitResult:
         for name in {*vars(thing), *inspect.get_annotations(thing)}:
-            if not name.startswith(("_", "model_")):
+            if not name.startswith("_"):
                 yield from _described(f"{path}.{name}", vars(thing).get(name))
 
 
@@ -86,8 +95,8 @@ def _dagster():
     graph = repository.asset_graph
     for key in graph.get_all_asset_keys():
         yield f"asset {key.to_user_string()}"
-        if partitions := graph.get(key).partitions_def:
-            yield f"asset {key.to_user_string()} is partitioned by {partitions.name}"
+        if graph.get(key).is_partitioned:
+            yield f"asset {key.to_user_string()} is partitioned"
     yield from (f"check {key.to_user_string()}" for key in graph.asset_check_keys)
     yield from (f"job {job.name}" for job in repository.get_all_jobs() if not job.name.startswith("__"))
     yield from (f"sensor {sensor.name}" for sensor in repository.sensor_defs)

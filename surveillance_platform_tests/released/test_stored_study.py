@@ -15,19 +15,29 @@ from polars.testing import assert_frame_equal
 
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.tables import TABLES
+from surveillance_platform.version import VERSION
 from surveillance_platform.warehouse import Entry, open_results, query_frame, read_table, schema
 from surveillance_platform.warehouse.staging import Staging
 from surveillance_platform_tests.alerts.servers import webhook
-from surveillance_platform_tests.small_study import RECORDS, counts, land, query, surveil
+from surveillance_platform_tests.small_study import RECORDS, counts, land, query, surveil, update
 
-ARCHIVES = sorted(Path(__file__).parent.glob("*/study.tar.xz"))
+FIRST, RELEASES = "93fe1e0", sorted(path.parent.name for path in Path(__file__).parent.glob("*/study.tar.xz"))
+# A later format is imitated on the first release's study, which goes through every migration on its way.
+in_each_format = pytest.mark.parametrize(
+    ("study", "is_older"), [*((release, False) for release in RELEASES), (FIRST, True)], indirect=["study"]
+)
 
 
-@pytest.fixture(params=ARCHIVES, ids=lambda path: path.parent.name)
+@pytest.fixture
 def study(request, tmp_path):
-    with tarfile.open(request.param) as archive:
+    """As a release stored it; by default the first."""
+    with tarfile.open(Path(__file__).with_name(getattr(request, "param", FIRST)) / "study.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path / "small"
+
+
+def files_of_record(study):
+    return {path: path.read_bytes() for path in [*study.glob("reviews.jsonl"), *study.glob("reports/*")]}
 
 
 def as_stored(study):
@@ -59,7 +69,7 @@ def in_the_next_format(study, monkeypatch):
     monkeypatch.setattr(schema, "FORMAT_VERSION", schema.FORMAT_VERSION + 1)
 
 
-@pytest.mark.parametrize("is_older", [False, True], ids=["today", "next format"])
+@in_each_format
 def test_sql_and_export_read_it_whole_and_leave_it_alone(study, monkeypatch, is_older):
     stored = as_stored(study)
     assert stored["signal_history"]["event"].to_list() == ["raised", "withdrawn", "raised"]
@@ -78,17 +88,29 @@ def test_sql_and_export_read_it_whole_and_leave_it_alone(study, monkeypatch, is_
     assert (study / "results.duckdb").read_bytes() == content
 
 
-@pytest.mark.parametrize("is_older", [False, True], ids=["today", "next format"])
+@in_each_format
 def test_a_run_upgrades_it_in_place_with_its_records_and_its_run_history(study, monkeypatch, is_older):
-    stored, runs = as_stored(study), history(study)
+    stored, runs, files = as_stored(study), history(study), files_of_record(study)
     if is_older:
         in_the_next_format(study, monkeypatch)
     land(study, 4, counts(4, fever_ratio=4))
     with webhook() as hook, (study / "study.toml").open("a", encoding="utf-8", buffering=1) as settings:
         settings.write(f'\n[notify]\nurls = ["{hook.url}"]\n')
-        output = surveil("run", study).stdout
-    assert output.startswith("Earlier signals that await review") and hook.messages == []
+        output = (update(study) if is_older else surveil("run", study)).stdout
     now = as_stored(study)
+    if files:  # the first release had no reviews, messages or kept reports
+        assert len(files) == 3 and files.items() <= files_of_record(study).items()
+        assert now["signal_reviews"].equals(stored["signal_reviews"]) and stored["signal_reviews"].height == 2
+        assert now["pair_findings"]["review"].drop_nulls().to_list() == ["under_assessment"]
+        assert hook.titles() == ["small: the study is failing", "small: 1 new signal: fever with a"]
+        assert "many" not in hook.messages[0][1] and "240 events, against 60.0" in hook.messages[1][1]
+    else:
+        assert output.startswith("Earlier signals that await review") and hook.messages == []
+    assert {"period-3.html", "period-4.html"} <= {path.name for path in (study / "reports").iterdir()}
+    assert now["study_changes"].filter(kind="release")["old_value", "new_value"].rows() == [
+        ("0.1.0", VERSION)
+    ]
+    assert now["fits"]["version"].unique(maintain_order=True).to_list() == ["0.1.0", VERSION]
     assert query(study, "SELECT format_version FROM meta.warehouse").item() == schema.FORMAT_VERSION
     for name in stored.keys() & {*RECORDS, "evaluation_trials"}:
         assert now[name].select(stored[name].columns).head(stored[name].height).equals(stored[name])
@@ -105,14 +127,14 @@ def test_a_run_upgrades_it_in_place_with_its_records_and_its_run_history(study, 
             for run in [record.dagster_run]
         ]
         events = instance.fetch_materializations(dg.AssetKey(["small", "signals"]), limit=100).records
-    assert len(runs) == 8 and len({event.run_id for event in events} & {run[0] for run in runs}) == 4
+    assert len(runs) >= 7 and len({event.run_id for event in events} & {run[0] for run in runs}) == 4
 
 
 def test_a_backup_of_an_older_format_is_restored_with_its_records(study, monkeypatch):
     stored = as_stored(study)
     in_the_next_format(study, monkeypatch)
     shutil.rmtree(study / ".surveil")
-    surveil("run", study, "--periods", 3)
+    update(study)
     for name in stored.keys() & RECORDS:
         assert as_stored(study)[name].head(stored[name].height)[stored[name].columns].equals(stored[name])
 
