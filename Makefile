@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run ui test lint bench constraints
+.PHONY: run ui test lint bench nuts-answers constraints
 
 run: .venv/installed
 	$(BIN)/surveil run data/demo
@@ -17,7 +17,7 @@ test: export POLARS_MAX_THREADS = 1
 test: export OPENBLAS_NUM_THREADS = 1
 test: export SURVEIL_OLD_DUCKDB = $(CURDIR)/.venv/duckdb-1
 test: .venv/installed-test .venv/duckdb-1
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(TESTS)
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder $(TESTS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -28,10 +28,14 @@ lint: .venv/installed-lint
 bench: .venv/installed-all
 	$(BIN)/python -m surveillance_platform_tests.benchmarks $(BENCH)
 
+# What the tests hold the samplers against.
+nuts-answers: .venv/installed-all
+	$(BIN)/python -m surveillance_platform_tests.analysis.fitting.nuts_cases
+
 # Pin the newest versions that pyproject.toml allows.
 constraints:
 	$(PYTHON) -m venv --clear .venv
-	$(INSTALL) --editable ".[test,lint,bench]"
+	$(INSTALL) --editable ".[test,lint,bench,ci]"
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
 
 $(BIN)/python:
@@ -54,7 +58,7 @@ $(BIN)/python:
 
 # An old client, to test that it opens the published tables.
 .venv/duckdb-1: | $(BIN)/python
-	$(INSTALL) --no-warn-conflicts --target $@ "duckdb==1.2.2"
+	$(INSTALL) --no-deps --target $@ "duckdb==1.2.2"
 
 # The commands on a Windows Python under Wine, which is built once in SURVEIL_WINE_CACHE. Not part of CI.
 .PHONY: wine

@@ -1,6 +1,8 @@
+import gc
 import os
 import shutil
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,11 +15,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep every core busy to the end: long files go first, and those with many quick tests last."""
+    """A file's tests go to one worker. To keep every core busy to the end, long files go first, those with
+    many quick tests later, and tests that can be spread over the workers last."""
     sizes = Counter(item.path for item in items)
-    items.sort(key=lambda item: (not item.get_closest_marker("long"), sizes[item.path], item.path))
+
+    def turn(item):
+        is_spread, is_long = (bool(item.get_closest_marker(name)) for name in ("spread", "long"))
+        return is_spread, not is_long, sizes[item.path], item.path
+
+    items.sort(key=turn)
+    for item in items:
+        if not item.get_closest_marker("spread"):
+            item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0]))
 
 
 @pytest.fixture(scope="session")
@@ -38,9 +49,20 @@ def own_dagster_instances():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def quick_starts():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(Path(__file__).with_name("startup")), prepend=os.pathsep)
+        yield
+
+
+def pytest_configure():
+    gc.set_threshold(2_500_000)  # as `surveil` does, so it would hold from the first command on
+
+
 @pytest.fixture(scope="session")
 def demo_study(tmp_path_factory):
-    """The folder of `data/demo` after `surveil run`. Shared, so copy it before changing it."""
+    """The folder of `data/demo`, fitted and published. Shared, so copy it before changing it."""
     return _run_copy(tmp_path_factory, "demo")
 
 
@@ -55,7 +77,7 @@ def real_study(tmp_path_factory, reference_data):
 
 @pytest.fixture(scope="session")
 def small_original(tmp_path_factory):
-    return _run_once(tmp_path_factory, "small", small_study.create)
+    return _run_once(tmp_path_factory, "small", small_study.create, partial(small_study.surveil, "run"))
 
 
 @pytest.fixture
@@ -75,10 +97,10 @@ def _run_copy(tmp_path_factory, name, inputs=()):
         for path in inputs:
             shutil.copyfile(path, folder / "inbox" / path.name)
 
-    return _run_once(tmp_path_factory, name, create)
+    return _run_once(tmp_path_factory, name, create, small_study.update)
 
 
-def _run_once(tmp_path_factory, name, create):
+def _run_once(tmp_path_factory, name, create, run):
     """This worker's copy of a study that the first worker to need it creates and runs."""
     root = tmp_path_factory.getbasetemp()
     shared = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / f"fitted-{name}"
@@ -86,6 +108,6 @@ def _run_once(tmp_path_factory, name, create):
         if not shared.exists():
             folder = tmp_path_factory.mktemp("fitting") / name
             create(folder)
-            small_study.surveil("run", folder)
+            run(folder)
             folder.rename(shared)
     return small_study.copy(shared, tmp_path_factory.mktemp("study") / name)

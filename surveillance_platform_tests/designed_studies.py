@@ -26,7 +26,7 @@ def wild_study(seed, rank):
 
 def intervals_of_80(family, rank, n_studies):
     """The coverage and mean width of the 80% intervals for theta, over wild studies."""
-    found, sampler = [], {"chains": 2, "draws": 1000, "max_draws": 1000}
+    found, sampler = [], {"chains": 1, "draws": 1000, "max_draws": 1000}
     for seed in range(n_studies):
         study = wild_study(seed, rank)
         _, fit = fit_one_model(study, "factor" if rank else "pairwise", sampler, bias=family)

@@ -9,6 +9,8 @@ from surveillance_platform.inputs import StudyData, read_source
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables.inputs import LIKELIHOODS
 
+# For tests over many studies, whose error is set by the number of studies and not by that of chains.
+SHORT = {"chains": 1, "draws": 500, "max_draws": 500, "warmup": 200}
 REFERENCE_CASE = {
     "outcomes": [73302, 74194, 193530, 195500, 197494],
     "negative_controls": "rest",

@@ -13,7 +13,7 @@ from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
 
 
-def _planned(rows, seed):
+def _planned(rows, seed, **sampler):
     pools = "database_id" in rows and rows["database_id"].n_unique() > 1
     settings = parse_settings(
         {
@@ -21,7 +21,7 @@ def _planned(rows, seed):
             "monitor": {"outcomes": [], "negative_controls": "rest"},
             "model": {"databases": "pool" if pools else "single"},
             "signal": {"looks": rows["period_id"].n_unique()},
-            "sampler": {"seed": seed},
+            "sampler": {"seed": seed, **sampler},
         }
     )
     return settings, *plan_folds(read_source(rows, settings), settings)
@@ -62,13 +62,16 @@ def mean_power(trials):
     return {key: rows["mean_power"].to_numpy() for key, rows in matched.group_by("method", "pattern")}
 
 
-def null_intervals(rows, seed=1):
-    """Each model's posterior for each held-out control at the last period, and whether it `covers` 0."""
-    settings, likelihoods, folds = _planned(rows, seed)
+def held_out_intervals(rows, seed=1, rate_ratio=1.0, most_folds=None, **sampler):
+    """Each model's posterior for each held-out control at the last period, and whether it `covers` 0.
+
+    Each is first shifted by the `rate_ratio`.
+    """
+    settings, likelihoods, folds = _planned(rows, seed, **sampler)
     last = pl.col("period_id") == pl.col("period_id").max()
     frames = []
-    for fold in folds:
-        trials = fold.trials.filter(pattern="scattered", replicate=0).with_columns(rate_ratio=1.0)
+    for fold in folds[:most_folds]:
+        trials = fold.trials.filter(pattern="scattered", replicate=0).with_columns(rate_ratio=rate_ratio)
         frames.append(
             score_models(likelihoods.filter(last), fold.monitored.filter(last), trials, settings).scores
         )

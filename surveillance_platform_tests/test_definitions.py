@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from surveillance_platform.definitions import defs, study_folders
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.study import Settings, Study
-from surveillance_platform_tests.serving.deployment import deployed
-from surveillance_platform_tests.small_study import create, default_signal_handlers, surveil
+from surveillance_platform_tests.small_study import create, surveil
 
 ROOT = Path(__file__).parents[1]
 
@@ -59,16 +58,17 @@ def checkout(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("command", ["dagster dev -w workspace.yaml", "dg dev"])
-def test_dagsters_own_commands_serve_the_checkouts_studies(checkout, command):
-    options = {"cwd": checkout, "preexec_fn": default_signal_handlers}
-    with deployed(command.split(), checkout / "dev.log", **options) as deployment:
-        assert {("one", "factor_posterior"), ("two", "signals")} <= deployment.asset_keys()
+def test_dagster_loads_the_checkouts_workspace(checkout):
+    """As `dagster dev -w workspace.yaml` does before it serves, which `test_ui` has it do."""
+    command = ["dagster", "job", "list", "-w", "workspace.yaml"]
+    listed = subprocess.run(command, cwd=checkout, capture_output=True, text=True, check=True).stdout
+    assert "one_refresh" in listed and "two_publish" in listed
 
 
-def test_dg_finds_the_definitions_sound(checkout):
-    checked = subprocess.run(["dg", "check", "defs"], cwd=checkout, capture_output=True, text=True)
-    assert checked.returncode == 0 and "All definitions loaded successfully" in checked.stdout, checked
+def test_dg_finds_the_checkouts_studies(checkout):
+    listed = subprocess.run(["dg", "list", "defs", "--json"], cwd=checkout, capture_output=True, text=True)
+    assert listed.returncode == 0, listed
+    assert '"one/factor_posterior"' in listed.stdout and '"two/signals"' in listed.stdout
 
 
 def test_no_private_module_of_dagster_is_named():

@@ -125,7 +125,7 @@ def test_the_next_month_fits_only_its_own_period_and_the_team_hears_of_each_sign
 def test_the_further_commands_and_pages_exist():
     for command in re.findall(r"`surveil (\w+) my-study`", PAGE):
         surveil(command, "--help")
-    for source in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for source in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for page, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", source.read_text(encoding="utf-8")):
             target = source.parent / page if page else source
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8")) if anchor else []

@@ -11,7 +11,15 @@ from surveillance_platform.study.settings import ComputeSettings
 from surveillance_platform_tests.cluster import two_workers
 from surveillance_platform_tests.evaluation.studies import counts, study
 from surveillance_platform_tests.serving.deployment import free_port
-from surveillance_platform_tests.small_study import configure, copy, differing, land, published, surveil
+from surveillance_platform_tests.small_study import (
+    configure,
+    copy,
+    differing,
+    land,
+    published,
+    surveil,
+    update,
+)
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +40,7 @@ def test_a_run_on_the_cluster_equals_a_run_here(cluster, small, tmp_path):
     configure(here, **changes)
     before = tasks_run(cluster)
     surveil("run", small)
-    surveil("run", here)
+    update(here)
     assert differing(published(small), published(here)) == ["study_settings"]
     used = [count - before[worker] for worker, count in tasks_run(cluster).items()]
     assert len(used) == 2 and min(used) > 0

@@ -72,7 +72,7 @@ def real():
 def coverage():
     for analysis, rows in legend().items():
         for name, studies in (("alone", rows.partition_by("database_id")), ("pooled", [rows])):
-            found = [held_out.null_intervals(study) for study in studies]
+            found = [held_out.held_out_intervals(study) for study in studies]
             for model in ("factor", "pairwise"):
                 covers = [each.filter(method=model)["covers"] for each in found]
                 overall, least = pl.concat(covers).mean(), min(each.mean() for each in covers)

@@ -11,6 +11,7 @@ from surveillance_platform_tests.small_study import (
     land,
     query,
     surveil,
+    update,
 )
 
 CALIBRATED = {"test": "calibrated", "looks": 2}
@@ -18,11 +19,11 @@ CALIBRATED = {"test": "calibrated", "looks": 2}
 
 def test_the_test_raises_the_signals_and_choosing_it_refits_nothing(small):
     configure(small, signal=CALIBRATED)
-    assert fitted_by(small, lambda: surveil("run", small)) == set()
+    assert fitted_by(small, lambda: update(small)) == set()
     land(small, 2, counts(2, fever_ratio=5))
     # Too short a run to converge bars the probability rule, and is nothing to the test.
     configure(small, signal=CALIBRATED, sampler={"draws": 10, "max_draws": 10})
-    output = surveil("run", small).stdout
+    output = update(small).stdout
     signals = query(small, "SELECT exposure_id, outcome_id, first_period_id, model, active FROM signals")
     assert signals.rows() == [("a", "fever", 2, "calibrated", True)]
     assert query(small, "FROM needs_attention").is_empty() and "could not be judged" not in output
@@ -35,10 +36,10 @@ def test_the_test_raises_the_signals_and_choosing_it_refits_nothing(small):
 def test_a_later_period_leaves_the_signal_and_says_what_it_costs(small):
     configure(small, signal=CALIBRATED)
     land(small, 2, counts(2, fever_ratio=5))
-    surveil("run", small)
+    update(small)
     before = query(small, "FROM sequential_tests")
     land(small, 3, counts(12).with_columns(period_id=3))
-    output = surveil("run", small).stdout
+    output = update(small).stdout
     assert query(small, "FROM sequential_tests WHERE period_id < 3").equals(before)
     assert query(small, "SELECT first_period_id, active FROM signals").rows() == [(2, False)]
     spent = query(small, "SELECT max(alpha_spent) FROM sequential_tests WHERE exposure_id = 'a'").item()
@@ -48,7 +49,7 @@ def test_a_later_period_leaves_the_signal_and_says_what_it_costs(small):
 def test_a_raised_pair_that_cannot_be_tested_needs_attention(small):
     configure(small, signal=CALIBRATED, monitor={"min_controls": 9})
     land(small, 2, counts(2, fever_ratio=5))
-    assert "No pair can signal yet. 1 pair needs attention." in surveil("run", small).stdout
+    assert "No pair can signal yet. 1 pair needs attention." in update(small).stdout
     assert query(small, "SELECT outcome_id, status FROM needs_attention").rows() == [
         ("fever", "few_controls")
     ]
@@ -59,11 +60,11 @@ def test_large_shared_and_degenerate_bias_are_each_named(small):
     observed = (40 * pl.col("outcome_id").replace_strict(biases, default=1.0)).round()
     land(small, 2, counts(2).with_columns(observed=observed))
     assert "negative control c7 of exposure a is left out of period 2" in surveil("check", small).stdout
-    output = surveil("run", small).stdout
+    output = update(small).stdout
     assert (
         "systematic error is over 0.25 for a (0." in output
         and "check the data of c7 with a; c7 with b" in output
     )
     assert "set [model] shared_bias = true" in output
     configure(small, model={"shared_bias": True})
-    assert "shared_bias" not in surveil("run", small).stdout
+    assert "shared_bias" not in update(small).stdout

@@ -1,12 +1,15 @@
 """The robust preset's promises, on the public negative controls."""
 
+import math
+
 import polars as pl
 import pytest
 
+from surveillance_platform_tests.fitting import SHORT
 from surveillance_platform_tests.held_out import (
     false_alarms,
+    held_out_intervals,
     mean_power,
-    null_intervals,
     trials_by_database,
     trials_of,
 )
@@ -38,6 +41,10 @@ def test_at_one_look_it_has_the_power_of_the_calibrated_p_value(reference_data, 
 
 @pytest.mark.parametrize("databases", [["CCAE"], ["CCAE", "OptumDod"]], ids=["alone", "pooled"])
 def test_both_models_cover_the_nulls_of_the_most_biased_analysis(reference_data, databases):
-    intervals = null_intervals(legend(reference_data, 7).filter(pl.col("database_id").is_in(databases)))
+    rows = legend(reference_data, 7).filter(pl.col("database_id").is_in(databases))
+    intervals = held_out_intervals(rows)
     assert (intervals["status"] == "ok").all()
     assert intervals.group_by("method").agg(pl.col("covers").mean())["covers"].min() >= 0.9
+    # The prior would cover them too, but would not move when they are given a risk.
+    raised = held_out_intervals(rows, rate_ratio=4.0, most_folds=1, **SHORT)
+    assert raised.group_by("method").agg(pl.col("log_rr").median())["log_rr"].min() > math.log(4) / 2

@@ -9,7 +9,8 @@ from surveillance_platform.inference.likelihood.forms import log_likelihood
 from surveillance_platform.inference.model import NORMAL, Model, Priors
 from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.sampling import Run, sample
-from surveillance_platform_tests.fitting import fit_one_model
+from surveillance_platform_tests.calibration import assert_calibrated, theta_levels
+from surveillance_platform_tests.fitting import SHORT, fit_one_model
 from surveillance_platform_tests.prior_studies import draw_study
 
 SHAPE = 5, 200  # in bands of 2, 2 and 1 rows
@@ -51,10 +52,9 @@ def test_every_shape_of_likelihood_gets_its_pairwise_posterior():
 @pytest.mark.parametrize(("rank", "n_studies"), [(2, 24), ("auto", 6)])
 def test_factor_intervals_cover(rank, n_studies):
     """At a fixed rank, a study's pairs err together, so it takes more studies."""
-    covered, short = [], {"chains": 1, "draws": 400, "max_draws": 400, "warmup": 200}
+    found = []
     for seed in range(n_studies):
         study = draw_study(seed, SHAPE, expected=3.0, rank=rank, shared=rank == "auto")
-        posterior = fit_one_model(study, "factor", short, rank=rank, shared_bias=rank == "auto")[1].posterior
-        lower, upper = posterior.select("theta_lower", "theta_upper").to_numpy().T
-        covered.append((lower < study.theta.ravel()) & (study.theta.ravel() < upper))
-    assert 0.93 <= np.mean(covered) <= 0.97
+        _, fit = fit_one_model(study, "factor", SHORT, rank=rank, shared_bias=rank == "auto")
+        found.append(theta_levels(study, fit.theta_draws()))
+    assert_calibrated(found)

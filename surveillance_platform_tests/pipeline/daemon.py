@@ -14,11 +14,7 @@ class Daemon:
         self.repository = self.definitions.get_repository_def()
 
     def tick(self):
-        options = {
-            "instance_ref": self.instance.get_ref(),
-            "repository_def": self.repository,
-            "cursor": self.cursor,
-        }
+        options = {"instance": self.instance, "repository_def": self.repository, "cursor": self.cursor}
         with dg.build_sensor_context(**options) as context:
             tick = self.repository.get_sensor_def("small_inbox_sensor").evaluate_tick(context)
         self.cursor = tick.cursor

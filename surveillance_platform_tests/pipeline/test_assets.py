@@ -135,7 +135,8 @@ def test_materializations_carry_numbers_previews_figures_and_versions(small):
 
 
 def test_one_asset_alone_never_enters_a_period_of_older_fits(small):
-    before = Warehouse(load_study(small)).read(PERIOD_TABLES, 1)
+    with open_store(small) as store:
+        before = store.warehouse.read(PERIOD_TABLES, 1)
     configure(small, priors={"mu_sd": 0.5})
     result = materialize(small, ["factor_posterior"], 2)
     assert [event.asset_key for event in result.get_asset_materialization_events()] == [

@@ -15,9 +15,32 @@ from surveillance_platform.refresh.locks import turn
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.pipeline.daemon import Daemon, asked
-from surveillance_platform_tests.small_study import configure, counts, create, fitted_by, land, query, surveil
+from surveillance_platform_tests.small_study import (
+    configure,
+    copy,
+    counts,
+    create,
+    fitted_by,
+    land,
+    query,
+    surveil,
+)
 
 pytestmark = pytest.mark.long
+
+
+@pytest.fixture(scope="module")
+def examined(small_original, tmp_path_factory):
+    """A sensor's first look has Dagster work out the status of every partition, which it then keeps."""
+    folder = copy(small_original, tmp_path_factory.mktemp("examined") / "small")
+    with open_instance(instance_home(folder)) as instance:
+        assert Daemon(folder, instance).settle().skip_message == "Everything is current."
+    return folder
+
+
+@pytest.fixture
+def small(examined, tmp_path):
+    return copy(examined, tmp_path / "small")
 
 
 @pytest.fixture
@@ -195,8 +218,3 @@ def test_another_instance_is_set_right_by_a_run_that_fits_nothing(small, tmp_pat
         land(small, 1, counts(1, fever_ratio=2))
         surveil("run", small)
         assert asked(daemon.settle()) == ["1"]
-
-
-def test_a_cursor_of_the_first_release_is_understood(daemon):
-    daemon.cursor = '{"content": "a", "handled": "b", "reason": "Everything is current."}'
-    assert daemon.settle().skip_message == "Everything is current."

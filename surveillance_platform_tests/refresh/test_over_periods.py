@@ -69,7 +69,7 @@ class Landing:
 
     def __init__(self, folder):
         self.warehouse, self.cache = (
-            Warehouse(Study(folder, RULES[0]), stays_open=True),
+            Warehouse(Study(folder, RULES[0])),
             folder / ".surveil/carried",
         )
         self.tables, self.read, self.now = {}, set(), datetime(2026, 1, 1)

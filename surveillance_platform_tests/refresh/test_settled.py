@@ -6,7 +6,8 @@ import sys
 
 import pytest
 
-from surveillance_platform.refresh.settled import settled_periods
+from surveillance_platform.refresh.settled import note_settled, settled_periods, sources_hash
+from surveillance_platform.study import load_study
 from surveillance_platform_tests.small_study import configure, copy, counts, land, surveil
 
 LOADED = """if True:
@@ -63,7 +64,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
 def test_any_change_is_seen(small, change):
-    surveil("run", small)
+    note_settled(load_study(small), sources_hash(small), [1, 2])
     assert settled_periods(small) == [1, 2]
     change(small)
     assert settled_periods(small) is None

@@ -19,6 +19,7 @@ from surveillance_platform_tests.small_study import (
     published,
     query,
     surveil,
+    update,
 )
 
 BOTH = ("factor", "pairwise")
@@ -142,7 +143,7 @@ def test_a_second_run_fits_and_writes_nothing(small):
 
 def test_a_removed_period_leaves_no_row_but_its_record(small, small_original):
     (small / "inbox" / "period_2.csv").unlink()
-    assert fitted_by(small, lambda: surveil("run", small)) == set()
+    assert fitted_by(small, lambda: update(small)) == set()
     tables = published(small)
     assert [name for name, rows in tables.items() if 2 in rows.get_column("period_id", default=[])] == []
     assert tables["factor_posterior"].equals(

@@ -7,6 +7,9 @@ from playwright.sync_api import sync_playwright
 
 from surveillance_platform_tests.report.reader import Reader
 
+_NAMES = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")  # lightest first
+_NO_GPU = ["--disable-gpu", "--disable-software-rasterizer"]  # or Chromium emulates one, slowly
+
 
 @pytest.fixture
 def browser():
@@ -15,11 +18,11 @@ def browser():
     Dagster cannot run in this thread while Playwright does, so each test has a browser of its own.
     """
     with sync_playwright() as playwright:
-        names = ("chromium", "chromium-browser", "google-chrome", playwright.chromium.executable_path)
+        names = (*_NAMES, playwright.chromium.executable_path)
         path = next(filter(None, map(shutil.which, names)), None)
         if path is None and not os.environ.get("CI"):
             pytest.skip("Chromium is not installed")
-        browser = playwright.chromium.launch(executable_path=path)
+        browser = playwright.chromium.launch(executable_path=path, args=_NO_GPU)
         yield browser
         browser.close()
 

@@ -43,10 +43,12 @@ class Reader:
     def assert_sound(self):
         """Vega draws some faults without a word, so each figure's marks are looked at as well."""
         assert self.errors == []
-        for figure in self.figures:
-            assert self.page.locator(f"#{figure}").get_attribute("data-state") == "drawn", figure
-            assert self.page.locator(f"#{figure} svg .role-mark > *").count() > 0, figure
-            assert not [word for word in ("NaN", "undefined") if word in self.drawing(figure)], figure
+        faults = """figures => figures.filter(figure =>
+            figure.dataset.state != "drawn"
+            || !figure.querySelector("svg .role-mark > *")
+            || /NaN|undefined/.test(figure.querySelector("svg.marks").innerHTML)
+        ).map(figure => figure.id)"""
+        assert self.page.locator("figure:not([data-state=deferred])").evaluate_all(faults) == []
 
     def settle(self):
         self.page.locator("figure[data-state=waiting], figure[data-state=changing]").first.wait_for(

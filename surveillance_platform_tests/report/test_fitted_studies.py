@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from surveillance_platform.warehouse import open_results, read_table
-from surveillance_platform_tests.small_study import copy, fitted_by, query, surveil
+from surveillance_platform_tests.small_study import copy, fitted_by, query, surveil, update
 
 PAPERS_FIGURES = {
     "latest_forest",
@@ -60,7 +60,7 @@ def test_the_real_datas_report_has_its_precision_table_and_its_controls(read, re
 def simulated(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study") / "simulated"
     surveil("simulate", folder, "--looks", 2)
-    surveil("run", folder)
+    update(folder)
     return folder
 
 
@@ -76,5 +76,5 @@ def test_no_fit_depends_on_the_truth(simulated, tmp_path):
     folder = copy(simulated, tmp_path / "simulated")
     truth = folder / "truth" / "effects.csv"
     pl.read_csv(truth).with_columns(theta=1.0).write_csv(truth)
-    assert fitted_by(folder, lambda: surveil("run", folder)) == set()
+    assert fitted_by(folder, lambda: update(folder)) == set()
     assert query(folder, "SELECT DISTINCT theta FROM true_effects").item() == 1

@@ -19,10 +19,10 @@ ENDED = ("SUCCESS", "FAILURE", "CANCELED")
 
 def until(condition, what):
     """The condition's first true value. The limit only stops a hang: it times nothing."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline, pause = time.monotonic() + PATIENCE_SECONDS, 0.1
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.5)
+        time.sleep(pause := min(1.5 * pause, 2))
     return value
 
 
@@ -77,22 +77,26 @@ class Deployment:
 
     def unsynced(self, study):
         """What the UI marks as out of date: an asset's name, or its name and partition."""
-        of_partitions = "query($key: AssetKeyInput!) {assetNodes(assetKeys: [$key]) {staleStatusByPartition}}"
-        statuses = {}
-        for node in self.ask("{assetNodes{assetKey{path} partitionKeys staleStatus}}")["assetNodes"]:
-            owner, name = node["assetKey"]["path"]
-            if owner == study and node["partitionKeys"]:
-                [each] = self.ask(of_partitions, key=node["assetKey"])["assetNodes"]
-                keys = [(name, key) for key in node["partitionKeys"]]
-                statuses |= dict(zip(keys, each["staleStatusByPartition"], strict=True))
-            elif owner == study:
-                statuses[name] = node["staleStatus"]
+        nodes = self.ask("{assetNodes{assetKey{path} isPartitioned}}")["assetNodes"]
+
+        def ask(fields, is_partitioned):
+            own = (
+                n for n in nodes if n["assetKey"]["path"][0] == study and n["isPartitioned"] == is_partitioned
+            )
+            query = "query($keys: [AssetKeyInput!]) {assetNodes(assetKeys: $keys) {assetKey{path} FIELDS}}"
+            found = self.ask(query.replace("FIELDS", fields), keys=[node["assetKey"] for node in own])
+            return {node["assetKey"]["path"][1]: node for node in found["assetNodes"]}
+
+        statuses = {name: node["staleStatus"] for name, node in ask("staleStatus", False).items()}
+        for name, node in ask("partitionKeys staleStatusByPartition", True).items():
+            keys = [(name, key) for key in node["partitionKeys"]]
+            statuses |= dict(zip(keys, node["staleStatusByPartition"], strict=True))
         return {what for what, status in statuses.items() if status == "STALE"}
 
-    def sensor(self, name):
-        query = """query($s: SensorSelector!) {sensorOrError(sensorSelector: $s) {
-            ... on Sensor {sensorState {id status ticks(limit: 100) {id status skipReason}}}}}"""
-        return self.ask(query, s=REPOSITORY | {"sensorName": name})["sensorOrError"]["sensorState"]
+    def sensor(self, name, ticks=3):
+        query = """query($s: SensorSelector!, $n: Int) {sensorOrError(sensorSelector: $s) {
+            ... on Sensor {sensorState {id status ticks(limit: $n) {id status skipReason}}}}}"""
+        return self.ask(query, s=REPOSITORY | {"sensorName": name}, n=ticks)["sensorOrError"]["sensorState"]
 
     def until_sensor_says(self, name, words):
         def says():

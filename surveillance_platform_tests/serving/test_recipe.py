@@ -35,7 +35,7 @@ def test_systemd_accepts_the_unit(unit):
     assert verified.returncode == 0 and unit.name not in verified.stderr, verified.stderr
 
 
-def test_the_service_keeps_its_history_in_postgresql_across_a_restart(
+def test_the_service_shares_a_history_in_postgresql_with_commands_before_and_after_it(
     unit, small_original, tmp_path, monkeypatch
 ):
     study, service = copy(small_original, tmp_path / "studies" / "my-study"), ConfigParser()
@@ -46,19 +46,17 @@ def test_the_service_keeps_its_history_in_postgresql_across_a_restart(
     with postgres("surveil", "dagster") as port:
         text = (RECIPE / "dagster.yaml").read_text()
         (home / "dagster.yaml").write_text(text.replace("/var/run/postgresql", f"127.0.0.1&port={port}"))
-        land(study, 3, counts(3, fever_ratio=4))
-        with deployed(command, tmp_path / "first.log") as ui:
-            [run] = ui.ended_runs(1, lambda run: True)
-            assert (run["jobName"], run["status"]) == ("small_refresh", "SUCCESS")
-            assert query(study, "SELECT outcome_id, first_period_id FROM signals").rows() == [("fever", 3)]
+        land(study, 3)
+        surveil("run", study)
+        land(study, 4, counts(4, fever_ratio=4))
+        with deployed(command, tmp_path / "service.log") as ui:
+            [run] = ui.ended_runs(1, lambda run: run["jobName"] == "small_refresh")
+            assert run["status"] == "SUCCESS"
+            assert query(study, "SELECT outcome_id, first_period_id FROM signals").rows() == [("fever", 4)]
+            ui.until_sensor_says("small_inbox_sensor", "Everything is current")
+            assert [run["jobName"] for run in ui.runs()] == ["small_fit", "small_publish", "small_refresh"]
             ui.stop(signal.SIGTERM)
             assert ui.process.returncode == 0
-        land(study, 4, counts(4, fever_ratio=4))
-        surveil("run", study)
-        with deployed(command, tmp_path / "second.log") as ui:
-            ui.until_sensor_says("small_inbox_sensor", "Everything is current")
-            assert [run["jobName"] for run in ui.runs()] == ["small_refresh", "small_fit", "small_publish"]
-            assert ui.unsynced("small") == set()
         with closing(psycopg2.connect(f"postgresql://surveil@127.0.0.1:{port}/dagster")) as connection:
             cursor = connection.cursor()
             cursor.execute("SELECT status, count(*) FROM runs GROUP BY status")

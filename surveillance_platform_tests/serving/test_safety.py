@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import dagster as dg
 import polars as pl
@@ -16,18 +17,18 @@ from surveillance_platform.analysis.fitting import effect_fit
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.refresh.locks import alive
 from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform_tests.forked import Command, signalled_before
 from surveillance_platform_tests.small_study import (
-    SURVEIL,
     configure,
     copy,
     counts,
-    default_signal_handlers,
     differing,
     fitted_by,
     land,
     published,
     query,
     surveil,
+    update,
 )
 
 pytestmark = pytest.mark.long
@@ -41,23 +42,6 @@ CLIENT = """if True:
         if not sys.stdin.readline():
             break
 """
-# A run that signals itself just before one exact file operation, which no watcher outside could hit.
-# It saves after every step, as a run of a large study does.
-SELF_SIGNALLING = """if True:
-    import os, sys
-    from surveillance_platform.cli import main
-    from surveillance_platform.refresh import computing
-    computing.SAVE_SECONDS = 0
-    folder, operation, name, number = sys.argv[1:]
-    pending = [int(number)]
-
-    def hook(event, arguments):
-        if pending and event == operation and str(arguments[0]).endswith(name):
-            os.kill(os.getpid(), pending.pop())
-
-    sys.addaudithook(hook)
-    main(["run", folder])
-"""
 
 
 def change(folder):
@@ -70,7 +54,7 @@ def change(folder):
 @pytest.fixture(scope="module")
 def undisturbed(small_original, tmp_path_factory):
     folder = change(copy(small_original, tmp_path_factory.mktemp("undisturbed") / "small"))
-    surveil("run", folder)
+    update(folder)
     return folder
 
 
@@ -86,14 +70,12 @@ def assert_finished(folder, undisturbed):
 
 def signal_before(folder, operation, name, number=signal.SIGKILL, or_once_there_is=None):
     """A run that is signalled as it is about to do this to a path that ends in `name`, or sooner."""
-    command = [sys.executable, "-c", SELF_SIGNALLING, folder, operation, name, str(int(number))]
-    with subprocess.Popen(command, preexec_fn=default_signal_handlers, **PIPES) as process:
-        if or_once_there_is:
-            while process.poll() is None and not or_once_there_is.exists():
-                time.sleep(0.002)
-            process.send_signal(number)
-        output, _ = process.communicate()
-    return process.returncode, output
+    run = Command("run", folder, before=signalled_before(operation, name, number))
+    if or_once_there_is:
+        while run.process.is_alive() and not or_once_there_is.exists():
+            time.sleep(0.002)
+        run.signal(number)
+    return run.wait()
 
 
 def leftovers(folder):
@@ -111,11 +93,10 @@ def test_a_client_neither_blocks_a_run_nor_sees_it(small, undisturbed, mode):
         first = client.stdout.readline()
         assert surveil("sql", small, "SELECT count(*) n FROM signals").stdout == "n\n0\n"
         count = 4 if mode == "read" else 1
-        runs = [
-            stack.enter_context(subprocess.Popen([*SURVEIL, "run", small], **PIPES)) for _ in range(count)
-        ]
-        outputs = [run.communicate()[0] for run in runs]
-        assert [run.returncode for run in runs] == [0] * count, outputs
+        statuses, outputs = zip(
+            *[run.wait() for run in [Command("run", small) for _ in range(count)]], strict=True
+        )
+        assert statuses == (0,) * count, outputs
         assert client.communicate("\n")[0] == first
     assert sum("Fitting periods 1-2" in output for output in outputs) == 1
     assert_finished(small, undisturbed)
@@ -195,16 +176,11 @@ def test_a_full_disk_loses_nothing(small, undisturbed):
     before = published(small)
     change(small)
     for limit in (50_000, (small / "results.duckdb").stat().st_size - 1):
-        full = subprocess.run(
-            [*SURVEIL, "run", small],
-            preexec_fn=lambda size=limit: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size)),
-            **PIPES,
-        )
-        assert full.returncode == 1 and "Error: " in full.stdout and "Traceback" not in full.stdout, (
-            full.stdout
-        )
+        starve = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (limit, limit))
+        status, output = Command("run", small, before=starve).wait()
+        assert status == 1 and "Error: " in output and "Traceback" not in output, output
         assert differing(published(small), before) == []
-    surveil("run", small)
+    update(small)
     assert_finished(small, undisturbed)
 
 
@@ -229,7 +205,7 @@ def test_a_failed_fit_publishes_nothing_and_keeps_the_work_before_it(small, undi
 def test_whatever_is_lost_comes_back_with_no_fit(undisturbed, tmp_path, lost):
     folder = copy(undisturbed, tmp_path / "small")
     (folder / lost).rename(tmp_path / "gone")
-    assert "Nothing to fit" in surveil("run", folder).stderr
+    assert "fitted" not in update(folder).stderr
     assert (folder / lost).exists()
     assert_finished(folder, undisturbed)
 

@@ -32,10 +32,12 @@ from surveillance_platform_tests.small_study import (
     surveil,
 )
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def studies(small_original, tmp_path_factory):
-    root = tmp_path_factory.mktemp("it's a façade")
+    root = tmp_path_factory.mktemp("it's a façade") / "My%20Studies [1]"
     folders = {"small": copy(small_original, root / "small"), "broken": create(root / "broken")}
     (folders["broken"] / "study.toml").write_text("[monitor")
     folders["gap"] = create(root / "gap", periods=[], name=None, schedule={"cron": "* * * * *"})
@@ -68,6 +70,7 @@ def test_every_study_loads_beside_a_broken_and_an_empty_one_with_the_commands_ru
     assert "broken/study.toml is not valid TOML" in ui.log.read_text()
     [failed] = ui.ended_runs(1, lambda run: run["jobName"] == "broken_publish")
     assert failed["status"] == "FAILURE"
+    ui.stop_sensor("broken_inbox_sensor")  # whose ticks would cost the other tests time
 
 
 def periods_of(run):
@@ -90,7 +93,7 @@ def test_dropped_files_reach_the_published_tables_unaided_in_one_run(ui, studies
     assert "1 active signal" in (folder / "report.html").read_text(encoding="utf-8")
     ui.until_sensor_says("small_inbox_sensor", "Everything is current")
     assert not any(
-        "not succeed" in (tick["skipReason"] or "") for tick in ui.sensor("small_inbox_sensor")["ticks"]
+        "not succeed" in (tick["skipReason"] or "") for tick in ui.sensor("small_inbox_sensor", 100)["ticks"]
     )
     assert ui.unsynced("small") == set()
 

@@ -109,6 +109,7 @@ def test_pooled_intervals_cover_shared_bias_only_when_it_is_modelled():
 
     def coverage(**model):
         found = sp.fit(rows, **roles, databases="pool", **model).pairwise_posterior
+        assert (found["theta_upper"] - found["theta_lower"]).max() < 2  # the prior's interval is 3.92 wide
         return ((found["theta_lower"] < 0) & (found["theta_upper"] > 0)).mean()
 
     assert coverage() > 0.9 > 0.8 > coverage(shared_bias=False)

@@ -12,11 +12,11 @@ from surveillance_platform.inference.likelihood.forms import log_likelihood
 from surveillance_platform.inference.likelihood.overlaps import given_others
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import Settings
-from surveillance_platform_tests.fitting import fit_one_model
+from surveillance_platform_tests.calibration import assert_calibrated, theta_levels
+from surveillance_platform_tests.fitting import SHORT, fit_one_model
 from surveillance_platform_tests.prior_studies import draw_study
 
 PATTERNS = np.array(list(product([0, 1], repeat=4))[1:])
-SHORT = {"chains": 2, "draws": 500, "max_draws": 500, "warmup": 200}
 
 
 def overlap_frame(exposed, observed, expected, outcomes):
@@ -63,13 +63,12 @@ def heavily_overlapping(seed, rank):
 
 @pytest.mark.parametrize(("inference", "rank"), [("modular", 2), ("joint", 2), ("modular", 0)])
 def test_intervals_cover_when_exposures_overlap_heavily(inference, rank):
-    covered = []
+    found = []
     for seed in range(100):
         study = heavily_overlapping(seed, rank)
         _, fit = fit_one_model(study, "factor" if rank else "pairwise", SHORT, inference=inference)
-        lower, upper = fit.posterior.select("theta_lower", "theta_upper").to_numpy().T
-        covered.append((lower < study.theta.ravel()) & (study.theta.ravel() < upper))
-    assert 0.93 <= np.mean(covered) <= 0.97
+        found.append(theta_levels(study, fit.theta_draws()))
+    assert_calibrated(found)
 
 
 @pytest.mark.parametrize("inference", ["modular", "joint", "paper"])
