@@ -29,7 +29,9 @@ def with_small_counts_masked(rows: pl.DataFrame, least: int) -> pl.DataFrame:
     is_same = pl.all_horizontal(each.eq_missing(pl.col(each.meta.output_name())) for each in widened)
     # An earlier summary gives both counts beside a profile that is of their ranges already.
     is_done = is_same & pl.col("is_counted") & pl.col("time_ratio").is_null()
-    is_telling = _IS_PROFILE & pl.any_horizontal(_is_small(name, least) for name in COUNTS) & ~is_done
+    is_behind_mask = ~pl.col("is_counted") & pl.col("low_slope").is_between(_N, pl.col("observed_max"))
+    has_secret = pl.any_horizontal(is_behind_mask.fill_null(False), *(_is_small(n, least) for n in COUNTS))
+    is_telling = _IS_PROFILE & has_secret & ~is_done
     reduced = _reduced(rows.filter(is_telling), least).with_columns(widened)
     rest = rows.filter(~is_telling).with_columns(
         pl.when(_IS_PROFILE & ~pl.col("is_counted")).then(None).otherwise(_M).alias(COUNTS[1])
@@ -83,7 +85,8 @@ def _reduced(rows: pl.DataFrame, least: int) -> pl.DataFrame:
     off_profile = pl.when(is_of_counts).then(((off_profile.log() / _RATIO_STEP).round() * _RATIO_STEP).exp())
     is_shown = (least <= _M) & pl.col("comparator_observed_max").is_null()
     ratio = pl.coalesce(pl.when(is_shown).then(pl.col("comparator_expected") / _M), "time_ratio", off_profile)
-    size = pl.when(_M.is_null()).then(pl.when(is_of_counts).then(pl.coalesce("expected", off_profile)))
+    expected = pl.coalesce("expected", off_profile)
+    size = pl.when(_M.is_null()).then(pl.when(expected.is_close(off_profile, rel_tol=0.05)).then(expected))
     rows = rows.with_columns(size=size.otherwise(ratio.round_sig_figs(4)))
     if unusable := rows.remove((pl.col("size") > 0) & pl.col("size").is_finite()).to_dicts():
         raise UsageError(

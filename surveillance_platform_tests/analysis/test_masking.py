@@ -152,10 +152,22 @@ def test_sums_over_strata_are_masked_whichever_stratum_has_the_events(tmp_path):
     assert shared("one", 0, 1).read_bytes() == shared("other", 3, 1).read_bytes()
 
 
-def test_a_profile_that_is_not_of_its_count_is_refused_and_not_sent(tmp_path):
-    folder = write(
-        tmp_path / "site", profiles=pl.DataFrame([profile("a", 2, None, 1, observed=4, expected=1)])
+def test_a_wider_mask_in_the_input_hides_its_profile_too(tmp_path):
+    one, other = (
+        summary(
+            write(
+                tmp_path / str(n), rows=pl.DataFrame([profile("a", n, None, 3, observed="<11", expected=3)])
+            )
+        )
+        for n in (2, 9)
     )
+    assert one.read_bytes() == other.read_bytes()
+    assert read(one).likelihoods["observed", "observed_max", "expected"].row(0) == (1, 10, 3)
+
+
+@pytest.mark.parametrize("beside", [{"observed": 4, "expected": 1}, {"observed": 2, "expected": 3}], ids=str)
+def test_a_profile_that_is_not_of_its_counts_is_refused_and_not_sent(tmp_path, beside):
+    folder = write(tmp_path / "site", profiles=pl.DataFrame([profile("a", 2, None, 1, **beside)]))
     configure(folder, monitor={"outcomes": [], "negative_controls": "rest"})
     assert "cannot be masked" in surveil("summarize", folder, "-o", tmp_path / "a.csv", status=2).stderr
     assert not (tmp_path / "a.csv").exists()

@@ -13,7 +13,7 @@ PERSONAL = ("MRN4711", "Quixote", "1947")
 STRAYS = {
     "a.json": json.dumps([{"patient": "MRN4711", "name": "Quixote", "born": "1947-09-29"}]),
     "a.jsonl": '["person_id","MRN4711","name","Quixote","born 1947"]\n',
-    "a.hl7": "PID|1||MRN4711||Quixote^Don||1947-09-29T0|M\rOBX|1|Event|Outcome\r",
+    "a.hl7": "PID|||MRN4711||Quixote^Don||1947SEP29|M\rOBX||Event|Fever\r",
     "a.txt": "MRN4711   Quixote   Don   1947SEP29\nMRN4712   Panza   Sancho   1950JAN01\n",
     "a.csv": "MRN4711,Quixote,born 1947,M\nMRN4712,Panza,born 1950,M\n",
     "words.csv": "Patient,Vaccine,MRN4711,Quixote,1947\n",
