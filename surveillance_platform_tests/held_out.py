@@ -10,6 +10,7 @@ from surveillance_platform.evaluation.maxsprt import score_maxsprt, why_no_maxsp
 from surveillance_platform.evaluation.models import score_models
 from surveillance_platform.evaluation.scores import trial_results
 from surveillance_platform.inputs import read_source
+from surveillance_platform.inputs.study_data import COUNTS
 from surveillance_platform.study import parse_settings
 
 
@@ -30,7 +31,7 @@ def _planned(rows, seed, **sampler):
 def trials_of(rows, seed=1):
     """`evaluation_trials` for the calibrated test and its baseline. Several databases are pooled."""
     settings, likelihoods, folds = _planned(rows, seed)
-    scores = [score_calibrated_test(likelihoods, fold, settings) for fold in folds]
+    scores = [score_calibrated_test(likelihoods, COUNTS.to_frame(), fold, settings) for fold in folds]
     if why_no_maxsprt(likelihoods):
         scores.append(score_calibrated_p(likelihoods, pl.concat(fold.trials for fold in folds), settings))
     else:
@@ -54,6 +55,12 @@ def trials_by_database(rows, seed=1):
 def false_alarms(trials, alpha=0.05, method="signal_rule"):
     nulls = trials.filter(method=method, pattern="scattered", rate_ratio=1)
     return (nulls["highest_score"].fill_null(0) > 1 - alpha).mean()
+
+
+def nulls_covered(trials):
+    """The share of held-out controls whose reported interval, at their last period, holds no effect."""
+    nulls = trials.filter(method="signal_rule", pattern="scattered", rate_ratio=1).drop_nulls("log_rr_lower")
+    return ((nulls["log_rr_lower"] <= 0) & (nulls["log_rr_upper"] >= 0)).mean()
 
 
 def mean_power(trials):

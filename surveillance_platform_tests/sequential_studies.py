@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods
+from surveillance_platform.analysis.monitored import monitored_sets, period_counts, period_likelihoods
 from surveillance_platform.analysis.sequential.calibration import calibrate
 from surveillance_platform.analysis.sequential.scores import score_pairs, score_period
 from surveillance_platform.analysis.sequential.verdicts import (
@@ -11,9 +11,9 @@ from surveillance_platform.analysis.sequential.verdicts import (
     with_own_alphas,
     with_p_values,
 )
-from surveillance_platform.inputs import StudyData
+from surveillance_platform.inputs import StudyData, read_source
 from surveillance_platform.study import parse_settings
-from surveillance_platform.tables.inputs import LIKELIHOODS
+from surveillance_platform.tables.inputs import LIKELIHOODS, PAIR_COUNTS
 from surveillance_platform_tests.prior_studies import counts_frame
 
 PAIR = ["exposure_id", "outcome_id"]
@@ -59,19 +59,37 @@ def _periods(likelihoods, signal):
 def run_tests(likelihoods, **signal):
     """`sequential_tests`, where the outcomes of interest are those whose ids start with o."""
     settings, periods = _periods(likelihoods, signal)
-    return sequential_tests(pl.concat(score_period(*each, settings)[0] for each in periods), settings.signal)
+    scores = pl.concat(score_period(*each, PAIR_COUNTS.empty(), settings)[0] for each in periods)
+    return sequential_tests(scores, settings.signal)
+
+
+def sequential_rows(source, **sections):
+    """`sequential_tests` of a frame or a folder, under these sections of the settings. Nothing is sampled."""
+    settings = parse_settings(sections)
+    data = read_source(source, settings)
+    scores = (
+        score_period(
+            period_likelihoods(data.likelihoods, period, settings),
+            rows,
+            period_counts(data.counts, period, settings),
+            settings,
+        )[0]
+        for (period,), rows in monitored_sets(data, settings).group_by("period_id", maintain_order=True)
+    )
+    return sequential_tests(pl.concat(scores), settings.signal)
 
 
 def systematic_error(likelihoods):
     settings, periods = _periods(likelihoods, {})
-    return score_period(*periods[-1], settings)[1]
+    return score_period(*periods[-1], PAIR_COUNTS.empty(), settings)[1]
 
 
-def final_p_values(likelihoods):
+def final_p_values(likelihoods, **signal):
     """As `run_tests`, but quicker: the p-values alone, at the last period, as exposure by outcome."""
-    settings, periods = _periods(likelihoods, {})
+    settings, periods = _periods(likelihoods, signal)
     scores = pl.concat(score_pairs(calibrate(*each, settings), *each, settings) for each in periods)
-    last = with_p_values(with_own_alphas(scores, settings.signal.looks)).unique(PAIR, keep="last").sort(PAIR)
+    last = with_p_values(with_own_alphas(scores, settings.signal), settings.signal)
+    last = last.unique(PAIR, keep="last").sort(PAIR)
     return last["p_value"].to_numpy().reshape(last["exposure_id"].n_unique(), -1)
 
 

@@ -45,9 +45,12 @@ def land(folder, period, frame=None):
     return path
 
 
-def configure(folder, name="small", **sections):
-    """Write `study.toml`: `SETTINGS`, with these sections' keys on top."""
-    lines = [] if name is None else [f"name = {json.dumps(name, ensure_ascii=False)}"]
+def configure(folder, name="small", preset="original", **sections):
+    """Write `study.toml`: `SETTINGS`, with these sections' keys on top. The preset's models are the quickest."""
+    top = {"name": name, "preset": preset}
+    lines = [
+        f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in top.items() if value is not None
+    ]
     for section in {**SETTINGS, **sections}:
         keys = SETTINGS.get(section, {}) | sections.get(section, {})
         lines += [f"[{section}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]

@@ -43,10 +43,11 @@ def fit(
         period: The period to fit. Default: the last.
         bias: The family of the bias ("normal", "student_t" or "mixture"), or `result.bias` of an earlier
             fit to the same controls, whose draws are then reused.
-        preset: "robust", or by default "original". It sets the defaults of other settings.
+        preset: "robust", the default, or the paper's "original". It sets the defaults of other settings.
         **settings: Any key of `[input]`, `[monitor]`, `[model]`, `[priors]`, `[sampler]` or `[signal]` in
-            `study.toml`, such as `rule`, `rank`, `databases`, `seed` and `alpha`. The range is `period`
-            alone, unless `first_period` or `last_period` is given. `looks` defaults to its number of periods.
+            `study.toml`, such as `rule`, `rank`, `databases`, `seed` and `alpha`. The sequential
+            tests count each earlier period of the data as a look, from `first_period` on. With no `looks`,
+            the plan is open-ended, or one look if there is only one period.
 
     Raises:
         SettingsError: An argument is wrong.
@@ -60,6 +61,7 @@ def fit(
     if read.likelihoods.is_empty():
         reasons = "".join(f"\n  {message}" for message in read.issues["message"].head(5))
         raise InputError(f"the input holds no likelihood that can be fitted{reasons}")
+    counts_earlier = parsed.monitor.first_period is None
     parsed, period = _with_range(parsed, period, read.likelihoods["period_id"].unique().sort().to_list())
     in_range = monitored_sets(read, parsed)
     monitored = in_range.filter(period_id=period)
@@ -77,7 +79,7 @@ def fit(
     fitted = fit_models(likelihoods, monitored, stage_1.fit, parsed, models)
     fits = {model: next(fitted) for model in ("factor", "pairwise")}
     others = {rank: next(fitted).without_draws() for rank in ranks}
-    history = History(read.likelihoods, in_range.filter(pl.col("period_id") <= period))
+    history = History(read, in_range.filter(pl.col("period_id") <= period), counts_earlier)
     return FitResult(period, parsed, likelihoods, monitored, read.issues, stage_1, fits, others, history)
 
 
@@ -106,11 +108,9 @@ def _with_range(settings: Settings, period: int | None, periods: list[int]) -> t
         "first_period": period if first is None else first,
         "last_period": period if last is None else last,
     }
-    settings = settings.model_copy(update={"monitor": settings.monitor.model_copy(update=ends)})
-    if "looks" not in settings.signal.model_fields_set:
-        signal = settings.signal.model_copy(update={"looks": len(periods_in_range(periods, settings))})
-        settings = settings.model_copy(update={"signal": signal})
-    return settings, period
+    signal = settings.signal.for_one_look() if len(in_range) == 1 else settings.signal
+    update = {"monitor": settings.monitor.model_copy(update=ends), "signal": signal}
+    return settings.model_copy(update=update), period
 
 
 def _check_reusable(

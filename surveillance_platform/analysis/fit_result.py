@@ -11,11 +11,12 @@ from surveillance_platform.analysis.fitting.bias_fit import BiasFit
 from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
 from surveillance_platform.analysis.fitting.effect_fit import EffectFit
 from surveillance_platform.analysis.fitting.rank_sensitivity import rank_sensitivity
-from surveillance_platform.analysis.monitored import period_likelihoods
+from surveillance_platform.analysis.monitored import monitored_sets, period_counts, period_likelihoods
 from surveillance_platform.analysis.sequential.scores import score_period
 from surveillance_platform.analysis.sequential.verdicts import sequential_tests
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import DEGENERATE
 
@@ -36,10 +37,23 @@ class FittedBias:
 
 
 class History(NamedTuple):
-    """The likelihoods, and the monitored sets of the range's periods up to the one fitted."""
+    """The data, and the monitored sets of the range's periods up to the one fitted."""
 
-    likelihoods: pl.DataFrame
+    data: StudyData
     monitored: pl.DataFrame
+    counts_earlier: bool
+
+    def looks(self, settings: Settings) -> pl.DataFrame:
+        """The monitored sets of every look. If it `counts_earlier` periods, they have all their pairs."""
+        if not self.counts_earlier:
+            return self.monitored
+        before = {
+            "first_period": None,
+            "last_period": self.monitored["period_id"][0] - 1,
+            "rule": "available",
+        }
+        earlier = settings.model_copy(update={"monitor": settings.monitor.model_copy(update=before)})
+        return pl.concat([monitored_sets(self.data, earlier), self.monitored])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -107,15 +121,20 @@ class FitResult:
 
     @cached_property
     def _scores(self) -> list[tuple[pl.DataFrame, pl.DataFrame]]:
-        likelihoods, monitored = self._history
+        data, settings = self._history.data, self.settings
         return [
-            score_period(period_likelihoods(likelihoods, period, self.settings), rows, self.settings)
-            for (period,), rows in monitored.group_by("period_id", maintain_order=True)
+            score_period(
+                period_likelihoods(data.likelihoods, period, settings),
+                rows,
+                period_counts(data.counts, period, settings),
+                settings,
+            )
+            for (period,), rows in self._history.looks(settings).group_by("period_id", maintain_order=True)
         ]
 
     @cached_property
     def sequential_tests(self) -> pl.DataFrame:
-        """At each period of the range, up to this one."""
+        """Each pair's test and rate ratio, at each period up to this one."""
         return sequential_tests(pl.concat(scores for scores, _ in self._scores), self.settings.signal)
 
     @property

@@ -9,13 +9,21 @@ from surveillance_platform.analysis.screening import screen_controls
 from surveillance_platform.errors import InputError, NoDataError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
-from surveillance_platform.tables.inputs import CONTROL, DEGENERATE, MONITORED_SET, OF_INTEREST, PAIR_COUNTS
+from surveillance_platform.tables.inputs import (
+    CONTROL,
+    DEGENERATE,
+    MONITORED_SET,
+    OF_INTEREST,
+    PAIR_COUNTS,
+    POSITIVE,
+)
 
 CELL = ["database_id", "exposure_id", "outcome_id"]
 HAS_DATA = "has data"
 NO_DATA = "no data in this period"
+CALIBRATES = "it calibrates the intervals alone"
 _PAIR_IN_PERIOD = ["period_id", "exposure_id", "outcome_id"]
-_LISTED = ["period_id", *CELL, "role"]
+_LISTED = ["period_id", *CELL, "role", "informative", "true_effect_size", "reported_period_id"]
 
 
 def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
@@ -47,18 +55,22 @@ def _sets(likelihoods: pl.DataFrame, data: StudyData, settings: Settings) -> pl.
     ).unique()
     matrix = cells.select("period_id", "exposure_id").unique().join(outcomes, on="period_id")
     absent = with_roles(matrix.join(cells, on=_PAIR_IN_PERIOD, how="anti"), data.flags, monitor)
-    reason = pl.when("degenerate").then(pl.lit(DEGENERATE)).otherwise(pl.lit(HAS_DATA))
+    reason = (
+        pl.when("degenerate")
+        .then(pl.lit(DEGENERATE))
+        .when(role=POSITIVE)
+        .then(pl.lit(CALIBRATES))
+        .otherwise(pl.lit(HAS_DATA))
+    )
     pairs = pl.concat(
         [
-            with_data.select(*_LISTED, "informative", reason=reason),
+            with_data.select(*_LISTED, reason=reason),
             absent.filter(role=OF_INTEREST).select(*_PAIR_IN_PERIOD, "role", reason=pl.lit(NO_DATA)),
         ],
         how="diagonal",
     )
     if monitor.rule != "available":
         pairs = _apply_rule(pairs, cells, monitor.rule)
-    if settings.pooled:
-        pairs = _leave_out_uncalibrated(pairs, monitor.min_controls)
     return MONITORED_SET.conform(pairs.with_columns(included=pl.col("reason") == HAS_DATA))
 
 
@@ -105,10 +117,12 @@ def period_counts(counts: pl.DataFrame, period: int, settings: Settings) -> pl.D
     """One period's rows of `pair_counts`. A sum over databases is known only if each one's part is."""
     rows = period_likelihoods(counts, period, settings)
     rows = rows.with_columns(pl.col("observed_max").fill_null(pl.col("observed")))
-    sums = (pl.when(~pl.col(c.name).has_nulls()).then(pl.col(c.name).sum()) for c in PAIR_COUNTS.values)
+    amounts = (pl.col(column.name) for column in PAIR_COUNTS.values if column.name != "doubt")
+    sums = (pl.when(~amount.has_nulls()).then(amount.sum()) for amount in amounts)
+    doubt = pl.concat_str("doubt", pl.format(" in database {}", "database_id").fill_null("")).min()
     is_masked = pl.col("observed_max") > pl.col("observed")
-    summed = rows.group_by(_PAIR_IN_PERIOD).agg(sums).with_columns(pl.when(is_masked).then("observed_max"))
-    return PAIR_COUNTS.conform(summed)
+    summed = rows.group_by(_PAIR_IN_PERIOD).agg(*sums, doubt)
+    return PAIR_COUNTS.conform(summed.with_columns(pl.when(is_masked).then("observed_max")))
 
 
 def entering(monitored: pl.DataFrame) -> pl.DataFrame:
@@ -140,6 +154,7 @@ def _cells_in_range(cells: pl.DataFrame, data: StudyData, settings: Settings) ->
     if (exposures := settings.monitor.exposures) is not None:
         cells = cells.filter(pl.col("exposure_id").is_in(data.exposures_of(exposures)))
     periods = periods_in_range(cells["period_id"].unique(), settings)
+    cells = cells.with_columns(reported_period_id="period_id")
     if settings.pooled:
         return pl.concat([cells.clear(), *(period_likelihoods(cells, each, settings) for each in periods)])
     return _unpooled(cells.filter(pl.col("period_id").is_in(periods)))
@@ -176,15 +191,4 @@ def _apply_rule(pairs: pl.DataFrame, cells: pl.DataFrame, rule: str) -> pl.DataF
         .when(pl.col("shared").is_null())
         .then(pl.lit(reason))
         .otherwise("reason")
-    )
-
-
-def _leave_out_uncalibrated(pairs: pl.DataFrame, min_controls: int) -> pl.DataFrame:
-    """A database with too few controls cannot be corrected, so it joins no pair that others report on."""
-    has_data, is_control = pl.col("reason") == HAS_DATA, pl.col("role") == CONTROL
-    n_controls = (has_data & pl.col("informative")).sum().over("period_id", "database_id", "exposure_id")
-    usable = pl.col("usable")
-    left_out = has_data & ~is_control & ~usable & usable.any().over(_PAIR_IN_PERIOD)
-    return pairs.with_columns(usable=has_data & (n_controls >= min_controls)).with_columns(
-        reason=pl.when(left_out).then(pl.lit("this database has too few controls")).otherwise("reason")
     )

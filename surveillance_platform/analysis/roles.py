@@ -11,7 +11,7 @@ from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.study_data import NO_CONTROL
 from surveillance_platform.study.parsing import nearest
 from surveillance_platform.study.settings import MonitorSettings
-from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST, POSITIVE
 
 _PAIR = ["exposure_id", "outcome_id"]
 
@@ -26,10 +26,12 @@ def check_roles(data: StudyData, monitor: MonitorSettings) -> None:
         data.exposure_ids.union(data.likelihoods["exposure_id"].unique()),
         "exposures",
     )
-    if monitor.negative_controls is None and CONTROL not in data.roles["role"]:
+    chosen = {*(monitor.outcomes or ()), *data.roles["outcome_id"]}
+    could_be_controls = not chosen.issuperset(data.likelihoods["outcome_id"].unique())
+    if monitor.negative_controls is None and CONTROL not in data.roles["role"] and could_be_controls:
         raise SettingsError(
             "[monitor] negative_controls is required, as the input flags none: "
-            'give a list, or "rest" for every outcome that is not of interest'
+            'give a list, "rest" for every outcome that is not of interest, or [] if there are none'
         )
     pairs = with_roles(data.likelihoods.select(*_PAIR, "shape").unique(), data.flags, monitor)
     if monitor.outcomes is None and OF_INTEREST not in pairs["role"]:
@@ -74,6 +76,7 @@ def with_roles(pairs: pl.DataFrame, flags: pl.DataFrame, monitor: MonitorSetting
     """The pairs that have a role, with it. A list in the settings replaces the input's flags for that role.
 
     `"rest"` never takes in an outcome that the input shows to be no control: its effect would pass for bias.
+    A positive control keeps its `true_effect_size`, to calibrate on, unless it was chosen as of interest.
     """
     flag, outcome = pl.col("flag"), pl.col("outcome_id")
     controls = monitor.negative_controls
@@ -83,9 +86,10 @@ def with_roles(pairs: pl.DataFrame, flags: pl.DataFrame, monitor: MonitorSetting
         of_interest = flag == OF_INTEREST
     else:
         is_other = ~outcome.is_in(flags["outcome_id"].implode()) & (
-            controls != "rest" and CONTROL in flags["role"]
+            controls == () or (controls != "rest" and CONTROL in flags["role"])
         )
         of_interest = flag.eq_missing(NO_CONTROL) | is_other
+    is_chosen = outcome.is_in(monitor.outcomes or []) | flag.eq_missing(OF_INTEREST)
     is_listed = outcome.is_in(controls) if isinstance(controls, tuple) else pl.lit(False)
     implied = (
         flag.fill_null(CONTROL) == CONTROL if controls == "rest" else (flag == CONTROL) & (controls is None)
@@ -95,16 +99,21 @@ def with_roles(pairs: pl.DataFrame, flags: pl.DataFrame, monitor: MonitorSetting
         .then(pl.lit(OF_INTEREST))
         .when(is_listed | implied)
         .then(pl.lit(CONTROL))
+        .when(pl.col("true_effect_size").is_not_null())
+        .then(pl.lit(POSITIVE))
     )
-    return _with_flags(pairs, flags).with_columns(role=role).drop("flag").drop_nulls("role")
+    found = _with_flags(pairs, flags).with_columns(role=role).drop_nulls("role")
+    return found.with_columns(pl.when(pl.col("role") != CONTROL, ~is_chosen).then("true_effect_size")).drop(
+        "flag"
+    )
 
 
 def _with_flags(pairs: pl.DataFrame, flags: pl.DataFrame) -> pl.DataFrame:
-    if flags.is_empty():
-        return pairs.with_columns(flag=pl.lit(None, pl.String))
-    for_all = flags.filter(pl.col("exposure_id").is_null()).select("outcome_id", for_all="role")
-    own = flags.select("exposure_id", "outcome_id", own="role")
-    joined = pairs.join(own, on=["exposure_id", "outcome_id"], how="left").join(
-        for_all, on="outcome_id", how="left"
+    """A pair's own flag wins over one for all exposures."""
+    flags = flags.rename({"role": "flag"})
+    for_all = flags.filter(pl.col("exposure_id").is_null()).drop("exposure_id")
+    joined = pairs.join(flags, on=_PAIR, how="left").join(for_all, on="outcome_id", how="left", suffix="_all")
+    names = ("flag", "true_effect_size")
+    return joined.with_columns(pl.coalesce(name, f"{name}_all") for name in names).drop(
+        f"{name}_all" for name in names
     )
-    return joined.with_columns(flag=pl.coalesce("own", "for_all")).drop("own", "for_all")

@@ -81,7 +81,7 @@ def _labelled(rows: pl.DataFrame, data: StudyData, site: str) -> pl.DataFrame:
 
 def _period_labels(periods: pl.DataFrame) -> dict[int, str]:
     """The labels, if the other study will read the same ids from them, and otherwise the ids."""
-    labels = dict(periods["period_id", "label"].rows())
+    labels = {period: label or str(period) for period, label in periods["period_id", "label"].rows()}
     with suppress(UnreadPeriod):
         read = read_periods(labels.values())
         if all(read[label].id == period for period, label in labels.items()):

@@ -2,11 +2,10 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 from rich import box
@@ -25,13 +24,22 @@ from surveillance_platform.refresh.attending import overdue_warning
 from surveillance_platform.refresh.published import open_published
 from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions
-from surveillance_platform.report.excerpt import evidence_at
-from surveillance_platform.report.pair_text import chance_text, ratio_text
+from surveillance_platform.report.pair_text import chance_text, count_texts, probability_text
 from surveillance_platform.report.period_text import name_periods, period_warnings
-from surveillance_platform.report.results import FAULTS, LOOK, MODELS, PAIR, STANDING_TABLES, Results
+from surveillance_platform.report.results import FAULTS, PAIR, STANDING_TABLES, Results
 from surveillance_platform.report.sequential import false_alarms
-from surveillance_platform.report.signal_text import Finding, pair_name, summary, truth_lines
+from surveillance_platform.report.signal_text import (
+    Finding,
+    attention,
+    correction,
+    estimate,
+    pair_name,
+    review_state,
+    summary,
+    truth_lines,
+)
 from surveillance_platform.study.folder import salvage_study
+from surveillance_platform.tables.findings import CLOSING, NO_SIGNAL, NOT_JUDGED, SIGNAL
 from surveillance_platform.warehouse.connection import Connection
 
 MOST_LINES, MOST_LISTED = 84, 24
@@ -64,9 +72,11 @@ def print_latest_period(folder: Path) -> None:
         console.width = 400
     is_narrow = console.width < WIDE_COLUMNS
     with open_published(folder, STANDING_TABLES) as results:
-        pairs, notes = list(_highest_pairs(results)), _notes(results.connection)
+        notes = _notes(results.connection, results.dates)
         general = [caution for caution in cautions(results) if not _SAID_IN_FULL.search(caution)]
     warnings = [*overdue_warning(study), *period_warnings(results["periods"]), *general]
+    pairs = results.findings.sort(pl.col("review").is_in(CLOSING).fill_null(False), maintain_order=True)
+    pairs = pairs.head(MOST_LISTED)
     signals, issues = list(_signal_lists(results)), _issues(results["input_issues"])
     headline, truth = f"{study.name}: {verdict(results).text}", truth_lines(results)
 
@@ -79,7 +89,7 @@ def print_latest_period(folder: Path) -> None:
             *((each.cut(most), each.style) for each in signals),
             ([headline], "bold"),
             ([f"Analysis: {line}" for line in results.analyses], ""),
-            *(table if pairs else []),
+            *(table if len(pairs) else []),
             ([f"Warning: {warning}" for warning in [*warnings, *notes.cut(most)]], notes.style),
             (issues.cut(most), issues.style),
             (truth, "cyan"),
@@ -100,7 +110,8 @@ def print_latest_period(folder: Path) -> None:
 
 
 def _signal_lists(results: Results) -> Iterator[_List]:
-    history, found = results["signal_history"], results.signalled
+    history = results["signal_history"]
+    found = results.signalled.join(results.closed, on=PAIR, how="anti", maintain_order="left")
     new = new_signals(results["signals"], history, latest_fitted_period(results["periods"]))
     raised = found.join(new, on=PAIR, how="semi", maintain_order="left")
     waiting = found.filter("awaits_review").join(new, on=PAIR, how="anti", maintain_order="left")
@@ -110,17 +121,21 @@ def _signal_lists(results: Results) -> Iterator[_List]:
             filter(None, [f"had signalled at {results.when(row['first_period_id'])}", row["cause"]])
         )
 
+    def decision(row: Finding) -> str:
+        return f"{row['review']}; {review_state(row, results)}"
+
     signal = partial(summary, results=results)
     lists: list[tuple[str, pl.DataFrame, Callable[[Finding], str], str, str]] = [
         ("New signals:", raised, signal, "pair_findings", "bold red"),
         ("Earlier signals that await review:", waiting, signal, "pair_findings", "red"),
         (
-            "Above the threshold but barred from signalling, so in need of attention:",
-            results.named(results["needs_attention"].filter("active")),
-            lambda row: FAULTS.get(row["status"], str(row["status"])).lower(),
+            "In need of attention:",
+            results.findings.drop_nulls("doubt"),
+            attention,
             "needs_attention",
             "yellow",
         ),
+        ("Under review:", results.under_review, decision, "signal_reviews", ""),
         (
             "Signals withdrawn by changed input or settings:",
             results.named(withdrawn_signals(history)),
@@ -134,85 +149,53 @@ def _signal_lists(results: Results) -> Iterator[_List]:
         yield _List(lines, len(rows), f"  And {{}} more, in the table {table}.", style, heading)
 
 
-def _latest_table(results: Results, pairs: list[list[Any]], is_narrow: bool) -> Table:
+def _latest_table(results: Results, pairs: pl.DataFrame, is_narrow: bool) -> Table:
     """Names wrap, and numbers never do. A narrow terminal gets two lines for each pair."""
-    evidence = ("p", "q") if results.settings.calibrated else ("Pr", "Pr")
-    numbers = ("Factor RR", evidence[0], "Pairwise RR", evidence[1])
-    order = (0, 2, 1, 3) if results.settings.calibrated else range(4)
-    wide = ("Exposure", "Outcome", "Period", *(numbers[place] for place in order), "Note")
+    chance = "p" if results.settings.tested else "Pr"
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in ("Pair", "Factor RR", "Pairwise RR", "Note") if is_narrow else wide:
-        table.add_column(heading, overflow="fold", no_wrap=heading in (*numbers, "Period"))
-    for exposure, outcome, period, *values, note in pairs:
-        cells = [
-            exposure,
-            outcome,
-            results.when(period, bare=True),
-            *(values[place] for place in order),
-            note,
-        ]
+    names = ("Pair",) if is_narrow else ("Exposure", "Outcome", "Period")
+    for heading in (*names, "Events", "RR", chance, "Note"):
+        table.add_column(heading, overflow="fold", no_wrap=heading in ("Period", "Events", "RR", chance))
+    for row in pairs.to_dicts():
+        pair = [row["exposure"], row["outcome"], results.when(row["period_id"], bare=True)]
         if is_narrow:
-            models = [f"{values[at]}\n{values[at + 1] and numbers[at + 1]} {values[at + 1]}" for at in (0, 2)]
-            cells = [f"{outcome}\n {exposure}, {results.when(period)}", *models, note]
-        table.add_row(*(Text(printable(cell)) for cell in cells), style="bold" if "SIGNAL" in note else "")
+            pair = [f"{row['outcome']}\n {row['exposure']}, {results.when(row['period_id'])}"]
+        ratio = (estimate(row) or "no estimate").replace(" to ", "-")
+        cells = [*pair, count_texts(row)[0], ratio, _chance(row, results), _note(row)]
+        is_open = row["finding"] == SIGNAL and row["review"] not in CLOSING
+        table.add_row(*(Text(printable(cell)) for cell in cells), style="bold" if is_open else "")
     return table
 
 
-def _highest_pairs(results: Results) -> Iterator[list[Any]]:
-    """The cells of the pairs with the strongest evidence, each at its own latest period."""
-    strongest = [*(["p_value"] if results.settings.calibrated else []), -pl.col("probability")]
-    ranked = results.findings.select(*LOOK, "p_value", "probability", "rate_ratio_lower")
-    top = ranked.sort([*strongest, -pl.col("rate_ratio_lower")], nulls_last=True, maintain_order=True)
-    top = top.head(MOST_LISTED).select(LOOK)
-    own = evidence_at(results, top)
-    rows = pl.concat(
-        own.with_signal_probability(own.posterior.filter(model=model), model) for model in MODELS
-    )
-    rows = top.join(rows, on=LOOK, maintain_order="left_right").join(
-        own["sequential_tests"].select(*LOOK, "p_value", "q_value"),
-        on=LOOK,
-        how="left",
-        maintain_order="left",
-    )
-    active = (
-        results["signals"].filter("active").join(top, on=PAIR, how="semi")[*PAIR, "models_disagree"].rows()
-    )
-    remarks = {(e, o): "SIGNAL; models disagree" if differ else "SIGNAL" for e, o, differ in active}
-    for pair, both in rows.group_by(PAIR, maintain_order=True):
-        faults = [FAULTS[status].lower() for status in both["status"].unique().sort() if status != "ok"]
-        values = [cell for row in both.to_dicts() for cell in _estimate(row)]
-        if results.settings.calibrated:
-            values[1::2] = [
-                "" if both[name][0] is None else chance_text(both[name][0]) for name in ("p_value", "q_value")
-            ]
-        yield [
-            *both.select("exposure", "outcome", "period_id").row(0),
-            *values,
-            "; ".join([remarks[pair], *faults] if pair in remarks else faults),
-        ]
+def _chance(row: Finding, results: Results) -> str:
+    if results.settings.tested:
+        return "" if row["current_p_value"] is None else chance_text(row["current_p_value"])
+    return "" if row["probability"] is None else probability_text(row["probability"]).removeprefix("= ")
 
 
-def _estimate(row: dict) -> tuple[str, str]:
-    if row["theta_median"] is None:
-        return "not corrected", ""
-    median, lower, upper = (ratio_text(row[f"theta_{end}"]) for end in ("median", "lower", "upper"))
-    probability = row["probability"]
-    return f"{median} ({lower}-{upper})", ">0.999" if probability > 0.999 else f"{probability:.3f}"
+def _note(row: Finding) -> str:
+    finding = {SIGNAL: "SIGNAL", NO_SIGNAL: "", NOT_JUDGED: FAULTS.get(row["status"], "").lower()}
+    notes = [
+        row["review"] if row["review"] in CLOSING else finding.get(row["finding"], row["finding"]),
+        "bias assumed" if row["bias_assumed"] else "",
+    ]
+    return "; ".join(filter(None, notes)).replace("_", " ")
 
 
 def _caption(results: Results, count: int) -> str:
     signal, pairs = results.settings.signal, len(results.findings)
-    shown = f"\nThese are the {count} highest of {pairs:,} pairs." if pairs > count else ""
+    shown = f"\nThese are the {count} most pressing of {pairs:,} pairs." if pairs > count else ""
     rule = f" Pr: Pr(RR > {signal.min_rate_ratio:g}); a signal is over {signal.threshold:g}."
-    if results.settings.calibrated:
+    if results.settings.tested:
+        test = "the calibrated test" if results.settings.corrected else "MaxSPRT's test"
         rule = (
-            f"\np: the calibrated test of RR > {signal.min_rate_ratio:g}, over all periods; a signal is "
-            f"at most {signal.alpha:g}. q: p adjusted for all pairs.\n{false_alarms(results)}"
+            f"\np: {test} of RR > {signal.min_rate_ratio:g}, allowing for the repeated testing; a signal is "
+            f"at most {signal.alpha:g}.\n{false_alarms(results)}"
         ).rstrip()
-    return f"\nRR: rate ratio, corrected for bias, with its 95% interval.{rule}{shown}"
+    return f"\nRR: rate ratio, {correction(results)}, with its 95% interval.{rule}{shown}"
 
 
-def _notes(connection: Connection) -> _List:
+def _notes(connection: Connection, labels: Mapping[int, str]) -> _List:
     """What the fits behind the stored results had to change, each said once."""
     noted = """
         SELECT period_id, notes, input_hash, fingerprints FROM fits JOIN meta.entries USING (asset, period_id)
@@ -223,7 +206,8 @@ def _notes(connection: Connection) -> _List:
         if input_hash in json.loads(fingerprints).values():
             for note in notes.splitlines():
                 periods.setdefault(note.removeprefix(f"Period {period}: "), set()).add(period)
-    lines = [f"{name_periods(sorted(found)).capitalize()}: {note}" for note, found in periods.items()]
+    named = {note: name_periods(sorted(found), labels) for note, found in periods.items()}
+    lines = [f"{when[0].upper()}{when[1:]}: {note}" for note, when in named.items()]
     return _List(lines, len(lines), "The table fits has {} more notes.", "yellow")
 
 

@@ -48,11 +48,10 @@ def _on_controls(data: StudyData, monitored: pl.DataFrame, settings: Settings) -
     fewest = settings.monitor.min_controls
     controlled = data.comparisons.join(monitored.filter(role=CONTROL), on="exposure_id", how="semi")
     for name, looks in exposure_looks(data, monitored):
-        if (few := looks.filter(pl.col("n_informative") < fewest)).is_empty():
+        if (few := looks.filter(pl.col("n_informative") < fewest)).is_empty() or not settings.corrected:
             continue
-        warning = (
-            f"{name} has under {fewest} controls, too few to signal, in period {spans(few['period_id'])}"
-        )
+        when = spans(few["period_id"])
+        warning = f"{name} has under {fewest} controls in period {when}, so its bias is assumed, not measured"
         if (few["n_informative"] < few["n_controls"]).any():
             warning += "; some have too little data to count"
         own = data.comparisons.filter(exposure_id=looks["exposure_id"][0])

@@ -74,9 +74,7 @@ def _show(lines: Iterator[str]) -> None:
 
 
 def _waiting(results: "Results", folder: Path) -> Iterator[str]:
-    import polars as pl
-
-    from surveillance_platform.report.signal_text import awaiting_text, pair_name
+    from surveillance_platform.report.signal_text import awaiting_text, pair_name, review_state
 
     waiting = results.findings.filter("awaits_review")
     yield awaiting_text(len(waiting)) if len(waiting) else "No signal awaits review."
@@ -89,11 +87,9 @@ def _waiting(results: "Results", folder: Path) -> Iterator[str]:
     if len(waiting):
         pair = " ".join(quoted(waiting[key][0]) for key in ("exposure_id", "outcome_id"))
         yield f'\nTo decide: surveil review {quoted(folder)} {pair} --status under_assessment --note "Why"'
-    if under_way := results.findings.filter(
-        pl.col("review").is_in(["validated", "under_assessment"])
-    ).to_dicts():
-        yield "\nDecided, with no conclusion yet:"
-        yield from (f"  {pair_name(row)}: {row['review']}" for row in under_way)
+    if under_way := results.under_review.to_dicts():
+        yield "\nUnder review:"
+        yield from (f"  {pair_name(row)}: {row['review']}; {review_state(row, results)}" for row in under_way)
 
 
 def _pair(row: "Finding", results: "Results") -> Iterator[str]:

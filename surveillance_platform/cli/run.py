@@ -51,7 +51,6 @@ def _printed_as_settled(folder: Path) -> bool:
     from surveillance_platform.refresh.health import note_success
     from surveillance_platform.refresh.locks import turn
     from surveillance_platform.refresh.settled import may_be_settled, settled_periods
-    from surveillance_platform.report.period_text import name_periods
     from surveillance_platform.study import load_study
 
     if not may_be_settled(path := folder.resolve()):
@@ -60,7 +59,7 @@ def _printed_as_settled(folder: Path) -> bool:
         if (periods := settled_periods(path)) is None:
             return False
         with attended(path, lambda line: say(f"Warning: {line}")):
-            say(f"Nothing to fit in {name_periods(periods)}.")
+            say(f"Nothing to fit in {periods}.")
             note_success(load_study(folder))
             print_latest_period(folder)
     return True

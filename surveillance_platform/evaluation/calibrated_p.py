@@ -35,7 +35,7 @@ def score_calibrated_p(likelihoods: pl.DataFrame, trials: pl.DataFrame, settings
                 .with_columns(
                     log_rr=pl.col("log_rr") + pl.col("rate_ratio").log() - mean,
                     sd=(pl.col("se_log_rr") ** 2 + sd**2).sqrt(),
-                    status=pl.lit("ok" if null else "few_controls"),
+                    status=pl.lit("ok" if null else "no_null"),
                 )
             )
     rows = pl.concat(frames)

@@ -75,10 +75,10 @@ def _check_ids(data: StudyData, likelihoods: pl.DataFrame) -> None:
 def _hold_out(data: StudyData, trials: pl.DataFrame, fold: int, settings: Settings) -> pl.DataFrame:
     """The monitored sets with this fold as the only outcomes of interest, and the other folds as controls.
 
-    A fold that leaves too few controls is an error, since a rule that cannot signal raises no false alarm.
+    A fold that leaves too few controls is an error, since it would not measure the study's own correction.
     """
     role = pl.when(fold=fold).then(pl.lit(OF_INTEREST)).otherwise(pl.lit(CONTROL))
-    roles = INPUT_ROLES.conform(trials.unique(PAIR).with_columns(role=role))
+    roles = INPUT_ROLES.complete(trials.unique(PAIR).with_columns(role=role))
     monitor = settings.monitor.model_copy(update={"outcomes": None, "negative_controls": None})
     monitored = monitored_sets(replace(data, roles=roles), settings.model_copy(update={"monitor": monitor}))
 

@@ -5,7 +5,8 @@ from hashlib import sha256
 
 import polars as pl
 
-from surveillance_platform.study import Settings, parse_settings
+from surveillance_platform.study import Settings
+from surveillance_platform.study.parsing import stored_settings
 
 _SECTIONS = ("input", "records", "monitor", "model", "priors", "sampler", "signal", "evaluate")
 
@@ -24,7 +25,7 @@ def changes_since(design: pl.DataFrame, input_files: pl.DataFrame, settings: Set
     # Keys that its release lacked take their defaults, except that it never pooled with shared bias.
     stored = json.loads(design["settings"].item())
     unshared = {"shared_bias": False} if stored["model"]["databases"] == "pool" else {}
-    earlier = parse_settings(stored | {"model": unshared | stored["model"]}, "evaluation_design")
+    earlier = stored_settings(stored | {"model": unshared | stored["model"]}, "evaluation_design")
     then, values = (json.loads(each["settings"]) for each in (provenance(input_files, earlier), now))
     inbox = ["the inbox"] if now["input_hash"] != design["input_hash"].item() else []
     return inbox + [f"[{section}]" for section in _SECTIONS if then[section] != values[section]]

@@ -39,7 +39,7 @@ def evaluate(
     no_maxsprt = why_no_maxsprt(likelihoods)
     model_tasks = _model_tasks(likelihoods, folds, settings)
     maxsprt_tasks = [] if no_maxsprt else [(likelihoods, fold.trials, settings) for fold in folds]
-    test_tasks = [(likelihoods, fold, settings) for fold in folds if settings.calibrated]
+    test_tasks = [(likelihoods, data.counts, fold, settings) for fold in folds if settings.tested]
     total, done = len(model_tasks) + len(maxsprt_tasks) + len(test_tasks), count(1)
 
     def run(function: Callable[..., Result], tasks: list[tuple]) -> Iterator[Result]:
@@ -107,11 +107,12 @@ def _rank_notes(fits: list[ModelScores]) -> list[str]:
 
 def _notes(likelihoods: pl.DataFrame, trials: pl.DataFrame, settings: Settings) -> list[str]:
     folds, least = trials["fold"].n_unique(), settings.signal.min_rate_ratio
+    test = "the calibrated test" if settings.corrected else "MaxSPRT"
+    plan = f"looks = {settings.signal.looks}" if settings.signal.looks else "an open-ended plan"
     notes = {
         f"There are {folds} folds, one for each control outcome.": folds < settings.evaluate.folds,
         f"Every method tests for a rate ratio over {least:g}.": least != 1,
-        f"signal_rule is the calibrated test, with alpha = {settings.signal.alpha:g} over looks = "
-        f"{settings.signal.looks}.": settings.calibrated,
+        f"signal_rule is {test}, with alpha = {settings.signal.alpha:g} over {plan}.": settings.tested,
         "calibrated_p makes no allowance for testing at several periods.": (
             likelihoods["shape"].is_in(WITHOUT_COUNTS).any() and likelihoods["period_id"].n_unique() > 1
         ),

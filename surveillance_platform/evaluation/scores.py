@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from surveillance_platform.analysis.decisions.signals import backed_probability
+from surveillance_platform.analysis.decisions.signals import JUDGED, backed_probability
 from surveillance_platform.evaluation.design import PAIR, PLACEMENT
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.evaluation import SET_BY_ALPHA
@@ -10,7 +10,7 @@ from surveillance_platform.tables.evaluation import SET_BY_ALPHA
 UNCORRECTED_THRESHOLD = 3.0
 TRIAL = ["method", *PLACEMENT, *PAIR, "rate_ratio"]
 
-# A trial signals when `score` passes the method's threshold while `status` is `ok`. `raised` is the
+# A trial signals when `score` passes the method's threshold with a `status` that can. `raised` is the
 # probability that the log rate ratio is over 0.
 _SCORES = pl.Schema(
     {
@@ -44,7 +44,7 @@ def threshold_of(method: str, settings: Settings) -> float:
     """The score that `method` must pass under the study's own settings."""
     if method == "uncorrected":
         return UNCORRECTED_THRESHOLD
-    if method == "signal_rule" and settings.calibrated:
+    if method == "signal_rule" and settings.tested:
         return 1 - settings.signal.alpha
     return 1 - settings.evaluate.alpha if method in SET_BY_ALPHA else settings.signal.threshold
 
@@ -63,11 +63,11 @@ def trial_results(scores: pl.DataFrame, looks: pl.DataFrame, settings: Settings)
 
     The columns are those of `evaluation_trials`, and `raised` at the last look with data.
     """
-    if not settings.calibrated:
+    if not settings.tested:
         scores = pl.concat([scores, _either_model(scores)])
     thresholds = {method: threshold_of(method, settings) for method in scores["method"].unique()}
     above = pl.col("score") > pl.col("method").replace_strict(thresholds, return_dtype=pl.Float64)
-    is_ok = pl.col("status") == "ok"
+    is_ok = pl.col("status").is_in(JUDGED)
     return (
         scores.join(looks, on=["exposure_id", "period_id"])
         .sort("look")

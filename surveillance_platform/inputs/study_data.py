@@ -55,6 +55,11 @@ class StudyData:
         """`roles`, and the outcomes that the input shows to be no controls."""
         return pl.concat([self.roles, self.other_flags])
 
+    @property
+    def is_undated(self) -> bool:
+        """Whether the input gives no period."""
+        return self.periods["label"].has_nulls()
+
     def exposures_of(self, ids: Collection[str]) -> list[str]:
         """These exposures, and every comparison that has one of them as its target."""
         return [*ids, *self.comparisons.filter(pl.col("target_id").is_in(list(ids)))["exposure_id"]]

@@ -18,7 +18,6 @@ from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.summarising import names_of
 from surveillance_platform.records.workspace import open_workspace
 from surveillance_platform.study import parse_settings
-from surveillance_platform.study.settings import SignalSettings
 from surveillance_platform.tables.inputs import EXPOSURE_NAMES, OUTCOME_NAMES
 
 _LONGEST_CAMPAIGN = 3 * 366  # days of doses, past which they are taken as one look back
@@ -60,11 +59,9 @@ def _propose_design(loaded: Loaded, coverage: pl.DataFrame, proposal: Proposal) 
     if len(doses) and (doses[-1] - doses[0]).days <= _LONGEST_CAMPAIGN:
         chosen = {"start": doses[0].replace(day=1), "every": "month"}
     try:
-        looks = plan_looks(
-            parse_settings({"records": {"design": "sccs", **chosen}}).records, coverage, "", Issues()
-        )
+        plan_looks(parse_settings({"records": {"design": "sccs", **chosen}}).records, coverage, "", Issues())
     except (NoDataError, SettingsError):
-        chosen, looks = {"every": "once"}, []
+        chosen = {"every": "once"}
     if any(table.has("birth_date") or table.has("birth_year") for table in loaded.tables):
         chosen["age_cuts"] = [18, 40, 65]
     if coverage.filter(what="event")["n"].sum() >= _EVENTS_FOR_SEASONS:
@@ -74,13 +71,6 @@ def _propose_design(loaded: Loaded, coverage: pl.DataFrame, proposal: Proposal) 
         proposal.notes.append("People are observed for under two years on average, so there is no run-in.")
     for key, value in chosen.items():
         proposal.lines[key] = [f'{key} = "{value}"' if isinstance(value, str) else f"{key} = {value}"]
-    planned = 1 if chosen["every"] == "once" else max(len(looks), SignalSettings().looks)
-    proposal.lines["looks"] = [f"looks = {planned}"]
-    if planned > 1:
-        proposal.notes.append(
-            f"Set [signal] looks to the number of months that you plan in all. It is {planned}, and the "
-            f"records hold {len(looks)}."
-        )
 
 
 def _mean_spell(coverage: pl.DataFrame) -> float:

@@ -13,11 +13,12 @@ from surveillance_platform.alerts.message import Message
 from surveillance_platform.alerts.outbox import Outbox, Pending
 from surveillance_platform.alerts.upgrading import FORMAT, upgraded
 from surveillance_platform.errors import SettingsError, SurveillanceError
+from surveillance_platform.quoting import one_line
 from surveillance_platform.refresh import news
 from surveillance_platform.refresh.health import Health, data_due, note_failure, read_health
 from surveillance_platform.refresh.published import published_signals
 from surveillance_platform.report.notice import HEAD_BYTES, notice_html, notice_in, with_notice
-from surveillance_platform.report.results import Results, one_line
+from surveillance_platform.report.results import Results
 from surveillance_platform.study import Study
 from surveillance_platform.study.folder import SETTINGS_FILE, salvage_study
 from surveillance_platform.warehouse.files import replacing, set_aside, stamp, stamped
@@ -71,7 +72,7 @@ def send_test(study: Study) -> dict[str, str | None]:
     """For each address, by its label: None if it took a test message, or else why not."""
     message = Message(
         f"{one_line(study.name)}: test message",
-        "This address will hear of the study's new and withdrawn signals, failed runs and overdue data.",
+        "This address will hear of the study's signals, data in doubt, failed runs and overdue data.",
         "info",
     )
     return {address.label: address.send(message) for address in require_addresses(study)}

@@ -14,7 +14,6 @@ from surveillance_platform.refresh.sharing import FEWEST_PERIODS, MOST_PAIRS, Jo
 from surveillance_platform.refresh.steps import Finished, Step, Task
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.refresh.stored import Stored
-from surveillance_platform.report.period_text import name_periods
 from surveillance_platform.study.settings import ComputeSettings
 from surveillance_platform.tables import Table
 from surveillance_platform.warehouse import Entry, StorageError, Tail
@@ -29,7 +28,7 @@ def refresh_periods(store: Store, periods: Sequence[int]) -> Iterator[list[Recei
     """Each period's receipts in turn, once the whole of it is current and committed."""
     due = [period for period in store.stale_periods() if period in periods]
     if revised := [period for period in store.revised_periods() if period in periods]:
-        store.say(f"The likelihoods have changed since the last fit of {name_periods(revised)}.")
+        store.say(f"The likelihoods have changed since the last fit of {store.plan.name(revised)}.")
     progress, saved = _Progress(store, due), time.perf_counter()
     whole: dict[int, list[Receipt]] = {}
     try:
@@ -102,7 +101,7 @@ class _Progress:
     """It gives the time so far, since periods that are fitted side by side have none of their own."""
 
     def __init__(self, store: Store, due: list[int]) -> None:
-        self.say, self.due = store.say, due
+        self.say, self.name, self.due = store.say, store.plan.name, due
         self.began = self.said = time.perf_counter()
 
     def finish(self, period: int) -> None:
@@ -110,7 +109,8 @@ class _Progress:
         is_news = len(self.due) <= LISTED_PERIODS or period == self.due[-1] or now - self.said > QUIET_SECONDS
         if period in self.due and is_news:
             place = f"{self.due.index(period) + 1} of {len(self.due)}"
-            self.say(f"Period {period} fitted ({place}, {now - self.began:.1f} s so far)")
+            label = self.name([period]).removeprefix("period ")
+            self.say(f"Period {label} fitted ({place}, {now - self.began:.1f} s so far)")
             self.said = now
 
 

@@ -11,22 +11,30 @@ from hashlib import sha256
 import polars as pl
 
 from surveillance_platform.alerts.message import Message
+from surveillance_platform.analysis.decisions.changes import change_of_rule
 from surveillance_platform.analysis.decisions.findings import last_reviews
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period, withdrawn_signals
+from surveillance_platform.quoting import one_line
 from surveillance_platform.refresh.health import Health
 from surveillance_platform.report import signal_text
 from surveillance_platform.report.pair_text import counted, listed
-from surveillance_platform.report.results import PAIR, Results, one_line
-from surveillance_platform.tables.findings import RETURNED, SIGNAL
+from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.tables.findings import FADED, RETURNED
 
 TABLES = (
     *("exposure_names", "outcome_names", "periods", "fits"),
-    *("signals", "signal_history", "signal_reviews"),
+    *("signals", "needs_attention", "signal_history", "signal_reviews", "study_changes"),
 )
 MOST_DESCRIBED = 50
 _NO_MARKUP = re.compile(r"(?:[^\W_]|[ .,'()/+-])+")
 """A name that may stand in a title. Apprise escapes a body for each service, but not a title."""
 _SIGNAL, _RETURNED, _FAILURE, _OVERDUE = "signal", "returned", "failure", "overdue"
+_ATTENTION, _RULE = "attention", "rule"
+_ON_SIGNALS = (
+    "A signal is a reason to investigate, and not proof of harm. The study's report.html has a brief on "
+    "each, and `surveil review` records a decision."
+)
+_ON_ATTENTION = "Check each one's data; `surveil check` lists any suspect rows. A corrected file resolves it."
 
 Told = dict[str, list[str]]
 """By key: the name of what was told, and then the lines on it."""
@@ -68,12 +76,13 @@ class Standing:
 
 
 def already_known(results: Results | None, before: datetime, min_count: int) -> Told:
-    """What a study had found before anybody was listening, which is no news."""
+    """What a study had found before anybody was listening, which is no news. A doubt that lasts still is."""
     if results is None:
         return {}
     since = results["signal_history"].filter(pl.col("recorded_at") >= before.replace(tzinfo=None))
     recent = {_key(_SIGNAL, *pair) for pair in since[PAIR].rows()}
-    return {key: say() for key, say in _findings(results, min_count).items() if key not in recent}
+    found = _findings(results, min_count)
+    return {key: say() for key, say in found.items() if key not in recent and _kind(key) != _ATTENTION}
 
 
 def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message], Told]:
@@ -81,7 +90,7 @@ def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message],
     name, results = one_line(standing.name), standing.results
     troubles = standing.troubles(is_for_outside=True)
     # Without results nothing is known of the signals, and a period is overdue only once.
-    kept = (_OVERDUE,) if results else (_OVERDUE, _SIGNAL, _RETURNED)
+    kept = (_OVERDUE,) if results else (_OVERDUE, _SIGNAL, _RETURNED, _ATTENTION, _RULE)
     found = _findings(results, min_count) if results else {}
     fresh = {key: say() for key, say in found.items() if key not in told}
     fresh |= {key: lines for key, lines in troubles.items() if key not in told}
@@ -89,11 +98,15 @@ def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message],
     gone = {key: lines for key, lines in told.items() if key not in now and _kind(key) not in kept}
     withdrawals = _withdrawals(results, _of_kind(gone, _SIGNAL), min_count) if results else []
     lists = [
-        ("{} new signal{}", [*_of_kind(fresh, _SIGNAL).values()], "warning"),
-        ("{} signal{} back for review", [*_of_kind(fresh, _RETURNED).values()], "warning"),
-        ("{} signal{} withdrawn", withdrawals, "info"),
+        ("{} new signal{}", [*_of_kind(fresh, _SIGNAL).values()], _ON_SIGNALS),
+        ("{} signal{} back for review", [*_of_kind(fresh, _RETURNED).values()], _ON_SIGNALS),
+        ("{} pair{} in need of attention", [*_of_kind(fresh, _ATTENTION).values()], _ON_ATTENTION),
+        ("{} signal{} withdrawn", withdrawals, None),
     ]
-    messages = [_of_pairs(name, heading, pairs, tone) for heading, pairs, tone in lists if pairs]
+    messages = [
+        Message(f"{name}: the rule has changed", text, "info") for [text] in _of_kind(fresh, _RULE).values()
+    ]
+    messages += [_of_pairs(name, heading, pairs, advice) for heading, pairs, advice in lists if pairs]
     for key, (heading, *lines) in troubles.items():
         if key in fresh:
             tone = "failure" if _kind(key) == _FAILURE else "warning"
@@ -107,7 +120,7 @@ def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[s
 
     def signal(place: int) -> list[str]:
         row = rows.row(place, named=True)
-        faded = [] if row["finding"] == SIGNAL else ["Its evidence no longer stands at its latest period."]
+        faded = ["Its evidence no longer stands at its latest period."] if row["finding"] == FADED else []
         return [signal_text.pair_name(row), *signal_text.evidence_lines(row, results, min_count), *faded]
 
     def returned(place: int, status: str, time: datetime) -> list[str]:
@@ -131,6 +144,20 @@ def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[s
         results["signals"].join(rows, on=PAIR, how="anti", maintain_order="left")
     ).to_dicts():
         found[_key(_SIGNAL, row["exposure_id"], row["outcome_id"])] = [signal_text.pair_name(row)].copy
+
+    def doubted(place: int) -> list[str]:
+        row = in_doubt.row(place, named=True)
+        return [signal_text.pair_name(row), *signal_text.evidence_lines(row, results, min_count)]
+
+    in_doubt = results.findings.drop_nulls("doubt")
+    for place, key in enumerate(in_doubt[*PAIR, "doubt"].rows()):
+        found[_key(_ATTENTION, *key)] = partial(doubted, place)
+    changes = results["study_changes"].filter(pl.col("subject").str.starts_with("[signal]"))
+    for (time,), own in changes.filter(pl.col("recorded_at") == pl.col("recorded_at").max()).group_by(
+        "recorded_at"
+    ):
+        if text := change_of_rule(own, results.settings):
+            found[_key(_RULE, time.isoformat())] = [text].copy
     return found
 
 
@@ -162,21 +189,17 @@ def _withdrawals(results: Results, gone: Told, min_count: int) -> list[list[str]
     return said
 
 
-def _of_pairs(study: str, heading: str, pairs: list[list[str]], tone: str) -> Message:
+def _of_pairs(study: str, heading: str, pairs: list[list[str]], advice: str | None) -> Message:
     heading = heading.format(f"{len(pairs):,}", "" if len(pairs) == 1 else "s")
     paragraphs = ["\n".join(lines) for lines in pairs[:MOST_DESCRIBED]]
     if rest := pairs[MOST_DESCRIBED:]:
         paragraphs.append(
             f"And {counted(len(rest), 'more pair')}: {listed((each[0] for each in rest), 200)}."
         )
-    if tone != "info":
-        paragraphs.append(
-            "A signal is a reason to investigate, and not proof of harm. The study's report.html has a brief "
-            "on each, and `surveil review` records a decision."
-        )
+    paragraphs += [advice] if advice else []
     is_named = len(pairs) == 1 and _NO_MARKUP.fullmatch(pairs[0][0])
     title = f"{study}: {heading}" + (f": {pairs[0][0]}" if is_named else "")
-    return Message(title[:200], "\n\n".join(paragraphs), tone)
+    return Message(title[:200], "\n\n".join(paragraphs), "warning" if advice else "info")
 
 
 def _key(*parts: str | None) -> str:

@@ -119,7 +119,7 @@ def _judged(
     factor, pairwise, quantiles, tests = (
         read.get(name, TABLES[name].empty()) for name in (*_POSTERIORS, _QUANTILES, _TESTS)
     )
-    return signals.judged_looks(factor, pairwise, quantiles, settings, tests)
+    return signals.judged_looks(factor, pairwise, quantiles, tests, settings)
 
 
 def endpoint_precision(stored: Stored) -> pl.DataFrame:

@@ -5,7 +5,7 @@ A period's rows wait on disk, under the hashes that say whether they are needed.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -31,6 +31,7 @@ from surveillance_platform.inputs.frame_zip import load_frames, save_frames
 from surveillance_platform.inputs.spans import LostSpan, Reading, Span, chained
 from surveillance_platform.inputs.truth import read_truth
 from surveillance_platform.records.reading import When, read_study, read_study_in_spans
+from surveillance_platform.report.period_text import name_periods, period_labels
 from surveillance_platform.study import Settings, Study
 
 Rows = dict[str, pl.DataFrame]
@@ -70,6 +71,10 @@ class Plan:
     def names(self) -> dict[str, pl.DataFrame]:
         return {"exposure_names": self.outline.exposure_names, "outcome_names": self.outline.outcome_names}
 
+    def name(self, periods: list[int]) -> str:
+        """These periods, as the input writes them."""
+        return name_periods(periods, period_labels(self.outline.periods))
+
     @cached_property
     def data(self) -> StudyData:
         """All periods at once."""
@@ -89,6 +94,9 @@ def load_plan(study: Study, reads_records: When = "now") -> Plan:
 
 def _plan(study: Study, reading: Reading) -> Plan:
     outline, folder = reading.outline, study.private / "plan"
+    if outline.is_undated:
+        signal = study.settings.signal.for_one_look()
+        study = replace(study, settings=study.settings.model_copy(update={"signal": signal}))
     roles = [frame_hash(frame) for frame in (outline.flags, outline.comparisons)]
     paths = [
         folder / chained(code_hash(), study.settings.model_dump_json(), span.key, *roles)

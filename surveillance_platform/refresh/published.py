@@ -31,7 +31,7 @@ _SHORTENED = {
     "factor_posterior": _last("factor_posterior", "status"),
     "pairwise_posterior": _last("pairwise_posterior", "status"),
     "sequential_tests": _last("sequential_tests", "status", "look", "alpha_spent"),
-    "monitored_set": _last("monitored_set", "database_id, role, included, reason"),
+    "monitored_set": _last("monitored_set", "database_id, role, included, reason", "reported_period_id"),
     "fits": "SELECT period_id, min(computed_at) AS computed_at FROM fits GROUP BY ALL",
 }
 """All that the counts and cautions of a whole study need of the tables that grow with every period."""
@@ -110,11 +110,12 @@ def published_results(folder: Path, names: Iterable[str]) -> Results:
 
 
 def published_signals(folder: Path, names: Iterable[str]) -> Results:
-    """As `published_results`, with the `pair_findings` of just the pairs that have ever signalled."""
+    """As `published_results`, with the `pair_findings` of just the pairs that messages can be about."""
     with open_results(folder) as connection:
         tables = {name: _read(connection, name) for name in names}
         raised = pl.concat(tables[name].select(PAIR) for name in ("signals", "signal_history"))
-        tables["pair_findings"] = _of_pairs(connection, "pair_findings", raised)
+        doubted = tables["needs_attention"].filter("active").select(PAIR)
+        tables["pair_findings"] = _of_pairs(connection, "pair_findings", pl.concat([raised, doubted]))
         return Results(tables, published_settings(connection))
 
 
@@ -143,7 +144,7 @@ def with_findings(results: Published, decisions: pl.DataFrame | None) -> Publish
         evidence = {name: _of_pairs(results.connection, name, pairs) for name in findings.READS}
         looks = findings.evidence_by_look(evidence, results.settings)
         fresh = findings.pair_findings(looks, decisions, results.settings)
-        found = pl.concat([found.join(pairs, on=PAIR, how="anti"), fresh])
+        found = found.update(fresh.select(*PAIR, "review", "awaits_review"), on=PAIR) if len(found) else fresh
     return replace(results, tables={**results.tables, "pair_findings": found, "signal_reviews": decisions})
 
 

@@ -29,7 +29,7 @@ def sources_hash(folder: Path) -> str | None:
     return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
 
 
-def note_settled(study: Study, sources: str | None, periods: list[int]) -> None:
+def note_settled(study: Study, sources: str | None, periods: str) -> None:
     """For the holder of the study's turn. `sources` is the hash from before the run read them."""
     if sources and sources == sources_hash(study.folder):
         with suppress(OSError, SurveillanceError), replacing(_note(study)) as draft:
@@ -40,8 +40,8 @@ def may_be_settled(folder: Path) -> bool:
     return _note(Study(folder, Settings())).is_file()
 
 
-def settled_periods(folder: Path) -> list[int] | None:
-    """The study's periods, if it is just as `note_settled` found it. For the holder of its turn."""
+def settled_periods(folder: Path) -> str | None:
+    """The study's periods in words, if it is just as `note_settled` found it. For the holder of its turn."""
     study = Study(folder, Settings())
     with suppress(OSError, ValueError, SurveillanceError):
         sources, made, periods = json.loads(_note(study).read_bytes())

@@ -6,10 +6,14 @@ import polars as pl
 
 from surveillance_platform.analysis.decisions.signals import judged_statuses, new_signals, withdrawn_signals
 from surveillance_platform.report import signal_text as text
+from surveillance_platform.report.cautions import late_databases
 from surveillance_platform.report.pair_text import counted, listed_rows
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.sequential import false_alarms
-from surveillance_platform.tables.findings import BORDERLINE, NO_SIGNAL, SIGNAL
+from surveillance_platform.report.signal_text import Finding
+from surveillance_platform.tables.findings import AWAITING, BORDERLINE, RETURNED, SIGNAL, STRENGTHS
+
+_MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -21,31 +25,38 @@ class Verdict:
 
 
 def verdict(results: Results) -> Verdict:
-    """Never reassuring about pairs that could not have signalled."""
-    active = results["signals"].filter("active")
-    attention = len(results["needs_attention"].filter("active"))
+    """Never reassuring about pairs that could not have signalled. A closed signal is counted apart."""
+    signals, closed = _without(results["signals"], results.closed), len(results.closed)
+    active, attention = signals.filter("active"), len(results["needs_attention"].filter("active"))
+    reviewed = _without(results.under_review, active)
     pairs = results.latest_by_pair
     able = pairs.filter(pl.col("status").is_in(judged_statuses(results.settings))).n_unique(PAIR)
-    unable = pairs.n_unique(PAIR) - able
+    unable, new = pairs.n_unique(PAIR) - able, _without(newly_raised(results), results.closed)
     if len(active):
-        new = len(newly_raised(results).filter("active"))
-        text = f"{counted(len(active), 'active signal')}, {format(new, ',') if new else 'none'} new."
+        count = len(new.filter("active"))
+        first = f"{counted(len(active), 'active signal')}, {format(count, ',') if count else 'none'} new."
+    elif len(reviewed):
+        first = ""
     elif able:
-        text = f"No active signal among {counted(able, 'pair')}."
+        first = f"No {'open' if closed else 'active'} signal among {counted(able, 'pair')}."
     elif unable:
-        text = "No pair can signal yet."
+        first = "No pair can signal yet."
     else:
         return Verdict("No results yet: no outcome of interest has been fitted.", "attention")
-    if attention:
-        text += f" {counted(attention, 'pair')} {'needs' if attention == 1 else 'need'} attention."
-    if ended := len(results["signals"]) - len(active):
-        text += f" {counted(ended, 'earlier signal')}, no longer active."
-    if withdrawn := len(withdrawn_signals(results["signal_history"])):
-        text += f" {counted(withdrawn, 'signal')} withdrawn."
-    if unable and able:
-        text += f" {counted(unable, 'pair')} could not be judged."
-    is_open = attention or unable or len(newly_raised(results)) or results.findings["awaits_review"].any()
-    return Verdict(text, "signal" if len(active) else "attention" if is_open else "quiet")
+    ended = len(_without(signals.filter(~pl.col("active")), reviewed))
+    withdrawn = len(withdrawn_signals(results["signal_history"]))
+    sentences = [
+        first,
+        len(reviewed) and f"{counted(len(reviewed), 'other signal' if first else 'signal')} under review.",
+        attention and f"{counted(attention, 'pair')} {'needs' if attention == 1 else 'need'} attention.",
+        ended and f"{counted(ended, 'earlier signal')}, no longer active.",
+        closed and f"{counted(closed, 'signal')} closed by review.",
+        withdrawn and f"{counted(withdrawn, 'signal')} withdrawn.",
+        unable and able and f"{counted(unable, 'pair')} could not be judged.",
+    ]
+    is_open = attention or unable or len(new) or len(reviewed) or results.findings["awaits_review"].any()
+    tone = "signal" if len(active) else "attention" if is_open else "quiet"
+    return Verdict(" ".join(str(each) for each in sentences if each), tone)
 
 
 def newly_raised(results: Results) -> pl.DataFrame:
@@ -56,57 +67,78 @@ def answers(results: Results) -> list[tuple[str, str, str]]:
     """After the verdict: each question, its short answer, and a little more."""
     if results.findings.is_empty():
         return []
-    active = results.findings.filter(finding=SIGNAL)
+    active = _without(results.findings.filter(finding=SIGNAL), results.closed)
     return [
         ("How sure are we?", *_certainty(results, active)),
-        ("How many people does it affect?", *_burden(active)),
+        ("How many people does it affect?", *_burden(results, active)),
         ("How fresh is the data?", *_freshness(results)),
     ]
 
 
-def what_is_wrong(results: Results) -> str:
-    """Under the verdict: the signals by name, and what waits for someone."""
-    rows = results.findings
-    names = listed_rows(rows.filter(finding=SIGNAL), text.pair_name, 3)
-    waiting, near = rows["awaits_review"].sum(), len(rows.filter(finding=BORDERLINE))
-    sentences = [
-        names and f"{names}.",
-        waiting and text.awaiting_text(int(waiting)),
-        near and f"{counted(near, 'pair')} with no signal {'is' if near == 1 else 'are'} borderline.",
+def what_is_wrong(results: Results) -> list[tuple[str, str]]:
+    """Under the verdict: a heading and the names of its pairs, for all that waits for someone."""
+    rows, new = results.findings, newly_raised(results)
+    awaiting = rows.filter(review=AWAITING)
+
+    def with_decision(row: Finding) -> str:
+        decision = str(text.review_text(row["review"])).lower()
+        return f"{text.pair_name(row)} ({decision}; {text.review_state(row, results)})"
+
+    def with_cause(row: Finding) -> str:
+        return f"{text.pair_name(row)} ({row['doubt']})"
+
+    lines = [
+        (
+            "New, and awaiting review",
+            awaiting.join(new, on=PAIR, how="semi", maintain_order="left"),
+            text.pair_name,
+        ),
+        ("Awaiting review", _without(awaiting, new), text.pair_name),
+        ("Back for review", rows.filter(review=RETURNED), text.pair_name),
+        ("Under review", results.under_review, with_decision),
+        ("In need of attention", rows.drop_nulls("doubt"), with_cause),
+        ("No signal, but borderline", rows.filter(finding=BORDERLINE), text.pair_name),
     ]
-    return " ".join(str(each) for each in sentences if each)
+    return [(heading, f"{listed_rows(own, name, _MOST_NAMED)}.") for heading, own, name in lines if len(own)]
+
+
+def _without(rows: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
+    return rows.join(others, on=PAIR, how="anti", maintain_order="left")
 
 
 def _certainty(results: Results, active: pl.DataFrame) -> tuple[str, str]:
+    rows = active if len(active) else results.findings
+    assumed = rows["bias_assumed"].sum()
+    basis = text.UNCORRECTED if not results.settings.corrected else ""
+    if assumed:
+        which = "" if assumed == len(rows) else f" for {assumed:,} of them"
+        basis = f"The bias is assumed, not measured{which}: there are too few negative controls."
     if len(active):
-        counts = {each: len(active.filter(strength=each)) for each in ("strong", "moderate", BORDERLINE)}
+        counts = {each: len(active.filter(strength=each)) for each in STRENGTHS}
         short = ", ".join(f"{count:,} {each}" for each, count in counts.items() if count)
-        chance = false_alarms(results) if results.settings.calibrated else ""
-        return (
-            f"Evidence: {short or 'not graded'}",
-            f"A signal is a reason to investigate, not proof of harm. {chance}",
-        )
-    rows = results.findings
-    bounded = rows.filter(pl.col("finding").is_in([NO_SIGNAL, BORDERLINE]), pl.col("ruled_out") <= 2)
+        more = (basis, "A signal is a reason to investigate, not proof of harm.", false_alarms(results))
+        return f"Evidence: {short or 'not graded'}", " ".join(filter(None, more))
+    bounded = _without(
+        rows.filter(pl.col("finding") != SIGNAL, pl.col("ruled_out") <= 2), results.under_review
+    )
     return (
         f"A doubled risk is ruled out for {len(bounded):,} of {counted(len(rows), 'pair')}",
-        "No signal does not mean no risk. Each pair below says what its data rule out.",
+        f"{basis} No signal does not mean no risk. Each pair below says what its data rule out.".strip(),
     )
 
 
-def _burden(active: pl.DataFrame) -> tuple[str, str]:
-    if active.is_empty():
-        return "No excess is shown", "Excess cases are given for signals."
-    known = active.drop_nulls("excess_cases")
+def _burden(results: Results, active: pl.DataFrame) -> tuple[str, str]:
+    held = _without(_without(results["signals"].filter("active"), active), results.closed)
+    known, total = active.drop_nulls("excess_cases"), len(active) + len(held)
+    if not total:
+        return "No excess is shown", "Excess cases are given for active signals that no review has closed."
     if known.is_empty():
-        return "Not known", "The input has no exact counts of events for these signals."
+        return "Not known", "The input has no exact, sound counts of events for these signals."
     top = known.sort("excess_cases", descending=True, maintain_order=True).row(0, named=True)
     rate = top["excess_per_100k_doses"]
     per_dose = "" if rate is None else f", or {text.amount(rate)} per 100,000 doses"
     which = "The most is for " if len(known) > 1 else ""
-    unknown = (
-        f" Not known for {counted(len(active) - len(known), 'signal')}." if len(known) < len(active) else ""
-    )
+    unknown = f" Not known for {counted(total - len(known), 'signal')}." if len(known) < total else ""
     return (
         f"About {text.amount(float(known['excess_cases'].clip(0).sum()))} excess cases",
         f"In this data, if {'the signals are' if len(known) > 1 else 'the signal is'} real. {which}"
@@ -118,11 +150,13 @@ def _freshness(results: Results) -> tuple[str, str]:
     first, last = results.periods[0], results.periods[-1]
     ends = results["periods"].filter(period_id=last)["end_date"].drop_nulls().to_list()
     fitted = results["fits"].filter(period_id=last)["computed_at"].sort().head(1).to_list()
-    behind = len(results.findings.filter(pl.col("period_id") < last))
+    behind, late = len(results.findings.filter(pl.col("period_id") < last)), late_databases(results)
     sentences = [
+        late,
         f"{counted(len(results.periods), 'period')}, from {results.when(first)}." if last != first else "",
         *(f"The last ends on {end.day} {end:%B %Y}." for end in ends if str(end) != results.when(last)),
         *(f"It was first analysed on {time.day} {time:%B %Y}." for time in fitted),
         f"The data of {counted(behind, 'pair')} ends earlier." if behind else "",
     ]
-    return f"Data to {results.when(last)}", " ".join(filter(None, sentences))
+    part = ", but not from every database" if late else ""
+    return f"Data to {results.when(last)}{part}", " ".join(filter(None, sentences))

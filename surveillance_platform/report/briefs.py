@@ -5,21 +5,22 @@ from collections.abc import Iterator
 import polars as pl
 
 from surveillance_platform.inputs.issues import shortened
+from surveillance_platform.quoting import one_line
 from surveillance_platform.report import signal_text as text
-from surveillance_platform.report.excerpt import MOST_BRIEFS
+from surveillance_platform.report.excerpt import with_briefs
 from surveillance_platform.report.figures.brief_charts import brief_figures, signal_points
 from surveillance_platform.report.pair_text import counted
 from surveillance_platform.report.parts import Brief, Figure
-from surveillance_platform.report.results import FAULTS, PAIR, Results, one_line
+from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.signal_text import Finding
-from surveillance_platform.tables.findings import BORDERLINE, FADED, RETURNED, SIGNAL
+from surveillance_platform.tables.findings import CLOSING, FADED, RETURNED, SIGNAL, WEAK
 
 _MOST_DECISIONS, _LONGEST_NOTE = 3, 320
 
 
 def briefed(results: Results) -> pl.DataFrame:
     """The rows of `findings` that get a brief, with its `anchor` in the page."""
-    rows = results.signalled.head(MOST_BRIEFS)
+    rows = with_briefs(results.findings)
     return rows.with_columns(anchor=pl.format("brief-{}", pl.int_range(1, pl.len() + 1)))
 
 
@@ -29,7 +30,6 @@ def briefs(results: Results) -> list[Brief]:
     own, controls = signal_points(results, rows)
     figures = brief_figures(results, rows, own, controls)
     views = {figure.name: figure.choices() for figure in figures}
-    rows = rows.join(results["signals"].select(*PAIR, "models_disagree"), on=PAIR, maintain_order="left")
     more = results.looks.select("period_id", *PAIR, "q_value")
     rows = rows.join(more, on=["period_id", *PAIR], how="left", maintain_order="left")
     made = []
@@ -44,7 +44,10 @@ def briefs(results: Results) -> list[Brief]:
                 text.pair_name(row),
                 f"{_standing(row)} Data to {results.when(row['period_id'])}. {text.history(row, results)}",
                 list(_facts(row, results)),
-                [*_among_controls(own.filter(**pair), others), *_caveats(row, results)],
+                [
+                    *_among_controls(own.filter(**pair), others, results.settings.corrected),
+                    *_caveats(row, results),
+                ],
                 drawn,
                 choice,
                 list(_review(row, results["signal_reviews"].filter(**pair), results)),
@@ -54,12 +57,14 @@ def briefs(results: Results) -> list[Brief]:
 
 
 def _standing(row: Finding) -> str:
+    if row["review"] in CLOSING:
+        return "Closed by review."
     if row["finding"] == SIGNAL:
         return "Active signal."
     return (
         "Earlier signal; its evidence no longer stands."
         if row["finding"] == FADED
-        else "Earlier signal, which cannot now be judged."
+        else "A signal whose latest data is in doubt."
     )
 
 
@@ -71,10 +76,11 @@ def _facts(row: Finding, results: Results) -> Iterator[tuple[str, str, str]]:
         return middle, f"95% interval {ends[1:-1]}"
 
     if row["rate_ratio"] is None:
-        yield "Rate ratio", "Not corrected", FAULTS[row["status"]]
+        yield "Rate ratio", "No estimate", ""
     else:
-        yield "Corrected rate ratio", *with_interval("rate_ratio")
-    yield "Evidence", (row["strength"] or "below the threshold").capitalize(), text.chance(row, results) or ""
+        yield f"Rate ratio, {text.correction(results, row['bias_assumed'])}", *with_interval("rate_ratio")
+    strength = row["strength"] or ("in doubt" if row["doubt"] else "below the threshold")
+    yield "Evidence", strength.capitalize(), text.chance(row, results) or ""
     if seen := text.events(row):
         yield "Observed", *seen.partition(", ")[::2]
     if row["excess_cases"] is not None:
@@ -83,9 +89,9 @@ def _facts(row: Finding, results: Results) -> Iterator[tuple[str, str, str]]:
         yield "Excess per 100,000 doses", *with_interval("excess_per_100k_doses")
 
 
-def _among_controls(own: pl.DataFrame, controls: pl.Series) -> Iterator[str]:
+def _among_controls(own: pl.DataFrame, controls: pl.Series, is_corrected: bool) -> Iterator[str]:
     if (own["beyond_grid"] > 0).any():
-        yield "Its own estimate lies beyond the input's range, so these figures may be far too low."
+        yield "Its own estimate lies beyond the input's range, so these figures are the least that it can be."
     if len(own) != 1 or controls.is_empty():
         return
     below, typical = (controls < own["point"][0]).sum(), controls.filter(controls > 0).median()
@@ -93,41 +99,28 @@ def _among_controls(own: pl.DataFrame, controls: pl.Series) -> Iterator[str]:
     middle = (
         f" Half of those with events lie above {text.ratio(typical)}." if isinstance(typical, float) else ""
     )
+    corrects = " The correction takes out the bias that they reveal, and allows for how much it varies."
     yield (
-        f"Its own data, taken at face value, put it above {place} negative controls.{middle} The correction "
-        "takes out the bias that they reveal, and allows for how much it varies."
+        f"Its own data, taken at face value, put it above {place} negative controls, which are outcomes "
+        f"that the exposure does not cause.{middle}{corrects if is_corrected else ''}"
     )
 
 
 def _caveats(row: Finding, results: Results) -> Iterator[str]:
-    if row["strength"] == BORDERLINE:
-        yield "The evidence is borderline: it is just past the threshold, and a few events could undo it."
-    if row["rate_ratio"] is not None and row["rate_ratio_lower"] <= 1:
-        yield f"The interval includes 1, which is no effect. {_why_it_includes_one(row, results)}"
-    if row["status"] == "not_converged":
-        yield "The fit behind the rate ratio did not settle, so that figure and the excess are unreliable."
-    if row["models_disagree"]:
-        yield (
-            "A second estimate, which borrows from the other pairs, differs; see Methods. The one here rests "
-            "on this pair and the controls alone."
-        )
-    if results.settings.calibrated and row["q_value"] is not None and row["finding"] == SIGNAL:
-        share = "under 1%" if row["q_value"] < 0.01 else f"about {row['q_value']:.0%}"
-        yield f"Many pairs are tested. Of those with evidence this strong, {share} may be false alarms."
-
-
-def _why_it_includes_one(row: Finding, results: Results) -> str:
-    if row["finding"] != SIGNAL:
-        return "Later data has weakened the evidence that raised the signal."
-    if results.settings.calibrated:
-        return (
-            "The signal comes from the test, which asks only whether the rate is raised. The interval leaves "
-            "room on both sides, and is drawn towards 1, the more so when events are few."
-        )
-    return (
-        f"A signal needs a probability of {results.settings.signal.threshold:g}, from either of two models. "
-        "This interval excludes 1 only when that of the pair's own model passes 0.975."
-    )
+    if row["doubt"]:
+        yield f"It needs attention. {text.attention(row)}"
+    if row["bias_assumed"]:
+        yield text.ASSUMED
+    if not results.settings.corrected:
+        yield text.UNCORRECTED
+    if row["strength"] == WEAK:
+        yield "The evidence is weak: it is just past the threshold, and a few events could undo it."
+    if results.settings.tested and row["q_value"] is not None:
+        said = "p is the chance that a pair with no effect would show evidence this strong."
+        if row["finding"] == SIGNAL and results.settings.corrected:
+            share = "under 1%" if row["q_value"] < 0.01 else f"about {row['q_value']:.0%}"
+            said += f" Many pairs are tested, and of those this strong, {share} may be false alarms."
+        yield said
 
 
 def _review(row: Finding, decisions: pl.DataFrame, results: Results) -> Iterator[tuple[str, str]]:

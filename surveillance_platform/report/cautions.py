@@ -7,6 +7,7 @@ import polars as pl
 from surveillance_platform.analysis.decisions.protocol import ignores_shared_bias, large_errors, past_the_plan
 from surveillance_platform.report.pair_text import counted, listed
 from surveillance_platform.report.results import MODELS, PAIR, Results
+from surveillance_platform.report.signal_text import UNCORRECTED
 from surveillance_platform.tables.inputs import DEGENERATE, OF_INTEREST
 from surveillance_platform.tables.sequential import LARGE_ERROR
 
@@ -28,6 +29,28 @@ def cautions(results: Results) -> list[str]:
     return [caution for kind in kinds for caution in kind(results)]
 
 
+def late_databases(results: Results) -> str:
+    """Each pooled database whose last report on an exposure is older than that exposure's latest period."""
+    period, reported = pl.col("period_id"), pl.col("reported_period_id")
+    rows = (
+        results["monitored_set"].drop_nulls("database_id").filter(period == period.max().over("exposure_id"))
+    )
+    rows = rows.group_by("database_id", "exposure_id").agg(period.max(), reported.max())
+    late = results.named(
+        rows.with_columns(n_exposures=pl.len().over("database_id")).filter(reported < period)
+    )
+    groups = late.sort("reported_period_id", "database_id", "exposure_order").group_by(
+        "database_id", "reported_period_id", "period_id", maintain_order=True
+    )
+    said = []
+    for (database, since, now), own in groups:
+        behind = counted(sum(since < each <= now for each in results.periods), "period")
+        which = "" if len(own) == own["n_exposures"][0] else f" on {listed(own['exposure'], 3, ', ')}"
+        name = results.databases.get(database, database)
+        said.append(f"{name} is {behind} behind{which}, with data to {results.when(since)}")
+    return f"Database {listed(said)}." if said else ""
+
+
 def _on_input(results: Results) -> Iterator[str]:
     issues = results["input_issues"]
     if left_out := len(issues.filter(severity="left_out")):
@@ -37,18 +60,11 @@ def _on_input(results: Results) -> Iterator[str]:
 
 
 def _on_data(results: Results) -> Iterator[str]:
-    pairs = results.latest_by_pair.unique(PAIR).join(
-        results.latest_looks, on="exposure_id", suffix="_of_exposure"
-    )
+    pairs = results.latest_by_pair.unique(PAIR)
     if len(absent := pairs.filter(status="no_data")):
         yield f"No data for {counted(len(absent), 'pair')}, which cannot signal: {_pairs(absent)}."
-    if len(
-        stopped := pairs.filter(
-            pl.col("period_id") < pl.col("period_id_of_exposure"), pl.col("status") != "no_data"
-        )
-    ):
-        count = counted(len(stopped), "pair")
-        yield f"Data stops before the exposure's latest period for {count}: {_pairs(stopped)}."
+    if late := late_databases(results):
+        yield late
     own = results.estimates_for(results["monitored_set"].filter("included", role=OF_INTEREST))
     is_flat = pl.all_horizontal(pl.col("log_rr_lower", "log_rr_upper", "beyond_grid").is_null())
     is_flat &= pl.col("log_likelihood_ratio") < 1e-6
@@ -59,15 +75,15 @@ def _on_data(results: Results) -> Iterator[str]:
     ):
         yield (
             f"The data say nothing of the rate ratio of {counted(len(flat), 'pair')}, as when there is no "
-            f"event, so any interval shown is the prior's: {_pairs(flat)}."
+            f"event in either group: {_pairs(flat)}."
         )
     if len(beyond := pairs.join(own.filter(pl.col("beyond_grid") > 0), on=["period_id", *PAIR]).unique(PAIR)):
         end = pl.format(
             "{} with {} (over {})", "outcome", "exposure", pl.col("beyond_grid").exp().round_sig_figs(3)
         )
         yield (
-            "The pair's own estimate lies beyond its profile's grid, so the corrected rate ratio may be "
-            f"far too low, for {_some(beyond.sort('exposure_order', 'outcome_order'), end)}."
+            "The pair's own estimate lies beyond its profile's grid, so its rate ratio is the least that "
+            f"it can be, for {_some(beyond.sort('exposure_order', 'outcome_order'), end)}."
         )
     ended = results.named(results.latest_looks).filter(pl.col("period_id") < max(results.periods, default=0))
     if len(ended):
@@ -76,16 +92,14 @@ def _on_data(results: Results) -> Iterator[str]:
 
 
 def _on_bias(results: Results) -> Iterator[str]:
-    few = results.latest_bias.filter(status="few_controls")
-    if len(few):
+    if not results.settings.corrected:
+        yield UNCORRECTED
+    elif len(
+        few := results.latest_bias.filter(pl.col("n_informative") < results.settings.monitor.min_controls)
+    ):
         names = _some(few, pl.format("{} (has {})", "panel", _CONTROLS))
         least = counted(results.settings.monitor.min_controls, "negative control")
-        yield f"Bias cannot be corrected with fewer than {least}: {names}."
-    earlier = results["bias_posterior"].filter(status="few_controls")
-    earlier = earlier.join(few, on=["database_id", "exposure_id"], how="anti", nulls_equal=True)
-    if len(earlier):
-        when = _looks(results, earlier)
-        yield f"At {when}, some bias could not be corrected, for want of negative controls."
+        yield f"With fewer than {least}, the bias is assumed, not measured: {names}."
     controls = results["control_influence"].filter(family=results.settings.model.bias)
     # One sound control in a hundred is an outlier by chance: warn only of what their number cannot explain.
     outliers = controls.filter("outlier", pl.col("tail_probability") * len(controls) < 0.05)
@@ -104,7 +118,11 @@ def _on_systematic_error(results: Results) -> Iterator[str]:
         names = _some(large, pl.format("{} ({})", "panel", pl.col("expected_absolute_error").round(2)))
         yield (
             f"The bias is large: the expected absolute systematic error is over {LARGE_ERROR} for {names}. "
-            "It is corrected for, but results then lean heavily on the negative controls."
+            + (
+                "It is corrected for, but results then lean heavily on the negative controls."
+                if results.settings.corrected
+                else 'Use test = "calibrated" to correct for it.'
+            )
         )
     if ignores_shared_bias(results["systematic_error"], results.settings):
         yield (
@@ -118,14 +136,13 @@ def _on_testing(results: Results) -> Iterator[str]:
     if len(
         late := results.named(past_the_plan(results["sequential_tests"], settings)).sort("exposure_order")
     ):
-        cost = pl.format(
-            "{}% for {} ({} periods)", (100 * pl.col("alpha_spent")).round_sig_figs(3), "exposure", "look"
-        )
+        spent = pl.format("up to {}%", (100 * pl.col("alpha_spent")).round_sig_figs(3)).fill_null("higher")
+        cost = pl.format("{} for {} ({} periods)", spent, "exposure", "look")
         yield (
             f"Testing has gone past the planned looks = {settings.signal.looks}, so the chance of a false "
-            f"alarm is no longer alpha = {settings.signal.alpha:g}, but up to {_some(late, cost)}."
+            f"alarm is no longer alpha = {settings.signal.alpha:g}, but {_some(late, cost)}."
         )
-    if settings.calibrated and settings.monitor.rule != "available" and len(results.periods) > 1:
+    if settings.tested and settings.monitor.rule != "available" and len(results.periods) > 1:
         yield (
             f'Under rule = "{settings.monitor.rule}" a new period can change the pairs tested earlier, '
             'and so their verdicts: use "available" for live surveillance.'
@@ -148,7 +165,7 @@ def _on_sampling(results: Results) -> Iterator[str]:
         length = "draws" if settings.model.inference == "paper" else "max_draws"
         yield (
             f"Sampling did not converge for {counted(unsettled.n_unique(PAIR), 'pair')} at "
-            f"{when}. Those estimates are unreliable; raise [sampler] {length}."
+            f"{when}. Those posteriors are unreliable; raise [sampler] {length}."
         )
     rank = settings.model.rank
     if rank != "auto" and len(lowered := fits.filter(pl.col("fitted_rank") < rank)):

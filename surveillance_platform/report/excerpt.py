@@ -13,7 +13,7 @@ from surveillance_platform.analysis.decisions.findings import READS
 from surveillance_platform.analysis.decisions.protocol import latest_tests
 from surveillance_platform.report.answers import newly_raised
 from surveillance_platform.report.results import LOOK, PAIR, Results
-from surveillance_platform.tables.findings import RETURNED
+from surveillance_platform.tables.findings import CLOSING, RETURNED
 from surveillance_platform.tables.inputs import CONTROL
 
 MOST_PAIRS, MOST_LOOKS = 5_000, 50_000
@@ -62,7 +62,11 @@ def most_pressing(results: Results, rows: pl.DataFrame, most: int) -> pl.DataFra
     """Of these `findings`: the strongest few of each kind, then new and returned signals, then the rest."""
     if len(rows) <= most:
         return rows
-    marks = {"is_new": newly_raised(results), "was_barred": results["needs_attention"]}
+    marks = {
+        "is_new": newly_raised(results),
+        "is_doubted": rows.drop_nulls("doubt"),
+        "is_open": results.under_review,
+    }
     marked = rows.select(*PAIR, "finding", is_back=pl.col("review") == RETURNED).with_row_index()
     for name, pairs in marks.items():
         flags = pairs.select(*PAIR, pl.lit(True).alias(name))
@@ -70,6 +74,12 @@ def most_pressing(results: Results, rows: pl.DataFrame, most: int) -> pl.DataFra
     is_spare = pl.int_range(pl.len()).over("finding", "is_back", *marks) >= _OF_EACH_KIND
     is_known = ~(pl.col("is_new") | pl.col("is_back")).fill_null(False)
     return rows[marked.sort(is_spare, is_known, maintain_order=True)["index"].head(most).sort()]
+
+
+def with_briefs(found: pl.DataFrame) -> pl.DataFrame:
+    """The `findings` that get a brief. Those that a review has closed come last."""
+    signals = found.drop_nulls("first_period_id")
+    return signals.sort(pl.col("review").is_in(CLOSING), maintain_order=True).head(MOST_BRIEFS)
 
 
 def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Collection[int] = ()) -> Excerpt:
@@ -80,7 +90,7 @@ def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Col
     latest = _looks(own.join(pairs, on=PAIR, how="semi"), pairs.join(results.latest_looks, on="exposure_id"))
     drawn = _looks(latest, at_periods(pairs, results.shown_periods))
     detailed = _looks(latest, at_periods(pairs, results.detailed_periods))
-    signals = found.drop_nulls("first_period_id").head(MOST_BRIEFS)
+    signals = with_briefs(found)
     judged = _looks(drawn, signals.with_columns(period_id="first_period_id"))
 
     bias = results["bias_posterior"].filter(

@@ -6,24 +6,27 @@ from collections.abc import Callable, Mapping
 import polars as pl
 
 from surveillance_platform.analysis.decisions.signals import withdrawn_signals
+from surveillance_platform.inputs.issues import shortened
+from surveillance_platform.quoting import one_line
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.answers import newly_raised
 from surveillance_platform.report.briefs import briefed, briefs
 from surveillance_platform.report.excerpt import MOST_BRIEFS
-from surveillance_platform.report.pair_text import (
-    OWN_DATA,
-    counted,
-    events_cell,
-    own_estimate_cells,
-    ratio_text,
-)
+from surveillance_platform.report.pair_text import counted, events_cell, ratio_text
 from surveillance_platform.report.parts import MOST_ROWS, Section, TextTable
-from surveillance_platform.report.results import FAULTS, LOOK, PAIR, Results
+from surveillance_platform.report.results import FAULTS, PAIR, Results
 from surveillance_platform.report.sequential import describe_rule
 from surveillance_platform.report.signal_text import Finding
-from surveillance_platform.tables.findings import ATTENTION, BORDERLINE, FADED, NO_SIGNAL, NOT_JUDGED, SIGNAL
+from surveillance_platform.tables.findings import (
+    ATTENTION,
+    BORDERLINE,
+    CLOSING,
+    FADED,
+    NO_SIGNAL,
+    NOT_JUDGED,
+    SIGNAL,
+)
 
-_RATIOS = "Rate ratios are corrected for bias, with 95% intervals: 2 is a doubled risk, and 1 no effect."
 _Cells = Mapping[str, Callable[[Finding], str | None]]
 
 
@@ -43,7 +46,10 @@ def signal_section(results: Results) -> Section:
         "Review": lambda row: text.review_text(row["review"]),
     }
     capped = f" The {MOST_BRIEFS} strongest signals have a brief." if len(rows) > MOST_BRIEFS else ""
-    attention, withdrawn = _attention(results), _withdrawn(results)
+    withdrawn, is_closed = _withdrawn(results), pl.col("review").is_in(CLOSING).fill_null(False)
+    reviewed = results.whole.under_review.filter(pl.col("finding").ne_missing(SIGNAL))
+    others = rows.filter(~is_closed).join(reviewed, on=PAIR, how="anti", maintain_order="left")
+    anchors = rows.select(*PAIR, "anchor")
     return Section(
         "Signals",
         items=[
@@ -51,23 +57,43 @@ def signal_section(results: Results) -> Section:
             _table(
                 results,
                 "Active signals",
-                rows.filter(finding=SIGNAL),
+                others.filter(finding=SIGNAL),
                 cells,
-                f"{_RATIOS} New: first recorded since the study's latest period landed.{capped}",
+                f"{_ratios(results)} New: first recorded since the study's latest period landed.{capped}",
             ),
             _table(
                 results,
                 "Pairs that need attention",
-                attention.filter("active"),
-                _attention_cells(results),
-                "Above the threshold, but barred from signalling for the reason in the note.",
+                results.whole.findings.drop_nulls("doubt").join(
+                    anchors, on=PAIR, how="left", maintain_order="left"
+                ),
+                {"Note": text.attention, **_evidence(results), "Review": cells["Review"]},
+                "Check each one's data: the record at the end lists any suspect rows.",
+            ),
+            _table(
+                results.whole,
+                "Other signals under review",
+                reviewed.join(anchors, on=PAIR, how="left", maintain_order="left"),
+                {
+                    "Note": lambda row: text.review_state(row, results).capitalize(),
+                    "Decision": _decision,
+                    **_evidence(results),
+                },
+                "Each stays here until a review closes it, whatever else changes.",
             ),
             _table(
                 results,
                 "Earlier signals",
-                rows.filter(pl.col("finding") != SIGNAL),
+                others.filter(finding=FADED),
                 {**cells, "Ruled out": _ruled_out},
                 "These signalled at an earlier period. The evidence no longer stands at their latest.",
+            ),
+            _table(
+                results,
+                "Signals closed by review",
+                rows.filter(is_closed),
+                {heading: cell for heading, cell in cells.items() if heading not in ("Note", "Excess cases")},
+                "Each comes back for review if its evidence grows.",
             ),
             TextTable(
                 "Withdrawn signals",
@@ -87,7 +113,6 @@ def brief_section(results: Results) -> Section:
 def other_pairs(results: Results) -> Section:
     rows, cells = results.whole.findings, {**_evidence(results), "Ruled out": _ruled_out}
     rows = rows.sort("exposure_order", "outcome_order")
-    earlier = _attention(results).filter(~pl.col("active"))
     return Section(
         "Other pairs",
         [describe_rule(results)],
@@ -111,15 +136,8 @@ def other_pairs(results: Results) -> Section:
                 "Pairs with no signal",
                 rows.filter(finding=NO_SIGNAL),
                 {heading: cell for heading, cell in cells.items() if heading != "Evidence"},
-                f"{_RATIOS} Ruled out: with 97.5% confidence, allowing for bias. It can lie past "
-                "the interval, which is drawn towards 1. A smaller risk may still exist.",
-            ),
-            _table(
-                results,
-                "Pairs that needed attention at an earlier period",
-                earlier,
-                _attention_cells(results),
-                folded=True,
+                f"{_ratios(results)} Ruled out: with 97.5% confidence over all the periods together, so it "
+                "can lie past the interval. A smaller risk may still exist.",
             ),
         ],
     )
@@ -158,7 +176,9 @@ def _table(
     results: Results, title: str, rows: pl.DataFrame, cells: _Cells, caption: str = "", folded: bool = False
 ) -> TextTable:
     """Those of `rows` that are shown."""
-    count, rows = len(rows), rows.join(results.findings, on=PAIR, how="semi", maintain_order="left")
+    count = len(rows)
+    if results.is_partial:
+        rows = rows.join(results.findings, on=PAIR, how="semi", maintain_order="left")
     rows = rows.join(
         results["true_effects"].select(*PAIR, "theta"), on=PAIR, how="left", maintain_order="left"
     )
@@ -167,7 +187,9 @@ def _table(
         "Exposure": lambda row: row["exposure"],
         "Outcome": lambda row: row["outcome"],
         **cells,
-        "Data to": lambda row: results.when(row["period_id"]) if row["period_id"] != last else None,
+        "Data to": lambda row: (
+            results.when(row["period_id"]) if row["period_id"] not in (last, None) else None
+        ),
         "True RR": lambda row: None if row["theta"] is None else ratio_text(row["theta"]),
     }
     texts = [[cell(row) for cell in cells.values()] for row in rows.iter_rows(named=True)]
@@ -190,9 +212,13 @@ def _evidence(results: Results) -> _Cells:
     }
 
 
+def _ratios(results: Results) -> str:
+    return f"Rate ratios are {text.correction(results)}, with 95% intervals."
+
+
 def _ratio(row: Finding) -> str:
-    doubt = "; unreliable, as its fit did not settle" if row["status"] == "not_converged" else ""
-    return (text.estimate(row) or "not corrected").replace(" (", "\n(") + doubt
+    basis = "; bias assumed" if row["bias_assumed"] else ""
+    return (text.estimate(row) or "no estimate").replace(" (", "\n(") + basis
 
 
 def _excess(row: Finding) -> str | None:
@@ -208,29 +234,17 @@ def _first(row: Finding, results: Results) -> str:
 
 def _ruled_out(row: Finding) -> str:
     """Rounded up, so that it never claims more than the data do."""
-    if (limit := row["ruled_out"]) is None or row["status"] != "ok":
+    if (limit := row["ruled_out"]) is None:
         return "Nothing yet"
-    if limit <= 1:  # more often a fault in the data than a protection
-        return "Any rise\nso few events that some may be missing"
+    if limit <= 1:
+        return "Any rise"
     step = 0.1 if limit < 10 else 10 ** math.floor(math.log10(limit) - 1)
     return f"A rate ratio over {math.ceil(limit / step) * step:,.10g}"
 
 
-def _attention(results: Results) -> pl.DataFrame:
-    barred = results["needs_attention"].select(
-        *PAIR, "active", barred_by="status", first_above="first_period_id"
-    )
-    rows = results.whole.findings.join(barred, on=PAIR, maintain_order="left")
-    return rows.join(own_estimate_cells(results, rows), on=LOOK, how="left", maintain_order="left")
-
-
-def _attention_cells(results: Results) -> _Cells:
-    return {
-        "Note": lambda row: FAULTS.get(row["barred_by"], row["barred_by"]),
-        OWN_DATA: lambda row: row["text"],
-        **_evidence(results),
-        "First above": lambda row: results.when(row["first_above"]),
-    }
+def _decision(row: Finding) -> str:
+    note = shortened(one_line(row["note"]), 160)
+    return f"{text.review_text(row['review'])}, {row['recorded_at']:%Y-%m-%d}\n{note}"
 
 
 def _withdrawn(results: Results) -> pl.DataFrame:

@@ -24,6 +24,7 @@ from surveillance_platform.report.parts import Brief, Figure, TextTable
 from surveillance_platform.report.record import record
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.sections import figure_sections
+from surveillance_platform.report.sequential import terms
 from surveillance_platform.report.signal_text import truth_lines
 from surveillance_platform.report.vega_bundle import vega_bundle
 from surveillance_platform.study import Study
@@ -46,6 +47,7 @@ def render_report(results: Results, study: Study, warnings: Sequence[str] = ()) 
         cautions=list(dict.fromkeys([*warnings, *cautions(results)])),
         what_is_wrong=what_is_wrong(results),
         answers=answers(results),
+        terms=terms(results),
         truth=" ".join(truth_lines(results)),
         left_out=list(_left_out(shown)),
         plain=plain,

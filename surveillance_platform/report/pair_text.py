@@ -34,8 +34,6 @@ def latest_table(results: Results) -> TextTable:
     looks = results.latest_by_pair.select(LOOK).unique()
     cells = {"Events": _events(results, looks), OWN_DATA: own_estimate_cells(results, looks)}
     cells = {heading: frame for heading, frame in cells.items() if len(frame)}
-    if results.settings.calibrated:
-        cells["Calibrated test"] = _tested(results, looks)
     cells |= {heading: _corrected(results, looks, model) for model, heading in MODELS.items()}
     for heading, frame in cells.items():
         looks = looks.join(frame.rename({"text": heading}), on=LOOK, how="left")
@@ -60,18 +58,21 @@ def latest_table(results: Results) -> TextTable:
             pl.concat_str(notes, separator=". ", ignore_nulls=True).alias("Note"),
             *columns,
         ),
-        "Rate ratios (RR) with 95% intervals. Both models correct for bias. Where they disagree, give weight "
-        "to the pairwise one, since the factor model can shrink a lone signal.",
+        "Each model's posterior rate ratio (RR), with its 95% interval. Both correct for bias, and both "
+        "priors draw it towards 1: the factor model can shrink a lone signal a long way.",
         folded=True,
     )
 
 
+def ratio(value: float) -> str:
+    """A rate ratio to two decimals, or to as many as a large or small one needs. `overview` does the same."""
+    if 0.1 <= value < 1e5:
+        return f"{value:,.{2 if value < 10 else 1 if value < 100 else 0}f}"
+    return f"{value:.2g}".replace("inf", "∞")
+
+
 def ratio_text(log_ratio: float) -> str:
-    """A rate ratio to two decimals, or to as many as a large or small one needs."""
-    ratio = math.exp(min(log_ratio, 700))
-    if 0.1 <= ratio < 1e5:
-        return f"{ratio:,.{2 if ratio < 10 else 1 if ratio < 100 else 0}f}"
-    return f"{ratio:.2g}"
+    return ratio(math.exp(min(log_ratio, 700)))
 
 
 def probability_text(probability: float) -> str:
@@ -84,15 +85,6 @@ def chance_text(chance: float) -> str:
     return "< 0.0001" if chance < 1e-4 else f"{chance:.2g}"
 
 
-def _tested(results: Results, looks: pl.DataFrame) -> pl.DataFrame:
-    rows = results["sequential_tests"].join(looks, on=LOOK, how="semi").drop_nulls("q_value")
-    texts = [
-        "\n".join(f"{name[0]} {chance_text(row[name])}" for name in row)
-        for row in rows.select("p_value", "q_value").to_dicts()
-    ]
-    return _cells(rows, texts)
-
-
 def _cells(rows: pl.DataFrame, texts: list[str]) -> pl.DataFrame:
     return rows.select(LOOK).with_columns(text=pl.Series(texts, dtype=pl.String))
 
@@ -103,9 +95,6 @@ def _corrected(results: Results, looks: pl.DataFrame, model: str) -> pl.DataFram
     bound = f"{results.settings.signal.min_rate_ratio:g}"
     texts = []
     for row in rows.iter_rows(named=True):
-        if row["theta_median"] is None:
-            texts.append(f"not corrected\n{FAULTS[row['status']].lower()}")
-            continue
         median, lower, upper = (ratio_text(row[f"theta_{end}"]) for end in ("median", "lower", "upper"))
         fault = "" if row["status"] == "ok" else f"; {FAULTS[row['status']].lower()}"
         texts.append(

@@ -1,10 +1,22 @@
 """Periods in words, and which of many to show."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 
 import polars as pl
 
+from surveillance_platform.quoting import one_line
 from surveillance_platform.tables import fits
+
+
+def period_labels(periods: pl.DataFrame) -> dict[int, str]:
+    """Each period's label; or where that is just a number, its last day, if it has one."""
+    found = {}
+    for period, label, end in periods["period_id", "label", "end_date"].rows():
+        is_number = not label or re.fullmatch(r"[+-]?[\d.]+", label)
+        if text := (end and end.isoformat()) if is_number else one_line(label):
+            found[period] = text
+    return found if len(set(found.values())) == len(found) else {}
 
 
 def period_warnings(periods: pl.DataFrame) -> list[str]:
@@ -14,14 +26,18 @@ def period_warnings(periods: pl.DataFrame) -> list[str]:
         fits.MISSING: "In the inbox but not yet fitted: {}.",
     }
     found = {status: periods.filter(status=status)["period_id"].to_list() for status in sentences}
-    return [sentences[status].format(name_periods(ids)) for status, ids in found.items() if ids]
+    labels = period_labels(periods)
+    return [sentences[status].format(name_periods(ids, labels)) for status, ids in found.items() if ids]
 
 
-def name_periods(periods: list[int]) -> str:
-    """`period 3`, or `periods 1-4, 7`."""
-    firsts = sorted(period for period in periods if period - 1 not in periods)
-    lasts = sorted(period for period in periods if period + 1 not in periods)
-    spans = (str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))
+def name_periods(periods: list[int], labels: Mapping[int, str] | None = None) -> str:
+    """`period 3`, or `periods 1-4, 7`; or with the study's `period_labels`, `periods 2025-01 to 2025-04`."""
+    labels = labels if labels and labels.keys() >= set(periods) else {}
+    names = [labels[period] for period in sorted(labels)]
+    places = {sorted(labels).index(period) for period in periods} if labels else set(periods)
+    firsts, lasts = (sorted(place for place in places if place + step not in places) for step in (-1, 1))
+    name, to = (names.__getitem__, " to ") if labels else (str, "-")
+    spans = (name(a) if a == b else f"{name(a)}{to}{name(b)}" for a, b in zip(firsts, lasts, strict=True))
     return f"period{'s' if len(periods) > 1 else ''} {', '.join(spans)}"
 
 

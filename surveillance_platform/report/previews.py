@@ -29,7 +29,7 @@ def heatmap_preview(tables: Mapping[str, pl.DataFrame], settings: Settings) -> s
     if cells.is_empty():
         return None
     value = pl.when(pl.col("status") != "no_data").then("prob_theta_positive")
-    cells = results.corrected(cells).with_columns(value=value)
+    cells = results.named(cells).with_columns(value=value)
     count, when = len(cells), results.when(cells["period_id"][0])
     exposures = _strongest(cells, "exposure", _MOST_EXPOSURES)
     cells = cells.filter(pl.col("exposure").is_in(exposures))

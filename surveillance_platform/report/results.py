@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import polars as pl
-import polars.selectors as cs
 
-from surveillance_platform.analysis.decisions.findings import evidence_by_look, pair_findings
+from surveillance_platform.analysis.decisions.findings import evidence_by_look, open_reviews, pair_findings
 from surveillance_platform.analysis.decisions.signals import signal_probability
+from surveillance_platform.quoting import one_line
 from surveillance_platform.report.analysis_text import analysis_lines
-from surveillance_platform.report.period_text import chosen_periods
+from surveillance_platform.report.period_text import chosen_periods, period_labels
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
-from surveillance_platform.tables.findings import FINDINGS
+from surveillance_platform.tables.findings import CLOSING, FINDINGS, PAIR_FINDINGS
 
 STANDING_TABLES = (
     *("exposure_names", "outcome_names", "input_issues", "comparisons", "periods", "true_effects"),
@@ -40,7 +40,7 @@ PAIR = ["exposure_id", "outcome_id"]
 LOOK = ["period_id", *PAIR]
 MODELS = {"factor": "Factor model", "pairwise": "Pairwise model"}
 FITS = {"bias": "Bias"} | MODELS
-FAULTS = {"no_data": "No data", "few_controls": "Too few controls", "not_converged": "Not converged"}
+FAULTS = {"no_data": "No data", "few_controls": "Bias assumed", "not_converged": "Not converged"}
 
 # These tables are long, and name no id that the others lack.
 _UNNAMED = ("bias_draws", "effect_draws", "effect_quantiles", "likelihood_grid")
@@ -89,25 +89,11 @@ class Results:
             panel_order=pl.struct("exposure_order", "database_id").rank("dense"),
         )
 
-    def corrected(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """As `named`, less every corrected number that too few controls stand behind."""
-        look = ["period_id", "exposure_id"]
-        bias = self["bias_posterior"].group_by(look).agg(unfounded=(pl.col("status") == "few_controls").all())
-        few = pl.col("status") == "few_controls"
-        unfounded = pl.col("unfounded").fill_null(False) | few
-        marked = frame.join(bias, on=look, how="left", maintain_order="left").with_columns(
-            pl.when(~unfounded).then(cs.contains("theta")).name.keep(),
-            status=pl.when(unfounded & (pl.col("status") != "no_data"))
-            .then(pl.lit("few_controls"))
-            .otherwise("status"),
-        )
-        return self.named(marked.drop("unfounded"))
-
     @cached_property
     def posterior(self) -> pl.DataFrame:
-        """Both models' posteriors, with `model`, as `corrected` gives them."""
+        """Both models' posteriors, with `model` and their names."""
         both = [self[f"{model}_posterior"].with_columns(model=pl.lit(model)) for model in MODELS]
-        return self.corrected(pl.concat(both, how="diagonal"))
+        return self.named(pl.concat(both, how="diagonal"))
 
     def with_signal_probability(self, posterior: pl.DataFrame, model: str) -> pl.DataFrame:
         """Rows of one model's posterior, with the `probability` that is held against the threshold."""
@@ -156,13 +142,7 @@ class Results:
 
     @cached_property
     def dates(self) -> dict[int, str]:
-        """Each period's label; or where that is just a number, its last day, if it has one."""
-        found = {}
-        for period, label, end in self["periods"]["period_id", "label", "end_date"].rows():
-            is_number = not label or re.fullmatch(r"[+-]?[\d.]+", label)
-            if text := (end and end.isoformat()) if is_number else one_line(label):
-                found[period] = text
-        return found if len(set(found.values())) == len(found) else {}
+        return period_labels(self["periods"])
 
     @cached_property
     def looks(self) -> pl.DataFrame:
@@ -174,7 +154,7 @@ class Results:
         rows = self["pair_findings"]
         if rows.is_empty():
             rows = pair_findings(self.looks, self["signal_reviews"], self.settings)
-        strongest = [-pl.col("score")] if self.settings.calibrated else [-pl.col("probability")]
+        strongest = [-pl.col("score")] if self.settings.tested else [-pl.col("probability")]
         return self.named(rows).sort(
             pl.col("finding").cast(pl.Enum(FINDINGS)),
             *strongest,
@@ -188,6 +168,18 @@ class Results:
     def signalled(self) -> pl.DataFrame:
         """The rows of `findings` that have signalled at some period."""
         return self.findings.drop_nulls("first_period_id")
+
+    @cached_property
+    def closed(self) -> pl.DataFrame:
+        """The rows of `signalled` that a review has closed, and that have not returned."""
+        return self.signalled.filter(pl.col("review").is_in(CLOSING))
+
+    @cached_property
+    def under_review(self) -> pl.DataFrame:
+        """`findings` for each pair whose last decision left it open. One no longer monitored has nulls."""
+        decided = open_reviews(self["signal_reviews"]).select(*PAIR, "note", "recorded_at", review="status")
+        found = self.findings.select(PAIR_FINDINGS.schema.names()).drop("review")
+        return self.named(decided.join(found, on=PAIR, how="left", maintain_order="left"))
 
     @cached_property
     def analyses(self) -> list[str]:
@@ -266,11 +258,6 @@ def _distinct_labels(ids: list[str], names: Mapping[str, str]) -> dict[str, str]
             for label, suffix in zip(labels, suffixes, strict=True)
         ]
     return dict(zip(ids, labels, strict=True))
-
-
-def one_line(text: str) -> str:
-    """Text with no line breaks or control characters, which SVG cannot hold."""
-    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]", " ", text).split())
 
 
 def _natural_order(label: str) -> list[str]:

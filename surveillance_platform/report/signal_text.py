@@ -12,22 +12,22 @@ from surveillance_platform.report.pair_text import (
     counted,
     listed_rows,
     probability_text,
+    ratio,
     ratio_text,
 )
 from surveillance_platform.report.results import PAIR, Results
-from surveillance_platform.tables.findings import AWAITING, RETURNED
+from surveillance_platform.tables.findings import ATTENTION, AWAITING, RETURNED, SIGNAL
 
 Finding = Mapping[str, Any]
+
+ASSUMED = "The bias is assumed, not measured: some or all of the data has too few negative controls."
+UNCORRECTED = "MaxSPRT does not correct for bias, which alone can raise a signal or hide one."
 
 _REVIEWS = {AWAITING: "Awaits review", RETURNED: "Back for review"}
 
 
 def pair_name(row: Finding) -> str:
     return f"{row['outcome']} with {row['exposure']}"
-
-
-def ratio(value: float) -> str:
-    return ratio_text(math.log(max(value, 1e-300)))
 
 
 def amount(value: float) -> str:
@@ -43,6 +43,30 @@ def estimate(row: Finding, name: str = "rate_ratio") -> str | None:
     return "{} ({} to {})".format(*(write(row[name + end]) for end in ("", "_lower", "_upper")))
 
 
+def correction(results: Results, is_assumed: bool = False) -> str:
+    """What was done to a rate ratio."""
+    if not results.settings.corrected:
+        return "uncorrected for bias"
+    return "corrected for an assumed bias" if is_assumed else "corrected for bias"
+
+
+def attention(row: Finding) -> str:
+    """Why a pair is in doubt, and what follows from that."""
+    is_held = row["finding"] != SIGNAL and row["since_period_id"] is not None
+    follows = "Its signal stays active" if is_held else "Nothing is ruled out"
+    return f"{row['doubt'][0].upper()}{row['doubt'][1:]}. {follows} until that is resolved."
+
+
+def review_state(row: Finding, results: Results) -> str:
+    """For a row of `under_review`: what has become of its signal."""
+    if row["finding"] is None:
+        return "no longer monitored"
+    if row["first_period_id"] is not None:
+        return {SIGNAL: "active", ATTENTION: "its data is in doubt"}.get(row["finding"], "has faded")
+    raised = results["signal_history"].filter(**{key: row[key] for key in PAIR})
+    return "withdrawn since, by changed input or settings" if len(raised) else "has not signalled"
+
+
 def events(row: Finding) -> str | None:
     """`42 events, against 7.0 expected`."""
     count, expected = count_texts(row)
@@ -53,9 +77,9 @@ def events(row: Finding) -> str | None:
 
 
 def chance(row: Finding, results: Results, is_short: bool = False) -> str | None:
-    """The number that the study's rule judges."""
-    if results.settings.calibrated:
-        text = None if row["p_value"] is None else chance_text(row["p_value"])
+    """The number that the study's rule judges, at the pair's latest period."""
+    if results.settings.tested:
+        text = None if row["current_p_value"] is None else chance_text(row["current_p_value"])
         return text and f"p {'' if text[0] == '<' else '= '}{text}"
     if row["probability"] is None:
         return None
@@ -67,9 +91,8 @@ def history(row: Finding, results: Results) -> str:
     """When it first signalled, and whether it has ever since."""
     first, below = f"First signalled at {results.when(row['first_period_id'])}", row["periods_below"]
     if not below:
-        return (
-            f"{first}{'' if row['first_period_id'] == row['period_id'] else ', and at every period since'}."
-        )
+        is_steady = row["first_period_id"] != row["period_id"] and row["finding"] == SIGNAL
+        return f"{first}{', and at every period since' if is_steady else ''}."
     lapse = f"{first}; below the threshold at {counted(below, 'later period')}"
     if row["since_period_id"] is None:
         return f"{lapse}, including the latest."
@@ -94,10 +117,13 @@ def evidence_lines(row: Finding, results: Results, min_count: int = 0) -> list[s
         seen, excess = f"fewer than {max(min_count, (row['observed_max'] or 0) + 1):,.0f} events", None
     strength = row["strength"] and f"{row['strength']} evidence"
     lines = [
-        corrected and f"Rate ratio {corrected}, corrected for bias, with its 95% interval.",
+        corrected
+        and f"Rate ratio {corrected}, {correction(results, row['bias_assumed'])}, with its 95% interval.",
         f"Data to {results.when(row['period_id'])}: {'; '.join(filter(None, [seen, tested, strength]))}.",
         excess and f"Excess cases: {excess}{f', or {rate} per 100,000 doses' if rate else ''}.",
         row["first_period_id"] is not None and history(row, results),
+        row["bias_assumed"] and ASSUMED,
+        row["doubt"] and f"It needs attention. {attention(row)}",
     ]
     return [line.replace(": .", ".") for line in lines if line]
 
@@ -105,6 +131,8 @@ def evidence_lines(row: Finding, results: Results, min_count: int = 0) -> list[s
 def summary(row: Finding, results: Results) -> str:
     """A signal in one line."""
     corrected = estimate(row)
+    if corrected and (row["bias_assumed"] or not results.settings.corrected):
+        corrected += f", {correction(results, row['bias_assumed'])}"
     return f"rate ratio {corrected}. {history(row, results)}" if corrected else history(row, results)
 
 

@@ -70,7 +70,9 @@ def _sheets(results: Results) -> dict[str, Iterable[pl.DataFrame]]:
     found = results.findings.join(decided, on=PAIR, how="left", maintain_order="left")
     found = found.select("finding", "review", pl.exclude("finding", "review"))
     return {
-        "Signals": [shown(found.filter(pl.col("first_period_id").is_not_null()))],
+        "Signals": [
+            shown(found.filter(pl.any_horizontal(pl.col("first_period_id", "review").is_not_null())))
+        ],
         "All pairs": [shown(found.drop("reviewer", "recorded_at", "note"))],
         "Every period": map(shown, _every_period(results)),
         "Reviews": [shown(results["signal_reviews"])],
@@ -89,6 +91,7 @@ def _every_period(results: Results) -> Iterator[pl.DataFrame]:
         yield looks.sort("period_id", descending=True, maintain_order=True).select(
             *(*PAIR, "period_id", "status", "signals", "observed", "observed_max", "expected", "doses"),
             *("^rate_ratio(_lower|_upper)?$", "probability", "p_value", "q_value", "score", "boundary"),
+            *("current_p_value", "doubt"),
         )
 
 

@@ -22,7 +22,6 @@ from surveillance_platform.refresh.locks import alive, turn
 from surveillance_platform.refresh.publishing import is_published
 from surveillance_platform.refresh.settled import note_settled, sources_hash
 from surveillance_platform.refresh.store import Store
-from surveillance_platform.report.period_text import name_periods
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.serving.interrupts import keeping_interrupts
 from surveillance_platform.study import load_study
@@ -57,7 +56,9 @@ class Runner:
             store.invalidate(asked)
         stale = store.stale_periods()
         due = [period for period in stale if period in asked]
-        self.say(f"Fitting {name_periods(due)}." if due else f"Nothing to fit in {name_periods(asked)}.")
+        self.say(
+            f"Fitting {store.plan.name(due)}." if due else f"Nothing to fit in {store.plan.name(asked)}."
+        )
         if store.plan.settings.records.design and (due or not is_published(store)):
             self.run_job(READ_RECORDS)  # read already; this puts it on Dagster's record
         # One run, unless its range would take in a stale period that was not asked for.
@@ -140,4 +141,4 @@ def open_runner(
             say(f"Warning: {waiting}")
         elif not store.stale_periods() and is_published(store):
             store.close()
-            note_settled(store.plan.study, sources, list(periods))
+            note_settled(store.plan.study, sources, store.plan.name(list(periods)))

@@ -19,6 +19,7 @@ _TOML = """\
 # Every number in this study is simulated. truth/ holds the true effects, which no model reads.
 # surveil simulate DIR {flags}
 description = "Simulated data: the design of Pan and Bu; {design.patients} patients, seed {design.seed}."
+preset = "original"
 
 [monitor]
 outcomes = {outcomes}

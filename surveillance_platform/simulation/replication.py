@@ -29,6 +29,7 @@ def score_study(design: Design, inferences: Sequence[str], looks: Sequence[int])
     study = simulate_paper(design)
     written = tomllib.loads(study.toml)
     settings = written["monitor"] | written["model"] | written["sampler"] | {"seed": design.seed}
+    settings["preset"] = written["preset"]
     return pl.concat(
         _estimates(fit(study.counts, period=look, **settings | {"inference": inference}), study).with_columns(
             study=design.seed, inference=pl.lit(inference), look=look

@@ -45,6 +45,11 @@ def parse_settings(values: Mapping[str, Any], source: str = "study.toml") -> Set
         raise SettingsError(f"{source}: " + "\n  and ".join(problems)) from None
 
 
+def stored_settings(values: Mapping[str, Any], source: str) -> Settings:
+    """From a dump of the settings. One that names no preset is of the first release, which had only this."""
+    return parse_settings({"preset": "original", **values}, source)
+
+
 def nearest(word: str, valid: Iterable[str]) -> str:
     """The valid word that is most like `word`."""
     return get_close_matches(word.lower(), list(valid), n=1, cutoff=0)[0]

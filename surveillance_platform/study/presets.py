@@ -3,24 +3,29 @@
 from collections.abc import Mapping
 from typing import Any
 
-ROBUST: dict[str, dict[str, Any]] = {
-    "model": {"rank": "auto", "bias": "student_t", "shared_bias": True},
-    "priors": {"mu_sd": 0.5, "tau_sd": 0.5, "bias_df": 4},
-    "signal": {"test": "calibrated"},
+ORIGINAL: dict[str, dict[str, Any]] = {
+    "model": {"rank": 2, "bias": "normal", "shared_bias": None},
+    "priors": {"mu_sd": 0.2, "tau_sd": None, "bias_df": 3},
+    "signal": {"test": "probability"},
 }
+"""The paper's model, priors and rule. The settings' own defaults are those of `"robust"`."""
 
 
 def with_preset(values: Any) -> Any:
     """The values of `study.toml`, over the defaults of their preset. Wrong ones are left to be refused."""
-    if not isinstance(values, Mapping) or values.get("preset") != "robust":
+    if not isinstance(values, Mapping):
         return values
-    written = {name: values.get(name, {}) for name in ROBUST}
+    written = {name: values.get(name, {}) for name in ORIGINAL}
     if not all(isinstance(section, Mapping) for section in written.values()):
         return values
-    defaults = {name: dict(section) for name, section in ROBUST.items()}
+    defaults: dict[str, dict[str, Any]] = {}
+    if {"tau2_shape", "tau2_scale"} & set(written["priors"]):
+        defaults["priors"] = {"tau_sd": None}
     inference = written["model"].get("inference", "modular")
     if inference != "modular":  # the other kinds have none of the extensions
-        defaults["model"] = {}
-    if inference == "paper" or {"tau2_shape", "tau2_scale"} & set(written["priors"]):
-        del defaults["priors"]["tau_sd"]
-    return {**values, **{name: {**defaults[name], **written[name]} for name in ROBUST}}
+        defaults["model"] = ORIGINAL["model"]
+    if inference == "paper":
+        defaults["priors"] = ORIGINAL["priors"]
+    if values.get("preset") == "original":
+        defaults = ORIGINAL
+    return {**values, **{name: {**section, **written[name]} for name, section in defaults.items()}}

@@ -19,7 +19,8 @@ class MonitorSettings(Section):
     )
     negative_controls: tuple[Id, ...] | Literal["rest"] | None = Field(
         default=None,
-        description='A list, or `"rest"` for every other outcome. Required unless the input flags them.',
+        description='A list, which may be empty, or `"rest"` for every other outcome. Required unless the '
+        "input flags them.",
     )
     exposures: tuple[Id, ...] | None = Field(default=None, description="Exposures to monitor. Default: all.")
     first_period: Integer | None = Field(
@@ -33,7 +34,7 @@ class MonitorSettings(Section):
     )
     min_controls: Count = Field(
         default=5,
-        description="An exposure with fewer informative controls is marked `few_controls` and never signals.",
+        description="With fewer informative controls, an exposure's bias is marked as assumed.",
     )
 
     @field_validator("outcomes", "negative_controls", "exposures")
@@ -62,21 +63,21 @@ class ModelSettings(Section):
         default="modular", description='`"modular"`, `"joint"` or `"paper"`.'
     )
     rank: Count | Literal["auto"] = Field(
-        default=2, description='Number of latent factors, or `"auto"` to learn it.'
+        default="auto", description='Number of latent factors, or `"auto"` to learn it.'
     )
     sensitivity_ranks: tuple[Count, ...] = Field(
         default=(), description="Further ranks to fit, for comparison."
     )
     bias: Literal["normal", "student_t", "mixture"] = Field(
-        default="normal", description='The family of the bias: `"normal"`, `"student_t"` or `"mixture"`.'
+        default="student_t", description='The family of the bias: `"normal"`, `"student_t"` or `"mixture"`.'
     )
     databases: Literal["single", "pool"] = Field(
         default="single", description='`"pool"` shares theta across databases, each with its own bias.'
     )
     shared_bias: StrictBool | None = Field(
-        default=None,
+        default=True,
         description="Learn how far an outcome's bias is common to databases and exposures. "
-        "Default: only when several databases are pooled.",
+        'Under `"original"`: only when several databases are pooled.',
     )
 
     def shares_bias(self, n_databases: int) -> bool:
@@ -101,11 +102,11 @@ class ModelSettings(Section):
 class PriorSettings(Section):
     """The priors, on the scale of the log rate ratio."""
 
-    mu_sd: Positive = Field(default=0.2, description="SD of the normal prior on mu, the centre of the bias.")
+    mu_sd: Positive = Field(default=0.5, description="SD of the normal prior on mu, the centre of the bias.")
     tau2_shape: Positive = Field(default=2.5, description="Shape of the inverse-gamma prior on tau squared.")
     tau2_scale: Positive = Field(default=0.06, description="Scale of the inverse-gamma prior on tau squared.")
     tau_sd: Positive | None = Field(
-        default=None, description="Scale of a half-normal prior on tau, which replaces the inverse-gamma one."
+        default=0.5, description="Scale of a half-normal prior on tau, which replaces the inverse-gamma one."
     )
     exposure_factor_sd: Positive = Field(default=1.0, description="SD of each entry of the exposure factors.")
     outcome_factor_sd: Positive = Field(default=1.0, description="SD of each entry of the outcome factors.")
@@ -114,7 +115,7 @@ class PriorSettings(Section):
         description="SD of theta in the pairwise model. Under a learned rank it scales each pair's own term.",
     )
     bias_df: Annotated[Count, Field(le=30)] = Field(
-        default=3, description='Degrees of freedom under `bias = "student_t"`.'
+        default=4, description='Degrees of freedom under `bias = "student_t"`.'
     )
     database_sd: Positive = Field(
         default=0.25, description="Scale of the half-normal prior on the spread between databases."
@@ -158,15 +159,21 @@ class SamplerSettings(Section):
 class SignalSettings(Section):
     """When to raise a signal."""
 
-    test: Literal["probability", "calibrated"] = Field(
-        default="probability",
-        description="What raises a signal: the calibrated test, or a probability over `threshold`.",
+    test: Literal["calibrated", "maxsprt", "probability"] = Field(
+        default="calibrated",
+        description='What raises a signal: the `"calibrated"` test; `"maxsprt"`, which ignores bias; or a '
+        '`"probability"` over `threshold`.',
     )
     alpha: Annotated[Probability, Field(ge=1e-6, le=0.5)] = Field(
         default=0.05, description="The sequential tests' chance that a pair with no effect ever signals."
     )
-    looks: Annotated[Count, Field(le=10_000)] = Field(
-        default=12, description="How many periods are planned for each exposure. They share `alpha`."
+    looks: Annotated[Count, Field(le=10_000)] | None = Field(
+        default=None,
+        description="How many periods are planned for each exposure. They share `alpha`. "
+        "Default: open-ended.",
+    )
+    min_events: Count = Field(
+        default=1, description="Neither test signals on fewer events among the exposed."
     )
     threshold: Probability = Field(
         default=0.95, description='Under `test = "probability"`, a pair signals when it passes this.'
@@ -174,6 +181,16 @@ class SignalSettings(Section):
     min_rate_ratio: Annotated[Positive, Field(ge=1)] = Field(
         default=1.0, description="Every test and probability is of a rate ratio over this."
     )
+
+    @model_validator(mode="after")
+    def _min_events_needs_a_test(self) -> Self:
+        if self.min_events > 1 and self.test == "probability":
+            raise ValueError('min_events needs test = "calibrated" or "maxsprt"')
+        return self
+
+    def for_one_look(self) -> Self:
+        """For input that has a single period by its nature, unless `looks` is written."""
+        return self if self.looks else self.model_copy(update={"looks": 1})
 
 
 class ScheduleSettings(Section):
@@ -233,8 +250,8 @@ class Settings(Section):
         default=None, description="The study's name. Default: the folder's name."
     )
     description: StrictStr | None = Field(default=None, description="A line shown under the report's title.")
-    preset: Literal["original", "robust"] = Field(
-        default="original",
+    preset: Literal["robust", "original"] = Field(
+        default="robust",
         description='Defaults for other keys: `"robust"` for real use, or the paper\'s `"original"`.',
     )
     input: InputSettings = InputSettings()
@@ -258,11 +275,7 @@ class Settings(Section):
     @classmethod
     def _once_is_one_look(cls, signal: SignalSettings, info: ValidationInfo) -> SignalSettings:
         is_once = "records" in info.data and info.data["records"].every == "once"
-        return (
-            signal.model_copy(update={"looks": 1})
-            if is_once and "looks" not in signal.model_fields_set
-            else signal
-        )
+        return signal.for_one_look() if is_once else signal
 
     @field_validator("priors")
     @classmethod
@@ -272,9 +285,14 @@ class Settings(Section):
         return priors
 
     @property
-    def calibrated(self) -> bool:
-        """Whether the calibrated sequential test raises the signals."""
-        return self.signal.test == "calibrated"
+    def tested(self) -> bool:
+        """Whether a sequential test raises the signals, and not the probability rule."""
+        return self.signal.test != "probability"
+
+    @property
+    def corrected(self) -> bool:
+        """Whether signals and rate ratios allow for bias."""
+        return self.signal.test != "maxsprt"
 
     @property
     def pooled(self) -> bool:

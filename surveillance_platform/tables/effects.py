@@ -29,7 +29,7 @@ MAX_DRAWS_PER_FIT = 200_000
 QUANTILE_SCORES = tuple(step / 8 for step in range(-28, 29))
 QUANTILE_LEVELS = tuple(NormalDist().cdf(score) for score in QUANTILE_SCORES)
 
-_STATUS = Column("status", TEXT, "`ok`, `no_data`, `few_controls` or `not_converged`. Only `ok` can signal.")
+_STATUS = Column("status", TEXT, "`no_data`, `not_converged`, `few_controls` or `ok`: the first that holds.")
 _PROBABILITIES = (
     Column("prob_theta_positive", NUMBER, "Pr(theta > 0): evidence of risk, corrected for bias."),
     Column("prob_beta_positive", NUMBER, "Pr(beta > 0): evidence of risk, with the bias still in it."),

@@ -18,6 +18,7 @@ SIGNAL, FADED, ATTENTION, BORDERLINE = "signal", "faded", "needs_attention", "bo
 NO_SIGNAL, NOT_JUDGED = "no_signal", "not_judged"
 FINDINGS = (SIGNAL, FADED, ATTENTION, BORDERLINE, NOT_JUDGED, NO_SIGNAL)
 """In the order in which they are shown."""
+STRENGTHS = STRONG, MODERATE, WEAK = "strong", "moderate", "weak"
 
 STATUSES = {
     "validated": "The evidence is enough to look into it further.",
@@ -51,7 +52,9 @@ EVIDENCE = (
     _SOURCES["observed"],
     _SOURCES["observed_max"],
     Column("expected", NUMBER, "Events expected at a rate ratio of 1."),
-    *_with_interval("rate_ratio", "Corrected for bias, by the pairwise model."),
+    *_with_interval(
+        "rate_ratio", "The estimate of `sequential_tests`: corrected for bias, except by MaxSPRT."
+    ),
     _SOURCES["p_value"],
     _SOURCES["score"],
     Column("probability", NUMBER, "The highest Pr(rate ratio > `min_rate_ratio`) that counts."),
@@ -64,12 +67,12 @@ PAIR_FINDINGS = Table(
     values=(
         *EVIDENCE,
         Column("status", TEXT, "That of the pairwise model."),
-        Column("strength", TEXT, f"Of a signal that stands: `strong`, `moderate` or `{BORDERLINE}`."),
+        Column("strength", TEXT, f"Of a signal that stands: `{STRONG}`, `{MODERATE}` or `{WEAK}`."),
         Column("first_period_id", INTEGER, "The first period at which it signalled."),
         Column("since_period_id", INTEGER, "From when a signal has stood with no break."),
         Column("periods_below", INTEGER, "At how many periods since the first its evidence did not stand."),
-        Column("ruled_out", NUMBER, "Rate ratios above this are ruled out; null if none is."),
-        *_with_interval("excess_cases", "Observed events times 1 - 1 / `rate_ratio`; null if masked."),
+        Column("ruled_out", NUMBER, "Rate ratios above this are ruled out; null if none is, or in `doubt`."),
+        *_with_interval("excess_cases", "Observed events times 1 - 1 / `rate_ratio`; null if masked or 0."),
         *_with_interval("excess_per_100k_doses", "The same for each 100,000 doses; null if not known."),
         Column(
             "review",
@@ -77,6 +80,9 @@ PAIR_FINDINGS = Table(
             f"`{AWAITING}`; `{RETURNED}` if its evidence has grown since it was closed; or the last status.",
         ),
         Column("awaits_review", BOOLEAN, f"Whether that is `{AWAITING}` or `{RETURNED}`."),
+        _SOURCES["current_p_value"],
+        _SOURCES["bias_assumed"],
+        Column("doubt", TEXT, "Why it needs attention; null if it does not. A signal may too."),
     ),
     partitioned=False,
 )

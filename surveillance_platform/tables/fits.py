@@ -38,7 +38,7 @@ PERIODS = Table(
             f"`{CURRENT}`. Only when some periods were run and not others: `{STALE}` for results of "
             f"earlier input or settings, `{MISSING}` for none.",
         ),
-        Column("label", TEXT, "The period as the input writes it."),
+        Column("label", TEXT, "The period as the input writes it; null if it gives none."),
         Column("end_date", pl.Date(), "Its last day, where the input gives or implies one."),
     ),
     partitioned=False,

@@ -20,11 +20,13 @@ from surveillance_platform.tables.declaration import (
 
 CONTROL = "negative_control"
 OF_INTEREST = "outcome_of_interest"
+POSITIVE = "positive_control"
 DEGENERATE_RATIO = 50
 DEGENERATE = f"its rate ratio is over {DEGENERATE_RATIO}-fold from both 1 and the median control's"
 """The `reason` for which such a control is left out."""
 
 _ROLE = Column("role", TEXT, f"`{CONTROL}` or `{OF_INTEREST}`.")
+_TRUE_SIZE = Column("true_effect_size", NUMBER, "For a positive control: the rate ratio that was injected.")
 _SOURCE = replace(DATABASE, description="The database, where the input names one.")
 _PATTERN = pl.Struct({"exposure_ids": pl.List(TEXT), "observed": NUMBER, "expected": NUMBER})
 
@@ -75,6 +77,8 @@ PAIR_COUNTS = Table(
         ),
         Column("doses", NUMBER, "Doses given."),
         Column("person_days", NUMBER, "Exposed person-time, where its heading gives the unit."),
+        Column("comparator_observed", NUMBER, "Events in the comparison; if masked, the least they can be."),
+        Column("doubt", TEXT, "Why these counts are suspect; null if they are not."),
     ),
 )
 
@@ -112,10 +116,14 @@ MONITORED_SET = Table(
     "Which pairs enter each period's fit, in which role, and why the others do not.",
     key=(PERIOD, DATABASE, EXPOSURE, OUTCOME),
     values=(
-        _ROLE,
+        replace(_ROLE, description=f"`{CONTROL}`, `{POSITIVE}` or `{OF_INTEREST}`."),
         Column("included", BOOLEAN, "Whether the pair's likelihood enters the fit."),
         Column("reason", TEXT, "Why it does, or does not."),
         Column("informative", BOOLEAN, "For a control: whether it rules out a tenfold bias, either way."),
+        _TRUE_SIZE,
+        Column(
+            "reported_period_id", INTEGER, "The period of its data: an earlier one if a database is late."
+        ),
     ),
 )
 
@@ -123,7 +131,7 @@ INPUT_ROLES = Table(
     "input_roles",
     "Roles that the input itself flags. Those in `study.toml` win over them.",
     key=(replace(EXPOSURE, description="The exposure; null when the flag holds for all."), OUTCOME),
-    values=(_ROLE,),
+    values=(_ROLE, _TRUE_SIZE),
     partitioned=False,
 )
 

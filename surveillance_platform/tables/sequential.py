@@ -17,16 +17,39 @@ from surveillance_platform.tables.declaration import (
 LARGE_ERROR = 0.25
 SHARED_BELOW = 0.01
 CRITICAL_SCORES = (0.0, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 7.0)
+LIMIT_SCORES = (1.96, 2.25, 2.5, 2.75, 3.0, 3.5, 4.0, 5.0)
 
-_STATUS = Column("status", TEXT, "`ok`, `no_data` or `few_controls`. Only `ok` is tested at this period.")
-_SCORE = Column("score", NUMBER, "The normal score of this period's calibrated, one-sided p-value.")
+_STATUS = Column("status", TEXT, "`ok`, or `no_data` if it is not tested at this period.")
+_SCORE = Column("score", NUMBER, "The normal score of this period's one-sided p-value.")
+_ASSUMED = Column(
+    "bias_assumed",
+    BOOLEAN,
+    "Whether any of its data has under `min_controls` controls, so rests on the prior.",
+)
+EVIDENCE = (
+    _SCORE,
+    Column("information", NUMBER, "Its likelihood's curvature with no effect: for counts, the events due."),
+    Column("bias_sd", NUMBER, "The spread of the bias that its databases share."),
+    _ASSUMED,
+    Column("n_databases", INTEGER, "The databases that report it; 1 unless they are pooled."),
+    Column(
+        "detectable",
+        NUMBERS,
+        f"The log rate ratios with an 80% chance of each of these scores: {str(CRITICAL_SCORES)[1:-1]}.",
+    ),
+    Column("log_rr", NUMBER, "The log of `rate_ratio` in `sequential_tests`."),
+    Column("lower_limit", NUMBER, "The log of `rate_ratio_lower`."),
+    Column("upper_limit", NUMBER, "The log of `rate_ratio_upper`."),
+    Column("upper_limits", NUMBERS, f"That limit at each of these normal scores: {str(LIMIT_SCORES)[1:-1]}."),
+    Column("limit_information", NUMBER, "Its likelihood's curvature at `upper_limit`."),
+)
 
 SYSTEMATIC_ERROR = Table(
     "systematic_error",
     "The size of each exposure's bias, and how far it is shared, as the calibrated test sees them.",
     key=(PERIOD, DATABASE, EXPOSURE),
     values=(
-        Column("status", TEXT, "`ok`, or `few_controls`, which leaves the rest null."),
+        Column("status", TEXT, "`ok`, or `few_controls` where the bias is mostly assumed."),
         Column(
             "expected_absolute_error",
             NUMBER,
@@ -41,6 +64,7 @@ SYSTEMATIC_ERROR = Table(
             NUMBER,
             f"Against no such correlation anywhere in this period. Under {SHARED_BELOW}, the bias is shared.",
         ),
+        Column("n_positive_controls", INTEGER, "Those that the exposure's intervals are calibrated on."),
     ),
 )
 
@@ -50,17 +74,8 @@ CALIBRATED_SCORES = Table(
     key=(PERIOD, EXPOSURE, OUTCOME),
     values=(
         _STATUS,
-        _SCORE,
-        Column(
-            "information", NUMBER, "Its likelihood's curvature with no effect: for counts, the events due."
-        ),
-        Column("bias_sd", NUMBER, "The spread of the bias that its databases share."),
+        *EVIDENCE,
         Column("sibling_correlation", NUMBER, "Mean correlation of the controls' scores between exposures."),
-        Column(
-            "detectable",
-            NUMBERS,
-            f"The log rate ratios with an 80% chance of each of these scores: {str(CRITICAL_SCORES)[1:-1]}.",
-        ),
         Column("observed", NUMBER, "For MaxSPRT: events among the exposed, over all databases."),
         Column("expected", NUMBER, "For MaxSPRT: events expected at a rate ratio of 1."),
         Column("events", NUMBER, "For MaxSPRT against a comparator: events in both groups."),
@@ -68,13 +83,14 @@ CALIBRATED_SCORES = Table(
         Column("comparator_person_time", NUMBER, "For MaxSPRT against a comparator: its person-time."),
         Column("null_mean", NUMBER, "For calibrated MaxSPRT: the mean of the controls' normal bias."),
         Column("null_sd", NUMBER, "For calibrated MaxSPRT: its SD."),
-        Column("upper_limit", NUMBER, "The log of `rate_ratio_limit` in `sequential_tests`."),
+        Column("doubt", TEXT, "As in `pair_counts`."),
     ),
 )
 
 SEQUENTIAL_TESTS = Table(
     "sequential_tests",
-    "Each pair of interest's calibrated test, and MaxSPRT, at each period, from the data up to that period.",
+    "Each pair of interest's test and rate ratio at each period, from the data up to that period. The test "
+    'is MaxSPRT under `test = "maxsprt"`, and otherwise the calibrated one.',
     key=(PERIOD, EXPOSURE, OUTCOME),
     values=(
         _STATUS,
@@ -84,7 +100,11 @@ SEQUENTIAL_TESTS = Table(
         ),
         Column("q_value", NUMBER, "Benjamini and Hochberg's adjustment of `p_value`, over all pairs so far."),
         Column("signal", BOOLEAN, "Whether it has signalled, at this period or an earlier one."),
-        Column("evidence_stands", BOOLEAN, "Whether it is past the boundary at its latest test."),
+        Column(
+            "evidence_stands",
+            BOOLEAN,
+            "Whether it is past the boundary, or was until its data fell in doubt.",
+        ),
         _SCORE,
         Column("boundary", NUMBER, "The score that signals at this period."),
         Column("weight", NUMBER, "Multiplies alpha: over 1 if other exposures show a risk of this outcome."),
@@ -101,8 +121,15 @@ SEQUENTIAL_TESTS = Table(
         Column(
             "rate_ratio_limit",
             NUMBER,
-            "The rate ratio under which data so low has a chance of 2.5%, given the bias; null if none has.",
+            "Rate ratios above this are ruled out, at 97.5% over all looks; null if none is, or in `doubt`.",
         ),
+        Column("rate_ratio", NUMBER, "The test's own estimate: 0 with no events, null with no information."),
+        Column("rate_ratio_lower", NUMBER, "The lower end of its 95% interval."),
+        Column("rate_ratio_upper", NUMBER, "The upper end, which may be infinite."),
+        _ASSUMED,
+        Column("doubt", TEXT, "Why its data at this period is in doubt; null if it is not."),
+        Column("log_likelihood_ratio", NUMBER, 'Under `test = "maxsprt"`: its statistic.'),
+        Column("critical_value", NUMBER, 'Under `test = "maxsprt"`: the statistic that signals.'),
     ),
     partitioned=False,
 )

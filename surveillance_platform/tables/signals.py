@@ -1,4 +1,4 @@
-"""Tables of the decisions: which pairs have signalled, and which cannot but should be looked at."""
+"""Tables of the decisions: which pairs have signalled, and which should be looked at."""
 
 from dataclasses import replace
 
@@ -17,12 +17,12 @@ from surveillance_platform.tables.declaration import (
 
 RAISED = "raised"
 WITHDRAWN = "withdrawn"
-CALIBRATED = "calibrated"
+DOUBTFUL = "doubtful"
 DISAGREEMENT = 0.25
 
 _FIRST_PERIOD = Column("first_period_id", INTEGER, "The first period at which the pair signalled.")
 _MODEL = Column(
-    "model", TEXT, f"What passed at that period: the `{CALIBRATED}` test, or `factor`, `pairwise` or `both`."
+    "model", TEXT, "What passed at that period: `calibrated` or `maxsprt`; or `factor`, `pairwise` or `both`."
 )
 _PROBABILITIES = tuple(
     Column(
@@ -38,7 +38,7 @@ SIGNALS = Table(
     values=(
         _FIRST_PERIOD,
         _MODEL,
-        Column("active", BOOLEAN, "Whether the evidence still stands at its own latest period."),
+        Column("active", BOOLEAN, "Whether the evidence still stands at its latest period with sound data."),
         Column(
             "models_disagree",
             BOOLEAN,
@@ -53,15 +53,18 @@ SIGNALS = Table(
 
 NEEDS_ATTENTION = Table(
     "needs_attention",
-    "Each pair that has passed the threshold at some period without signalling, as its status was not `ok`.",
+    "Each pair whose data or fit has been in doubt at some period.",
     key=(EXPOSURE, OUTCOME),
     values=(
         Column("first_period_id", INTEGER, "The first period at which this happened."),
         Column("latest_period_id", INTEGER, "The latest period at which it happened."),
-        replace(_MODEL, description="Which was over the threshold then: `factor`, `pairwise` or `both`."),
-        Column("status", TEXT, "Why it could not signal: `no_data`, `few_controls` or `not_converged`."),
+        replace(
+            _MODEL, description="Which was over the threshold then, if any: `factor`, `pairwise` or `both`."
+        ),
+        Column("status", TEXT, f"`{DOUBTFUL}` data, `no_data` if its data stops, or `not_converged`."),
         *_PROBABILITIES,
-        Column("active", BOOLEAN, "Whether this still holds, and the pair is not an active signal."),
+        Column("active", BOOLEAN, "Whether this holds at its latest period with data."),
+        Column("cause", TEXT, "The reason, in words."),
     ),
     partitioned=False,
 )

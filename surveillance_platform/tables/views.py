@@ -41,7 +41,7 @@ _POSTERIOR = {column.name: column for column in effects.PAIRWISE_POSTERIOR.colum
 LATEST_EFFECTS = View(
     Table(
         "latest_effects",
-        "Each pair at its latest period with data, under each model: by name, and as rate ratios.",
+        "Each model's posterior at each pair's latest period with data: by name, and as rate ratios.",
         key=(EXPOSURE, OUTCOME, MODEL),
         values=(
             Column("exposure_name", TEXT, "The exposure's name, or its id if it has none."),
@@ -86,6 +86,18 @@ LATEST_EFFECTS = View(
     """,
 )
 
+
+def _ratio(column: str) -> str:
+    """As the report writes it."""
+    return f"""CASE
+        WHEN isinf({column}) THEN '∞'
+        WHEN {column} < 0.1 OR {column} >= 1e5 THEN format('{{:.2g}}', {column})
+        WHEN {column} < 10 THEN format('{{:.2f}}', {column})
+        WHEN {column} < 100 THEN format('{{:.1f}}', {column})
+        ELSE format('{{:,}}', round_even({column}, 0)::BIGINT)
+    END"""
+
+
 OVERVIEW = View(
     Table(
         "overview",
@@ -95,7 +107,7 @@ OVERVIEW = View(
             Column("exposure", TEXT, "Its name, or its id if it has none."),
             Column("outcome", TEXT, "The same."),
             Column("period", TEXT, "The pair's latest period with data, as the input writes it."),
-            Column("rate_ratio", TEXT, "Corrected for bias, with its 95% interval."),
+            Column("rate_ratio", TEXT, "As in `pair_findings`, with its 95% interval."),
             Column("finding", TEXT, "As in `pair_findings`, which has the numbers."),
             Column("review", TEXT, "As in `pair_findings`; blank if there is nothing to review."),
         ),
@@ -107,9 +119,8 @@ OVERVIEW = View(
         SELECT
             exposure_name AS exposure, outcome_name AS outcome,
             coalesce(label, e.period_id::VARCHAR) AS period,
-            CASE WHEN e.status IN ('ok', 'not_converged') THEN format(
-                '{{:.2f}} ({{:.2f}}-{{:.2f}})', e.rate_ratio, e.rate_ratio_lower, e.rate_ratio_upper
-            ) END AS rate_ratio,
+            {_ratio("f.rate_ratio")} || ' (' || {_ratio("f.rate_ratio_lower")} || '-'
+                || {_ratio("f.rate_ratio_upper")} || ')' AS rate_ratio,
             coalesce(f.finding, CASE active WHEN true THEN 'signal' WHEN false THEN 'faded' END) AS finding,
             coalesce(review, '') AS review
         FROM latest_effects e
@@ -118,8 +129,13 @@ OVERVIEW = View(
         LEFT JOIN periods ON periods.period_id = e.period_id
         WHERE e.model = 'pairwise'
         ORDER BY
-            active DESC, list_position({list(findings.FINDINGS)}, f.finding),
-            e.prob_theta_positive DESC, e.rate_ratio_lower DESC, exposure_id, outcome_id
+            CASE
+                WHEN coalesce(review, '') IN {findings.CLOSING} THEN 2
+                WHEN active OR review IS NOT NULL THEN 0
+                WHEN f.finding = '{findings.ATTENTION}' OR active IS NOT NULL THEN 1
+                ELSE 3
+            END,
+            list_position({list(findings.FINDINGS)}, f.finding), f.score DESC, exposure_id, outcome_id
     """,
 )
 

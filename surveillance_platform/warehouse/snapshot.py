@@ -12,8 +12,9 @@ import polars as pl
 
 from surveillance_platform.errors import UsageError
 from surveillance_platform.quoting import quoted
-from surveillance_platform.study import Settings, parse_settings
+from surveillance_platform.study import Settings
 from surveillance_platform.study.folder import SETTINGS_FILE
+from surveillance_platform.study.parsing import stored_settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
 from surveillance_platform.warehouse import schema
@@ -72,7 +73,7 @@ def read_table(connection: Connection, name: str) -> pl.DataFrame:
 def published_settings(connection: Connection) -> Settings:
     """The settings that the results were published under, whatever `study.toml` now says."""
     text = read_table(connection, "study_settings")["settings"].item()
-    return parse_settings(json.loads(text), source="study_settings")
+    return stored_settings(json.loads(text), "study_settings")
 
 
 def _require_whole(connection: Connection, path: Path) -> None:

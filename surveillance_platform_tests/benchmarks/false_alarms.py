@@ -54,6 +54,7 @@ def real():
         "False alarms at alpha 0.05 / 0.01; mean power at RR 1.5 / 2 / 4, scattered and shared; power at RR 4"
     )
     for name, trials in cases.items():
+        print(name, "nulls covered", percent(held_out.nulls_covered(trials)), sep=" | ")
         power = held_out.mean_power(trials)
         for method in trials["method"].unique().sort():
             alarms = percent(*(held_out.false_alarms(trials, alpha, method) for alpha in (0.05, 0.01)))

@@ -22,7 +22,7 @@ def test_a_new_study_has_the_defaults_and_valid_examples(tmp_path):
     toml.write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", toml.read_text()))
     settings = load_study(tmp_path / "new").settings
     assert settings.monitor.outcomes == ("101", "102")
-    assert (settings.model.rank, settings.model.bias, settings.calibrated) == ("auto", "student_t", True)
+    assert (settings.model.rank, settings.model.bias, settings.tested) == ("auto", "student_t", True)
 
 
 def test_an_existing_study_is_left_alone(tmp_path):

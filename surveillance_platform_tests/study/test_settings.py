@@ -88,7 +88,7 @@ def test_a_preset_sets_defaults_and_a_written_key_wins():
 )
 def test_a_preset_gives_way_to_a_key_that_it_would_cancel_and_survives_being_stored(sections):
     settings = robust(**sections)
-    assert settings.priors.tau_sd is None and settings.calibrated
+    assert settings.priors.tau_sd is None and settings.tested
     assert parse_settings(settings.model_dump(mode="json")) == settings
 
 

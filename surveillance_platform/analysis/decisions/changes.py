@@ -8,12 +8,25 @@ import polars as pl
 
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs.issues import shortened
-from surveillance_platform.study import parse_settings
+from surveillance_platform.study import Settings
+from surveillance_platform.study.parsing import stored_settings
 from surveillance_platform.tables.fits import FILE, RELEASE, SETTING
 
 _CHANGE = dict.fromkeys(("kind", "subject", "old_value", "new_value"), pl.String)
 _NO_BEARING = r"^(name|description)$|^\[(schedule|compute|evaluate)\]"
 _MOST_NAMED = 5
+_NEW_DEFAULTS = {
+    ("[signal] test", '"probability"', '"calibrated"'): (
+        "The calibrated test now raises the signals, and not the probability rule.",
+        'preset = "original"',
+    ),
+    ("[signal] looks", "12", None): (
+        "The plan is now open-ended, and not of 12 looks.",
+        "[signal] looks = 12",
+    ),
+    ("[signal] looks", "12", "1"): ("The plan is now of one look, and not of 12.", "[signal] looks = 12"),
+}
+"""The changes that a study which does not write these keys undergoes, each with the line that undoes it."""
 
 
 def changes_between(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
@@ -31,6 +44,17 @@ def changes_between(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
                 (kind, key, was.get(key), now.get(key)) for key in was | now if was.get(key) != now.get(key)
             ]
     return pl.DataFrame(rows, _CHANGE, orient="row")
+
+
+def change_of_rule(changes: pl.DataFrame, settings: Settings) -> str | None:
+    """What to tell a study whose rule these `changes` have moved to the defaults."""
+    keys = changes["subject", "old_value", "new_value"].rows()
+    if not (found := [_NEW_DEFAULTS[key] for key in keys if key in _NEW_DEFAULTS]) or not settings.tested:
+        return None
+    return (
+        f"The study's rule has changed. {' '.join(said for said, _ in found)} Every period is judged "
+        f"afresh, so signals may be raised or withdrawn. To keep the old rule, set {found[0][1]}."
+    )
 
 
 def cause_of_withdrawal(changes: pl.DataFrame, record: pl.DataFrame) -> str:
@@ -64,7 +88,7 @@ def _keys(settings: str) -> Iterator[tuple[str, str]]:
     """Read afresh, so that a key which an earlier release lacked has its default, and is no change."""
     values = json.loads(settings)
     with suppress(SettingsError):
-        values = parse_settings(values).model_dump(mode="json")
+        values = stored_settings(values, "study_settings").model_dump(mode="json")
     for name, value in values.items():
         keys = (
             {f"[{name}] {key}": each for key, each in value.items()}

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from surveillance_platform.analysis.decisions.signals import with_latest
+from surveillance_platform.analysis.decisions.signals import HAS_DATA, with_latest
 
 _PAIR = ["exposure_id", "outcome_id"]
 
@@ -13,7 +13,7 @@ def condensed(earlier: pl.DataFrame, later: pl.DataFrame) -> pl.DataFrame:
     `earlier` may be condensed already. A pair's last look below its signal `stands_for` all such looks.
     """
     looks = with_latest(pl.concat([earlier, later], rechunk=True)) if len(earlier) else later
-    period, has_data = pl.col("period_id"), pl.col("pairwise_status") != "no_data"
+    period, is_sound = pl.col("period_id"), pl.col("doubt").is_null()
 
     def first(where: pl.Expr) -> pl.Expr:
         return pl.when(where).then(period).min().over("pair")
@@ -21,15 +21,17 @@ def condensed(earlier: pl.DataFrame, later: pl.DataFrame) -> pl.DataFrame:
     def last(where: pl.Expr) -> pl.Expr:
         return pl.when(where).then(period).max().over("pair")
 
-    is_since_signal = has_data & (period >= pl.col("first_signal"))
-    is_below = is_since_signal & ~pl.col("signals")
+    is_since_signal = HAS_DATA & (period >= pl.col("first_signal"))
+    is_below = is_since_signal & is_sound & ~pl.col("signals")
     marks = [
         pl.col("first_signal"),
         pl.col("last_below"),
-        first(is_since_signal & (period > pl.col("last_below")).fill_null(True)),
-        first(pl.col("blocked")),
-        last(pl.col("blocked")),
-        last(has_data),
+        first(HAS_DATA & pl.col("signals") & (period > pl.col("last_below")).fill_null(True)),
+        first(~is_sound),
+        last(~is_sound),
+        last(HAS_DATA),
+        last(HAS_DATA & is_sound),
+        last(HAS_DATA & pl.col("signals")),
         period.max().over("pair"),
     ]
     all_below = pl.when(is_below).then("stands_for").sum().over("pair")

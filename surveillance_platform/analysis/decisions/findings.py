@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import polars as pl
 
 from surveillance_platform.analysis.decisions.signals import (
+    HAS_DATA,
     attention_in,
     backed_probability,
     judged_looks,
@@ -16,33 +17,35 @@ from surveillance_platform.tables import TABLES
 from surveillance_platform.tables import findings as names
 
 READS = ("factor_posterior", "pairwise_posterior", "effect_quantiles", "sequential_tests", "pair_counts")
-TESTED = ("p_value", "current_p_value", "q_value", "score", "boundary", "rate_ratio_limit")
-BORDERLINE_FACTOR, STRONG_FACTOR = 2, 10
-"""Evidence is borderline within the first factor of the rule's level, and strong beyond the second."""
+TESTED = (
+    *("p_value", "current_p_value", "q_value", "score", "boundary", "log_likelihood_ratio", "critical_value"),
+    *("rate_ratio", "rate_ratio_lower", "rate_ratio_upper", "rate_ratio_limit", "bias_assumed"),
+)
+NEAR_FACTOR, STRONG_FACTOR = 2, 10
+"""Within the first factor of the rule's level a signal is weak, and any other pair borderline."""
 SCORE_GROWTH, RATIO_GROWTH = 1.0, 1.5
 """A closed signal returns when its score rises by the first, or its interval's lower end by the second."""
 
 _PAIR = ["exposure_id", "outcome_id"]
 _LOOK = ["period_id", *_PAIR]
-_ENDS = {"": "median", "_lower": "lower", "_upper": "upper"}
+_ENDS = ("", "_lower", "_upper")
 
 
 def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> pl.DataFrame:
     """Each pair at each period, in order: whether it `signals` there, its test and its one rate ratio.
 
-    `first_period_id`, `active` and `is_blocked` are of the pair, and the same in all its rows.
+    `first_period_id` and the `cause` of any need of attention are of the pair, and the same in all its rows.
     """
     factor, pairwise, quantiles, tests, counts = (tables.get(name, TABLES[name].empty()) for name in READS)
-    return with_evidence(judged_looks(factor, pairwise, quantiles, settings, tests), tests, counts, settings)
+    return with_evidence(judged_looks(factor, pairwise, quantiles, tests, settings), tests, counts, settings)
 
 
 def with_evidence(
     looks: pl.DataFrame, tests: pl.DataFrame, counts: pl.DataFrame, settings: Settings
 ) -> pl.DataFrame:
     """`evidence_by_look`, from `judged_looks`."""
-    signals = signals_in(looks, settings).select(*_PAIR, "first_period_id", "active")
-    blocked = attention_in(looks).select(*_PAIR, is_blocked="active")
-    is_corrected = ~pl.col("pairwise_status").is_in(["no_data", "few_controls"])
+    signals = signals_in(looks, settings).select(*_PAIR, "first_period_id")
+    attention = attention_in(looks).filter("active").select(*_PAIR, "cause")
     own = pl.col("pairwise_probability")
     judged = judged_statuses(settings)
     return (
@@ -50,20 +53,17 @@ def with_evidence(
             *_LOOK,
             "signals",
             "stands_for",
+            "doubt",
             status="pairwise_status",
             is_judged=pl.any_horizontal(pl.col("factor_status", "pairwise_status").is_in(judged)),
-            probability=pl.when(is_corrected).then(
+            probability=pl.when(HAS_DATA).then(
                 pl.max_horizontal(own, backed_probability(pl.col("factor_probability"), own))
             ),
-            **{
-                f"rate_ratio{end}": pl.when(is_corrected).then(pl.col(f"pairwise_theta_{name}").exp())
-                for end, name in _ENDS.items()
-            },
         )
         .join(tests.select(*_LOOK, *TESTED), on=_LOOK, how="left", maintain_order="left")
-        .join(counts, on=_LOOK, how="left", maintain_order="left")
+        .join(counts.drop("doubt"), on=_LOOK, how="left", maintain_order="left")
         .join(signals, on=_PAIR, how="left", maintain_order="left")
-        .join(blocked, on=_PAIR, how="left", maintain_order="left")
+        .join(attention, on=_PAIR, how="left", maintain_order="left")
     )
 
 
@@ -80,7 +80,8 @@ def pair_findings(
         .join(_breaks(looks), on=_PAIR, how="left")
         .join(last_reviews(reviews).select(*_PAIR, decided="status"), on=_PAIR, how="left")
         .join(grown.select(*_PAIR, has_grown=True), on=_PAIR, how="left")
-        .with_columns(*_verdicts(settings), *_excess(settings), ruled_out=_ruled_out())
+        .with_columns(*_verdicts(settings), *_excess(settings), doubt="cause")
+        .with_columns(ruled_out=pl.when(pl.col("doubt").is_null()).then("rate_ratio_limit"))
     )
     has_signalled = pl.col("first_period_id").is_not_null()
     review = (
@@ -102,6 +103,11 @@ def last_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
 def closing_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
     """The `last_reviews` that closed a signal."""
     return last_reviews(reviews).filter(pl.col("status").is_in(names.CLOSING))
+
+
+def open_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
+    """The `last_reviews` that left a signal open."""
+    return last_reviews(reviews).filter(~pl.col("status").is_in(names.CLOSING))
 
 
 def latest_looks(looks: pl.DataFrame, status: str = "status") -> pl.DataFrame:
@@ -129,25 +135,25 @@ def grown_pairs(looks: pl.DataFrame, closed: pl.DataFrame) -> pl.DataFrame:
 
 def _verdicts(settings: Settings) -> list[pl.Expr]:
     rule = settings.signal
-    chance = pl.col("current_p_value") if settings.calibrated else 1 - pl.col("probability")
-    level = rule.alpha if settings.calibrated else 1 - rule.threshold
-    is_near = (chance <= BORDERLINE_FACTOR * level) | (pl.col("rate_ratio_lower") > rule.min_rate_ratio)
+    chance = pl.col("current_p_value") if settings.tested else 1 - pl.col("probability")
+    level = rule.alpha if settings.tested else 1 - rule.threshold
+    is_near = (chance <= NEAR_FACTOR * level) | (pl.col("rate_ratio_lower") > rule.min_rate_ratio)
     findings = {
-        names.SIGNAL: pl.col("active"),
-        names.ATTENTION: pl.col("is_blocked"),
+        names.SIGNAL: pl.col("signals"),
+        names.ATTENTION: pl.col("cause").is_not_null(),
         names.FADED: pl.col("first_period_id").is_not_null(),
         names.NOT_JUDGED: ~pl.col("is_judged"),
         names.BORDERLINE: is_near,
         names.NO_SIGNAL: pl.lit(True),
     }
     strengths = {
-        "strong": chance <= level / STRONG_FACTOR,
-        "moderate": chance <= level / BORDERLINE_FACTOR,
-        names.BORDERLINE: chance.is_not_null(),
+        names.STRONG: chance <= level / STRONG_FACTOR,
+        names.MODERATE: chance <= level / NEAR_FACTOR,
+        names.WEAK: chance.is_not_null(),
     }
     return [
         _first_of(findings).alias("finding"),
-        pl.when("active").then(_first_of(strengths)).alias("strength"),
+        pl.when("signals").then(_first_of(strengths)).alias("strength"),
     ]
 
 
@@ -155,15 +161,9 @@ def _first_of(conditions: Mapping[str, pl.Expr]) -> pl.Expr:
     return pl.coalesce(pl.when(holds).then(pl.lit(name)) for name, holds in conditions.items())
 
 
-def _ruled_out() -> pl.Expr:
-    """With few events the posterior's upper end is the prior's, so the test must rule it out too."""
-    is_known = pl.col("rate_ratio_limit").is_not_null() & pl.col("rate_ratio_upper").is_not_null()
-    return pl.when(is_known).then(pl.max_horizontal("rate_ratio_limit", "rate_ratio_upper"))
-
-
 def _excess(settings: Settings) -> list[pl.Expr]:
     """The attributable fraction among the exposed, of the events that were seen."""
-    observed = pl.when(pl.col("observed_max").is_null()).then("observed")
+    observed = pl.when(pl.col("observed_max").is_null(), pl.col("rate_ratio_lower") > 0).then("observed")
     # This design counts events only on days that have a comparator, though every dose is counted.
     covers_doses = settings.records.design != "concurrent"
     doses = pl.when(pl.col("doses") > 0, covers_doses).then("doses")
@@ -175,10 +175,10 @@ def _excess(settings: Settings) -> list[pl.Expr]:
 
 
 def _breaks(looks: pl.DataFrame) -> pl.DataFrame:
-    period, is_below = pl.col("period_id"), ~pl.col("signals")
+    period, is_below = pl.col("period_id"), ~pl.col("signals") & pl.col("doubt").is_null()
     later = looks.filter(pl.col("status") != "no_data", period >= pl.col("first_period_id"))
     last_below = period.filter(is_below).max().fill_null(period.min() - 1)
     return later.group_by(_PAIR).agg(
         periods_below=pl.col("stands_for").filter(is_below).sum(),
-        since_period_id=period.filter(period > last_below).min(),
+        since_period_id=period.filter(period > last_below, "signals").min(),
     )

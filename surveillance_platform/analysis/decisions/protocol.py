@@ -1,5 +1,7 @@
 """What the tables of the sequential tests say about the study as a whole."""
 
+import math
+
 import polars as pl
 
 from surveillance_platform.study import Settings
@@ -14,14 +16,14 @@ def latest_tests(tests: pl.DataFrame) -> pl.DataFrame:
 
 
 def past_the_plan(tests: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    """Each exposure that the study's calibrated test has followed for more than `looks`, with the cost."""
-    late = tests.filter(pl.col("look") > settings.signal.looks, settings.calibrated, status="ok")
+    """Each exposure that the study's test has followed for more than `looks`, with the cost."""
+    late = tests.filter(pl.col("look") > (settings.signal.looks or math.inf), settings.tested, status="ok")
     return late.group_by("exposure_id").agg(pl.col("look", "alpha_spent").max()).sort("exposure_id")
 
 
 def large_errors(systematic_error: pl.DataFrame) -> pl.DataFrame:
     """The rows over `LARGE_ERROR`, at each database's last period for an exposure."""
-    return _latest(systematic_error).filter(pl.col("expected_absolute_error") > LARGE_ERROR)
+    return _latest(systematic_error).filter(pl.col("expected_absolute_error") > LARGE_ERROR, status="ok")
 
 
 def ignores_shared_bias(systematic_error: pl.DataFrame, settings: Settings) -> bool:

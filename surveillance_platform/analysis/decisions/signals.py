@@ -9,8 +9,8 @@ from surveillance_platform.analysis.derived import probability_above
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import Table
 from surveillance_platform.tables.signals import (
-    CALIBRATED,
     DISAGREEMENT,
+    DOUBTFUL,
     NEEDS_ATTENTION,
     RAISED,
     SIGNAL_HISTORY,
@@ -21,7 +21,13 @@ from surveillance_platform.tables.signals import (
 _PAIR = ["exposure_id", "outcome_id"]
 _LOOK = ["period_id", *_PAIR]
 _MODELS = ("factor", "pairwise")
-_COMPARED = ("status", "probability", "prob_beta_positive", "theta_median", "theta_lower", "theta_upper")
+_COMPARED = ("status", "probability", "theta_median", "theta_lower", "theta_upper")
+_TESTED = ("evidence_stands", "current_p_value", "doubt")
+JUDGED = ["ok", "few_controls"]
+"""The statuses with which a model's probability can signal. The tests do not depend on the samplers."""
+HAS_DATA = pl.col("pairwise_status") != "no_data"
+_UNSETTLED = "it is above the threshold, but its fit did not converge"
+_STOPPED = "its data stops before its exposure's does"
 
 
 def signal_probability(
@@ -49,37 +55,41 @@ def backed_probability(probability: pl.Expr, own: pl.Expr) -> pl.Expr:
 
 
 def judged_statuses(settings: Settings) -> list[str]:
-    """Those with which a pair can signal. The calibrated test does not depend on the samplers."""
-    return ["ok", "not_converged"] if settings.calibrated else ["ok"]
+    """Those with which a pair can signal."""
+    return [*JUDGED, "not_converged"] if settings.tested else JUDGED
 
 
 def signals_in(looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    """The `signals` table, from the `judged_looks` of all periods."""
-    model = pl.lit(CALIBRATED) if settings.calibrated else _which("signals")
+    """The `signals` table, from the `judged_looks` of all periods. Only sound data can make a signal fade."""
+    model = pl.lit(settings.signal.test) if settings.tested else _which("signals")
     first = (
         looks.filter("signals")
         .unique(_PAIR, keep="first")
         .select(*_PAIR, first_period_id="period_id", model=model)
     )
-    latest = looks.filter("is_latest").with_columns(
-        latest_period_id="period_id", active="signals", models_disagree=_disagree()
+    last_signal, last_sound = (
+        pl.when(HAS_DATA, holds).then("period_id").max().over(_PAIR)
+        for holds in (pl.col("signals"), pl.col("doubt").is_null())
     )
+    latest = looks.with_columns(active=(last_signal >= last_sound).fill_null(True)).filter("is_latest")
+    latest = latest.with_columns(latest_period_id="period_id", models_disagree=_disagree())
     return SIGNALS.conform(first.join(latest, on=_PAIR))
 
 
 def attention_in(looks: pl.DataFrame) -> pl.DataFrame:
-    """The `needs_attention` table: pairs above the threshold at a look where their status bars a signal."""
-    looks = looks.join(looks.filter("blocked"), on=_PAIR, how="semi", maintain_order="left").with_columns(
-        is_last=pl.col("period_id") == pl.col("period_id").max().over(_PAIR),
-        is_active_signal=(pl.col("is_latest") & pl.col("signals")).any().over(_PAIR),
-    )
+    """The `needs_attention` table, from the `judged_looks` of all periods and all of an exposure's pairs."""
+    has_stopped = pl.col("is_latest") & (pl.col("period_id") < pl.col("period_id").max().over("exposure_id"))
+    cause = pl.coalesce("doubt", pl.when(has_stopped).then(pl.lit(_STOPPED)))
+    statuses = {_UNSETTLED: "not_converged", _STOPPED: "no_data"}
     return NEEDS_ATTENTION.conform(
-        looks.filter("blocked")
+        looks.with_columns(cause=cause)
+        .drop_nulls("cause")
         .with_columns(
             first_period_id=pl.col("period_id").min().over(_PAIR),
             latest_period_id="period_id",
             model=_which("above"),
-            active=(pl.col("is_latest") | pl.col("is_last")).any().over(_PAIR) & ~pl.col("is_active_signal"),
+            status=pl.col("cause").replace_strict(statuses, default=DOUBTFUL, return_dtype=pl.String),
+            active="is_latest",
         )
         .unique(_PAIR, keep="last")
     )
@@ -148,13 +158,13 @@ def judged_looks(
     factor: pl.DataFrame,
     pairwise: pl.DataFrame,
     effect_quantiles: pl.DataFrame,
+    tests: pl.DataFrame,
     settings: Settings,
-    tests: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """Both models side by side, one row for each pair and look, in order of period.
 
-    `signals` and `blocked` say what the study's rule makes of it, and `status` why it was blocked. Each row
-    `stands_for` one look, until they are `condensed`.
+    `signals` says whether the study's rule is met on that period's data, and `doubt` why the look cannot be
+    trusted. Each row `stands_for` one look, until they are `condensed`.
     """
     left, right = (
         signal_probability(model, posterior, effect_quantiles, settings)
@@ -174,11 +184,11 @@ def judged_looks(
             for model in _MODELS
         },
     )
-    if not settings.calibrated:
+    both = both.join(tests.select(*_LOOK, *_TESTED), on=_LOOK, how="left", maintain_order="left")
+    if not settings.tested:
         return _by_probability(both)
-    if tests is None:
-        raise ValueError('test = "calibrated" needs the rows of sequential_tests')
-    return _by_test(both, tests, settings)
+    passes = pl.col("current_p_value") <= settings.signal.alpha
+    return both.with_columns(signals=pl.coalesce(passes, "evidence_stands", False))  # a stale period has none
 
 
 def columns_read(settings: Settings) -> dict[str, list[str]]:
@@ -187,45 +197,26 @@ def columns_read(settings: Settings) -> dict[str, list[str]]:
     columns = {f"{model}_posterior": [*_LOOK, *summaries] for model in _MODELS}
     if settings.signal.min_rate_ratio != 1:
         columns["effect_quantiles"] = [*_LOOK, "model", "theta"]
-    if settings.calibrated:
-        columns["sequential_tests"] = [*_LOOK, "status", "evidence_stands"]
-    return columns
+    return columns | {"sequential_tests": [*_LOOK, *_TESTED]}
 
 
 def with_latest(looks: pl.DataFrame) -> pl.DataFrame:
     """Exposures end at different periods, and a pair that has stopped reporting has not been cleared."""
-    has_data = pl.any_horizontal(pl.col(f"{model}_status") != "no_data" for model in _MODELS)
-    latest = pl.when(has_data).then("period_id").max().over(_PAIR)
+    latest = pl.when(HAS_DATA).then("period_id").max().over(_PAIR)
     return looks.with_columns(is_latest=pl.col("period_id").eq_missing(latest))
 
 
 def _by_probability(looks: pl.DataFrame) -> pl.DataFrame:
     looks = looks.with_columns(
-        (pl.col(f"{model}_above") & pl.col(f"{model}_status").eq_missing("ok")).alias(f"{model}_signals")
+        (pl.col(f"{model}_above") & pl.col(f"{model}_status").is_in(JUDGED).fill_null(False)).alias(
+            f"{model}_signals"
+        )
         for model in _MODELS
     )
     signals = pl.col("factor_signals") | pl.col("pairwise_signals")
-    return looks.with_columns(
-        signals=signals,
-        blocked=(pl.col("factor_above") | pl.col("pairwise_above")) & ~signals,
-        status=pl.when("pairwise_above").then("pairwise_status").otherwise("factor_status"),
-    )
-
-
-def _by_test(looks: pl.DataFrame, tests: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    """A pair that cannot be tested is blocked if it looks raised, with or without correction."""
-    joined = looks.join(
-        tests.select(*_LOOK, "status", "evidence_stands"), on=_LOOK, how="left", maintain_order="left"
-    )
-    uncorrected = (pl.col("pairwise_prob_beta_positive") > settings.signal.threshold) & (
-        pl.col("status") == "few_controls"
-    )
-    return joined.with_columns(pl.col("pairwise_above") | uncorrected).with_columns(
-        signals=pl.col("evidence_stands").fill_null(False),  # a stale period may have no test
-        blocked=(pl.col("factor_above") | pl.col("pairwise_above"))
-        & (pl.col("status") != "ok")
-        & ~pl.col("evidence_stands"),
-    )
+    is_unsettled = HAS_DATA & (pl.col("factor_above") | pl.col("pairwise_above")) & ~signals
+    doubt = pl.coalesce("doubt", pl.when(is_unsettled).then(pl.lit(_UNSETTLED)))
+    return looks.with_columns(signals=signals, doubt=doubt)
 
 
 def _which(verdict: str) -> pl.Expr:
@@ -235,7 +226,8 @@ def _which(verdict: str) -> pl.Expr:
         .then(pl.lit("both"))
         .when(factor)
         .then(pl.lit("factor"))
-        .otherwise(pl.lit("pairwise"))
+        .when(pairwise)
+        .then(pl.lit("pairwise"))
     )
 
 

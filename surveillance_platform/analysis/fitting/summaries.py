@@ -45,5 +45,5 @@ def worst_diagnostics(*summaries: Summary) -> Columns:
 def statuses(
     has_data: NDArray[np.bool_] | bool, calibrated: NDArray[np.bool_], converged: NDArray[np.bool_]
 ) -> list[str]:
-    faults = [np.logical_not(has_data) | np.zeros_like(calibrated), ~calibrated, ~converged]
-    return np.select(faults, ["no_data", "few_controls", "not_converged"], "ok").tolist()
+    faults = [np.logical_not(has_data) | np.zeros_like(calibrated), ~converged, ~calibrated]
+    return np.select(faults, ["no_data", "not_converged", "few_controls"], "ok").tolist()

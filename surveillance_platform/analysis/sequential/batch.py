@@ -55,13 +55,17 @@ class Batch:
             memory[pairs] = found[rows] = update(memory[pairs], values[rows])
         return found
 
+    def previous(self, name: str, values: Floats) -> Floats:
+        """For each row, its pair's latest value before it that is not NaN."""
+        memory, found = self.memory(name), np.empty(len(values))
+        for rows, pairs in self.periods():
+            found[rows] = memory[pairs]
+            memory[pairs] = latest(memory[pairs], values[rows])
+        return found
+
     def remembered(self) -> pl.DataFrame:
         return self.ids.with_columns(pl.Series(name, values) for name, values in self._memory.items())
 
 
 def latest(so_far: Floats, now: Floats) -> Floats:
     return np.where(np.isnan(now), so_far, now)
-
-
-def earliest(so_far: Floats, now: Floats) -> Floats:
-    return np.where(np.isnan(so_far), now, so_far)

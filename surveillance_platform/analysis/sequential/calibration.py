@@ -1,8 +1,6 @@
-"""One period's negative controls, as the null distribution of each exposure's pairs."""
+"""One period's controls, as the null distribution of each exposure's pairs."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,111 +8,149 @@ import polars as pl
 from numpy.typing import NDArray
 
 from surveillance_platform.analysis.fitting.grids import independent_shares, separate_likelihoods
-from surveillance_platform.analysis.monitored import bias_rows, included_likelihoods
+from surveillance_platform.analysis.monitored import CELL, bias_rows, included_likelihoods
 from surveillance_platform.analysis.sequential.correlation import (
     ControlScores,
     correlations,
     mean_correlation,
 )
 from surveillance_platform.analysis.sequential.curves import GRID, upper_tails
-from surveillance_platform.analysis.sequential.null_bias import NullBias, learn_null
+from surveillance_platform.analysis.sequential.intervals import centres_of, learn_seen_share
+from surveillance_platform.analysis.sequential.null_bias import NO_BIAS, NullBias, learn_null
 from surveillance_platform.analysis.sequential.pooling import Cells, Pooling, learn_pooling
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.compiled import Floats, Integers
 from surveillance_platform.inference.likelihood.builder import select_cells
-from surveillance_platform.inference.likelihood.forms import log_likelihood
+from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import CONTROL
 from surveillance_platform.tables.sequential import SYSTEMATIC_ERROR
 
 DECIMALS = 6  # well past the quadrature's accuracy; the digits beyond can depend on the threads of BLAS
+Databases = dict[str, list[str | None]]
+"""Each exposure's, in order."""
 
 
 class ExposureNull(NamedTuple):
-    """`databases` are those with enough controls. One alone needs no `pooling`."""
+    """`is_assumed` marks the databases with too few controls. One database alone needs no `pooling`."""
 
-    databases: list[str | None]
+    is_assumed: NDArray[np.bool_]
     pooling: Pooling | None
     bias: NullBias
+    seen_share: NullBias | None = None
+
+    def ignoring_bias(self) -> "ExposureNull":
+        none = np.zeros(len(self.is_assumed))
+        return ExposureNull(none > 0, self.pooling and Pooling(none, none), NO_BIAS)
 
 
 class Calibration(NamedTuple):
-    """An exposure with too few controls has no entry in `nulls`."""
-
+    databases: Databases
     nulls: dict[str, ExposureNull]
     sibling_correlation: float
     systematic_error: pl.DataFrame
 
 
-class ExposureCurves(NamedTuple):
-    """One exposure's log likelihoods on the grid, each with the ids of its database and outcome."""
+class ExposureCells(NamedTuple):
+    """One exposure's likelihoods. Each has its row in the frame, and its database's and outcome's number."""
 
     exposure: str
-    databases: list[str | None]
-    outcomes: NDArray[np.object_]
-    curves: Floats
+    outcome_ids: NDArray[np.object_]
+    rows: Integers
+    databases: Integers
+    outcomes: Integers
+    likelihoods: Likelihoods
+    shares: Floats
 
-    def of_databases(self, databases: list[str | None]) -> tuple[NDArray[np.object_], Cells]:
-        """The outcomes that these databases have, in order, and their curves."""
-        numbers = np.array([databases.index(each) if each in databases else -1 for each in self.databases])
-        kept = numbers >= 0
-        outcomes, places = np.unique(self.outcomes[kept], return_inverse=True)
-        return outcomes, Cells(self.curves[kept], numbers[kept], places)
+    def curves(self, origins: float | Floats = 0.0) -> Cells:
+        """The log likelihoods at the grid plus an origin, which may be each outcome's own."""
+        points = GRID[:, None] + np.broadcast_to(origins, len(self.outcome_ids))[self.outcomes]
+        return Cells(
+            (log_likelihood(self.likelihoods, points) * self.shares).T, self.databases, self.outcomes
+        )
+
+    def pooled(self, pooling: Pooling | None, origins: float | Floats = 0.0) -> Floats:
+        """One curve for each outcome, in order."""
+        cells = self.curves(origins)
+        return pooling.pool(cells) if pooling else cells.curves[cells.outcomes.argsort()]
+
+    def by_outcome(self, values: NDArray[np.bool_] | Floats) -> Floats:
+        """The sum of a value of each cell, over each outcome's cells."""
+        return np.bincount(self.outcomes, values).astype(np.float64)
+
+
+def cells_by_exposure(likelihoods: pl.DataFrame, databases: Databases) -> Iterator[ExposureCells]:
+    cells, shares = separate_likelihoods(likelihoods), independent_shares(likelihoods)
+    ids = likelihoods.select(CELL).with_row_index("row")
+    for (exposure,), own in ids.group_by("exposure_id", maintain_order=True):
+        rows = own["row"].to_numpy().astype(np.int64)
+        outcome_ids, outcomes = np.unique(own["outcome_id"].to_numpy(), return_inverse=True)
+        numbers = np.array([databases[exposure].index(each) for each in own["database_id"]])
+        yield ExposureCells(
+            exposure, outcome_ids, rows, numbers, outcomes, select_cells(cells, rows), shares[rows]
+        )
 
 
 def calibrate(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings) -> Calibration:
-    rows = bias_rows(monitored)
-    keys = rows["database_id", "exposure_id"].rows()
-    enough = list(compress(keys, rows["n_informative"].to_numpy() >= settings.monitor.min_controls))
+    rows = bias_rows(monitored).with_columns(
+        is_assumed=pl.col("n_informative") < settings.monitor.min_controls
+    )
+    by_exposure = {each: own for (each,), own in rows.group_by("exposure_id", maintain_order=True)}
+    databases = {exposure: own["database_id"].to_list() for exposure, own in by_exposure.items()}
+    negatives = included_likelihoods(likelihoods, monitored, CONTROL)
+    controls = {each.exposure: each for each in cells_by_exposure(negatives, databases)}
+    none = Cells(np.empty((0, len(GRID))), *np.empty((2, 0), np.int64))
     nulls, errors, alone_scores, pooled_scores = {}, [], [], []
-    for controls in curves_by_exposure(included_likelihoods(likelihoods, monitored, CONTROL), 0.0):
-        exposure = controls.exposure
-        databases = [database for database, each in enough if each == exposure]
-        if not databases:
-            continue
-        outcomes, own = controls.of_databases(databases)
-        alone = []
-        for number, database in enumerate(databases):
+    for exposure, own_rows in by_exposure.items():
+        own = controls[exposure].curves() if exposure in controls else none
+        outcomes = controls[exposure].outcome_ids if exposure in controls else np.empty(0, object)
+        is_assumed, alone = own_rows["is_assumed"].to_numpy(), []
+        for number, database in enumerate(databases[exposure]):
             mine = own.databases == number
             alone.append(learn_null(own.curves[mine]))
             errors.append(alone[-1].expected_absolute_error)
             scores = alone[-1].scores(upper_tails(own.curves[mine]))
             alone_scores.append(ControlScores(database, exposure, outcomes[own.outcomes[mine]], scores))
-        if len(databases) == 1:
-            nulls[exposure] = ExposureNull(databases, None, alone[0])
+        if len(alone) == 1:
+            nulls[exposure] = ExposureNull(is_assumed, None, alone[0])
             pooled_scores.append(alone_scores[-1])
         else:
-            pooling = learn_pooling(own, alone)
+            pooling = learn_pooling(own, alone, is_assumed)
             pooled = pooling.pool(own)
-            nulls[exposure] = ExposureNull(databases, pooling, learn_null(pooled))
+            nulls[exposure] = ExposureNull(is_assumed, pooling, learn_null(pooled))
             scores = nulls[exposure].bias.scores(upper_tails(pooled))
             pooled_scores.append(ControlScores(None, exposure, outcomes, scores))
 
+    positives = _positive_controls(likelihoods, monitored, rows, settings)
+    for cells in cells_by_exposure(positives, databases):
+        nulls[cells.exposure] = _with_seen_share(nulls[cells.exposure], cells, positives)
+
     found = correlations(alone_scores) | {"expected_absolute_error": np.array(errors)}
-    places = [keys.index((each.database, each.exposure)) for each in alone_scores]
-    columns = np.full((len(found), len(rows)), np.nan)
-    columns[:, places] = np.round(list(found.values()), DECIMALS)
-    table = rows.hstack(pl.DataFrame(dict(zip(found, columns, strict=True)), nan_to_null=True)).with_columns(
-        status=pl.Series(["ok" if place in places else "few_controls" for place in range(len(rows))]),
+    n_positives = dict(positives.group_by("exposure_id").agg(pl.col("outcome_id").n_unique()).rows())
+    table = pl.concat([rows.clear(), *by_exposure.values()]).with_columns(
+        *(pl.Series(name, values.round(DECIMALS), nan_to_null=True) for name, values in found.items()),
+        status=pl.when("is_assumed").then(pl.lit("few_controls")).otherwise(pl.lit("ok")),
         period_id=monitored["period_id"].max(),
+        n_positive_controls=pl.col("exposure_id").replace_strict(
+            n_positives, default=0, return_dtype=pl.Int64
+        ),
     )
-    return Calibration(
-        nulls, round(mean_correlation(pooled_scores), DECIMALS), SYSTEMATIC_ERROR.conform(table)
-    )
+    sibling_correlation = round(mean_correlation(pooled_scores), DECIMALS)
+    return Calibration(databases, nulls, sibling_correlation, SYSTEMATIC_ERROR.conform(table))
 
 
-def curves_by_exposure(likelihoods: pl.DataFrame, origin: float) -> Iterator[ExposureCurves]:
-    """Each exposure's log likelihoods at `origin` plus the grid."""
-    cells, shares = separate_likelihoods(likelihoods), independent_shares(likelihoods)
-    databases, outcomes = likelihoods["database_id"].to_numpy(), likelihoods["outcome_id"].to_numpy()
-    places = defaultdict(list)
-    for cell, exposure in enumerate(likelihoods["exposure_id"].to_list()):
-        places[exposure].append(cell)
-    for exposure, own in places.items():
-        curves = log_likelihood(select_cells(cells, np.array(own)), origin + GRID[:, None])
-        curves *= shares[own]
-        yield ExposureCurves(exposure, databases[own].tolist(), outcomes[own], curves.T)
+def _positive_controls(
+    likelihoods: pl.DataFrame, monitored: pl.DataFrame, rows: pl.DataFrame, settings: Settings
+) -> pl.DataFrame:
+    """Their likelihoods, with `true_effect_size`, for the exposures that have at least `min_controls`."""
+    sizes = monitored.drop_nulls("true_effect_size").select(*CELL, "true_effect_size")
+    sizes = sizes.join(rows, on=CELL[:2], how="semi", nulls_equal=True)
+    found = likelihoods.filter(pl.col("shape") != "overlap").join(sizes, on=CELL, nulls_equal=True).sort(CELL)
+    return found.filter(pl.col("outcome_id").n_unique().over("exposure_id") >= settings.monitor.min_controls)
 
 
-def pool(cells: Cells, pooling: Pooling | None) -> Floats:
-    """One curve for each outcome, in order."""
-    return pooling.pool(cells) if pooling else cells.curves[cells.outcomes.argsort()]
+def _with_seen_share(null: ExposureNull, cells: ExposureCells, positives: pl.DataFrame) -> ExposureNull:
+    true_effects = np.empty(len(cells.outcome_ids))
+    true_effects[cells.outcomes] = np.log(positives["true_effect_size"].to_numpy()[cells.rows])
+    centres = centres_of(cells.pooled(null.pooling))
+    curves = cells.pooled(null.pooling, centres)
+    return null._replace(seen_share=learn_seen_share(curves, centres, true_effects, null.bias))

@@ -5,18 +5,20 @@ from collections import Counter
 import numpy as np
 import polars as pl
 
+from surveillance_platform.analysis.fitting.grids import log_likelihood_at
 from surveillance_platform.analysis.monitored import included_likelihoods
 from surveillance_platform.analysis.sequential.empirical_null import fit_null
 from surveillance_platform.analysis.sequential.maxsprt import Looks, Null
+from surveillance_platform.errors import SettingsError
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
-from surveillance_platform.tables.sequential import CALIBRATED_SCORES
 
 LOOK = ["period_id", "exposure_id", "outcome_id"]
 IS_BINOMIAL = pl.col("shape") == "comparator"
 WITHOUT_COUNTS = ("estimate", "profile")
 _COUNTS = ("observed", "expected", "events", "person_time", "comparator_person_time")
-_INPUTS = CALIBRATED_SCORES.empty().select(*LOOK[1:], *_COUNTS, "null_mean", "null_sd")
+_STEP = 1e-3  # of the central difference that gives a slope
+_LEAST_EXPECTED = 1e-9
 
 
 def plain_counts(likelihoods: pl.DataFrame) -> pl.DataFrame:
@@ -45,6 +47,36 @@ def plain_counts(likelihoods: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+def matched_counts(likelihoods: pl.DataFrame, counts: pl.DataFrame) -> pl.DataFrame:
+    """As `plain_counts`, for one period's likelihoods that are sums over strata, matched sets or databases.
+
+    With no effect such a sum expects the observed events, less its slope at a rate ratio of 1. It is taken as
+    one binomial count with that mean, or one Poisson count if the comparison's events are not known. Neither
+    varies less than the sum does (Hoeffding, 1956), so the test keeps its level.
+    """
+    below, above = log_likelihood_at(likelihoods, np.array([-_STEP, _STEP])).T
+    slopes = (
+        likelihoods.select(*LOOK, "shape", slope=(above - below) / (2 * _STEP))
+        .group_by(LOOK)
+        .agg(pl.col("slope").sum().round(6), is_counted=(pl.col("shape") != "estimate").all())
+    )
+    observed = ((pl.col("observed") + pl.col("observed_max")) // 2).fill_null(pl.col("observed"))
+    expected = (observed - pl.col("slope")).clip(_LEAST_EXPECTED)
+    events = observed + pl.col("comparator_observed")
+    return (
+        slopes.filter("is_counted")
+        .join(counts.drop_nulls("observed"), on=LOOK)
+        .select(
+            *LOOK,
+            observed,
+            expected=pl.when(events.is_null()).then(expected),
+            person_time=pl.when(events.is_not_null()).then(expected),
+            comparator_person_time=(events - expected).clip(_LEAST_EXPECTED),
+            events=events,
+        )
+    )
+
+
 def looks_of(pair: pl.DataFrame, rate_ratio: float) -> Looks:
     """From one pair's `plain_counts`, with what is expected multiplied by `rate_ratio`."""
     if pair["events"][0] is None:
@@ -60,13 +92,26 @@ def null_of(controls: pl.DataFrame) -> Null | None:
     return fit_null(observed, np.where(is_poisson, expected, events), shares)
 
 
-def maxsprt_inputs(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    """MaxSPRT's columns of `calibrated_scores`, for one period."""
-    if set(likelihoods["shape"].unique()) <= set(WITHOUT_COUNTS):
-        return _INPUTS
-    pairs, controls = (
-        plain_counts(included_likelihoods(likelihoods, monitored, role)) for role in (OF_INTEREST, CONTROL)
+def maxsprt_inputs(
+    likelihoods: pl.DataFrame, monitored: pl.DataFrame, counts: pl.DataFrame, settings: Settings
+) -> pl.DataFrame:
+    """MaxSPRT's columns of `calibrated_scores`, for one period. `counts` are its rows of `pair_counts`."""
+    of_interest, of_controls = (
+        included_likelihoods(likelihoods, monitored, role) for role in (OF_INTEREST, CONTROL)
     )
+    pairs, controls = plain_counts(of_interest), plain_counts(of_controls)
+    if len(
+        others := of_interest.join(pairs, on=LOOK, how="anti").join(
+            counts.drop_nulls("observed"), on=LOOK, how="semi"
+        )
+    ):
+        pairs = pl.concat([pairs, matched_counts(others, counts)])
+    if not settings.corrected and len(lacking := of_interest.join(pairs, on=LOOK, how="anti")):
+        exposure, outcome, shape = lacking["exposure_id", "outcome_id", "shape"].row(0)
+        raise SettingsError(
+            f'[signal] test = "maxsprt" needs counts of events, and the input has only the {shape} of '
+            f'exposure {exposure}, outcome {outcome}. Give its counts, or use test = "calibrated"'
+        )
     informative = controls.join(monitored.filter("included", "informative"), on=LOOK, how="semi")
     n_informative, tested = Counter(informative["exposure_id"]), set(pairs["exposure_id"].unique())
     nulls = [

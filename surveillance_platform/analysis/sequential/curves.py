@@ -20,9 +20,9 @@ def _parabolas(curves: Floats, places: Integers) -> tuple[Floats, Floats]:
     return slope, np.maximum(2 * (rise_to - rise_from) / (left + right), 0.0)
 
 
-def information(curves: Floats, at: float) -> Floats:
+def information(curves: Floats, at: float | Floats) -> Floats:
     """Minus each curve's curvature at a log rate ratio: for a count, the events expected there."""
-    return _parabolas(curves, np.full(len(curves), np.searchsorted(GRID, at)))[1]
+    return _parabolas(curves, np.broadcast_to(np.searchsorted(GRID, at), len(curves)))[1]
 
 
 def gaussian_approximations(curves: Floats, mean: float, sd: float) -> tuple[Floats, Floats]:

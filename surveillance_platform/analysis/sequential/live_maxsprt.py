@@ -1,13 +1,21 @@
 """MaxSPRT as a live study runs it: the periods still to come are planned at the pace so far."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy.special import bdtrc, expit, ndtri, pdtrc
 
-from surveillance_platform.analysis.sequential.batch import Batch, earliest
-from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS, Looks, p_values
+from surveillance_platform.analysis.sequential.batch import Batch
+from surveillance_platform.analysis.sequential.maxsprt import (
+    LEAST_ALPHA,
+    NO_BIAS,
+    Looks,
+    critical_values,
+    p_values,
+)
+from surveillance_platform.analysis.sequential.spending import stages
 from surveillance_platform.inference.compiled import Floats, Integers
 from surveillance_platform.study.settings import SignalSettings
 
@@ -21,89 +29,128 @@ Those need only `pair`, `period_id`, `observed` and `SIZES`.
 _SLICES = (2, 8, 40)
 _LOOKS_AT_ONCE = 600_000
 _QUADRATURE_POINTS = 80
+_POISSON_SHARE = 1e-4  # a binomial count with so small a share stands for a Poisson one
+
+
+class _Plans(NamedTuple):
+    """Some rows of a batch: each one's looks, its log likelihood ratio now, and its share of alpha."""
+
+    rows: Integers
+    looks: Looks
+    ratios: Floats
+    shares: Floats
+
+
+def maxsprt_tests(
+    batch: Batch, looks: Integers, signal: SignalSettings, earlier: Earlier | None
+) -> dict[str, Floats]:
+    """Each row's log likelihood ratio, its critical value, and the least alpha at which it passes that."""
+    found = np.full((3, len(looks)), np.nan)
+    counted = np.flatnonzero(~np.isnan(batch["observed"]))
+    for some, history in _histories(batch, batch.pairs[counted], looks, signal, earlier):
+        for rows, _ in batch.periods(np.isin(batch.pairs, some) & ~np.isnan(batch["observed"])):
+            for plan in history.plans(rows):
+                nulls = np.tile(NO_BIAS, (len(plan.rows), 1))
+                critical = critical_values(plan.looks, signal.alpha * plan.shares, nulls, signal.min_events)
+                found[:, plan.rows] = plan.ratios, critical, history.least_alphas(plan, nulls, LEAST_ALPHA)
+    return dict(zip(("log_likelihood_ratio", "critical_value", "current_p_value"), found, strict=True))
 
 
 def maxsprt_signals(
     batch: Batch, looks: Integers, signal: SignalSettings, earlier: Earlier | None
 ) -> dict[str, Floats]:
-    """The two columns of MaxSPRT's verdicts. `looks` has each row's."""
+    """The two columns of MaxSPRT's verdicts, with no more work than they need. `looks` has each row's."""
     observed, sizes = batch["observed"], np.column_stack([batch[name] for name in SIZES])
-    kinds = _kinds(observed, sizes)
-    has_counts = kinds == batch.running("is_binomial", kinds, earliest)
     nulls = {
         "maxsprt_signal": np.tile(NO_BIAS, (len(observed), 1)),
         "calibrated_maxsprt_signal": np.column_stack([batch["null_mean"], batch["null_sd"]]),
     }
     verdicts, candidates = {}, {}
     for name, null in nulls.items():
-        verdicts[name] = np.where(has_counts & ~np.isnan(null[:, 0]), 0.0, np.nan)
+        verdicts[name] = np.where(np.isnan(observed) | np.isnan(null[:, 0]), np.nan, 0.0)
         is_open = (verdicts[name] == 0) & (observed > 0) & (batch.memory(name)[batch.pairs] != 1)
         candidates[name] = _candidates(np.flatnonzero(is_open), observed, sizes, null, signal)
-    pairs = np.unique(batch.pairs[np.concatenate(list(candidates.values()))])
-    most = max(1, _LOOKS_AT_ONCE // max(signal.looks, looks.max(), _QUADRATURE_POINTS))
-    for start in range(0, len(pairs), most):
-        some = pairs[start : start + most]
-        history = _History(batch, some, earlier)
+    pairs = batch.pairs[np.concatenate(list(candidates.values()))]
+    for some, history in _histories(batch, pairs, looks, signal, earlier):
         for name, rows in candidates.items():
             rows = rows[np.isin(batch.pairs[rows], some)]
             while len(rows):  # each pair's first candidate, until it signals or has none left
                 now = rows[np.unique(batch.pairs[rows], return_index=True)[1]]
-                planned, places = history.planned(now, looks[now], signal.looks)
-                found = now[_signals(planned, places, observed[now], nulls[name][now], signal)]
-                verdicts[name][found] = 1.0
+                for plan in history.plans(now):
+                    alphas = history.least_alphas(plan, nulls[name][plan.rows], signal.alpha)
+                    verdicts[name][plan.rows] = alphas <= signal.alpha
+                found = now[verdicts[name][now] == 1]
                 rows = rows[~np.isin(rows, now) & ~np.isin(batch.pairs[rows], batch.pairs[found])]
     return {name: batch.running(name, each, np.fmax) for name, each in verdicts.items()}
 
 
-def _kinds(observed: Floats, sizes: Floats) -> Floats:
-    """1 for binomial counts, 0 for Poisson ones, and NaN for none. A pair keeps to its first kind."""
-    return np.where(np.isnan(observed), np.nan, ~np.isnan(sizes[:, 1]))
+def _histories(
+    batch: Batch, pairs: Integers, looks: Integers, signal: SignalSettings, earlier: Earlier | None
+) -> Iterator[tuple[Integers, "_History"]]:
+    """So many of these pairs at a time as fit in memory."""
+    pairs = np.unique(pairs)
+    most = max(1, _LOOKS_AT_ONCE // max(stages(looks, signal.looks)[1].max(), _QUADRATURE_POINTS))
+    for start in range(0, len(pairs), most):
+        yield (some := pairs[start : start + most]), _History(batch, some, looks, signal, earlier)
 
 
 class _History:
     """The sizes of some pairs' looks, from the first to the batch's last."""
 
-    def __init__(self, batch: Batch, pairs: Integers, earlier: Earlier | None) -> None:
-        columns, self._batch = ("pair", "period_id", "observed", *SIZES), batch
-        rows = np.flatnonzero(np.isin(batch.pairs, pairs))
+    def __init__(
+        self, batch: Batch, pairs: Integers, looks: Integers, signal: SignalSettings, earlier: Earlier | None
+    ) -> None:
+        self._pairs, self._observed, self._looks, self._signal = batch.pairs, batch["observed"], looks, signal
+        columns, rows = ("pair", "period_id", "observed", *SIZES), np.flatnonzero(np.isin(batch.pairs, pairs))
         parts = [np.column_stack([batch.pairs[rows], *(batch[name][rows] for name in columns[1:])])]
         if earlier:
             before = earlier(batch.ids[pairs].with_columns(pair=pairs))
             parts.insert(0, before.sort("period_id").select(columns).cast(pl.Float64).to_numpy())
         table = np.concatenate(parts)
-        owners = table[:, 0].astype(np.int64)
-        order = np.flatnonzero(_kinds(table[:, 2], table[:, 3:]) == batch.memory("is_binomial")[owners])
+        owners, order = table[:, 0].astype(np.int64), np.flatnonzero(~np.isnan(table[:, 2]))
         order = order[np.argsort(owners[order], kind="stable")]
-        self._owners, self._sizes = owners[order], table[order, 3:]
+        self._owners, self._is_binomial = owners[order], ~np.isnan(table[order, 4])
+        self._sizes = _in_both_forms(*table[order, 3:].T)
         self._places = np.empty(len(batch.pairs), np.int64)
         first_own = len(table) - len(rows)
         self._places[rows[order[order >= first_own] - first_own]] = np.flatnonzero(order >= first_own)
 
-    def planned(self, rows: Integers, looks: Integers, planned_looks: int) -> tuple[Floats, Integers]:
-        """As (row, look, size), and the place there of the row's own. A short plan repeats its end."""
-        starts, now = np.searchsorted(self._owners, self._batch.pairs[rows]), self._places[rows]
-        to_come = np.maximum(planned_looks - looks, 0)
-        places = starts[:, None] + np.arange((now - starts + to_come).max() + 1)
-        growth = (looks[:, None] + (places - now[:, None]).clip(0, to_come[:, None])) / looks[:, None]
-        return self._sizes[np.minimum(places, now[:, None])] * growth[..., None], now - starts
+    def plans(self, rows: Integers) -> Iterator[_Plans]:
+        """Of the Poisson rows and of the binomial ones. Each has the looks of its stage, past and to come."""
+        is_binomial = self._is_binomial[self._places[rows]]
+        for own in filter(len, (rows[~is_binomial], rows[is_binomial])):
+            now, looks = self._places[own], self._looks[own]
+            firsts, lasts, shares = stages(looks, self._signal.looks)
+            starts = np.maximum(np.searchsorted(self._owners, self._pairs[own]), now - (looks - firsts))
+            places = starts[:, None] + np.arange((now - starts + lasts - looks).max() + 1)
+            # A short plan repeats its end, and an amount that has since fallen is taken as it is now.
+            growth = 1 + (places - now[:, None]).clip(0, (lasts - looks)[:, None]) / looks[:, None]
+            sizes = np.minimum(self._sizes[np.minimum(places, now[:, None])], self._sizes[now, None])
+            planned, present = (
+                self._as_looks(each, self._is_binomial[now[0]])
+                for each in (sizes * growth[..., None], self._sizes[now, None])
+            )
+            yield _Plans(own, planned, present.log_likelihood_ratio(self._observed[own, None])[:, 0], shares)
+
+    def least_alphas(self, plan: _Plans, nulls: Floats, enough: float) -> Floats:
+        """At which each row signals. One that is clearly under `enough` is only an upper bound."""
+        least = self._signal.min_events
+        ratios = plan.ratios * (self._observed[plan.rows] >= least)
+        chances = p_values(plan.looks, ratios, nulls, enough * plan.shares.min(), least)
+        return (chances / plan.shares).clip(LEAST_ALPHA, 1)
+
+    def _as_looks(self, sizes: Floats, is_binomial: bool) -> Looks:
+        expected, events, time, other_time = np.moveaxis(sizes, 2, 0)
+        if is_binomial:
+            return Looks.binomial(events, time * self._signal.min_rate_ratio, other_time)
+        return Looks.poisson(expected * self._signal.min_rate_ratio)
 
 
-def _signals(
-    planned: Floats, places: Integers, observed: Floats, nulls: Floats, signal: SignalSettings
-) -> Integers:
-    """The rows whose count, at its place in the plan, reaches the critical value."""
-    is_binomial, found = ~np.isnan(planned[:, 0, 1]), []
-    for rows in filter(len, map(np.flatnonzero, (is_binomial, ~is_binomial))):
-        expected, events, time, other_time = np.moveaxis(planned[rows], 2, 0)
-        if is_binomial[rows[0]]:
-            looks = Looks.binomial(events, time * signal.min_rate_ratio, other_time)
-        else:
-            looks = Looks.poisson(expected * signal.min_rate_ratio)
-        now = np.arange(len(rows)), places[rows]
-        own = Looks(looks.sizes[now], looks.shares[now] if looks.is_binomial else looks.shares)
-        ratios = own.log_likelihood_ratio(observed[rows])
-        found.append(rows[p_values(looks, ratios, nulls[rows], signal.alpha) <= signal.alpha])
-    return np.concatenate(found)
+def _in_both_forms(expected: Floats, events: Floats, time: Floats, other_time: Floats) -> Floats:
+    """`SIZES` with no NaN, since a pair's counts may be Poisson at some looks and binomial at others."""
+    as_poisson = np.column_stack([expected, expected / _POISSON_SHARE, expected, expected / _POISSON_SHARE])
+    as_binomial = np.column_stack([events * time / (time + other_time), events, time, other_time])
+    return np.where(np.isnan(events)[:, None], as_poisson, as_binomial)
 
 
 def _candidates(

@@ -103,12 +103,14 @@ def p_value(looks: Looks, ratio: float, null: Null = NO_BIAS) -> float:
     return float(p_values(looks, np.array([ratio]), np.array([null], float))[0])
 
 
-def p_values(looks: Looks, ratios: np.ndarray, nulls: np.ndarray, enough: float = 0.0) -> np.ndarray:
+def p_values(
+    looks: Looks, ratios: np.ndarray, nulls: np.ndarray, enough: float = 0.0, min_events: int = 1
+) -> np.ndarray:
     """`p_value` for each of `ratios`, with its row of `nulls`, and of `looks` if that has rows.
 
     The recursion is slow for large counts, so one that is clearly under `enough` is only an upper bound.
     """
-    boundaries = looks.boundary(np.where(ratios > 0, ratios, 1.0)[:, None])
+    boundaries = np.maximum(looks.boundary(np.where(ratios > 0, ratios, 1.0)[:, None]), min_events)
     points, weights = _quadrature(looks, boundaries, nulls)
     steps = np.diff(looks.sizes, prepend=0)
     steps, shares = (
@@ -136,13 +138,29 @@ def running_p_values(looks: Looks, observed: ArrayLike, nulls: Sequence[Null | N
 def critical_value(looks: Looks, alpha: float = 0.05, null: Null = NO_BIAS) -> float:
     """The least attainable log likelihood ratio whose `p_value` is at most `alpha`; infinite if none is."""
     _check(alpha)
-    low, high = 0.0, 1.0
-    while p_value(looks, high, null) > alpha:
-        low, high = high, 2 * high
-    while high - low > _TIE * max(high, 1):
+    return float(critical_values(looks, np.array([alpha]), np.array([null], float))[0])
+
+
+def critical_values(looks: Looks, alphas: np.ndarray, nulls: np.ndarray, min_events: int = 1) -> np.ndarray:
+    """`critical_value` for each of `alphas`, by bisection, with rows as in `p_values`."""
+
+    def is_too_low(ratios: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        return is_open & (p_values(looks, ratios * is_open, nulls, alphas.min(), min_events) > alphas)
+
+    def boundaries(ratios: np.ndarray) -> np.ndarray:
+        return np.maximum(looks.boundary(ratios[:, None]), min_events)
+
+    low, high, is_open = np.full(len(alphas), _TIE), np.ones(len(alphas)), np.ones(len(alphas), bool)
+    while (is_open := is_too_low(high, is_open)).any():
+        low, high = np.where(is_open, high, low), np.where(is_open, 2 * high, high)
+    # Once the two boundaries differ by a single event, no other lies between them.
+    while (
+        is_open := ((boundaries(high) - boundaries(low)).sum(axis=1) > 1) & (high - low > _TIE * high)
+    ).any():
         middle = (low + high) / 2
-        low, high = (middle, high) if p_value(looks, middle, null) > alpha else (low, middle)
-    return float(looks.log_likelihood_ratio(looks.boundary(high)).min())
+        is_low = is_too_low(middle, is_open)
+        low, high = np.where(is_low, middle, low), np.where(is_open & ~is_low, middle, high)
+    return looks.log_likelihood_ratio(boundaries(high)).min(axis=1)
 
 
 def continuous_critical_value(upper_limit: float, alpha: float = 0.05) -> float:

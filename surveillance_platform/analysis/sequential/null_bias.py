@@ -3,6 +3,7 @@
     b ~ mu + tau * t(df),   mu ~ N(0, 0.5^2),   tau ~ HalfNormal(0.5),   df 4, 10 or (half the prior) 200
 
 The model is part of the test, and no setting changes it. The controls choose how heavy its tails are.
+With no controls it is the prior, and each one sharpens it.
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from surveillance_platform.analysis.sequential.curves import GRID, SPACING, interpolated, resolved
+from surveillance_platform.analysis.sequential.curves import GRID, SPACING, resolved
 from surveillance_platform.inference.compiled import Floats
 
 MU_SD, TAU_SD = 0.5, 0.5
@@ -20,7 +21,7 @@ DEGREES_OF_FREEDOM, _DF_PRIOR = (4.0, 10.0, 200.0), np.array([0.25, 0.25, 0.5])
 LEAST_TAIL = 1e-12
 _NEGLIGIBLE = 14.0  # in log posterior density
 _SEARCH_NODES, _NODES = 11, 15
-_EFFECTS = GRID[np.abs(GRID) < 8][::2]
+EFFECTS = GRID[np.abs(GRID) < 8][::2]
 _MU_UNIT, _TAU_UNIT = 0.1, 0.02  # nodes are evenly spaced within these of zero, and logarithmically beyond
 
 
@@ -50,22 +51,15 @@ class NullBias:
         """From `upper_tails`: the normal score of the chance of data so high, averaged over the bias."""
         return -ndtri(np.clip(tails @ self.masses, LEAST_TAIL, 1 - LEAST_TAIL))
 
-    def upper_limits(self, tails: Floats) -> Floats:
-        """From `upper_tails`: the effect under which data so low has a chance of 2.5%, or NaN if none has.
-
-        This is the test turned round, so unlike a posterior's upper end it owes nothing to a prior.
-        """
-        chances = np.maximum.accumulate(tails @ self._masses_with_effects, axis=1)
-        around = (chances <= 0.975).sum(axis=1, keepdims=True).clip(1, len(_EFFECTS) - 1) + np.array([-1, 0])
-        scores = ndtri(np.take_along_axis(chances, around, 1).clip(LEAST_TAIL, 1 - LEAST_TAIL))
-        return interpolated(ndtri([0.975]), scores, _EFFECTS[around], right=np.nan)[:, 0]
-
     @cached_property
-    def _masses_with_effects(self) -> Floats:
-        """Of the bias plus each of `_EFFECTS`, as (point, effect)."""
+    def masses_with_effects(self) -> Floats:
+        """Of the bias plus each of `EFFECTS`, as (point, effect)."""
         edges = (GRID[1:] + GRID[:-1]) / 2
-        below = np.interp(edges - _EFFECTS[:, None], edges, self.masses.cumsum()[:-1], left=0, right=1)
+        below = np.interp(edges - EFFECTS[:, None], edges, self.masses.cumsum()[:-1], left=0, right=1)
         return np.diff(below, axis=1, prepend=0, append=1).T
+
+
+NO_BIAS = NullBias((GRID == 0).astype(np.float64))
 
 
 def learn_null(controls: Floats) -> NullBias:

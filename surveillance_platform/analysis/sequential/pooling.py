@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from surveillance_platform.analysis.sequential.curves import GRID, blurred, gaussian_approximations
 from surveillance_platform.analysis.sequential.null_bias import NullBias
@@ -43,10 +44,14 @@ class Pooling(NamedTuple):
         return pooled
 
 
-def learn_pooling(controls: Cells, nulls: Sequence[NullBias]) -> Pooling:
-    """By expectation-maximisation on Gaussian approximations. `nulls` are those of each database alone."""
+def learn_pooling(controls: Cells, nulls: Sequence[NullBias], is_assumed: NDArray[np.bool_]) -> Pooling:
+    """By expectation-maximisation on Gaussian approximations. `nulls` are those of each database alone.
+
+    A database whose bias `is_assumed` has too few controls to show in the pooled ones. So unless that is true
+    of them all, the whole of its bias counts as its own.
+    """
     centres = np.array([null.centre for null in nulls])
-    linear_term, precision, has_data = np.zeros((3, len(nulls), controls.outcomes.max() + 1))
+    linear_term, precision, has_data = np.zeros((3, len(nulls), controls.outcomes.max(initial=0) + 1))
     for database, null in enumerate(nulls):
         own = controls.databases == database
         place = database, controls.outcomes[own]
@@ -66,4 +71,5 @@ def learn_pooling(controls: Cells, nulls: Sequence[NullBias]) -> Pooling:
         total = (has_data * squares).sum(axis=1, keepdims=True) + _PRIOR_CONTROLS * own_variance.mean()
         own_variance = total / (has_data.sum(axis=1, keepdims=True) + _PRIOR_CONTROLS)
         shared_variance = (shared**2 + shared_error).mean()
-    return Pooling(centres - centres.mean(), np.sqrt(own_variance[:, 0]))
+    sds = np.where(is_assumed & ~is_assumed.all(), [null.sd for null in nulls], np.sqrt(own_variance[:, 0]))
+    return Pooling(centres - centres.mean(), sds)

@@ -1,17 +1,19 @@
-"""Each pair's evidence at one period, against its exposure's null distribution."""
+"""Each pair's evidence and rate ratio at one period, against its exposure's null distribution."""
 
 import math
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from surveillance_platform.analysis.monitored import entering, included_likelihoods
 from surveillance_platform.analysis.sequential.calibration import (
     DECIMALS,
     Calibration,
+    ExposureCells,
+    ExposureNull,
     calibrate,
-    curves_by_exposure,
-    pool,
+    cells_by_exposure,
 )
 from surveillance_platform.analysis.sequential.counts import maxsprt_inputs
 from surveillance_platform.analysis.sequential.curves import (
@@ -23,30 +25,30 @@ from surveillance_platform.analysis.sequential.curves import (
     upper_tails,
     with_peaks_at,
 )
+from surveillance_platform.analysis.sequential.intervals import centres_of, invert
 from surveillance_platform.analysis.sequential.null_bias import NullBias
 from surveillance_platform.inference.compiled import Floats
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.declaration import NUMBERS
 from surveillance_platform.tables.inputs import OF_INTEREST
-from surveillance_platform.tables.sequential import CALIBRATED_SCORES, CRITICAL_SCORES
+from surveillance_platform.tables.sequential import CALIBRATED_SCORES, CRITICAL_SCORES, EVIDENCE
 
 POWER = 0.8
 _PAIR = ["exposure_id", "outcome_id"]
-_NO_SCORES = CALIBRATED_SCORES.empty().select(
-    *_PAIR, "score", "information", "bias_sd", "detectable", "upper_limit"
-)
+_NO_SCORES = CALIBRATED_SCORES.empty().select(*_PAIR, *(column.name for column in EVIDENCE))
 _TRIAL_ESTIMATES = np.array([0, 0.8, 1.5, 2, 2.5, 3.2, 4, 5.5, 8, 14, 40])  # in SDs of an estimate
 _BLOCK = 128  # curves at a time, so that their trials stay in the processor's cache
 
 
 def score_period(
-    likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings
+    likelihoods: pl.DataFrame, monitored: pl.DataFrame, counts: pl.DataFrame, settings: Settings
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """One period's rows of `calibrated_scores` and `systematic_error`."""
+    """One period's rows of `calibrated_scores` and `systematic_error`. `counts` are of `pair_counts`."""
     calibration = calibrate(likelihoods, monitored, settings)
-    scores = score_pairs(calibration, likelihoods, monitored, settings, with_power=True)
-    counts = maxsprt_inputs(likelihoods, monitored, settings)
-    return CALIBRATED_SCORES.conform(scores.join(counts, on=_PAIR, how="left")), calibration.systematic_error
+    scores = score_pairs(calibration, likelihoods, monitored, settings, with_power=settings.corrected)
+    scores = scores.join(maxsprt_inputs(likelihoods, monitored, counts, settings), on=_PAIR, how="left")
+    scores = scores.join(counts.select(*_PAIR, "doubt"), on=_PAIR, how="left")
+    return CALIBRATED_SCORES.conform(scores), calibration.systematic_error
 
 
 def score_pairs(
@@ -56,55 +58,53 @@ def score_pairs(
     settings: Settings,
     with_power: bool = False,
 ) -> pl.DataFrame:
-    """The calibrated test's own columns of `calibrated_scores`."""
-    cells = included_likelihoods(likelihoods, monitored, OF_INTEREST)
-    origin = math.log(settings.signal.min_rate_ratio)
+    """The columns of `calibrated_scores` that follow from the likelihoods and the bias."""
+    rows = included_likelihoods(likelihoods, monitored, OF_INTEREST)
+    origin, is_counted = math.log(settings.signal.min_rate_ratio), (rows["shape"] != "estimate").to_numpy()
     frames = [_NO_SCORES]
-    for each in curves_by_exposure(cells, origin):
-        if null := calibration.nulls.get(each.exposure):
-            outcomes, own = each.of_databases(null.databases)
-            columns = _evidence(pool(own, null.pooling), null.bias, origin, with_power)
-            ids = {"exposure_id": [each.exposure] * len(outcomes), "outcome_id": outcomes.tolist()}
-            frames.append(pl.DataFrame(ids | columns, schema_overrides=dict.fromkeys(_PAIR, pl.String)))
+    for cells in cells_by_exposure(rows, calibration.databases):
+        null = calibration.nulls[cells.exposure]
+        null = null if settings.corrected else null.ignoring_bias()
+        found = _evidence(cells, null, origin, is_counted[cells.rows], with_power)
+        frames.append(
+            pl.DataFrame(
+                [pl.Series(name, values.round(DECIMALS), nan_to_null=True) for name, values in found.items()]
+            ).with_columns(
+                pl.col(pl.Array).cast(NUMBERS),
+                exposure_id=pl.lit(cells.exposure),
+                outcome_id=pl.Series(cells.outcome_ids.tolist(), dtype=pl.String),
+                bias_assumed=cells.by_outcome(null.is_assumed[cells.databases]) > 0,
+                n_databases=np.bincount(cells.outcomes),
+            )
+        )
+    status = pl.when(pl.col("included").any()).then(pl.lit("ok")).otherwise(pl.lit("no_data"))
     pairs = (
-        entering(monitored)
-        .lazy()
-        .filter(role=OF_INTEREST)
-        .group_by("period_id", *_PAIR)
-        .agg(pl.col("included").any())
-    )
-    status = (
-        pl.when(~pl.col("included"))
-        .then(pl.lit("no_data"))
-        .when(pl.col("score").is_null())
-        .then(pl.lit("few_controls"))
+        entering(monitored).lazy().filter(role=OF_INTEREST).group_by("period_id", *_PAIR).agg(status=status)
     )
     return (
         pairs.join(pl.concat(frames, how="diagonal").lazy(), on=_PAIR, how="left")
-        .with_columns(
-            status=status.otherwise(pl.lit("ok")), sibling_correlation=calibration.sibling_correlation
-        )
-        .drop("included")
+        .with_columns(sibling_correlation=calibration.sibling_correlation)
         .sort(_PAIR)
         .collect()
     )
 
 
-def _evidence(curves: Floats, bias: NullBias, origin: float, with_power: bool) -> dict[str, pl.Series]:
-    tails = upper_tails(curves)
+def _evidence(
+    cells: ExposureCells, null: ExposureNull, origin: float, is_counted: NDArray[np.bool_], with_power: bool
+) -> dict[str, Floats]:
+    curves, bias = cells.pooled(null.pooling, origin), null.bias
+    centres = origin + centres_of(curves)
+    centred = cells.pooled(null.pooling, centres)
     found = {
-        "score": bias.scores(tails),
+        "score": bias.scores(upper_tails(curves)),
         "information": information(curves, bias.centre),
         "bias_sd": np.full(len(curves), bias.sd),
+        **invert(centred, centres, cells.by_outcome(is_counted) > 0, bias, null.seen_share),
     }
-    columns = {name: pl.Series(values.round(DECIMALS)) for name, values in found.items()}
     if with_power:
         blocks = np.array_split(curves, len(curves) // _BLOCK + 1)
-        detectable = origin + np.concatenate([_detectable(block, bias) for block in blocks])
-        columns["detectable"] = pl.Series(detectable.round(DECIMALS)).cast(NUMBERS)
-        limits = origin + bias.upper_limits(tails)
-        columns["upper_limit"] = pl.Series(limits.round(DECIMALS), nan_to_null=True)
-    return columns
+        found["detectable"] = origin + np.concatenate([_detectable(block, bias) for block in blocks])
+    return found
 
 
 def _detectable(curves: Floats, bias: NullBias) -> Floats:

@@ -1,4 +1,4 @@
-"""The calibrated sequential test: from each period's scores to `sequential_tests`.
+"""The sequential tests: from each period's scores to `sequential_tests`.
 
 Every step reads only periods up to its own, so a later period changes no earlier row. It is a fold: the rows
 are the same whether the periods come at once, or in batches that each hand their `Past` to the next.
@@ -21,15 +21,21 @@ from surveillance_platform.analysis.sequential.boundaries import (
     least_alpha,
     next_look,
 )
-from surveillance_platform.analysis.sequential.live_maxsprt import Earlier, maxsprt_signals
+from surveillance_platform.analysis.sequential.doubts import doubts_of
+from surveillance_platform.analysis.sequential.live_maxsprt import Earlier, maxsprt_signals, maxsprt_tests
+from surveillance_platform.analysis.sequential.spending import share_spent
 from surveillance_platform.inference.compiled import Floats, Integers
 from surveillance_platform.study.settings import SignalSettings
-from surveillance_platform.tables.sequential import CRITICAL_SCORES, SEQUENTIAL_TESTS
+from surveillance_platform.tables.sequential import CRITICAL_SCORES, LIMIT_SCORES, SEQUENTIAL_TESTS
 
 # Added to the information. With few events most periods bring none, so scores move less than it implies.
 _QUIET_EVENTS = 2.0
 _FIGURES = 6  # well past the recursion's accuracy; the digits beyond can depend on the threads of BLAS
 _LOOK = ["period_id", *PAIR]
+_LIMIT_ALPHA = 0.025
+# The limit's sqrt(1 - correlation^2) is rounded up to these, which is safe, so that most pairs share work.
+_LIMIT_NOISES = np.geomspace(0.03, 1.0, 12)
+_ENDS = {"rate_ratio": "log_rr", "rate_ratio_lower": "lower_limit", "rate_ratio_upper": "upper_limit"}
 
 
 @dataclass
@@ -37,26 +43,28 @@ class Past:
     """All that the periods so far leave to the next, but for the sizes of MaxSPRT's looks."""
 
     pairs: pl.DataFrame | None = None
-    paths: list[Paths] = field(default_factory=list)
+    paths: dict[str, list[Paths]] = field(default_factory=lambda: {"test": [], "limit": []})
 
     @classmethod
     def from_frames(cls, frames: Mapping[str, pl.DataFrame]) -> Self:
-        blocks = frames["paths"].partition_by("block") if "paths" in frames else []
-        paths = [
-            Paths(rows["bounds"].to_numpy(), frames[f"crossed {block}"]["crossed"].to_numpy())
-            for block, rows in enumerate(blocks)
-        ]
-        return cls(frames.get("pairs"), paths)
+        past = cls(frames.get("pairs"))
+        for name, paths in past.paths.items():
+            for block, rows in enumerate(frames[name].partition_by("block") if name in frames else []):
+                paths.append(
+                    Paths(rows["bounds"].to_numpy(), frames[f"{name} {block}"]["crossed"].to_numpy())
+                )
+        return past
 
     def frames(self) -> dict[str, pl.DataFrame]:
         frames = {} if self.pairs is None else {"pairs": self.pairs}
-        if self.paths:
-            blocks = np.repeat(np.arange(len(self.paths)), [len(each.bounds) for each in self.paths])
-            frames["paths"] = pl.DataFrame(
-                {"block": blocks, "bounds": np.concatenate([each.bounds for each in self.paths])}
-            )
-        crossed = (pl.DataFrame({"crossed": each.crossed}) for each in self.paths)
-        return frames | {f"crossed {block}": rows for block, rows in enumerate(crossed)}
+        for name, paths in self.paths.items():
+            if paths:
+                blocks = np.repeat(np.arange(len(paths)), [len(each.bounds) for each in paths])
+                bounds = np.concatenate([each.bounds for each in paths])
+                frames[name] = pl.DataFrame({"block": blocks, "bounds": bounds})
+            for block, each in enumerate(paths):
+                frames[f"{name} {block}"] = pl.DataFrame({"crossed": each.crossed})
+        return frames
 
 
 def sequential_tests(
@@ -66,50 +74,83 @@ def sequential_tests(
     if scores.is_empty():
         return SEQUENTIAL_TESTS.empty()
     past = past or Past()
-    batch = Batch(scores.sort(_LOOK), past.pairs)
-    looks = _looks(batch)
-    bounds, chances, own_alphas = _own_alphas(batch, looks, signal.looks, past.paths)
-    weights, now, p_values = _p_values(batch, own_alphas)
-    boundary = pl.Series(boundary_at(signal.alpha * np.nan_to_num(weights, nan=1.0), bounds)).round(_FIGURES)
-    spent = batch.running("alpha_spent", _alpha_spent(looks, chances, signal), latest)
-    q_values, expected = _over_pairs(batch, p_values, spent)
-    columns = {
+    batch, earlier = Batch(scores.sort(_LOOK), past.pairs), None if past.pairs is None else earlier
+    looks, doubts = _looks(batch), doubts_of(batch)
+    shares = _shares(batch, looks, signal)
+    if signal.test == "maxsprt":
+        columns = _by_maxsprt(batch, looks, signal, earlier)
+    else:
+        columns = _by_calibrated_test(batch, looks, shares, signal, past.paths["test"])
+    now, is_doubted = columns["current_p_value"], doubts.is_not_null().to_numpy()
+    p_values = batch.running("p_value", now, np.fmin)
+    standing = batch.running("alpha_now", np.where(is_doubted & (now > signal.alpha), np.nan, now), latest)
+    q_values, expected = _over_pairs(batch, p_values, columns["alpha_spent"])
+    columns |= {
         "look": looks,
         "p_value": p_values,
         "q_value": q_values,
         "signal": p_values <= signal.alpha,
-        "evidence_stands": batch.running("alpha_now", now, latest) <= signal.alpha,
-        "boundary": boundary.to_numpy(),
-        "weight": weights,
-        "detectable_rate_ratio": _detectable(boundary.to_numpy(), batch.rows["detectable"]),
-        "alpha_spent": spent,
+        "evidence_stands": standing <= signal.alpha,
         "expected_false_alarms": expected,
-        "current_p_value": now,
-        **maxsprt_signals(batch, looks, signal, None if past.pairs is None else earlier),
+        "rate_ratio_limit": np.where(is_doubted, np.nan, _limits(batch, shares, past.paths["limit"])),
+        **{name: np.exp(batch[column]) for name, column in _ENDS.items()},
+        **maxsprt_signals(batch, looks, signal, earlier),
     }
     past.pairs = batch.remembered()
     rows = _with(batch.rows, columns).with_columns(
-        pl.col("weight").round(_FIGURES),
-        pl.col("detectable_rate_ratio").round_sig_figs(4),
-        rate_ratio_limit=pl.col("upper_limit").exp().round_sig_figs(4),
+        doubts,
+        pl.col("^rate_ratio.*$").round_sig_figs(_FIGURES - 1),
     )
-    return SEQUENTIAL_TESTS.conform(rows, is_sorted=True)
+    return SEQUENTIAL_TESTS.complete(rows, is_sorted=True)
 
 
-def with_own_alphas(scores: pl.DataFrame, looks: int) -> pl.DataFrame:
-    """In order of period, with each `look`, its boundaries, and the least alpha that it passes unweighted."""
+def with_own_alphas(scores: pl.DataFrame, signal: SignalSettings) -> pl.DataFrame:
+    """In order of period, with the least alpha that each row passes unweighted, as `own_alpha`."""
     batch = Batch(scores.sort(_LOOK))
-    look = _looks(batch)
-    bounds, chances, alphas = _own_alphas(batch, look, looks, [])
-    rows = batch.rows.with_columns(bounds=pl.Series(bounds), chances=pl.Series(chances))
-    return _with(rows, {"look": look, "own_alpha": alphas})
+    looks = _looks(batch)
+    if signal.test == "maxsprt":
+        return _with(batch.rows, {"own_alpha": maxsprt_tests(batch, looks, signal, None)["current_p_value"]})
+    shares = _shares(batch, looks, signal)
+    return _with(batch.rows, {"own_alpha": _own_alphas(batch, shares, signal, [])[2]})
 
 
-def with_p_values(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows of `with_own_alphas`, in order of period, with `weight`, `alpha_now` and `p_value`."""
+def with_p_values(rows: pl.DataFrame, signal: SignalSettings) -> pl.DataFrame:
+    """Rows of `with_own_alphas`, in order of period, with `p_value`."""
     batch = Batch(rows)
-    weights, now, p_values = _p_values(batch, batch["own_alpha"])
-    return _with(rows, {"weight": weights, "alpha_now": now, "p_value": p_values})
+    now = _weighted(batch["own_alpha"], 1.0 if signal.test == "maxsprt" else weights_of(batch))
+    return _with(rows, {"p_value": batch.running("p_value", now, np.fmin)})
+
+
+def _by_calibrated_test(
+    batch: Batch, looks: Integers, shares: Floats, signal: SignalSettings, blocks: list[Paths]
+) -> dict[str, np.ndarray]:
+    bounds, chances, own_alphas = _own_alphas(batch, shares, signal, blocks)
+    weights = weights_of(batch)
+    boundary = boundary_at(signal.alpha * np.nan_to_num(weights, nan=1.0), bounds).round(_FIGURES)
+    detectable = _between(boundary, CRITICAL_SCORES, batch.rows["detectable"])
+    return {
+        "current_p_value": _weighted(own_alphas, weights),
+        "boundary": boundary,
+        "weight": weights.round(_FIGURES),
+        "detectable_rate_ratio": pl.Series(detectable).round_sig_figs(4).to_numpy(),
+        "alpha_spent": batch.running("alpha_spent", _alpha_spent(looks, chances, signal), latest),
+    }
+
+
+def _by_maxsprt(
+    batch: Batch, looks: Integers, signal: SignalSettings, earlier: Earlier | None
+) -> dict[str, np.ndarray]:
+    """Its score and boundary are the roots of twice the log likelihood ratio and the critical value."""
+    found = maxsprt_tests(batch, looks, signal, earlier)
+    ratios, critical = (found[name].round(_FIGURES) for name in ("log_likelihood_ratio", "critical_value"))
+    return {
+        "current_p_value": _weighted(found["current_p_value"], 1.0),
+        "log_likelihood_ratio": ratios,
+        "critical_value": critical,
+        "score": np.sqrt(2 * ratios).round(_FIGURES),
+        "boundary": np.sqrt(2 * critical).round(_FIGURES),
+        "alpha_spent": np.full(len(looks), np.nan),
+    }
 
 
 def _with(rows: pl.DataFrame, columns: Mapping[str, np.ndarray]) -> pl.DataFrame:
@@ -127,55 +168,78 @@ def _looks(batch: Batch) -> Integers:
     return looks
 
 
+def _shares(batch: Batch, looks: Integers, signal: SignalSettings) -> Floats:
+    """The share of alpha that each row may spend, with any that its pair has not used; NaN with no data."""
+    spent = np.where(batch.rows["status"] == "ok", share_spent(looks, signal.looks), np.nan)
+    return spent - np.nan_to_num(batch.previous("share_spent", spent))
+
+
+def _boundaries(
+    batch: Batch, name: str, correlations: Floats, shares: Floats, blocks: list[Paths]
+) -> tuple[Floats, Floats]:
+    """Each row's boundaries and chances, as `next_look` gives them. Past the plan, they stay as they were."""
+    paths = np.nan_to_num(batch.memory(name), nan=-1).astype(np.int64)
+    bounds, chances = np.full((2, len(shares), len(ALPHAS)), np.nan)
+    for rows, pairs in batch.periods(~np.isnan(shares)):
+        paths, bounds[rows], chances[rows] = next_look(blocks, paths, pairs, correlations[rows], shares[rows])
+    batch.memory(name)[:] = paths
+    return bounds, chances
+
+
 def _own_alphas(
-    batch: Batch, looks: Integers, planned: int, blocks: list[Paths]
+    batch: Batch, shares: Floats, signal: SignalSettings, blocks: list[Paths]
 ) -> tuple[Floats, Floats, Floats]:
-    """Each row's boundaries and chances, as `next_look` gives them, and the least alpha that it passes.
-
-    Each of an exposure's periods may spend 1 / `planned` of alpha, with any that a pair has not yet used.
-    Later periods keep the last boundary.
-    """
+    """The test's `_boundaries`, and the least alpha that each row passes."""
     shared, noises = batch["bias_sd"] ** 2, 1 / (batch["information"] + _QUIET_EVENTS)
-    spent = np.minimum(looks / planned, 1.0)
-    last_noises, last_spent = batch.memory("noise"), batch.memory("share_spent")
-    paths = np.nan_to_num(batch.memory("path"), nan=-1).astype(np.int64)
-    bounds, chances = np.full((2, len(looks), len(ALPHAS)), np.nan)
-    for rows, pairs in batch.periods((batch.rows["status"] == "ok").to_numpy()):
-        now, before = shared[rows] + noises[rows], shared[rows] + last_noises[pairs]
-        correlations = np.nan_to_num(np.sqrt(np.minimum(now / before, before / now)))
-        shares = spent[rows] - np.nan_to_num(last_spent[pairs])
-        paths, bounds[rows], chances[rows] = next_look(blocks, paths, pairs, correlations, shares)
-        last_noises[pairs], last_spent[pairs] = noises[rows], spent[rows]
-    batch.memory("path")[:] = paths
-    return bounds, chances, least_alpha(batch["score"], bounds)
+    now, before = shared + noises, shared + batch.previous("noise", noises)
+    correlations = np.nan_to_num(np.sqrt(np.minimum(now / before, before / now)))
+    bounds, chances = _boundaries(batch, "path", correlations, shares, blocks)
+    alphas = least_alpha(batch["score"], bounds)
+    if signal.min_events > 1:
+        alphas[batch["observed"] < signal.min_events] = np.inf
+    return bounds, chances, alphas
 
 
-def _p_values(batch: Batch, own_alphas: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each row's weight, the least alpha that it passes with that, and the least so far."""
-    weights = weights_of(batch)
-    now = pl.Series(np.minimum(own_alphas / weights, 1.0)).round_sig_figs(_FIGURES).to_numpy()
-    return weights, now, batch.running("p_value", now, np.fmin)
+def _limits(batch: Batch, shares: Floats, blocks: list[Paths]) -> Floats:
+    """Rate ratios that the truth passes, at any look at all, with a chance of 2.5%.
+
+    That chance is spent as alpha is (Jennison and Turnbull, 1989). The looks' scores correlate as they would
+    at a rate ratio as high as the limit, where there is more information than with no effect.
+    """
+    shared, information = batch["bias_sd"] ** 2, batch["information"]
+    noise = 1 / (batch["limit_information"] + 1e-6)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        growth = np.exp(np.abs(np.log(information / batch.previous("information", information))))
+        unexplained = np.nan_to_num(1 - (shared + noise) / (shared + noise * growth), nan=1.0)
+    noises = _LIMIT_NOISES[np.searchsorted(_LIMIT_NOISES[:-1] ** 2, unexplained)]
+    bounds, _ = _boundaries(batch, "limit_path", np.sqrt(1 - noises**2), shares, blocks)
+    scores = boundary_at(np.full(len(shares), _LIMIT_ALPHA), bounds).round(3)
+    return _between(scores, LIMIT_SCORES, batch.rows["upper_limits"])
+
+
+def _weighted(own_alphas: Floats, weights: Floats | float) -> Floats:
+    return pl.Series(np.minimum(own_alphas / weights, 1.0)).round_sig_figs(_FIGURES).to_numpy()
 
 
 def _alpha_spent(looks: Integers, chances: Floats, signal: SignalSettings) -> Floats:
     """As planned, and then as it comes. NaN where the pair is not tested."""
     is_tested = ~np.isnan(chances[:, 0])
-    spent = np.where(is_tested, signal.alpha * looks / signal.looks, np.nan)
-    if len(late := np.flatnonzero(is_tested & (looks > signal.looks))):
+    spent = np.where(is_tested, signal.alpha * share_spent(looks, signal.looks), np.nan)
+    if len(late := np.flatnonzero(is_tested & (looks > (signal.looks or np.inf)))):
         overspent = pl.Series(chance_at(np.full(len(late), signal.alpha), chances[late]))
         spent[late] = overspent.round_sig_figs(3).clip(signal.alpha).to_numpy()
     return spent
 
 
-def _detectable(boundaries: Floats, detectable: pl.Series) -> Floats:
-    """Linear between the `CRITICAL_SCORES`, and NaN beyond the last that can be reached."""
-    effects, scores = detectable.list.to_array(len(CRITICAL_SCORES)).to_numpy(), np.array(CRITICAL_SCORES)
-    rows, left = np.arange(len(boundaries)), np.searchsorted(scores[1:-1], boundaries, side="right")
+def _between(wanted: Floats, knots: tuple[float, ...], log_ratios: pl.Series) -> Floats:
+    """The rate ratio at each `wanted` score, from its logs at the `knots`. NaN beyond the last finite one."""
+    effects, scores = log_ratios.list.to_array(len(knots)).to_numpy(), np.array(knots)
+    rows, left = np.arange(len(wanted)), np.searchsorted(scores[1:-1], wanted, side="right")
     low, high = effects[rows, left], effects[rows, left + 1]
     with np.errstate(invalid="ignore"):
-        between = low + (high - low) / np.diff(scores)[left] * (boundaries - scores[left])
-    found = np.where(boundaries <= scores[left], low, between)
-    return np.exp(np.where(np.isfinite(found) & (boundaries <= scores[-1]), found, np.nan))
+        between = low + (high - low) / np.diff(scores)[left] * (wanted - scores[left])
+    found = np.where(wanted <= scores[left], low, between)
+    return np.exp(np.where(np.isfinite(found) & (wanted <= scores[-1]), found, np.nan))
 
 
 def _over_pairs(batch: Batch, p_values: Floats, spent: Floats) -> tuple[Floats, Floats]:

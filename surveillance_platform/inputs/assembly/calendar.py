@@ -73,7 +73,9 @@ def with_periods(
         else part
         for part in parts
     ]
-    return parts, _table(found or {str(_ONLY_LOOK): Period(NUMBER, _ONLY_LOOK)}, parts, settings)
+    if undated:
+        return parts, pl.DataFrame([(_ONLY_LOOK, None, None)], PERIODS, orient="row")
+    return parts, _table(found, parts, settings)
 
 
 def _with_years(parts: list[Part]) -> tuple[list[Part], dict[str, Period]]:

@@ -33,7 +33,7 @@ def carried(contents: Sequence[Contents], period_ids: Mapping[str, int]) -> Cont
     """The latest rows of each kind, where a kind has one set of ids, flags, blanks, zeros and masks.
 
     So whatever depends on which ids and flags occur is as it would be on all rows, and each pair has its last
-    usable count.
+    usable count. Its first row with its highest count goes too, since a later fall is measured from that.
     """
     alike = defaultdict(list)
     for part in (part for each in contents for part in each.parts):
@@ -54,9 +54,10 @@ def _latest(parts: list[Part], period_ids: Mapping[str, int]) -> list[Part]:
         if name not in ("period_id", "log_rr", FILE, ROW, _PART, *CURVES) and not name.startswith(OTHER)
     ]
     period = pl.col("period_id").replace_strict(period_ids, return_dtype=pl.Int64)
-    latest = rows.filter(period == period.max().over(kind)).partition_by(
-        _PART, as_dict=True, include_key=False
-    )
+    is_kept = period == period.max().over(kind)
+    if "observed" in rows.columns:
+        is_kept |= period == period.filter(pl.col("observed") == pl.col("observed").max()).min().over(kind)
+    latest = rows.filter(is_kept).partition_by(_PART, as_dict=True, include_key=False)
     return [replace(parts[at], rows=own) for (at,), own in latest.items()]
 
 

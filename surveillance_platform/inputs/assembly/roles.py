@@ -7,13 +7,13 @@ from surveillance_platform.inputs.columns import FILE, ROW
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.parts import Part
-from surveillance_platform.inputs.rows.flags import UNMARKED
+from surveillance_platform.inputs.rows.flags import INJECTED, UNMARKED
 from surveillance_platform.inputs.study_data import NO_CONTROL
 from surveillance_platform.study.settings import MonitorSettings
 from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, OF_INTEREST
 
 _PAIR = ["exposure_id", "outcome_id"]
-_COLUMNS = [*_PAIR, "role", FILE, ROW]
+_COLUMNS = [*_PAIR, "role", "true_effect_size", FILE, ROW]
 _ROLE = pl.col("role")
 _FOR_ALL = pl.col("exposure_id").is_null()
 
@@ -22,13 +22,16 @@ def build_flags(parts: list[Part], comparisons: pl.DataFrame) -> pl.DataFrame:
     """One role for each pair that has any, with a row that gives it. A null exposure stands for all."""
     found = []
     for part in (part for part in parts if "role" in part.rows.columns):
-        rows = part.rows
+        size = pl.col(INJECTED) if INJECTED in part.rows.columns else pl.lit(None, pl.Float64)
+        rows = part.rows.with_columns(true_effect_size=size)
         if "exposure_id" not in rows.columns:
             rows = rows.with_columns(exposure_id=pl.lit(None, pl.String))
         found.append((rows if part.is_data else _for_each_comparison(rows, comparisons)).select(_COLUMNS))
     if not found:
         return INPUT_ROLES.empty().with_columns(pl.lit("").alias(FILE), pl.lit(0, pl.Int64).alias(ROW))
     rows = pl.concat(found).drop_nulls(["outcome_id", "role"]).sort(FILE, ROW)
+    sizes = pl.col("true_effect_size").drop_nulls()
+    rows = rows.with_columns(pl.when((sizes.n_unique() == 1).over(_PAIR)).then(sizes.first().over(_PAIR)))
     rows = rows.unique(_COLUMNS[:3], keep="first", maintain_order=True)
     is_said = (_ROLE != UNMARKED).any().over(_PAIR) | ((_ROLE != UNMARKED) & _FOR_ALL).any().over(
         "outcome_id"
@@ -62,9 +65,8 @@ def with_denials_for_all(flags: pl.DataFrame) -> pl.DataFrame:
     """An outcome flagged as no control for one exposure, and as one for none, is no control for any."""
     is_unsettled = ~((_ROLE == CONTROL) | _FOR_ALL).any().over("outcome_id")
     general = flags.filter(is_unsettled).unique("outcome_id", keep="first")
-    return pl.concat(
-        [flags, general.with_columns(exposure_id=pl.lit(None, pl.String), role=pl.lit(NO_CONTROL))]
-    )
+    unknown = {"exposure_id": pl.lit(None, pl.String), "true_effect_size": pl.lit(None, pl.Float64)}
+    return pl.concat([flags, general.with_columns(**unknown, role=pl.lit(NO_CONTROL))])
 
 
 def note_denials(

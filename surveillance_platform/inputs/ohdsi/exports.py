@@ -12,7 +12,7 @@ from surveillance_platform.inputs.ids import NONE
 from surveillance_platform.inputs.issues import Issues, refuse
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.periods import named_periods
-from surveillance_platform.inputs.rows.flags import UNMARKED, role_of
+from surveillance_platform.inputs.rows.flags import UNMARKED, injected_size, role_of
 
 _CONTEXT = ["analysis_id", "database_id", "period_id"]
 _CM_KEY = ["target_comparator_id", "target_id", "comparator_id", "outcome_id"]
@@ -165,4 +165,4 @@ def _with_roles(rows: pl.DataFrame) -> pl.DataFrame:
     if "true_effect_size" not in rows.columns:
         return rows
     own = pl.col("role").fill_null(UNMARKED) if "role" in rows.columns else pl.lit(UNMARKED)
-    return rows.with_columns(role=pl.when("is_listed").then(role_of(rows)).otherwise(own))
+    return rows.with_columns(injected_size(), role=pl.when("is_listed").then(role_of(rows)).otherwise(own))

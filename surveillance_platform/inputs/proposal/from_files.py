@@ -20,7 +20,6 @@ from surveillance_platform.inputs.rows.rivals import RivalAnalyses
 from surveillance_platform.inputs.rows.selection import toml_text, toml_value, where_line
 from surveillance_platform.inputs.study_data import StudyData
 from surveillance_platform.study import parse_settings
-from surveillance_platform.study.settings import SignalSettings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
 
@@ -56,18 +55,7 @@ def propose(files: Mapping[str, Path]) -> Proposal:
         ("first_period", "last_period"), data.likelihoods["period_id"][[0, -1]], strict=True
     ):
         proposal.lines[key] = [f"# {key} = {period}"]
-    _propose_looks(data, proposal)
     return proposal
-
-
-def _propose_looks(data: StudyData, proposal: Proposal) -> None:
-    landed = data.likelihoods.select(pl.col("period_id").n_unique().over("exposure_id").max()).item()
-    planned = max(landed, SignalSettings().looks)
-    proposal.lines["looks"] = [f"looks = {planned}"]
-    proposal.notes.append(
-        f"Set [signal] looks to the number of periods that you plan in all. It is {planned}, and the files "
-        f"hold {landed}."
-    )
 
 
 def _read_somehow(files: Mapping[str, Path], proposal: Proposal) -> StudyData:

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from pydantic.fields import FieldInfo
 
 from surveillance_platform.study.parsing import SECTIONS
-from surveillance_platform.study.presets import ROBUST
 
 _OPENING = """\
 # What to monitor, and how. `surveil check` validates this file and the inbox; `surveil run` fits them.
@@ -58,7 +57,7 @@ _SHOWN: dict[str, dict[str, str | None]] = {
         "databases": None,
     },
     "sampler": {"chains": None, "draws": "2000", "seed": None},
-    "signal": {"test": None, "alpha": None, "looks": None, "min_rate_ratio": None},
+    "signal": {"test": None, "alpha": None, "looks": "12", "min_events": None, "min_rate_ratio": None},
     "notify": {"urls": '["${SAFETY_TEAM_URL}"]', "overdue_days": "40"},
 }
 
@@ -74,8 +73,7 @@ def starter_toml(lines: Mapping[str, Sequence[str]]) -> str:
         entries = []
         for key, field in SECTIONS[section].model_fields.items():
             if key in lines or key in shown:
-                default = ROBUST.get(section, {}).get(key, field.default)
-                setting = lines.get(key) or [f"# {key} = {shown[key] or json.dumps(default)}"]
+                setting = lines.get(key) or [f"# {key} = {shown[key] or json.dumps(field.default)}"]
                 entries.append("\n".join([*comment(_meaning(field)), *setting, ""]))
         blocks.append(f"[{section}]\n" + "\n".join(entries))
     return "\n".join(blocks)

@@ -17,6 +17,7 @@ from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
 # A blank in a column that marks others as controls. A list of controls wins over it.
 UNMARKED = "unmarked"
+INJECTED = "injected_rate_ratio"  # the column that keeps a positive control's true size
 
 _TRUTH = dict.fromkeys(("1", "true", "t", "yes", "y", "x", "\u2713"), True)
 _TRUTH |= dict.fromkeys(("0", "false", "f", "no", "n"), False)
@@ -73,6 +74,11 @@ def role_of(rows: pl.DataFrame) -> pl.Expr:
     )
 
 
+def injected_size() -> pl.Expr:
+    size = pl.col("true_effect_size").cast(pl.Float64)
+    return pl.when(size > 0, size != 1, size.is_finite()).then(size).alias(INJECTED)
+
+
 def with_role(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
     """The rows with a `role` in place of their flags, if the table or its name gives any."""
     rows = _with_flags_by_value(rows, source)
@@ -86,6 +92,8 @@ def with_role(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
     rows = rows.with_columns(role=role_of(rows).fill_null(pl.lit(listed, pl.String)))
     if "true_effect_size" in rows.columns and source.layout.shapes:
         rows = _with_injected_apart(rows)
+    if "true_effect_size" in rows.columns:
+        rows = rows.with_columns(injected_size())
     return rows.drop(*ROLE_FLAGS, *TRUTHS, strict=False)
 
 

@@ -15,7 +15,7 @@ from surveillance_platform.inputs.shapes.overlap import overlap_likelihoods
 from surveillance_platform.inputs.shapes.profiles import clean_long, clean_packed
 from surveillance_platform.inputs.shapes.repeats import drop_repeats, strata_of
 from surveillance_platform.inputs.shapes.sums import CARRIED, add_up, without_totals
-from surveillance_platform.inputs.shapes.trends import warn_of_falls, warn_of_shifts
+from surveillance_platform.inputs.shapes.trends import doubt_of_falls, warn_of_falls
 from surveillance_platform.inputs.shapes.zeros import looks_lacking_zeros
 from surveillance_platform.inputs.study_data import COUNTS
 from surveillance_platform.study import Settings
@@ -51,7 +51,7 @@ def build_likelihoods(
     series = [name for name in key if name != "period_id"]
     if settings.input.cumulative:
         warn_of_falls(rows, series, issues)
-        warn_of_shifts(rows, series, issues)
+        rows = rows.with_columns(doubt=doubt_of_falls(rows, series))
     given, blank = rows.to_dict(), _blank(rows.height)
     likelihoods = pl.DataFrame({c.name: given.get(c.name, blank).cast(c.dtype) for c in LIKELIHOODS.columns})
     counts = pl.DataFrame({name: given.get(name, blank).cast(dtype) for name, dtype in COUNTS.items()})

@@ -10,7 +10,7 @@ from surveillance_platform.inputs.rows.rivals import pair_key, refuse_rival_anal
 from surveillance_platform.inputs.shapes.counts import check_amounts, leave_out
 from surveillance_platform.inputs.shapes.repeats import drop_repeats, others_of, strata_of
 from surveillance_platform.inputs.shapes.sums import accumulate, without_totals
-from surveillance_platform.inputs.shapes.trends import warn_of_rises
+from surveillance_platform.inputs.shapes.trends import with_doubt_of_rises
 from surveillance_platform.study import Settings
 
 _AMOUNTS = ["observed", "expected"]
@@ -35,7 +35,7 @@ def overlap_likelihoods(tables: list[pl.DataFrame], settings: Settings, issues: 
     patterns = _collapse(without_totals(rows, key, strata, issues), key, strata, issues)
     if not settings.input.cumulative:
         series = [name for name in (*look, "exposure_ids") if name != "period_id"]
-        warn_of_rises(patterns, series, [], issues)
+        patterns = with_doubt_of_rises(patterns, series, [], issues)
         patterns = accumulate(patterns, series, reporter=["database_id"] if settings.pooled else [])
     is_impossible = (patterns["expected"] == 0) & (patterns["observed"] > 0)
     patterns = leave_out(patterns, is_impossible, "expected is 0 (observed: {observed:.0f})", issues)
@@ -46,7 +46,11 @@ def overlap_likelihoods(tables: list[pl.DataFrame], settings: Settings, issues: 
     patterns = patterns.filter(~is_timeless).with_columns(members, exposure_id=members)
     by_pair = patterns.sort("exposure_ids").explode("exposure_id").group_by(*look, "exposure_id")
     pairs = by_pair.agg(
-        *_AMOUNTS, *_origin(look), patterns=pl.struct("exposure_ids", *_AMOUNTS), shape=pl.lit("overlap")
+        *_AMOUNTS,
+        *_origin(look),
+        pl.col("^doubt$").max(),
+        patterns=pl.struct("exposure_ids", *_AMOUNTS),
+        shape=pl.lit("overlap"),
     )
     return pairs.with_columns(pl.col(_AMOUNTS).list.sum())
 

@@ -7,7 +7,7 @@ from surveillance_platform.inputs.ids import is_total
 from surveillance_platform.inputs.issues import Issues, refuse
 from surveillance_platform.inputs.layouts import SUMMED
 from surveillance_platform.inputs.shapes.conditional import conditional_profiles
-from surveillance_platform.inputs.shapes.trends import warn_of_rises
+from surveillance_platform.inputs.shapes.trends import with_doubt_of_rises
 from surveillance_platform.study import Settings
 
 # Added up with the counts, though no likelihood needs them.
@@ -16,6 +16,8 @@ _AMOUNTS = (*COUNTS, *(f"{name}_max" for name in COUNTS), *PERSON_TIMES, "expect
 _UNKNOWN_IF_ANY_IS = (*CARRIED, "at_comparator_rate")
 # Sums serve for ratios of person-time this close, since the rate ratio cannot be confounded by more.
 _SAME_RATIO = 1.01
+_SHIFT = 1.1  # the same between the periods of cumulative counts, whose differences show their rounding
+_VARIES = "the ratio of person-times varies, so counts are compared within each stratum and period"
 
 
 def without_totals(rows: pl.DataFrame, key: list[str], strata: list[str], issues: Issues) -> pl.DataFrame:
@@ -71,7 +73,7 @@ def add_up(
         )
         rows = rows.with_columns(at_comparator_rate=pl.when(is_known).then(at_its_rate))
     if is_cumulative and not strata:
-        return rows
+        return _within_periods(rows, rows, series, [], issues) if has_comparator else rows
     group = key if is_cumulative else series
     has_several = rows.select(pl.len().over(group) > 1).to_series()
     message = (
@@ -88,18 +90,60 @@ def add_up(
     rows = _sum_strata(rows, key, strata)
     if not is_cumulative:
         reporter = [name for name in series if name != "outcome_id"]
-        warn_of_rises(rows, series, reporter, issues)
-        rows = accumulate(rows, series, reporter)
+        rows = accumulate(with_doubt_of_rises(rows, series, reporter, issues), series, reporter)
     rows = rows.join(lacking_zeros.with_columns(truncated=True), on=key, how="left", nulls_equal=True)
     varies = pl.col("most") > _SAME_RATIO * pl.col("least") if has_comparator else pl.lit(False)
     rows = rows.with_columns(pl.col("truncated").fill_null(False), varies=varies.fill_null(False))
-    message = "the ratio of person-times varies, so counts are compared within each stratum and period"
-    issues.per_file("info", rows.filter("varies"), message)
+    issues.per_file("info", rows.filter("varies"), _VARIES)
     is_profile = pl.col("truncated") | pl.col("varies")
-    if not rows.select(is_profile.any()).item():
+    if rows.select(is_profile.any()).item():
+        profiles = conditional_profiles(cells, rows.filter(is_profile), series, is_cumulative, issues)
+        rows = pl.concat([rows.filter(~is_profile), profiles], how="diagonal_relaxed")
+    return _within_periods(rows, cells, series, strata, issues) if is_cumulative and has_comparator else rows
+
+
+def _within_periods(
+    rows: pl.DataFrame, cells: pl.DataFrame, series: list[str], strata: list[str], issues: Issues
+) -> pl.DataFrame:
+    """Cumulative counts against a comparator are confounded by time if the two groups grow unevenly.
+
+    From the period at which they have, a pair gets the profile of what each period added to its `cells`. That
+    needs exact counts that never fall, and a comparator that grows at every period, as history does not.
+    """
+    cell, key = [*series, *strata], [*series, "period_id"]
+    added = (pl.col(name).diff().over(cell).fill_null(pl.col(name)) for name in (*COUNTS, *PERSON_TIMES))
+    steps = cells.filter(shape="comparator").sort("period_id").with_columns(added)
+    own, others = map(pl.col, PERSON_TIMES)
+    masks = (pl.col(f"{name}_max").is_null() for name in COUNTS if f"{name}_max" in steps.columns)
+    is_usable = pl.all_horizontal(
+        pl.col(COUNTS) >= 0, (own > 0) | (own == 0) & (pl.col("observed") == 0), others > 0, *masks
+    )
+    ratio = pl.when(own > 0).then(own / others)
+    has_shifted = (ratio.cum_max() > _SHIFT * ratio.cum_min()).fill_null(False).cum_max().over(cell)
+    looks = (
+        steps.with_columns(is_usable=is_usable.fill_null(False), has_shifted=has_shifted)
+        .group_by(key)
+        .agg(
+            pl.col("is_usable").all(),
+            pl.col("has_shifted").any(),
+            at_comparator_rate=(pl.col(COUNTS[1]) * ratio).sum(),
+        )
+        .sort("period_id")
+        .with_columns(
+            pl.col("is_usable").cum_min().over(series), pl.col("at_comparator_rate").cum_sum().over(series)
+        )
+        .filter("is_usable", "has_shifted")
+        .select(*key, "at_comparator_rate")
+    )
+    plain = rows.filter(~pl.col("truncated")) if "truncated" in rows.columns else rows
+    shifted = plain.drop("at_comparator_rate").join(looks, on=key, nulls_equal=True)
+    if shifted.is_empty():
         return rows
-    profiles = conditional_profiles(cells, rows.filter(is_profile), series, is_cumulative, issues)
-    return pl.concat([rows.filter(~is_profile), profiles], how="diagonal_relaxed")
+    issues.per_file("info", shifted, _VARIES)
+    profiles = conditional_profiles(steps, shifted.with_columns(truncated=False), series, False, issues)
+    return pl.concat(
+        [rows.join(shifted, on=key, how="anti", nulls_equal=True), profiles], how="diagonal_relaxed"
+    )
 
 
 def _with_maxima(rows: pl.DataFrame) -> pl.DataFrame:

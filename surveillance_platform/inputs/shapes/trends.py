@@ -8,8 +8,7 @@ from surveillance_platform.inputs.issues import Issues
 _AMOUNTS = ("observed", "expected", *PERSON_TIMES, "comparator_observed")
 _ROUNDING = 1e-3
 _FEWEST_RISES = 5
-# The change in the ratio of person-times that is worth a warning.
-_SHIFT = 1.25
+_REVISION = 0.1  # a cumulative amount may fall by this share, as claims are corrected, and cast no doubt
 
 
 def _steps(rows: pl.DataFrame, series: list[str], name: str) -> pl.DataFrame:
@@ -36,8 +35,23 @@ def warn_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -> None
         )
 
 
-def warn_of_rises(rows: pl.DataFrame, series: list[str], reporter: list[str], issues: Issues) -> None:
-    """Warn of each reporter whose counts, said to be per period, never fall."""
+def doubt_of_falls(rows: pl.DataFrame, series: list[str]) -> pl.Expr:
+    """Events stay in doubt until they regain their highest count, and other amounts for one period."""
+    doubts = [pl.lit(None, pl.String)]
+    for name in filter(rows.columns.__contains__, _AMOUNTS):
+        most = pl.coalesce(f"{name}_max", name) if f"{name}_max" in rows.columns else pl.col(name)
+        before = (pl.col(name).cum_max() if name == "observed" else pl.col(name)).shift().over(series)
+        words = "count of events" if name == "observed" else f"`{name}`"
+        doubts.append(
+            pl.when(most < (1 - _REVISION) * before).then(pl.lit(f"its cumulative {words} has fallen"))
+        )
+    return pl.coalesce(doubts)
+
+
+def with_doubt_of_rises(
+    rows: pl.DataFrame, series: list[str], reporter: list[str], issues: Issues
+) -> pl.DataFrame:
+    """Warn of each reporter whose counts, said to be per period, never fall, and give its rows a `doubt`."""
     rows = rows.sort("period_id").with_columns(everyone=True)
     names = [name for name in _AMOUNTS if name in rows.columns]
     changes = {
@@ -53,32 +67,14 @@ def warn_of_rises(rows: pl.DataFrame, series: list[str], reporter: list[str], is
             falls=pl.any_horizontal(pl.col(names) < 0).any(),
         )
     )
-    for row in summary.filter(~pl.col("falls"), pl.col("rises") >= _FEWEST_RISES).iter_rows(named=True):
+    suspects = summary.filter(~pl.col("falls"), pl.col("rises") >= _FEWEST_RISES)
+    for row in suspects.iter_rows(named=True):
         whose = f" of exposure {row['exposure_id']}" if "exposure_id" in row else ""
         message = (
             f"every series{whose} only ever rises, so looks cumulative already, and would be summed twice; "
             "if it is, remove cumulative = false from [input]"
         )
         issues.add("warning", row[FILE], row[ROW], message)
-
-
-def warn_of_shifts(rows: pl.DataFrame, series: list[str], issues: Issues) -> None:
-    """Cumulative counts against a comparator are confounded by time if the two groups grow unevenly."""
-    if "comparator_person_time" not in rows.columns:
-        return
-    own, others = (pl.col(name).diff().fill_null(pl.col(name)) for name in PERSON_TIMES)
-    ratio = own / others
-    pairs = (
-        rows.filter(shape="comparator")
-        .group_by(series)
-        .agg(
-            pl.col(FILE, ROW).first(),
-            shifts=(others > 0).all() & (own > 0).all() & (ratio.max() > _SHIFT * ratio.min()),
-        )
-    )
-    issues.per_file(
-        "warning",
-        pairs.filter("shifts"),
-        "the ratio of person-times changes between periods, so cumulative counts may be confounded by time; "
-        "give counts per period, with cumulative = false under [input], to compare them within each",
-    )
+    doubt = pl.lit("its counts look cumulative already, so may have been summed twice")
+    on = ["everyone", *reporter]
+    return rows.join(suspects.select(*on, doubt=doubt), on=on, how="left", nulls_equal=True).drop("everyone")

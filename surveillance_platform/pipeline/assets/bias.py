@@ -39,7 +39,7 @@ def _draw_bias(store: Store, period: int, frames: Frames) -> str | None:
         Check(
             BIAS_POSTERIOR,
             "enough_controls",
-            "Every exposure has at least `min_controls` negative controls.",
+            "Every exposure has at least `min_controls` negative controls, so that its bias is measured.",
             lambda rows, store: rows.filter(status="few_controls"),
         ),
     ],

@@ -11,7 +11,7 @@ from surveillance_platform.refresh.store import Store
 from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.study import Settings
 from surveillance_platform.study.settings import SignalSettings
-from surveillance_platform.tables.inputs import LIKELIHOODS, MONITORED_SET
+from surveillance_platform.tables.inputs import LIKELIHOODS, MONITORED_SET, PAIR_COUNTS
 from surveillance_platform.tables.sequential import (
     CALIBRATED_SCORES,
     LARGE_ERROR,
@@ -22,7 +22,7 @@ from surveillance_platform.tables.sequential import (
 
 @table_assets(
     outs=[CALIBRATED_SCORES, SYSTEMATIC_ERROR],
-    deps=[LIKELIHOODS, MONITORED_SET],
+    deps=[LIKELIHOODS, MONITORED_SET, PAIR_COUNTS],
     checks=[
         Check(
             SYSTEMATIC_ERROR,
@@ -34,23 +34,24 @@ from surveillance_platform.tables.sequential import (
 )
 def calibrated_scores(period: PeriodPlan) -> list[Task]:
     settings = period.settings
-    read = settings.monitor.min_controls, settings.signal.min_rate_ratio
-    return [
-        Task("scores", fingerprint(period.likelihoods_hash, period.monitored_hash, read), _score, (settings,))
-    ]
+    read = settings.monitor.min_controls, settings.signal.min_rate_ratio, settings.corrected
+    inputs = period.likelihoods_hash, period.monitored_hash, period.counts_hash
+    return [Task("scores", fingerprint(*inputs, read), _score, (settings,))]
 
 
 def _score(frames: Frames, settings: Settings) -> Computed:
     from surveillance_platform.analysis.sequential.scores import score_period
 
-    scores, errors = score_period(frames["likelihoods"], frames["monitored_set"], settings)
+    scores, errors = score_period(
+        frames["likelihoods"], frames["monitored_set"], frames["pair_counts"], settings
+    )
     return Computed({"calibrated_scores": scores, "systematic_error": errors})
 
 
 def _past_the_plan(latest: pl.DataFrame, store: Store) -> pl.DataFrame:
     """An exposure may have ended before the latest period."""
     settings = store.plan.settings
-    if not settings.calibrated:
+    if not settings.tested or not settings.signal.looks:
         return past_the_plan(latest, settings)
     most = "max(look) AS look, max(alpha_spent) AS alpha_spent"
     late = f"SELECT exposure_id, status, {most} FROM sequential_tests WHERE look > ? GROUP BY ALL"
@@ -64,7 +65,7 @@ def _past_the_plan(latest: pl.DataFrame, store: Store) -> pl.DataFrame:
         Check(
             SEQUENTIAL_TESTS,
             "within_planned_looks",
-            "If the calibrated test raises the signals, no exposure has had more periods than `looks`.",
+            "If a test raises the signals and `looks` is set, no exposure has had more periods than that.",
             _past_the_plan,
         )
     ],

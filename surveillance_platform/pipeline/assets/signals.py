@@ -1,6 +1,7 @@
 """The decisions: which pairs signal or need attention, what changed to make it so, and their review."""
 
 import json
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 import polars as pl
@@ -40,7 +41,7 @@ def _new(rows: pl.DataFrame, store: Store) -> pl.DataFrame:
         Check(
             NEEDS_ATTENTION,
             "none_need_attention",
-            "No pair is above the threshold with a status that bars it from signalling.",
+            "No pair's data or fit is in doubt.",
             lambda rows, store: rows.filter("active"),
         ),
     ],
@@ -58,14 +59,16 @@ def signals(overview: Overview) -> list[Task]:
         }
     )
     inputs = fingerprint(overview.versions(*_EVIDENCE), frame_hash(state))
-    return [Task("signals", inputs, _decide, (study.settings, state))]
+    return [Task("signals", inputs, _decide, (study.settings, state, overview.say))]
 
 
-def _decide(frames: Stored, settings: Settings, state: pl.DataFrame) -> Computed:
+def _decide(frames: Stored, settings: Settings, state: pl.DataFrame, say: Callable[[str], None]) -> Computed:
     looks = over_periods.judged_looks(frames, settings)
     found, latest = rule.signals_in(looks, settings), rule.latest_fitted_period(frames["periods"])
     changed, now = changes.changes_between(frames["study_settings"], state), datetime.now(UTC)
     cause = changes.cause_of_withdrawal(changed, frames["study_changes"])
+    if text := changes.change_of_rule(changed, settings):
+        say(f"Warning: {text}")
     return Computed(
         {
             "signals": found,

@@ -128,10 +128,16 @@ async function drawFigures() {
 for (const input of document.querySelectorAll(".table input")) {
   input.addEventListener("input", () => {
     const words = input.value.toLowerCase().split(/\s+/);
-    for (const row of input.closest(".table").querySelectorAll("tbody tr")) {
+    const rows = [...input.closest(".table").querySelectorAll("tbody tr")];
+    for (const row of rows) {
       const text = row.textContent.toLowerCase();
       row.hidden = !words.every((word) => text.includes(word));
     }
+    // The box itself is not printed.
+    const said = input.closest(".table").querySelector(".filtered");
+    const shown = rows.filter((row) => !row.hidden).length;
+    said.hidden = shown === rows.length;
+    said.textContent = `Filtered by “${input.value.trim()}”: ${shown} of ${rows.length} rows are shown.`;
   });
 }
 
@@ -146,6 +152,14 @@ for (const notice of document.querySelectorAll("[data-due]")) {
   notice.firstChild.append("Out of date.");
   notice.append(`New data was due by ${notice.dataset.due.slice(0, 10)}, and this page has none.`);
   notice.hidden = false;
+}
+
+// A brief may be printed alone, so it repeats the heading of each notice.
+for (const notice of document.querySelectorAll("header .notice:not([hidden])")) {
+  const short = notice.cloneNode();
+  short.removeAttribute("role");
+  short.append(notice.firstChild.cloneNode(true), " See the top of the report.");
+  for (const line of document.querySelectorAll(".brief .printed")) line.append(short.cloneNode(true));
 }
 
 addEventListener("beforeprint", () => {

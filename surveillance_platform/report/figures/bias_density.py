@@ -14,7 +14,7 @@ from surveillance_platform.report.figures.bias_distribution import (
     bias_distributions,
     normal_density,
 )
-from surveillance_platform.report.figures.layout import LABELLED, page_of, ratio_tooltips
+from surveillance_platform.report.figures.layout import LABELLED, PERIOD_LABEL, page_of, ratio_tooltips
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.period_text import spaced
 from surveillance_platform.report.results import FAULTS, Results
@@ -34,10 +34,10 @@ def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure
     curves = _curves(results, {*looks, *spaced(periods, _LOOKS_ALONE)})
     views = [curves.filter(pl.col("period_id").is_in(looks) | is_last).with_columns(looks=pl.lit(""))]
     if len(periods) > 1:
-        chosen = views[0]["period_id"].unique().sort().cast(pl.String)
+        chosen = (results.when(each, bare=True) for each in views[0]["period_id"].unique().sort())
         # The plural, even for one period, keeps this view apart from those below.
         views[0] = views[0].with_columns(looks=pl.lit(f"Periods {', '.join(chosen)}"))
-        alone = curves.with_columns(looks=pl.format("Period {}", "period_id"))
+        alone = curves.with_columns(looks=pl.format("Period {}", results.dated(bare=True)))
         views.append(alone.sort("period_id", descending=True, maintain_order=True))
     place = pl.col("panel_order").cast(pl.Int64)
     curves = pl.concat(views).with_columns(
@@ -163,6 +163,7 @@ def _chart(has_truth: bool, columns: int) -> alt.FacetChart:
     curves = (
         alt.Chart()
         .transform_filter("isValid(datum.period_id)")
+        .transform_calculate(period=PERIOD_LABEL)
         .mark_line(interpolate="monotone")
         .encode(
             x("bias"),
@@ -175,7 +176,7 @@ def _chart(has_truth: bool, columns: int) -> alt.FacetChart:
             ),
             strokeWidth=alt.StrokeWidthValue(1.4, {"test": "datum.is_last", "value": 2.5}),
             strokeDash=dotted_if_faulty(),
-            tooltip=[alt.Tooltip("period_id:O", title="Period"), alt.Tooltip("status:N", title="Status")],
+            tooltip=[alt.Tooltip("period:N", title="Period"), alt.Tooltip("status:N", title="Status")],
         )
     )
     if has_truth:

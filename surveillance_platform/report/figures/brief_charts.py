@@ -124,7 +124,7 @@ def _ratios(looks: pl.DataFrame) -> Figure:
     columns = {"Rate ratio": pl.col("rate_ratio"), "Lower end of its interval": pl.col("rate_ratio_lower")}
     return Figure(
         "rate_ratio_over_time",
-        "The corrected rate ratio so far",
+        "The rate ratio so far",
         "The input has no observed and expected counts for this pair.",
         lambda: _two_lines(tuple(columns), "Rate ratio", marks=False),
         [_series(looks.filter(~_has_counts()), columns)],
@@ -133,13 +133,17 @@ def _ratios(looks: pl.DataFrame) -> Figure:
 
 
 def _test(results: Results, looks: pl.DataFrame) -> Figure:
-    rule, is_tested = results.settings.signal, results.settings.calibrated
+    rule, is_tested = results.settings.signal, results.settings.tested
     columns = (
         {"Evidence": pl.col("score"), "Boundary": pl.when(pl.col("boundary").is_finite()).then("boundary")}
         if is_tested
         else {"Probability": pl.col("probability"), "Threshold": pl.lit(rule.threshold)}
     )
     title = "Test score" if is_tested else "Probability"
+    if not results.settings.corrected:
+        critical = pl.when(pl.col("critical_value").is_finite()).then("critical_value")
+        columns = {"Evidence": pl.col("log_likelihood_ratio"), "Critical value": critical}
+        title = "Log likelihood ratio"
     return Figure(
         "test_against_boundary",
         f"The evidence against its {'boundary' if is_tested else 'threshold'}",

@@ -62,7 +62,7 @@ def latest_forest(results: Results) -> Figure:
 
 def rank_sensitivity(results: Results) -> Figure:
     """Empty unless there is more than one fit to compare."""
-    ranks = results.corrected(results.latest(results["rank_sensitivity"]))
+    ranks = results.named(results.latest(results["rank_sensitivity"]))
     fits = estimates(ranks, pl.format("Rank {}", "rank"), "theta")
     names = [f"Rank {rank}" for rank in ranks["rank"].drop_nulls().unique().sort()]
     if results.settings.model.rank == "auto":
@@ -95,7 +95,7 @@ def database_forest(results: Results) -> Figure:
     databases = pl.concat(
         [
             own_estimates(results.named(own), OWN_DATA),
-            estimates(results.corrected(alone), pl.lit("Corrected, this database alone"), "own_theta"),
+            estimates(results.named(alone), pl.lit("Corrected, this database alone"), "own_theta"),
         ],
         how="diagonal",
     ).with_columns(

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.signals import JUDGED
 from surveillance_platform.report.charting import ROWS, alt, drawing
 from surveillance_platform.report.figures.layout import (
     LABELLED,
+    PERIOD_LABEL,
     VIEW_SELECTORS,
     in_views,
     status_text,
@@ -29,14 +31,14 @@ SIGNS = {"no_data": "·", "few_controls": "†", "not_converged": "?"}
 def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     """The heatmap of Pr(theta > 0) and that of Pr(beta > 0). They share their rows."""
     cells, thinned = thin_looks(results, results["probability_heatmap"], results.shown_periods)
-    cells = in_views(results, results.corrected(cells).sort(pl.col("model") != "pairwise", "period_id"))
+    cells = in_views(results, results.named(cells).sort(pl.col("model") != "pairwise", "period_id"))
     signal = results.settings.signal
     outlined = "" if signal.min_rate_ratio != 1 else f"Outlined: above the threshold of {signal.threshold:g}."
     signals = (pl.col("prob_theta_positive") > signal.threshold) & bool(outlined)
-    if results.settings.calibrated:
+    if results.settings.tested:
         tests = results["sequential_tests"].select(*LOOK, "evidence_stands")
         cells = cells.join(tests, on=LOOK, how="left", maintain_order="left")
-        outlined = "Outlined: past the calibrated test's boundary." if len(tests) else ""
+        outlined = "Outlined: past the test's boundary." if len(tests) else ""
         signals = pl.col("evidence_stands").fill_null(False)
     has_data = pl.col("status") != "no_data"
     rows = cells.select(
@@ -47,7 +49,7 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
         beta=pl.when(has_data).then("prob_beta_positive").round(3),
         status=status_text(),
         sign=pl.col("status").replace_strict(SIGNS, default=""),
-        signals=signals & (has_data if results.settings.calibrated else pl.col("status") == "ok"),
+        signals=signals & (has_data if results.settings.tested else pl.col("status").is_in(JUDGED)),
     )
     signs = [
         f"{sign} {FAULTS[status].lower()}" for status, sign in SIGNS.items() if status in cells["status"]
@@ -59,7 +61,7 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
         32 if looks > 3 else 70 // max(looks, 1) + 20,
         4 if looks <= 4 else 2 if looks <= 12 else 1,
     )
-    basis = _ON_TESTS if results.settings.calibrated else _ON_MODELS
+    basis = _ON_TESTS if results.settings.tested else _ON_MODELS
     theta = Figure(
         "heatmap_theta",
         "Pr(θ > 0): evidence of raised risk, corrected for bias",
@@ -93,33 +95,37 @@ def _chart(quantity: str, title: str, step: int, columns: int) -> alt.FacetChart
     legend = alt.Legend(
         gradientLength=200, gradientThickness=10, values=[0, 0.25, 0.5, 0.75, 1], format=".2~f"
     )
-    cells = alt.Chart().encode(
-        x=alt.X(
-            "period_id:O",
-            title="Period",
-            axis=alt.Axis(
-                labelAngle=0,
-                labelExpr=LABELLED,
-                labelOverlap=True,
-                labelSeparation=4,
-                ticks=False,
-                domain=False,
-                labelPadding=4,
+    cells = (
+        alt.Chart()
+        .transform_calculate(period=PERIOD_LABEL)
+        .encode(
+            x=alt.X(
+                "period_id:O",
+                title="Period",
+                axis=alt.Axis(
+                    labelAngle=0,
+                    labelExpr=LABELLED,
+                    labelOverlap=True,
+                    labelSeparation=4,
+                    ticks=False,
+                    domain=False,
+                    labelPadding=4,
+                ),
             ),
-        ),
-        y=alt.Y(
-            "outcome:N",
-            title=None,
-            sort=in_order("row_order"),
-            axis=alt.Axis(ticks=False, domain=False, labelPadding=6, labelExpr=SHORTENED),
-        ),
-        tooltip=[
-            alt.Tooltip("exposure:N", title="Exposure"),
-            alt.Tooltip("outcome:N", title="Outcome"),
-            alt.Tooltip("period_id:O", title="Period"),
-            alt.Tooltip(f"{quantity}:Q", title=title, format=".3f"),
-            alt.Tooltip("status:N", title="Status"),
-        ],
+            y=alt.Y(
+                "outcome:N",
+                title=None,
+                sort=in_order("row_order"),
+                axis=alt.Axis(ticks=False, domain=False, labelPadding=6, labelExpr=SHORTENED),
+            ),
+            tooltip=[
+                alt.Tooltip("exposure:N", title="Exposure"),
+                alt.Tooltip("outcome:N", title="Outcome"),
+                alt.Tooltip("period:N", title="Period"),
+                alt.Tooltip(f"{quantity}:Q", title=title, format=".3f"),
+                alt.Tooltip("status:N", title="Status"),
+            ],
+        )
     )
     number = f"{value} > 0.99 ? '>.99' : {value} < 0.01 ? '<.01' : slice(format({value}, '.2f'), 1)"
     layers = [

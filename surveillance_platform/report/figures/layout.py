@@ -12,6 +12,7 @@ from surveillance_platform.report.results import FAULTS, PAIR, Results
 _PAIRS_IN_ONE_VIEW = 60
 _OUTCOMES_IN_A_VIEW = 25
 LABELLED = "labels[datum.value] || datum.value"
+PERIOD_LABEL = "labels[datum.period_id] || datum.period_id"
 """For an axis or a legend, in a figure whose `values` have `labels`."""
 
 

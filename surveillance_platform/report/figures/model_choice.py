@@ -147,7 +147,7 @@ def rank_posterior(results: Results) -> Figure:
         "How many patterns the effects share across exposures and outcomes. At 0, whatever effects there are "
         "stand alone.",
         _rank_chart,
-        [ranks.select("rank", "probability", look=pl.format("Period {}", "period_id"))],
+        [ranks.select("rank", "probability", look=pl.format("Period {}", results.dated(bare=True)))],
         {"look": "Period"},
         "Posterior over the number of factors that matter.",
     )

@@ -23,8 +23,6 @@ def endpoint_precision(results: Results) -> Figure:
             _width(row, "pairwise"),
             _percent(row["reduction"]),
         ]
-        if row["status"] == "few_controls" and row["quantity"] == "theta":
-            texts[1:] = ["not corrected", "not corrected", ""]
         exposure = row["exposure"] + ("" if row["status"] == "ok" else f" ({FAULTS[row['status']].lower()})")
         shared = (exposure, row["exposure_order"], _QUANTITIES[row["quantity"]])
         cells += [(*shared, column, text) for column, text in zip(_COLUMNS, texts, strict=True)]
