@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.effects import QUANTILE_SCORES
-from surveillance_platform.tables.sequential import CRITICAL_SCORES
+from surveillance_platform.tables.sequential import CRITICAL_SCORES, LIMIT_SCORES
 
 
 def random_history(seed, periods=9, exposures=4, outcomes=6):
@@ -33,7 +33,7 @@ def random_history(seed, periods=9, exposures=4, outcomes=6):
         random.poisson(steps * np.exp(normal(0.6, shape[1:]))).cumsum(axis=0),
     )
     score = 1.5 + normal(1, shape[1:]) + normal(0.7).cumsum(axis=0)
-    is_ok, is_binomial = status == "ok", (outcome % 2 == 1) ^ (random.random(shape) < 0.03)
+    is_ok, is_binomial = has_data, (outcome % 2 == 1) ^ (random.random(shape) < 0.03)
 
     def frame(**columns):
         ids = {"period_id": 2 * period + 1, "exposure_id": exposure, "outcome_id": outcome}
@@ -44,9 +44,16 @@ def random_history(seed, periods=9, exposures=4, outcomes=6):
         return {name: np.where(where, each, np.nan) for name, each in columns.items()}
 
     scores = frame(
-        status=status,
+        status=np.where(has_data, "ok", "no_data"),
         sibling_correlation=normal(0.3, (periods, 1, 1)),
-        **only(is_ok, score=score, information=expected, upper_limit=1 + normal(0.3)),
+        **only(
+            is_ok,
+            score=score,
+            information=expected,
+            limit_information=3 + expected,
+            n_databases=1 + (normal(1) < 2),
+        ),
+        **only(is_ok, log_rr=0.3 * score, lower_limit=0.3 * score - 0.5, upper_limit=0.3 * score + 0.5),
         **only(is_ok, bias_sd=0.2 * np.exp(normal(0.2, by_exposure))),
         **only(is_ok, null_mean=normal(0.1, by_exposure), null_sd=normal(0.2, by_exposure).clip(0)),
         **only(has_data, observed=observed),
@@ -57,8 +64,13 @@ def random_history(seed, periods=9, exposures=4, outcomes=6):
         ),
     )
     detectable = pl.concat_list(pl.col("bias_sd") * each if each < 5 else np.inf for each in CRITICAL_SCORES)
+    limits = pl.concat_list(pl.col("log_rr") + each / 4 for each in LIMIT_SCORES)
     tables = {
-        "calibrated_scores": scores.with_columns(detectable=pl.when(status="ok").then(detectable)),
+        "calibrated_scores": scores.with_columns(
+            detectable=pl.when(status="ok").then(detectable),
+            upper_limits=pl.when(status="ok").then(limits),
+            doubt=pl.when(pl.Series(random.random(len(scores)) < 0.15)).then(pl.lit("it is odd")),
+        ),
         "pair_counts": frame(**only(has_data, observed=observed, expected=expected, doses=1e4 * expected)),
     }
     quantiles = []

@@ -46,7 +46,7 @@ def land(folder, period, frame=None):
 
 
 def configure(folder, name="small", preset="original", **sections):
-    """Write `study.toml`: `SETTINGS`, with these sections' keys on top. The preset's models are the quickest."""
+    """Write `study.toml`: `SETTINGS`, with these sections' keys on top. This preset is the quicker."""
     top = {"name": name, "preset": preset}
     lines = [
         f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in top.items() if value is not None

@@ -107,7 +107,7 @@ def test_the_reports_hold_what_the_page_points_to(walk):
     october, november = walk.reports
     assert "41 events against 10.9 expected, a ratio of 3.8" in PROSE
     assert re.search(r"Briefs .*? Myocarditis with Mockrix .*? 41 events against 10\.9 expected", october)
-    assert "A rate ratio over" in october and "The evidence is borderline" in november
+    assert "A rate ratio over" in october and "The evidence is weak" in november
     assert text_of(walk.study / "reports/2025-10.html") == october
     assert query(walk.study, "FROM bias_posterior WHERE exposure_id = 'Mockrix'")["mu_lower"][-1] > 0
     assert (walk.study / "export/results.xlsx").is_file()
@@ -118,6 +118,7 @@ def test_the_next_month_fits_only_its_own_period_and_the_team_hears_of_each_sign
     assert [title.removeprefix("my-study: ") for title in walk.messages] == [
         "test message",
         "2 new signals",
+        "1 pair in need of attention: Immune thrombocytopenia with Fictivax",
         "1 new signal: Guillain-Barré syndrome with Pretendix",
     ]
 

@@ -234,7 +234,8 @@ def test_a_small_count_is_masked_with_all_that_gives_it_away_unless_the_team_say
     (small / "messages.json").write_text('{"told": {}}')
     configure(small, notify={"urls": [hook.url], "min_count": 4})
     surveil("notify", small)
-    (_, masked), (_, partly) = hook.messages
+    masked, doubted, partly, _ = (body for _, body in hook.messages)
+    assert "has fallen" in doubted and ": fewer than 5 events;" in doubted and "expected" not in doubted
     assert masked.count(": fewer than 5 events;") == 2 and "Rate ratio" in masked
     assert "expected" not in masked and "Excess" not in masked
     assert ": fewer than 4 events;" in partly and ": 4 events, against 0.011 expected;" in partly

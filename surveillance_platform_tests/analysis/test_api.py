@@ -18,7 +18,7 @@ TABLES = ("bias_posterior", "bias_draws", "factor_posterior", "pairwise_posterio
 
 
 def fit(counts=STUDY.counts, **arguments):
-    return sp.fit(counts, **STUDY.roles | arguments)
+    return sp.fit(counts, **STUDY.roles | {"preset": "original"} | arguments)
 
 
 @pytest.fixture(scope="module")

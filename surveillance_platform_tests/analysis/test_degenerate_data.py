@@ -35,12 +35,14 @@ def as_input(counts, shape):
 
 
 def fit(rows, **settings):
-    return sp.fit(rows, **{"outcomes": ["o0000"], "negative_controls": "rest"} | settings)
+    return sp.fit(
+        rows, **{"preset": "original", "outcomes": ["o0000"], "negative_controls": "rest"} | settings
+    )
 
 
 def signals_of(result):
     posteriors = result.factor_posterior, result.pairwise_posterior
-    looks = judged_looks(*posteriors, EFFECT_QUANTILES.empty(), result.settings, result.sequential_tests)
+    looks = judged_looks(*posteriors, EFFECT_QUANTILES.empty(), result.sequential_tests, result.settings)
     return signals_in(looks, result.settings).select(PAIR).rows()
 
 
@@ -80,12 +82,8 @@ def test_controls_without_information_are_too_few(preset, shape):
     assert result.bias_posterior.select("n_controls", "n_informative", "status").rows() == [
         (10, 2, "few_controls")
     ]
-    assert (
-        result.pairwise_posterior["status"].item()
-        == result.sequential_tests["status"].item()
-        == "few_controls"
-    )
-    assert not signals_of(result)
+    assert result.pairwise_posterior["status"].item() == "few_controls"
+    assert result.sequential_tests["bias_assumed"].item()
 
 
 @given(st.integers(0, 6), st.floats(0.01, 8), st.sampled_from(["counts", "comparator"]))
@@ -128,7 +126,7 @@ def test_a_low_rank_lends_no_signal_to_a_pair_whose_own_data_show_none(preset):
     ("case", "statuses", "n_signals"),
     [
         ("wild-control", {"ok"}, 1),
-        ("controls-without-information", {"few_controls"}, 0),
+        ("controls-without-information", {"few_controls"}, None),
         ("empty-cells-block-the-rest", {"ok", "no_data"}, None),
         ("factor-false-signals", {"ok"}, 7),
     ],
@@ -148,8 +146,13 @@ def test_a_profile_that_rises_steeply_past_its_grid_is_a_step_and_signals():
     curves = [steep, *(n * grid - 50 * np.exp(grid) for n in (44, 47, 50, 50, 52, 55, 58, 46))]
     ids = {"exposure_id": 1, "outcome_id": range(len(curves)), "period_id": 1}
     profiles = pl.DataFrame({**ids, "point": [grid] * len(curves), "value": curves})
-    result = sp.fit(profiles, outcomes=[0], negative_controls="rest")
+    result = fit(profiles, outcomes=[0])
     assert signals_of(result) == [("1", "0")] and result.factor_posterior["status"].item() == "ok"
+
+    lower, estimate, upper = result.sequential_tests[
+        "rate_ratio_lower", "rate_ratio", "rate_ratio_upper"
+    ].row(0)
+    assert 5 < lower < estimate < 12 and upper == math.inf
 
     # Given a draw of the bias, the likelihood of theta is the chance that beta is past the grid.
     theta, (mu, tau) = np.linspace(0, 8, 1601), result.bias_draws["mu", "tau"][::20].to_numpy().T[..., None]

@@ -21,7 +21,9 @@ def data_of(reports, flags=(), shape="counts"):
     likelihoods = LIKELIHOODS.complete(
         frame.with_columns(shape=pl.lit(shape), observed="period_id", expected=1.0)
     )
-    return StudyData(likelihoods, pl.DataFrame(list(flags), INPUT_ROLES.schema, orient="row"))
+    return StudyData(
+        likelihoods, pl.DataFrame([(*each, None) for each in flags], INPUT_ROLES.schema, orient="row")
+    )
 
 
 def monitored(data, databases="single", **monitor):
@@ -115,8 +117,7 @@ def test_a_late_database_gives_its_latest_report():
     ]
 
 
-def test_a_database_with_few_controls_joins_only_pairs_that_no_other_has():
+def test_a_database_with_few_controls_is_kept():
     data = data_of([(1, "A", "xya", "large"), (1, "A", "xab", "small")])
     sets = monitored(data, "pool", outcomes=["a", "b"], negative_controls="rest", min_controls=2)
-    left_out = sets.filter(~pl.col("included")).select("database_id", "outcome_id", "reason")
-    assert left_out.rows() == [("small", "a", "this database has too few controls")]
+    assert sets.filter("included", database_id="small")["outcome_id"].to_list() == ["a", "b", "x"]

@@ -32,7 +32,7 @@ def coverage():
 
 
 def limits():
-    print("Percent of 3,000 pairs whose truth is ever ruled out / ever over the interval's upper end")
+    print("Percent of 4,000 pairs whose truth is ever ruled out / ever over the interval's upper end")
     for looks, plan in ((12, 12), (12, None), (52, None)):
         for ratio, events, bias_sd in (
             (1, 10, 0.2),
@@ -41,7 +41,7 @@ def limits():
             (2, 1000, 0.2),
             (50, 10, 0.2),
         ):
-            tests = known.results(15, ratio, events, 200, {"looks": plan}, looks=looks, bias_sd=bias_sd)
+            tests = known.results(40, ratio, events, 100, {"looks": plan}, looks=looks, bias_sd=bias_sd)
             shares = (
                 known.ever(tests, pl.col(name) < ratio) for name in ("rate_ratio_limit", "rate_ratio_upper")
             )

@@ -46,15 +46,6 @@ def test_a_later_period_leaves_the_signal_and_says_what_it_costs(small):
     assert spent > 0.05 and f"up to {100 * spent:.3g}% for a (3 periods)" in output
 
 
-def test_a_raised_pair_that_cannot_be_tested_needs_attention(small):
-    configure(small, signal=CALIBRATED, monitor={"min_controls": 9})
-    land(small, 2, counts(2, fever_ratio=5))
-    assert "No pair can signal yet. 1 pair needs attention." in update(small).stdout
-    assert query(small, "SELECT outcome_id, status FROM needs_attention").rows() == [
-        ("fever", "few_controls")
-    ]
-
-
 def test_large_shared_and_degenerate_bias_are_each_named(small):
     biases = dict(zip(CONTROLS, np.exp([*np.linspace(-0.8, 0.8, 7), 9]), strict=True))
     observed = (40 * pl.col("outcome_id").replace_strict(biases, default=1.0)).round()

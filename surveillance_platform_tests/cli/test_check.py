@@ -31,7 +31,7 @@ def test_it_prints_what_it_found(study):
         r"Periods: 1-2",
         r"  left out: a.csv, row 2: exposure 21184, outcome 1, period 1: left out, as expected is missing",
         r"Flu\\x1b\[2J \(21184\) +1-2 +6 +1",
-        r"Warning: .* has under 5 controls, too few to signal, in period 1\.",
+        r"Warning: .* has under 5 controls in period 1, so its bias is assumed, not measured\.",
     ):
         assert re.search(f"(?m)^{line}$", result.stdout), line
     assert not (study / "results.duckdb").exists()

@@ -46,7 +46,7 @@ def evaluated(tmp_path_factory):
 def test_it_prints_what_it_publishes(evaluated):
     folder, result = evaluated
     assert result.stdout.startswith("New signals in the study itself: 2.")
-    assert "Evaluated 4 of 4" in result.stderr
+    assert "Evaluated 6 of 6" in result.stderr
     rates = dict(
         query(folder, "SELECT method, signal_rate FROM operating_characteristics WHERE rate_ratio = 1")
     )

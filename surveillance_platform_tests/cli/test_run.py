@@ -33,7 +33,7 @@ def test_the_demo_leads_with_its_planted_signals_and_says_where_the_results_are(
     lead = output.split("\n\n")[0]
     assert lead.startswith("New signals:") and planted.height > 0
     assert all(f"{row['outcome_name']} with {row['exposure_name']}" in lead for row in planted.to_dicts())
-    top = query(demo_study, "FROM latest_effects ORDER BY rate_ratio DESC LIMIT 1").row(0, named=True)
+    top = query(demo_study, "FROM pair_findings ORDER BY rate_ratio DESC LIMIT 1").row(0, named=True)
     assert "{rate_ratio:.2f} ({rate_ratio_lower:.2f}-{rate_ratio_upper:.2f})".format(**top) in output
     [true] = (line for line in output.splitlines() if line.startswith("  True signals: "))
     assert "This data is simulated" in output and true.count(" with ") == planted.height
@@ -121,7 +121,7 @@ def test_odd_names_stay_text_and_what_was_changed_or_left_out_is_said(tmp_path):
     names = pl.DataFrame({"outcome_id": ["fever"], "outcome_name": ["[red]\x1b[2J'; --"]})
     names.write_csv(folder / "inbox" / "names.csv")
     output = surveil("run", folder).stdout
-    assert output.startswith("Above the threshold but barred") and "too few controls" in output
+    assert output.startswith("New signals:") and "the bias is assumed, not measured: a (has 8)" in output
     assert "[red]" in output and "\x1b" not in output and "研究 <b>" in output
     assert output.count("was lowered") == 1 and "Periods 1-2: rank 2 was lowered to 1" in output
     assert "record below" not in output and "Input, warning: period_3.csv" in output
@@ -178,10 +178,10 @@ def test_a_built_wheel_runs_a_study_outside_the_checkout(tmp_path, small_origina
 
 def test_a_narrow_terminal_cuts_no_number(demo_study, monkeypatch):
     def numbers():
-        return sorted(re.findall(r"\d\.\d+ \(\S+\)", surveil("run", demo_study).stdout))
+        return sorted(re.findall(r"\d[\d.]* \([\d.]+-\S+\)", surveil("run", demo_study).stdout))
 
     wide = numbers()
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("COLUMNS", "72")
     assert ", 2025-12" in surveil("run", demo_study).stdout
-    assert numbers() == wide and len(wide) == 48
+    assert numbers() == wide and len(wide) == 24

@@ -65,7 +65,7 @@ def in_databases(**databases):
     return LIKELIHOODS.conform(pl.concat(frames))
 
 
-def study(likelihoods, **sections):
+def study(likelihoods, preset="original", **sections):
     """The arguments of `evaluate`, for a short evaluation. `sections` add to its settings."""
     values = {
         "monitor": {"outcomes": ["x"], "negative_controls": "rest"},
@@ -73,4 +73,4 @@ def study(likelihoods, **sections):
         "evaluate": {"folds": 2, "rate_ratios": [4.0], "signal_share": 0.5},
     }
     merged = {name: values.get(name, {}) | sections.get(name, {}) for name in {*values, *sections}}
-    return StudyData(likelihoods), parse_settings(merged)
+    return StudyData(likelihoods), parse_settings({"preset": preset, **merged})

@@ -5,15 +5,17 @@ import pytest
 from surveillance_platform.analysis.decisions.signals import judged_looks, signals_in
 from surveillance_platform.evaluation import summaries
 from surveillance_platform.evaluation.scores import as_scores, trial_results
-from surveillance_platform.study import Settings
+from surveillance_platform.study import parse_settings
 from surveillance_platform.tables.effects import EFFECT_QUANTILES, PAIRWISE_POSTERIOR
+from surveillance_platform.tables.sequential import SEQUENTIAL_TESTS
 
 LOOKS = pl.DataFrame({"exposure_id": "a", "period_id": [5, 7, 8], "look": [1, 2, 3]})
+ORIGINAL = parse_settings({"preset": "original"})
 
 
 def results_of(scores):
     placed = scores.with_columns(pattern=pl.lit("scattered"), replicate=0, exposure_id=pl.lit("a"))
-    return trial_results(as_scores(placed), LOOKS, Settings())
+    return trial_results(as_scores(placed), LOOKS, ORIGINAL)
 
 
 def test_the_rule_that_is_evaluated_is_the_one_that_raises_signals():
@@ -28,7 +30,9 @@ def test_the_rule_that_is_evaluated_is_the_one_that_raises_signals():
         PAIRWISE_POSTERIOR.complete(scores.filter(method=model).rename({"score": "prob_theta_positive"}))
         for model in ("factor", "pairwise")
     )
-    signals = signals_in(judged_looks(*posteriors, EFFECT_QUANTILES.empty(), Settings()), Settings())
+    signals = signals_in(
+        judged_looks(*posteriors, EFFECT_QUANTILES.empty(), SEQUENTIAL_TESTS.empty(), ORIGINAL), ORIGINAL
+    )
     expected = signals.join(LOOKS, left_on="first_period_id", right_on="period_id")
 
     rule = results_of(scores).filter(method="signal_rule")
@@ -45,7 +49,7 @@ def test_rates_times_and_errors_match_a_count_by_hand():
         ("early", 8, "no_data", 0.5, 9.0),
         ("late", 7, "not_converged", 0.99, 9.0),
         ("late", 8, "ok", 0.99, -0.7),
-        ("blocked", 8, "few_controls", 0.99, 0.1),
+        ("blocked", 8, "not_converged", 0.99, 0.1),
         ("quiet", 8, "ok", 0.95, 0.7),
     ]
     scores = pl.DataFrame(rows, ["outcome_id", "period_id", "status", "score", "error"], orient="row")

@@ -24,7 +24,7 @@ LAST = poisson(40, 13.5)
 
 
 def fit(source, **settings):
-    return sp.fit(source, **{"outcomes": [7], "negative_controls": "rest", **settings})
+    return sp.fit(source, **{"preset": "original", "outcomes": [7], "negative_controls": "rest", **settings})
 
 
 def assert_matches_quadrature(result, log_likelihood):

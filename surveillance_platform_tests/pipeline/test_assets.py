@@ -104,7 +104,7 @@ def test_the_name_that_the_ui_offers_to_copy_works_in_sql(graph, small_original)
 
 def test_the_tables_are_what_fit_returns(small_original):
     arguments = SETTINGS["monitor"] | SETTINGS["sampler"]
-    result, tables = sp.fit(counts(2), period=2, **arguments), published(small_original)
+    result, tables = sp.fit(counts(2), preset="original", **arguments), published(small_original)
     for name in ("bias_posterior", "factor_posterior", "pairwise_posterior"):
         assert tables[name].filter(period_id=2).equals(getattr(result, name))
 
@@ -142,7 +142,7 @@ def test_one_asset_alone_never_enters_a_period_of_older_fits(small):
     assert [event.asset_key for event in result.get_asset_materialization_events()] == [
         key("factor_posterior")
     ]
-    fresh = sp.fit(counts(2), period=2, mu_sd=0.5, **SETTINGS["monitor"], **SETTINGS["sampler"])
+    fresh = sp.fit(counts(2), preset="original", mu_sd=0.5, **SETTINGS["monitor"], **SETTINGS["sampler"])
     with open_store(small) as store:
         assert store.stale_periods() == [1]
         assert differing(store.warehouse.read(PERIOD_TABLES, 1), before) == []

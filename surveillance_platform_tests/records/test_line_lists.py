@@ -111,7 +111,7 @@ def test_a_folder_or_a_file_elsewhere_is_a_source_and_the_inbox_may_hold_lists(t
     for source in ("../store/extract.duckdb", str(tmp_path / "text" / "inbox")):
         data = read(tmp_path / "study", RECORDS | {"source": source}, monitor={"outcomes": ["x"]})
         assert data.likelihoods.equals(clean.likelihoods)
-        assert data.roles.rows() == [(None, "y", "negative_control")]
+        assert data.roles.rows() == [(None, "y", "negative_control", None)]
         assert data.outcome_names.rows() == [("y", "Ingrown nail")]
     assert "holds patient records, but [records] source is elsewhere" in refusal(
         tmp_path / "study", {"source": source}

@@ -45,7 +45,7 @@ def test_one_look_gets_all_of_alpha_unless_the_settings_plan_more():
         once | {"signal": {"looks": 3}},
         {"records": {"design": "sccs"}},
     ]
-    assert [parse_settings(each).signal.looks for each in written] == [1, 1, 3, 12]
+    assert [parse_settings(each).signal.looks for each in written] == [1, 1, 3, None]
 
 
 def test_the_end_of_observation_or_a_stated_end_completes_a_period():

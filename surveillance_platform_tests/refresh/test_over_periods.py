@@ -30,6 +30,7 @@ TESTS = TABLES["sequential_tests"]
 RULES = [
     parse_settings({"signal": {"test": "calibrated", "looks": 5}}),
     parse_settings({"signal": {"test": "probability", "looks": 12, "min_rate_ratio": 1.2}}),
+    parse_settings({"signal": {"test": "maxsprt", "min_events": 3}}),
 ]
 NO_DECISIONS = TABLES["signal_reviews"].empty()
 
@@ -44,7 +45,7 @@ def decided(looks, found):
 
 def judged(tables, settings):
     *posteriors, tests, _ = (tables[name] for name in findings.READS)
-    return signals.judged_looks(*posteriors, settings, tests)
+    return signals.judged_looks(*posteriors, tests, settings)
 
 
 def at_once(tables, settings, decisions):

@@ -93,19 +93,23 @@ def test_a_run_upgrades_it_in_place_with_its_records_and_its_run_history(study, 
     stored, runs, files = as_stored(study), history(study), files_of_record(study)
     if is_older:
         in_the_next_format(study, monkeypatch)
+        (study / "study.toml").write_text(f'preset = "original"\n{(study / "study.toml").read_text()}')
     land(study, 4, counts(4, fever_ratio=4))
     with webhook() as hook, (study / "study.toml").open("a", encoding="utf-8", buffering=1) as settings:
         settings.write(f'\n[notify]\nurls = ["{hook.url}"]\n')
-        output = (update(study) if is_older else surveil("run", study)).stdout
-    now = as_stored(study)
+        output = update(study) if is_older else surveil("run", study)
+        again = update(study)
+    now, told = as_stored(study), [] if is_older else ["small: the rule has changed"]
+    assert output.stderr.count("The calibrated test now raises the signals") == len(told)
+    assert "rule has changed" not in again.stderr + again.stdout
     if files:  # the first release had no reviews, messages or kept reports
         assert len(files) == 3 and files.items() <= files_of_record(study).items()
         assert now["signal_reviews"].equals(stored["signal_reviews"]) and stored["signal_reviews"].height == 2
         assert now["pair_findings"]["review"].drop_nulls().to_list() == ["under_assessment"]
-        assert hook.titles() == ["small: the study is failing", "small: 1 new signal: fever with a"]
-        assert "many" not in hook.messages[0][1] and "240 events, against 60.0" in hook.messages[1][1]
+        assert hook.titles() == ["small: the study is failing", *told, "small: 1 new signal: fever with a"]
+        assert "many" not in hook.messages[0][1] and "240 events, against 60.0" in hook.messages[-1][1]
     else:
-        assert output.startswith("Earlier signals that await review") and hook.messages == []
+        assert output.stdout.startswith("Earlier signals that await review") and hook.titles() == told
     assert {"period-3.html", "period-4.html"} <= {path.name for path in (study / "reports").iterdir()}
     assert now["study_changes"].filter(kind="release")["old_value", "new_value"].rows() == [
         ("0.1.0", VERSION)
@@ -116,7 +120,7 @@ def test_a_run_upgrades_it_in_place_with_its_records_and_its_run_history(study, 
         assert now[name].select(stored[name].columns).head(stored[name].height).equals(stored[name])
     assert now["signal_history"].height == 3 and now["periods"]["period_id"].to_list() == [1, 2, 3, 4]
     # Another processor rounds differently, so a refit is the same only within Monte Carlo error.
-    for name in ("factor_posterior", "pairwise_posterior"):
+    for name in ("factor_posterior", "pairwise_posterior") if is_older else ():
         shift = now[name].filter(pl.col("period_id") < 4)["theta_mean"] - stored[name]["theta_mean"]
         assert (shift.abs() < 0.25 * stored[name]["theta_sd"]).all()
     with open_instance(instance_home(study)) as instance:

@@ -28,7 +28,7 @@ def made_up(exposures=2, outcomes=3, periods=4, controls=8, databases=0, status=
     random = np.random.default_rng(0)
     if databases:
         sections["model"] = sections.get("model", {}) | {"databases": "pool"}
-    settings = parse_settings(sections, source="test")
+    settings = parse_settings({"preset": "original", **sections}, source="test")
     pairs = _grid(
         period_id=range(1, periods + 1),
         database_id=[f"D{d + 1}" for d in range(databases)] or [None],
@@ -64,6 +64,7 @@ def with_signals(tables, settings):
         tables["factor_posterior"],
         tables["pairwise_posterior"],
         tables["effect_quantiles"],
+        tables["sequential_tests"],
         settings,
     )
     signals = signals_in(looks, settings)
@@ -104,7 +105,7 @@ def _normal(prefix, mean, sd):
 def _bias(random, pairs, settings, controls, draws):
     status = pl.lit("ok" if controls >= settings.monitor.min_controls else "few_controls")
     looks = pairs.select("period_id", "database_id", "exposure_id").unique(maintain_order=True)
-    looks = looks.with_columns(n_controls=controls, status=status)
+    looks = looks.with_columns(n_controls=controls, n_informative=controls, status=status)
     sampled = looks.join(_grid(chain=[0, 1], draw=range(draws // 2)), how="cross")
     families = _grid(family=["normal", "student_t", "mixture"])
     last = pl.col("period_id") == pl.col("period_id").max()
@@ -155,6 +156,7 @@ def _effects(random, pairs, settings, status):
     frames = {f"{model}_posterior": rows.filter(model=model) for model in MODELS} | {
         "effect_quantiles": rows,
         "probability_heatmap": rows,
+        "sequential_tests": _tests(rows.filter(pl.col("status") != "no_data", model="pairwise"), settings),
         "rank_sensitivity": factor.join(_grid(rank=[2, *settings.model.sensitivity_ranks]), how="cross"),
         "endpoint_precision": widths.join(_grid(quantity=["theta", "beta"]), how="cross").with_columns(
             factor_width_mean=1.2, pairwise_width_mean=1.5, reduction=0.2, status=pl.lit("ok")
@@ -170,6 +172,24 @@ def _effects(random, pairs, settings, status):
             **_normal("spread", 0.15, 0.05)
         )
     return frames
+
+
+def _tests(rows, settings):
+    """With the pairwise model's numbers."""
+    chance = 1 - pl.col("prob_theta_positive")
+    return rows.with_columns(
+        **dict.fromkeys(("p_value", "q_value", "current_p_value"), chance),
+        **dict.fromkeys(("signal", "evidence_stands"), chance <= settings.signal.alpha),
+        bias_assumed=pl.col("status") == "few_controls",
+        status=pl.lit("ok"),
+        look="period_id",
+        alpha_spent=settings.signal.alpha,
+        score=pl.col("theta_mean") / pl.col("theta_sd"),
+        rate_ratio=pl.col("theta_median").exp(),
+        rate_ratio_lower=pl.col("theta_lower").exp(),
+        rate_ratio_upper=pl.col("theta_upper").exp(),
+        rate_ratio_limit=1.2 * pl.col("theta_upper").exp(),
+    )
 
 
 def named(tables, exposures=(), outcomes=()):

@@ -46,13 +46,15 @@ def test_the_demo_answers_on_its_first_screen_and_fits_a_phone(demo_study, read)
 
 
 def test_the_fullest_brief_prints_on_one_page_and_an_old_copy_says_so(tmp_path, read):
-    tables, settings = made_up(signal={"threshold": 0.999})
-    tables["pairwise_posterior"] = tables["pairwise_posterior"].with_columns(theta_lower=-0.1)
+    tables, settings = made_up(signal={"test": "calibrated", "alpha": 0.001})
+    doubt = pl.when(**PLANTED).then(
+        pl.lit("its rate ratio has dropped below 1 faster than new data can explain")
+    )
+    tables["sequential_tests"] = tables["sequential_tests"].with_columns(bias_assumed=True, doubt=doubt)
     tables["pair_counts"] = tables["pair_counts"].with_columns(doses=1e6)
-    tables["signals"] = tables["signals"].with_columns(models_disagree=True)
     decisions = {
         "review_id": range(5),
-        "status": "closed",
+        "status": "validated",
         "note": "Charts were read. " * 500,
         "reviewer": "R" * 200,
     }
@@ -75,13 +77,27 @@ def test_the_fullest_brief_prints_on_one_page_and_an_old_copy_says_so(tmp_path, 
         [sheet] = (sheet for sheet in sheets if "Active signal. " in sheet)
         for words in (
             "100,000",
-            "interval includes 1",
+            "Failing. See the top",
+            "Out of date. See the top",
+            "bias is assumed",
+            "It needs attention",
+            "p is the chance",
             "Events so far",
             "Among the negative",
             "Filled points",
             "2 earlier decisions",
         ):
             assert words in sheet.replace("ﬁ", "fi"), (paper, words)
+
+
+def test_a_printed_table_says_that_it_is_filtered(tmp_path, read):
+    tables, settings = made_up(outcomes=10, periods=1, signal={"threshold": 0.999})
+    page = read(render_report(Results(tables, settings), Study(tmp_path, settings))).page
+    page.get_by_label("Filter Pairs with no signal").fill("E2 O10")
+    page.emulate_media(media="print")
+    assert re.fullmatch(
+        r"Filtered by “E2 O10”: 1 of \d+ rows are shown.", page.inner_text(".filtered:visible")
+    )
 
 
 def test_a_signal_that_lapsed_does_not_claim_to_have_stood():

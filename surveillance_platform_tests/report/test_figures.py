@@ -86,11 +86,10 @@ def test_figures_draw_the_numbers_in_the_tables():
         assert cells == pytest.approx(posterior[f"prob_{quantity}_positive"].to_numpy(), abs=5e-4)
 
 
-def test_with_too_few_controls_no_figure_has_a_corrected_number():
+def test_with_too_few_controls_every_figure_marks_the_bias_as_assumed():
     results = Results(*made_up(controls=2, status=pl.lit("few_controls")))
-    assert rows(violin_figures(results)[0]).select("median", "outline").count().row(0) == (0, 0)
-    assert rows(heatmap_figures(results)[0])["theta"].count() == 0
-    assert set(rows(latest_forest(results)).drop_nulls("median")["series"]) == {"Own data alone"}
+    assert set(rows(violin_figures(results)[0])["mark"]) == {"Bias assumed"}
+    assert set(rows(heatmap_figures(results)[0])["sign"]) == {"†"}
 
 
 def test_a_late_database_is_drawn_with_its_latest_estimate():

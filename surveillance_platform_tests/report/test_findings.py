@@ -1,15 +1,16 @@
 import math
+from datetime import datetime
 
 import polars as pl
 import pytest
 
-from surveillance_platform.report.answers import answers, verdict
+from surveillance_platform.report.answers import answers, verdict, what_is_wrong
 from surveillance_platform.report.briefs import briefs
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.findings import other_pairs, signal_section
 from surveillance_platform.report.pair_text import latest_table, probability_text, ratio_text
 from surveillance_platform.report.results import Results
-from surveillance_platform.tables.findings import PAIR_FINDINGS
+from surveillance_platform.tables.findings import PAIR_FINDINGS, SIGNAL_REVIEWS
 from surveillance_platform.tables.inputs import COMPARISONS
 from surveillance_platform_tests.report.made_up import made_up, named, status_where, with_signals
 
@@ -54,7 +55,7 @@ def test_an_estimate_beyond_its_grid_is_given_as_a_bound():
     )
     cell = latest_table(Results(tables, settings)).rows["Own data alone"][0]
     assert cell.startswith("over 10.0 (") and "to ∞)" in cell
-    assert "far too low" in briefs(Results(tables, settings))[0].paragraphs[0]
+    assert "the least that it can be" in briefs(Results(tables, settings))[0].paragraphs[0]
     assert any("for O1 with E1 (over 10.0)" in caution for caution in cautions(Results(tables, settings)))
 
 
@@ -84,25 +85,64 @@ def test_a_withdrawn_signal_stays_on_the_page():
     assert verdict(Results(tables, settings)).text == "No active signal among 6 pairs. 1 signal withdrawn."
 
 
-def test_too_few_controls_need_attention_and_are_never_shown_as_corrected():
-    results = Results(*made_up(controls=2, status=pl.lit("few_controls")))
-    [row] = opening(results.tables, results.settings)["Pairs that need attention"]
-    assert (row["Note"], row["Own data alone"][0].isdigit(), row["Rate ratio"]) == (
-        "Too few controls",
-        True,
-        "not corrected",
+def decided(tables, status):
+    decision = {"review_id": 1, "status": status, "note": "Charts read.", "reviewer": "R", "period_id": 4}
+    decision |= {"finding": "signal", "recorded_at": datetime(2030, 1, 3), **PLANTED}
+    return tables | {"signal_reviews": SIGNAL_REVIEWS.complete(pl.DataFrame([decision]))}
+
+
+def test_a_refuted_signal_neither_leads_nor_counts_in_the_excess():
+    tables, settings = made_up(signal=STRICT)
+    assert what_is_wrong(Results(tables, settings))[0] == ("New, and awaiting review", "O1 with E1.")
+    results = Results(decided(tables, "refuted"), settings)
+    assert verdict(results).text == "No open signal among 6 pairs. 1 signal closed by review."
+    assert verdict(results).tone == "quiet" and "O1 with E1" not in str(what_is_wrong(results))
+    assert answers(results)[1][1] == "No excess is shown"
+    assert list(opening(results.tables, settings)) == ["Signals closed by review"]
+
+
+@pytest.mark.parametrize("fate", ["has faded", "withdrawn since", "no longer monitored"])
+def test_a_signal_under_review_stays_in_view_with_its_decision(fate):
+    tables, settings = made_up(signal=STRICT)
+    for name in ("factor_posterior", "pairwise_posterior"):
+        early = pl.when(pl.col("period_id") < (4 if fate == "has faded" else 0)).then("prob_theta_positive")
+        tables[name] = tables[name].with_columns(early.otherwise(0.5))
+        if fate == "no longer monitored":
+            tables[name] = tables[name].filter(pl.col("outcome_id") != "O1")
+    results = Results(decided(with_signals(tables, settings), "validated"), settings)
+    assert verdict(results).text.startswith("1 signal under review.") and verdict(results).tone == "attention"
+    assert dict(what_is_wrong(results))["Under review"].startswith(f"O1 with E1 (validated; {fate}")
+    [row] = opening(results.tables, settings)["Other signals under review"]
+    assert row["Decision"] == "Validated, 2030-01-03\nCharts read."
+
+
+def test_a_faded_signal_shows_the_p_of_its_latest_period():
+    tables, settings = made_up(signal={"test": "calibrated", "alpha": 0.001})
+    latest = pl.when(period_id=4).then(0.3).otherwise("current_p_value")
+    tables["sequential_tests"] = tables["sequential_tests"].with_columns(current_p_value=latest)
+    [brief] = briefs(Results(with_signals(tables, settings), settings))
+    assert ("Evidence", "Below the threshold", "p = 0.3") in brief.facts
+
+
+def test_a_pair_whose_data_stops_needs_attention_and_has_nothing_ruled_out():
+    results = Results(
+        *made_up(status=status_where("no_data", period_id=4, exposure_id="E2", outcome_id="O2"))
     )
-    assert set(latest_table(results).rows["Factor model"]) == {"not corrected\ntoo few controls"}
-    assert verdict(results).text == "No pair can signal yet. 1 pair needs attention."
+    assert dict(what_is_wrong(results))["In need of attention"].startswith("O2 with E2 (its data stops")
+    assert results.findings.filter(pl.col("ruled_out").is_null())["finding"].to_list() == ["needs_attention"]
+
+
+def test_with_too_few_controls_the_bias_is_said_to_be_assumed():
+    results = Results(*made_up(controls=2, status=pl.lit("few_controls"), signal=STRICT))
+    [row] = opening(results.tables, results.settings)["Active signals"]
+    assert row["Rate ratio"].endswith("; bias assumed")
+    assert answers(results)[0][2].startswith("The bias is assumed, not measured")
     assert any("E1 (has 2); E2 (has 2)" in caution for caution in cautions(results))
 
 
 def test_the_verdict_does_not_reassure_about_pairs_that_cannot_signal():
     results = Results(*made_up(status=status_where("no_data", exposure_id="E1"), signal=STRICT))
-    assert (
-        verdict(results).text
-        == "No active signal among 3 pairs. 1 pair needs attention. 3 pairs could not be judged."
-    )
+    assert verdict(results).text == "No active signal among 3 pairs. 3 pairs could not be judged."
     assert verdict(results).tone == "attention"
 
 
@@ -141,7 +181,6 @@ def test_the_probability_shown_is_the_one_that_the_rule_uses():
     [
         ({"status": status_where("not_converged", period_id=3, model="factor")}, "6 pairs at period 3"),
         ({"status": status_where("no_data", outcome_id="O2")}, "No data for 2 pairs"),
-        ({"status": status_where("no_data", period_id=4, **PLANTED)}, "stops before .* O1 with E1"),
         ({"status": status_where("no_data", period_id=4, exposure_id="E2")}, r"E2 \(period 3\)"),
         ({"model": {"inference": "paper"}}, 'use "modular" for decisions'),
     ],

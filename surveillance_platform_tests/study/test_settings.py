@@ -72,15 +72,19 @@ def robust(**sections):
 
 
 def test_a_preset_sets_defaults_and_a_written_key_wins():
-    original, chosen = parse_settings({}), robust(model={"rank": 3}, signal={"test": "probability"})
-    assert (original.model.rank, original.model.bias, original.priors.tau_sd, original.calibrated) == (
+    assert parse_settings({}) == robust()
+    original, chosen = (
+        parse_settings({"preset": "original"}),
+        robust(model={"rank": 3}, signal={"test": "probability"}),
+    )
+    assert (original.model.rank, original.model.bias, original.priors.tau_sd, original.tested) == (
         2,
         "normal",
         None,
         False,
     )
-    assert (robust().model.rank, robust().model.shared_bias, robust().calibrated) == ("auto", True, True)
-    assert (chosen.model.rank, chosen.model.bias, chosen.calibrated) == (3, "student_t", False)
+    assert (robust().model.rank, robust().model.shared_bias, robust().tested) == ("auto", True, True)
+    assert (chosen.model.rank, chosen.model.bias, chosen.tested) == (3, "student_t", False)
 
 
 @pytest.mark.parametrize(
@@ -92,9 +96,17 @@ def test_a_preset_gives_way_to_a_key_that_it_would_cancel_and_survives_being_sto
     assert parse_settings(settings.model_dump(mode="json")) == settings
 
 
-def test_bias_is_shared_by_default_only_when_several_databases_are_pooled():
+def test_paper_inference_has_the_papers_model_with_no_other_key():
+    paper, original = (
+        parse_settings({"model": {"inference": "paper"}, **each}) for each in ({}, {"preset": "original"})
+    )
+    assert (paper.model, paper.priors) == (original.model, original.priors)
+    assert (paper.signal.test, original.signal.test) == ("calibrated", "probability")
+
+
+def test_under_the_original_preset_bias_is_shared_only_when_several_databases_are_pooled():
     pooled, unshared = (
-        parse_settings({"model": {"databases": "pool", **keys}}).model
+        parse_settings({"preset": "original", "model": {"databases": "pool", **keys}}).model
         for keys in ({}, {"shared_bias": False})
     )
     assert (pooled.shares_bias(2), pooled.shares_bias(1), unshared.shares_bias(2)) == (True, False, False)

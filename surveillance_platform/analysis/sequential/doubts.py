@@ -17,8 +17,8 @@ def doubts_of(batch: Batch) -> pl.Series:
         "a database that reported it no longer does": (
             databases < batch.running("n_databases", databases, np.fmax)
         ),
-        "its rate ratio has dropped further in one period than new data can explain": (
-            upper < batch.previous("lower_limit", batch["lower_limit"])
+        "its rate ratio has dropped below 1 faster than new data can explain": (
+            upper < np.minimum(batch.previous("lower_limit", batch["lower_limit"]), 0.0)
         ),
         "it has far fewer events than expected, so some may be missing": upper < _FAR_TOO_FEW,
     }

@@ -34,7 +34,8 @@ _FIGURES = 6  # well past the recursion's accuracy; the digits beyond can depend
 _LOOK = ["period_id", *PAIR]
 _LIMIT_ALPHA = 0.025
 # The limit's sqrt(1 - correlation^2) is rounded up to these, which is safe, so that most pairs share work.
-_LIMIT_NOISES = np.geomspace(0.03, 1.0, 12)
+# The least allows for the bias being learned afresh at each look.
+_LIMIT_NOISES = np.geomspace(0.15, 1.0, 10)
 _ENDS = {"rate_ratio": "log_rr", "rate_ratio_lower": "lower_limit", "rate_ratio_upper": "upper_limit"}
 
 

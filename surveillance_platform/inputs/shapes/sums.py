@@ -108,32 +108,27 @@ def _within_periods(
     """Cumulative counts against a comparator are confounded by time if the two groups grow unevenly.
 
     From the period at which they have, a pair gets the profile of what each period added to its `cells`. That
-    needs exact counts that never fall, and a comparator that grows at every period, as history does not.
+    needs a comparator that grows with them, as a historical one does not. A masked period joins the next.
     """
     cell, key = [*series, *strata], [*series, "period_id"]
+    masks = (pl.col(f"{name}_max").is_not_null() for name in COUNTS if f"{name}_max" in cells.columns)
+    exact = cells.filter(shape="comparator").filter(~pl.any_horizontal(False, *masks).any().over(key))
     added = (pl.col(name).diff().over(cell).fill_null(pl.col(name)) for name in (*COUNTS, *PERSON_TIMES))
-    steps = cells.filter(shape="comparator").sort("period_id").with_columns(added)
+    steps = exact.sort("period_id").with_columns(added)
     own, others = map(pl.col, PERSON_TIMES)
-    masks = (pl.col(f"{name}_max").is_null() for name in COUNTS if f"{name}_max" in steps.columns)
-    is_usable = pl.all_horizontal(
-        pl.col(COUNTS) >= 0, (own > 0) | (own == 0) & (pl.col("observed") == 0), others > 0, *masks
-    )
+    grows = ((own > 0) & (others > 0)) | ((own == 0) & (pl.col("observed") == 0))
     ratio = pl.when(own > 0).then(own / others)
     has_shifted = (ratio.cum_max() > _SHIFT * ratio.cum_min()).fill_null(False).cum_max().over(cell)
     looks = (
-        steps.with_columns(is_usable=is_usable.fill_null(False), has_shifted=has_shifted)
+        steps.with_columns(
+            grows=grows.fill_null(False), has_shifted=has_shifted, due=pl.col(COUNTS[1]) * ratio
+        )
         .group_by(key)
-        .agg(
-            pl.col("is_usable").all(),
-            pl.col("has_shifted").any(),
-            at_comparator_rate=(pl.col(COUNTS[1]) * ratio).sum(),
-        )
+        .agg(pl.col("grows").all(), pl.col("has_shifted").any(), pl.col("due").sort().sum())
         .sort("period_id")
-        .with_columns(
-            pl.col("is_usable").cum_min().over(series), pl.col("at_comparator_rate").cum_sum().over(series)
-        )
-        .filter("is_usable", "has_shifted")
-        .select(*key, "at_comparator_rate")
+        .with_columns(pl.col("grows").cum_min().over(series), pl.col("due").cum_sum().over(series))
+        .filter("grows", "has_shifted")
+        .select(*key, at_comparator_rate=pl.col("due").clip(0))
     )
     plain = rows.filter(~pl.col("truncated")) if "truncated" in rows.columns else rows
     shifted = plain.drop("at_comparator_rate").join(looks, on=key, nulls_equal=True)

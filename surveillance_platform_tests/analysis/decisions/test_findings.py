@@ -1,38 +1,33 @@
-"""Each pair's finding, from tables that are written by hand; and what is ruled out, against known answers."""
+"""Each pair's finding, from tables that are written by hand; and what has changed in a study."""
 
-import math
 from datetime import UTC, datetime
 
-import numpy as np
 import polars as pl
 import pytest
-from scipy.optimize import brentq
 
 from surveillance_platform.analysis.decisions import changes
 from surveillance_platform.analysis.decisions.findings import evidence_by_look, pair_findings
 from surveillance_platform.analysis.decisions.signals import appended
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables import TABLES
-from surveillance_platform_tests.sequential_studies import growing_counts, run_tests
 
 PAIR = {"exposure_id": "E", "outcome_id": "O"}
 
 
-def finding(chances, scores=3.0, review=None, status="ok", **counts):
+def finding(chances, scores=3.0, review=None, status="ok", doubted=(), **counts):
     """A pair with a rate ratio of 4 (2 to 8), and this p-value at each period."""
     settings = parse_settings({"signal": {"test": "calibrated"}})
     rows = pl.DataFrame(
         {"period_id": range(1, len(chances) + 1), "current_p_value": chances, "score": scores, **PAIR}
     )
     rows = rows.with_columns(
-        **{
-            f"theta_{end}": math.log(ratio)
-            for end, ratio in (("median", 4), ("lower", 0.9 if min(chances) > 0.05 else 2), ("upper", 8))
-        },
+        rate_ratio=4.0,
+        rate_ratio_lower=0.9 if min(chances) > 0.05 else 2.0,
+        rate_ratio_upper=8.0,
+        doubt=pl.when(pl.col("period_id").is_in(doubted)).then(pl.lit("it is odd")),
         **{"observed": 40, "doses": 2e5} | counts,
         status=pl.lit(status),
         prob_theta_positive=0.9,
-        prob_beta_positive=0.9,
         evidence_stands=pl.col("current_p_value") <= 0.05,
         rate_ratio_limit=9.0,
     )
@@ -52,7 +47,7 @@ def finding(chances, scores=3.0, review=None, status="ok", **counts):
     [
         ([0.5, 0.001], ("signal", "strong", 2, 2, 0)),
         ([0.01, *[0.3] * 7, 0.02, 0.02], ("signal", "moderate", 1, 9, 7)),
-        ([0.001, 0.04], ("signal", "borderline", 1, 1, 0)),
+        ([0.001, 0.04], ("signal", "weak", 1, 1, 0)),
         ([0.01, 0.3], ("faded", None, 1, None, 1)),
         ([0.5, 0.08], ("borderline", None, None, None, None)),
         ([0.08, 0.5], ("no_signal", None, None, None, None)),
@@ -78,15 +73,28 @@ def test_excess_cases_are_the_attributable_share_of_those_seen():
     assert finding([0.01], doses=0)["excess_per_100k_doses"] is None
 
 
-def test_nothing_is_ruled_out_or_corrected_without_controls():
+@pytest.mark.parametrize("status", ["few_controls", "not_converged"])
+def test_a_tested_finding_owes_nothing_to_the_models(status):
+    assert finding([0.5], status=status) == finding([0.5]) | {"status": status, "probability": 0.9}
     assert finding([0.5])["ruled_out"] == 9
-    row = finding([0.5], status="few_controls")
-    assert [row[key] for key in ("finding", "rate_ratio", "ruled_out", "excess_cases")] == [
-        "not_judged",
-        None,
-        None,
-        None,
-    ]
+
+
+@pytest.mark.parametrize(
+    ("chances", "doubted", "expected"),
+    [
+        ([0.01, 0.9], [2], ("needs_attention", None, 0, 1)),
+        ([0.01, 0.9, 0.9], [2, 3], ("needs_attention", None, 0, 1)),
+        ([0.01, 0.01], [2], ("signal", None, 0, 1)),
+        ([0.01, 0.9, 0.01], [2], ("signal", 9, 0, 1)),
+        ([0.01, 0.9, 0.9], [2], ("faded", 9, 1, None)),
+        ([0.01, 0.9, 0.9], [3], ("needs_attention", None, 1, None)),
+        ([0.9, 0.9], [2], ("needs_attention", None, None, None)),
+    ],
+)
+def test_data_in_doubt_rules_nothing_out_and_fades_no_signal(chances, doubted, expected):
+    row = finding(chances, doubted=doubted)
+    assert (row["finding"], row["ruled_out"], row["periods_below"], row["since_period_id"]) == expected
+    assert (row["doubt"] is not None) == (len(chances) in doubted)
 
 
 @pytest.mark.parametrize(
@@ -102,33 +110,6 @@ def test_nothing_is_ruled_out_or_corrected_without_controls():
 )
 def test_only_marked_growth_after_closing_brings_a_signal_back(scores, review, expected):
     assert finding([0.01] * 3, scores, review)["review"] == expected
-
-
-def test_with_no_bias_the_limit_is_the_likelihood_ratio_limit_of_a_poisson_count():
-    frame = growing_counts(0, np.ones((1, 4)), n_controls=60)
-    seen = {"o0": 0, "o1": 2, "o2": 10, "o3": 60}
-    ids = sorted(each for each in frame["outcome_id"] if each.startswith("o"))
-    observed = pl.col("outcome_id").replace_strict(dict(zip(ids, seen.values(), strict=True)), default=5000)
-    expected = pl.when(pl.col("outcome_id").is_in(ids)).then(5.0).otherwise(5000.0)
-    limits = run_tests(frame.with_columns(observed=observed.cast(pl.Float64), expected=expected))[
-        "rate_ratio_limit"
-    ]
-
-    def by_deviance(count):
-        return brentq(lambda mean: 2 * (mean - count + count * math.log(count / mean)) - 1.96**2, count, 200)
-
-    at_zero = -math.log(0.05)  # the mid-p limit: half the chance of no event is 2.5%
-    exact = [at_zero, *map(by_deviance, [2, 10, 60])]
-    assert (5 * limits).to_list() == pytest.approx(exact, rel=0.005)
-
-
-@pytest.mark.parametrize("events", [1.0, 30.0])
-def test_a_true_risk_is_seldom_ruled_out(events):
-    tests = pl.concat(
-        run_tests(growing_counts(seed, np.full((4, 60), 3.0), expected=events)) for seed in range(4)
-    )
-    wrong = (tests["rate_ratio_limit"] < 3).sum() / len(tests)
-    assert 0 < wrong < 0.025 + 3 * math.sqrt(0.025 * 0.975 / len(tests))
 
 
 def state(version="1", files="{}", **settings):
@@ -151,4 +132,5 @@ def test_each_kind_of_change_is_found_and_an_upgrade_invents_none():
     assert "the last change on record was that [signal] alpha" in changes.cause_of_withdrawal(
         found.clear(), record
     )
-    assert changes.changes_between(state(files=None).with_columns(settings=pl.lit("{}")), before).is_empty()
+    first_release = state(files=None).with_columns(settings=pl.lit("{}"))
+    assert changes.changes_between(first_release, state(preset="original")).is_empty()

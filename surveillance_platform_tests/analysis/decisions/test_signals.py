@@ -14,6 +14,7 @@ from surveillance_platform.analysis.decisions.signals import (
 )
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables.effects import EFFECT_QUANTILES, PAIRWISE_POSTERIOR, QUANTILE_SCORES
+from surveillance_platform.tables.sequential import SEQUENTIAL_TESTS
 from surveillance_platform.tables.signals import NEEDS_ATTENTION, SIGNAL_HISTORY, SIGNALS
 
 NOW = datetime(2026, 3, 1, 12, tzinfo=UTC)
@@ -43,11 +44,12 @@ def posterior(sd=0.2, **exposures):
 
 
 def decide(factor, pairwise=None, quantiles=None, **signal):
-    settings = parse_settings({"signal": signal})
+    settings = parse_settings({"preset": "original", "signal": signal})
     looks = judged_looks(
         factor,
         factor if pairwise is None else pairwise,
         EFFECT_QUANTILES.empty() if quantiles is None else quantiles,
+        SEQUENTIAL_TESTS.empty(),
         settings,
     )
     return signals_in(looks, settings), attention_in(looks)
@@ -74,11 +76,16 @@ def test_a_signal_stays_active_when_its_data_ends_before_the_study_does():
         ("a", True, 1),
         ("b", True, 1),
     ]
-    assert not attention["active"].any()
+    assert attention.select("exposure_id", "status", "active").rows() == [("b", "no_data", True)]
 
 
-@pytest.mark.parametrize("status", ["no_data", "few_controls", "not_converged"])
-def test_other_statuses_need_attention_and_never_signal(status):
+def test_few_controls_bar_no_signal():
+    signals, attention = decide(posterior(a=[(0.99, "few_controls")]))
+    assert signals["active"].to_list() == [True] and attention.is_empty()
+
+
+def test_a_fit_that_did_not_converge_needs_attention_and_never_signals():
+    status = "not_converged"
     signals, attention = decide(posterior(a=[0.5, (0.99, status), (0.98, status)], b=[(0.99, status), 0.5]))
     assert signals.is_empty()
     assert attention.select("first_period_id", "latest_period_id", "status", "model", "active").rows() == [
@@ -87,9 +94,9 @@ def test_other_statuses_need_attention_and_never_signal(status):
     ]
 
 
-def test_a_signal_whose_fit_stops_converging_needs_attention():
+def test_a_signal_whose_fit_stops_converging_stays_and_needs_attention():
     signals, attention = decide(posterior(a=[0.99, (0.99, "not_converged")]))
-    assert signals["active"].to_list() == [False]
+    assert signals["active"].to_list() == [True]
     assert attention["active"].to_list() == [True]
 
 

@@ -59,7 +59,7 @@ def test_a_signal_stays_when_its_evidence_fades_or_its_data_stops():
     counts, own = growing_counts(1, np.ones((1, 2)), looks=4), pl.col("outcome_id") == "o0000"
     counts = counts.with_columns(
         observed=pl.when(own).then(40.0).otherwise("observed"),
-        expected=pl.when(own).then(pl.col("period_id") ** 3 * 2.0).otherwise("expected"),
+        expected=pl.when(own).then(pl.col("period_id") ** 2 * 2.5 + 7).otherwise("expected"),
     )
     rows = run_tests(counts.filter(~own | (pl.col("period_id") != 2))).filter(own)
     assert rows.select("status", "signal", "evidence_stands").rows() == [
@@ -70,15 +70,11 @@ def test_a_signal_stays_when_its_evidence_fades_or_its_data_stops():
     ]
 
 
-def test_too_few_controls_give_no_p_value_and_keep_their_alpha_for_later():
+def test_too_few_controls_are_tested_under_the_prior_and_marked():
     counts = growing_counts(1, np.full((1, 1), 9.0), looks=2, expected=100.0, spread=0.0)
     rows = run_tests(counts.filter((pl.col("period_id") == 2) | (pl.col("outcome_id") < "x0004")))
-    columns = ("status", "signal", "alpha_spent", "maxsprt_signal", "calibrated_maxsprt_signal")
-    assert rows.select(columns).rows() == [
-        ("few_controls", False, None, True, None),
-        ("ok", True, 0.05, True, True),
-    ]
-    assert rows["p_value"][0] is None and rows["boundary"][1] == pytest.approx(1.645, abs=0.002)
+    columns = ("status", "signal", "bias_assumed", "alpha_spent", "calibrated_maxsprt_signal")
+    assert rows.select(columns).rows() == [("ok", True, True, 0.025, None), ("ok", True, False, 0.05, True)]
 
 
 def test_past_the_plan_testing_goes_on_and_spends_more(counts):
@@ -128,7 +124,7 @@ def test_maxsprt_signals_at_the_critical_value_of_the_plan_as_it_stood(counts, s
     )
 
 
-def test_fit_gives_the_same_tests_whatever_the_seed_and_plans_for_its_range(counts, tests):
+def test_fit_gives_the_same_tests_whatever_the_seed_and_counts_earlier_periods_as_looks(counts, tests):
     frame = counts.select("period_id", *PAIR, "observed", "expected")
     common = {
         "outcomes": [f"o{index:04}" for index in range(4)],
@@ -137,10 +133,11 @@ def test_fit_gives_the_same_tests_whatever_the_seed_and_plans_for_its_range(coun
         "max_draws": 200,
     }
     for seed in (1, 2):
-        assert sp.fit(frame, preset="robust", first_period=1, seed=seed, **common).sequential_tests.equals(
-            tests
-        )
-    alone = sp.fit(frame, alpha=0.01, **common)
+        assert sp.fit(frame, looks=6, seed=seed, **common).sequential_tests.equals(tests)
+    weekly = sp.fit(frame, period=3, rule="common", **common).sequential_tests
+    assert weekly["look"].unique().to_list() == [1, 2, 3]
+    assert weekly["alpha_spent"].max() == pytest.approx(0.05 * 3 / 15)
+    alone = sp.fit(frame.filter(period_id=6), alpha=0.01, **common)
     assert alone.sequential_tests.select("period_id", "look", "alpha_spent").unique().rows() == [(6, 1, 0.01)]
     assert alone.systematic_error["status"].to_list() == ["ok"] * 3
 

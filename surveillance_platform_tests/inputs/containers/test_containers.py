@@ -242,7 +242,9 @@ def test_evidence_synthesis_lists(inbox):
         (2, "nc_3"),
     ]
     assert data.likelihoods["value"][3].to_list() == poisson(5, 5).tolist()
-    assert data.roles.filter(role="outcome_of_interest").rows() == [("flu", "fever", "outcome_of_interest")]
+    assert data.roles.filter(role="outcome_of_interest")["exposure_id", "outcome_id"].rows() == [
+        ("flu", "fever")
+    ]
     assert "outcome nc_2, period 2" in data.issues.filter(severity="left_out")["message"].item()
 
 

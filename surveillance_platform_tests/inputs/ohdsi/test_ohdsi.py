@@ -296,5 +296,5 @@ def test_only_a_list_named_so_flags_controls(inbox):
     assert read(inbox({"negative_controls/outcomes.csv": names})).roles.is_empty()
     per_exposure = "exposureId,outcomeId\n5,1\n"
     assert read(inbox({"NegativeControls.csv": per_exposure})).roles.rows() == [
-        ("5", "1", "negative_control")
+        ("5", "1", "negative_control", None)
     ]

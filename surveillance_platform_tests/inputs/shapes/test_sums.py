@@ -130,10 +130,18 @@ def test_one_ratio_of_person_time_gives_plain_sums():
     assert data.likelihoods["shape", *COMPARATOR].row(-1) == ("comparator", 8, 300, 10, 1200)
 
 
-def test_cumulative_comparator_counts_that_shift_are_warned_of():
-    frame = pl.DataFrame([(10, 100, 90, 900), (19, 1000, 91, 1000)], COMPARATOR, orient="row")
-    (warning,) = issues(read(frame.with_row_index("period_id").with_columns(**PAIR)), "warning")
-    assert "the ratio of person-times changes between periods" in warning
+@pytest.mark.parametrize("strata", [[], ["sex"]])
+def test_cumulative_comparator_counts_that_shift_are_compared_within_each_period(strata):
+    added = pl.DataFrame([(10, 100, 90, 900), (9, 900, 1, 100), (3, 100, 7, 200)], COMPARATOR, orient="row")
+    ids = {"period_id": pl.int_range(pl.len()), **PAIR, **dict.fromkeys(strata, pl.lit("F"))}
+    totals = added.with_columns(pl.all().cum_sum(), **ids)
+    expected = read(added.with_columns(**ids), cumulative=False, strata=strata)
+    data = read(totals, strata=strata)
+    assert data.likelihoods["shape"].to_list() == ["comparator", "profile", "profile"]
+    assert data.likelihoods.equals(expected.likelihoods)
+    assert data.counts["expected"].to_list() == pytest.approx([10, 19, 22.5])
+    historical = totals.with_columns(comparator_observed=90, comparator_person_time=900)
+    assert set(read(historical, strata=strata).likelihoods["shape"]) == {"comparator"}
 
 
 def weekly(ratio):
