@@ -66,7 +66,12 @@ def betas(effects, bias, shape, family="normal", centred=True):
     )
 
 
-def thetas(shape, rank):
+def thetas(shape, rank, wide=False):
+    if rank == 0 and wide:
+        theta = pm.Flat("theta", shape=shape)
+        density = mixture_density(theta, constants.WIDE_PAIRWISE_WEIGHTS, constants.WIDE_PAIRWISE_SDS)
+        pm.Potential("theta_density", density.sum())
+        return theta
     if rank == 0:
         return pm.Normal("theta", shape=shape)
     most = min(*shape, constants.MAX_LEARNED_RANK) if rank == "auto" else rank
@@ -79,6 +84,8 @@ def thetas(shape, rank):
     medians = constants.FIRST_SCALE * constants.SCALE_DECAY ** np.arange(most)
     scales = pm.LogNormal("scales", np.log(medians), constants.SCALE_LOG_SD)
     weights = pm.Dirichlet("weights", np.array(constants.OWN_PRIOR))
+    if wide:
+        weights = (1 - constants.WIDE_OWN_RESERVE) * weights + np.array([0, 0, constants.WIDE_OWN_RESERVE])
     theta, class_effects = pm.Flat("theta", shape=shape), pm.Normal("class_effects", shape=shape[1])
     shares, low_rank = (
         [weights[index] for index in range(len(constants.OWN_SDS))],
@@ -142,7 +149,8 @@ def robust_model(observed, expected, n_outcomes, centred):
         of_outcome = pm.Normal("a", 0, 0.25, shape=n_rows)
         pm.Deterministic("tau", pt.sqrt(own**2 + of_outcome**2))
         effects = pt.concatenate(
-            [thetas((n_rows, n_outcomes), "auto"), np.zeros((n_rows, n_columns - n_outcomes))], axis=1
+            [thetas((n_rows, n_outcomes), "auto", wide=True), np.zeros((n_rows, n_columns - n_outcomes))],
+            axis=1,
         )
         centre = effects + mu[:, None] + shared_bias(of_outcome, None, 1, n_columns)
         if centred:
@@ -156,7 +164,9 @@ def robust_model(observed, expected, n_outcomes, centred):
 def effect_model(observed, expected, bias, rank, family, n_databases):
     """Stage 2 given one draw of the bias."""
     with pm.Model() as model:
-        effects = pt.tile(thetas((len(observed) // n_databases, observed.shape[1]), rank), (n_databases, 1))
+        shape = len(observed) // n_databases, observed.shape[1]
+        wide = family != "normal" or "outcome_loading" in bias
+        effects = pt.tile(thetas(shape, rank, wide), (n_databases, 1))
         if n_databases > 1:
             effects += pm.HalfNormal("spread", 0.25) * pm.Normal("departure", shape=observed.shape)
         if "outcome_loading" in bias:

@@ -21,8 +21,11 @@ class PriorStudy(NamedTuple):
         return {"outcomes": self.outcomes, "negative_controls": "rest"}
 
 
-def draw_theta(generator, shape, rank):
-    """Rank 0 is the pairwise model."""
+def draw_theta(generator, shape, rank, wide=False):
+    """Rank 0 is the pairwise model. The prior is `wide` beside bias that has heavy tails."""
+    if rank == 0 and wide:
+        sds = generator.choice(constants.WIDE_PAIRWISE_SDS, shape, p=constants.WIDE_PAIRWISE_WEIGHTS)
+        return sds * generator.normal(size=shape)
     if rank == 0:
         return generator.normal(size=shape)
     if rank != "auto":
@@ -31,7 +34,9 @@ def draw_theta(generator, shape, rank):
     medians = constants.FIRST_SCALE * constants.SCALE_DECAY ** np.arange(most)
     scales = medians * generator.lognormal(0.0, constants.SCALE_LOG_SD, most)
     low_rank = scales * generator.normal(size=(shape[0], most)) @ generator.normal(size=(most, shape[1]))
-    own_sd = generator.choice(constants.OWN_SDS, shape, p=generator.dirichlet(constants.OWN_PRIOR))
+    reserve = constants.WIDE_OWN_RESERVE * wide
+    weights = (1 - reserve) * generator.dirichlet(constants.OWN_PRIOR) + [0, 0, reserve]
+    own_sd = generator.choice(constants.OWN_SDS, shape, p=weights)
     class_effects = generator.normal(size=shape[1]) * (generator.random(shape[1]) < constants.CLASS_SHARE)
     return low_rank + class_effects + own_sd * generator.normal(size=shape)
 
@@ -80,7 +85,7 @@ def draw_study(
 ):
     """Expected counts vary around `expected`. No exposure or outcome has all its pairs `missing`."""
     generator = np.random.default_rng(seed)
-    theta = draw_theta(generator, shape, rank) if theta is None else theta
+    theta = draw_theta(generator, shape, rank, shared or family != "normal") if theta is None else theta
     (n_exposures, n_outcomes), cells = theta.shape, (n_databases, len(theta), theta.shape[1] + n_controls)
     mu = generator.normal(0.0, 0.2, cells[:2])
     tau = np.sqrt(0.06 / generator.gamma(2.5, size=cells[:2]))

@@ -9,7 +9,7 @@ Cells form a matrix. A row is an exposure in one database, and row i has exposur
 
 Stage 1 has only controls. Modular stage 2 has only outcomes of interest, and follows stage 1's draws. Joint
 inference has both. The extra variance, on outcomes of interest alone, is the spread between databases or, for
-one database, the pairwise model's theta, integrated out.
+one database, the pairwise model's theta, integrated out where its prior is normal.
 
 A chain's tau is the scale of a row's own bias. In draws, tau^2 also includes the squares of both loadings.
 """
@@ -35,6 +35,11 @@ FIRST_SCALE, SCALE_DECAY, SCALE_LOG_SD = 0.025, 0.5, 1.5
 MAX_LEARNED_RANK = 6
 # Its own terms are a mixture of normals with these SDs, times pairwise_sd, and Dirichlet weights.
 OWN_SDS, OWN_PRIOR = (0.05, 1.0, 3.0), (20.0, 10.0, 0.2)
+# Data far from both the prior of theta and the bias is put down to whichever has more mass there. So beside
+# heavy-tailed bias, theta needs a wide component. The pairwise model then has these SDs, times pairwise_sd,
+# and fixed weights. A learned rank sets this weight aside for its widest, which null pairs cannot wear down.
+WIDE_PAIRWISE_SDS, WIDE_PAIRWISE_WEIGHTS = (1.0, 4.0), (0.7, 0.3)
+WIDE_OWN_RESERVE = 0.02
 # This share of outcomes has a class effect, common to all exposures, with SD pairwise_sd. The rest have none.
 CLASS_SHARE = 0.1
 # A factor counts towards the rank when its root-mean-square effect on theta passes this.
@@ -74,3 +79,9 @@ class Model(NamedTuple):
     learns_bias: bool
     shares_outcomes: bool = False  # whether there is an f
     shares_pairs: bool = False  # whether there is a g
+    has_wide_effects: bool = False  # whether theta's prior keeps a wide component
+
+
+def integrates_theta(model: Model) -> bool:
+    """Whether theta is part of the extra variance, and is drawn only when a draw is recorded."""
+    return model.rank == 0 and model.n_databases == 1 and not model.has_wide_effects

@@ -9,7 +9,7 @@ from surveillance_platform.inference.compiled import Floats, Singles
 from surveillance_platform.inference.likelihood.builder import copied, flat_likelihoods, take_parabolas
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.likelihood.peaks import find_joint_peaks, fit_parabolas
-from surveillance_platform.inference.model import MU, NORMAL, TAU
+from surveillance_platform.inference.model import MU, NORMAL, TAU, integrates_theta
 from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.recording import layout_of
 from surveillance_platform.inference.references import by_reference
@@ -148,7 +148,7 @@ def _sweeps_per_draw(problem: Problem, theta: Singles) -> int:
     above the mean over pairs. That SD leaves out the error with which each r is estimated.
     """
     model = problem.model
-    if problem.bias_draws is None or (model.rank == 0 and model.n_databases == 1 and model.family == NORMAL):
+    if problem.bias_draws is None or (integrates_theta(model) and model.family == NORMAL):
         return 1
     mu, tau = problem.bias_draws[0, :256, MU], problem.bias_draws[0, :256, TAU]
     squares = (tau**2).mean(axis=0)

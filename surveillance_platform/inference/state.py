@@ -6,7 +6,7 @@ import numpy as np
 
 from surveillance_platform.inference import model as constants
 from surveillance_platform.inference.compiled import Arena, Floats
-from surveillance_platform.inference.model import Model
+from surveillance_platform.inference.model import Model, integrates_theta
 from surveillance_platform.inference.randomness import Stream, new_stream
 
 
@@ -75,6 +75,7 @@ class OwnTerms(NamedTuple):
 
     variances: Floats
     weights: Floats
+    reserve: Floats  # one number: the part of the last weight that is not learned
     proposed_variance: Floats  # pair
     class_effects: Floats  # (current, proposed), outcome: exactly 0 for an outcome that has none
 
@@ -122,16 +123,13 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
         marginals=full((3, 3, n_rows)),
         log_acceptance=full((n_rows, 1)),
     )
-    own_sds = priors.pairwise_sd * np.array(_own_sds(model))
-    weights = np.array(constants.OWN_PRIOR[: len(own_sds)])
-    n_pairs = model.n_exposures * model.n_outcomes
-    own = OwnTerms(own_sds**2, weights / weights.sum(), full(n_pairs), full((2, model.n_outcomes)))
+    own = _new_own_terms(model, arena)
     theta = full((model.n_exposures, n_columns))
     shared = _new_shared(model, theta, n_rows, arena)
     pairs = Pairs._make(
         [theta, *(full(pair_shape) for _ in Pairs._fields[1:-2]), full(pair_shape, 1.0), shared.values]
     )
-    if len(own_sds):
+    if len(own.variances):
         pairs.own_variance[:] = own.variances[0]
     return Chain(
         cells=Cells._make([*(full(has_data.shape) for _ in Cells._fields[:-1]), full((2, has_data.size))]),
@@ -172,13 +170,32 @@ def _new_side(rank: int, blocks: tuple[int, int], prior_sd: float, arena: Arena)
     )
 
 
-def _own_sds(model: Model) -> tuple[float, ...]:
+def _new_own_terms(model: Model, arena: Arena) -> OwnTerms:
+    sds, weights = map(np.array, _own_mixture(model))
+    reserve = constants.WIDE_OWN_RESERVE if model.learns_rank and model.has_wide_effects else 0.0
+    weights = (1.0 - reserve) * weights / weights.sum()
+    weights[-1:] += reserve
+    return OwnTerms(
+        variances=(model.priors.pairwise_sd * sds) ** 2,
+        weights=weights,
+        reserve=np.array([reserve]),
+        proposed_variance=arena.full(model.n_exposures * model.n_outcomes),
+        class_effects=arena.full((2, model.n_outcomes)),
+    )
+
+
+def _own_mixture(model: Model) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Each component's SD, in units of pairwise_sd, and its relative weight."""
     if model.learns_rank:
-        return constants.OWN_SDS
-    return (1.0,) if model.rank == 0 and model.n_databases > 1 and model.n_outcomes else ()
+        return constants.OWN_SDS, constants.OWN_PRIOR
+    if model.rank or not model.n_outcomes or integrates_theta(model):
+        return (), ()
+    if model.has_wide_effects:
+        return constants.WIDE_PAIRWISE_SDS, constants.WIDE_PAIRWISE_WEIGHTS
+    return (1.0,), (1.0,)
 
 
 def _first_extra_variance(model: Model) -> float:
     if model.n_databases > 1 and model.n_outcomes:
         return (0.5 * model.priors.database_sd) ** 2
-    return model.priors.pairwise_sd**2 if model.rank == 0 and model.n_outcomes else 0.0
+    return model.priors.pairwise_sd**2 if integrates_theta(model) and model.n_outcomes else 0.0

@@ -91,8 +91,9 @@ def _integrate(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
 def _own_terms(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     cells, pairs, own, stream = chain.cells, chain.pairs, chain.own, chain.stream
     move_own_terms(likelihoods, cells, pairs, own, stream)
-    if model.learns_rank:
+    if len(own.weights) > 1:
         redraw_own_terms(likelihoods, cells, pairs, own, stream)
+    if model.learns_rank:
         integrate_own_terms(pairs)
         move_class_effects(model, likelihoods, cells, pairs, own, chain.outcomes, stream)
 
@@ -203,7 +204,7 @@ def advance(
                 call(moves[index], (model, likelihoods, chain))
         values = out[draw % len(out)]
         record(model, chain, layout, shares, values)
-        if model.rank == 0 and model.n_databases == 1:
+        if model.rank == 0 and not len(chain.own.weights):
             record_pairwise_theta(model, chain, values)
         for index in range(len(watch.series)):
             watch.draws[draw, index] = values[watch.series[index]]

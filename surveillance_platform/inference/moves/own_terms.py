@@ -7,9 +7,9 @@ from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import OWN_PRIOR
 from surveillance_platform.inference.moves.betas import WALK_BELOW, accept_or_reject, next_score
 from surveillance_platform.inference.moves.pairs import accept_or_reject_theta, keep_changes
-from surveillance_platform.inference.randomness import Stream, exponentials, gamma, normals
+from surveillance_platform.inference.randomness import Stream, accepts, exponentials, gamma, normals
 from surveillance_platform.inference.state import Cells, OwnTerms, Pairs
-from surveillance_platform.inference.vector_math import exp, flat, total
+from surveillance_platform.inference.vector_math import exp, flat, log, total
 
 
 @step
@@ -127,13 +127,21 @@ def redraw_own_terms(
 
 @step
 def draw_own_weights(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
-    """An exact Gibbs draw: pi | a ~ Dirichlet(OWN_PRIOR + the number of pairs in each component)."""
-    variance = flat(pairs.own_variance)
+    """An exact Gibbs draw of pi = (1 - reserve) p, plus the reserve in the last component.
+
+    Each pair in the last component is there by the reserve with probability reserve / pi[last]. Given which:
+
+        p ~ Dirichlet(OWN_PRIOR + the number of other pairs in each component)
+    """
+    variance, reserve, last = flat(pairs.own_variance), own.reserve[0], len(own.weights) - 1
     for component in range(len(own.weights)):
         members = 0
         for pair in range(len(variance)):
             members += variance[pair] == own.variances[component]
+        for _ in range(members if reserve and component == last else 0):
+            members -= accepts(stream, log(reserve / own.weights[last]))
         own.weights[component] = gamma(stream, OWN_PRIOR[component] + members) + 1e-30
-    whole = total(own.weights)
+    whole = total(own.weights) / (1.0 - reserve)
     for component in range(len(own.weights)):
         own.weights[component] /= whole
+    own.weights[last] += reserve
