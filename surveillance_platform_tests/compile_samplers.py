@@ -2,7 +2,7 @@
 
 import polars as pl
 
-import surveillance_platform as sp
+from surveillance_platform_tests.fitting import fit_original
 from surveillance_platform_tests.prior_studies import draw_study
 
 if __name__ == "__main__":
@@ -17,4 +17,4 @@ if __name__ == "__main__":
         (study.counts, {"preset": "robust", "databases": "pool"}),
         (overlapping, {}),
     ):
-        sp.fit(counts, **study.roles, **model, draws=100, max_draws=100)
+        fit_original(counts, **study.roles, **model, draws=100, max_draws=100)

@@ -1,7 +1,10 @@
 """A short way to fit one model to a drawn study."""
 
+from functools import partial
+
 import polars as pl
 
+import surveillance_platform as sp
 from surveillance_platform.analysis.fitting.bias_fit import fit_bias
 from surveillance_platform.analysis.fitting.effect_fit import fit_effects
 from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods
@@ -18,12 +21,19 @@ REFERENCE_CASE = {
     "first_period": 3,
     "rule": "common",
 }
+fit_original = partial(sp.fit, preset="original")
 
 
 def prepare(study, sampler=None, tau_sd=None, **model):
     """The likelihoods, monitored set and settings of a `PriorStudy`."""
     settings = parse_settings(
-        {"monitor": study.roles, "model": model, "priors": {"tau_sd": tau_sd}, "sampler": sampler or {}}
+        {
+            "preset": "original",
+            "monitor": study.roles,
+            "model": model,
+            "priors": {"tau_sd": tau_sd},
+            "sampler": sampler or {},
+        }
     )
     if "exposure_ids" in study.counts:
         data = read_source(study.counts, settings)

@@ -66,7 +66,10 @@ def run_tests(likelihoods, **signal):
 def sequential_rows(source, **sections):
     """`sequential_tests` of a frame or a folder, under these sections of the settings. Nothing is sampled."""
     settings = parse_settings(sections)
-    data = read_source(source, settings)
+    return rows_of_data(read_source(source, settings), settings)
+
+
+def rows_of_data(data, settings):
     scores = (
         score_period(
             period_likelihoods(data.likelihoods, period, settings),

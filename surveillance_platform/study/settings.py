@@ -80,6 +80,11 @@ class ModelSettings(Section):
         'Under `"original"`: only when several databases are pooled.',
     )
 
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether the study asks for bias with heavy tails, which a large effect must not be taken for."""
+        return self.bias != "normal" or bool(self.shared_bias)
+
     def shares_bias(self, n_databases: int) -> bool:
         return n_databases > 1 if self.shared_bias is None else self.shared_bias
 
@@ -112,7 +117,7 @@ class PriorSettings(Section):
     outcome_factor_sd: Positive = Field(default=1.0, description="SD of each entry of the outcome factors.")
     pairwise_sd: Positive = Field(
         default=1.0,
-        description="SD of theta in the pairwise model. Under a learned rank it scales each pair's own term.",
+        description="Scales theta's prior in the pairwise model, and each pair's own term under a learned rank.",
     )
     bias_df: Annotated[Count, Field(le=30)] = Field(
         default=4, description='Degrees of freedom under `bias = "student_t"`.'

@@ -42,6 +42,9 @@ EVIDENCE = (
     Column("upper_limit", NUMBER, "The log of `rate_ratio_upper`."),
     Column("upper_limits", NUMBERS, f"That limit at each of these normal scores: {str(LIMIT_SCORES)[1:-1]}."),
     Column("limit_information", NUMBER, "Its likelihood's curvature at `upper_limit`."),
+    Column(
+        "database_limit", NUMBER, "When pooling: the highest 99.9% lower limit of any one database's log_rr."
+    ),
 )
 
 SYSTEMATIC_ERROR = Table(

@@ -123,7 +123,7 @@ def compare_drawn(title, study, repeats, **options):
     compare(
         title,
         lambda seed, inference: prepare(study, {"seed": seed}, inference=inference),
-        lambda seed: sp.fit(study.counts, **study.roles, seed=seed),
+        lambda seed: sp.fit(study.counts, **study.roles, preset="original", seed=seed),
         repeats,
         **options,
     )

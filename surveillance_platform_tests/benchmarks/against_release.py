@@ -23,6 +23,7 @@ from surveillance_platform_tests.benchmarks.measuring import real_data, spread
 RELEASE = "93fe1e0"
 REPEATS = 3
 ROBUST = 'preset = "robust"\n'
+ORIGINAL = {"release": "", "now": large_study.ORIGINAL}  # the first release had no presets
 
 
 class Bench:
@@ -32,16 +33,16 @@ class Bench:
         archive = subprocess.check_output(["git", "archive", RELEASE, "surveillance_platform"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(self.sources["release"], filter="data")
-        for source in self.sources.values():  # compiles, and fills the other caches
-            timed_run(self.real(after="last_period = 3"), source=source)
+        for side, source in self.sources.items():  # compiles, and fills the other caches
+            timed_run(self.real(ORIGINAL[side], "last_period = 3"), source=source)
 
     def folder(self):
         return self.scratch / f"study{next(self.numbers)}"
 
-    def real(self, before="", after=""):
-        return run_overhead.new_study(self.folder(), before + run_overhead.SETTINGS + after)
+    def real(self, before, after=""):
+        return run_overhead.new_study(self.folder(), run_overhead.SETTINGS + after, before)
 
-    def controls(self, before=""):
+    def controls(self, before):
         (folder := self.folder()).joinpath("inbox").mkdir(parents=True)
         shutil.copyfile(real_data("eumaeus-ccae/counts.csv"), folder / "inbox" / "counts.csv")
         (folder / "study.toml").write_text(before + '[monitor]\noutcomes = []\nnegative_controls = "rest"')
@@ -63,7 +64,7 @@ def real_periods(bench):
     whole, idle = ({side: [] for side in (*bench.sources, "robust")} for _ in range(2))
     timed_run(bench.real(ROBUST))
     for _ in range(REPEATS):
-        folders = {side: bench.real() for side in bench.sources}
+        folders = {side: bench.real(ORIGINAL[side]) for side in bench.sources}
         for side, source in bench.sources.items():
             whole[side].append(timed_run(folders[side], source=source))
             idle[side].append(timed_run(folders[side], source=source))
@@ -80,7 +81,7 @@ def compilation(bench):
     for side, source in bench.sources.items():
         cache = {"NUMBA_CACHE_DIR": str(bench.folder())}
         cold, warm = (
-            timed_run(bench.real(after="last_period = 1"), source=source, **cache) for _ in range(2)
+            timed_run(bench.real(ORIGINAL[side], "last_period = 1"), source=source, **cache) for _ in range(2)
         )
         extra[side] = cold.seconds - warm.seconds
     then, now = extra.values()
@@ -89,7 +90,8 @@ def compilation(bench):
 
 def evaluation(bench):
     costs = {
-        side: [timed_run(bench.controls(), "evaluate", source)] for side, source in bench.sources.items()
+        side: [timed_run(bench.controls(ORIGINAL[side]), "evaluate", source)]
+        for side, source in bench.sources.items()
     }
     compare("surveil evaluate on the real controls", costs)
 
@@ -98,7 +100,7 @@ def robust_evaluation(bench):
     timed_run(bench.real(ROBUST, "last_period = 1"))
     costs = {
         side: [timed_run(bench.controls(line), "evaluate")]
-        for side, line in (("robust", ROBUST), ("now", ""))
+        for side, line in (("robust", ROBUST), ("now", ORIGINAL["now"]))
     }
     compare("surveil evaluate under the robust preset", costs, "robust", "now")
 
@@ -106,7 +108,7 @@ def robust_evaluation(bench):
 def network(bench):
     [counts], costs, sizes = large_study.cumulative_counts(1, 100, 100, 2000), {}, []
     for side, source in bench.sources.items():
-        folder = large_study.new_study(bench.folder(), {1: counts}, 2000)
+        folder = large_study.new_study(bench.folder(), {1: counts}, 2000, before=ORIGINAL[side])
         costs[side] = [timed_run(folder, source=source)]
         sizes.append(f"  {side}: {costs[side][0].lines:,} lines on the terminal, {megabytes(folder)}")
         shutil.rmtree(folder)

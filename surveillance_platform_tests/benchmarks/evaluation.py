@@ -1,6 +1,6 @@
 """False alarms and power on the real negative controls. Exits 1 if the signal rule misses its targets.
 
-    python -m surveillance_platform_tests.benchmarks.evaluation ['preset = "robust"' ...]
+    python -m surveillance_platform_tests.benchmarks.evaluation ['signal.looks = 12' ...]
 
 Each argument is a line of study.toml. SURVEIL_REFERENCE_DATA names the folder of the public data.
 """

@@ -37,13 +37,16 @@ def last_look(folder, population, design):
     likelihoods = read_study(load_study(folder)).likelihoods
     interest = population.outcome_ids[: population.outcomes]
     profiles = likelihoods.select(*PAIR, "point", "value", "gradient")
-    fit = sp.fit(profiles, outcomes=interest, negative_controls="rest", preset="robust")
+    fit = sp.fit(profiles, outcomes=interest, negative_controls="rest")
     truth = pl.DataFrame({"outcome_id": population.outcome_ids, "theta": population.log_rate_ratios()[0]})
     return (
         estimate_pairs(likelihoods)
         .join(truth, on="outcome_id")
-        .join(fit.pairwise_posterior.select(*PAIR, "theta_lower", "theta_upper"), on=PAIR, how="left")
-        .join(fit.sequential_tests.select(*PAIR, "signal"), on=PAIR, how="left")
+        .join(
+            fit.sequential_tests.select(*PAIR, "signal", "rate_ratio_lower", "rate_ratio_upper"),
+            on=PAIR,
+            how="left",
+        )
     )
 
 
@@ -80,7 +83,7 @@ def main():
         .group_by("design", maintain_order=True)
         .agg(
             covered=covers,
-            corrected=theta.is_between("theta_lower", "theta_upper").mean(),
+            corrected=theta.exp().is_between("rate_ratio_lower", "rate_ratio_upper").mean(),
             plain_alarms=(pl.col("log_rr") > 1.645 * pl.col("se_log_rr")).filter(theta == 0).mean(),
             alarms=pl.col("signal").filter(theta == 0).mean(),
             power=pl.col("signal").filter(theta > 0).mean(),

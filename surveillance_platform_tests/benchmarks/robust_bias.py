@@ -2,11 +2,10 @@
 
 import polars as pl
 
-import surveillance_platform as sp
 from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
 from surveillance_platform_tests.benchmarks.measuring import real_data
 from surveillance_platform_tests.designed_studies import intervals_of_80, wild_study
-from surveillance_platform_tests.fitting import REFERENCE_CASE, prepare, widths
+from surveillance_platform_tests.fitting import REFERENCE_CASE, fit_original, prepare, widths
 
 FAMILIES = ("normal", "student_t", "mixture")
 
@@ -27,7 +26,7 @@ def main():
     if path := real_data("eumaeus-ccae/counts.csv"):
         print("Real data, period 9, every control")
         for family in FAMILIES:
-            result = sp.fit(
+            result = fit_original(
                 path, outcomes=REFERENCE_CASE["outcomes"], negative_controls="rest", period=9, bias=family
             )
             width = widths(result.pairwise_posterior, "theta").mean()

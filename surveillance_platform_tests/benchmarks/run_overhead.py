@@ -19,10 +19,10 @@ negative_controls = "rest"
 """
 
 
-def new_study(folder, settings=SETTINGS):
+def new_study(folder, settings=SETTINGS, before='preset = "original"\n'):
     (folder / "inbox").mkdir(parents=True)
     shutil.copyfile(PROFILES, folder / "inbox" / PROFILES.name)
-    (folder / "study.toml").write_text(settings)
+    (folder / "study.toml").write_text(before + settings)
     return folder
 
 

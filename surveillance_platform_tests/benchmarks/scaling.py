@@ -5,13 +5,12 @@ import time
 
 import numpy as np
 
-import surveillance_platform as sp
 from surveillance_platform_tests.benchmarks.measuring import real_data, spread, timed
-from surveillance_platform_tests.fitting import REFERENCE_CASE, fit_one_model
+from surveillance_platform_tests.fitting import REFERENCE_CASE, fit_one_model, fit_original
 from surveillance_platform_tests.prior_studies import draw_study
 
 VARIANTS = {
-    "default": {},
+    'preset = "original"': {},
     'bias = "student_t"': {"bias": "student_t"},
     'bias = "mixture"': {"bias": "mixture"},
     'rank = "auto"': {"rank": "auto"},
@@ -48,7 +47,7 @@ def cores():
     for _ in range(3):
         for threads, times in seconds.items():
             os.environ["NUMBA_NUM_THREADS"] = threads
-            times.append(timed(sp.fit, study.counts, **study.roles, clock=time.perf_counter)[0])
+            times.append(timed(fit_original, study.counts, **study.roles, clock=time.perf_counter)[0])
     del os.environ["NUMBA_NUM_THREADS"]
     print(f"\nCores: sp.fit of 20 x 200 takes {spread(seconds['1'])} s on one core; two are")
     print(f"  {spread(np.divide(seconds['1'], seconds['2']), 2)} times as fast", flush=True)
@@ -56,7 +55,9 @@ def cores():
 
 def profiles():
     paths = [real_data(f"eumaeus-ccae/{name}.csv") for name in ("likelihood_profile", "counts")]
-    seconds = np.array([[timed(sp.fit, path, **REFERENCE_CASE)[0] for path in paths] for _ in range(8)])[1:]
+    seconds = np.array(
+        [[timed(fit_original, path, **REFERENCE_CASE)[0] for path in paths] for _ in range(8)]
+    )[1:]
     print(f"\nProfiles: sp.fit of the reference case takes {spread(seconds[:, 1], 2)} CPU s on counts;")
     print(f"  profiles cost {spread(seconds[:, 0] / seconds[:, 1], 2)} times that", flush=True)
 
@@ -65,11 +66,11 @@ def variants():
     path, roles = real_data("eumaeus-ccae/counts.csv"), {"outcomes": [5], "negative_controls": "rest"}
     fits = {name: (path, REFERENCE_CASE | model) for name, model in VARIANTS.items()}
     fits['databases = "pool" (other data)'] = real_data("multi-database"), roles | {"databases": "pool"}
-    print(f"\nModels: sp.fit of the reference case{'CPU s':>24}{'times the default':>26}{'least ESS':>26}")
+    print(f"\nModels: sp.fit of the reference case{'CPU s':>24}{'times the original':>26}{'least ESS':>26}")
     seconds, sizes = np.empty((2, len(fits), 5))
     for seed in range(5):
         for index, (source, arguments) in enumerate(fits.values()):
-            seconds[index, seed], result = timed(sp.fit, source, **arguments, seed=seed)
+            seconds[index, seed], result = timed(fit_original, source, **arguments, seed=seed)
             sizes[index, seed] = least_ess(
                 result.bias_posterior, result.factor_posterior, result.pairwise_posterior
             )
@@ -79,7 +80,7 @@ def variants():
 
 def main():
     study = draw_study(0)
-    sp.fit(study.counts, **study.roles)  # compile
+    fit_original(study.counts, **study.roles)  # compile
     if real_data(""):
         profiles()
         variants()

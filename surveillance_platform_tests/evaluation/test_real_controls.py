@@ -10,6 +10,7 @@ from surveillance_platform_tests.held_out import (
     false_alarms,
     held_out_intervals,
     mean_power,
+    nulls_covered,
     trials_by_database,
     trials_of,
 )
@@ -22,7 +23,7 @@ def legend(reference_data, analysis):
 def test_over_twelve_looks_it_has_more_power_than_calibrated_maxsprt(reference_data):
     trials = trials_of(pl.read_csv(reference_data / "data/eumaeus-ccae/counts.csv"))
     power = mean_power(trials)
-    assert 0.025 <= false_alarms(trials) <= 0.07
+    assert 0.025 <= false_alarms(trials) <= 0.07 and 0.9 <= nulls_covered(trials) < 1
     assert (
         power["signal_rule", "scattered"] >= power["calibrated_maxsprt", "scattered"] - [0.02, 0.02, 0]
     ).all()
@@ -35,6 +36,7 @@ def test_at_one_look_it_has_the_power_of_the_calibrated_p_value(reference_data, 
     trials = (trials_of if pooled else trials_by_database)(legend(reference_data, analysis))
     power = mean_power(trials)
     assert 0.025 <= false_alarms(trials) <= (0.075 if pooled else 0.07)
+    assert 0.9 <= nulls_covered(trials) < 1
     assert pooled or false_alarms(trials, 0.01) <= 0.025
     assert (power["signal_rule", "scattered"] >= power["calibrated_p", "scattered"]).all()
 

@@ -44,7 +44,7 @@ def test_scores_match_monte_carlo_over_the_prior(family):
 
     builder = LikelihoodBuilder(len(ESTIMATES))
     builder.add_estimates(np.arange(len(ESTIMATES)), ESTIMATES, ERRORS)
-    scores = leave_one_out(builder.build(), priors_of(Settings()))[family]
+    scores = leave_one_out(builder.build(), priors_of(Settings(preset="original")))[family]
 
     assert scores.log_score == pytest.approx(np.log(with_all.sum() / without.sum(axis=1)), abs=0.04)
     assert scores.tail_probability == pytest.approx(2 * np.minimum(tail, 1 - tail), rel=0.05)
@@ -55,7 +55,7 @@ def test_scores_match_monte_carlo_over_the_prior(family):
 
 @pytest.mark.parametrize(("seed", "n_controls", "outlier"), [(0, 12, 3.0), (1, 150, 0.0), (2, 150, 6.0)])
 def test_no_node_is_dropped_that_matters_once_a_control_is_left_out(seed, n_controls, outlier):
-    random, priors = np.random.default_rng(seed), priors_of(Settings())
+    random, priors = np.random.default_rng(seed), priors_of(Settings(preset="original"))
     errors = random.uniform(0.02, 0.2, n_controls)
     estimates = random.normal(0.3, np.hypot(0.1, errors))
     estimates[0] += outlier

@@ -1,5 +1,6 @@
 """Each design against independent answers: published ones, a day-by-day computation, and its coverage."""
 
+import tomllib
 from datetime import date
 
 import numpy as np
@@ -7,10 +8,14 @@ import polars as pl
 import pytest
 
 from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.records import read_study
 from surveillance_platform.records.sources import spool
 from surveillance_platform.simulation.patients import Population, simulate_patients
+from surveillance_platform.simulation.records_study import write_records_study
+from surveillance_platform.study import Study, parse_settings
 from surveillance_platform_tests.records.day_by_day import Look
 from surveillance_platform_tests.records.samples import day, random_records, read, read_plain, write
+from surveillance_platform_tests.sequential_studies import rows_of_data
 
 DESIGNS = ("historical", "scri", "concurrent", "sccs")
 # Risk window, control window, and the case series' other windows.
@@ -170,3 +175,15 @@ def test_intervals_cover_95_percent_where_nothing_biases_them(design, unbiased):
         0.95, abs=0.021
     )  # 3 SE
     assert rows.select((ends[1] - ends[0]).median()).item() < 2
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_maxsprt_runs_on_records_and_finds_a_planted_risk(tmp_path, design):
+    population = Population(patients=4000, exposures=1, controls=4, outcomes=1, looks=3, biases=(), rate=0.2)
+    write_records_study(population, design, tmp_path)
+    values = tomllib.loads((tmp_path / "study.toml").read_text())
+    values["monitor"] = {"negative_controls": []}
+    settings = parse_settings(values | {"signal": {"test": "maxsprt", "alpha": 0.01, "min_events": 3}})
+    last = rows_of_data(read_study(Study(tmp_path, settings)), settings).unique("outcome_id", keep="last")
+    assert last.filter("signal")["outcome_id"].to_list() == ["outcome_1"]
+    assert last["critical_value"].is_between(2, 7).all()

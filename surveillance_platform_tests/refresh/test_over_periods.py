@@ -157,7 +157,7 @@ def test_batches_of_any_size_give_the_rows_of_all_periods_at_once(seed, monkeypa
     assert wanted["tests"]["calibrated_maxsprt_signal"].any() and len(wanted["attention"])
 
 
-@pytest.mark.parametrize("settings", RULES, ids=["calibrated", "probability"])
+@pytest.mark.parametrize("settings", RULES, ids=["calibrated", "probability", "maxsprt"])
 def test_only_what_follows_a_change_is_read_again(landing, settings):
     tables, revised = random_history(1), random_history(2)
     for period in (1, 3, 5, 7, 9, 11):

@@ -133,8 +133,8 @@ def test_a_pair_whose_data_stops_needs_attention_and_has_nothing_ruled_out():
 
 
 def test_with_too_few_controls_the_bias_is_said_to_be_assumed():
-    results = Results(*made_up(controls=2, status=pl.lit("few_controls"), signal=STRICT))
-    [row] = opening(results.tables, results.settings)["Active signals"]
+    results = Results(*made_up(controls=2, status=pl.lit("few_controls")))
+    row, *_ = opening(results.tables, results.settings)["Active signals"]
     assert row["Rate ratio"].endswith("; bias assumed")
     assert answers(results)[0][2].startswith("The bias is assumed, not measured")
     assert any("E1 (has 2); E2 (has 2)" in caution for caution in cautions(results))

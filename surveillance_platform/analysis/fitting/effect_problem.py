@@ -84,7 +84,7 @@ def effect_problem(
         learns_bias=is_joint,
         shares_outcomes=_is_used(bias.draws["outcome_loading"]),
         shares_pairs=_is_used(bias.draws["pair_loading"]),
-        has_wide_effects=has_wide_effects(settings),
+        has_wide_effects=settings.model.has_heavy_tails,
     )
     if not is_joint:
         cells = place_in_matrix(matrix.cells, (n_rows, n_columns))
@@ -93,11 +93,6 @@ def effect_problem(
     both = pl.concat([matrix.cells, controls], how="diagonal_relaxed")
     width = int(both["column"].to_numpy().max(initial=n_columns - 1)) + 1
     return at_rank(Problem(model, *place_in_matrix(both, (n_rows, width))), asked)
-
-
-def has_wide_effects(settings: Settings) -> bool:
-    """Whether the study asks for bias with heavy tails, which a large effect must not be taken for."""
-    return settings.model.bias != "normal" or bool(settings.model.shared_bias)
 
 
 def _is_used(loadings: pl.Series) -> bool:

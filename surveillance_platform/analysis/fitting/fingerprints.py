@@ -9,7 +9,6 @@ from typing import Any
 
 import polars as pl
 
-from surveillance_platform.analysis.fitting.effect_problem import has_wide_effects
 from surveillance_platform.analysis.monitored import CELL, bias_rows, entering, included_likelihoods
 from surveillance_platform.inference.source_hash import hash_sources, inference_hash
 from surveillance_platform.study import Settings
@@ -67,7 +66,7 @@ def effects_fingerprint(
         rank=asked,
         factor_priors=(priors.exposure_factor_sd, priors.outcome_factor_sd) if asked else None,
         own_prior=priors.pairwise_sd if asked in (0, "auto") or settings.pooled else None,
-        wide=has_wide_effects(settings),
+        wide=settings.model.has_heavy_tails,
         database_prior=priors.database_sd if settings.pooled else None,
         steps=steps if is_paper else None,
     )

@@ -20,6 +20,9 @@ def doubts_of(batch: Batch) -> pl.Series:
         "its rate ratio has dropped below 1 faster than new data can explain": (
             upper < np.minimum(batch.previous("lower_limit", batch["lower_limit"]), 0.0)
         ),
+        "one database shows a risk that the others would rule out": (
+            (batch["database_limit"] > np.maximum(upper, 0.0)) & (batch["lower_limit"] <= 0)
+        ),
         "it has far fewer events than expected, so some may be missing": upper < _FAR_TOO_FEW,
     }
     reasons = (pl.when(pl.Series(rows)).then(pl.lit(reason)) for reason, rows in holds.items())

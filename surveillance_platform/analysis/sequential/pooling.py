@@ -7,7 +7,7 @@ controls are pooled in the same way, and the test is calibrated on them. So the 
 databases' weights: a poor one costs power, and leaves the false alarms as they are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from surveillance_platform.analysis.sequential.null_bias import NullBias
 from surveillance_platform.inference.compiled import Floats, Integers
 
 _ITERATIONS = 100
+_LIMIT_DROP = 3.09**2 / 2
 _PRIOR_CONTROLS = 4.0  # each own variance leans to the databases' mean, as if by this many more controls
 
 
@@ -38,10 +39,22 @@ class Pooling(NamedTuple):
     def pool(self, cells: Cells) -> Floats:
         """One curve for each outcome."""
         pooled = np.zeros((cells.outcomes.max(initial=-1) + 1, len(GRID)))
+        for outcomes, curves in self._each(cells):
+            pooled[outcomes] += curves
+        return pooled
+
+    def highest_alone(self, cells: Cells) -> Floats:
+        """For each outcome: the highest 99.9% lower limit that any one database gives, on the pooled scale."""
+        highest = np.full(cells.outcomes.max(initial=-1) + 1, GRID[0])
+        for outcomes, curves in self._each(cells):
+            is_plausible = curves > curves.max(axis=1, keepdims=True) - _LIMIT_DROP
+            highest[outcomes] = np.maximum(highest[outcomes], GRID[is_plausible.argmax(axis=1)])
+        return highest
+
+    def _each(self, cells: Cells) -> Iterator[tuple[Integers, Floats]]:
         for database, (centre, sd) in enumerate(zip(self.centres, self.own_sds, strict=True)):
             own = cells.databases == database
-            pooled[cells.outcomes[own]] += blurred(cells.curves[own], centre, sd)
-        return pooled
+            yield cells.outcomes[own], blurred(cells.curves[own], centre, sd)
 
 
 def learn_pooling(controls: Cells, nulls: Sequence[NullBias], is_assumed: NDArray[np.bool_]) -> Pooling:

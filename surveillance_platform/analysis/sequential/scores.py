@@ -101,6 +101,8 @@ def _evidence(
         "bias_sd": np.full(len(curves), bias.sd),
         **invert(centred, centres, cells.by_outcome(is_counted) > 0, bias, null.seen_share),
     }
+    if null.pooling:
+        found["database_limit"] = null.pooling.highest_alone(cells.curves()) - bias.centre
     if with_power:
         blocks = np.array_split(curves, len(curves) // _BLOCK + 1)
         found["detectable"] = origin + np.concatenate([_detectable(block, bias) for block in blocks])

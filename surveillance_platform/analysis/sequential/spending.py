@@ -1,14 +1,14 @@
 """How a plan shares alpha among its looks. `planned` is their number, or None for an open-ended plan.
 
-A plan of n looks spends 1 / n at each. An open-ended one spends 80% evenly over twelve looks, and has
-1 - 0.2 * 12 / k spent by a later look k, so never the whole.
+A plan of n looks spends 1 / n at each. An open-ended one spends 85% evenly over twelve looks, and has
+1 - 0.15 * 12 / k spent by a later look k, so never the whole.
 """
 
 import numpy as np
 
 from surveillance_platform.inference.compiled import Floats, Integers
 
-_OPEN_LOOKS, _OPEN_SHARE = 12, 0.8
+_OPEN_LOOKS, _OPEN_SHARE = 12, 0.85
 
 
 def share_spent(looks: Integers, planned: int | None) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-import surveillance_platform as sp
+from surveillance_platform_tests.fitting import fit_original
 from surveillance_platform_tests.prior_studies import draw_study
 
 STUDY = draw_study(0, shape=(2, 2), n_controls=20)
@@ -32,7 +32,7 @@ def test_an_extreme_count_gets_its_posterior(observed, expected):
         observed=pl.when(IS_FIRST).then(observed).otherwise("observed"),
         expected=pl.when(IS_FIRST).then(expected).otherwise("expected"),
     )
-    result = sp.fit(counts, **STUDY.roles)
+    result = fit_original(counts, **STUDY.roles)
     row, (mean, sd) = result.pairwise_posterior.row(0, named=True), pairwise_beta(result, observed, expected)
     if row["status"] != "ok":
         assert observed / expected > 1e8  # beyond where the chains are started
@@ -44,7 +44,7 @@ def test_an_extreme_count_gets_its_posterior(observed, expected):
 @pytest.mark.parametrize("model", [{}, {"inference": "joint"}, {"rank": "auto", "bias": "mixture"}], ids=str)
 def test_one_pair_and_no_events_at_all_can_be_fitted(model):
     counts = draw_study(0, shape=(1, 1), n_controls=6).counts.with_columns(observed=0.0, expected=0.01)
-    result = sp.fit(counts, outcomes=["o0000"], negative_controls="rest", **model)
+    result = fit_original(counts, outcomes=["o0000"], negative_controls="rest", **model)
     assert result.factor_posterior["status"].item() == "few_controls"
     assert result.factor_posterior["rhat"].item() < 1.01
     assert result.pairwise_posterior["prob_theta_positive"].item() == pytest.approx(0.5, abs=0.03)

@@ -18,7 +18,7 @@ ALL = {"bias", "factor", "pairwise"}
 
 def fingerprints(counts=STUDY.counts, **sections):
     monitor = {"outcomes": STUDY.outcomes[:4], "negative_controls": CONTROLS} | sections.pop("monitor", {})
-    settings = parse_settings({"monitor": monitor, **sections})
+    settings = parse_settings({"preset": "original", "monitor": monitor, **sections})
     data = read_source(counts, settings)
     period = data.likelihoods, monitored_sets(data, settings)
     bias = bias_fingerprint(*period, settings)

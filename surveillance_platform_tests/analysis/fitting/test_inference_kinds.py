@@ -8,7 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 from scipy import stats
 
-import surveillance_platform as sp
+from surveillance_platform_tests.fitting import fit_original
 from surveillance_platform_tests.prior_studies import draw_study
 
 N_OUTCOMES, ERROR = 12, 0.1
@@ -25,7 +25,9 @@ def fit(inference):
         rows, ["period_id", "exposure_id", "outcome_id", "log_rr", "se_log_rr"], orient="row"
     )
     outcomes = [f"o{column:02}" for column in range(N_OUTCOMES)]
-    return sp.fit(frame, outcomes=outcomes, negative_controls="rest", inference=inference, rank=1, draws=8000)
+    return fit_original(
+        frame, outcomes=outcomes, negative_controls="rest", inference=inference, rank=1, draws=8000
+    )
 
 
 def stage_1_density(mu, tau2):
@@ -83,7 +85,7 @@ def test_large_signals_leave_the_modular_bias_unmoved():
     study = draw_study(1, n_controls=6, theta=np.zeros((4, 20)))
     raised = pl.when(pl.col("outcome_id").is_in(study.outcomes)).then(8).otherwise(1)
     null, signals = (
-        sp.fit(frame, **study.roles)
+        fit_original(frame, **study.roles)
         for frame in (study.counts, study.counts.with_columns(pl.col("observed") * raised))
     )
     assert_frame_equal(signals.bias_draws, null.bias_draws, check_exact=True)

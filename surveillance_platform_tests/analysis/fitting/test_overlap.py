@@ -6,14 +6,13 @@ import numpy as np
 import polars as pl
 import pytest
 
-import surveillance_platform as sp
 from surveillance_platform.analysis.fitting.arrays import build_likelihoods
 from surveillance_platform.inference.likelihood.forms import log_likelihood
 from surveillance_platform.inference.likelihood.overlaps import given_others
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import Settings
 from surveillance_platform_tests.calibration import assert_calibrated, theta_levels
-from surveillance_platform_tests.fitting import SHORT, fit_one_model
+from surveillance_platform_tests.fitting import SHORT, fit_one_model, fit_original
 from surveillance_platform_tests.prior_studies import draw_study
 
 PATTERNS = np.array(list(product([0, 1], repeat=4))[1:])
@@ -77,6 +76,6 @@ def test_an_effect_is_not_blamed_on_an_exposure_that_merely_shares_its_days(infe
     observed = np.repeat(expected[:, None], 21, axis=1)
     observed[:, 0] *= [3, 1, 3]
     frame = overlap_frame(exposed, observed, expected, [f"o{index}" for index in range(21)])
-    result = sp.fit(frame, outcomes=["o0"], negative_controls="rest", inference=inference, rank=1)
+    result = fit_original(frame, outcomes=["o0"], negative_controls="rest", inference=inference, rank=1)
     for table in (result.factor_posterior, result.pairwise_posterior):
         assert table["theta_median"].to_list() == pytest.approx([np.log(3), 0], abs=0.1)

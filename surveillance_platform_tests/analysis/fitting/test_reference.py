@@ -5,9 +5,8 @@ from functools import cache
 import polars as pl
 import pytest
 
-import surveillance_platform as sp
 from surveillance_platform.analysis.derived import endpoint_precision
-from surveillance_platform_tests.fitting import REFERENCE_CASE
+from surveillance_platform_tests.fitting import REFERENCE_CASE, fit_original
 
 # Pan and Bu's mean widths of beta: factor, pairwise.
 PAPER_WIDTHS = {
@@ -26,7 +25,7 @@ def fitted(request, reference_data):
             reference_data / "data/eumaeus-ccae" / request.param,
             50_000 if inference == "paper" else None,
         )
-        return sp.fit(path, **REFERENCE_CASE, inference=inference, draws=draws)
+        return fit_original(path, **REFERENCE_CASE, inference=inference, draws=draws)
 
     return fit
 
@@ -80,7 +79,7 @@ def test_the_fixed_rule_keeps_the_known_number_of_outcomes(reference_data, first
         reference_data / "data/eumaeus-ccae/counts.csv",
         {"rule": "fixed", "first_period": first_period},
     )
-    result = sp.fit(path, outcomes=[], negative_controls="rest", period=9, **rule)
+    result = fit_original(path, outcomes=[], negative_controls="rest", period=9, **rule)
     assert result.bias_posterior["n_controls"].to_list() == [n_outcomes] * 4
 
 
@@ -88,7 +87,7 @@ def test_the_fixed_rule_keeps_the_known_number_of_outcomes(reference_data, first
 @pytest.mark.parametrize("model", [{"bias": "student_t"}, {"bias": "mixture"}, {"rank": "auto"}], ids=str)
 def test_extensions_converge_on_the_real_data(reference_data, period, model):
     roles = {name: REFERENCE_CASE[name] for name in ("outcomes", "negative_controls")}
-    result = sp.fit(reference_data / "data/eumaeus-ccae/counts.csv", **roles, period=period, **model)
+    result = fit_original(reference_data / "data/eumaeus-ccae/counts.csv", **roles, period=period, **model)
     for table in (result.bias_posterior, result.factor_posterior, result.pairwise_posterior):
         assert "ok" in table["status"]
         assert table["rhat"].max() < 1.01 and table["ess_bulk"].min() > 400
@@ -97,7 +96,7 @@ def test_extensions_converge_on_the_real_data(reference_data, period, model):
 @pytest.mark.parametrize("model", [{}, {"bias": "student_t", "rank": "auto"}], ids=str)
 def test_the_real_databases_pool(reference_data, model):
     path = reference_data / "data/multi-database"
-    result = sp.fit(path, outcomes=[5], negative_controls="rest", databases="pool", **model)
+    result = fit_original(path, outcomes=[5], negative_controls="rest", databases="pool", **model)
     own = result.database_effects.filter(model="pairwise")
     assert len(own) > 5 and set(own["status"]) == {"ok"}
     for table in (result.factor_posterior, result.pairwise_posterior):

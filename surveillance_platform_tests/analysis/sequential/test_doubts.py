@@ -51,6 +51,16 @@ def test_a_fault_in_one_database_is_not_hidden_by_the_others(last, cause):
     assert sound == [None] * 3 and cause in doubt
 
 
+@pytest.mark.parametrize(("last", "is_doubted"), [(9, False), (40, True)])
+def test_a_risk_in_one_database_is_not_ruled_out_by_the_others(last, is_doubted):
+    sites = [
+        series([250, 500, 750, 1000], [250, 500, 750, 1000], database_id="A"),
+        series([2, 4, 6, last], [2, 4, 6, 8], database_id="B"),
+    ]
+    row = judged(pl.concat(sites), model={"databases": "pool"}).row(-1, named=True)
+    assert not row["signal"] and (row["rate_ratio_limit"] is None) == is_doubted
+
+
 def test_counts_that_may_have_been_summed_twice_are_in_doubt():
     tests = judged(series([5, 9, 14, 20], [5, 10, 15, 20]), input={"cumulative": False})
     assert all("summed twice" in each for each in tests["doubt"])

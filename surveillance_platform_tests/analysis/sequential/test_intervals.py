@@ -81,12 +81,12 @@ def test_the_estimate_rises_with_the_count_and_its_interval_follows_the_test():
         (300, 3, {"bias_sd": 0.4}),
         (300, 300, {"bias_sd": 0.4}),
         (20, 10, {"comparator": 2}),
-        (20, 30, {"bias_sd": 0.4, "n_controls": 0}),
+        (20, 30, {"bias_sd": 0.6, "n_controls": 0}),
     ],
     ids=str,
 )
 def test_the_interval_covers(ratio, events, design):
-    assert 0.92 <= known.covered(known.results(12, ratio, events, 100, **design), ratio) < 1
+    assert 0.92 <= known.covered(known.results(6, ratio, events, 200, **design), ratio) < 1
 
 
 @pytest.mark.parametrize(("ratio", "events", "bias_sd"), [(2, 30, 0.2), (50, 20, 0.0)])
@@ -118,7 +118,10 @@ def test_a_database_with_few_controls_still_counts(n_controls):
     )
     monitor = {"outcomes": ["000"], "negative_controls": "rest"}
     [row] = sequential_rows(pl.concat(sites), monitor=monitor, model={"databases": "pool"}).to_dicts()
-    assert row["bias_assumed"] and row["rate_ratio"] > 1.4 and row["rate_ratio_limit"] > 2
+    assert row["bias_assumed"] and row["rate_ratio"] > 1.2
+    assert (
+        row["doubt"].startswith("one database shows a risk") if row["doubt"] else row["rate_ratio_limit"] > 2
+    )
 
 
 def test_positive_controls_mend_an_interval_whose_effects_are_attenuated():

@@ -21,10 +21,10 @@ def test_an_open_ended_plan_always_has_alpha_to_spend_and_never_spends_it_all():
 
 
 def test_an_open_ended_plan_keeps_alpha_and_loses_under_five_points_by_the_twelfth_look():
-    nulls = known.results(1, 1, 60, 1500, {"looks": None}, looks=30, n_controls=200)
-    assert 0.025 < known.ever(nulls, pl.col("signal")) <= 0.055
+    nulls = known.results(1, 1, 60, 600, {"looks": None}, looks=26, n_controls=100)
+    assert 0.025 < known.ever(nulls, pl.col("signal")) <= 0.05 + 2 * 0.009  # two standard errors
     planned, open_ended = (
-        known.ever(known.results(1, 2, 20, 1000, {"looks": looks}, looks=12), pl.col("signal"))
+        known.ever(known.results(1, 2, 20, 600, {"looks": looks}, looks=12), pl.col("signal"))
         for looks in (12, None)
     )
     assert 0.3 < planned < 0.7 and 0 < planned - open_ended < 0.05

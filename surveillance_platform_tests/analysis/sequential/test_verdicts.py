@@ -136,7 +136,7 @@ def test_fit_gives_the_same_tests_whatever_the_seed_and_counts_earlier_periods_a
         assert sp.fit(frame, looks=6, seed=seed, **common).sequential_tests.equals(tests)
     weekly = sp.fit(frame, period=3, rule="common", **common).sequential_tests
     assert weekly["look"].unique().to_list() == [1, 2, 3]
-    assert weekly["alpha_spent"].max() == pytest.approx(0.05 * 3 / 15)
+    assert weekly["alpha_spent"].max() == pytest.approx(0.05 * 0.85 * 3 / 12)
     alone = sp.fit(frame.filter(period_id=6), alpha=0.01, **common)
     assert alone.sequential_tests.select("period_id", "look", "alpha_spent").unique().rows() == [(6, 1, 0.01)]
     assert alone.systematic_error["status"].to_list() == ["ok"] * 3
