@@ -125,6 +125,27 @@ def period_counts(counts: pl.DataFrame, period: int, settings: Settings) -> pl.D
     return PAIR_COUNTS.conform(summed.with_columns(pl.when(is_masked).then("observed_max")))
 
 
+def with_overlaps_as_fitted(
+    counts: pl.DataFrame, likelihoods: pl.DataFrame, monitored: pl.DataFrame
+) -> pl.DataFrame:
+    """One period's `pair_counts`, less the time under an exposure that is not monitored, as its fit is."""
+    if (rows := likelihoods.filter(shape="overlap")).is_empty():
+        return counts
+    outcome = ["database_id", "outcome_id"]
+    fitted = monitored.filter("included").group_by(outcome).agg(fitted="exposure_id")
+    patterns = rows.join(fitted, on=outcome, nulls_equal=True).select(*_PAIR_IN_PERIOD, "fitted", "patterns")
+    patterns = (
+        patterns.filter(pl.col("fitted").list.contains(pl.col("exposure_id")))
+        .explode("patterns")
+        .unnest("patterns")
+    )
+    is_kept = pl.col("exposure_ids").list.set_difference("fitted").list.len() == 0
+    sums = patterns.group_by(_PAIR_IN_PERIOD).agg(
+        pl.col("observed", "expected").filter(is_kept).sum(), is_whole=is_kept.all()
+    )
+    return counts.update(sums.filter(~pl.col("is_whole")).drop("is_whole"), on=_PAIR_IN_PERIOD)
+
+
 def entering(monitored: pl.DataFrame) -> pl.DataFrame:
     """The rows that a fit reports on: those included, and the pairs of interest that it can only predict."""
     return monitored.filter(pl.col("included") | (pl.col("reason") == NO_DATA))

@@ -24,6 +24,7 @@ from surveillance_platform.analysis.monitored import (
     period_likelihoods,
     period_sets,
     require_data,
+    with_overlaps_as_fitted,
 )
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import StudyData
@@ -132,12 +133,9 @@ def _period_rows(study: Study, outline: StudyData, span: Span, is_last: bool) ->
         require_data(data, study)
     likelihoods, counts = span.own(data.likelihoods), span.own(data.counts)
     for period, monitored in period_sets(likelihoods, outline, settings):
-        own = (
-            period_likelihoods(likelihoods, period, settings),
-            monitored,
-            period_counts(counts, period, settings),
-        )
-        yield str(period), dict(zip(_TABLES, own, strict=True))
+        own = period_likelihoods(likelihoods, period, settings)
+        shown = with_overlaps_as_fitted(period_counts(counts, period, settings), own, monitored)
+        yield str(period), dict(zip(_TABLES, (own, monitored, shown), strict=True))
 
 
 def _hashes(rows: Rows, settings: Settings) -> list[str]:

@@ -117,7 +117,7 @@ class PriorSettings(Section):
     outcome_factor_sd: Positive = Field(default=1.0, description="SD of each entry of the outcome factors.")
     pairwise_sd: Positive = Field(
         default=1.0,
-        description="Scales theta's prior in the pairwise model, and each pair's own term under a learned rank.",
+        description="Scales theta's prior in the pairwise model, and a learned rank's own terms.",
     )
     bias_df: Annotated[Count, Field(le=30)] = Field(
         default=4, description='Degrees of freedom under `bias = "student_t"`.'

@@ -78,7 +78,7 @@ PAIR_COUNTS = Table(
         Column("doses", NUMBER, "Doses given."),
         Column("person_days", NUMBER, "Exposed person-time, where its heading gives the unit."),
         Column("comparator_observed", NUMBER, "Events in the comparison; if masked, the least they can be."),
-        Column("doubt", TEXT, "Why these counts are suspect; null if they are not."),
+        Column("doubt", TEXT, "Why the pair's input is suspect; null if it is not."),
     ),
 )
 

@@ -102,3 +102,16 @@ def test_the_reference_cases(reference_data, case, holds):
     folder = reference_data / "cases" / case
     tests = sequential_rows(folder / "inbox", **tomllib.loads((folder / "study.toml").read_text()))
     assert tests.filter(pl.col("period_id") == pl.col("period_id").max()).select(holds).item()
+
+
+def test_the_counts_shown_leave_out_time_under_an_exposure_that_is_not_monitored(tmp_path):
+    rows = {
+        "exposure_ids": ["a", "b", "a;b"],
+        "outcome": "Rash",
+        "observed": [5, 6, 70],
+        "expected": [4, 5, 6],
+    }
+    create(tmp_path, pl.DataFrame(rows), '[monitor]\nnegative_controls = []\nexposures = ["a"]')
+    update(tmp_path)
+    found = query(tmp_path, "SELECT observed, expected, rate_ratio FROM pair_findings").row(0)
+    assert found == pytest.approx((5, 4, 1.25), rel=0.01)

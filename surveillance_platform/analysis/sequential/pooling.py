@@ -44,7 +44,7 @@ class Pooling(NamedTuple):
         return pooled
 
     def highest_alone(self, cells: Cells) -> Floats:
-        """For each outcome: the highest 99.9% lower limit that any one database gives, on the pooled scale."""
+        """For each outcome: the highest 99.9% lower limit of any one database, on the pooled scale."""
         highest = np.full(cells.outcomes.max(initial=-1) + 1, GRID[0])
         for outcomes, curves in self._each(cells):
             is_plausible = curves > curves.max(axis=1, keepdims=True) - _LIMIT_DROP

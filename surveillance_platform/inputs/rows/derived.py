@@ -77,7 +77,8 @@ def _with_estimate(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
     message = "rr is far from the middle of its interval on the log scale, so is poorly read; prefer counts"
     source.issues.per_file("warning", rows.filter(is_lopsided), message)
     error = (upper.log() - lower.log()) / _INTERVAL_WIDTH
-    return rows.with_columns(log_rr=ratio.log(), se_log_rr=error.fill_nan(None)).drop(RATIO)
+    doubt = pl.when(is_lopsided, above > below).then(pl.lit("its interval is lopsided, so poorly read"))
+    return rows.with_columns(log_rr=ratio.log(), se_log_rr=error.fill_nan(None), doubt=doubt).drop(RATIO)
 
 
 def _without_adjusted_counts(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:

@@ -171,6 +171,9 @@ def _check_curves(profiles: pl.DataFrame, points: pl.DataFrame, issues: Issues) 
     message = "its profile is not concave, but is used; values must be log likelihoods, not their negatives"
     issues.per_pair("warning", profiles.filter(is_bent).drop(CURVES, strict=False), message)
     _warn_of_short_grids(profiles.filter(~is_bent), issues)
+    profiles = profiles.with_columns(
+        doubt=pl.when(pl.Series(is_bent)).then(pl.lit("its profile is not concave"))
+    )
     if "gradient" not in points.columns:
         return profiles
 

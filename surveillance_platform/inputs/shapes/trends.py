@@ -36,8 +36,8 @@ def warn_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -> None
 
 
 def doubt_of_falls(rows: pl.DataFrame, series: list[str]) -> pl.Expr:
-    """Events stay in doubt until they regain their highest count, and other amounts for one period."""
-    doubts = [pl.lit(None, pl.String)]
+    """Beside any `doubt` so far. Events stay in it until they regain their highest count; others a period."""
+    doubts = [pl.col("doubt") if "doubt" in rows.columns else pl.lit(None, pl.String)]
     for name in filter(rows.columns.__contains__, _AMOUNTS):
         most = pl.coalesce(f"{name}_max", name) if f"{name}_max" in rows.columns else pl.col(name)
         before = (pl.col(name).cum_max() if name == "observed" else pl.col(name)).shift().over(series)

@@ -64,3 +64,15 @@ def test_a_risk_in_one_database_is_not_ruled_out_by_the_others(last, is_doubted)
 def test_counts_that_may_have_been_summed_twice_are_in_doubt():
     tests = judged(series([5, 9, 14, 20], [5, 10, 15, 20]), input={"cumulative": False})
     assert all("summed twice" in each for each in tests["doubt"])
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"rr": [1.0], "ci_95_lb": 0.8, "ci_95_ub": 12.0}, "lopsided"),
+        ({"point": [[-2.0, -1.0, 0.0, 1.0, 2.0]], "value": [[-9.0, -1.0, 0.0, -8.0, -0.5]]}, "not concave"),
+    ],
+)
+def test_a_likelihood_that_was_warned_of_is_in_doubt(columns, cause):
+    [row] = judged(pl.DataFrame({"exposure_id": "a", "outcome_id": "x", **columns})).to_dicts()
+    assert cause in row["doubt"] and row["rate_ratio_limit"] is None

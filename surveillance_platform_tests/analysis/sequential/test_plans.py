@@ -68,5 +68,5 @@ def test_the_calibrated_test_too_waits_for_min_events():
 
 def test_maxsprt_refuses_input_without_counts():
     rows = pl.DataFrame({"exposure_id": "a", "outcome_id": "x", "log_rr": [1.0], "se_log_rr": 0.2})
-    with pytest.raises(SettingsError, match="needs counts .* only the estimate of exposure a, outcome x"):
+    with pytest.raises(SettingsError, match=r"needs counts .* only the estimate of exposure a, outcome x"):
         sequential_rows(rows, monitor={"outcomes": ["x"]}, signal=MAXSPRT)
