@@ -130,7 +130,7 @@ def _signal_lists(results: Results) -> Iterator[_List]:
         ("Earlier signals that await review:", waiting, signal, "pair_findings", "red"),
         (
             "In need of attention:",
-            results.findings.drop_nulls("doubt"),
+            results.in_doubt,
             attention,
             "needs_attention",
             "yellow",

@@ -27,7 +27,7 @@ class Verdict:
 def verdict(results: Results) -> Verdict:
     """Never reassuring about pairs that could not have signalled. A closed signal is counted apart."""
     signals, closed = _without(results["signals"], results.closed), len(results.closed)
-    active, attention = signals.filter("active"), len(results["needs_attention"].filter("active"))
+    active, attention = signals.filter("active"), len(results.in_doubt)
     reviewed = _without(results.under_review, active)
     pairs = results.latest_by_pair
     able = pairs.filter(pl.col("status").is_in(judged_statuses(results.settings))).n_unique(PAIR)
@@ -44,7 +44,7 @@ def verdict(results: Results) -> Verdict:
     else:
         return Verdict("No results yet: no outcome of interest has been fitted.", "attention")
     ended = len(_without(signals.filter(~pl.col("active")), reviewed))
-    withdrawn = len(withdrawn_signals(results["signal_history"]))
+    withdrawn = len(_without(withdrawn_signals(results["signal_history"]), reviewed))
     sentences = [
         first,
         len(reviewed) and f"{counted(len(reviewed), 'other signal' if first else 'signal')} under review.",
@@ -96,8 +96,12 @@ def what_is_wrong(results: Results) -> list[tuple[str, str]]:
         ("Awaiting review", _without(awaiting, new), text.pair_name),
         ("Back for review", rows.filter(review=RETURNED), text.pair_name),
         ("Under review", results.under_review, with_decision),
-        ("In need of attention", rows.drop_nulls("doubt"), with_cause),
-        ("No signal, but borderline", rows.filter(finding=BORDERLINE), text.pair_name),
+        ("In need of attention", results.in_doubt, with_cause),
+        (
+            "No signal, but borderline",
+            _without(rows.filter(finding=BORDERLINE), results.under_review),
+            text.pair_name,
+        ),
     ]
     return [(heading, f"{listed_rows(own, name, _MOST_NAMED)}.") for heading, own, name in lines if len(own)]
 

@@ -78,7 +78,8 @@ def _facts(row: Finding, results: Results) -> Iterator[tuple[str, str, str]]:
     if row["rate_ratio"] is None:
         yield "Rate ratio", "No estimate", ""
     else:
-        yield f"Rate ratio, {text.correction(results, row['bias_assumed'])}", *with_interval("rate_ratio")
+        heading = f"{'Corrected' if results.settings.corrected else 'Uncorrected'} rate ratio"
+        yield heading, *with_interval("rate_ratio")
     strength = row["strength"] or ("in doubt" if row["doubt"] else "below the threshold")
     yield "Evidence", strength.capitalize(), text.chance(row, results) or ""
     if seen := text.events(row):

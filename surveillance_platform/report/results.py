@@ -175,6 +175,12 @@ class Results:
         return self.signalled.filter(pl.col("review").is_in(CLOSING))
 
     @cached_property
+    def in_doubt(self) -> pl.DataFrame:
+        """The `findings` that need attention, less those with no signal that a review has looked into."""
+        is_checked = pl.col("review").is_in(CLOSING).fill_null(False) & pl.col("first_period_id").is_null()
+        return self.findings.drop_nulls("doubt").filter(~is_checked)
+
+    @cached_property
     def under_review(self) -> pl.DataFrame:
         """`findings` for each pair whose last decision left it open. One no longer monitored has nulls."""
         decided = open_reviews(self["signal_reviews"]).select(*PAIR, "note", "recorded_at", review="status")

@@ -85,9 +85,9 @@ def test_a_withdrawn_signal_stays_on_the_page():
     assert verdict(Results(tables, settings)).text == "No active signal among 6 pairs. 1 signal withdrawn."
 
 
-def decided(tables, status):
+def decided(tables, status, **pair):
     decision = {"review_id": 1, "status": status, "note": "Charts read.", "reviewer": "R", "period_id": 4}
-    decision |= {"finding": "signal", "recorded_at": datetime(2030, 1, 3), **PLANTED}
+    decision |= {"finding": "signal", "recorded_at": datetime(2030, 1, 3), **PLANTED, **pair}
     return tables | {"signal_reviews": SIGNAL_REVIEWS.complete(pl.DataFrame([decision]))}
 
 
@@ -130,6 +130,8 @@ def test_a_pair_whose_data_stops_needs_attention_and_has_nothing_ruled_out():
     )
     assert dict(what_is_wrong(results))["In need of attention"].startswith("O2 with E2 (its data stops")
     assert results.findings.filter(pl.col("ruled_out").is_null())["finding"].to_list() == ["needs_attention"]
+    checked = Results(decided(results.tables, "closed", exposure_id="E2", outcome_id="O2"), results.settings)
+    assert "attention" not in verdict(checked).text and checked.findings["ruled_out"].null_count() == 1
 
 
 def test_with_too_few_controls_the_bias_is_said_to_be_assumed():
