@@ -6,7 +6,7 @@ import polars as pl
 
 from surveillance_platform.analysis.roles import check_roles, with_roles
 from surveillance_platform.analysis.screening import screen_controls
-from surveillance_platform.errors import InputError, NoDataError
+from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.inputs import (
@@ -79,7 +79,26 @@ def sets_to_fit(data: StudyData, study: Study) -> pl.DataFrame:
     require_data(data, study)
     if (monitored := _sets(data.likelihoods, data, study.settings)).is_empty():
         raise nothing_asked_for(study)
+    of_interest = monitored.filter("included", role=OF_INTEREST)
+    require_counts(
+        data.likelihoods.join(of_interest, on=_PAIR_IN_PERIOD, how="semi"), data.counts, study.settings
+    )
     return monitored
+
+
+def require_counts(likelihoods: pl.DataFrame, counts: pl.DataFrame, settings: Settings) -> None:
+    """Under MaxSPRT, refuse an estimate, and a profile that has no count of events beside it."""
+    if settings.corrected:
+        return
+    profiles = likelihoods.filter(shape="profile").join(
+        counts.drop_nulls("observed"), on=_PAIR_IN_PERIOD, how="anti"
+    )
+    if len(lacking := pl.concat([likelihoods.filter(shape="estimate"), profiles])):
+        exposure, outcome, shape = lacking["exposure_id", "outcome_id", "shape"].row(0)
+        raise SettingsError(
+            f'[signal] test = "maxsprt" needs counts of events, and the input has only the {shape} of '
+            f'exposure {exposure}, outcome {outcome}. Give its counts, or use test = "calibrated"'
+        )
 
 
 def require_data(data: StudyData, study: Study) -> None:

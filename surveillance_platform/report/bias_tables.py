@@ -9,7 +9,7 @@ from surveillance_platform.report.results import FAULTS, Results
 
 def bias_table(results: Results) -> TextTable:
     key = ["period_id", "database_id", "exposure_id"]
-    errors = results["systematic_error"].select(*key, "expected_absolute_error")
+    errors = results["systematic_error"].select(*key, "expected_absolute_error", "n_positive_controls")
     rows = results.latest_bias.join(errors, on=key, how="left", nulls_equal=True, maintain_order="left")
     cells = [
         (
@@ -17,6 +17,7 @@ def bias_table(results: Results) -> TextTable:
             FAULTS.get(row["status"], ""),
             results.when(row["period_id"], bare=True),
             row["n_controls"],
+            str(row["n_positive_controls"] or ""),
             "{} ({} to {})".format(*(ratio_text(row[f"mu_{end}"]) for end in ("median", "lower", "upper"))),
             "{:.2f} ({:.2f} to {:.2f})".format(*(row[f"tau_{end}"] for end in ("median", "lower", "upper"))),
             "" if row["expected_absolute_error"] is None else f"{row['expected_absolute_error']:.2f}",
@@ -29,6 +30,7 @@ def bias_table(results: Results) -> TextTable:
         "Note",
         "Period",
         "Controls",
+        "Positive controls",
         "Typical bias, exp(μ)",
         "Spread, τ",
         "EASE",

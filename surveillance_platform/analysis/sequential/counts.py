@@ -6,10 +6,9 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.fitting.grids import log_likelihood_at
-from surveillance_platform.analysis.monitored import included_likelihoods
+from surveillance_platform.analysis.monitored import included_likelihoods, require_counts
 from surveillance_platform.analysis.sequential.empirical_null import fit_null
 from surveillance_platform.analysis.sequential.maxsprt import Looks, Null
-from surveillance_platform.errors import SettingsError
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
@@ -99,19 +98,16 @@ def maxsprt_inputs(
     of_interest, of_controls = (
         included_likelihoods(likelihoods, monitored, role) for role in (OF_INTEREST, CONTROL)
     )
-    pairs, controls = plain_counts(of_interest), plain_counts(of_controls)
+    require_counts(of_interest, counts, settings)
+    # As the study's rule, it must allow for an overlapping exposure's effect, which plain totals do not.
+    overlaps = (pl.col("shape") == "overlap").any().over(LOOK) & (not settings.corrected)
+    pairs, controls = plain_counts(of_interest.filter(~overlaps)), plain_counts(of_controls)
     if len(
         others := of_interest.join(pairs, on=LOOK, how="anti").join(
             counts.drop_nulls("observed"), on=LOOK, how="semi"
         )
     ):
         pairs = pl.concat([pairs, matched_counts(others, counts)])
-    if not settings.corrected and len(lacking := of_interest.join(pairs, on=LOOK, how="anti")):
-        exposure, outcome, shape = lacking["exposure_id", "outcome_id", "shape"].row(0)
-        raise SettingsError(
-            f'[signal] test = "maxsprt" needs counts of events, and the input has only the {shape} of '
-            f'exposure {exposure}, outcome {outcome}. Give its counts, or use test = "calibrated"'
-        )
     informative = controls.join(monitored.filter("included", "informative"), on=LOOK, how="semi")
     n_informative, tested = Counter(informative["exposure_id"]), set(pairs["exposure_id"].unique())
     nulls = [

@@ -6,6 +6,11 @@ from surveillance_platform.inputs.columns import COUNTS, FILE, PERSON_TIMES, ROW
 from surveillance_platform.inputs.issues import Issues
 
 _AMOUNTS = ("observed", "expected", *PERSON_TIMES, "comparator_observed")
+_WORDS = {
+    "observed": "count of events",
+    "expected": "expected count",
+    "comparator_observed": "comparator count",
+}
 _ROUNDING = 1e-3
 _FEWEST_RISES = 5
 _REVISION = 0.1  # a cumulative amount may fall by this share, as claims are corrected, and cast no doubt
@@ -41,7 +46,7 @@ def doubt_of_falls(rows: pl.DataFrame, series: list[str]) -> pl.Expr:
     for name in filter(rows.columns.__contains__, _AMOUNTS):
         most = pl.coalesce(f"{name}_max", name) if f"{name}_max" in rows.columns else pl.col(name)
         before = (pl.col(name).cum_max() if name == "observed" else pl.col(name)).shift().over(series)
-        words = "count of events" if name == "observed" else f"`{name}`"
+        words = _WORDS.get(name, name.replace("_", " "))
         doubts.append(
             pl.when(most < (1 - _REVISION) * before).then(pl.lit(f"its cumulative {words} has fallen"))
         )

@@ -23,7 +23,7 @@ def judged(rows, **sections):
     [
         ([12, 21, 2, 3], [3, 6, 8, 9], [3, 4], "count of events has fallen"),
         ([12, 21, 2, 30], [3, 6, 8, 9], [3], "count of events has fallen"),
-        ([12, 21, 25, 30], [3, 6, 2, 9], [3], "`expected` has fallen"),
+        ([12, 21, 25, 30], [3, 6, 2, 9], [3], "expected count has fallen"),
         ([12, 21, 35, 45], [3, 6, 8, 90], [4], "dropped below 1 faster"),
         ([0, 0, 0, 0], [3, 6, 9, 12], [3, 4], "far fewer events than expected"),
         ([50, 100, 99, 140], [20, 40, 50, 60], [], ""),

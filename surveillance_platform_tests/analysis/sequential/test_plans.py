@@ -70,3 +70,10 @@ def test_maxsprt_refuses_input_without_counts():
     rows = pl.DataFrame({"exposure_id": "a", "outcome_id": "x", "log_rr": [1.0], "se_log_rr": 0.2})
     with pytest.raises(SettingsError, match=r"needs counts .* only the estimate of exposure a, outcome x"):
         sequential_rows(rows, monitor={"outcomes": ["x"]}, signal=MAXSPRT)
+
+
+def test_maxsprt_does_not_blame_an_exposure_for_one_that_overlaps_it():
+    rows = {"exposure_ids": ["a", "b", "a;b"], "outcome_id": "x", "observed": [20, 500, 50]}
+    rows |= {"expected": [20, 100, 10]}
+    tests = sequential_rows(pl.DataFrame(rows), monitor={"outcomes": ["x"]}, signal=MAXSPRT)
+    assert tests["signal"].to_list() == [False, True]
