@@ -153,7 +153,7 @@ def test_gibleed_runs_to_a_report(reference_data, tmp_path):
     update(folder)
     signals = query(folder, "SELECT exposure_id, outcome_id FROM signals WHERE active ORDER BY ALL")
     assert signals.rows() == [("1118084", "192671"), ("1124300", "192671")]
-    ratios = "SELECT rate_ratio / exp(log_rr) FROM pair_findings JOIN pair_estimates USING (exposure_id, outcome_id)"
+    ratios = "SELECT rate_ratio / exp(log_rr) FROM pair_findings NATURAL JOIN pair_estimates"
     assert query(folder, ratios).to_series().is_between(0.5, 3).all()
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert all(

@@ -157,7 +157,7 @@ def _test(results: Results, looks: pl.DataFrame) -> Figure:
 
 def _among_controls(signals: pl.DataFrame, own: pl.DataFrame, controls: pl.DataFrame) -> Figure:
     numbers = pl.col("point", "lower", "upper").round_sig_figs(4)
-    order = signals.select(PAIR)
+    order = signals.select(PAIR).join(controls, on="exposure_id", how="semi", maintain_order="left")
     return Figure(
         "among_controls",
         "Among the negative controls",

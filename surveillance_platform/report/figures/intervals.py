@@ -81,7 +81,6 @@ def interval_chart(panel: Panel) -> alt.LayerChart:
     shape = alt.Shape("series:N", title=None, scale=alt.Scale(domain=names, range=shapes))
     tooltip = [
         alt.Tooltip("row:N", title="Name"),
-        alt.Tooltip("period_id:O", title="Period"),
         alt.Tooltip("series:N", title="Estimate"),
         *ratio_tooltips(("median", "Rate ratio"), ("lower", "Lower 95%"), ("upper", "Upper 95%")),
         alt.Tooltip("status:N", title="Status"),
