@@ -179,7 +179,7 @@ def test_intervals_cover_95_percent_where_nothing_biases_them(design, unbiased):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_maxsprt_runs_on_records_and_finds_a_planted_risk(tmp_path, design):
-    population = Population(patients=4000, exposures=1, controls=4, outcomes=1, looks=3, biases=(), rate=0.2)
+    population = Population(patients=4000, exposures=1, controls=4, outcomes=1, looks=5, biases=(), rate=0.2)
     write_records_study(population, design, tmp_path)
     values = tomllib.loads((tmp_path / "study.toml").read_text())
     values["monitor"] = {"negative_controls": []}

@@ -45,7 +45,7 @@ def test_a_fault_is_named_and_rules_nothing_out(observed, expected, doubted, cau
 def test_a_fault_in_one_database_is_not_hidden_by_the_others(last, cause):
     sites = [
         series([50, 100, 150, 200], [50, 100, 150, 200], database_id="A"),
-        series([7, 14, 21, last], [2, 4, 6, 8], database_id="B"),
+        series([7, 14, 21, last], [6, 12, 18, 24], database_id="B"),
     ]
     *sound, doubt = judged(pl.concat(sites), model={"databases": "pool"})["doubt"]
     assert sound == [None] * 3 and cause in doubt
