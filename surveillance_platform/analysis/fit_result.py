@@ -145,11 +145,16 @@ class FitResult:
     def notes(self) -> tuple[str, ...]:
         """What was fitted otherwise than asked, such as a lowered rank or a control left out."""
         left_out = self.monitored_set.filter(reason=DEGENERATE).select("outcome_id", "exposure_id").rows()
+        few = self.bias_posterior.filter(pl.col("n_informative") < self.settings.monitor.min_controls)
         return (
             *(note for fit in (*self._fits.values(), *self._other_ranks.values()) for note in fit.notes),
             *(
                 f"Control {outcome} of exposure {exposure} was left out: {DEGENERATE}."
                 for outcome, exposure in left_out
+            ),
+            *(
+                f"Exposure {exposure} has too few negative controls, so its bias is assumed, not measured."
+                for exposure in few["exposure_id"].unique().sort()
             ),
         )
 

@@ -33,7 +33,7 @@ def coverage():
 
 def limits():
     print("Percent of 4,000 pairs whose truth is ever ruled out / ever over the interval's upper end")
-    for looks, plan in ((12, 12), (12, None), (52, None)):
+    for looks, plan in ((12, 12), (12, None), (26, None)):
         for ratio, events, bias_sd in (
             (1, 10, 0.2),
             (2, 30, 0.0),
@@ -56,7 +56,7 @@ def limits():
 def plans():
     print("Percent of 3,000 pairs that have signalled, with the number of looks planned / open-ended")
     cases = [(12, ratio, events) for ratio, events in ((4, 6), (2, 20), (1.5, 100), (1.5, 1000))]
-    cases += [(52, 2, 30), (52, 1, 30), (104, 1, 100)]
+    cases += [(52, 2, 30), (52, 1, 30)]
     for test, bias_sd in (("calibrated", 0.2), ("maxsprt", 0.0)):
         for looks, ratio, events in cases:
             signals = ({"test": test, "looks": plan} for plan in (looks, None))

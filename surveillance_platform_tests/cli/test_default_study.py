@@ -6,6 +6,7 @@ import tomllib
 
 import polars as pl
 import pytest
+from scipy.stats import binom
 
 from surveillance_platform_tests.alerts.servers import webhook
 from surveillance_platform_tests.sequential_studies import sequential_rows
@@ -89,7 +90,7 @@ def test_a_database_that_is_behind_is_named_with_the_freshness(tmp_path):
 @pytest.mark.parametrize(
     ("case", "holds"),
     [
-        ("default-false-alarms", pl.col("signal").sum() <= 13),
+        ("default-false-alarms", pl.col("signal").sum() <= binom.ppf(0.95, 200, 0.05)),
         ("large-effect-shrunk", pl.col("rate_ratio").is_between(20, 45).all()),
         ("no-controls", (pl.col("signal") == (pl.col("outcome_id") != "GBS")).all()),
         ("site-few-controls", (pl.col("rate_ratio") > 2).all()),

@@ -102,11 +102,8 @@ def maxsprt_inputs(
     # As the study's rule, it must allow for an overlapping exposure's effect, which plain totals do not.
     overlaps = (pl.col("shape") == "overlap").any().over(LOOK) & (not settings.corrected)
     pairs, controls = plain_counts(of_interest.filter(~overlaps)), plain_counts(of_controls)
-    if len(
-        others := of_interest.join(pairs, on=LOOK, how="anti").join(
-            counts.drop_nulls("observed"), on=LOOK, how="semi"
-        )
-    ):
+    others = of_interest.join(pairs, on=LOOK, how="anti")
+    if len(others := others.join(counts.drop_nulls("observed"), on=LOOK, how="semi")):
         pairs = pl.concat([pairs, matched_counts(others, counts)])
     informative = controls.join(monitored.filter("included", "informative"), on=LOOK, how="semi")
     n_informative, tested = Counter(informative["exposure_id"]), set(pairs["exposure_id"].unique())
