@@ -51,7 +51,7 @@ def test_it_prints_what_it_publishes(evaluated):
         query(folder, "SELECT method, signal_rate FROM operating_characteristics WHERE rate_ratio = 1")
     )
     for method in METHODS[:-1]:  # the last is for studies without counts
-        line = next(line for line in result.stdout.splitlines() if line.startswith(method))
+        line = next(line for line in result.stdout.splitlines() if line.startswith(f"{method}  "))
         assert float(line.split()[1]) == pytest.approx(100 * rates[method], abs=0.05)
     recorded = query(folder, "SELECT asset FROM fits WHERE computation = 'evaluation'")
     assert sorted(recorded) == sorted((table.name,) for table in EVALUATION_TABLES)

@@ -71,7 +71,7 @@ def test_a_new_extract_refits_only_the_looks_that_it_changes_and_says_which(pati
     write(study, **tables | {"events": pl.concat([tables["events"], late.head(20)]).reverse()})
     assert refitted(study, lambda: runs.append(surveil("run", study))) == {202102, 202103}
     assert "The likelihoods have changed since the last fit of period 2021-02." in runs[0].stderr
-    assert "any interval shown is the prior's: Very rare with vaccine_1." in runs[0].stdout
+    assert "there is no event in either group: Very rare with vaccine_1." in runs[0].stdout
     assert query(study, "SELECT label FROM periods")["label"].to_list() == ["2021-01", "2021-02", "2021-03"]
     assert query(study, "SELECT outcome_id FROM signals WHERE active").item() == "outcome_1"
     assert "Records read, left out and used" in (study / "report.html").read_text(encoding="utf-8")

@@ -106,8 +106,8 @@ def test_a_run_upgrades_it_in_place_with_its_records_and_its_run_history(study, 
         assert len(files) == 3 and files.items() <= files_of_record(study).items()
         assert now["signal_reviews"].equals(stored["signal_reviews"]) and stored["signal_reviews"].height == 2
         assert now["pair_findings"]["review"].drop_nulls().to_list() == ["under_assessment"]
-        assert hook.titles() == ["small: the study is failing", *told, "small: 1 new signal: fever with a"]
-        assert "many" not in hook.messages[0][1] and "240 events, against 60.0" in hook.messages[-1][1]
+        assert hook.titles() == ["small: the study is failing", "small: 1 new signal: fever with a", *told]
+        assert "many" not in hook.messages[0][1] and "240 events, against 60.0" in hook.messages[1][1]
     else:
         assert output.stdout.startswith("Earlier signals that await review") and hook.titles() == told
     assert {"period-3.html", "period-4.html"} <= {path.name for path in (study / "reports").iterdir()}
