@@ -57,6 +57,7 @@ def prepare(workspace: Workspace, staging: Staging, looks: Sequence[Look], sourc
         "n_bands": bands.height,
         "n_looks": len(looks),
         "run_in_days": settings.run_in_days,
+        "gap_days": settings.gap_days,
         "washout_days": _FOR_EVER if settings.washout_days is None else settings.washout_days,
         "start": first_day(settings),
         "cutoffs": cutoffs["cutoff"].to_list(),

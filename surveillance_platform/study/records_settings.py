@@ -122,6 +122,9 @@ class RecordsSettings(Section):
         default=None, description='`sccs`: give each `"month"` or `"quarter"` of the year a rate of its own.'
     )
     run_in_days: Days = Field(default=365, description="Days of observation before a day counts.")
+    gap_days: Days = Field(
+        default=0, description="A gap of up to so many days between a person's spells counts as observed."
+    )
     washout_days: Days | None = Field(
         default=None,
         description="An event does not count within so many days after another of its outcome. 0: every "

@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.cdm_layouts import CDM
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.raw import UNENDED, RawTable
@@ -17,7 +18,6 @@ from surveillance_platform.inputs.layouts import DATA_KINDS, LISTS, recognise
 from surveillance_platform.inputs.parts import Contents
 from surveillance_platform.inputs.reading import changed_while_read, unreadable
 from surveillance_platform.inputs.record_layouts import (
-    CDM,
     EVENTS,
     EXPOSURES,
     LINE_LISTS,

@@ -27,6 +27,8 @@ def stage_line_lists(
             raise NoDataError(f"the records have no table of {kind}, with the columns {', '.join(columns)}")
     for table in (table for table in tables if table.kind == PEOPLE):
         stage_people("spells", table, ["start_date", "end_date"], staging)
+        if table.has("death_date"):
+            stage_deaths(table, staging)
     of_doses = [*(["end_date"] if settings.needs_end_date else []), *(["dose"] if settings.doses else [])]
     exposures = _stage(EXPOSURES, "doses", tables, of_doses, wanted[0], (), staging)
     outcomes = _stage(EVENTS, "events", tables, [], wanted[1], named, staging)
@@ -59,6 +61,12 @@ def stage_people(name: str, table: RecordTable, columns: list[str], staging: Sta
         rows = rows.with_columns(**{new: pl.col(old) for old, new in strata.items()})
         rows = with_birth_date(rows.drop(strata.keys() - {*names}), table, settings, staging.issues)
         staging.add(name, table, rows, headings)
+
+
+def stage_deaths(table: RecordTable, staging: Staging) -> None:
+    headings = {each: table.heading(each) for each in ("person_id", "death_date")}
+    for rows in table.read(headings):
+        staging.add("deaths", table, rows, headings)
 
 
 def _stage(

@@ -9,7 +9,8 @@ from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.assembly.merging import assemble
 from surveillance_platform.inputs.assembly.usage import check_headings
-from surveillance_platform.inputs.record_layouts import CDM, LINE_LISTS
+from surveillance_platform.inputs.cdm_layouts import CDM
+from surveillance_platform.inputs.record_layouts import LINE_LISTS
 from surveillance_platform.records.sources.catalogue import Catalogue, wanted_exposures, wanted_outcomes
 from surveillance_platform.records.sources.files import survey
 from surveillance_platform.records.sources.line_lists import stage_line_lists

@@ -10,7 +10,7 @@ from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs.ids import clean_ids, id_order
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.records.sources.catalogue import Catalogue, Wanted
-from surveillance_platform.records.sources.line_lists import stage_people
+from surveillance_platform.records.sources.line_lists import stage_deaths, stage_people
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.sources.table import RecordTable
 
@@ -36,6 +36,8 @@ def stage_cdm(
         stage_people("persons", table, [], staging)
     for table in _of_kind(tables, "observation_period"):
         _stage_rows("spells", table, ["person_id", "start_date", "end_date"], None, staging)
+    for table in _of_kind(tables, "death"):
+        stage_deaths(table, staging)
     exposures, of_exposures = _stage("doses", tables, wanted[0], staging)
     outcomes, of_outcomes = _stage("events", tables, wanted[1], staging)
     if of_exposures[0] is of_outcomes[0]:

@@ -10,8 +10,9 @@ from typing import Any
 import polars as pl
 
 from surveillance_platform.errors import InputError, SettingsError, SurveillanceError
+from surveillance_platform.inputs.cdm_layouts import CDM
 from surveillance_platform.inputs.columns import ROW, Headings
-from surveillance_platform.inputs.record_layouts import CDM, recognise_records
+from surveillance_platform.inputs.record_layouts import recognise_records
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
 

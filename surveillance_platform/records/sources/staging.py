@@ -20,13 +20,14 @@ from surveillance_platform.records.sources.spool import Spool
 from surveillance_platform.records.sources.table import RecordTable
 from surveillance_platform.study import Settings
 
-DATES = ("start_date", "end_date", "birth_date", "date", "recorded_date")
+DATES = ("start_date", "end_date", "birth_date", "death_date", "date", "recorded_date")
 NEVER = date(2999, 12, 31)
 # A row's `place` is its table's number times this, plus its own number.
 TABLE_SPAN = 2**40
 _STAGED = {
     "persons": ("birth_date", "stratum"),
     "spells": ("start_date", "end_date", "birth_date", "stratum"),
+    "deaths": ("death_date",),
     "doses": ("code", "date", "end_date", "dose"),
     "events": ("code", "date", "recorded_date"),
 }

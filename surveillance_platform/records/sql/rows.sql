@@ -3,10 +3,15 @@
 -- Dates were staged as numbers, which `dates` explains. `exposure_codes` and `outcome_codes` say which monitored
 -- ids a row's own id counts as: in the CDM, a concept counts as each monitored concept that it descends from.
 
+CREATE VIEW deaths AS
+SELECT person_id, min(day) AS death_date FROM staged_deaths JOIN dates ON number = death_date GROUP BY person_id;
+
+-- Observation ends at death, whatever the spell says.
 CREATE VIEW spell_rows AS
-SELECT person_id, bucket, place, started.day AS start_date, coalesce(ended.day, DATE '2999-12-31') AS end_date,
-    born.day AS birth_date, stratum
+SELECT person_id, bucket, place, started.day AS start_date,
+    least(ended.day, death_date, DATE '2999-12-31') AS end_date, born.day AS birth_date, stratum
 FROM staged_spells s
+LEFT JOIN deaths USING (person_id)
 JOIN dates started ON started.number = s.start_date
 LEFT JOIN dates ended ON ended.number = s.end_date
 LEFT JOIN dates born ON born.number = s.birth_date;
