@@ -20,6 +20,7 @@ COMPARISON = ("comparator_observed", "comparator_observed_max", "comparator_expe
 COUNTS = pl.Schema(
     {"database_id": pl.String(), **inputs.PAIR_COUNTS.schema, **dict.fromkeys(COMPARISON, pl.Float64())}
 )
+DIAGNOSTICS = pl.Schema({"period_id": pl.Int64(), **inputs.PAIR_DIAGNOSTICS.schema})
 COLUMNS = pl.Schema(dict.fromkeys(("file", "heading", "read_as"), pl.String()))
 
 
@@ -44,6 +45,8 @@ class StudyData:
     # The headings of tables of data and lists. `read_as` is null for one that was not used.
     columns: pl.DataFrame = field(default_factory=COLUMNS.to_frame)
     attrition: pl.DataFrame = field(default_factory=inputs.RECORD_ATTRITION.empty)
+    # The rows of `pair_diagnostics` at every period.
+    diagnostics: pl.DataFrame = field(default_factory=DIAGNOSTICS.to_frame)
 
     @property
     def outline(self) -> "StudyData":

@@ -5,7 +5,8 @@ from datetime import date
 
 import polars as pl
 
-from surveillance_platform.records.faults import RULES
+from surveillance_platform.records import windows
+from surveillance_platform.records.attrition import RULES
 from surveillance_platform.records.looks import Look, calendar, first_day
 from surveillance_platform.records.sources.catalogue import Catalogue
 from surveillance_platform.records.sources.staging import Staging
@@ -30,7 +31,9 @@ def coverage_of(
     )
 
 
-def prepare(workspace: Workspace, staging: Staging, looks: Sequence[Look], source: str) -> None:
+def prepare(
+    workspace: Workspace, staging: Staging, looks: Sequence[Look], coverage: pl.DataFrame, source: str
+) -> None:
     """Give the SQL its settings and its looks."""
     settings, issues = staging.settings.records, staging.issues
     bands = age_bands(settings)
@@ -39,7 +42,8 @@ def prepare(workspace: Workspace, staging: Staging, looks: Sequence[Look], sourc
         "looks": cutoffs.with_row_index("look").cast({"look": pl.Int32}),
         "calendar": calendar(looks),
         "age_bands": bands,
-        "window_settings": _window_settings(settings),
+        "window_settings": windows.dose_windows(settings),
+        "common_windows": windows.common_windows(settings),
         "rules": pl.DataFrame({"name": list(RULES)}).with_row_index("step"),
     }
     for name, rows in tables.items():
@@ -49,7 +53,7 @@ def prepare(workspace: Workspace, staging: Staging, looks: Sequence[Look], sourc
         issues.add(
             "warning", source, None, f"no exposure has the dose {absent[0]}, which [records] doses lists"
         )
-    history = settings.history or (date.min, date.min)
+    firsts = dict(coverage.group_by("what").agg(pl.col("date").min()).rows())
     workspace.parameters |= {
         "is_cdm": staging.is_cdm,
         "needs_age": settings.needs_age,
@@ -63,10 +67,15 @@ def prepare(workspace: Workspace, staging: Staging, looks: Sequence[Look], sourc
         "cutoffs": cutoffs["cutoff"].to_list(),
         "last_day": looks[-1].cutoff,
         "last_recorded": looks[-1].last_day,
-        "history_start": history[0],
-        "history_end": history[1],
+        "first_look_end": looks[0].last_day,
+        "first_event": firsts.get("event", date.min),
+        "first_recorded": firsts.get("recorded", date.max),
+        "baseline": windows.BASELINE,
+        "own_baseline": windows.OWN_BASELINE,
+        "dose_day": windows.DOSE_DAY,
+        "after": windows.kind_after_dose(settings),
         "chosen_doses": settings.doses and [numbered[dose] for dose in settings.doses if dose in numbered],
-        "keeps_unmonitored": settings.design == "sccs",
+        "is_case_series": settings.design == "sccs",
     }
     workspace.run("totals")
 
@@ -75,7 +84,7 @@ def cleaned_batches(workspace: Workspace, staging: Staging) -> Iterator[None]:
     """At each step, the workspace has one batch's people, doses, events and windows."""
     first_person = 0
     for _ in _batches(workspace, staging):
-        for name in ("people", "doses", "events", "windows"):
+        for name in ("people", "doses", "events", "windows", "other_doses", "window_events"):
             workspace.run(name, first_person=first_person)
         first_person += workspace.sql("SELECT count(*) FROM people").item()
         yield
@@ -110,20 +119,3 @@ def age_bands(settings: RecordsSettings) -> pl.DataFrame:
     rows = [(band, *ends[band], *ends[band + 1]) for band in range(len(ends) - 1)]
     names = ("band", "from_years", "from_days", "to_years", "to_days")
     return pl.DataFrame(rows, dict.fromkeys(names, pl.Int32), orient="row")
-
-
-def _window_settings(settings: RecordsSettings) -> pl.DataFrame:
-    """Each row also has the days that all the windows span: after the dose, and after its end."""
-    windows = settings.windows
-    first = min(
-        window.first.days for window in windows if window.first.days >= 0 and not window.first.from_end
-    )
-    last = max([0, first - 1, *(window.last.days for window in windows if not window.last.from_end)])
-    end = max((window.last.days for window in windows if window.last.from_end), default=None)
-    schema = {
-        **{"kind": pl.Int8, "first_from_end": pl.Boolean, "first_days": pl.Int32},
-        **{"last_from_end": pl.Boolean, "last_days": pl.Int32},
-        **dict.fromkeys(("first_offset", "last_offset", "end_offset"), pl.Int32),
-    }
-    rows = [(kind, *each.first, *each.last, first, last, end) for kind, each in enumerate(windows)]
-    return pl.DataFrame(rows, schema, orient="row")

@@ -11,12 +11,13 @@ from surveillance_platform.errors import NoDataError, SettingsError
 from surveillance_platform.inputs import StudyData, limits
 from surveillance_platform.inputs.assembly.spellings import false_outcomes
 from surveillance_platform.inputs.columns import letters
-from surveillance_platform.inputs.issues import Issues, listed
+from surveillance_platform.inputs.issues import Issues, counted, listed
 from surveillance_platform.inputs.record_layouts import LINE_LISTS
-from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, PERIODS
+from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, DIAGNOSTICS, PERIODS
+from surveillance_platform.records.attrition import attrition_table
 from surveillance_platform.records.cleaning import coverage_of, prepare
-from surveillance_platform.records.designs.comparing import compare, describe_design, window_text
-from surveillance_platform.records.faults import attrition_table
+from surveillance_platform.records.designs.comparing import compare
+from surveillance_platform.records.designs.description import describe_design, window_text
 from surveillance_platform.records.looks import Look, plan_looks
 from surveillance_platform.records.sources.catalogue import Catalogue
 from surveillance_platform.records.sources.loading import Loaded, load
@@ -37,11 +38,10 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> 
         loaded = load(files, staging)
         exposures = loaded.exposures
         _check_ids(loaded, settings, staging.is_cdm)
-        looks = plan_looks(
-            records, coverage_of(workspace, staging, exposures, loaded.outcomes), source, issues
-        )
-        prepare(workspace, staging, looks, source)
-        rows = compare(workspace, staging, looks)
+        coverage = coverage_of(workspace, staging, exposures, loaded.outcomes)
+        looks = plan_looks(records, coverage, source, issues)
+        prepare(workspace, staging, looks, coverage, source)
+        rows, diagnostics = compare(workspace, staging, looks, (len(exposures.ids), len(loaded.outcomes.ids)))
         attrition = attrition_table(workspace, source, issues)
     if rows.is_empty():
         rules = attrition.filter(pl.col("doses") > 0)[1:]["rule", "doses"].rows()
@@ -53,7 +53,33 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> 
     if records.unread:
         message = f'design = "{records.design}" does not use {listed(records.unread)}'
         issues.add("info", SETTINGS_FILE, None, message)
-    return _study_data(loaded, looks, rows, attrition, settings, issues)
+    _note_days_left_out(rows, exposures, source, issues)
+    data = _study_data(loaded, looks, _with_ids(rows, loaded, looks), attrition, settings, issues)
+    return replace(data, diagnostics=_with_ids(diagnostics, loaded, looks).select(DIAGNOSTICS.names()))
+
+
+def _with_ids(rows: pl.DataFrame, loaded: Loaded, looks: list[Look]) -> pl.DataFrame:
+    return rows.with_columns(
+        period_id=pl.Series([look.period_id for look in looks]).gather(rows["look"]),
+        exposure_id=pl.Series(loaded.exposures.ids).gather(rows["exposure"]),
+        outcome_id=pl.Series(loaded.outcomes.ids).gather(rows["outcome"]),
+    ).sort("period_id", "exposure_id", "outcome_id", maintain_order=True)
+
+
+def _note_days_left_out(rows: pl.DataFrame, exposures: Catalogue, source: str, issues: Issues) -> None:
+    amounts = pl.col("risk_days_left_out", "comparator_days_left_out", "same_day_doses")
+    last = rows.filter(look=pl.col("look").max()).group_by("exposure").agg(amounts.max()).sort("exposure")
+    for exposure, at_risk, compared, together in last.rows():
+        name = f"exposure {listed([exposures.ids[exposure]])}"
+        if at_risk or compared:
+            message = (
+                f"{name}: {at_risk:,.0f} days at risk and {compared:,.0f} days of comparison are left out, as "
+                "they are another dose's own day or in its risk window"
+            )
+            issues.add("info", source, None, message)
+        if together:
+            message = f"{name} shares its day with another in {counted(int(together), 'dose')}"
+            issues.add("info", source, None, f"{message}; their effects cannot be told apart there")
 
 
 def _check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
@@ -85,12 +111,7 @@ def _study_data(
     periods = pl.DataFrame(
         [(look.period_id, look.label, look.last_day) for look in looks], PERIODS, orient="row"
     )
-    rows = rows.with_columns(
-        period_id=periods["period_id"].gather(rows["look"]),
-        exposure_id=pl.Series(exposures.ids).gather(rows["exposure"]),
-        outcome_id=pl.Series(outcomes.ids).gather(rows["outcome"]),
-        shape=pl.lit("profile"),
-    ).sort("period_id", "exposure_id", "outcome_id")
+    rows = rows.with_columns(shape=pl.lit("profile"))
     counts = rows.with_columns(pl.lit(None, COUNTS[name]).alias(name) for name in COUNTS if name not in rows)
     comparisons = pl.DataFrame({"exposure_id": exposures.ids, "target_id": exposures.ids}).with_columns(
         method=pl.lit(records.design),

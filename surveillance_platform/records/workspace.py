@@ -36,7 +36,7 @@ class Workspace:
 
     def create(self, table: str, rows: pl.DataFrame) -> None:
         self._connection.from_arrow(ArrowStream(rows)).query(
-            "incoming", f"CREATE TABLE {table} AS FROM incoming"
+            "incoming", f"CREATE OR REPLACE TABLE {table} AS FROM incoming"
         )
 
     @contextmanager

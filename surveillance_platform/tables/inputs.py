@@ -79,7 +79,43 @@ PAIR_COUNTS = Table(
         Column("person_days", NUMBER, "Exposed person-time, where its heading gives the unit."),
         Column("comparator_observed", NUMBER, "Events in the comparison; if masked, the least they can be."),
         Column("doubt", TEXT, "Why the pair's input is suspect; null if it is not."),
+        Column("risk_days", NUMBER, "From patient records: the days at risk that `observed` is counted on."),
+        Column("comparator_days", NUMBER, "The same for `comparator_observed`."),
+        Column("risk_days_left_out", NUMBER, "Days at risk left out as another dose's day or risk window."),
+        Column("comparator_days_left_out", NUMBER, "Days of the comparison left out for the same reason."),
+        Column("same_day_doses", NUMBER, "Doses given on the same day as another monitored exposure."),
+        Column(
+            "compared_doses",
+            NUMBER,
+            "`doses`, less the share of their days at risk that is not compared or not yet recorded.",
+        ),
     ),
+)
+
+DIAGNOSTICS = {
+    "end_of_observation": "its events are tied to the end of observation, as fatal ones are",
+    "days_compared": "most of its days at risk have no comparison, or are shared with another dose",
+    "events_left_out": "its events are more frequent on the days at risk that could not be compared",
+    "pre_exposure": "its rate differs just before a dose, so an event may change who is given one",
+    "time_trend": "its rate changes over calendar time by enough to bias the comparison",
+    "time_stability": "its rate is not stable over calendar time",
+    "rare_outcome": "it is too common for a self-controlled design that counts only first events",
+}
+"""The `doubt` of a pair that fails each. With several, the first is given."""
+
+PAIR_DIAGNOSTICS = Table(
+    "pair_diagnostics",
+    "In a study of patient records: whether the design's assumptions hold, at the last period. Otherwise empty.",
+    key=(
+        EXPOSURE,
+        OUTCOME,
+        Column("diagnostic", TEXT, f"One of {', '.join(f'`{each}`' for each in DIAGNOSTICS)}."),
+    ),
+    values=(
+        Column("value", NUMBER, "A rate ratio or a share; null if there is nothing to judge by."),
+        Column("passed", BOOLEAN, "If not, the pair rules nothing out, and its signal carries the reason."),
+    ),
+    partitioned=False,
 )
 
 LIKELIHOOD_GRID = Table(

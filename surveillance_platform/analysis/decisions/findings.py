@@ -80,7 +80,7 @@ def pair_findings(
         .join(_breaks(looks), on=_PAIR, how="left")
         .join(last_reviews(reviews).select(*_PAIR, decided="status"), on=_PAIR, how="left")
         .join(grown.select(*_PAIR, has_grown=True), on=_PAIR, how="left")
-        .with_columns(*_verdicts(settings), *_excess(settings), doubt="cause")
+        .with_columns(*_verdicts(settings), *_excess(), doubt="cause")
         .with_columns(ruled_out=pl.when(pl.col("doubt").is_null()).then("rate_ratio_limit"))
     )
     has_signalled = pl.col("first_period_id").is_not_null()
@@ -161,12 +161,10 @@ def _first_of(conditions: Mapping[str, pl.Expr]) -> pl.Expr:
     return pl.coalesce(pl.when(holds).then(pl.lit(name)) for name, holds in conditions.items())
 
 
-def _excess(settings: Settings) -> list[pl.Expr]:
+def _excess() -> list[pl.Expr]:
     """The attributable fraction among the exposed, of the events that were seen."""
     observed = pl.when(pl.col("observed_max").is_null(), pl.col("rate_ratio_lower") > 0).then("observed")
-    # This design counts events only on days that have a comparator, though every dose is counted.
-    covers_doses = settings.records.design != "concurrent"
-    doses = pl.when(pl.col("doses") > 0, covers_doses).then("doses")
+    doses = pl.coalesce("compared_doses", "doses").replace(0, None)
     cases = {end: observed * (1 - 1 / pl.col(f"rate_ratio{end}")) for end in _ENDS}
     return [
         *(each.alias(f"excess_cases{end}") for end, each in cases.items()),

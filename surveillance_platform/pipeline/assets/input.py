@@ -42,7 +42,7 @@ def _describe(frames: Frames) -> Computed:
 @table_assets(
     outs=[
         *(inputs.INPUT_FILES, inputs.INPUT_ISSUES, inputs.INPUT_ROLES, inputs.RECORD_ATTRITION),
-        *(inputs.EXPOSURE_NAMES, inputs.OUTCOME_NAMES, inputs.COMPARISONS),
+        *(inputs.EXPOSURE_NAMES, inputs.OUTCOME_NAMES, inputs.COMPARISONS, inputs.PAIR_DIAGNOSTICS),
         *(truth.TRUE_EFFECTS, truth.TRUE_BIAS),
     ],
     deps=[STUDY_FOLDER],
@@ -56,6 +56,9 @@ def study_input(overview: Overview) -> list[Task]:
         "input_issues": data.issues,
         "input_roles": data.roles,
         "record_attrition": data.attrition,
+        "pair_diagnostics": inputs.PAIR_DIAGNOSTICS.conform(
+            data.diagnostics.filter(period_id=max(overview.plan.periods))
+        ),
         "exposure_names": data.exposure_names,
         "outcome_names": data.outcome_names,
         "comparisons": data.comparisons,

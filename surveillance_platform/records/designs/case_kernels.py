@@ -24,6 +24,7 @@ def tabulate(
     windows: np.ndarray,
     window_starts: np.ndarray,
     days_before: np.ndarray,
+    seasons: np.ndarray,
     origin: int,
     counts: np.ndarray,
     cases: np.ndarray,
@@ -32,13 +33,15 @@ def tabulate(
 ) -> int:
     """Fill the last four arrays for one pair at one look, and give the number of cases.
 
-    `events` has rows of (person, day, since, until), in order of person. `stretches` has (band, first day,
-    last day), and `windows` has those and (kind, since); a person's rows start at `*_starts[person]`.
-    `days_before[day - origin]` has the days of each season before that day. `counts` gets the events by band,
-    window and season. `cases` gets (the end of its rows, its events, those in the risk window). Cases
-    with the same days have the same terms but for their events, so are one row of it.
+    `events` has rows of (person, day, since, until), in order of person. `stretches` has the unexposed days, as
+    (band, first day, last day), and `windows` has those and (kind, since); a person's rows start at
+    `*_starts[person]`. A window takes its days from the stretches that it overlaps. `days_before[day - origin]`
+    has the days of each season before that day, and `seasons[day - origin]` its own.
+
+    `counts` gets the events by band, window and season. `cases` gets (the end of its rows, its events, those in
+    the risk window). Cases with the same days have the same terms but for their events, so are one row of it.
     """
-    n_windows, n_seasons = counts.shape[1:]
+    n_windows = counts.shape[1]
     row_of = np.full(counts.shape[0] * n_windows, -1)
     slots = np.full(2 * len(cases) + 1, -1, np.int32)
     n_cases = n_rows = at = 0
@@ -51,17 +54,15 @@ def tabulate(
             at += 1
             if day > cutoff or not is_known:
                 continue
-            band, window, season = 0, n_windows - 1, 0
+            band, window = 0, -1
             for each in own_stretches:
                 if stretches[each, 1] <= day <= stretches[each, 2]:
-                    band = stretches[each, 0]
+                    band, window = stretches[each, 0], n_windows - 1
             for each in own_windows:
                 if windows[each, 1] <= day <= windows[each, 2] and windows[each, 4] <= look:
-                    window = windows[each, 3]
-            while days_before[day - origin + 1, season] == days_before[day - origin, season]:
-                season += 1
+                    band, window = windows[each, 0], windows[each, 3]
             if window >= 0:
-                counts[band, window, season] += 1
+                counts[band, window, seasons[day - origin]] += 1
                 total += 1
                 at_risk += window == 0
         if total == 0:
@@ -69,29 +70,25 @@ def tabulate(
 
         first_row = n_rows
         for each in own_stretches:
-            first, last = stretches[each, 1] - origin, min(stretches[each, 2], cutoff) - origin
-            if first <= last:
-                cell = stretches[each, 0] * n_windows + n_windows - 1
-                if row_of[cell] < 0:
-                    row_of[cell], cells[n_rows] = n_rows, cell
-                    days[n_rows] = 0
-                    n_rows += 1
-                for season in range(n_seasons):
-                    days[row_of[cell], season] += days_before[last + 1, season] - days_before[first, season]
+            cell, first = stretches[each, 0] * n_windows + n_windows - 1, stretches[each, 1] - origin
+            last = min(stretches[each, 2], cutoff) - origin
+            n_rows = _add_days(1.0, first, last, cell, n_rows, row_of, cells, days, days_before)
         for each in own_windows:
+            band, kind = windows[each, 0], windows[each, 3]
             first, last = windows[each, 1] - origin, min(windows[each, 2], cutoff) - origin
-            if first <= last and windows[each, 4] <= look:
-                kind, baseline = windows[each, 3], row_of[windows[each, 0] * n_windows + n_windows - 1]
-                cell = windows[each, 0] * n_windows + kind
-                if kind >= 0 and row_of[cell] < 0:
-                    row_of[cell], cells[n_rows] = n_rows, cell
-                    days[n_rows] = 0
-                    n_rows += 1
-                for season in range(n_seasons):
-                    moved = days_before[last + 1, season] - days_before[first, season]
-                    days[baseline, season] -= moved
-                    if kind >= 0:
-                        days[row_of[cell], season] += moved
+            if windows[each, 4] > look:
+                continue
+            if kind >= 0:
+                n_rows = _add_days(
+                    1.0, first, last, band * n_windows + kind, n_rows, row_of, cells, days, days_before
+                )
+            for other in own_stretches:
+                opens, closes = (
+                    max(first, stretches[other, 1] - origin),
+                    min(last, stretches[other, 2] - origin),
+                )
+                cell = band * n_windows + n_windows - 1
+                n_rows = _add_days(-1.0, opens, closes, cell, n_rows, row_of, cells, days, days_before)
         for row in range(first_row, n_rows):
             row_of[cells[row]] = -1
         cases[n_cases, 0], cases[n_cases, 1], cases[n_cases, 2] = n_rows, 0, 0
@@ -100,6 +97,30 @@ def tabulate(
         cases[case, 2] += at_risk
         n_cases, n_rows = (n_cases + 1, n_rows) if case == n_cases else (n_cases, first_row)
     return n_cases
+
+
+@partial(_compiled, inline="always")
+def _add_days(
+    sign: float,
+    first: int,
+    last: int,
+    cell: int,
+    n_rows: int,
+    row_of: np.ndarray,
+    cells: np.ndarray,
+    days: np.ndarray,
+    days_before: np.ndarray,
+) -> int:
+    """Add these days to the case's row of this cell, which is made if need be. Gives the number of rows."""
+    if first > last:
+        return n_rows
+    if row_of[cell] < 0:
+        row_of[cell], cells[n_rows] = n_rows, cell
+        days[n_rows] = 0
+        n_rows += 1
+    for season in range(days.shape[1]):
+        days[row_of[cell], season] += sign * (days_before[last + 1, season] - days_before[first, season])
+    return n_rows
 
 
 @_compiled

@@ -4,24 +4,25 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from datetime import date
 from functools import partial
-from typing import Any
 
 import numba
 import numpy as np
 import polars as pl
 
 from surveillance_platform.records.cleaning import age_bands
+from surveillance_platform.records.designs.calendar_time import n_seasons, seasons_of
 from surveillance_platform.records.designs.case_kernels import tabulate
 from surveillance_platform.records.designs.case_profile import Cases, case_profile, comparison
+from surveillance_platform.records.designs.diagnostics import crowded_dose_days
+from surveillance_platform.records.designs.margins import Margins
 from surveillance_platform.records.designs.profile import Profile
-from surveillance_platform.records.looks import Look
+from surveillance_platform.records.designs.sums import day_number
+from surveillance_platform.records.windows import DOSE_DAY
 from surveillance_platform.records.workspace import Workspace
 from surveillance_platform.study.records_settings import RecordsSettings
 
-_MONTHS_IN = {"month": 1, "quarter": 3, None: 12}
-_EPOCH = date(1970, 1, 1)
+_KIND = 3  # its column among a window's
 
 
 @dataclass(frozen=True)
@@ -34,42 +35,86 @@ class CaseSeries:
     """Collects the intervals and events of each batch, as arrays of whole numbers, and then fits them."""
 
     def __init__(self, settings: RecordsSettings) -> None:
-        self._settings = settings
+        self._settings, self._n_people = settings, 0
         self._stretches: list[np.ndarray] = []
         self._windows: dict[int, list[np.ndarray]] = defaultdict(list)
         self._events: dict[int, list[np.ndarray]] = defaultdict(list)
-        self.time_ratios: list[tuple[int, int, float | None]] = []
-        """By look and exposure, once the profiles are made."""
 
     def collect(self, workspace: Workspace) -> None:
+        self._n_people += workspace.sql("SELECT count(*) FROM people").item()
         self._stretches.append(_array(workspace.sql("FROM case_stretches ORDER BY ALL")))
         for view, arrays in (("case_windows", self._windows), ("case_events", self._events)):
             rows = workspace.sql(f"FROM {view} ORDER BY ALL")
             for (key,), own in rows.partition_by(rows.columns[0], as_dict=True, include_key=False).items():
                 arrays[key].append(_array(own))
 
-    def profiles(self, looks: Sequence[Look]) -> Iterator[Profile]:
+    def profiles(self, looks: Sequence[Margins]) -> Iterator[Profile]:
         """Of each pair with a case who has days at risk."""
-        if not self._events:
+        if not self._events or not self._windows:
             return
-        n_people = 1 + max(int(rows[-1, 0]) for rows in self._stretches if len(rows))
-        settings, stretches = self._settings, _by_person(self._stretches, n_people)
-        cutoffs, origin = [(look.cutoff - _EPOCH).days for look in looks], int(stretches.rows[:, 1].min())
-        days_before = _days_before(origin, cutoffs[-1], _MONTHS_IN[settings.season])
-        shape = (age_bands(settings).height, len(settings.windows) + 1, days_before.shape[1])
+        n_people, origin = self._n_people, int(looks[-1].edges[0])
+        seasons = seasons_of(self._settings, np.arange(origin, day_number(looks[-1].look.cutoff) + 1))
+        shape = (age_bands(self._settings).height, len(self._settings.windows) + 1, n_seasons(self._settings))
+        crowded = [crowded_dose_days(margins) for margins in looks]
+        series = _Series(looks, crowded, _by_person(self._stretches, n_people), origin, seasons, shape)
+        self._stretches.clear()
         pool = ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
         try:
             for exposure in sorted(self._windows):
-                windows = _by_person(self._windows.pop(exposure), n_people)
-                self.time_ratios += [
-                    (look, exposure, _time_ratio(stretches, windows, look, cutoff))
-                    for look, cutoff in enumerate(cutoffs)
-                ]
-                fit = partial(_over_looks, cutoffs, stretches, windows, days_before, origin, shape)
-                for outcome, fits in zip(self._events, pool.map(fit, self._events.values()), strict=True):
-                    yield from (Profile(look, exposure, outcome, *rest) for look, rest in fits.items())
+                fit = partial(series.fit, exposure, _by_person(self._windows.pop(exposure), n_people))
+                for profiles in pool.map(fit, self._events, self._events.values()):
+                    yield from profiles
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@dataclass(frozen=True)
+class _Series:
+    """What all pairs share. `seasons` has that of each day from `origin`, and `shape` is that of `counts`."""
+
+    looks: Sequence[Margins]
+    crowded_dose_days: Sequence[np.ndarray]
+    stretches: _ByPerson
+    origin: int
+    seasons: np.ndarray
+    shape: tuple[int, int, int]
+
+    def fit(
+        self, exposure: int, windows: _ByPerson, outcome: int, batches: list[np.ndarray]
+    ) -> list[Profile]:
+        """One pair at every look. No look draws on a later one, so later data cannot move it by a rounding."""
+        events = np.concatenate(batches)
+        people = np.unique(events[:, 0])
+        stretches, windows = (_of(people, each) for each in (self.stretches, windows))
+        events[:, 0] = np.searchsorted(people, events[:, 0])
+        most, is_dose_day = len(stretches.rows) + len(windows.rows), windows.rows[:, _KIND] == DOSE_DAY
+        cases, cells = np.empty((len(people), 3), np.int32), np.empty(most, np.int32)
+        days, profiles = np.empty((most, self.shape[2]), np.float32), []
+        intervals = (stretches.rows, stretches.starts, windows.rows, windows.starts)
+        for look, (margins, crowded) in enumerate(zip(self.looks, self.crowded_dose_days, strict=True)):
+            windows.rows[is_dose_day, _KIND] = -1 if crowded[exposure, outcome] else self.shape[1] - 1
+            counts, calendar = (
+                np.zeros(self.shape),
+                (self._days_before(margins, outcome), self.seasons, self.origin),
+            )
+            cutoff = day_number(margins.look.cutoff)
+            n_cases = tabulate(look, cutoff, events, *intervals, *calendar, counts, cases, cells, days)
+            n_rows = cases[n_cases - 1, 0] if n_cases else 0
+            if (cells[:n_rows] % self.shape[1] == 0).any():
+                data = Cases(counts, cases[:n_cases], cells[:n_rows], days[:n_rows])
+                expected, *curves = case_profile(data)
+                profiles.append(
+                    Profile(look, exposure, outcome, counts[:, 0].sum(), expected, *comparison(data), *curves)
+                )
+        return profiles
+
+    def _days_before(self, margins: Margins, outcome: int) -> np.ndarray:
+        """By day and season: the days before it, each weighted by the share of its events that is recorded."""
+        late, marks = margins.completeness, np.zeros((len(self.seasons) + 1, self.shape[2]))
+        shares = np.append(1.0, late.shares[outcome])
+        days = np.arange(len(self.seasons))
+        marks[days + 1, self.seasons] = shares[(days + self.origin - late.oldest + 1).clip(0, late.n_days)]
+        return marks.cumsum(axis=0)
 
 
 def _array(rows: pl.DataFrame) -> np.ndarray:
@@ -80,54 +125,6 @@ def _by_person(batches: list[np.ndarray], n_people: int) -> _ByPerson:
     people = np.concatenate([rows[:, 0] for rows in batches])
     starts = np.searchsorted(people, np.arange(n_people + 1, dtype=np.int32)).astype(np.int32)
     return _ByPerson(np.concatenate([rows[:, 1:] for rows in batches]), starts)
-
-
-def _days_before(first: int, last: int, months_in_season: int) -> np.ndarray:
-    months = np.arange(first, last + 1).astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12
-    marks = np.eye(12 // months_in_season, dtype=np.int32)[months // months_in_season]
-    return np.vstack([marks[:1] * 0, marks.cumsum(axis=0, dtype=np.int32)])
-
-
-def _time_ratio(stretches: _ByPerson, windows: _ByPerson, look: int, cutoff: int) -> float | None:
-    """The days at risk over the other days, of everyone who has days at risk."""
-
-    def days(of: _ByPerson, is_counted: np.ndarray | bool) -> np.ndarray:
-        lengths = np.maximum(np.minimum(of.rows[:, 2], cutoff) + 1 - of.rows[:, 1], 0) * is_counted
-        return np.diff(np.append(0, lengths.cumsum(dtype=np.int64))[of.starts])
-
-    kind, is_known = windows.rows[:, 3], windows.rows[:, 4] <= look
-    risk = days(windows, is_known & (kind == 0))
-    other = (days(stretches, True) - risk - days(windows, is_known & (kind < 0)))[risk > 0].sum()
-    return risk.sum() / other if other else None
-
-
-def _over_looks(
-    cutoffs: list[int],
-    stretches: _ByPerson,
-    windows: _ByPerson,
-    days_before: np.ndarray,
-    origin: int,
-    shape: tuple[int, int, int],
-    batches: list[np.ndarray],
-) -> dict[int, tuple[Any, ...]]:
-    """Each look is fitted from nothing, so that later data cannot move an earlier look by a rounding."""
-    events = np.concatenate(batches)
-    people = np.unique(events[:, 0])
-    own = [_of(people, each) for each in (stretches, windows)]
-    events = np.column_stack([np.searchsorted(people, events[:, 0]).astype(np.int32), events[:, 1:]])
-    most = sum(len(each.rows) for each in own)
-    cases, cells = np.empty((len(people), 3), np.int32), np.empty(most, np.int32)
-    days, fits = np.empty((most, shape[2]), np.float32), {}
-    intervals = (own[0].rows, own[0].starts, own[1].rows, own[1].starts)
-    for look, cutoff in enumerate(cutoffs):
-        counts = np.zeros(shape)
-        n_cases = tabulate(look, cutoff, events, *intervals, days_before, origin, counts, cases, cells, days)
-        n_rows = cases[n_cases - 1, 0] if n_cases else 0
-        if (cells[:n_rows] % shape[1] == 0).any():
-            data = Cases(counts, cases[:n_cases], cells[:n_rows], days[:n_rows])
-            expected, *curves = case_profile(data)
-            fits[look] = (counts[:, 0].sum(), expected, *comparison(data), *curves)
-    return fits
 
 
 def _of(people: np.ndarray, everyone: _ByPerson) -> _ByPerson:

@@ -1,42 +1,52 @@
 """Each design's SQL and its likelihood, to one row for each pair and look."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
 
+import numpy as np
 import polars as pl
 
 from surveillance_platform.inputs.shapes.conditional import GRID
 from surveillance_platform.records.cleaning import cleaned_batches
-from surveillance_platform.records.designs.profile import profile_frame
+from surveillance_platform.records.designs.completeness import HORIZON
+from surveillance_platform.records.designs.margins import Margins, margins_by_look
+from surveillance_platform.records.designs.one_look import finish_look
+from surveillance_platform.records.designs.profile import Profile
 from surveillance_platform.records.designs.risk_sets import set_profiles
+from surveillance_platform.records.designs.sums import EPOCH
 from surveillance_platform.records.faults import report_faults
 from surveillance_platform.records.looks import Look
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.workspace import Workspace
-from surveillance_platform.study.records_settings import Bound, RecordsSettings
 
 # The files to run on each batch of people, and then those to run on the totals.
 _SQL = {
-    "historical": (("given", "history", "window_events", "at_risk"), ("days_at_risk", "historical")),
-    "concurrent": (("given", "window_events", "at_risk"), ("days_at_risk", "concurrent")),
-    "scri": (("window_events", "scri_doses"), ("scri",)),
-    "sccs": (("given", "sccs_cases"), ("sccs",)),
+    "historical": (
+        ("given", "unused_events", "history", "at_risk", "delays", "baseline", "window_totals"),
+        ("merged", "historical"),
+    ),
+    "concurrent": (
+        ("given", "unused_events", "at_risk", "delays", "window_totals"),
+        ("merged", "concurrent"),
+    ),
+    "scri": (
+        ("unused_events", "scri_doses", "self_controlled", "delays", "baseline", "window_totals"),
+        ("scri",),
+    ),
+    "sccs": (("given", "sccs_cases", "self_controlled", "delays", "baseline", "window_totals"), ()),
 }
 _DOSES = """
-    SELECT look, exposure, sum(n)::DOUBLE AS doses
+    SELECT look, exposure, sum(n)::DOUBLE AS doses, sum(given_together)::DOUBLE AS same_day_doses
     FROM daily_doses JOIN looks ON enters_on <= cutoff GROUP BY ALL
 """
-_TITLES = {
-    "historical": "Historical comparator",
-    "scri": "Self-controlled risk interval",
-    "concurrent": "Vaccinated concurrent comparator",
-    "sccs": "Self-controlled case series",
-}
-_PAIR = ["look", "exposure", "outcome"]
-_TIME_RATIOS = {"look": pl.Int32(), "exposure": pl.Int32(), "time_ratio": pl.Float64()}
+_FLAT = {"point": [GRID[0], 0.0, GRID[-1]], "value": [0.0] * 3, "gradient": [0.0] * 3}
 
 
-def compare(workspace: Workspace, staging: Staging, looks: Sequence[Look]) -> pl.DataFrame:
-    """The columns of `Profile`, with `doses`, `person_days` and `time_ratio`.
+def compare(
+    workspace: Workspace, staging: Staging, looks: Sequence[Look], shape: tuple[int, int]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The pairs of so many exposures and outcomes, with their profiles and counts; and their diagnostics.
 
     An exposure has a pair with every outcome from its first dose on. One with no events has a flat profile.
     """
@@ -48,50 +58,50 @@ def compare(workspace: Workspace, staging: Staging, looks: Sequence[Look]) -> pl
     of_batch, of_totals = _SQL[settings.design or ""]
     for _ in cleaned_batches(workspace, staging):
         for name in of_batch:
-            workspace.run(name)
+            workspace.run(name, horizon=HORIZON)
         if series:
             series.collect(workspace)
     staging.close()
     for name in of_totals:
         workspace.run(name)
     report_faults(workspace, staging, staging.issues)
-    query = "SELECT $look::INTEGER AS look, exposure, outcome, person_days::DOUBLE AS person_days"
-    days = pl.concat(
-        workspace.sql(f"{query} FROM person_days($look, $cutoff)", look=number, cutoff=look.cutoff)
-        for number, look in enumerate(looks)
+
+    finished = []
+    with np.errstate(
+        divide="ignore", invalid="ignore"
+    ):  # a ratio with nothing behind it is NaN, and then null
+        all_margins = margins_by_look(workspace, looks, shape)
+        of_series: dict[int, list[Profile]] = defaultdict(list)
+        for profile in series.profiles(all_margins) if series else ():
+            of_series[profile.look].append(profile)
+        for margins in all_margins:
+            profiles = of_series.pop(margins.number, []) if series else _of_sets(workspace, margins, staging)
+            days = None
+            if settings.design in ("historical", "concurrent"):
+                query = (
+                    "SELECT exposure, outcome, COLUMNS('_days')::DOUBLE FROM compared_days($look, $cutoff)"
+                )
+                days = workspace.sql(query, look=margins.number, cutoff=margins.look.cutoff)
+            finished.append(finish_look(margins, settings, profiles, days))
+    doses = workspace.sql(_DOSES)
+    rows, diagnostics = (pl.concat(frames) for frames in zip(*finished, strict=True))
+    rows = rows.join(doses, on=["look", "exposure"]).with_columns(
+        pl.col("observed", "expected", "comparator_observed").fill_null(0.0),
+        *(pl.col(name).fill_null(pl.lit(values, pl.List(pl.Float64))) for name, values in _FLAT.items()),
+        compared_doses=(pl.col("doses") * pl.col("compared_share")).round(7),
     )
-    profiles = profile_frame(series.profiles(looks) if series else set_profiles(workspace, looks))
-    if series:
-        ratios = pl.DataFrame(series.time_ratios, _TIME_RATIOS, orient="row")
-    else:
-        query = "SELECT $look::INTEGER AS look, exposure, time_ratio FROM time_ratios($look, $cutoff)"
-        ratios = pl.concat(workspace.sql(query, look=at, cutoff=look.cutoff) for at, look in enumerate(looks))
-    pairs = workspace.sql(_DOSES).join(workspace.sql("FROM outcomes"), how="cross")
-    flat = {"point": [GRID[0], 0.0, GRID[-1]], "value": [0.0] * 3, "gradient": [0.0] * 3}
-    return (
-        pairs.join(days, on=_PAIR, how="left")
-        .join(profiles, on=_PAIR, how="left")
-        .join(ratios, on=_PAIR[:2], how="left")
-        .with_columns(
-            pl.col("observed", "expected", "person_days", "comparator_observed").fill_null(0.0),
-            *(pl.col(name).fill_null(pl.lit(values, pl.List(pl.Float64))) for name, values in flat.items()),
-        )
-    )
+    return rows, diagnostics.join(doses, on=["look", "exposure"], how="semi")
 
 
-def window_text(first: Bound, last: Bound) -> str:
-    def day(bound: Bound) -> str:
-        return f"end+{bound.days}".removesuffix("+0") if bound.from_end else str(bound.days)
-
-    return f"{day(first)} to {day(last)}"
-
-
-def describe_design(settings: RecordsSettings) -> str:
-    """The design in words."""
-    parts = [f"{each.kind} days {window_text(each.first, each.last)}" for each in settings.windows]
-    if settings.design == "historical" and settings.history:
-        parts.append(f"history {settings.history[0]} to {settings.history[1]}")
-    held = [*(["age"] if settings.needs_age else []), *settings.stratum_columns]
-    held += ["season"] if settings.design == "sccs" and settings.season else []
-    parts += [f"by {' and '.join(held)}"] if held else []
-    return f"{_TITLES[settings.design or '']}: {'; '.join(parts)}"
+def _of_sets(workspace: Workspace, margins: Margins, staging: Staging) -> Iterable[Profile]:
+    late, design = margins.completeness, staging.settings.records.design
+    outcomes, days = np.indices(late.shares.shape).reshape(2, -1)
+    unrecorded = {
+        "outcome": outcomes.astype(np.int32),
+        "day": pl.Series(late.oldest + days).cast(pl.Date),
+        "missed": late.missed(outcomes, late.oldest + days),
+    }
+    workspace.create("unrecorded", pl.DataFrame(unrecorded))
+    oldest = EPOCH + timedelta(late.oldest)
+    sets = workspace.run("sets", look=margins.number, cutoff=margins.look.cutoff, oldest=oldest)
+    return set_profiles(margins.number, sets, by_background=design == "historical")

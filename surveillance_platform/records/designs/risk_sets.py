@@ -4,27 +4,60 @@ At a log rate ratio x, a set with n of its N events in the risk window, and a ra
 n (x + log q) - N log(1 + q e^x).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from surveillance_platform.inputs.shapes.conditional import GRID
 from surveillance_platform.records.designs.profile import Profile
-from surveillance_platform.records.looks import Look
-from surveillance_platform.records.workspace import Workspace
+
+_MOST_STEPS = 50
 
 
-def set_profiles(workspace: Workspace, looks: Sequence[Look]) -> Iterator[Profile]:
-    """Of each pair that has a set with an event."""
-    for number, look in enumerate(looks):
-        sets = workspace.run("sets", look=number, cutoff=look.cutoff)
-        pairs = sets["exposure", "outcome"].to_struct().rle().struct.unnest()
-        names = ("ratio", "risk_events", "control_events", "comparator_expected")
-        columns = [sets[name].to_numpy() for name in names]
-        for (size, pair), stop in zip(pairs.iter_rows(), pairs["len"].cum_sum(), strict=True):
-            ratio, risk, control, crude = (column[stop - size : stop] for column in columns)
-            odds, events = ratio[:, None] * np.exp(GRID), (risk + control)[:, None]
-            value = risk.sum() * GRID - (events * np.log1p(odds)).sum(axis=0)
-            gradient = risk.sum() - (events * (odds / (1 + odds))).sum(axis=0)
-            counts = (risk.sum(), (control * ratio).sum(), control.sum(), crude.sum())
-            yield Profile(number, pair["exposure"], pair["outcome"], *counts, GRID, value, gradient)
+class Sets(NamedTuple):
+    """One pair's, as the columns of `sets.sql`."""
+
+    ratio: np.ndarray
+    risk_events: np.ndarray
+    control_events: np.ndarray
+    comparator_expected: np.ndarray
+
+
+def set_profiles(look: int, sets: pl.DataFrame, by_background: bool) -> Iterator[Profile]:
+    """Of each pair in the rows of `sets.sql`."""
+    pairs = sets["exposure", "outcome"].to_struct().rle().struct.unnest()
+    columns = [sets[name].to_numpy() for name in Sets._fields]
+    for (size, pair), stop in zip(pairs.iter_rows(), pairs["len"].cum_sum(), strict=True):
+        own = Sets(*(column[stop - size : stop] for column in columns))
+        yield set_profile(look, pair["exposure"], pair["outcome"], own, by_background)
+
+
+def set_profile(look: int, exposure: int, outcome: int, sets: Sets, by_background: bool = False) -> Profile:
+    """With `by_background`, what is expected follows from the comparison's events alone.
+
+    That suits a long history. Where the comparison may be thin, one of its events could stand for hundreds,
+    so all of a set's events give its rate, and observed over expected is the estimated rate ratio.
+    """
+    ratio, risk, control, crude = sets
+    odds, events, observed = ratio[:, None] * np.exp(GRID), risk + control, risk.sum()
+    value = observed * GRID - events @ np.log1p(odds)
+    gradient = observed - events @ (odds / (1 + odds))
+    expected = control @ ratio
+    if observed and control.any() and not by_background:
+        expected = observed / np.exp(_peak(ratio, events, observed, np.interp(0, -gradient, GRID)))
+    return Profile(
+        look, exposure, outcome, observed, expected, control.sum(), crude.sum(), GRID, value, gradient
+    )
+
+
+def _peak(ratio: np.ndarray, events: np.ndarray, observed: float, point: float) -> float:
+    """By Newton's method, from a point near it."""
+    for _ in range(_MOST_STEPS):
+        chances = 1 - 1 / (1 + ratio * np.exp(point))
+        step = (observed - events @ chances) / (events @ (chances * (1 - chances)))
+        point += min(max(step, -1.0), 1.0)
+        if abs(step) < 1e-6:
+            break
+    return point

@@ -11,7 +11,8 @@ SELECT exposure, stratum, day,
 FROM in_window WHERE since <= look AND day <= cutoff GROUP BY exposure, stratum, day
 WINDOW so_far AS (PARTITION BY exposure, stratum ORDER BY day);
 
-CREATE MACRO sets(look, cutoff) AS TABLE
+-- Both windows are on the same day, so late claims take the same share from each.
+CREATE MACRO sets(look, cutoff, oldest) AS TABLE
 WITH events AS (
     SELECT exposure, outcome, stratum, date,
         sum(CASE WHEN kind = 0 THEN n ELSE 0 END) AS risk_events,
@@ -33,16 +34,25 @@ ASOF LEFT JOIN washed w
     ON e.exposure = w.exposure AND e.outcome = w.outcome AND e.stratum = w.stratum AND e.date >= w.day
 WHERE risk_size > 0 AND control_size > 0;
 
-CREATE MACRO person_days(look, cutoff) AS TABLE
-SELECT exposure, outcome, sum(days) AS person_days FROM days_at_risk(look, cutoff) WHERE kind = 0 GROUP BY ALL;
-
-CREATE MACRO time_ratios(look, cutoff) AS TABLE
+-- The days that are compared are those with people in both windows, whether or not they are in a washout.
+CREATE MACRO compared_days(look, cutoff) AS TABLE
 WITH stretches AS (
     SELECT *, lead(day, 1, cutoff + 1) OVER (PARTITION BY exposure, stratum ORDER BY day) - day AS days
     FROM everyone(look, cutoff)
+),
+crude AS (
+    SELECT exposure, sum(in_risk * days) AS all_days,
+        sum(in_risk * days * (in_control > 0)::INTEGER) AS risk_days,
+        sum(in_control * days * (in_risk > 0)::INTEGER) AS comparator_days
+    FROM stretches GROUP BY ALL
+),
+washed AS (
+    SELECT exposure, outcome, sum(n * (cutoff + 1 - day)) AS days
+    FROM in_washout WHERE kind = 0 AND since <= look AND look < until AND day <= cutoff GROUP BY ALL
 )
-SELECT exposure, sum(in_risk * days)::DOUBLE / sum(in_control * days) AS time_ratio
-FROM stretches WHERE in_risk > 0 AND in_control > 0 GROUP BY ALL;
+SELECT exposure, outcome, all_days - coalesce(days, 0) AS person_days, risk_days, comparator_days,
+    risk_days AS crude_risk_days, comparator_days AS crude_comparator_days
+FROM crude CROSS JOIN outcomes LEFT JOIN washed USING (exposure, outcome);
 
 -- An event is used if it is in a set of any exposure.
 INSERT INTO attrition
@@ -51,6 +61,7 @@ SELECT 'events',
     sum(n)
 FROM last_events e
 LEFT JOIN (
-    SELECT outcome, stratum, date, list(exposure) AS exposures FROM sets($n_looks - 1, $last_day) GROUP BY ALL
+    SELECT outcome, stratum, date, list(exposure) AS exposures
+    FROM sets($n_looks - 1, $last_day, $last_day) GROUP BY ALL
 ) s USING (outcome, stratum, date)
 GROUP BY ALL;

@@ -25,18 +25,21 @@ in_spells AS (
     SELECT d.*, s.end_date AS spell_end, s.first_day AS counts_from,
         coalesce(s.start_date <= date, false) AS is_observed
     FROM distinct_doses d ASOF LEFT JOIN spells s ON d.person = s.person AND d.date <= s.end_date
+),
+in_series AS (
+    SELECT *, lag(date) OVER in_order AS previous_date, lead(date) OVER in_order AS next_date,
+        max(end_date) OVER (in_order ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS previous_end_date
+    FROM in_spells
+    WINDOW in_order AS (PARTITION BY person, exposure ORDER BY date)
 )
-SELECT
-    * REPLACE (
-        -- A short supply within a longer one does not end it.
-        max(end_date) OVER (in_order ROWS UNBOUNDED PRECEDING) AS end_date
-    ),
-    lag(date) OVER in_order AS previous_date,
-    max(end_date) OVER (in_order ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS previous_end_date,
-    lead(date) OVER in_order AS next_date,
-    is_chosen AND date >= $start AS is_monitored
-FROM in_spells
-WINDOW in_order AS (PARTITION BY person, exposure ORDER BY date);
+-- A short supply within a longer one does not end it.
+SELECT * REPLACE (greatest(end_date, previous_end_date) AS end_date), is_chosen AND date >= $start AS is_monitored
+FROM in_series;
+
+-- The doses that share their day with a dose of another exposure.
+CREATE TABLE given_together AS
+SELECT person, exposure, date
+FROM doses SEMI JOIN (SELECT person, date FROM doses GROUP BY ALL HAVING count(*) > 1) USING (person, date);
 
 INSERT INTO faults
 SELECT fault, min(place), sum(n)

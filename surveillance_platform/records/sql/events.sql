@@ -2,7 +2,7 @@
 
 -- An event is late if a look takes in its day before it is recorded. It is then known from the look `since`.
 CREATE TABLE event_records AS
-SELECT person, outcome, e.date, place, coalesce(recorded_date < e.date, false) AS is_recorded_early,
+SELECT person, outcome, e.date, recorded_date, place, coalesce(recorded_date < e.date, false) AS is_recorded_early,
     CASE
         WHEN recorded_date > $last_recorded THEN $n_looks
         WHEN recording.previous_cutoff >= e.date THEN recording.look
@@ -19,11 +19,12 @@ LEFT JOIN calendar recording ON recording.date = recorded_date;
 -- Rows with the same person, outcome and date are one event.
 CREATE TABLE events AS
 WITH distinct_events AS (
-    SELECT person, outcome, date, min(since) AS since, max(place) AS place, count(*)::INTEGER - 1 AS repeats
+    SELECT person, outcome, date, min(recorded_date) AS recorded_date, min(since) AS since, max(place) AS place,
+        count(*)::INTEGER - 1 AS repeats
     FROM event_records WHERE left_out IS NULL
     GROUP BY person, outcome, date
 )
-SELECT e.*,
+SELECT e.*, s.end_date AS spell_end,
     CASE
         WHEN s.person IS NULL THEN 'outside observation'
         WHEN date > $last_day OR since = $n_looks THEN 'after the last look'
@@ -52,7 +53,7 @@ UNION ALL SELECT 'events', 'repeated'::rule, sum(repeats) FROM events;
 -- look that learns of one. Every event starts a washout, even one that is within another's or within the run-in.
 CREATE TABLE known_events AS
 WITH observed AS NOT MATERIALIZED (
-    SELECT person, outcome, date, since, left_out IS NULL AS is_after_run_in
+    SELECT person, outcome, date, spell_end, since, left_out IS NULL AS is_after_run_in
     FROM events WHERE left_out IS NULL OR left_out = 'run-in'
 ),
 versions AS (
@@ -69,14 +70,15 @@ listed AS (
     LEFT JOIN (SELECT person, outcome, min(since) AS first_late FROM versions GROUP BY ALL) USING (person, outcome)
     WHERE since = 0
 )
-SELECT person, outcome, date, since, until::SMALLINT AS until, is_after_run_in,
+SELECT person, outcome, date, spell_end, since, until::SMALLINT AS until, is_after_run_in,
     coalesce(date - lag(date) OVER in_order <= $washout_days, false) AS is_in_washout,
     least(date + $washout_days, lead(date) OVER in_order) AS washout_end
 FROM listed
 WINDOW in_order AS (PARTITION BY person, outcome, since ORDER BY date);
 
 CREATE VIEW counted_events AS
-SELECT person, outcome, date, since, until FROM known_events WHERE is_after_run_in AND NOT is_in_washout;
+SELECT person, outcome, date, spell_end, since, until
+FROM known_events WHERE is_after_run_in AND NOT is_in_washout;
 
 INSERT INTO attrition
 SELECT 'events', 'washout', count(*)

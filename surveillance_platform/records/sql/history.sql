@@ -1,12 +1,21 @@
--- Everyone's days in `history`, as the control window of an exposure numbered -1.
+-- For the historical comparator: the strata that each dose's days fall in, as some may have no history.
 
 INSERT INTO doses_by_strata
 SELECT strata, min(place), count(*)
-FROM (SELECT person, exposure, dose_date, place, list(stratum) AS strata FROM window_days GROUP BY ALL)
+FROM (
+    SELECT person, exposure, dose_date, place, list(stratum) AS strata
+    FROM window_days WHERE exposure >= 0 GROUP BY ALL
+)
 GROUP BY strata, source_of(place);
 
-INSERT INTO window_days BY NAME
-SELECT person, -1 AS exposure, 1 AS kind, true AS is_monitored, band, stratum, 0 AS since,
-    greatest(first_day, $history_start) AS first_day, least(last_day, $history_end) AS last_day
-FROM stretches
-WHERE first_day <= $history_end AND last_day >= $history_start;
+-- By month, the people who enter and leave each outcome's washout. They are not at risk of it.
+INSERT INTO washout_changes
+WITH daily AS (
+    SELECT outcome, CASE WHEN change = 1 THEN date ELSE least(washout_end, spell_end) END + 1 AS date, since, until,
+        sum(change) AS n
+    FROM known_events, (VALUES (1), (-1)) AS changes(change)
+    WHERE $washout_days > 0
+    GROUP BY ALL
+)
+SELECT outcome, date_trunc('month', date), greatest(since, look_with_day), until, sum(n)
+FROM daily LEFT JOIN calendar USING (date) WHERE date <= $last_day GROUP BY ALL;

@@ -6,10 +6,12 @@ CREATE TABLE entered_doses AS
 WITH days AS (
     SELECT person, exposure, dose_date AS date,
         sum(last_day + 1 - first_day) FILTER (kind = 0)::INTEGER AS risk_size,
-        sum(last_day + 1 - first_day) FILTER (kind = 1)::INTEGER AS control_size
+        min(first_day) FILTER (kind = 0) AS risk_from, max(last_day) FILTER (kind = 0) AS risk_to,
+        sum(last_day + 1 - first_day) FILTER (kind = 1)::INTEGER AS control_size,
+        min(first_day) FILTER (kind = 1) AS control_from, max(last_day) FILTER (kind = 1) AS control_to
     FROM window_days GROUP BY ALL
 )
-SELECT person, exposure, date, place, elapsed_on AS enters_on, risk_size, control_size,
+SELECT j.* EXCLUDE (elapsed_on, left_out), days.* EXCLUDE (person, exposure, date), elapsed_on AS enters_on,
     CASE
         WHEN j.left_out IS NOT NULL THEN j.left_out
         WHEN elapsed_on > $last_day THEN 'not elapsed'
@@ -18,19 +20,16 @@ SELECT person, exposure, date, place, elapsed_on AS enters_on, risk_size, contro
 FROM judged_doses j LEFT JOIN days USING (person, exposure, date);
 
 CREATE TABLE events_of_doses AS
-SELECT e.*, enters_on, risk_size, control_size, left_out
+SELECT e.person, outcome, e.date, kind, since, until, d.* EXCLUDE (person, date, place, is_given_together)
 FROM window_events e
 JOIN entered_doses d ON e.person = d.person AND e.exposure = d.exposure AND dose_date = d.date;
 
-INSERT INTO dose_events
-SELECT exposure, kind, outcome, since, until, enters_on, risk_size, control_size, count(*)
-FROM events_of_doses WHERE left_out IS NULL GROUP BY ALL;
+INSERT INTO dose_events BY NAME
+SELECT * EXCLUDE (person, date, left_out), count(*) AS n FROM events_of_doses WHERE left_out IS NULL GROUP BY ALL;
 
 INSERT INTO daily_doses
-SELECT exposure, enters_on, count(*) FROM entered_doses WHERE left_out IS NULL GROUP BY ALL;
-
-INSERT INTO daily_window_days
-SELECT exposure, enters_on, sum(risk_size), sum(control_size) FROM entered_doses WHERE left_out IS NULL GROUP BY ALL;
+SELECT exposure, enters_on, count_if(left_out IS NULL), count_if(left_out IS NULL AND is_given_together)
+FROM entered_doses WHERE left_out IS NULL OR left_out = 'nothing to compare' GROUP BY ALL;
 
 INSERT INTO faults
 SELECT 'dose with one window', min(place), count(*)
@@ -47,3 +46,12 @@ WITH each_event AS (
 )
 SELECT 'doses', left_out, count(*) FROM entered_doses GROUP BY left_out
 UNION ALL SELECT 'events', left_out, count(*) FROM each_event GROUP BY left_out;
+
+-- So that the sums of `window_totals.sql` tell such doses from the rest.
+CREATE TABLE lone_doses AS SELECT person, exposure, date FROM entered_doses WHERE left_out = 'nothing to compare';
+
+UPDATE placed_days w SET left_out = 'nothing to compare' FROM lone_doses d
+WHERE w.person = d.person AND w.exposure = d.exposure AND dose_date = d.date AND kind >= 0 AND left_out IS NULL;
+
+UPDATE placed_events w SET left_out = 'nothing to compare' FROM lone_doses d
+WHERE w.person = d.person AND w.exposure = d.exposure AND dose_date = d.date AND kind >= 0 AND left_out IS NULL;

@@ -4,6 +4,6 @@
 SELECT exposure, outcome, risk_size::DOUBLE / control_size::DOUBLE AS ratio,
     sum(risk_events)::DOUBLE AS risk_events, sum(control_events)::DOUBLE AS control_events,
     sum(control_events * crude_ratio ORDER BY crude_ratio)::DOUBLE AS comparator_expected
-FROM sets($look, $cutoff)
+FROM sets($look, $cutoff, $oldest)
 GROUP BY ALL
 ORDER BY exposure, outcome, ratio;

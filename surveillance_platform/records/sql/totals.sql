@@ -13,7 +13,33 @@ CREATE TABLE attrition (what VARCHAR, left_out rule, n BIGINT);
 CREATE TABLE faults (fault VARCHAR, first_place BIGINT, n BIGINT);
 CREATE MACRO source_of(place) AS place >> 40;
 
-CREATE TABLE daily_doses (exposure INTEGER, enters_on DATE, n BIGINT);
+CREATE TABLE daily_doses (exposure INTEGER, enters_on DATE, n BIGINT, given_together BIGINT);
+
+-- For late claims and the diagnostics. The SQL that fills each table says what it holds.
+CREATE TABLE window_changes (
+    exposure INTEGER, kind TINYINT, left_out rule, since SMALLINT, elapsed SMALLINT, day DATE, n BIGINT
+);
+CREATE TABLE window_counts (
+    exposure INTEGER, kind TINYINT, left_out rule, outcome INTEGER, since SMALLINT, elapsed SMALLINT,
+    until SMALLINT, n BIGINT
+);
+CREATE TABLE delays (outcome INTEGER, since SMALLINT, until SMALLINT, delay INTEGER, day DATE, n BIGINT);
+CREATE TABLE baseline_changes (stratum INTEGER, day DATE, n BIGINT);
+CREATE TABLE baseline_counts (outcome INTEGER, stratum INTEGER, month DATE, since SMALLINT, until SMALLINT, n BIGINT);
+CREATE TABLE washout_changes (outcome INTEGER, month DATE, since SMALLINT, until SMALLINT, n BIGINT);
+CREATE TABLE last_days (outcome INTEGER, since SMALLINT, until SMALLINT, days INTEGER, is_last BOOLEAN, n BIGINT);
+CREATE TABLE lost_days (
+    exposure INTEGER, kind TINYINT, outcome INTEGER, since SMALLINT, until SMALLINT, first_day DATE, last_day DATE,
+    n BIGINT
+);
+CREATE TABLE people_counts (since SMALLINT, n BIGINT);
+CREATE TABLE case_counts (outcome INTEGER, since SMALLINT, until SMALLINT, n BIGINT);
+
+-- At the look in hand: how many days' worth of each outcome's events, from `day` to the cutoff, are still to be
+-- recorded. Days before `oldest` lack none.
+CREATE TABLE unrecorded (outcome INTEGER, day DATE, missed DOUBLE);
+
+CREATE MACRO numbered(day) AS (day - DATE '1970-01-01')::INTEGER;
 
 -- For the historical and the concurrent comparator.
 CREATE TABLE in_window (exposure INTEGER, kind TINYINT, stratum INTEGER, since SMALLINT, day DATE, n INTEGER);
@@ -28,10 +54,9 @@ CREATE TABLE daily_events (
 CREATE TABLE last_events (outcome INTEGER, stratum INTEGER, date DATE, exposures INTEGER[], n INTEGER);
 CREATE TABLE doses_by_strata (strata INTEGER[], first_place BIGINT, n BIGINT);
 
--- For the self-controlled designs.
+-- For the self-controlled risk interval.
 CREATE TABLE dose_events (
     exposure INTEGER, kind TINYINT, outcome INTEGER, since SMALLINT, until SMALLINT, enters_on DATE,
-    risk_size INTEGER, control_size INTEGER, n INTEGER
+    risk_size INTEGER, risk_from DATE, risk_to DATE, control_size INTEGER, control_from DATE, control_to DATE,
+    n INTEGER
 );
-CREATE TABLE daily_window_days (exposure INTEGER, enters_on DATE, risk BIGINT, control BIGINT);
-CREATE TABLE risk_windows (exposure INTEGER, first_day DATE, last_day DATE, n BIGINT);

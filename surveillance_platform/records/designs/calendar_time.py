@@ -1,0 +1,97 @@
+"""How each outcome's rate on unexposed days moves from month to month, beyond what the design adjusts for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from surveillance_platform.records.designs.margins import Margins
+from surveillance_platform.study.records_settings import RecordsSettings
+
+_Z = 1.96
+_MONTHS_IN = {"month": 1, "quarter": 3, None: 12}
+
+
+def n_seasons(settings: RecordsSettings) -> int:
+    return 12 // _MONTHS_IN[settings.season]
+
+
+def seasons_of(settings: RecordsSettings, days: np.ndarray) -> np.ndarray:
+    """The case series' season of each numbered day."""
+    return (
+        days.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12 // _MONTHS_IN[settings.season]
+    )
+
+
+@dataclass(frozen=True)
+class MonthlyEvents:
+    """By outcome and month: the events, and those that a steady rate in each stratum and season would give."""
+
+    observed: np.ndarray
+    expected: np.ndarray
+
+    def spread(self, most: float) -> tuple[np.ndarray, np.ndarray]:
+        """By outcome: 1 plus the coefficient of variation of the months' rates, and whether it may be `most`.
+
+        With a Poisson count O of mean E f, (O - E)^2 - O is an unbiased estimate of E^2 (f - 1)^2.
+        """
+        observed, expected, allowed = self.observed, self.expected, (most - 1) ** 2
+        excess, scale = ((observed - expected) ** 2 - observed).sum(axis=1), (expected**2).sum(axis=1)
+        variance = (2 * expected**2 + 4 * allowed * expected**3).sum(axis=1)
+        # One event more in a month that expects next to none is no evidence, though it outweighs that variance.
+        is_stable = excess - allowed * scale <= _Z * np.sqrt(variance) + 2
+        return 1 + np.sqrt(excess.clip(0) / scale), is_stable
+
+    def shift(
+        self, risk_days: np.ndarray, other_days: np.ndarray, most: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By pair: the rate ratio that the months alone would give two windows, and whether it may be within
+        `most` of 1, either way. The days are by exposure and month. The interval is Fieller's."""
+        is_seen = self.expected > 0
+        rates = np.where(is_seen, self.observed / self.expected, 1.0)
+        variances = np.where(is_seen, np.maximum(rates, 1.0) / self.expected, 0.0)
+        risk, other = (days / days.sum(axis=1, keepdims=True) for days in (risk_days, other_days))
+        too_high, too_low = (
+            contrast @ rates.T > _Z * np.sqrt(contrast**2 @ variances.T)
+            for contrast in (risk - most * other, other - most * risk)
+        )
+        return np.where(is_seen.any(axis=1), (risk @ rates.T) / (other @ rates.T), np.nan), ~(
+            too_high | too_low
+        )
+
+
+def monthly_events(margins: Margins, settings: RecordsSettings) -> MonthlyEvents:
+    by_slot, counts, n_outcomes = margins.baseline_days, margins.known("baseline_counts"), margins.shape[1]
+    days, months = margins.by_month(by_slot), margins.months
+    observed = counts.tally(
+        (n_outcomes, len(months)), counts["outcome"], months.searchsorted(counts["month"])
+    )
+    by_stratum = counts.tally((n_outcomes, len(days)), counts["outcome"], counts["stratum"])
+    weights = _recorded_shares(margins, by_slot.sum(axis=0)) * _shares_at_risk(margins, days.sum(axis=0))
+    expected = (_ratio(by_stratum, weights @ days.T) @ days) * weights
+    if settings.design == "sccs" and settings.season:
+        in_season = np.eye(12)[seasons_of(settings, months)]
+        expected *= _ratio(observed @ in_season, expected @ in_season) @ in_season.T
+    return MonthlyEvents(observed, expected)
+
+
+def _recorded_shares(margins: Margins, days: np.ndarray) -> np.ndarray:
+    """By outcome and month. `days` is by slot."""
+    late, is_recent = margins.completeness, np.arange(len(days)) >= len(days) - margins.completeness.n_days
+    in_month = margins.months.searchsorted(margins.edges[:-1][is_recent], side="right") - 1
+    missed = np.zeros((margins.shape[1], len(margins.months)))
+    np.add.at(missed.T, in_month, ((1 - late.shares) * days[is_recent]).T)
+    return 1 - _ratio(missed, margins.by_month(days))
+
+
+def _shares_at_risk(margins: Margins, days: np.ndarray) -> np.ndarray:
+    """By outcome and month: those who are in no washout at its middle, where the design leaves the rest out."""
+    changes, months = margins.known("washout_changes"), margins.months
+    net = changes.tally(
+        (margins.shape[1], len(months)), changes["outcome"], months.searchsorted(changes["month"])
+    )
+    people = days / np.diff(np.append(months, margins.edges[-1]))
+    return (1 - _ratio(net.cumsum(axis=1) - net / 2, people)).clip(0.01, 1)
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return np.where(below > 0, above / below, 0.0)

@@ -1,0 +1,118 @@
+"""Whether a design's assumptions hold for each pair at one look. docs/designs.md gives each rule.
+
+They are on the lines of OHDSI's SelfControlledCaseSeries. One fails only on evidence: with no data it passes.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtr, bdtrc
+
+from surveillance_platform.records import windows
+from surveillance_platform.records.designs.calendar_time import monthly_events
+from surveillance_platform.records.designs.margins import ALONE, EXPOSED, KEPT, Margins
+from surveillance_platform.study.records_settings import RecordsSettings
+
+_TAIL = 0.025  # of a 95% interval
+_NEAR_1, _LAST_DAYS_RATIO, _LAST_DAYS = 1.25, 2.0, 30
+_RARE, _LEAST_COMPARED = 0.1, 0.25
+_DOSE_DAY_TAIL = 0.01
+
+
+class Diagnostic(NamedTuple):
+    """By pair, or by anything that broadcasts to it. `value` is NaN where there is nothing to judge by."""
+
+    name: str
+    value: np.ndarray
+    passed: np.ndarray
+
+
+def end_of_observation(margins: Margins) -> tuple[Diagnostic, np.ndarray]:
+    """The rate ratio of a case's last 30 days, by Mantel and Haenszel; and which outcomes end observation."""
+    rows = margins.known("last_days")
+    rows = rows.where(rows["days"] > _LAST_DAYS)
+    is_last, share = rows["is_last"], _LAST_DAYS / rows["days"]
+
+    def total(each: np.ndarray | float) -> np.ndarray:
+        return rows.tally(margins.shape[1:], rows["outcome"], each=each)
+
+    events = total(1.0)
+    low, high = (total(_raised(share, ratio)) / events for ratio in (1 / _LAST_DAYS_RATIO, _LAST_DAYS_RATIO))
+    too_many, too_few = _is_too_many(total(is_last), events, high), _is_too_few(total(is_last), events, low)
+    value = total(is_last * (1 - share)) / total((1 - is_last) * share)
+    return Diagnostic("end_of_observation", value, ~(too_many | too_few)), too_many
+
+
+def of_own_days(margins: Margins, settings: RecordsSettings) -> Iterator[Diagnostic]:
+    """What else the self-controlled designs assume."""
+    if windows.compares_days_before_dose(settings):
+        yield _pre_exposure(margins)
+    if settings.washout_days is None:
+        cases, people = margins.known("case_counts"), margins.known("people_counts")["n"].sum()
+        share = cases.tally(margins.shape[1:], cases["outcome"]) / people
+        yield Diagnostic("rare_outcome", share, ~(share >= _RARE))
+
+
+def _pre_exposure(margins: Margins) -> Diagnostic:
+    """Against the days on both sides, so that a steady rise or fall with age or season cancels."""
+    before, flanks = windows.BEFORE, (windows.EARLIER, windows.AFTER)
+    events, others = margins.events(before), sum(map(margins.events, flanks))
+    days, other_days = (
+        margins.complete_days(margins.days(before)),
+        margins.complete_days(sum(map(margins.days, flanks))),
+    )
+    share = days / (days + other_days)
+    too_many = _is_too_many(events, events + others, _raised(share, _NEAR_1))
+    too_few = _is_too_few(events, events + others, _raised(share, 1 / _NEAR_1))
+    return Diagnostic("pre_exposure", (events / days) / (others / other_days), ~(too_many | too_few))
+
+
+def of_calendar_time(
+    margins: Margins, settings: RecordsSettings, risk_days: np.ndarray, other_days: np.ndarray
+) -> Iterator[Diagnostic]:
+    """The days are those that are compared, by exposure and slot."""
+    monthly = monthly_events(margins, settings)
+    yield Diagnostic("time_trend", *monthly.shift(*map(margins.by_month, (risk_days, other_days)), _NEAR_1))
+    if settings.design == "sccs":
+        yield Diagnostic("time_stability", *monthly.spread(_NEAR_1))
+
+
+def of_days_left_out(margins: Margins, elapsed: bool, rate_ratios: np.ndarray) -> Iterator[Diagnostic]:
+    """Whether a harm may lie in the days at risk that are not compared.
+
+    On days that another exposure shares, as many more events are allowed as the highest of the other
+    exposures' `rate_ratios`, which are by pair.
+    """
+    kept, shared, alone = (margins.days(windows.RISK, [why], elapsed) for why in (KEPT, EXPOSED, ALONE))
+    share = (kept.sum(axis=1) / (kept + shared + alone).sum(axis=1))[:, None]
+    yield Diagnostic("days_compared", share, ~(share < _LEAST_COMPARED))
+    kept, shared, alone = map(margins.complete_days, (kept, shared, alone))
+    others, events = (margins.events(windows.RISK, why, elapsed) for why in ([KEPT], [EXPOSED, ALONE]))
+    second, first = np.sort(np.vstack([rate_ratios, np.ones((2, margins.shape[1]))]), axis=0)[-2:]
+    allowed = _NEAR_1 * (alone + shared * np.where(rate_ratios == first, second, first))
+    too_many = _is_too_many(events, events + others, allowed / (allowed + kept))
+    yield Diagnostic("events_left_out", (events / (shared + alone)) / (others / kept), ~too_many)
+
+
+def crowded_dose_days(margins: Margins) -> np.ndarray:
+    """By pair: whether day 0 has more events than unexposed days do, so cannot be one of them."""
+    counts, events = margins.known("baseline_counts"), margins.events(windows.DOSE_DAY)
+    days = margins.complete_days(margins.days(windows.DOSE_DAY))
+    other_days = margins.complete_days(margins.baseline_days).sum(axis=0)
+    others = counts.tally(margins.shape[1:], counts["outcome"])
+    return _is_too_many(events, events + others, days / (days + other_days), _DOSE_DAY_TAIL)
+
+
+def _raised(share: np.ndarray, ratio: float) -> np.ndarray:
+    """The share of the events that falls on this share of the days, if their rate is `ratio` times the rest's."""
+    return share * ratio / (share * ratio + 1 - share)
+
+
+def _is_too_many(count: np.ndarray, total: np.ndarray, chance: np.ndarray, tail: float = _TAIL) -> np.ndarray:
+    """By the exact binomial test. With the mean of unequal chances it is conservative."""
+    return bdtrc(count - 1, total.astype(int), chance) < tail
+
+
+def _is_too_few(count: np.ndarray, total: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    return bdtr(count, total.astype(int), chance) < _TAIL

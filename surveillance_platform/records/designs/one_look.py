@@ -1,0 +1,122 @@
+"""From a design's profiles at one look to its rows: late claims, outcomes that end observation, diagnostics."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import polars as pl
+
+from surveillance_platform.records import windows
+from surveillance_platform.records.designs import diagnostics
+from surveillance_platform.records.designs.completeness import widened
+from surveillance_platform.records.designs.margins import Margins
+from surveillance_platform.records.designs.planned_windows import planned_profile, planned_window
+from surveillance_platform.records.designs.profile import Profile, profile_frame
+from surveillance_platform.records.designs.window_days import WindowDays, window_days
+from surveillance_platform.study.records_settings import RecordsSettings
+from surveillance_platform.tables.inputs import DIAGNOSTICS
+
+_PAIR = ["look", "exposure", "outcome"]
+_FIGURES = 11
+
+
+def finish_look(
+    margins: Margins, settings: RecordsSettings, profiles: Iterable[Profile], of_strata: pl.DataFrame | None
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Every pair's profile and counts, and its diagnostics."""
+    days = window_days(margins, settings, of_strata)
+    columns = days.columns | _allowance(margins, settings, days)
+    by_pair: dict[tuple[int, int], Profile | None] = {
+        (each.exposure, each.outcome): each for each in profiles
+    }
+    checks, ends_observation = [], np.zeros(margins.shape[1], bool)
+    if settings.design in windows.SELF_CONTROLLED:
+        check, ends_observation = diagnostics.end_of_observation(margins)
+        checks.append(check)
+    rate_ratios = _rough_rate_ratios(by_pair.values(), margins.shape)
+    if ends_observation.any():
+        by_pair |= _in_planned_windows(margins, settings, ends_observation, columns)
+
+    # The others judge a comparison that such an outcome no longer has.
+    others = [*diagnostics.of_days_left_out(margins, settings.design == "scri", rate_ratios)]
+    if settings.design in windows.SELF_CONTROLLED:
+        others += diagnostics.of_own_days(margins, settings)
+    if settings.design != "concurrent":
+        others += diagnostics.of_calendar_time(margins, settings, days.risk, days.other)
+    found = pl.concat(
+        [_judged(margins, each) for each in checks]
+        + [
+            _judged(margins, each).filter(~np.resize(ends_observation, np.prod(margins.shape)))
+            for each in others
+        ]
+    )
+
+    variances = columns.pop("variance")
+    final = profile_frame(widened(each, variances[pair]) for pair, each in by_pair.items() if each)
+    order = pl.col("diagnostic").cast(pl.Enum([*DIAGNOSTICS]))
+    doubts = (
+        found.filter(~pl.col("passed"))
+        .group_by(_PAIR)
+        .agg(order.min().cast(pl.String).replace(DIAGNOSTICS).alias("doubt"))
+    )
+    rows = _frame(margins, columns).join(final, on=_PAIR, how="left").join(doubts, on=_PAIR, how="left")
+    return rows, found
+
+
+def _allowance(margins: Margins, settings: RecordsSettings, days: WindowDays) -> dict[str, np.ndarray]:
+    """With late claims allowed for: the ratio of the windows, the variance of its log, and the share of the
+    days at risk that the counted events stand for."""
+    risk, other = (
+        size * margins.complete_days(by_slot) / by_slot.sum(axis=1, keepdims=True)
+        for size, by_slot in zip(days.sizes, (days.risk, days.other), strict=True)
+    )
+    is_matched = settings.design == "concurrent"  # by day, so both windows are equally complete
+    return {
+        "time_ratio": days.sizes[0] / days.sizes[1] if is_matched else risk / other,
+        "variance": np.zeros(margins.shape) if is_matched else _variances(margins, days.risk, days.other),
+        "compared_share": risk / days.all_at_risk,
+    }
+
+
+def _variances(margins: Margins, risk: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.array([*map(margins.completeness.ratio_variance, risk, other)])
+
+
+def _in_planned_windows(
+    margins: Margins, settings: RecordsSettings, is_chosen: np.ndarray, columns: dict[str, np.ndarray]
+) -> dict[tuple[int, int], Profile | None]:
+    """The profiles of these outcomes. Their part of `columns` is replaced too."""
+    risk, after = (
+        planned_window(margins, kind) for kind in (windows.RISK, windows.kind_after_dose(settings))
+    )
+    planned = {
+        "risk_days": risk.days,
+        "comparator_days": after.days,
+        "time_ratio": risk.sizes / after.sizes,
+        "variance": _variances(margins, risk.by_slot, after.by_slot),
+        "compared_share": risk.sizes / (columns["person_days"] + columns["risk_days_left_out"]),
+    }
+    columns |= {name: np.where(is_chosen, values, columns[name]) for name, values in planned.items()}
+    pairs = ((exposure, outcome) for exposure, outcome in np.ndindex(margins.shape) if is_chosen[outcome])
+    return {pair: planned_profile(margins.number, pair, risk, after) for pair in pairs}
+
+
+def _rough_rate_ratios(profiles: Iterable[Profile | None], shape: tuple[int, int]) -> np.ndarray:
+    """With one more event expected, so that a pair with next to no data explains nothing."""
+    ratios = np.zeros(shape)
+    for each in filter(None, profiles):
+        ratios[each.exposure, each.outcome] = each.observed / (each.expected + 1)
+    return ratios
+
+
+def _judged(margins: Margins, check: diagnostics.Diagnostic) -> pl.DataFrame:
+    rows = _frame(margins, {"value": check.value, "passed": check.passed})
+    return rows.with_columns(diagnostic=pl.lit(check.name))
+
+
+def _frame(margins: Margins, by_pair: Mapping[str, np.ndarray]) -> pl.DataFrame:
+    exposures, outcomes = np.indices(margins.shape, np.int32).reshape(2, -1)
+    keys = {"look": np.full_like(exposures, margins.number), "exposure": exposures, "outcome": outcomes}
+    values = {name: np.broadcast_to(each, margins.shape).ravel() for name, each in by_pair.items()}
+    return pl.DataFrame(keys | values).with_columns(
+        pl.col(pl.Float64).round_sig_figs(_FIGURES).fill_nan(None)
+    )

@@ -1,0 +1,59 @@
+"""The days behind each pair's counts at one look: those compared, and those left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from surveillance_platform.records import windows
+from surveillance_platform.records.designs.diagnostics import crowded_dose_days
+from surveillance_platform.records.designs.margins import EXPOSED, KEPT, ON_DOSE_DAY, Margins
+from surveillance_platform.study.records_settings import RecordsSettings
+
+
+@dataclass(frozen=True)
+class WindowDays:
+    """`risk` and `other` have the days of both windows by exposure and slot. The rest are by pair.
+
+    `columns` are those of `pair_counts`. The `sizes` of the two windows are their days that are compared,
+    with nobody in a washout, so that they hold no trace of any event.
+    """
+
+    risk: np.ndarray
+    other: np.ndarray
+    columns: dict[str, np.ndarray]
+    sizes: tuple[np.ndarray, np.ndarray]
+
+    @property
+    def all_at_risk(self) -> np.ndarray:
+        """The days of the risk windows of the doses that count, whether or not they are compared."""
+        return self.risk.sum(axis=1, keepdims=True) + self.columns["risk_days_left_out"]
+
+
+def window_days(margins: Margins, settings: RecordsSettings, of_strata: pl.DataFrame | None) -> WindowDays:
+    """`of_strata` has the rows of the SQL's `compared_days`, in the designs that match by stratum."""
+    elapsed, is_series = settings.design == "scri", settings.design == "sccs"
+    kinds = windows.RISK, windows.OWN_BASELINE if is_series else windows.CONTROL
+
+    def by_pair(by_slot: np.ndarray) -> np.ndarray:
+        return np.repeat(by_slot.sum(axis=1, keepdims=True), margins.shape[1], axis=1)
+
+    risk, other = (margins.days(kind, [KEPT], elapsed) for kind in kinds)
+    risk_out, other_out = (by_pair(margins.days(kind, [ON_DOSE_DAY, EXPOSED], elapsed)) for kind in kinds)
+    days = {"person_days": by_pair(risk), "risk_days": by_pair(risk), "comparator_days": by_pair(other)}
+    if is_series:
+        dose_days = by_pair(margins.days(windows.DOSE_DAY)) * ~crowded_dose_days(margins)
+        days["comparator_days"] += dose_days
+        other_out -= days["risk_days"] + dose_days
+    sizes = days["risk_days"], days["comparator_days"]
+    if of_strata is not None:
+
+        def spread(name: str) -> np.ndarray:
+            values = np.zeros(margins.shape)
+            values[of_strata["exposure"], of_strata["outcome"]] = of_strata[name]
+            return values
+
+        days = {name: spread(name) for name in days}
+        sizes = spread("crude_risk_days"), spread("crude_comparator_days")
+    days |= {"risk_days_left_out": risk_out, "comparator_days_left_out": other_out}
+    return WindowDays(risk, other, days, sizes)
