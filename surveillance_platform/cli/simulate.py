@@ -26,7 +26,8 @@ from surveillance_platform.simulation.design import Design, flag
 @click.option(
     "--biases",
     metavar="LIST",
-    help="With --records: none, or some of age,season,trend,healthy,late.  [default: all]",
+    help="With --records: none, all, or some of age,season,trend,healthy,late,deaths,brands,dose_day.  "
+    "[default: the first five]",
 )
 def command(folder: Path, records: bool, design: str | None, biases: str | None, **sizes: Any) -> None:
     """Write a study from the paper's simulation design, or one of simulated patients.
@@ -46,15 +47,16 @@ def command(folder: Path, records: bool, design: str | None, biases: str | None,
 
 
 def _write_records(folder: Path, design: str, biases: str | None, sizes: dict[str, Any]) -> None:
-    from surveillance_platform.simulation.patients import Population
+    from surveillance_platform.simulation.patients import BIASES, Population
     from surveillance_platform.simulation.records_study import write_records_study
 
     source = click.get_current_context().get_parameter_source
     given = {name: size for name, size in sizes.items() if source(name) != click.core.ParameterSource.DEFAULT}
     if others := sorted(given.keys() - {each.name for each in fields(Population)}):
         raise click.UsageError(f"{flag(others[0])} is of the paper's design, and does not go with --records")
-    if biases not in (None, "all"):
-        given["biases"] = tuple(name.strip() for name in str(biases).split(",") if name.strip() != "none")
+    if biases is not None:
+        names = tuple(name.strip() for name in biases.split(",") if name.strip() != "none")
+        given["biases"] = BIASES if names == ("all",) else names
     write_records_study(Population(**given), design, folder)
 
 

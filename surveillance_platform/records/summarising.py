@@ -73,8 +73,8 @@ def _note_days_left_out(rows: pl.DataFrame, exposures: Catalogue, source: str, i
         name = f"exposure {listed([exposures.ids[exposure]])}"
         if at_risk or compared:
             message = (
-                f"{name}: {at_risk:,.0f} days at risk and {compared:,.0f} days of comparison are left out, as "
-                "they are another dose's own day or in its risk window"
+                f"{name}: {at_risk:,.0f} days at risk and {compared:,.0f} days of comparison are left out, "
+                "as they are another dose's own day or in its risk window"
             )
             issues.add("info", source, None, message)
         if together:

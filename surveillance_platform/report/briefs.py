@@ -13,6 +13,7 @@ from surveillance_platform.report.pair_text import counted
 from surveillance_platform.report.parts import Brief, Figure
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.signal_text import Finding
+from surveillance_platform.report.window_text import describe_windows
 from surveillance_platform.tables.findings import CLOSING, FADED, RETURNED, SIGNAL, WEAK
 
 _MOST_DECISIONS, _LONGEST_NOTE = 3, 320
@@ -31,7 +32,9 @@ def briefs(results: Results) -> list[Brief]:
     figures = brief_figures(results, rows, own, controls)
     views = {figure.name: figure.choices() for figure in figures}
     more = results.looks.select("period_id", *PAIR, "q_value")
-    rows = rows.join(more, on=["period_id", *PAIR], how="left", maintain_order="left")
+    counts = results["pair_counts"].drop("observed", "observed_max", "expected", "doubt")
+    for each in (more, counts):
+        rows = rows.join(each, on=["period_id", *PAIR], how="left", maintain_order="left")
     made = []
     for row in rows.to_dicts():
         choice = {"exposure": row["exposure"], "outcome": row["outcome"]}
@@ -46,6 +49,9 @@ def briefs(results: Results) -> list[Brief]:
                 list(_facts(row, results)),
                 [
                     *_among_controls(own.filter(**pair), others, results.settings.corrected),
+                    *describe_windows(
+                        row, results["pair_diagnostics"].filter(**pair), results.settings.records
+                    ),
                     *_caveats(row, results),
                 ],
                 drawn,

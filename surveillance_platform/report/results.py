@@ -27,7 +27,14 @@ STANDING_TABLES = (
 """Those behind the verdict and the cautions."""
 REPORT_TABLES = (
     *STANDING_TABLES,
-    *("input_files", "true_bias", "record_attrition", "bias_family_scores", "endpoint_precision"),
+    *(
+        "input_files",
+        "true_bias",
+        "record_attrition",
+        "pair_diagnostics",
+        "bias_family_scores",
+        "endpoint_precision",
+    ),
     *("rank_posterior", "database_spread", "study_changes", "fits", "study_settings"),
     *(table.name for table in EVALUATION_TABLES),
 )

@@ -14,13 +14,17 @@ import polars as pl
 from surveillance_platform.errors import UsageError
 from surveillance_platform.inference.compiled import Floats, Integers
 
-BIASES = ("age", "season", "trend", "healthy", "late")
+USUAL_BIASES = ("age", "season", "trend", "healthy", "late")
+BIASES = (*USUAL_BIASES, "deaths", "brands", "dose_day")
 START = date(2021, 1, 1)
 RISK_WINDOW = (1, 28)
 _FIRST_DAY = -1096  # 1 January 2018; days are counted from `START`
 _RATE_RATIOS = (3.0, 2.0, 1.5)
 _WELL_DAYS = 14
 _NEVER = 10**6
+_OTHER_BRAND_DAYS = 28  # after a first dose, for the half who change brand
+_DEATH_RATE = 0.03  # a year, from other causes than the outcomes
+_FATAL_EVERY, _FATAL_SHARE = 5, 0.4  # of the events of every fifth outcome
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Population:
     controls: int = 30
     outcomes: int = 3
     looks: int = 12
-    biases: tuple[str, ...] = BIASES
+    biases: tuple[str, ...] = USUAL_BIASES
     uptake: float = 0.35
     rate: float = 0.02
 
@@ -45,6 +49,8 @@ class Population:
             raise UsageError(f"--looks are months from {START}, and cannot be more than 60")
         if unknown := [name for name in self.biases if name not in BIASES]:
             raise UsageError(f"--biases has {unknown[0]}; it takes none, or any of {','.join(BIASES)}")
+        if "brands" in self.biases and self.exposures < 2:
+            raise UsageError("--biases brands needs --exposures of at least 2")
 
     @property
     def end(self) -> date:
@@ -83,6 +89,12 @@ class _Cohort(NamedTuple):
     doses: Integers  # by exposure, dose and person
 
 
+class _Events(NamedTuple):
+    person: Integers
+    day: Integers
+    recorded: Integers
+
+
 def simulate_patients(population: Population) -> Patients:
     random, size = np.random.default_rng(population.seed), population.patients
     n_days = (population.end - START).days + 1
@@ -96,42 +108,77 @@ def simulate_patients(population: Population) -> Patients:
     shape = (population.exposures, size)
     # The old come first.
     opening = (n_days * random.beta(2, 3 + (age + 2) * ("age" in population.biases), shape)).astype(np.int64)
-    doses = np.stack([opening, opening + random.integers(70, 100, shape)], axis=1)
-    is_given = (
-        (random.random(shape) < chance)[:, None] & (doses >= first) & (doses <= last) & (doses < n_days)
+    # A second dose that comes sooner puts its day in the first's control window.
+    second = opening + random.integers(70, 100, shape) - 41 * ("dose_day" in population.biases)
+    doses = np.where((random.random(shape) < chance)[:, None], np.stack([opening, second], axis=1), _NEVER)
+    if "brands" in population.biases:
+        doses = _with_mixed_brands(doses, random)
+    doses[(doses < first) | (doses > last) | (doses >= n_days)] = _NEVER
+    cohort = _Cohort(first, np.minimum(last, n_days - 1), age, frailty, doses)
+    people = pl.DataFrame(
+        {
+            "person_id": np.arange(size) + 1,
+            "birth_date": _dates(birth),
+            "sex": pl.Series(["F", "M"]).gather(random.integers(0, 2, size)),
+            "start_date": _dates(first),
+            "end_date": _dates(np.minimum(last, n_days)).set(pl.Series(last == _NEVER), None),
+        }
     )
-    cohort = _Cohort(first, np.minimum(last, n_days - 1), age, frailty, np.where(is_given, doses, _NEVER))
+    effects, streams = population.log_rate_ratios().T, random.spawn(len(population.outcome_ids))
+    events = [
+        _events(population, cohort, own, n_days, each) for own, each in zip(effects, streams, strict=True)
+    ]
+    death = np.full(size, _NEVER)
+    if "deaths" in population.biases:  # the spell stays open, as a registration often does
+        death = _deaths(cohort, events[::_FATAL_EVERY], random)
+        people = people.with_columns(death_date=_dates(death).set(pl.Series(death == _NEVER), None))
 
-    exposure, dose, person = np.nonzero(is_given)
-    people = {
-        "person_id": np.arange(size) + 1,
-        "birth_date": _dates(birth),
-        "sex": pl.Series(["F", "M"]).gather(random.integers(0, 2, size)),
-        "start_date": _dates(first),
-        "end_date": _dates(np.minimum(last, n_days)).set(pl.Series(last == _NEVER), None),
-    }
+    exposure, dose, person = np.nonzero(is_given := (doses < _NEVER) & (doses <= death))
     exposures = {
         "person_id": person + 1,
         "exposure_id": pl.Series(population.exposure_ids).gather(exposure),
         "date": _dates(doses[is_given]),
-        "dose": dose + 1,
+        "dose": np.minimum(dose + 1, 2),
     }
-    events = [
-        _events(population, cohort, effects, n_days, own).with_columns(outcome_id=pl.lit(outcome))
-        for outcome, effects, own in zip(
-            population.outcome_ids,
-            population.log_rate_ratios().T,
-            random.spawn(len(population.outcome_ids)),
-            strict=True,
-        )
-    ]
-    columns = ["person_id", "outcome_id", "date", *(["recorded_date"] if "late" in population.biases else [])]
-    return Patients(pl.DataFrame(people), pl.DataFrame(exposures), pl.concat(events).select(columns))
+    rows = (
+        _recorded(own, outcome, death, n_days)
+        for outcome, own in zip(population.outcome_ids, events, strict=True)
+    )
+    unused = [] if "late" in population.biases else ["recorded_date"]
+    return Patients(people, pl.DataFrame(exposures), pl.concat(rows).drop(unused))
+
+
+def _with_mixed_brands(doses: Integers, random: np.random.Generator) -> Integers:
+    """Half of the second doses are of the next vaccine instead, which so gains a third place for a dose."""
+    changes = random.random(doses[:, 0].shape) < 0.5
+    other = np.roll(np.where(changes, doses[:, 0] + _OTHER_BRAND_DAYS, _NEVER), 1, axis=0)
+    return np.stack([doses[:, 0], np.where(changes, _NEVER, doses[:, 1]), other], axis=1)
+
+
+def _deaths(cohort: _Cohort, fatal: list[_Events], random: np.random.Generator) -> Integers:
+    """Each person's day of death, from a fatal event or, the frail sooner, from any other cause."""
+    death = cohort.first + random.exponential(365.25 / _DEATH_RATE * np.exp(-cohort.frailty)).astype(np.int64)
+    for events in fatal:
+        is_fatal = random.random(len(events.day)) < _FATAL_SHARE
+        delay = random.geometric(0.3, is_fatal.sum()) - 1
+        np.minimum.at(death, events.person[is_fatal], events.day[is_fatal] + delay)
+    return np.where(death <= cohort.last, death, _NEVER)
+
+
+def _recorded(events: _Events, outcome: str, death: Integers, n_days: int) -> pl.DataFrame:
+    kept = (events.recorded < n_days) & (events.day <= death[events.person])
+    rows = {
+        "person_id": events.person[kept] + 1,
+        "outcome_id": outcome,
+        "date": _dates(events.day[kept]),
+        "recorded_date": _dates(events.recorded[kept]),
+    }
+    return pl.DataFrame(rows).unique(["person_id", "date"], keep="first", maintain_order=True)
 
 
 def _events(
     population: Population, cohort: _Cohort, effects: Floats, n_days: int, random: np.random.Generator
-) -> pl.DataFrame:
+) -> _Events:
     """One outcome's. The strength of each bias is the outcome's own."""
     has = {name: name in population.biases for name in BIASES}
     base = population.rate / 365.25 * random.lognormal(0, 0.4)
@@ -154,9 +201,20 @@ def _events(
     # People take a vaccine when they are well.
     log_rate[late] -= wellness * (np.abs(since) <= _WELL_DAYS).any(axis=(0, 1))
     recorded = day + random.exponential(delay, len(day)).astype(np.int64)
-    kept = (random.random(len(day)) < np.exp(log_rate - most)) & (recorded < n_days)
-    rows = {"person_id": person[kept] + 1, "date": _dates(day[kept]), "recorded_date": _dates(recorded[kept])}
-    return pl.DataFrame(rows).unique(["person_id", "date"], keep="first", maintain_order=True)
+    kept = random.random(len(day)) < np.exp(log_rate - most)
+    person, day, recorded = person[kept], day[kept], recorded[kept]
+    if has["dose_day"]:  # a visit for a dose brings other complaints to light
+        *_, who = given = np.nonzero(cohort.doses < _NEVER)
+        usual = base * by_person[who] * np.exp(by_day[cohort.doses[given] - _FIRST_DAY] - most)
+        found = random.random(len(who)) < usual * random.uniform(10, 50)
+        when = cohort.doses[given][found]
+        waits = random.exponential(delay, len(when)).astype(np.int64)
+        person, day, recorded = (
+            np.append(person, who[found]),
+            np.append(day, when),
+            np.append(recorded, when + waits),
+        )
+    return _Events(person, day, recorded)
 
 
 def _dates(days: Integers) -> pl.Series:

@@ -105,7 +105,7 @@ DIAGNOSTICS = {
 
 PAIR_DIAGNOSTICS = Table(
     "pair_diagnostics",
-    "In a study of patient records: whether the design's assumptions hold, at the last period. Otherwise empty.",
+    "From patient records: whether the design's assumptions hold at the last period. Otherwise empty.",
     key=(
         EXPOSURE,
         OUTCOME,

@@ -1,7 +1,7 @@
 """Each design against independent answers: published ones, a day-by-day computation, and its coverage."""
 
 import tomllib
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 import polars as pl
@@ -9,6 +9,7 @@ import pytest
 
 from surveillance_platform.analysis.fitting.estimates import estimate_pairs
 from surveillance_platform.records import read_study
+from surveillance_platform.records.designs import one_look
 from surveillance_platform.records.sources import spool
 from surveillance_platform.simulation.patients import Population, simulate_patients
 from surveillance_platform.simulation.records_study import write_records_study
@@ -45,32 +46,72 @@ def random_settings(design, seed):
     return settings | ({"doses": [1, 3]} if seed % 7 == 2 else {})
 
 
+def with_deaths_and_crowded_doses(tables, seed):
+    """Some people die, mostly of the outcome `z`. Some get both exposures on one day, and `y` then."""
+    random, people, doses = np.random.default_rng([seed, 2]), tables["people"], tables["exposures"]
+    starts = people.group_by("person_id").agg(pl.col("start_date").max()).sort("person_id").rows()
+    deaths = {
+        who: max(start, day(random.integers(-10, 85))) for who, start in starts if random.random() < 0.4
+    }
+    together = doses.filter(pl.col("person_id") % 5 == 0, exposure_id="a").with_columns(
+        exposure_id=pl.lit("b")
+    )
+    events = [(who, "z", died - timedelta(int(random.integers(3))), None) for who, died in deaths.items()]
+    events += [
+        (who, "z", day(random.integers(0, 80)), day(82)) for who in range(0, 70, 9) if who not in deaths
+    ]
+    events += [(who, "y", given, None) for who, given in doses["person_id", "date"].rows() if who % 3 == 0]
+    return {
+        "people": people.with_columns(death_date=pl.col("person_id").replace_strict(deaths, default=None)),
+        "exposures": pl.concat([doses, together]),
+        "events": pl.concat([tables["events"], pl.DataFrame(events, tables["events"].schema, orient="row")]),
+    }
+
+
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("design", DESIGNS)
-def test_a_design_agrees_with_a_day_by_day_computation(design, seed, tmp_path):
-    tables, settings = random_records(seed), random_settings(design, seed)
+def test_a_design_agrees_with_a_day_by_day_computation(design, seed, tmp_path, monkeypatch):
+    tables, settings = (
+        with_deaths_and_crowded_doses(random_records(seed), seed),
+        random_settings(design, seed),
+    )
+    variances = {}  # `widened` has a test of its own; here each profile is held to its exact form
+    monkeypatch.setattr(
+        one_look, "widened", lambda each, variance: variances.update({each[:3]: variance}) or each
+    )
     data = read(write(tmp_path, **tables), settings)
     rows = data.likelihoods.drop("observed", "expected").join(
         data.counts, on=["period_id", "exposure_id", "outcome_id"]
     )
-    informative = 0
-    for period, _, last_day in data.periods.tail(3).rows():
+    informative = planned = 0
+    for period, _, last_day in data.periods.tail(2).rows():
         look = Look(tables, settings, last_day)
-        for exposure, outcome in ("ax", "by"):
+        for exposure, outcome in ("ax", "by", "az"):
             answer = look.answer(exposure, outcome)
-            found = rows.filter(period_id=period, exposure_id=exposure, outcome_id=outcome).to_dicts()
-            assert len(found) == bool(answer.doses)
+            pair = {"period_id": period, "exposure_id": exposure, "outcome_id": outcome}
+            found = rows.filter(**pair).to_dicts()
+            assert found or not answer.doses
             for row in found:
                 assert (row["observed"], row["doses"]) == (answer.observed, answer.doses)
                 assert row["person_days"] == answer.person_days
+                assert answer.risk_days in (None, row["risk_days"])
+                assert answer.left_out in (None, (row["risk_days_left_out"], row["comparator_days_left_out"]))
                 assert answer.expected is None or row["expected"] == pytest.approx(answer.expected, abs=1e-6)
                 at = [place for place, point in enumerate(row["point"]) if point in (-8, -2, 0, 0.5, 3)]
                 points, values, slopes = (np.array(row[name])[at] for name in ("point", "value", "gradient"))
                 exact, above = (np.array([*map(answer.log_likelihood, points + step)]) for step in (0, 1e-3))
                 assert values - values[0] == pytest.approx(exact - exact[0], abs=1e-5)
                 assert slopes == pytest.approx((above - exact) / 1e-3, abs=0.01)
-                informative += np.ptp(values) > 1
+                if np.ptp(values) > 1:
+                    number = max(key[0] for key in variances) - (period != data.periods["period_id"][-1])
+                    key = number, "ab".index(exposure), "xyz".index(outcome)
+                    assert variances[key] == pytest.approx(answer.variance)
+                    informative, planned = informative + 1, planned + answer.is_planned
+                for value in data.diagnostics.filter(**pair, diagnostic="end_of_observation")["value"]:
+                    ratio = look.last_days_ratio(outcome)[0]
+                    assert (np.nan if value is None else value) == pytest.approx(ratio, nan_ok=True)
     assert informative
+    assert planned or design not in ("scri", "sccs") or seed not in (0, 2)
     read_in, *rest = data.attrition.select("people", "doses", "events").rows()
     assert read_in == (
         tables["people"]["person_id"].n_unique(),

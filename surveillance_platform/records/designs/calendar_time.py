@@ -24,7 +24,7 @@ def seasons_of(settings: RecordsSettings, days: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class MonthlyEvents:
-    """By outcome and month: the events, and those that a steady rate in each stratum and season would give."""
+    """By outcome and month: the events, and those of a steady rate in each stratum and season."""
 
     observed: np.ndarray
     expected: np.ndarray
@@ -37,7 +37,7 @@ class MonthlyEvents:
         observed, expected, allowed = self.observed, self.expected, (most - 1) ** 2
         excess, scale = ((observed - expected) ** 2 - observed).sum(axis=1), (expected**2).sum(axis=1)
         variance = (2 * expected**2 + 4 * allowed * expected**3).sum(axis=1)
-        # One event more in a month that expects next to none is no evidence, though it outweighs that variance.
+        # Two events in a month that expects next to none add 2, which is no evidence whatever the variance.
         is_stable = excess - allowed * scale <= _Z * np.sqrt(variance) + 2
         return 1 + np.sqrt(excess.clip(0) / scale), is_stable
 
@@ -84,7 +84,7 @@ def _recorded_shares(margins: Margins, days: np.ndarray) -> np.ndarray:
 
 
 def _shares_at_risk(margins: Margins, days: np.ndarray) -> np.ndarray:
-    """By outcome and month: those who are in no washout at its middle, where the design leaves the rest out."""
+    """By outcome and month: the share in no washout at its middle, where the design leaves the rest out."""
     changes, months = margins.known("washout_changes"), margins.months
     net = changes.tally(
         (margins.shape[1], len(months)), changes["outcome"], months.searchsorted(changes["month"])

@@ -12,6 +12,7 @@ import numpy as np
 from surveillance_platform.inference.compiled import cached
 
 _compiled = partial(cached, nogil=True, error_model="numpy")
+_ROUNDING = 1e-5  # what is left of weighted days, in single precision, once all are taken away again
 
 
 @_compiled
@@ -33,13 +34,13 @@ def tabulate(
 ) -> int:
     """Fill the last four arrays for one pair at one look, and give the number of cases.
 
-    `events` has rows of (person, day, since, until), in order of person. `stretches` has the unexposed days, as
-    (band, first day, last day), and `windows` has those and (kind, since); a person's rows start at
-    `*_starts[person]`. A window takes its days from the stretches that it overlaps. `days_before[day - origin]`
-    has the days of each season before that day, and `seasons[day - origin]` its own.
+    `events` has rows of (person, day, since, until), in order of person. `stretches` has the unexposed days,
+    as (band, first day, last day), and `windows` has those and (kind, since); a person's rows start at
+    `*_starts[person]`. A window takes its days from the stretches that it overlaps. Days are looked up from
+    `origin`: `days_before` has the days of each season before a day, and `seasons` has the day's own.
 
-    `counts` gets the events by band, window and season. `cases` gets (the end of its rows, its events, those in
-    the risk window). Cases with the same days have the same terms but for their events, so are one row of it.
+    `counts` gets the events by band, window and season. `cases` gets (the end of its rows, its events, those
+    in the risk window). Cases with the same days have the same terms but for their events, so are one row.
     """
     n_windows = counts.shape[1]
     row_of = np.full(counts.shape[0] * n_windows, -1)
@@ -119,7 +120,9 @@ def _add_days(
         days[n_rows] = 0
         n_rows += 1
     for season in range(days.shape[1]):
-        days[row_of[cell], season] += sign * (days_before[last + 1, season] - days_before[first, season])
+        moved = days_before[last + 1, season] - days_before[first, season]
+        total = days[row_of[cell], season] + sign * moved
+        days[row_of[cell], season] = total if total > _ROUNDING * moved else 0.0
     return n_rows
 
 
@@ -153,43 +156,40 @@ def sum_cases(
     cases: np.ndarray,
     cells: np.ndarray,
     days: np.ndarray,
-    rates: np.ndarray,
-    n_windows: int,
+    cell_rates: np.ndarray,
+    season_rates: np.ndarray,
+    levels: np.ndarray,
     weighted_days: np.ndarray,
-    squares: np.ndarray,
+    shares: np.ndarray,
 ) -> float:
-    """The sum over cases of N log D, where D is the sum of the case's days times their `rates`.
+    """The sum over cases of N log D, where D is the sum of the case's days times their two rates.
 
-    `weighted_days` gets the sum of N days / D, by cell and season. Unless it is empty, the lower triangle of
-    `squares` gets the sum of N p p', where p has the case's shares of D by window, then band, then season.
+    `weighted_days` gets the sum of N days / D, by cell and season. Unless it is empty, `shares` gets each
+    case's shares of D by window, then band, then season, times the root of N. `levels` has the places there
+    of each cell's window and band.
     """
-    n_seasons, n_levels = days.shape[1], len(squares)
-    shares, first_season = np.zeros(n_levels), n_levels - n_seasons
-    result, start = 0.0, 0
+    n_seasons, first_season = len(season_rates), np.uint64(shares.shape[1] - len(season_rates))
+    result, start = 0.0, np.uint64(0)  # an unsigned index is not checked for its sign, which is much faster
     for case in range(len(cases)):
-        stop, events, total = cases[case, 0], cases[case, 1], 0.0
+        stop, events, total = np.uint64(cases[case, 0]), cases[case, 1], 0.0
         for row in range(start, stop):
+            mass = 0.0
             for season in range(n_seasons):
-                total += days[row, season] * rates[cells[row], season]
+                mass += days[row, season] * season_rates[season]
+            total += mass * cell_rates[cells[row]]
         result += events * math.log(total)
-        weight = events / total
+        weight, scale = events / total, math.sqrt(events) / total
         for row in range(start, stop):
+            cell = np.uint64(cells[row])
             for season in range(n_seasons):
-                weighted_days[cells[row], season] += weight * days[row, season]
-        if n_levels:
-            shares[:] = 0.0
-            for row in range(start, stop):
-                own = 0.0
-                for season in range(n_seasons):
-                    mass = days[row, season] * rates[cells[row], season]
-                    shares[first_season + season] += mass
-                    own += mass
-                shares[cells[row] % n_windows] += own
-                shares[n_windows + cells[row] // n_windows] += own
-            for one in range(n_levels):
-                if shares[one] > 0.0:
-                    scaled = shares[one] * weight / total
-                    for other in range(one + 1):
-                        squares[one, other] += scaled * shares[other]
+                weighted_days[cell, season] += weight * days[row, season]
+            if len(shares):
+                rate, mass = cell_rates[cell] * scale, 0.0
+                for season in range(np.uint64(n_seasons)):
+                    part = days[row, season] * season_rates[season] * rate
+                    shares[case, first_season + season] += part
+                    mass += part
+                shares[case, levels[cell, 0]] += mass
+                shares[case, levels[cell, 1]] += mass
         start = stop
     return result

@@ -13,6 +13,7 @@ import numpy as np
 from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.inputs.shapes.conditional import GRID
 from surveillance_platform.records.designs.case_kernels import sum_cases
+from surveillance_platform.records.designs.profile import interpolated
 
 _POINTS = GRID[::2]
 _FAR = 200.0  # a profile stops once it is this far below its peak, as each point is a pass over the cases
@@ -44,24 +45,31 @@ class _Likelihood:
     def __init__(self, data: Cases) -> None:
         self.data, self.levels = data, _levels(*data.counts.shape)
         self.n_windows = data.counts.shape[1]
+        bands, windows = np.divmod(np.arange(len(data.counts) * self.n_windows), self.n_windows)
+        self.places = np.column_stack([windows, self.n_windows + bands])  # of each cell's two levels
         self.events = data.counts.ravel() @ self.levels
         is_fixed = np.isin(np.arange(len(self.events)), (0, self.n_windows - 1))
         # A level with no events is best at a rate of 0, whatever the others are.
-        self.is_open = self.levels[:, (self.events == 0) & ~is_fixed].sum(axis=1) == 0
+        self.is_open = (self.events > 0) | is_fixed
         self.free = np.flatnonzero((self.events > 0) & ~is_fixed)
         self.tolerance = _TOLERANCE * data.counts.sum()
 
-    def rates(self, logs: np.ndarray) -> np.ndarray:
-        return (np.exp(self.levels @ logs) * self.is_open).reshape(-1, self.data.counts.shape[2])
+    def rates(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By cell, and by season."""
+        rates = np.exp(logs) * self.is_open
+        return rates[self.places].prod(axis=1), rates[-self.data.counts.shape[2] :]
 
     def at(self, logs: np.ndarray, information: np.ndarray | None) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, the score, and the information, which is worked out unless one is given."""
-        data, rates, size = self.data, self.rates(logs), len(logs) if information is None else 0
-        weighted, squares = np.zeros_like(rates), np.zeros((size, size))
-        total = sum_cases(data.cases, data.cells, data.days, rates, self.n_windows, weighted, squares)
-        fitted = (weighted * rates).ravel()
+        data, (by_cell, by_season) = self.data, self.rates(logs)
+        weighted = np.zeros((len(by_cell), len(by_season)))
+        shares = np.zeros((len(data.cases) if information is None else 0, len(logs)))
+        total = sum_cases(
+            data.cases, data.cells, data.days, by_cell, by_season, self.places, weighted, shares
+        )
+        fitted = (weighted * by_cell[:, None] * by_season).ravel()
         if information is None:
-            information = (self.levels.T * fitted) @ self.levels - squares - np.tril(squares, -1).T
+            information = (self.levels.T * fitted) @ self.levels - shares.T @ shares
         return self.events @ logs - total, self.events - fitted @ self.levels, information
 
     def profiled(self, logs: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
@@ -77,6 +85,8 @@ class _Likelihood:
             gain = score @ step / 2
             if gain < self.tolerance:
                 return value + gain, score[0] - information[0] @ step, logs, drift
+            if not np.isfinite(value + gain):
+                break
             step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
             kept, last_gain = None if gain > _SLOW * last_gain else information, gain
             while not (trial := self.at(logs + step, kept))[0] > value - self.tolerance:
@@ -87,7 +97,8 @@ class _Likelihood:
     def expected(self, logs: np.ndarray) -> tuple[float, float]:
         """Events in the risk windows, at each case's own rate on its other days; and those days' events."""
         data = self.data
-        mass = np.einsum("rs,rs->r", data.days, self.rates(np.append(0.0, logs[1:]))[data.cells])
+        by_cell, by_season = self.rates(np.append(0.0, logs[1:]))
+        mass = np.einsum("rs,s->r", data.days, by_season) * by_cell[data.cells]
         is_risk, starts = data.cells % self.n_windows == 0, np.append(0, data.cases[:-1, 0])
         risk, other = (np.add.reduceat(mass * chosen, starts) for chosen in (is_risk, ~is_risk))
         events = data.cases[:, 1] - data.cases[:, 2]
@@ -110,20 +121,22 @@ class _Comparison(_Likelihood):
         return value - logs[1:] @ logs[1:] / 2, score - logs, found
 
 
-def comparison(data: Cases) -> tuple[float, float]:
-    """The events that the risk window is held against, and those that they alone lead one to expect in it."""
-    if not data.counts[:, 1:].any():
-        return 0.0, 0.0
+def comparison(data: Cases, start: np.ndarray | None) -> tuple[float, float, np.ndarray]:
+    """The events that the risk window is held against, those that they alone lead one to expect in it, and
+    the log rates that they give. The search for those goes on from `start`."""
     likelihood = _Comparison(data)
-    start = np.append(_NO_RATE, np.zeros(len(likelihood.events) - 1))
-    expected, events = likelihood.expected(likelihood.profiled(start)[2])
-    return events, expected
+    logs = np.append(_NO_RATE, np.zeros(len(likelihood.events) - 1)) if start is None else start
+    if not data.counts[:, 1:].any():
+        return 0.0, 0.0, logs
+    logs = likelihood.profiled(logs)[2]
+    expected, events = likelihood.expected(logs)
+    return events, expected, logs
 
 
-def case_profile(data: Cases) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The events expected, and the profile's points, values and gradients."""
+def case_profile(data: Cases, start: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The events expected, and the profile's points, values and gradients. `start` is the `comparison`'s."""
     likelihood = _Likelihood(data)
-    found = {0.0: likelihood.profiled(np.zeros(len(likelihood.events)))}
+    found = {0.0: likelihood.profiled(np.append(0.0, start[1:]))}
     rising, falling = _POINTS[_POINTS > 0], _POINTS[_POINTS < 0][::-1]
     for points in (rising, falling) if found[0.0][1] > 0 else (falling, rising):
         last = 0.0
@@ -135,4 +148,9 @@ def case_profile(data: Cases) -> tuple[float, np.ndarray, np.ndarray, np.ndarray
                 break
     point = np.array(sorted(found))
     value, gradient = (np.array([found[each][part] for each in point]) for part in (0, 1))
-    return likelihood.expected(found[point[value.argmax()]][2])[0], point, value, gradient
+    top, observed = value.argmax(), likelihood.events[0]
+    if observed and 0 < top < len(point) - 1:  # so that observed over expected is the estimated rate ratio
+        near = np.linspace(point[top - 1], point[top + 1], 201)
+        peak = np.interp(0, -interpolated(point, value, gradient, near)[1], near)
+        return observed / np.exp(peak), point, value, gradient
+    return likelihood.expected(found[point[top]][2])[0], point, value, gradient

@@ -82,7 +82,7 @@ class _Series:
     def fit(
         self, exposure: int, windows: _ByPerson, outcome: int, batches: list[np.ndarray]
     ) -> list[Profile]:
-        """One pair at every look. No look draws on a later one, so later data cannot move it by a rounding."""
+        """One pair at every look. None draws on a later one, whose data so cannot move it by a rounding."""
         events = np.concatenate(batches)
         people = np.unique(events[:, 0])
         stretches, windows = (_of(people, each) for each in (self.stretches, windows))
@@ -90,6 +90,7 @@ class _Series:
         most, is_dose_day = len(stretches.rows) + len(windows.rows), windows.rows[:, _KIND] == DOSE_DAY
         cases, cells = np.empty((len(people), 3), np.int32), np.empty(most, np.int32)
         days, profiles = np.empty((most, self.shape[2]), np.float32), []
+        logs = None
         intervals = (stretches.rows, stretches.starts, windows.rows, windows.starts)
         for look, (margins, crowded) in enumerate(zip(self.looks, self.crowded_dose_days, strict=True)):
             windows.rows[is_dose_day, _KIND] = -1 if crowded[exposure, outcome] else self.shape[1] - 1
@@ -102,14 +103,14 @@ class _Series:
             n_rows = cases[n_cases - 1, 0] if n_cases else 0
             if (cells[:n_rows] % self.shape[1] == 0).any():
                 data = Cases(counts, cases[:n_cases], cells[:n_rows], days[:n_rows])
-                expected, *curves = case_profile(data)
-                profiles.append(
-                    Profile(look, exposure, outcome, counts[:, 0].sum(), expected, *comparison(data), *curves)
-                )
+                others, from_others, logs = comparison(data, logs)
+                expected, *curves = case_profile(data, logs)
+                sizes = counts[:, 0].sum(), expected, others, from_others
+                profiles.append(Profile(look, exposure, outcome, *sizes, *curves))
         return profiles
 
     def _days_before(self, margins: Margins, outcome: int) -> np.ndarray:
-        """By day and season: the days before it, each weighted by the share of its events that is recorded."""
+        """By day and season: the days before it, each weighted by its completeness."""
         late, marks = margins.completeness, np.zeros((len(self.seasons) + 1, self.shape[2]))
         shares = np.append(1.0, late.shares[outcome])
         days = np.arange(len(self.seasons))

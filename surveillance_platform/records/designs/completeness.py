@@ -1,17 +1,16 @@
 """The share of each outcome's events that a look can know of, by how long ago they happened.
 
-A look sees only the delays that are short enough to have ended. The estimate that allows for this is the
-product over reverse-time hazards (Lagakos, Barraj and De Gruttola, 1988). With n_k events recorded after k
-days, of N_k that were recorded within k days and happened at least k days ago, the share recorded within a days
-is the product over k > a of 1 - n_k / N_k.
+A look sees only the delays that are short enough to have ended. The estimate that allows for this is a
+product of hazards in reverse time, as for any right-truncated data. Let n_k events have been recorded after
+k days, of N_k that were recorded within k days and happened at least k days ago. The share that is
+recorded within d days is then the product over k > d of 1 - n_k / N_k.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 
-from surveillance_platform.records.designs.profile import Profile
+from surveillance_platform.records.designs.profile import Profile, interpolated
 from surveillance_platform.records.designs.sums import Sums, day_number
 from surveillance_platform.records.looks import Look
 
@@ -65,7 +64,7 @@ def completeness_at(delays: Sums, number: int, look: Look, n_outcomes: int) -> C
     of_days = of_days.where(end - of_days["day"] <= longest)
     by_age = of_days.tally(shape, of_days["outcome"], end - of_days["day"])
     eligible = recorded.cumsum(axis=1) - (by_age.cumsum(axis=1) - by_age) + _PRIOR_EVENTS
-    # From the longest delay down. The hazard at k days is the first to bear on the day k - 1 days before the end.
+    # From the longest delay down, so that the hazard at k days stands at the day k - 1 days before the end.
     recorded, eligible = (each[:, longest : end - cutoff : -1] for each in (recorded, eligible))
     shares = (1 - recorded / eligible).cumprod(axis=1)
     return Completeness(end - longest + 1, shares, recorded / (eligible * (eligible - recorded)))
@@ -80,5 +79,6 @@ def widened(profile: Profile, variance: float) -> Profile:
     if variance < 1e-9:
         return profile
     points, slopes = profile.point, profile.gradient
-    curve = CubicHermiteSpline(points - variance * slopes, profile.value - variance * slopes**2 / 2, slopes)
-    return profile._replace(value=curve(points), gradient=curve(points, 1))
+    moved = points - variance * slopes, profile.value - variance * slopes**2 / 2, slopes
+    value, gradient = interpolated(*moved, points)
+    return profile._replace(value=value, gradient=gradient)

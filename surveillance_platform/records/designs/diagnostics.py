@@ -56,12 +56,10 @@ def of_own_days(margins: Margins, settings: RecordsSettings) -> Iterator[Diagnos
 
 def _pre_exposure(margins: Margins) -> Diagnostic:
     """Against the days on both sides, so that a steady rise or fall with age or season cancels."""
-    before, flanks = windows.BEFORE, (windows.EARLIER, windows.AFTER)
-    events, others = margins.events(before), sum(map(margins.events, flanks))
-    days, other_days = (
-        margins.complete_days(margins.days(before)),
-        margins.complete_days(sum(map(margins.days, flanks))),
-    )
+    kinds = windows.BEFORE, windows.EARLIER, windows.AFTER
+    counts = np.array([margins.events(kind) for kind in kinds])
+    sizes = np.array([margins.complete_days(margins.days(kind)) for kind in kinds])
+    events, others, days, other_days = counts[0], counts[1:].sum(axis=0), sizes[0], sizes[1:].sum(axis=0)
     share = days / (days + other_days)
     too_many = _is_too_many(events, events + others, _raised(share, _NEAR_1))
     too_few = _is_too_few(events, events + others, _raised(share, 1 / _NEAR_1))
@@ -73,7 +71,8 @@ def of_calendar_time(
 ) -> Iterator[Diagnostic]:
     """The days are those that are compared, by exposure and slot."""
     monthly = monthly_events(margins, settings)
-    yield Diagnostic("time_trend", *monthly.shift(*map(margins.by_month, (risk_days, other_days)), _NEAR_1))
+    shift = monthly.shift(margins.by_month(risk_days), margins.by_month(other_days), _NEAR_1)
+    yield Diagnostic("time_trend", *shift)
     if settings.design == "sccs":
         yield Diagnostic("time_stability", *monthly.spread(_NEAR_1))
 
@@ -105,7 +104,7 @@ def crowded_dose_days(margins: Margins) -> np.ndarray:
 
 
 def _raised(share: np.ndarray, ratio: float) -> np.ndarray:
-    """The share of the events that falls on this share of the days, if their rate is `ratio` times the rest's."""
+    """The share of events on this share of the days, if their rate is `ratio` times the rest's."""
     return share * ratio / (share * ratio + 1 - share)
 
 

@@ -51,13 +51,12 @@ class Margins:
         oldest, end = self.completeness.oldest, day_number(self.look.cutoff) + 1
         changes = (self.totals[name]["day"] for name in ("window_changes", "baseline_changes"))
         first = min(days.min(initial=oldest - 1) for days in changes)
-        months = np.arange(_month_of(first), _month_of(oldest - 1) + 1).astype("datetime64[D]").astype(int)
-        return np.append(months, np.arange(oldest, end + 1))
+        return np.append(_month_starts(np.arange(first, oldest)), np.arange(oldest, end + 1))
 
     @cached_property
     def months(self) -> np.ndarray:
         """The first day of each month that has a slot."""
-        return np.unique(_month_of(self.edges[:-1])).astype("datetime64[D]").astype(int)
+        return _month_starts(self.edges[:-1])
 
     def by_month(self, by_slot: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_slot, np.searchsorted(self.edges, self.months), axis=-1)
@@ -106,5 +105,6 @@ def margins_by_look(workspace: Workspace, looks: Sequence[Look], shape: tuple[in
     return [Margins(totals, number, look, shape) for number, look in enumerate(looks)]
 
 
-def _month_of(days: np.ndarray | int) -> np.ndarray:
-    return np.asarray(days).astype("datetime64[D]").astype("datetime64[M]")
+def _month_starts(days: np.ndarray) -> np.ndarray:
+    """The first day of each month that has any of these days."""
+    return np.unique(days.astype("datetime64[D]").astype("datetime64[M]")).astype("datetime64[D]").astype(int)

@@ -1,4 +1,4 @@
-"""From a design's profiles at one look to its rows: late claims, outcomes that end observation, diagnostics."""
+"""From a design's profiles at one look to its rows, with late claims, fatal outcomes and diagnostics."""
 
 from collections.abc import Iterable, Mapping
 

@@ -1,9 +1,9 @@
 """The self-controlled designs' remedy for an outcome that ends observation, as a fatal one does.
 
 Such a case's own days depend on its event, and it can take no later dose. So only the days after a dose are
-compared, and a case is held against the days that its windows were planned to have. Those are taken as the mean
-over all doses, with the days that cases lost put back. Windows that other causes cut short, such as the next
-dose, are then allowed for, and an extract of cases alone gives each its full windows.
+compared, and a case is held against the days that its windows were planned to have. Those are taken as the
+mean over all doses, with the days that cases lost put back. That allows for windows that other causes cut
+short, such as the next dose, and in an extract of cases alone it gives each its full windows.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from surveillance_platform.records.designs.sums import day_number
 
 @dataclass(frozen=True)
 class PlannedWindow:
-    """`by_slot` is by exposure, and the rest by pair. `sizes` are `days` less what is still to be recorded."""
+    """`by_slot` is by exposure, and the rest by pair. `sizes` are `days` weighted by their completeness."""
 
     by_slot: np.ndarray
     events: np.ndarray

@@ -27,6 +27,18 @@ class Profile(NamedTuple):
     gradient: np.ndarray
 
 
+def interpolated(
+    points: np.ndarray, values: np.ndarray, slopes: np.ndarray, at: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A profile's values and slopes between its points, on the cubics that match both."""
+    left = (points.searchsorted(at, side="right") - 1).clip(0, len(points) - 2)
+    width = points[left + 1] - points[left]
+    chord, part, start = (values[left + 1] - values[left]) / width, (at - points[left]) / width, slopes[left]
+    square, cube = 3 * chord - 2 * start - slopes[left + 1], start + slopes[left + 1] - 2 * chord
+    rise = part * (start + part * (square + part * cube))
+    return values[left] + width * rise, start + part * (2 * square + 3 * part * cube)
+
+
 def profile_frame(profiles: Iterable[Profile]) -> pl.DataFrame:
     """With each profile's highest value at 0."""
     rows = [

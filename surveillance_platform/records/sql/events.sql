@@ -19,8 +19,8 @@ LEFT JOIN calendar recording ON recording.date = recorded_date;
 -- Rows with the same person, outcome and date are one event.
 CREATE TABLE events AS
 WITH distinct_events AS (
-    SELECT person, outcome, date, min(recorded_date) AS recorded_date, min(since) AS since, max(place) AS place,
-        count(*)::INTEGER - 1 AS repeats
+    SELECT person, outcome, date, min(since) AS since, max(place) AS place, count(*)::INTEGER - 1 AS repeats,
+        CASE WHEN count(recorded_date) = count(*) THEN min(recorded_date) END AS recorded_date
     FROM event_records WHERE left_out IS NULL
     GROUP BY person, outcome, date
 )

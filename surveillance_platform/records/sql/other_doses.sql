@@ -5,45 +5,50 @@
 --   * The day of a refill, which carries an exposure on without a break.
 
 CREATE TABLE exposed_days AS
-WITH overlaps_of AS (
+WITH met AS MATERIALIZED (
     SELECT w.rowid AS window_id, w.person, w.exposure, w.kind, w.first_day AS opens, w.last_day AS closes,
-        d.date, d.first_day, d.last_day, d.is_refill, d.date IS DISTINCT FROM w.dose_date AS is_other_day
+        d.date, d.first_day, d.last_day,
+        d.date IS DISTINCT FROM w.dose_date AND NOT (w.kind = 0 AND is_refill) AS loses_dose_day,
+        -- Nothing tells the two reasons apart in everyone's days, so there one run of days may serve for both.
+        w.kind = $baseline AND d.first_day <= d.date + 1 AS is_one_run
     FROM observed_days w
     JOIN (SELECT * REPLACE (greatest(date, last_day) AS last_day) FROM dose_windows WHERE kind = 0) d
         ON w.person = d.person AND d.date <= w.last_day AND w.first_day <= d.last_day
     WHERE d.exposure <> w.exposure OR d.date <> w.dose_date
 ),
-reasons AS (
-    SELECT window_id, opens, closes, date AS first_day, date AS last_day, 'dose day'::rule AS left_out
-    FROM overlaps_of WHERE is_other_day AND NOT (kind = 0 AND is_refill)
+runs AS (
+    SELECT window_id, kind, opens, closes, date AS first_day, date AS last_day, 'dose day'::rule AS left_out
+    FROM met WHERE loses_dose_day AND NOT is_one_run
     UNION ALL
-    SELECT window_id, opens, closes, first_day, last_day, 'exposed'::rule
-    FROM overlaps_of o
-    ANTI JOIN given_together t ON kind = 0 AND o.person = t.person AND o.exposure = t.exposure AND o.date = t.date
+    SELECT window_id, kind, opens, closes, CASE WHEN is_one_run THEN met.date ELSE first_day END, last_day,
+        'exposed'::rule
+    FROM met
+    ANTI JOIN given_together t ON kind = 0 AND met.person = t.person AND met.exposure = t.exposure AND met.date = t.date
 )
-SELECT window_id, greatest(first_day, opens) AS first_day, least(last_day, closes) AS last_day, left_out
-FROM reasons WHERE greatest(first_day, opens) <= least(last_day, closes);
+SELECT * REPLACE (greatest(first_day, opens) AS first_day, least(last_day, closes) AS last_day)
+FROM runs WHERE greatest(first_day, opens) <= least(last_day, closes);
 
--- Each window in pieces: before each run of exposed days, that run itself, and after the last.
+-- A window with exposed days is cut in pieces: the days before each run, the run itself, and those after the last.
 CREATE TABLE placed_days AS
 WITH in_order AS MATERIALIZED (
     SELECT *, max(last_day) OVER (
-        PARTITION BY window_id ORDER BY first_day, left_out, last_day
-        ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+        PARTITION BY window_id ORDER BY first_day, left_out ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
     ) + 1 AS resumes
     FROM exposed_days
 ),
 pieces AS (
-    SELECT window_id, resumes AS first_day, first_day - 1 AS last_day, NULL::rule AS left_out FROM in_order
-    UNION ALL SELECT window_id, greatest(first_day, resumes), last_day, left_out FROM in_order
-    UNION ALL SELECT window_id, max(last_day) + 1, NULL, NULL FROM exposed_days GROUP BY window_id
+    SELECT window_id, coalesce(resumes, opens) AS first_day, first_day - 1 AS last_day, NULL::rule AS left_out
+    FROM in_order
+    UNION ALL
+    SELECT window_id, greatest(first_day, resumes), last_day, left_out
+    FROM in_order WHERE kind >= 0 OR $is_case_series AND kind = $baseline
+    UNION ALL
+    SELECT window_id, max(last_day) + 1, any_value(closes), NULL FROM exposed_days GROUP BY window_id
 )
-SELECT * FROM (
-    SELECT w.* REPLACE (coalesce(p.first_day, w.first_day) AS first_day, coalesce(p.last_day, w.last_day) AS last_day),
-        left_out
-    FROM observed_days w LEFT JOIN pieces p ON w.rowid = window_id
-)
-WHERE first_day <= last_day AND (left_out IS NULL OR kind >= 0 OR $is_case_series AND kind = $baseline);
+SELECT w.* REPLACE (p.first_day AS first_day, p.last_day AS last_day), left_out
+FROM observed_days w JOIN (FROM pieces WHERE first_day <= last_day) p ON w.rowid = window_id
+UNION ALL
+SELECT *, NULL FROM observed_days w ANTI JOIN exposed_days ON w.rowid = window_id;
 
 DROP TABLE exposed_days;
 DROP TABLE observed_days;

@@ -48,7 +48,8 @@ SELECT 'doses', left_out, count(*) FROM entered_doses GROUP BY left_out
 UNION ALL SELECT 'events', left_out, count(*) FROM each_event GROUP BY left_out;
 
 -- So that the sums of `window_totals.sql` tell such doses from the rest.
-CREATE TABLE lone_doses AS SELECT person, exposure, date FROM entered_doses WHERE left_out = 'nothing to compare';
+CREATE TABLE lone_doses AS
+SELECT person, exposure, date FROM entered_doses WHERE (risk_size IS NULL) <> (control_size IS NULL);
 
 UPDATE placed_days w SET left_out = 'nothing to compare' FROM lone_doses d
 WHERE w.person = d.person AND w.exposure = d.exposure AND dose_date = d.date AND kind >= 0 AND left_out IS NULL;
