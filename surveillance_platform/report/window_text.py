@@ -36,8 +36,8 @@ def describe_windows(row: Finding, diagnostics: pl.DataFrame, settings: RecordsS
     if row["same_day_doses"]:
         said.append(
             f"Of its {counted(int(row['doses']), 'dose')}, {row['same_day_doses']:,.0f} "
-            f"({row['same_day_doses'] / row['doses']:.1%}) came on the same day as another monitored exposure, "
-            "whose effect cannot be told from this one's."
+            f"({row['same_day_doses'] / row['doses']:.1%}) came on the same day as another monitored "
+            "exposure, whose effect cannot be told from this one's."
         )
     yield " ".join(said)
     if failed:
