@@ -36,6 +36,8 @@ _NUMBERED = re.compile(r"(?:(?:period|look|week|month|wk|p|w|m) )?(\d{1,18})")
 _COMPACT = re.compile(r"(\d\d?)(\d\d)(199\d|20\d\d)")
 _ORDERS = {"%d/%m/%Y": (2, 1, 0), "%m/%d/%Y": (2, 0, 1), "%y-%m-%d": (0, 1, 2)}
 
+_EXCEL_ORIGIN, _EXCEL_DAYS = date(1899, 12, 30), range(36_526, 51_136)  # the years 2000 to 2039
+
 _YEAR, _MM, _DD, _GAP = r"(?:19|20)\d\d", "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", "[-_. /]?"
 _MON, _WEEK = f"(?<![a-z])(?:{'|'.join(_MONTH_OF)})(?![a-z])", rf"(?<![a-z])(?:w|wk|week|q){_GAP}\d\d?"
 _DATES = (
@@ -98,13 +100,14 @@ def read_periods(texts: Collection[str], period_format: str | None = None) -> di
         re.fullmatch(f"{_YEAR}..", text) for text in texts
     )
     are_weeks = any(_is_past_december(text, ends_in_years) for text in texts)
+    excel_days = {} if period_format else _excel_days(texts)
     for text in sorted(texts):
         words = _words(f"{text[:-4]} {text[-4:]}" if ends_in_years else text)
         if period_format and (period := _formatted(text, period_format)):
             found[text] = period
         elif period_format and not re.fullmatch(r"\d{4}-\d\d-\d\d", without_clock(text)):
             raise UnreadPeriod(text, f'does not match period_format = "{period_format}" under [input]')
-        elif period := _plain(words, are_weeks):
+        elif period := excel_days.get(text) or _plain(words, are_weeks):
             found[text] = period
         elif readings := _readings(words, text):
             open_dates[text] = readings
@@ -142,6 +145,23 @@ def _words(text: str) -> str:
     if re.fullmatch(r"-.*|\d+[.,]\d", text):  # October, stored as the number 2021.10, would pass for January
         return ""
     return " ".join(re.findall(r"[0-9]+|[^\W\d_]+", without_clock(text).lower()))
+
+
+def _excel_days(texts: Collection[str]) -> dict[str, Period]:
+    """The days of numbers like 44286, which a spreadsheet leaves of a date, if all the numbers are such."""
+    numbers = {text: int(found[1]) for text in texts if (found := re.fullmatch(r"(\d{1,18})(\.\d+)?", text))}
+    if not numbers or not all(number in _EXCEL_DAYS for number in numbers.values()):
+        return {}
+    days = {text: _EXCEL_ORIGIN + timedelta(number) for text, number in numbers.items()}
+    # 43021 is also 30 April 2021, without its first zero. Two digits for a year are taken up to 2039.
+    for form in ("%d%m%y", "%m%d%y"):
+        if all((short := _formatted(text, form)) and 20100000 < short.id < 20400000 for text in numbers):
+            reason = (
+                f"may be Excel's number for {days[min(days)]}, or a date with no separators; write it like "
+                f'2021-03-31, or if it is the latter, set period_format = "{form}" under [input]'
+            )
+            raise UnreadPeriod(min(days), reason, [form])
+    return {text: _of(DAY, day.year, day.month, day.day) for text, day in days.items()}
 
 
 def _is_past_december(text: str, ends_in_year: bool) -> bool:

@@ -16,14 +16,16 @@ from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers.databases import DATABASES
+from surveillance_platform.inputs.containers.days import with_days
 from surveillance_platform.inputs.containers.delimited import delimited_table
 from surveillance_platform.inputs.containers.parquet import parquet_table
 from surveillance_platform.inputs.containers.r_data import r_tables
 from surveillance_platform.inputs.containers.raw import RawTable, no_table, unreadable_as
 from surveillance_platform.inputs.containers.statistical import statistical_format, statistical_table
 from surveillance_platform.inputs.containers.streams import Budget, Unzipped, read_whole
-from surveillance_platform.inputs.containers.text import Text, encoding_of
+from surveillance_platform.inputs.containers.text import Text, is_text
 from surveillance_platform.inputs.containers.workbook import workbook_tables
+from surveillance_platform.inputs.containers.workbook_faults import with_faults_as_text
 from surveillance_platform.inputs.containers.workbook_size import check_size
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module, why_ignored
 from surveillance_platform.inputs.issues import Issues
@@ -56,11 +58,13 @@ def file_tables(
     path: Path, label: str, headings: Headings, issues: Issues
 ) -> Generator[RawTable, None, None]:
     """The file's tables, in order. Each can be read only until the next is asked for."""
-    with path.open("rb") as stream:
-        yield from _tables(stream, _Origin(label, headings, issues, Budget(label), path))
+    origin = _Origin(label, headings, issues, Budget(label), path)
+    with path.open("rb") as stream, closing(_tables(stream, origin)) as tables:
+        for table in tables:
+            yield with_days(table, issues)
 
 
-def _tables(stream: "io.BufferedReader[Any]", origin: _Origin) -> Iterator[RawTable]:
+def _tables(stream: "io.BufferedReader[Any]", origin: _Origin) -> Generator[RawTable, None, None]:
     start, label = stream.peek(64)[:64], origin.label
     if is_of_another_module(label) or (is_document(label) and not _may_be_table(start)):
         yield no_table(label)
@@ -83,8 +87,8 @@ def _tables(stream: "io.BufferedReader[Any]", origin: _Origin) -> Iterator[RawTa
         yield statistical_table(origin.path or read_whole(stream, label), package, label, origin.headings)
     elif start.startswith(_OLD_EXCEL):
         raise InputError(f"{label} is an old .xls workbook, or has a password; save it as plain .xlsx")
-    elif encoding := encoding_of(start):
-        with closing(Text(stream, encoding, label, origin.issues)) as text:
+    elif is_text(start):
+        with closing(Text(stream, start, label, origin.issues)) as text:
             yield delimited_table(text, label, origin.headings, origin.issues)
     else:
         yield no_table(label)
@@ -92,7 +96,7 @@ def _tables(stream: "io.BufferedReader[Any]", origin: _Origin) -> Iterator[RawTa
 
 def _may_be_table(start: bytes) -> bool:
     """Whether a file that is named like a document starts as text."""
-    return bool(start) and encoding_of(start) is not None and not start.startswith((b"%PDF", *_ZIP))
+    return bool(start) and is_text(start) and not start.startswith((b"%PDF", *_ZIP))
 
 
 def _unzipped_tables(packed: Any, kind: str, origin: _Origin) -> Iterator[RawTable]:
@@ -114,7 +118,7 @@ def _zip_tables(source: Path | bytes, origin: _Origin) -> Iterator[RawTable]:
         if "xl/workbook.xml" in archive.namelist():
             with unreadable_as("an Excel workbook", label):
                 check_size(archive, label)
-            content = source.read_bytes() if isinstance(source, Path) else source
+                content = with_faults_as_text(archive)
             yield from workbook_tables(content, label, origin.headings, origin.issues)
             return
         for member in members:

@@ -6,6 +6,7 @@ from one that ends in empty cells, and knows which line a fault is on.
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -29,6 +30,8 @@ from surveillance_platform.inputs.issues import Issues, counted
 BLOCK_SIZE = 4 * 2**20
 _SEPARATORS = ",;\t|"
 _LONGEST_HEADER = 100_000
+_QUOTED = r'^ *"((?:[^"]|"")*)"$'
+_OPENED = re.compile(r' *"(?:[^"]|"")*+')
 
 
 def delimited_table(text: Text, label: str, headings: Headings, issues: Issues) -> RawTable:
@@ -51,13 +54,15 @@ def delimited_table(text: Text, label: str, headings: Headings, issues: Issues) 
     header = rows[at]
     text.give_back(lines[at + 1 :])
     limits.COLUMNS.check(len(header), label)
+    may_be_unquoted = separator == "\t" and '"' not in lines[at]
 
     def batches(wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
         note_title(label, rows[:at], issues)
         body = _Body(text, label, separator, header, wanted)
         while block := text.read(BLOCK_SIZE):
             first = text.lines_read - block.count("\n") + 1
-            regular = body.parse_regular(block, first)
+            regular = body.parse_unquoted(block, first) if may_be_unquoted and '"' in block else None
+            regular = body.parse_regular(block, first) if regular is None else regular
             yield body.parse_any(block, first) if regular is None else regular
         table.unended_row = text.unended_line
 
@@ -77,6 +82,13 @@ def _is_prose(line: str) -> bool:
     return len(words) > 1 and numbers < 3 and not any(mark in line for mark in _SEPARATORS)
 
 
+def _unquoted(cells: pl.Series) -> pl.Series:
+    at = cells.str.ends_with('"').arg_true()
+    at = at.filter(cells.gather(at).str.contains(_QUOTED))
+    inner = cells.gather(at).str.strip_chars_start(" ").str.slice(1).str.strip_suffix('"')
+    return cells.scatter(at, inner.str.replace_all('""', '"', literal=True)) if len(at) else cells
+
+
 @dataclass
 class _Body:
     text: Text
@@ -85,23 +97,45 @@ class _Body:
     header: list[str]
     wanted: Mapping[int, str]
 
+    def parse_unquoted(self, block: str, first: int) -> pl.DataFrame | None:
+        """The block's rows, if each line has every tab, so that no quote can hide a tab or a line end.
+
+        Athena never quotes, and a name may start with a quote. Only a cell that is quoted whole loses them.
+        """
+        lines = self.text.lines_read - first + 1 - block.count("\n\n")
+        is_cut = _OPENED.fullmatch(block, block.rfind("\t") + 1)
+        if is_cut or block.count("\t") != lines * (len(self.header) - 1):
+            return None
+        if (rows := self._parsed(block, first, quote=None)) is None:
+            return None
+        rows = self._chosen(rows, first)
+        return rows.with_columns(_unquoted(rows[name]) for name in self.wanted.values())
+
     def parse_regular(self, block: str, first: int) -> pl.DataFrame | None:
         """The block's rows, if each line is one row with every cell; otherwise None."""
-        width, height = len(self.header), self.text.lines_read - first + 1
         has_quotes = '"' in block
-        if not self.header[-1] or (has_quotes and ' "' in block):
+        if (has_quotes and ' "' in block) or (rows := self._parsed(block, first, quote='"')) is None:
             return None
-        schema = dict.fromkeys(map(str, range(width)), pl.String)
+        may_be_short = rows.to_series(-1).has_nulls() and (
+            has_quotes or block.count(self.separator) != rows.height * (rows.width - 1)
+        )
+        return None if may_be_short else self._chosen(rows, first)
+
+    def _parsed(self, block: str, first: int, quote: str | None) -> pl.DataFrame | None:
+        """Every column, if Polars finds one row on each line, and none that is too long."""
+        if not self.header[-1]:
+            return None
+        schema = dict.fromkeys(map(str, range(len(self.header))), pl.String)
         try:
-            rows = pl.read_csv(block.encode(), has_header=False, separator=self.separator, schema=schema)
+            rows = pl.read_csv(
+                block.encode(), has_header=False, separator=self.separator, quote_char=quote, schema=schema
+            )
         except pl.exceptions.PolarsError:
             return None
-        may_be_short = rows.to_series(width - 1).has_nulls() and (
-            has_quotes or block.count(self.separator) != height * (width - 1)
-        )
-        if rows.height != height or may_be_short:
-            return None
-        numbers = pl.int_range(first, first + height, eager=True).alias(ROW)
+        return rows if rows.height == self.text.lines_read - first + 1 else None
+
+    def _chosen(self, rows: pl.DataFrame, first: int) -> pl.DataFrame:
+        numbers = pl.int_range(first, first + rows.height, eager=True).alias(ROW)
         return pl.DataFrame([*(rows.to_series(at).alias(name) for at, name in self.wanted.items()), numbers])
 
     def parse_any(self, block: str, first: int) -> pl.DataFrame:

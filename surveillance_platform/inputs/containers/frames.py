@@ -9,10 +9,17 @@ import polars as pl
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import OTHER, ROW
+from surveillance_platform.inputs.containers.days import with_days
 from surveillance_platform.inputs.containers.raw import RawTable
+from surveillance_platform.inputs.issues import Issues
 
 
 def frame_table(columns: list[pl.Series], label: str) -> RawTable:
+    """A frame that was passed to `fit`."""
+    return with_days(typed_table(columns, label), Issues())
+
+
+def typed_table(columns: list[pl.Series], label: str) -> RawTable:
     def batches(wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
         yield as_batch([columns[at].alias(name) for at, name in wanted.items()], 1, label)
 
@@ -30,6 +37,8 @@ def pandas_columns(frame: Any) -> list[pl.Series]:
     for name, cells in (frame.reset_index(levels) if levels else frame).items():
         if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iuf":
             columns.append(pl.Series(str(name), cells.to_numpy()))
+        elif isinstance(cells.dtype, np.dtype) and cells.dtype.kind == "M":
+            columns.append(pl.Series(str(name), cells.to_numpy().astype("datetime64[us]")))
         else:
             texts = map(_text, cells.tolist(), cells.isna().tolist())
             columns.append(pl.Series(str(name), list(texts), dtype=pl.String))
@@ -68,8 +77,12 @@ def _text_size(cells: pl.Series) -> int:
 
 
 def _plain(column: pl.Series, label: str) -> pl.Series:
-    """The column as numbers or as text. Lists are joined by semicolons, as a file would hold them."""
-    if column.dtype == pl.String or column.dtype.is_integer() or column.dtype.is_float():
+    """The column as numbers, dates or text. Lists are joined by semicolons, as a file would hold them."""
+    if (
+        column.dtype in (pl.String, pl.Date, pl.Datetime)
+        or column.dtype.is_integer()
+        or column.dtype.is_float()
+    ):
         return column
     try:
         if isinstance(column.dtype, pl.List | pl.Array):

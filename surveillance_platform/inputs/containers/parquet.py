@@ -10,6 +10,7 @@ import polars as pl
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.containers.frames import as_batch, check_text
 from surveillance_platform.inputs.containers.raw import RawTable, unreadable_as
+from surveillance_platform.inputs.containers.zones import NO_ZONE
 
 _BATCH_ROWS = 20_000
 # A value takes 16 bytes however well it is packed, and one in a list takes more, as it becomes text.
@@ -26,11 +27,15 @@ _LARGEST_GROUP = """
 
 
 def parquet_table(source: Path | bytes, label: str) -> RawTable:
+    def opened() -> Path | io.BytesIO:
+        return source if isinstance(source, Path) else io.BytesIO(source)
+
     with unreadable_as("Parquet", label):
-        scan = pl.scan_parquet(
-            source if isinstance(source, Path) else io.BytesIO(source), glob=False, hive_partitioning=False
-        )
+        scan = pl.scan_parquet(opened(), glob=False, hive_partitioning=False)
         header = scan.collect_schema().names()
+        # Parquet itself stores no time zone. Arrow's writers add it; DuckDB and Spark do not.
+        if "ARROW:schema" not in pl.read_parquet_metadata(opened()):
+            scan = scan.with_columns(pl.selectors.datetime(time_zone="*").dt.convert_time_zone(NO_ZONE))
 
     def batches(wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
         chosen = scan.select(pl.nth(at).alias(name) for at, name in wanted.items())

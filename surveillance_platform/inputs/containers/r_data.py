@@ -1,30 +1,31 @@
-"""R's `.RData`, `.rda` and `.rds`. Only data frames and lists of them are looked at; nothing is evaluated.
-
-This walks the tree that `rdata` parses. Its own conversion would read `integer64` ids as tiny floats, and
-merge list elements that share a name.
-"""
+"""R's `.RData`, `.rda` and `.rds`. Only data frames and lists of them are looked at; nothing is evaluated."""
 
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from pathlib import PurePosixPath
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import CURVES, letters, meaning_of
-from surveillance_platform.inputs.containers.frames import check_text, frame_table
+from surveillance_platform.inputs.containers.frames import check_text, typed_table
+from surveillance_platform.inputs.containers.r_grids import grid_profiles
+from surveillance_platform.inputs.containers.r_objects import (
+    RObject,
+    columns_of,
+    elements,
+    is_frame,
+    kind_of,
+    tagged,
+)
 from surveillance_platform.inputs.containers.r_size import check_objects
 from surveillance_platform.inputs.containers.raw import RawTable, no_table, unreadable_as
 from surveillance_platform.inputs.periods import NUMBER, UnreadPeriod, read_periods
-
-RObject = Any
-_LATIN1_FLAG = 1 << 2
-_INTEGER64_NA = np.iinfo(np.int64).min
 
 
 def r_tables(content: bytes, label: str) -> list[RawTable]:
@@ -39,7 +40,7 @@ def r_tables(content: bytes, label: str) -> list[RawTable]:
     with unreadable_as("R data", label):
         extension = ".rda" if is_workspace else ".rds"
         root = parser.parse_data(content, altrep_constructor_dict=expanders, extension=extension).object
-        objects = _tagged(root) if is_workspace else {"": root}
+        objects = tagged(root) if is_workspace else {"": root}
         return [
             table
             for name, value in objects.items()
@@ -54,32 +55,58 @@ def _bounded(expand: Callable[[RObject], Any], label: str, state: RObject) -> An
 
 
 def _tables(value: RObject, label: str, own_name: str) -> Iterator[RawTable]:
-    if _is_frame(value):
-        check_text(columns := _columns(value), label)  # a factor stores each text once
-        yield frame_table(columns, label)
-    elif _kind(value) != "VEC" or not value.value:
+    if (grids := _grid_list(value, label, own_name)) is not None:
+        yield replace(typed_table(grids.get_columns(), label), is_r_list=True)
+    elif is_frame(value):
+        check_text(columns := columns_of(value), label)  # a factor stores each text once
+        yield typed_table(columns, label)
+    elif kind_of(value) != "VEC" or not value.value:
         yield no_table(label)
     elif (profiles := _profile_lists(value, label, own_name)) is not None:
-        yield replace(frame_table(profiles.get_columns(), label), is_r_list=True)
+        yield replace(typed_table(profiles.get_columns(), label), is_r_list=True)
     else:
-        for name, element in _elements(value):
+        for name, element in elements(value):
             yield from _tables(element, f"{label}[{name}]", name)
+
+
+def _grid_list(value: RObject, label: str, own_name: str) -> pl.DataFrame | None:
+    """One outcome's grid, or a list of them by outcome, as packed rows; None for anything else."""
+    is_list = kind_of(value) == "VEC" and not is_frame(value)
+    outcomes = elements(value) if is_list else [(own_name or PurePosixPath(label).stem, value)]
+    rows, sizes = [], set()
+    for outcome, grid in outcomes:
+        if (profiles := grid_profiles(grid)) is None and kind_of(grid) != "NILVALUE":
+            return None
+        if profiles and list(profiles) == [str(at + 1) for at in range(len(profiles))]:
+            sizes.add(len(profiles))
+        for database, packed in (profiles or {}).items():
+            rows.append({"outcome_id": outcome, "exposure_id": "list", "database_id": database, **packed})
+    if not rows:
+        return None
+    if len(sizes) > 1:
+        raise InputError(
+            f"{label}: its grids differ in their number of rows, so a row's place does not show its "
+            "database; give the databases as row names"
+        )
+    if len(dict(outcomes)) < len(outcomes):
+        raise InputError(f"{label}: two elements of one list have the same name")
+    return pl.DataFrame(rows)
 
 
 def _profile_lists(periods: RObject, label: str, own_name: str) -> pl.DataFrame | None:
     """EvidenceSynthesis's lists of lists of profiles as packed rows; None for other lists."""
     rows = []
-    for period, outcomes in _elements(periods):
-        if _is_frame(outcomes) or _kind(outcomes) not in ("VEC", "NILVALUE"):
+    for period, outcomes in elements(periods):
+        if is_frame(outcomes) or kind_of(outcomes) not in ("VEC", "NILVALUE"):
             return None
-        for outcome, profile in _elements(outcomes):
-            columns = _columns(profile) if _is_frame(profile) else []
+        for outcome, profile in elements(outcomes):
+            columns = columns_of(profile) if is_frame(profile) else []
             curves = {meaning_of(column.name, usual=False): column for column in columns}
-            if _kind(profile) != "NILVALUE" and (
-                not curves.keys() >= {*CURVES[:2]} or "outcome_id" in curves
-            ):
-                return None
             packed = {n: ";".join(map(str, curves[n].to_list())) for n in CURVES if n in curves}
+            if len(grid := grid_profiles(profile) or {}) == 1:
+                [packed] = grid.values()
+            if kind_of(profile) != "NILVALUE" and ({*CURVES[:2]} - packed.keys() or "outcome_id" in curves):
+                return None
             rows.append({"period_id": period, "exposure_id": "list", "outcome_id": outcome, **packed})
     if not any("point" in row for row in rows):
         return None
@@ -103,78 +130,13 @@ def _is_by_database(profiles: pl.DataFrame, own_name: str) -> bool:
         periods = read_periods(outer)
     except UnreadPeriod as error:
         return not error.formats and not any(name.isdecimal() for name in inner)
-    numbers = [periods[name].id for name in outer if periods[name].kind == NUMBER]
+    # An outcome's id may look like one of Excel's day numbers.
+    numbers = [
+        int(name) if name.isdecimal() else periods[name].id
+        for name in outer
+        if periods[name].kind == NUMBER or (name.isdecimal() and len(name) == 5)
+    ]
     is_in_order = (
         all(0 < b - a < 100 for a, b in pairwise(numbers)) and not 60 < min(numbers, default=0) < 1990
     )
     return not is_in_order and not any(name.isdecimal() for name in inner)
-
-
-def _kind(value: RObject) -> str:
-    return str(value.info.type.name)
-
-
-def _tagged(pairs: RObject | None) -> dict[str, RObject]:
-    """A pairlist, which is how R stores both a workspace and an object's attributes."""
-    found = {}
-    while pairs is not None and _kind(pairs) == "LIST":
-        symbol = pairs.tag.referenced_object or pairs.tag
-        found[_string(symbol.value) or ""], pairs = pairs.value
-    return found
-
-
-def _string(char: RObject) -> str | None:
-    if char.value is None:
-        return None
-    try:
-        return str(char.value.decode("cp1252" if char.info.gp & _LATIN1_FLAG else "utf-8"))
-    except UnicodeDecodeError:
-        return str(char.value.decode("cp1252", "replace"))
-
-
-def _attribute(value: RObject, name: str) -> list[str | None]:
-    found = _tagged(value.attributes).get(name)
-    return [_string(char) for char in found.value] if found is not None and _kind(found) == "STR" else []
-
-
-def _is_frame(value: RObject) -> bool:
-    return _kind(value) == "VEC" and "data.frame" in _attribute(value, "class")
-
-
-def _elements(value: RObject) -> list[tuple[str, RObject]]:
-    """A list's elements, each under its name or else its position."""
-    elements = value.value or []
-    names = _attribute(value, "names") or [None] * len(elements)
-    return [(name or str(at), e) for at, (name, e) in enumerate(zip(names, elements, strict=True), start=1)]
-
-
-def _columns(frame: RObject) -> list[pl.Series]:
-    return [_vector(vector).alias(name) for name, vector in _elements(frame)]
-
-
-def _vector(vector: RObject) -> pl.Series:
-    kind, classes = _kind(vector), _attribute(vector, "class")
-    if kind == "STR":
-        return pl.Series([_string(char) for char in vector.value], dtype=pl.String)
-    if kind == "VEC":
-        return pl.Series([";".join(map(str, _vector(e).to_list())) for e in vector.value], dtype=pl.String)
-    if kind not in ("REAL", "INT", "LGL"):
-        return pl.Series(dtype=pl.String)
-    numbers, is_missing = np.ma.getdata(vector.value), np.ma.getmaskarray(vector.value)
-    if "integer64" in classes:
-        numbers = numbers.view(np.int64)
-        is_missing = numbers == _INTEGER64_NA
-    cells = pl.Series(numbers).set(pl.Series(is_missing), None)
-    if "factor" in classes:
-        return pl.Series(_attribute(vector, "levels"), dtype=pl.String).gather(cells - 1)
-    if "Date" in classes:
-        return cells.cast(pl.Int32, strict=False).cast(pl.Date)
-    if "POSIXct" in classes:
-        zone = next(iter(_attribute(vector, "tzone")), None) or "UTC"
-        return (
-            (cells * 1000)
-            .cast(pl.Int64, strict=False)
-            .cast(pl.Datetime("ms", "UTC"))
-            .dt.convert_time_zone(zone)
-        )
-    return cells

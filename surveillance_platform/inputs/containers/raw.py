@@ -67,6 +67,10 @@ def note_title(label: str, above: Sequence[Sequence[str]], issues: Issues) -> No
         issues.add("info", label, 1, f"skipped {counted(len(above), 'row')} above the header")
 
 
+class Unreadable(ValueError):
+    """A known fault, in words that follow a table's label. It is raised within `unreadable_as`."""
+
+
 @contextmanager
 def unreadable_as(kind: str, label: str) -> Iterator[None]:
     """Turn whatever a library raises on damaged bytes into our own error."""
@@ -74,6 +78,8 @@ def unreadable_as(kind: str, label: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except Unreadable as error:
+        raise InputError(f"{label} {error}") from None
     except BaseException as error:  # a panic in a Rust library is no `Exception`
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise

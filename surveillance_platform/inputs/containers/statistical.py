@@ -14,9 +14,9 @@ from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import KNOWN, NUMBERS, TRUTHS, Headings
 from surveillance_platform.inputs.containers.frames import as_batch
 from surveillance_platform.inputs.containers.raw import RawTable, unreadable_as
+from surveillance_platform.inputs.containers.statistical_dates import as_shown
 
 _BLOCK_BYTES, _CELL_BYTES = 64 * 2**20, 40  # a cell takes that much beside its text
-_SAS_DATES = ["MONYY", "MONYY5", "MONYY7", "YYMON", "YYMON7", "YYMM", "YYMMN6", "YYMMD7", "MMYY", "YYQ"]
 # By pyreadstat's name for each: what to call it, and how it starts.
 _FORMATS = {
     "xport": ("a SAS transport file", rb"HEADER RECORD\*{7}LIB"),
@@ -25,8 +25,6 @@ _FORMATS = {
     "sav": ("an SPSS file", rb"\$FL[23]@\(#\)"),
     "por": ("an SPSS portable file", rb".{40}ASCII SPSS PORT FILE"),
 }
-# Stata counts these from the start of 1960: how many make a year, and how one is written.
-_STATA_PERIODS = {"%tm": (12, "{}-{:02d}"), "%tq": (4, "{}-Q{}"), "%tw": (52, "{}-W{:02d}")}
 _CARD = 80
 
 
@@ -43,12 +41,13 @@ def statistical_table(source: Path | bytes, package: str, label: str, headings: 
         raise InputError(f"{label} cannot be read as {kind}; is it truncated or damaged?")
 
     def read(**options: Any) -> tuple[dict[str, list[Any]], Any]:
-        options |= {"extra_date_formats": _SAS_DATES} if "SAS" in kind else {}
+        # pyreadstat knows only some formats of dates, so all are left as numbers.
+        options |= {"output_format": "dict", "disable_datetime_conversion": True}
         with (
             unreadable_as(kind, label),
             source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as f,
         ):
-            cells, description = getattr(pyreadstat, f"read_{package}")(f, output_format="dict", **options)
+            cells, description = getattr(pyreadstat, f"read_{package}")(f, **options)
         return cells, description
 
     _, about = read(metadataonly=True)
@@ -71,7 +70,10 @@ def statistical_table(source: Path | bytes, package: str, label: str, headings: 
             # A label, or one of Stata's long texts, is stored once however many rows use it.
             limits.TEXT_AT_ONCE.check(sum(len(cell or "") for each in texts.values() for cell in each), label)
             with unreadable_as(kind, label):
-                columns = [pl.Series(name, each, pl.String) for name, each in texts.items()]
+                columns = [
+                    as_shown(pl.Series(name, texts[name], pl.String), package, variables[at], about)
+                    for at, name in wanted.items()
+                ]
             yield as_batch(columns, done + 1, label)
             done += len(columns[0])
             if len(columns[0]) < most or done == about.number_rows:
@@ -94,13 +96,9 @@ def statistical_table(source: Path | bytes, package: str, label: str, headings: 
 def _texts(name: str, cells: list[Any], variable: str, about: Any) -> list[str | None]:
     """A variable's values; or their labels, where they are just 1, 2, 3 and may differ between files."""
     labels = about.variable_value_labels.get(variable, {})
-    unit = _STATA_PERIODS.get(str(about.original_variable_types.get(variable))[:3])
     cells = [None if cell != cell or cell == "" else cell for cell in cells]
     if about.readstat_variable_types.get(variable) == "float":  # or the code 250.1 would be 250.1000061
         cells = [float(str(np.float32(cell))) if isinstance(cell, float) else cell for cell in cells]
-    if unit:
-        places = (None if cell is None else divmod(int(cell), unit[0]) for cell in cells)
-        cells = [place and unit[1].format(1960 + place[0], place[1] + 1) for place in places]
-    elif name.partition(" ")[0] not in (*NUMBERS, *TRUTHS) and {*labels} == {*range(1, len(labels) + 1)}:
+    if name.partition(" ")[0] not in (*NUMBERS, *TRUTHS) and {*labels} == {*range(1, len(labels) + 1)}:
         cells = [labels.get(cell, cell) for cell in cells]
     return [None if cell is None else str(cell) for cell in cells]

@@ -1,42 +1,38 @@
 """Bytes to lines of text, whatever the encoding and the line ends."""
 
-import codecs
 import io
 from typing import IO
 
+from surveillance_platform.charsets import WINDOWS_1252, decoded, wide_encoding
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
+from surveillance_platform.inputs.containers.raw import Unreadable
 from surveillance_platform.inputs.issues import Issues
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Each byte that is not UTF-8 arrives as a lone surrogate.
-_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
+_NO_ENCODING = "holds text that is neither Unicode nor Windows-1252; save it as UTF-8"
 
 
-def encoding_of(start: bytes) -> str | None:
-    """The encoding that a file's first bytes show, or None if they are not text."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    if b"\0" not in start[:64]:
-        return "utf-8-sig"
-    even, odd = start[0:64:2].count(0), start[1:64:2].count(0)
-    if min(even, odd) * 8 < max(even, odd) > len(start[:64]) // 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def is_text(start: bytes) -> bool:
+    return b"\0" not in start or wide_encoding(start) is not None
+
+
+def as_text(content: bytes, separator: str) -> str:
+    """Cells that a container stores as bytes, joined by `separator`."""
+    if content.isascii():
+        return content.decode()
+    runs = list(decoded(content, separator.encode()))
+    if not all(runs):
+        raise Unreadable(_NO_ENCODING)
+    return "".join(map(str, runs))
 
 
 class Text:
     """Reads whole lines, each ended by a newline, and counts them."""
 
-    def __init__(self, stream: IO[bytes], encoding: str, label: str, issues: Issues) -> None:
-        errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-        self._text = io.TextIOWrapper(stream, encoding, errors)
+    def __init__(self, stream: IO[bytes], start: bytes, label: str, issues: Issues) -> None:
+        self._wide = wide_encoding(start)
+        # Latin-1 keeps each byte as it is, until a block of whole lines shows its encoding.
+        self._text = io.TextIOWrapper(stream, self._wide or "latin-1")
         self._label, self._issues = label, issues
         self._is_legacy = False
         self._given_back = ""
@@ -60,8 +56,8 @@ class Text:
         if "\0" in block:
             place = self._place(block, block.index("\0"))
             raise InputError(f"{place} holds a NUL character; the file is damaged, or is not text")
-        if not block.isascii():
-            block = self._decode_legacy(block)
+        if not self._wide and not block.isascii():
+            block = self._decoded(block)
         self.lines_read += block.count("\n")
         if block and not block.endswith("\n"):
             self.unended_line = self.lines_read = self.lines_read + 1
@@ -82,13 +78,17 @@ class Text:
     def _place(self, block: str, index: int) -> str:
         return f"{self._label}, row {self._line_at(block, index)}"
 
-    def _decode_legacy(self, block: str) -> str:
-        try:
-            block.encode()
-        except UnicodeEncodeError as error:
-            if not self._is_legacy:
+    def _decoded(self, block: str) -> str:
+        texts: list[str] = []
+        for run in decoded(block.encode("latin-1"), b"\n"):
+            if run is None:
+                before = "".join(texts)
+                raise InputError(f"{self._place(before, len(before))} {_NO_ENCODING}")
+            if run.encoding == WINDOWS_1252 and not self._is_legacy:
+                self._is_legacy = True
+                first = next(at for at, character in enumerate(str(run)) if not character.isascii())
+                before = "".join([*texts, str(run)[:first]])
                 message = "not UTF-8, so read as Windows-1252; if names look wrong, save the file as UTF-8"
-                self._issues.add("warning", self._label, self._line_at(block, error.start), message)
-            self._is_legacy = True
-            return block.translate(_WINDOWS_1252)
-        return block
+                self._issues.add("warning", self._label, self._line_at(before, len(before)), message)
+            texts.append(str(run))
+        return "".join(texts)

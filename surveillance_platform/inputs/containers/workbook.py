@@ -7,7 +7,8 @@ from typing import Literal
 import fastexcel
 import polars as pl
 
-from surveillance_platform.inputs.columns import NUMBERS, ROW, Headings
+from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.columns import NUMBERS, OTHER, ROW, Headings
 from surveillance_platform.inputs.containers.raw import (
     HEADER_SEARCH_ROWS,
     RawTable,
@@ -15,6 +16,7 @@ from surveillance_platform.inputs.containers.raw import (
     note_title,
     unreadable_as,
 )
+from surveillance_platform.inputs.containers.workbook_faults import UNCALCULATED
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.numbers import EXACT
 
@@ -52,6 +54,7 @@ def _body(
     wanted: Mapping[int, str],
 ) -> Iterator[pl.DataFrame]:
     note_title(label, title, issues)
+    text = _without_uncalculated(text, len(title), wanted, label, issues)
     # As text, a stored number is rounded to nine decimals, so it is read again as a float. Only cells that
     # store a number or a truth value can be read as booleans, which tells them from digits typed as text.
     floats, booleans = _cells(book, sheet, "float", label), _cells(book, sheet, "boolean", label)
@@ -64,3 +67,21 @@ def _body(
             cells = exact.zip_with(is_stored, cells)
         columns.append(cells.alias(name))
     yield pl.DataFrame(columns).slice(len(title) + 1)
+
+
+def _without_uncalculated(
+    text: pl.DataFrame, header: int, wanted: Mapping[int, str], label: str, issues: Issues
+) -> pl.DataFrame:
+    """A formula with no result is refused, unless it is in a last row of totals or an unused column."""
+    fault = "a formula has not been calculated"
+    way_out = "open and save the file in Excel, or write values in place of formulas"
+    if UNCALCULATED in text.row(header):
+        raise InputError(f"{label}, row {header + 1}: {fault}; {way_out}")
+    has_totals = any((cell or "").lower().startswith(("total", "grand total")) for cell in text.row(-1))
+    body = text.slice(header, text.height - header - has_totals)
+    for at, name in wanted.items():
+        if len(rows := (body.to_series(at) == UNCALCULATED).arg_true() + header + 1):
+            if not name.startswith(OTHER):
+                raise InputError(f"{label}, row {rows[0]}: in {name}, {fault}; {way_out}")
+            issues.add("warning", label, rows[0], f"{fault}, so it is read as blank; {way_out}")
+    return text.select(pl.when(pl.col(name) != UNCALCULATED).then(name) for name in text.columns)

@@ -1,0 +1,104 @@
+"""The day that an instant stands for.
+
+A date that became a timestamp is a midnight somewhere: 6 April in Amsterdam is stored as 5 April, 22:00 UTC.
+So a column is tried in every time zone, and read in those where its values are midnights.
+"""
+
+import zoneinfo
+from contextlib import suppress
+from functools import cache
+
+import polars as pl
+
+from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.issues import Issues
+
+DAY_SECONDS = 86_400
+# A name for UTC that nobody uses. It marks instants whose file does not say where they were recorded.
+NO_ZONE = "Etc/Universal"
+_UTC = ("UTC", "Etc/UTC", "GMT", "Etc/GMT")
+# The share of a column that must be midnights in a zone to suggest it, and to prove it.
+_SUGGESTS, _PROVES = 1 / 3, 0.9
+_FEWEST_TO_OVERRULE = 10
+# Programs disagree on the offsets before 1970 by up to this many seconds, and on summer time after 2037.
+_OLD_ERROR, _LAST_AGREED = 2 * 3600, 2**31
+
+
+@cache
+def known_zones() -> list[str]:
+    known = []
+    for zone in sorted(zoneinfo.available_timezones()):
+        with suppress(pl.exceptions.PolarsError):
+            _local(pl.Series([0]), zone)
+            known.append(zone)
+    return known
+
+
+def _local(instants: pl.Series, zone: str) -> pl.Series:
+    """What the clocks in a zone show, in seconds from 1970."""
+    there = (instants * 1000).cast(pl.Datetime("ms", "UTC")).dt.convert_time_zone(zone)
+    return there.dt.replace_time_zone(None).dt.epoch("s")
+
+
+class Clock:
+    """Gives the days of one column, a batch at a time. It remembers which zones still fit."""
+
+    def __init__(self, label: str, name: str, issues: Issues) -> None:
+        self._label, self._name, self._issues = label, name, issues
+        self._midnights: dict[str, int] | None = None
+        self._rows = 0
+        self._is_shown = False
+        self._moved: set[bool] = set()
+
+    def days(self, times: pl.DataFrame, zone: str | None) -> pl.Series:
+        """`times` has each distinct `instant`, its clock as `written`, and its number of `rows`.
+
+        `zone` is the one that the file gives; None for a clock with no zone, or with an offset.
+        """
+        clocks, written = times["written"] % DAY_SECONDS, times["written"] // DAY_SECONDS
+        if not clocks.max():
+            return written
+        zones, share = self._likeliest(times)
+        is_local = zone not in (*_UTC, NO_ZONE)
+        if is_local:
+            # A local clock may show one hour in every row. Another zone's summer time is no such accident.
+            is_telling = clocks.n_unique() > 1 or "UTC" in zones
+            self._is_shown |= is_telling and times.height >= _FEWEST_TO_OVERRULE
+        is_proved = share > _PROVES and (self._is_shown or not is_local)
+        if not zones and zone == NO_ZONE:
+            raise self._unsettled("has times of day, and its file does not say in which time zone")
+        instants = times["instant"] + (times["instant"] < 0).cast(pl.Int64) * _OLD_ERROR
+        readings = [_local(instants, each) // DAY_SECONDS for each in zones]
+        if not all(days.equals(written) for days in readings) or True in self._moved:
+            self._moved.add(is_proved)
+        if is_local and not is_proved:
+            readings = []
+        readings += [] if is_proved else [written]
+        if len(self._moved) > 1 or not all(days.equals(readings[0]) for days in readings):
+            raise self._unsettled("has times that may be local midnights, but that do not show their zone")
+        if not readings[0].equals(written):
+            message = f"{self._name} holds the midnights of another time zone, and is read as its days"
+            self._issues.add("info", self._label, None, message)
+        return readings[0]
+
+    def _likeliest(self, times: pl.DataFrame) -> tuple[list[str], float]:
+        """The zones in which most rows so far are midnights, and their share of the rows."""
+        agreed = times.filter(pl.col("instant").is_between(0, _LAST_AGREED))
+        times = agreed if agreed.height else times
+        self._rows += int(times["rows"].sum())
+        if agreed.height:  # today's zones differ by whole quarters of an hour
+            times = times.filter(pl.col("instant") % 900 == 0)
+        before = dict.fromkeys(known_zones(), 0) if self._midnights is None else self._midnights
+        counts = {
+            zone: count + int(times["rows"].filter(_local(times["instant"], zone) % DAY_SECONDS == 0).sum())
+            for zone, count in before.items()
+        }
+        self._midnights = {zone: count for zone, count in counts.items() if count > _SUGGESTS * self._rows}
+        most = max(self._midnights.values(), default=0)
+        return [zone for zone, count in self._midnights.items() if count == most], most / self._rows
+
+    def _unsettled(self, cause: str) -> InputError:
+        return InputError(
+            f"{self._label}: {self._name} {cause}, so its days are unknown; store it as dates, with "
+            'as.Date(x, tz = "Europe/Paris") in R, or x::DATE in DuckDB'
+        )
