@@ -33,7 +33,10 @@ def _is_plain(text: str) -> bool:
 
 
 def decoded(content: bytes, separator: bytes) -> Iterator[CharsetMatch | None]:
-    """Lines or cells, as runs that are each in one encoding: files get joined. None is for one in neither."""
+    """Lines or cells, as runs that are each in one encoding: files get joined. None is for one in neither.
+
+    `separator` is the byte that ends each.
+    """
     match = _match(content, [UTF_8, WINDOWS_1252])
     is_one_run = match and (match.encoding == UTF_8 or content.decode(errors="ignore").isascii())
     half = len(content) // 2

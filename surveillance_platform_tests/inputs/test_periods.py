@@ -131,3 +131,16 @@ def test_a_name_gives_a_period(name, period_id):
 @pytest.mark.parametrize("name", ["counts.csv", "covid19_v2.csv", "summary2021.csv", "cohort_21184.csv"])
 def test_other_names_give_none(name):
     assert named_periods(name) == []
+
+
+@given(st.lists(st.dates(date(2019, 1, 1), date(2036, 1, 1)), min_size=1, max_size=5))
+def test_the_day_numbers_of_excel(days):
+    numbers = {str((day - date(1899, 12, 30)).days): day for day in days}
+    assert {text: period.end_date for text, period in read_periods(numbers).items()} == numbers
+
+
+def test_five_digits_that_may_be_something_else():
+    assert read_periods(["44286", "7"])["44286"].id == 44286
+    with pytest.raises(UnreadPeriod, match="Excel's number for 2017-10-13") as caught:
+        read_periods(["43021"])
+    assert read_periods(["43021"], *caught.value.formats)["43021"].id == 20210430

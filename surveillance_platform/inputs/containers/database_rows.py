@@ -43,12 +43,12 @@ def duckdb_rows(
 
 
 def sqlite_text(column: str) -> str:
-    """SQL for a cell as text. A plain cast would round a number to 15 digits."""
+    """SQL for a cell as text. Numbers sort before text, and text before blobs. `quote` keeps every digit."""
+    whole = f"CAST({column} AS INTEGER)"
     return (
-        f"CASE typeof({column}) WHEN 'text' THEN {column} WHEN 'integer' THEN {column} WHEN 'real' THEN "
-        f"CASE WHEN {column} = CAST({column} AS INTEGER) THEN CAST({column} AS INTEGER) "
-        f"WHEN {column} = CAST(CAST({column} AS TEXT) AS REAL) THEN {column} ELSE quote({column}) END "
-        f"ELSE hex({column}) END"
+        f"CASE WHEN {column} >= '' COLLATE BINARY THEN iif({column} >= x'' COLLATE BINARY, hex({column}), "
+        f"{column}) WHEN {column} = {whole} COLLATE BINARY THEN {whole} WHEN {column} IS NULL THEN '' "
+        f"ELSE quote({column}) END"
     )
 
 
@@ -69,28 +69,40 @@ def sqlite_rows(
 def _sqlite_pages(
     connection: sqlite3.Connection, table: str, columns: list[str]
 ) -> Iterator[tuple[int, list[bytes]]]:
-    joined = ", ".join(f"group_concat({column}, :separator)" for column in columns)
-    try:
-        connection.execute(f"SELECT _rowid_ FROM {table} LIMIT 0")
-        last, rows = (
-            "max(_rowid_)",
-            f"_rowid_, * FROM {table} WHERE _rowid_ > :last ORDER BY _rowid_ LIMIT :most",
-        )
-    except sqlite3.OperationalError:  # a table WITHOUT ROWID
-        last, rows = "NULL", f"* FROM {table} LIMIT :most OFFSET :done"
-    query = f"SELECT count(*), {last}, {joined} FROM (SELECT {rows})"
-    page: dict[str, Any] = {"separator": _SEPARATOR, "last": float("-inf"), "done": 0, "most": 1000}
-    while True:
+    """Each batch's height, and its columns, joined. Its size sets the height of the next."""
+    named = ", ".join(f"{column} AS c{at}" for at, column in enumerate(columns))
+    joined = ", ".join(f"group_concat(c{at}, ?)" for at in range(len(columns)))
+    start, most = _first_rowid(connection, table), 1000
+    has_rowids, start = start is not None, start or 0
+    while start is not None:
+        if has_rowids:
+            following = f"SELECT _rowid_ FROM {table} WHERE _rowid_ >= ? ORDER BY 1 LIMIT 1 OFFSET ?"
+            [end] = connection.execute(following, [start, most]).fetchone() or [None]
+            page = f"NOT INDEXED WHERE _rowid_ BETWEEN {start} AND {2**63 - 1 if end is None else end - 1}"
+        else:
+            end, page = start + most, f"LIMIT {most} OFFSET {start}"
+        query = f"SELECT count(*), {joined} FROM (SELECT {named} FROM {table} {page})"
         try:
-            [(height, page["last"], *texts)] = connection.execute(query, page).fetchall()
+            height, *texts = connection.execute(query, [_SEPARATOR] * len(columns)).fetchone()
         except sqlite3.DataError:  # past the connection's limit on the length of a text
-            if page["most"] == 1:
+            if most == 1:
                 raise
-            page["most"] = max(1, page["most"] // 8)
+            most = max(1, most // 8)
             continue
         if not height:
             return
         texts = [text or b"" for text in texts]
         yield height, texts
         size = sum(len(text) + height * _CELL_BYTES for text in texts)
-        page |= {"done": page["done"] + height, "most": max(1, height * BATCH_BYTES // size)}
+        start, most = end, max(1, height * BATCH_BYTES // size)
+
+
+def _first_rowid(connection: sqlite3.Connection, table: str) -> int | None:
+    """None for a table WITHOUT ROWID, or with a column of that name."""
+    names = connection.execute(f"SELECT * FROM {table} LIMIT 0").description
+    if any(name.lower() == "_rowid_" for name, *_ in names):
+        return None
+    try:
+        return int(connection.execute(f"SELECT min(_rowid_) FROM {table}").fetchone()[0] or 0)
+    except sqlite3.OperationalError:
+        return None

@@ -8,7 +8,7 @@ import polars as pl
 
 from surveillance_platform.inputs.columns import OTHER
 from surveillance_platform.inputs.containers.raw import RawTable, Unreadable
-from surveillance_platform.inputs.containers.zones import DAY_SECONDS, Clock
+from surveillance_platform.inputs.containers.zones import DAY_SECONDS, Clock, local_seconds
 from surveillance_platform.inputs.issues import Issues
 
 _EPOCH = date(1970, 1, 1)
@@ -53,9 +53,7 @@ def with_days(table: RawTable, issues: Issues) -> RawTable:
 
 
 def _days(cells: pl.Series, clock: Clock) -> pl.Series:
-    if cells.dtype == pl.String and not _has_zones(cells):
-        return cells
-    if cells.dtype.is_numeric():
+    if cells.dtype.is_numeric() or (cells.dtype == pl.String and not _has_zones(cells)):
         return cells
     distinct = cells.drop_nulls().alias("cell").value_counts(name="rows")
     if cells.dtype == pl.Date:
@@ -95,8 +93,7 @@ def _typed(stamps: pl.Series) -> pl.DataFrame:
     is_extreme = (ticks > 2**63 - 10**14) | (ticks < 10**14 - 2**63)
     seconds = pl.when(is_extreme).then(ticks).otherwise(ticks // _IN_SECOND[kind.time_unit])
     instant = seconds.clip(_FIRST * DAY_SECONDS, _LAST * DAY_SECONDS)
-    local = (instant * 1000).cast(pl.Datetime("ms", "UTC")).dt.convert_time_zone(kind.time_zone or "UTC")
-    return pl.select(instant=instant, written=local.dt.replace_time_zone(None).dt.epoch("s"))
+    return pl.select(instant=instant, written=local_seconds(instant, kind.time_zone or "UTC"))
 
 
 def _settled(times: pl.DataFrame, zone: str | None, clock: Clock) -> pl.Series:

@@ -20,7 +20,7 @@ def as_text(content: bytes, separator: str) -> str:
     """Cells that a container stores as bytes, joined by `separator`."""
     if content.isascii():
         return content.decode()
-    runs = list(decoded(content, separator.encode()))
+    runs = list(decoded(content, separator[-1].encode()))
     if not all(runs):
         raise Unreadable(_NO_ENCODING)
     return "".join(map(str, runs))

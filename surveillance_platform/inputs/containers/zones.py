@@ -5,6 +5,7 @@ So a column is tried in every time zone, and read in those where its values are 
 """
 
 import zoneinfo
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 
@@ -19,25 +20,36 @@ NO_ZONE = "Etc/Universal"
 _UTC = ("UTC", "Etc/UTC", "GMT", "Etc/GMT")
 # The share of a column that must be midnights in a zone to suggest it, and to prove it.
 _SUGGESTS, _PROVES = 1 / 3, 0.9
-_FEWEST_TO_OVERRULE = 10
+_FEWEST_TO_OVERRULE, _SAMPLE = 10, 100
 # Programs disagree on the offsets before 1970 by up to this many seconds, and on summer time after 2037.
 _OLD_ERROR, _LAST_AGREED = 2 * 3600, 2**31
 
 
+def local_seconds(instants: pl.Expr, zone: str) -> pl.Expr:
+    """What the clocks in a zone show. Both are in seconds from 1970."""
+    there = (instants * 1000).cast(pl.Datetime("ms", "UTC")).dt.convert_time_zone(zone)
+    return there.dt.replace_time_zone(None).dt.epoch("s").alias(zone)
+
+
 @cache
 def known_zones() -> list[str]:
+    """Those of Python's time zones that Polars has too."""
     known = []
     for zone in sorted(zoneinfo.available_timezones()):
         with suppress(pl.exceptions.PolarsError):
-            _local(pl.Series([0]), zone)
+            pl.Series([0], dtype=pl.Datetime("ms", "UTC")).dt.convert_time_zone(zone)
             known.append(zone)
     return known
 
 
-def _local(instants: pl.Series, zone: str) -> pl.Series:
-    """What the clocks in a zone show, in seconds from 1970."""
-    there = (instants * 1000).cast(pl.Datetime("ms", "UTC")).dt.convert_time_zone(zone)
-    return there.dt.replace_time_zone(None).dt.epoch("s")
+def _midnights(times: pl.DataFrame, zones: Iterable[str]) -> dict[str, int]:
+    """How many rows are midnights in each zone."""
+    return {count.name: count.item() for count in times.select(map(_midnights_in, zones))}
+
+
+@cache
+def _midnights_in(zone: str) -> pl.Expr:
+    return pl.col("rows").filter(local_seconds(pl.col("instant"), zone) % DAY_SECONDS == 0).sum().alias(zone)
 
 
 class Clock:
@@ -67,8 +79,8 @@ class Clock:
         is_proved = share > _PROVES and (self._is_shown or not is_local)
         if not zones and zone == NO_ZONE:
             raise self._unsettled("has times of day, and its file does not say in which time zone")
-        instants = times["instant"] + (times["instant"] < 0).cast(pl.Int64) * _OLD_ERROR
-        readings = [_local(instants, each) // DAY_SECONDS for each in zones]
+        instants = pl.col("instant") + (pl.col("instant") < 0) * _OLD_ERROR
+        readings = times.select(local_seconds(instants, each) // DAY_SECONDS for each in zones).get_columns()
         if not all(days.equals(written) for days in readings) or True in self._moved:
             self._moved.add(is_proved)
         if is_local and not is_proved:
@@ -86,16 +98,16 @@ class Clock:
         agreed = times.filter(pl.col("instant").is_between(0, _LAST_AGREED))
         times = agreed if agreed.height else times
         self._rows += int(times["rows"].sum())
-        if agreed.height:  # today's zones differ by whole quarters of an hour
-            times = times.filter(pl.col("instant") % 900 == 0)
-        before = dict.fromkeys(known_zones(), 0) if self._midnights is None else self._midnights
-        counts = {
-            zone: count + int(times["rows"].filter(_local(times["instant"], zone) % DAY_SECONDS == 0).sum())
-            for zone, count in before.items()
-        }
-        self._midnights = {zone: count for zone, count in counts.items() if count > _SUGGESTS * self._rows}
-        most = max(self._midnights.values(), default=0)
-        return [zone for zone, count in self._midnights.items() if count == most], most / self._rows
+        if self._midnights is None:  # the commonest instants, in no order of time, rule out most zones
+            sample = times.top_k(_SAMPLE, by=["rows", pl.col("instant").hash()])
+            least = _SUGGESTS / 2 * int(sample["rows"].sum())
+            self._midnights = {
+                z: 0 for z, count in _midnights(sample, known_zones()).items() if count > least
+            }
+        counts = {z: self._midnights[z] + count for z, count in _midnights(times, self._midnights).items()}
+        most = max(counts.values(), default=0)
+        self._midnights = {z: count for z, count in counts.items() if count == most > _SUGGESTS * self._rows}
+        return list(self._midnights), most / self._rows
 
     def _unsettled(self, cause: str) -> InputError:
         return InputError(
