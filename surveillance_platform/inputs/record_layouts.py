@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from surveillance_platform.inputs.cdm_layouts import CDM
+from surveillance_platform.inputs.cdm_layouts import CDM, cdm_layout
 from surveillance_platform.inputs.columns import KNOWN, Headings, letters, meaning_of
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.periods import is_period
@@ -75,11 +75,8 @@ def key_for(kind: str, name: str) -> str:
 
 
 def recognise_records(header: Sequence[str], headings: Headings) -> RecordLayout | None:
-    bare = [letters(cell) for cell in header]
-    for kind, (needed, optional) in CDM.items():
-        if all(letters(column) in bare for column in needed.values()):
-            places = {name: _places(bare, letters(column)) for name, column in (needed | optional).items()}
-            return RecordLayout(kind, {name: found for name, found in places.items() if found})
+    if of_cdm := cdm_layout(header):
+        return RecordLayout(*of_cdm)
     found = {kind: line_list_columns(kind, header, headings) for kind in LINE_LISTS}
     # A table that names an exposure or an outcome is of that kind or of none.
     named = [kind for kind in (EXPOSURES, EVENTS) if LINE_LISTS[kind][1] in found[kind]] or [PEOPLE]

@@ -71,6 +71,14 @@ def _to_date(value: Any) -> date:
     return value
 
 
+def _to_names(value: Any) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(each, str) for each in names):
+        raise ValueError("it takes a name in quotes, or a list of them")
+    return tuple(names)
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_to_names)]
 Day = Annotated[date, Strict(), BeforeValidator(_to_date)]
 Days = Annotated[Integer, Field(ge=0, le=_MOST_DAYS)]
 WrittenWindow = Annotated[tuple[int | str, int | str], BeforeValidator(_to_window)]
@@ -134,15 +142,14 @@ class RecordsSettings(Section):
     doses: tuple[Id, ...] | None = Field(
         default=None, description="Monitor only exposures with these values of `dose`. Default: all."
     )
-    exposure_table: StrictStr | None = Field(
+    exposure_table: Names | None = Field(
         default=None,
-        description="CDM: the table of exposures. Default: the first of `drug_exposure`, `drug_era` and "
-        "`cohort` that has any.",
+        description='CDM: the table of exposures, such as `"results.cohort"`, or a list of tables. Default: '
+        "wherever their ids have rows.",
     )
-    outcome_table: StrictStr | None = Field(
-        default=None,
-        description="CDM: the table of events. Default: the first of `condition_occurrence`, `condition_era` "
-        "and `cohort` that has any.",
+    outcome_table: Names | None = Field(default=None, description="CDM: the same for events.")
+    cdm_schema: Names | None = Field(
+        default=None, description="The schema or folder of the CDM to read, where the source holds several."
     )
 
     @field_validator("age_cuts", "age_cuts_days")

@@ -138,7 +138,7 @@ def test_the_whole_of_cdm_5_4_is_read_from_its_zip(reference_data, tmp_path):
     path = reference_data / "data" / "omop" / "Synthea27NjParquet_5.4.zip"
     records = {"design": "scri", "every": "once", "source": str(path)}
     data = read(tmp_path, records, monitor={"exposures": [19073183], "negative_controls": "rest"})
-    assert data.attrition["people", "events"].row(0) == (28, 470)
+    assert data.attrition["people", "events"].row(0) == (28, 472)  # 470 conditions, and 2 causes of death
     assert "amoxicillin" in data.exposure_names["exposure_name"].item().lower()
 
 

@@ -1,146 +1,163 @@
-"""The OMOP CDM, versions 5.3 and 5.4. An id stands for its concept and that concept's descendants."""
+"""Stage the OMOP CDM, versions 5.3 and 5.4. `cdm_search` says where the rows of each id are."""
 
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import polars as pl
 
 from surveillance_platform.errors import InputError, NoDataError, SettingsError
+from surveillance_platform.inputs.cdm_layouts import CDM, DEATH_DATES
+from surveillance_platform.inputs.columns import ROW
 from surveillance_platform.inputs.ids import clean_ids, id_order
-from surveillance_platform.inputs.issues import listed
+from surveillance_platform.inputs.issues import counted, listed
+from surveillance_platform.inputs.record_layouts import RecordLayout
 from surveillance_platform.records.sources.catalogue import Catalogue, Wanted
-from surveillance_platform.records.sources.line_lists import stage_deaths, stage_people
+from surveillance_platform.records.sources.cdm_rows import KeyIndex, death_rows, ids_in, keyed_rows
+from surveillance_platform.records.sources.cdm_search import DOMAINS, EXPOSURES, OUTCOMES, Search
+from surveillance_platform.records.sources.cdm_tables import COHORT, of_kind, one_cdm, without_copies
+from surveillance_platform.records.sources.line_lists import stage_people
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.sources.table import RecordTable
 
-COHORT = "cohort"
-_KINDS = {
-    "doses": ("drug_exposure", "drug_era", COHORT),
-    "events": ("condition_occurrence", "condition_era", COHORT),
-}
-_KEYS = {"doses": "exposure_table", "events": "outcome_table"}
-_NO_CONCEPT = "0"
+# The values "Negative", "Not detected", "Absent" and "No", in SNOMED and then in LOINC.
+_DENIALS = ("9189", "9190", "4132135", "4188540", "45878583", "45880296", "45884086", "45878245")
 
 
 def stage_cdm(
     tables: Sequence[RecordTable], wanted: tuple[Wanted, Wanted], staging: Staging
 ) -> tuple[Catalogue, Catalogue]:
     """The exposures and the outcomes."""
-    if staging.settings.records.doses:
+    settings = staging.settings.records
+    if settings.doses:
         raise SettingsError("[records] doses needs a column dose, which the CDM does not have")
+    _refuse_ignored(tables, staging)
+    tables = _stage_follow_up(one_cdm(tables, settings.cdm_schema), staging)
+    index = KeyIndex(is_server=settings.variable is not None)
+    exposures, outcomes = (
+        Search(role, own, tables, index, settings, staging.issues)
+        for role, own in zip((EXPOSURES, OUTCOMES), wanted, strict=True)
+    )
+    exposures.run()
+    outcomes.run()
+    _leave_out_exposures(outcomes, exposures)
+    _leave_out_relatives(outcomes, staging)
+    return _stage(exposures, staging), _stage(outcomes, staging)
+
+
+def _refuse_ignored(tables: Sequence[RecordTable], staging: Staging) -> None:
+    """A view in a database file is passed over with a warning, which is too little for these tables."""
+    absent = {*DOMAINS.values(), "concept_ancestor"} - {table.kind for table in tables}
+    for issue in staging.issues.found:
+        if issue.severity == "warning" and (kind := issue.file.rpartition("/")[2].lower()) in absent:
+            raise InputError(f"{issue.file} would be the CDM's table {kind}, but is {issue.message}")
+
+
+def _stage_follow_up(tables: Sequence[RecordTable], staging: Staging) -> list[RecordTable]:
+    """Stage people, spells and deaths. Gives the tables that are left to search, with all those of deaths."""
+    given = of_kind(tables, "person", "observation_period", "death")
+    own = without_copies(given)
+    for table in (table for table in given if table not in own):
+        staging.issues.add("warning", table.label, None, f"ignored: the table {table.kind} is read instead")
     for kind in ("person", "observation_period"):
-        if not _of_kind(tables, kind):
+        if not of_kind(own, kind):
             raise NoDataError(f"the CDM has no table {kind}")
-    for table in _of_kind(tables, "person"):
+    deaths = of_kind(own, "death")
+    for table in of_kind(own, "person"):
         stage_people("persons", table, [], staging)
-    for table in _of_kind(tables, "observation_period"):
-        _stage_rows("spells", table, ["person_id", "start_date", "end_date"], None, staging)
-    for table in _of_kind(tables, "death"):
-        stage_deaths(table, staging)
-    exposures, of_exposures = _stage("doses", tables, wanted[0], staging)
-    outcomes, of_outcomes = _stage("events", tables, wanted[1], staging)
-    if of_exposures[0] is of_outcomes[0]:
-        if wanted[0].takes_rest:
-            raise SettingsError("[monitor] exposures must say which of the cohorts are exposures")
-        ids = outcomes.members.keys() - (exposures.members.keys() - wanted[1].ids)
-        outcomes = replace(outcomes, members={each: outcomes.members[each] for each in ids})
-    return exposures, _without_relatives(outcomes, wanted[1], of_outcomes[0].label, staging)
+        if any(map(table.has, DEATH_DATES)):
+            deaths.append(replace(table, layout=RecordLayout("death", table.layout.columns)))
+    for table in of_kind(own, "observation_period"):
+        headings = {column: table.heading(column) for column in ("person_id", "start_date", "end_date")}
+        for rows in table.read(headings):
+            staging.add("spells", table, rows, headings)
+    if not sum(_stage_deaths(table, table in own, staging) for table in deaths):
+        message = "the CDM records no death, so follow-up ends only with observation_period"
+        staging.issues.add(
+            "warning" if deaths else "info", (deaths or of_kind(own, "person"))[0].label, None, message
+        )
+    return [*(table for table in tables if table not in given), *deaths]
 
 
-def _of_kind(tables: Sequence[RecordTable], kind: str) -> list[RecordTable]:
-    return [table for table in tables if table.kind == kind]
+def _stage_deaths(table: RecordTable, all_died: bool, staging: Staging) -> int:
+    """The number of deaths that have a date."""
+    dated, undated = 0, []
+    for rows in death_rows(table, ["person_id"], "death_date"):
+        undated += rows.filter(all_died & pl.col("death_date").is_null())[ROW].to_list()
+        if (rows := rows.drop_nulls("death_date")).height:
+            staging.add("deaths", table, rows, {"person_id": table.heading("person_id")})
+            dated += rows.height
+    if undated:
+        message = f"a death with no date does not end follow-up ({counted(len(undated), 'row')})"
+        staging.issues.add("left_out", table.label, undated[0], message)
+    return dated
 
 
-def _stage_rows(
-    name: str, table: RecordTable, columns: list[str], codes: Collection[str] | None, staging: Staging
-) -> None:
-    headings = {column: table.heading(column) for column in columns}
-    for rows in table.read(columns, None if codes is None else ("code", codes)):
-        staging.add(name, table, rows, headings)
+def _rows_of(search: Search, ids: Collection[str]) -> set[tuple[str, str]]:
+    homes = (home for each in ids for home in search.homes.get(each, {}).items())
+    return {(table.label, key) for table, keys in homes for key in keys}
 
 
-def _candidates(name: str, tables: Sequence[RecordTable], staging: Staging) -> list[list[RecordTable]]:
-    """The tables that may hold doses or events, by kind, best first."""
-    key, kinds = _KEYS[name], _KINDS[name]
-    usable = [table for table in tables if table.kind in kinds]
-    if chosen := getattr(staging.settings.records, key):
-        named = _of_kind(usable, chosen.lower()) or [t for t in usable if t.name == chosen.lower()]
-        if not named:
-            choices = listed(sorted({table.name for table in usable})) or "none"
-            raise SettingsError(f'[records] {key} is "{chosen}"; the tables that it can be are: {choices}')
-        return [named]
-    if not usable:
-        raise NoDataError(f"the CDM has no table {', '.join(kinds[:-1])} or {kinds[-1]}")
-    return [found for kind in kinds if (found := _of_kind(usable, kind))]
+def _leave_out_exposures(outcomes: Search, exposures: Search) -> None:
+    """One cohort table may hold both."""
+    shared = {table.label for table in exposures.used if table.kind == COHORT}
+    if exposures.wanted.takes_rest and any(table.label in shared for table in outcomes.used):
+        raise SettingsError("[monitor] exposures must say which of the cohorts are exposures")
+    doses = _rows_of(exposures, exposures.homes)
+    for each in outcomes.homes.keys() - outcomes.wanted.ids:
+        if doses & _rows_of(outcomes, [each]):
+            del outcomes.homes[each]
 
 
-def _stage(
-    name: str, tables: Sequence[RecordTable], wanted: Wanted, staging: Staging
-) -> tuple[Catalogue, list[RecordTable]]:
-    """Stage the first kind of table that has a row for any of the ids that are named."""
-    needs_end = name == "doses" and staging.settings.records.needs_end_date
-    columns = ["person_id", "code", "date", *(["end_date"] if needs_end else [])]
-    candidates, concepts = _candidates(name, tables, staging), _descendants(tables, wanted.ids)
-    for own in candidates:
-        members = {each: {each} for each in wanted.ids} if own[0].kind == COHORT else concepts
-        codes = set[str]().union(*members.values())
-        if wanted.takes_rest and codes and own is not candidates[-1] and not _has_any(own, codes):
-            continue
-        for table in own:
-            _stage_rows(name, table, columns, None if wanted.takes_rest else codes, staging)
-        if met := {*staging.codes(name)}:
-            break
-    else:
-        whose = f" for {listed(sorted(wanted.ids, key=id_order))}" if wanted.ids else ""
-        searched = listed([table.label for own in candidates for table in own])
-        raise InputError(f"the CDM has no {name}{whose}, in {searched}; check the ids under [monitor]")
-    is_cohort = own[0].kind == COHORT
-    if wanted.takes_rest:
-        rest = met - wanted.ids - {_NO_CONCEPT}
-        members = members | ({each: {each} for each in rest} if is_cohort else _descendants(tables, rest))
-    names = _names(tables, "cohort_definition" if is_cohort else "concept", members)
-    staging.issues.add("info", own[0].label, None, f"the {name} are read from this table")
-    if not is_cohort and not any(table.kept for table in _of_kind(tables, "concept_ancestor")):
-        message = "concept_ancestor is absent or has none of these concepts, so no descendant is counted"
-        staging.issues.add("warning", own[0].label, None, message)
-    # An id with no rows is known if the vocabulary has it.
-    known = {each: codes for each, codes in members.items() if met & codes or each in names}
-    return Catalogue(known, names, met), own
-
-
-def _has_any(tables: list[RecordTable], codes: set[str]) -> bool:
-    found = (table.read(["person_id", "code"], ("code", codes)) for table in tables)
-    return sum(rows.height for batches in found for rows in batches) > 0
-
-
-def _pairs(tables: Sequence[RecordTable], columns: list[str], ids: Collection[str]) -> list[tuple[str, str]]:
-    """Two columns of the vocabulary, for these ids in the first."""
-    batches = [rows for table in tables if ids for rows in table.read(columns, (columns[0], ids))]
-    cleaned = (pl.DataFrame([clean_ids(rows[name]) for name in columns]).drop_nulls() for rows in batches)
-    return [(key, value) for rows in cleaned for key, value in rows.iter_rows()]
-
-
-def _descendants(tables: Sequence[RecordTable], ids: Collection[str]) -> dict[str, set[str]]:
-    found = defaultdict(set)
-    for ancestor, descendant in _pairs(_of_kind(tables, "concept_ancestor"), ["ancestor", "code"], ids):
-        found[ancestor].add(descendant)
-    return {each: {each, *found[each]} for each in ids}
-
-
-def _names(tables: Sequence[RecordTable], kind: str, ids: Collection[str]) -> dict[str, str]:
-    return dict(sorted(_pairs(_of_kind(tables, kind), ["code", "name"], ids), reverse=True))
-
-
-def _without_relatives(outcomes: Catalogue, wanted: Wanted, label: str, staging: Staging) -> Catalogue:
+def _leave_out_relatives(outcomes: Search, staging: Staging) -> None:
     """A concept that shares events with an outcome of interest shares its effect, so is no control."""
-    of_interest = set[str]().union(*(outcomes.members.get(each, ()) for each in wanted.of_interest))
-    shared = of_interest & staging.codes("events").keys()
-    relatives = {each for each, codes in outcomes.members.items() if shared & {*codes}} - wanted.of_interest
+    wanted, label = outcomes.wanted, outcomes.tables[0].label
+    shared = _rows_of(outcomes, wanted.of_interest)
+    relatives = {each for each in outcomes.homes if shared & _rows_of(outcomes, [each])} - wanted.of_interest
     if said := sorted(relatives & wanted.ids, key=id_order):
         message = f"negative control {listed(said)} shares events with an outcome of interest; is it null?"
         staging.issues.add("warning", label, None, message)
     if unsaid := sorted(relatives - wanted.ids, key=id_order):
         message = f"concept {listed(unsaid)} shares events with an outcome of interest, so is not monitored"
         staging.issues.add("info", label, None, message)
-    return replace(outcomes, members={k: codes for k, codes in outcomes.members.items() if k not in unsaid})
+    for each in unsaid:
+        del outcomes.homes[each]
+
+
+def _stage(search: Search, staging: Staging) -> Catalogue:
+    name, issues = search.role.name, staging.issues
+    for table in search.used:
+        keys = {key for homes in search.homes.values() for key in homes.get(table, ())}
+        for part in table.parts:
+            _stage_rows(name, part, keys, staging)
+        whole = f", with {listed([part.label for part in table.parts[1:]], 5)}" if table.parts[1:] else ""
+        issues.add("info", table.label, None, f"{name} are read from this table{whole}")
+    concepts = [table for table in search.used if table.kind not in (COHORT, "death")]
+    if concepts and not search.vocabulary.ancestors:
+        message = "concept_ancestor is absent or has none of these concepts, so no descendant is counted"
+        issues.add("warning", concepts[0].label, None, message)
+    members = {each: set[str]().union(*homes.values()) for each, homes in search.homes.items()}
+    return Catalogue(members, search.names)
+
+
+def _stage_rows(name: str, table: RecordTable, keys: set[str], staging: Staging) -> None:
+    """A row with no id at all is staged too, to be refused."""
+    needs_end = name == "doses" and staging.settings.records.needs_end_date
+    has_length = "end_date" in CDM[table.kind][1]
+    columns = ["person_id", "date", *(["end_date"] if needs_end and has_length else [])]
+    headings = {
+        each: table.heading(each) for each in (*columns, "code") if table.has(each) or each == "end_date"
+    }
+    code, wanted = pl.col("code"), pl.Series([*keys, table.kind]).implode()
+    table.kept, denied = 0, []
+    for rows in keyed_rows(table, [*columns, "value"], {each for key in keys for each in ids_in(key)}):
+        rows = rows.filter(code.is_in(wanted)).with_columns(pl.when(code != table.kind).then(code))
+        if table.has("value"):
+            is_denied = clean_ids(rows["value"]).is_in(_DENIALS).fill_null(False)
+            denied += rows[ROW].filter(is_denied).to_list()
+            rows = rows.filter(~is_denied).drop("value")
+        if rows.height:
+            table.kept += rows.height
+            staging.add(name, table, rows if has_length else rows.with_columns(end_date="date"), headings)
+    if denied:
+        message = f"a row whose value is negative, absent or no is left out ({counted(len(denied), 'row')})"
+        staging.issues.add("left_out", table.label, denied[0], message)

@@ -5,26 +5,41 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from surveillance_platform.errors import InputError, SettingsError, SurveillanceError
-from surveillance_platform.inputs.cdm_layouts import CDM
-from surveillance_platform.inputs.columns import ROW, Headings
-from surveillance_platform.inputs.record_layouts import recognise_records
+from surveillance_platform.inputs.cdm_layouts import CDM, cdm_layout
+from surveillance_platform.inputs.columns import ROW
+from surveillance_platform.inputs.record_layouts import RecordLayout
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
+from surveillance_platform.study.records_settings import RecordsSettings
 
 CONNECT_SECONDS = 15
 _BLOCK_BYTES = 2**23
-_COLUMNS = """
-    SELECT relname, array_agg(attname::text ORDER BY attnum)
-    FROM pg_catalog.pg_class JOIN pg_catalog.pg_attribute ON attrelid = pg_class.oid
-    WHERE lower(relname) = ANY(%s) AND relkind IN ('r', 'p', 'v', 'm', 'f') AND attnum > 0
-        AND NOT attisdropped AND pg_catalog.pg_table_is_visible(pg_class.oid)
-    GROUP BY relname ORDER BY relname
+# `current_schemas` leaves out a schema that the user may not use. Its tables must be missed aloud.
+_COLUMNS = r"""
+    SELECT nspname, relname,
+        array_agg(attname::text ORDER BY attnum), array_agg(typcategory::text ORDER BY attnum)
+    FROM pg_catalog.pg_class
+    JOIN pg_catalog.pg_namespace ON relnamespace = pg_namespace.oid
+    JOIN pg_catalog.pg_attribute ON attrelid = pg_class.oid
+    JOIN pg_catalog.pg_type ON atttypid = pg_type.oid
+    WHERE relkind IN ('r', 'p', 'v', 'm', 'f') AND attnum > 0 AND NOT attisdropped AND (
+        lower(nspname || '.' || relname) = ANY(%(names)s)
+        OR lower(relname) = ANY(%(names)s) AND (
+            nspname = ANY(current_schemas(false)) OR lower(nspname) = ANY(%(schemas)s)
+            OR nspname = ANY(regexp_split_to_array(current_setting('search_path'), '[\s",]+'))
+        )
+    )
+    GROUP BY nspname, relname ORDER BY nspname, relname
 """
+_FINITE = """
+    CASE {0}::text WHEN 'infinity' THEN '9999-12-31' WHEN '-infinity' THEN '0001-01-01' ELSE {0}::text END
+"""
+_NUMBER, _DATE = "N", "D"  # categories of type
 # The driver's messages name the host and the user, and may quote a value. They are told apart by these words.
 _CAUSES = {
     "password|authentication|pg_hba|role .* does not exist": "it refused the user or the password",
@@ -37,13 +52,20 @@ _CAUSES = {
 }
 
 
+class _Relation(NamedTuple):
+    schema: str
+    name: str
+    header: list[str]
+    types: list[str]
+
+
 class ServerError(SurveillanceError):
     """The server of the records cannot be read."""
 
 
 @contextmanager
 def server_tables(settings: Settings) -> Iterator[list[RecordTable]]:
-    """The tables of the CDM on the connection's `search_path`, and any that the settings name."""
+    """The tables of the CDM in every schema of the `search_path`, and any that the settings name."""
     records = settings.records
     try:
         import psycopg
@@ -66,43 +88,79 @@ def server_tables(settings: Settings) -> Iterator[list[RecordTable]]:
             connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
             connection.execute("SET LOCAL DateStyle = ISO")
             connection.execute("SET LOCAL client_encoding = UTF8")
-            names = [*CDM, *filter(None, (records.exposure_table, records.outcome_table))]
-            listing = connection.execute(_COLUMNS, [[name.lower() for name in names]]).fetchall()
+            listing = connection.execute(_COLUMNS, _sought(records)).fetchall()
         if not listing:
             raise InputError(
                 f"PostgreSQL at {records.source} shows no table of the CDM. Name its schemas in the address, "
                 "like ?options=-csearch_path%3Dcdm,vocabulary"
             )
-        yield [_table(connection, name, header, settings) for name, header in listing]
+        yield list(_tables(connection, [_Relation(*row) for row in listing], records.source))
     finally:
         connection.close()
 
 
-def _table(connection: Any, name: str, header: list[str], settings: Settings) -> RecordTable:
-    label, layout = f"{settings.records.source}/{name}", recognise_records(header, Headings(settings.input))
-    if layout is None or layout.kind not in CDM:
-        needed = CDM.get(name.lower(), CDM["cohort"])[0].values()
-        raise InputError(f"{label} is no table of the CDM: it needs the columns {', '.join(needed)}")
-    return RecordTable(label, header, layout, partial(_fetch, connection, name, header, label))
+def _sought(records: RecordsSettings) -> dict[str, list[str]]:
+    """A cohort table that is named brings the tables that may hold its definitions."""
+    said = [name.lower() for name in (*(records.exposure_table or ()), *(records.outcome_table or ()))]
+    definitions = [f"{name}_definition" for name in said]
+    definitions += [f"{name.rpartition('.')[0]}.cohort_definition" for name in said]
+    return {"names": [*CDM, *said, *definitions], "schemas": [*map(str.lower, records.cdm_schema or ())]}
+
+
+def _tables(connection: Any, relations: list[_Relation], source: str) -> Iterator[RecordTable]:
+    """Another schema may have an unrelated table with the name of one of the CDM's."""
+    layouts = [cdm_layout(relation.header, is_in_cdm=True) for relation in relations]
+    usable = {relation.name.lower() for relation, found in zip(relations, layouts, strict=True) if found}
+    for relation, found in zip(relations, layouts, strict=True):
+        label, name = f"{source}/{relation.schema}/{relation.name}", relation.name.lower()
+        if found:
+            layout = RecordLayout(*found)
+            yield RecordTable(
+                label, relation.header, layout, partial(_fetch, connection, relation, layout, label)
+            )
+        elif name not in usable and not name.endswith("_definition"):
+            needed = CDM.get(name, CDM["cohort"])[0].values()
+            raise InputError(f"{label} is no table of the CDM: it needs the columns {', '.join(needed)}")
+
+
+def _query(relation: _Relation, layout: RecordLayout, wanted: Mapping[int, str], keep: Keep) -> Any:
+    """A row is kept by its `code` or its source concept. Ids held as text are left to the caller."""
+    from psycopg import sql
+
+    columns = [sql.Identifier(heading) for heading in relation.header]
+    cells = (sql.SQL(_FINITE if relation.types[at] == _DATE else "{0}").format(columns[at]) for at in wanted)
+    table = sql.Identifier(relation.schema, relation.name)
+    query = sql.SQL("SELECT {} FROM {}").format(sql.SQL(", ").join(cells), table)
+    if keep is None:
+        return query
+    places = [at for name in (keep[0], "source") for at in layout.columns.get(name, ())]
+    if any(relation.types[at] != _NUMBER for at in places):
+        return query
+    tests = (sql.SQL("{} = ANY({}::bigint[])").format(columns[at], _array(keep[1])) for at in places)
+    return query + sql.SQL(" WHERE ") + sql.SQL(" OR ").join(tests)
 
 
 def _fetch(
-    connection: Any, table: str, header: list[str], label: str, wanted: Mapping[int, str], keep: Keep
+    connection: Any,
+    relation: _Relation,
+    layout: RecordLayout,
+    label: str,
+    wanted: Mapping[int, str],
+    keep: Keep,
 ) -> Iterator[pl.DataFrame]:
     """A table on a server has no order, so its rows have no numbers."""
     from psycopg import sql
 
-    columns = {name: sql.Identifier(header[at]) for at, name in wanted.items()}
-    query = sql.SQL("SELECT {} FROM {}").format(sql.SQL(", ").join(columns.values()), sql.Identifier(table))
-    if keep:
-        query += sql.SQL(" WHERE {} = ANY({}::bigint[])").format(columns[keep[0]], _array(keep[1]))
-
     def parsed(block: bytearray) -> pl.DataFrame:
-        rows = pl.read_csv(bytes(block), has_header=False, schema=dict.fromkeys(columns, pl.String))
+        rows = pl.read_csv(bytes(block), has_header=False, schema=dict.fromkeys(wanted.values(), pl.String))
         return rows.with_columns(pl.lit(None, pl.Int64).alias(ROW))
 
-    block = bytearray()
-    with _discreet(label), connection.cursor().copy(sql.SQL("COPY ({}) TO STDOUT CSV").format(query)) as copy:
+    block, query = (
+        bytearray(),
+        sql.SQL("COPY ({}) TO STDOUT CSV").format(_query(relation, layout, wanted, keep)),
+    )
+    # A caller that stops early cancels the copy. The savepoint keeps that from ending the transaction.
+    with _discreet(label), connection.transaction(), connection.cursor().copy(query) as copy:
         for row in copy:
             block += row
             if len(block) > _BLOCK_BYTES:
