@@ -1,6 +1,9 @@
 """The same patients in the OMOP CDM."""
 
+import duckdb
 import polars as pl
+
+from surveillance_platform.inputs.cdm_layouts import CDM
 
 # Each id's concept, and the descendant that some of its rows are coded as.
 CONCEPTS = {"a": (100, 101), "b": (200, 201), "x": (300, 301), "y": (400, 401)}
@@ -56,13 +59,43 @@ def as_cdm(lists):
 
 
 def load_server(connection, tables):
-    """Into the schema `cdm`, which a user `reader` may only read."""
-    connection.execute("CREATE SCHEMA cdm; CREATE ROLE reader LOGIN; GRANT USAGE ON SCHEMA cdm TO reader")
+    """Into the schema `cdm`, unless a name has another. A user `reader` may only read them."""
+    if not connection.execute("SELECT FROM pg_roles WHERE rolname = 'reader'").rowcount:
+        connection.execute("CREATE ROLE reader LOGIN")
     for name, rows in tables.items():
+        schema = name.rpartition(".")[0] or "cdm"
+        name = f"{schema}.{name.rpartition('.')[2]}"
+        connection.execute(f"CREATE SCHEMA IF NOT EXISTS {schema}; GRANT USAGE ON SCHEMA {schema} TO reader")
         types = {pl.Date: "date", pl.String: "text"}
         columns = ", ".join(
             f"{column} {types.get(dtype.base_type(), 'integer')}" for column, dtype in rows.schema.items()
         )
-        connection.execute(f"CREATE TABLE cdm.{name} ({columns}); GRANT SELECT ON cdm.{name} TO reader")
-        with connection.cursor().copy(f"COPY cdm.{name} FROM STDIN CSV HEADER") as copy:
+        connection.execute(f"CREATE TABLE {name} ({columns}); GRANT SELECT ON {name} TO reader")
+        with connection.cursor().copy(f"COPY {name} FROM STDIN CSV HEADER") as copy:
             copy.write(rows.write_csv())
+
+
+def load_duckdb(path, tables):
+    """A table's name may start with its schema."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with duckdb.connect(path) as connection:
+        for name, rows in tables.items():
+            rows.write_parquet(path.with_suffix(".tmp"))
+            connection.execute(f"CREATE SCHEMA IF NOT EXISTS {name.rpartition('.')[0] or 'main'}")
+            connection.execute(
+                f"CREATE TABLE {name} AS FROM read_parquet(?)", [str(path.with_suffix(".tmp"))]
+            )
+    path.with_suffix(".tmp").unlink()
+
+
+def as_cohorts(rows):
+    """Exposures or events as a cohort table."""
+    person, code, day = rows.columns[:3]
+    return rows.select(cohort_definition_id=code, subject_id=person, cohort_start_date=day)
+
+
+def as_table(kind, rows, source=0):
+    """Rows of a person, a concept and a date as a clinical table."""
+    needed, optional = CDM[kind]
+    named = rows.select(pl.nth(at).alias(name) for at, name in enumerate(needed.values()))
+    return named.with_columns(pl.lit(source, pl.Int64).alias(optional["source"]))

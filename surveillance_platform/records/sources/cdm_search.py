@@ -20,7 +20,7 @@ from surveillance_platform.records.sources.cdm_tables import (
     setting_line,
     whole_tables,
 )
-from surveillance_platform.records.sources.cdm_vocabulary import Vocabulary, looked_up
+from surveillance_platform.records.sources.cdm_vocabulary import Vocabulary, names_in
 from surveillance_platform.records.sources.table import RecordTable
 from surveillance_platform.study.records_settings import RecordsSettings
 
@@ -176,12 +176,8 @@ class Search:
     def _name_ids(self, rowless: list[str]) -> None:
         """An id with no rows is monitored only if its rows would have been found."""
         names = {each: concept.name for each, concept in self.vocabulary.concepts.items()}
-        ids, columns = [*self.homes, *rowless], ["code", "name"]
-        defined = {
-            table: {each: name for each, name in looked_up(definitions_of(table, self._all), columns, ids)}
-            for table in self.used
-            if table.kind == COHORT
-        }
+        ids = [*self.homes, *rowless]
+        defined = {t: names_in(definitions_of(t, self._all), ids) for t in self.used if t.kind == COHORT}
         for each in rowless:
             table = next((table for table in defined if each in defined[table]), None)
             if table is None and each not in names:
@@ -206,16 +202,17 @@ class Search:
         """Why a concept may have rows that were not found."""
         concepts = self.vocabulary.concepts
         concept, kind = concepts[each], DOMAINS.get("Death" if each in DEATH else concepts[each].domain)
+        key = f"{self.role.key} under [records]"
         if kind is None:
             return (
                 f"as a concept its domain is {concept.domain or 'not given'}, which is in no table that is "
-                f"read. Check the id, or make it a cohort and name that table with {self.role.key} under [records]"
+                f"read. Check the id, or make it a cohort and name that table with {key}"
             )
         if not any(_ERAS.get(table.kind, table.kind) == kind and table.has_rows for table in self.tables):
-            way_out = (
-                f"Add it to the records{f', and to {self.role.key} under [records]' if self._said else ''}"
+            return (
+                f"they would be in the table {kind}, which is empty or is not among those. Add it to the "
+                + (f"records, and to {key}" if self._said else "records")
             )
-            return f"they would be in the table {kind}, which is empty or is not among those. {way_out}"
         with_rows = (concepts[other] for other, homes in self.homes.items() if homes and other in concepts)
         is_known_source = any(not c.standard and c.vocabulary == concept.vocabulary for c in with_rows)
         if each in self.vocabulary.ancestors or (not concept.standard and is_known_source):

@@ -150,8 +150,9 @@ def one_cdm(tables: Sequence[RecordTable], said: Sequence[str] | None) -> list[R
         names = [next((n for n in _endings(each) if n and called(n) == [each]), each) for each in places]
         fault = "[records] cdm_schema does not name one CDM" if said else "the records hold several CDMs"
         choices = " or ".join(setting_line("cdm_schema", [name]) for name in names)
-        whole = f"; if they are parts of one, with the same person ids, {setting_line('cdm_schema', names)}"
-        raise SettingsError(f"{fault}. Under [records], set {choices}{whole if len(names) > 1 else ''}")
+        if len(names) > 1 and not any(map(_in_database, people)):
+            choices += f"; if they are parts of one, with one set of ids, {setting_line('cdm_schema', names)}"
+        raise SettingsError(f"{fault}. Under [records], set {choices}")
 
     def is_ours(table: RecordTable) -> bool:
         owners = [place for place in places if _name(table).startswith(place)]

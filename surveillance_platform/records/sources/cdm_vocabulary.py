@@ -21,7 +21,7 @@ class Concept(NamedTuple):
     own_code: str
 
 
-def looked_up(
+def _looked_up(
     tables: Sequence[RecordTable], columns: Sequence[str], ids: Collection[str]
 ) -> Iterator[tuple[str, ...]]:
     """These columns, for these ids in the first. Cells that are blank or absent are empty."""
@@ -31,6 +31,10 @@ def looked_up(
                 (clean_ids(rows[name]) if table.has(name) else pl.lit("")).alias(name) for name in columns
             ]
             yield from (row for row in rows.with_columns(cells)[columns].fill_null("").rows() if row[0])
+
+
+def names_in(tables: Sequence[RecordTable], ids: Collection[str]) -> dict[str, str]:
+    return {row[0]: row[1] for row in _looked_up(tables, ["code", "name"], ids)}
 
 
 class Vocabulary:
@@ -44,12 +48,12 @@ class Vocabulary:
         self.ancestors: set[str] = set()
 
     def add(self, ids: Collection[str]) -> None:
-        rows = sorted(looked_up(self._concept, ["code", *Concept._fields], ids), reverse=True)
+        rows = sorted(_looked_up(self._concept, ["code", *Concept._fields], ids), reverse=True)
         concepts = {each: Concept(*fields) for each, *fields in rows}
         self.concepts |= concepts
         for each in ids:
             self.families[each].add(each)
-        for ancestor, descendant in looked_up(self._ancestor, ["ancestor", "code"], ids):
+        for ancestor, descendant in _looked_up(self._ancestor, ["ancestor", "code"], ids):
             self.families[ancestor].add(descendant)
             self.ancestors.add(ancestor)
         self._add_subcodes(
@@ -60,7 +64,7 @@ class Vocabulary:
         """`concept_ancestor` has no source concepts. In the ICD, I40.1 is a kind of I40."""
         ids = {(concept.vocabulary, concept.own_code): each for each, concept in concepts.items()}
         columns, vocabularies = ["vocabulary", "own_code", "code"], {vocabulary for vocabulary, _ in ids}
-        for vocabulary, code, each in looked_up(self._concept, columns, vocabularies):
+        for vocabulary, code, each in _looked_up(self._concept, columns, vocabularies):
             for length in range(1, len(code)):
                 if parent := ids.get((vocabulary, code[:length])):
                     self.families[parent].add(each)

@@ -72,9 +72,8 @@ def _stage_follow_up(tables: Sequence[RecordTable], staging: Staging) -> list[Re
             staging.add("spells", table, rows, headings)
     if not sum(_stage_deaths(table, table in own, staging) for table in deaths):
         message = "the CDM records no death, so follow-up ends only with observation_period"
-        staging.issues.add(
-            "warning" if deaths else "info", (deaths or of_kind(own, "person"))[0].label, None, message
-        )
+        [first, *_] = deaths or of_kind(own, "person")
+        staging.issues.add("warning" if deaths else "info", first.label, None, message)
     return [*(table for table in tables if table not in given), *deaths]
 
 
