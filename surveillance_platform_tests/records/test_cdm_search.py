@@ -314,9 +314,11 @@ def test_a_cause_of_death_is_an_event_and_deaths_that_cannot_be_used_are_told_of
 
 @pytest.fixture(scope="module")
 def owner():
-    with postgres("owner", "claims") as port:
-        with psycopg.connect(f"postgresql://owner@127.0.0.1:{port}/claims", autocommit=True) as connection:
-            yield connection
+    with (
+        postgres("owner", "claims") as port,
+        psycopg.connect(f"postgresql://owner@127.0.0.1:{port}/claims", autocommit=True) as connection,
+    ):
+        yield connection
 
 
 @pytest.fixture

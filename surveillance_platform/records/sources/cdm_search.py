@@ -84,7 +84,7 @@ class Search:
         if not self.homes:
             whose = f" for {listed(sorted(found, key=id_order))}" if found else ""
             raise InputError(
-                f"the CDM has no {self.role.name}{whose}, in {listed([t.label for t in self.tables])}; check "
+                f"the CDM has no {self.role.name}{whose}, in {self._searched}; check "
                 "the ids under [monitor], or name the table under [records], like "
                 f'{self.role.key} = "results.cohort"'
             )
@@ -94,6 +94,10 @@ class Search:
     def used(self) -> list[CdmTable]:
         used = {table for homes in self.homes.values() for table in homes}
         return [table for table in self.tables if table in used]
+
+    @property
+    def _searched(self) -> str:
+        return listed([table.setting[0] for table in self.tables])
 
     def _locate(self, ids: Collection[str], tables: Sequence[CdmTable]) -> dict[str, Homes]:
         if not _are_cohorts(tables):
@@ -188,9 +192,7 @@ class Search:
                     "warning", self.used[0].label, None, f"the id {each} has no {self.role.name} at all"
                 )
             elif each in self.wanted.of_interest or self.role is EXPOSURES:
-                raise InputError(
-                    f"the id {each} has no rows in {listed([t.label for t in self.tables])}, and {doubt}"
-                )
+                raise InputError(f"the id {each} has no rows in {self._searched}, and {doubt}")
             else:
                 message = f"negative control {each} is not monitored: it has no rows, and {doubt}"
                 self._issues.add("warning", self.used[0].label, None, message)
