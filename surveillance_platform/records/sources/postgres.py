@@ -12,6 +12,9 @@ import polars as pl
 from surveillance_platform.errors import InputError, SettingsError, SurveillanceError
 from surveillance_platform.inputs.cdm_layouts import CDM, cdm_layout
 from surveillance_platform.inputs.columns import ROW
+from surveillance_platform.inputs.containers.days import with_days
+from surveillance_platform.inputs.containers.raw import RawTable
+from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.record_layouts import RecordLayout
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
@@ -131,13 +134,11 @@ def _query(relation: _Relation, layout: RecordLayout, wanted: Mapping[int, str],
     cells = (sql.SQL(_FINITE if relation.types[at] == _DATE else "{0}").format(columns[at]) for at in wanted)
     table = sql.Identifier(relation.schema, relation.name)
     query = sql.SQL("SELECT {} FROM {}").format(sql.SQL(", ").join(cells), table)
-    if keep is None:
-        return query
-    places = [at for name in (keep[0], "source") for at in layout.columns.get(name, ())]
-    if any(relation.types[at] != _NUMBER for at in places):
-        return query
-    tests = (sql.SQL("{} = ANY({}::bigint[])").format(columns[at], _array(keep[1])) for at in places)
-    return query + sql.SQL(" WHERE ") + sql.SQL(" OR ").join(tests)
+    places = [at for name in (keep[0], "source") for at in layout.columns.get(name, ())] if keep else []
+    if keep and all(relation.types[at] == _NUMBER for at in places):
+        tests = (sql.SQL("{} = ANY({}::bigint[])").format(columns[at], _array(keep[1])) for at in places)
+        query += sql.SQL(" WHERE ") + sql.SQL(" OR ").join(tests)
+    return sql.SQL("COPY ({}) TO STDOUT CSV").format(query)
 
 
 def _fetch(
@@ -148,17 +149,19 @@ def _fetch(
     wanted: Mapping[int, str],
     keep: Keep,
 ) -> Iterator[pl.DataFrame]:
+    """A time with a zone becomes a day by the rule for files."""
+    rows = partial(_copy, connection, _query(relation, layout, wanted, keep), label)
+    return with_days(RawTable(label, relation.header, rows), Issues()).batches(wanted)
+
+
+def _copy(connection: Any, query: Any, label: str, wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
     """A table on a server has no order, so its rows have no numbers."""
-    from psycopg import sql
 
     def parsed(block: bytearray) -> pl.DataFrame:
         rows = pl.read_csv(bytes(block), has_header=False, schema=dict.fromkeys(wanted.values(), pl.String))
         return rows.with_columns(pl.lit(None, pl.Int64).alias(ROW))
 
-    block, query = (
-        bytearray(),
-        sql.SQL("COPY ({}) TO STDOUT CSV").format(_query(relation, layout, wanted, keep)),
-    )
+    block = bytearray()
     # A caller that stops early cancels the copy. The savepoint keeps that from ending the transaction.
     with _discreet(label), connection.transaction(), connection.cursor().copy(query) as copy:
         for row in copy:
