@@ -53,7 +53,8 @@ KNOWN = frozenset((*PAIR, *VARIANTS, *NUMBERS, *TRUTHS, *FLAGS, *NAMES, *_OTHERS
 # What `[input] columns` may also name, for line lists.
 _OF_RECORDS = (
     *("person_id", "start_date", "birth_date", "birth_year", "sex", "dose", "recorded_date"),
-    *("exposure_date", "exposure_end_date", "event_date"),
+    *("exposure_date", "exposure_end_date", "event_date", "birth_month", "birth_day", "end_reason"),
+    *("death_date", "death_year", "death_month", "death_day", "died"),
 )
 _BY_LETTERS = {name.replace("_", ""): name for name in KNOWN}
 
@@ -157,6 +158,11 @@ def _meaning(bare: str) -> tuple[str, int]:
     return OTHER + bare if bare else "", 0
 
 
+def usual_headings(name: str) -> tuple[str, ...]:
+    """The patterns of a column's other headings, best first."""
+    return (_SHORT[name], *_USUAL[name]) if name in _SHORT else _USUAL[name]
+
+
 def other(heading: str) -> str:
     """The name of a column that is given no meaning."""
     return OTHER + letters(heading)
@@ -196,7 +202,10 @@ class Headings:
 
     def __init__(self, settings: InputSettings) -> None:
         self.settings = settings
-        self._respelled = {letters(heading): letters(key) for key, heading in settings.columns.items()}
+        stated = [(letters(heading), letters(key)) for key, heading in settings.columns.items()]
+        # Line lists may use one heading for two things, each in a table of its own.
+        self.shared = {heading for heading, key in stated if dict(stated)[heading] != key}
+        self._respelled = {heading: key for heading, key in stated if heading not in self.shared}
         self._ignored = set(map(letters, settings.ignore))
         self._strata = set(map(letters, settings.strata))
         if unknown := [
@@ -206,8 +215,6 @@ class Headings:
                 f"[input] columns has the key {unknown[0]}, which is no column that can be read. Write ours "
                 'on the left and yours on the right, like columns = { observed = "cases" }'
             )
-        if len(self._respelled) < len(settings.columns):
-            raise SettingsError("[input] columns gives one heading two meanings")
 
     def names(self, header: Sequence[str], usual: Collection[str] = USUAL) -> list[str]:
         """Each cell's column, or "" for one to pass over. Only columns in `usual` go by other headings."""

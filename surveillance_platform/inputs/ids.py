@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 from decimal import Decimal
 from typing import TypeVar
 
@@ -12,6 +13,8 @@ from surveillance_platform.inputs.formulas import MARKED
 
 # `21184.0`, `21184,0` and R's `1e+05`. Not `21.000`, which may be grouped digits, nor the code `1E5`.
 _WHOLE_NUMBER = re.compile(r"-?(0|[1-9]\d*)[.,]0(0|000+)?|-?[1-9]([.,]\d+)?[eE]\+\d\d?", re.ASCII)
+# An outcome's id like `357.0` may be a code, which only the study's other ids can show.
+POINT_ZERO = re.compile(r"(0|[1-9]\d*)\.00?", re.ASCII)
 # What `where`, and the columns of a comparison, call a blank.
 NONE = "none"
 _TOTAL = (
@@ -37,13 +40,18 @@ def clean_id(cell: object) -> str | None:
     return None if text in ABSENT else text
 
 
-def clean_ids(cells: pl.Series) -> pl.Series:
-    """`clean_id` of a column, worked out once for each distinct cell."""
+def clean_code(cell: object) -> str | None:
+    """As `clean_id`, but text keeps a last `.0`."""
+    return cell.strip() if isinstance(cell, str) and POINT_ZERO.fullmatch(cell.strip()) else clean_id(cell)
+
+
+def clean_ids(cells: pl.Series, clean: Callable[[object], str | None] = clean_id) -> pl.Series:
+    """A column of ids, worked out once for each distinct cell."""
     if cells.dtype.is_integer():
         return cells.cast(pl.String)
     distinct = cells.unique().drop_nulls()
     before = distinct.to_list()
-    after = [clean_id(cell) for cell in before]
+    after = [clean(cell) for cell in before]
     if cells.dtype == pl.String and before == after:
         return cells
     cleaned = pl.Series(after, dtype=pl.String)

@@ -6,58 +6,43 @@ taken for anything else.
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from surveillance_platform.inputs.cdm_layouts import CDM
-from surveillance_platform.inputs.columns import KNOWN, Headings, letters, meaning_of
+from surveillance_platform.inputs.columns import KNOWN, Headings, letters, meaning_of, usual_headings
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.periods import is_period
+from surveillance_platform.inputs.record_headings import (
+    EVENTS,
+    EXPOSURES,
+    PEOPLE,
+    PERSON,
+    PERSONS,
+    Claim,
+    claims,
+)
 
-PEOPLE, EXPOSURES, EVENTS = "people", "exposures", "events"
+# The columns that each kind of line list must have.
 LINE_LISTS = {
     EXPOSURES: ("person_id", "exposure_id", "date"),
     EVENTS: ("person_id", "outcome_id", "date"),
     PEOPLE: ("person_id", "start_date", "end_date"),
+    PERSONS: ("person_id",),
 }
-
-_WHO = "(person|patient|subject|member|enrollee|participant|individual|pat|pt)"
-_SPELL = "(observation|obs|enroll?(ment)?|coverage|followup|registration|eligibility|spell)(period)?"
-_GIVEN = "(exposure|vaccination|vaccine|vax|vacc|immuni[sz]ation|dose|administration|drug|rx|treatment)"
-_FILLED = "(dispens(e|ing)|prescription|fill)"
-_MET = "(event|outcome|diagnosis|dx|onset|admission|condition)"
-_DATE = "(date|dt)"
-# Other headings for a column, as patterns of their letters, best first.
-_PERSON = (f"{_WHO}(id|no|num|number|key)|enrolid|usubjid|mrn|pid", _WHO, "(case|study)?id|case")
-_HEADINGS: dict[str, dict[str, tuple[str, ...]]] = {
-    PEOPLE: {
-        "start_date": (f"({_SPELL})?(start|begin|from|entry){_DATE}?",),
-        "end_date": (f"({_SPELL})?(end|stop|to|exit){_DATE}?",),
-        "birth_date": (f"dob|dateofbirth|birth({_DATE}|day|datetime)|born",),
-        "birth_year": ("yob|yearofbirth|birthyr",),
-        "death_date": (f"dod|dateofdeath|death({_DATE}|datetime)?|died(on)?|deceased{_DATE}",),
-        "sex": ("gender",),
-    },
-    EXPOSURES: {
-        "date": (
-            f"{_GIVEN}{_DATE}|dateof{_GIVEN}|date(given|administered|vaccinated)",
-            f"{_GIVEN}?start{_DATE}?",
-            f"{_FILLED}{_DATE}|servicedate",
-        ),
-        "end_date": (f"{_GIVEN}?(end|stop){_DATE}?",),
-        "dose": ("dose(no|num|number)",),
-    },
-    EVENTS: {
-        "date": (f"{_MET}{_DATE}|dateof{_MET}|onset", f"{_MET}?start{_DATE}?|servicedate"),
-        "recorded_date": (
-            f"(record(ed)?|report(ed)?|received|paid){_DATE}|date(recorded|reported|received)",
-        ),
-    },
+# A row holds several doses, events or spells where one of these comes in numbered columns.
+LEADING = ("date", "start_date", "exposure_id", "outcome_id")
+# These belong to one numbered column, and are not shared with the others.
+_BELONGS_TO = {
+    "end_date": ("date", "start_date"),
+    "dose": ("date",),
+    "name": ("exposure_id", "outcome_id"),
 }
-# In `[input] columns`, the key for a column whose heading may differ from another table's of the same name.
-_OWN_KEYS = {
-    (EXPOSURES, "date"): "exposure_date",
-    (EXPOSURES, "end_date"): "exposure_end_date",
-    (EVENTS, "date"): "event_date",
+_DEATHS = "deaths"
+_TABLE_NAMES = {
+    _DEATHS: "death|mortality",
+    EVENTS: "event|outcome|condition|diagnos|admission|hospitali[sz]ation",
+    EXPOSURES: "exposure|vaccin|immuni[sz]ation|dose|drug|medication|prescription|dispens",
+    PERSONS: "people|person|patient|member|demograph|population",
 }
 
 
@@ -67,48 +52,110 @@ class RecordLayout:
 
     kind: str
     columns: dict[str, list[int]]
+    # The columns that have one value in all rows, which a setting or a heading gives.
+    fixed: dict[str, str] = field(default_factory=dict)
+    # Where a row holds several doses, events or spells: the number of this one, and the layouts of the rest.
+    number: str = ""
+    further: tuple["RecordLayout", ...] = ()
 
 
-def key_for(kind: str, name: str) -> str:
-    """How `[input] columns` names a column of this kind of table."""
-    return _OWN_KEYS.get((kind, name), name)
-
-
-def recognise_records(header: Sequence[str], headings: Headings) -> RecordLayout | None:
+def recognise_records(header: Sequence[str], headings: Headings, label: str = "") -> RecordLayout | None:
     bare = [letters(cell) for cell in header]
     for kind, (needed, optional) in CDM.items():
         if all(letters(column) in bare for column in needed.values()):
             places = {name: _places(bare, letters(column)) for name, column in (needed | optional).items()}
             return RecordLayout(kind, {name: found for name, found in places.items() if found})
-    found = {kind: line_list_columns(kind, header, headings) for kind in LINE_LISTS}
-    # A table that names an exposure or an outcome is of that kind or of none.
-    named = [kind for kind in (EXPOSURES, EVENTS) if LINE_LISTS[kind][1] in found[kind]] or [PEOPLE]
-    if len(named) == 1 and found[named[0]].keys() >= {*LINE_LISTS[named[0]]}:
-        return RecordLayout(named[0], found[named[0]])
-    return None
+    if "person_id" not in claims(PERSONS, header, headings):
+        return None
+    layouts = [line_list(kind, header, headings, label) for kind in likely_kinds(header, headings, label)]
+    return layouts[0] if len(layouts) == 1 and not missing_from(layouts[0]) else None
 
 
-def line_list_columns(kind: str, header: Sequence[str], headings: Headings) -> dict[str, list[int]]:
+def likely_kinds(header: Sequence[str], headings: Headings, label: str) -> list[str]:
+    """The kind of line list that a table comes nearest to, or both if it may be of exposures or of events."""
+    own, names, suggested = headings.settings.own(label), headings.names(header), kind_by_name(label)
+    ids = {kind: LINE_LISTS[kind][1] for kind in (EXPOSURES, EVENTS)}
+    # A table that plainly names an exposure or an outcome is of that kind or of none.
+    if named := [kind for kind, key in ids.items() if getattr(own, key)] or [
+        kind for kind, key in ids.items() if key in names or key.replace("_id", "_name") in names
+    ]:
+        return named
+    found = {kind: line_list(kind, header, headings, label) for kind in LINE_LISTS}
+    whole = [kind for kind in ids if not missing_from(found[kind])]
+    is_stated = any(letters(cell) in headings.shared for cell in header)
+    if suggested in whole:
+        return [suggested]
+    if not missing_from(found[PEOPLE]) and not (whole and is_stated):
+        return [PEOPLE]
+    if whole:
+        return [kind for kind in whole if ids[kind] in found[kind].columns] or whole
+    dated = [kind for kind in ids if "date" in found[kind].columns]
+    if found[PEOPLE].columns.keys() & {"start_date", "end_date"} and suggested not in dated:
+        return [PEOPLE]
+    if dated and suggested != _DEATHS:
+        return [suggested if suggested in dated else dated[-1]]
+    is_of_lives = len(found[PERSONS].columns) > 1 or (suggested == PERSONS and len(header) > 1)
+    return [suggested if suggested in ids else PERSONS if is_of_lives else PEOPLE]
+
+
+def kind_by_name(label: str) -> str | None:
+    """What a table's own name suggests that it holds. It settles only what the headings leave open."""
+    name = re.split(r"[/\[]", label)[-1].lower()
+    return next((kind for kind, words in _TABLE_NAMES.items() if re.search(words, name)), None)
+
+
+def line_list(kind: str, header: Sequence[str], headings: Headings, label: str) -> RecordLayout:
     """The columns that a header has of those which this kind of line list may have."""
-    names = headings.names(header)
-    spelled = [headings.spelling(cell) if name else "" for cell, name in zip(header, names, strict=True)]
-    # A heading that the settings name wins over any other claim.
-    stated = [each if each != letters(cell) else "" for cell, each in zip(header, spelled, strict=True)]
-    found = {}
-    for name, patterns in {"person_id": _PERSON, **_HEADINGS[kind]}.items():
-        keys = f"{letters(key_for(kind, name))}|{letters(name)}"
-        claims = [_places(stated, keys), *(_places(spelled, each) for each in (letters(name), *patterns))]
-        found[name] = next(filter(None, claims), [])
-    if kind != PEOPLE:
-        stem = LINE_LISTS[kind][1].removesuffix("id")
-        found["name"] = _places(names, f"{stem}name")
-        found[f"{stem}id"] = _places(names, f"{stem}id") or found["name"]
-    return {name: places for name, places in found.items() if places}
+    found = claims(kind, header, headings)
+    best = {name: [each for each in own if each.rank == own[0].rank] for name, own in found.items()}
+    key, suggested = LINE_LISTS[kind][:2][-1], kind_by_name(label)
+    if "name" in best and (key not in best or best[key][0].rank > len(usual_headings(key))):
+        best[key] = best["name"]
+    if "birth_day" in best and "birth_month" not in best:  # `birthday`
+        best.setdefault("birth_date", best.pop("birth_day"))
+    if kind == PERSONS and suggested == _DEATHS and (dates := claims(EVENTS, header, headings).get("date")):
+        best.setdefault("death_date", dates[:1])
+    fixed = {}
+    if stated := getattr(headings.settings.own(label), key, None):
+        fixed = {key: stated}
+        best = {name: own for name, own in best.items() if name not in (key, "name")}
+    elif kind == EXPOSURES and key not in best and "exposure_id" in headings.settings.model_fields_set:
+        # A bare `date` may as well be that of an event whose heading we do not know.
+        is_of_doses = suggested == kind or len(header) == 2 or "date" not in claims(EVENTS, header, headings)
+        fixed = {key: headings.settings.exposure_id} if is_of_doses and suggested != EVENTS else {}
+    return _in_sets(kind, best, fixed)
+
+
+def _in_sets(kind: str, best: dict[str, list[Claim]], fixed: dict[str, str]) -> RecordLayout:
+    """A layout for each number among the leading columns. A column with no number is shared, or the first."""
+    leading = [name for name in LEADING if any(each.number for each in best.get(name, ()))]
+
+    def number_of(name: str, claim: Claim) -> str:
+        is_first = name in leading or {*_BELONGS_TO.get(name, ())} & {*leading}
+        return claim.number or ("1" if is_first else "")
+
+    numbers = dict.fromkeys(number_of(name, each) for name in leading for each in best[name])
+    layouts = []
+    for number in numbers or [""]:
+        columns = {
+            name: [each.place for each in own if number_of(name, each) == number]
+            or [each.place for each in own if not number_of(name, each)]
+            for name, own in best.items()
+        }
+        is_numbered_dose = kind == EXPOSURES and "date" in leading and not columns.get("dose")
+        given = fixed | ({"dose": number} if is_numbered_dose else {})
+        layouts.append(RecordLayout(kind, {name: at for name, at in columns.items() if at}, given, number))
+    return replace(layouts[0], further=tuple(layouts[1:]))
+
+
+def missing_from(layout: RecordLayout) -> list[str]:
+    sets = (layout, *layout.further)
+    return [name for name in LINE_LISTS[layout.kind] if any(name not in s.columns | s.fixed for s in sets)]
 
 
 def is_of_persons(header: Sequence[str], headings: Headings) -> bool:
     """Whether a table has a column that surely names a person."""
-    return any(re.fullmatch("|".join(_PERSON[:2]), headings.spelling(cell)) for cell in header)
+    return any(re.fullmatch("|".join(PERSON[:2]), headings.spelling(cell)) for cell in header)
 
 
 def is_row_of_data(header: Sequence[str]) -> bool:
@@ -120,8 +167,8 @@ def is_row_of_data(header: Sequence[str]) -> bool:
 def known_headings(header: Sequence[str], headings: Headings) -> str:
     """For a message: the headings that we know, and a count of the rest, which may be a person's row."""
     of_cdm = {letters(column) for table in CDM.values() for columns in table for column in columns.values()}
-    found = (line_list_columns(kind, header, headings).values() for kind in LINE_LISTS)
-    of_lists = {at for columns in found for places in columns for at in places}
+    found = (claims(kind, header, headings).values() for kind in LINE_LISTS)
+    of_lists = {each.place for columns in found for own in columns for each in own}
     known = [
         cell
         for at, cell in enumerate(header)

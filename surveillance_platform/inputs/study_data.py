@@ -10,9 +10,10 @@ import polars as pl
 from surveillance_platform.inputs.frame_zip import load_frames, save_frames
 from surveillance_platform.tables import inputs
 
-# The roles of `StudyData.other_flags`. Neither is ever taken as a control by `"rest"`.
+# The roles of `StudyData.other_flags`. None is ever taken as a control by `"rest"`.
 NO_CONTROL = "no_control"
-NO_OUTCOME = "no_outcome"  # a total, or a second spelling
+NO_OUTCOME = "no_outcome"  # a total, or a second spelling or relative of an outcome of interest
+CONTROL_OF_OTHERS = "control_of_others"  # a list gives it as a control, but only for other exposures
 PERIODS = pl.Schema({"period_id": pl.Int64(), "label": pl.String(), "end_date": pl.Date()})
 # What a profile is held against, where that is known: the comparison's events, those that they lead one to
 # expect, and the ratio of everyone's days. None depends on `observed`, so they can be shared beside its mask.

@@ -19,15 +19,15 @@ def coverage_of(
     workspace: Workspace, staging: Staging, exposures: Catalogue, outcomes: Catalogue
 ) -> pl.DataFrame:
     """The sums of `coverage.sql`. It numbers the exposures and outcomes, in the order of their `ids`."""
-    workspace.create("dates", staging.finish())
+    dates, first_dose, last_day = staging.finish()
+    workspace.create("dates", dates)
+    workspace.parameters |= staging.parameters
     workspace.create("exposure_codes", _codes(exposures, staging.codes("doses"), "exposure"))
     workspace.create("outcome_codes", _codes(outcomes, staging.codes("events"), "outcome"))
     workspace.create("outcomes", pl.DataFrame({"outcome": range(len(outcomes.ids))}, {"outcome": pl.Int32}))
-    return (
-        pl.concat([workspace.run("coverage") for _ in _batches(workspace, staging)])
-        .group_by("what", "date")
-        .sum()
-    )
+    span = {"first_dose": first_dose, "last_sound_day": last_day, "today": date.today()}
+    days = [workspace.run("coverage", **span) for _ in _batches(workspace, staging)]
+    return pl.concat(days).group_by("what", "date").sum()
 
 
 def prepare(workspace: Workspace, staging: Staging, looks: Sequence[Look], source: str) -> None:
@@ -51,7 +51,6 @@ def prepare(workspace: Workspace, staging: Staging, looks: Sequence[Look], sourc
         )
     history = settings.history or (date.min, date.min)
     workspace.parameters |= {
-        "is_cdm": staging.is_cdm,
         "needs_age": settings.needs_age,
         "needs_end_date": settings.needs_end_date,
         "n_bands": bands.height,

@@ -4,7 +4,8 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.issues import Issues, Severity, and_more, counted
-from surveillance_platform.records.sources.staging import Staging, place_text
+from surveillance_platform.records.sources.staging import Staging
+from surveillance_platform.records.sources.table import place_text
 from surveillance_platform.records.workspace import Workspace
 from surveillance_platform.tables.inputs import RECORD_ATTRITION
 
@@ -13,12 +14,24 @@ _ERRORS = {
     "born after observation starts": "the birth date is over a year after observation starts; write years "
     "with four digits, or correct it",
     "strata overlap": "this spell overlaps another of the person's that is in another stratum; correct one",
+    "id looks damaged": "this person's id is not among the people, but matches one of theirs once leading "
+    'zeros are added or case is ignored, as after a spreadsheet. Under [input], set person_ids = "loose" to '
+    'match them so, or person_ids = "exact" if they are other people',
     "no history": "nobody is observed in [records] history after their run-in, so this dose has no "
     "comparison; choose other dates, or a shorter run_in_days",
 }
 _UNKNOWN = "whose person is not among the people is left out"
 _WARNINGS: dict[str, tuple[Severity, str]] = {
-    "spell of an unknown person": ("left_out", "a spell whose person is not in the table person is left out"),
+    "spell of an unknown person": ("left_out", "a spell whose person is not among the persons is left out"),
+    "no stratum": ("warning", "people who are in no table of persons form a stratum of their own"),
+    "spell after death": ("left_out", "a spell that starts after the person's death is left out"),
+    "two deaths": ("warning", "a person with several dates of death is taken to have died on the first"),
+    "death of an unknown person": ("warning", "a death of a person with no spell is passed over"),
+    "short gap": (
+        "warning",
+        "a spell that starts within 45 days of the last has a new run-in, whose days and doses do not count; "
+        "to bridge such gaps, set gap_days = 45 under [records]",
+    ),
     "spell ends before it starts": ("left_out", "a spell that ends before it starts is left out"),
     "no birth date": ("left_out", "a person with no birth date is left out, as the bands of age need one"),
     "spells overlap": (
@@ -27,6 +40,11 @@ _WARNINGS: dict[str, tuple[Severity, str]] = {
         "successive extracts, keep only the newest",
     ),
     "dose of an unknown person": ("left_out", f"a dose {_UNKNOWN}"),
+    "dose after death": ("left_out", "a dose after the person's death is left out; is the death misdated?"),
+    "event after death": (
+        "left_out",
+        "an event after the person's death is left out; is the death misdated?",
+    ),
     "dose ends before it starts": ("left_out", "an exposure that ends before it starts is left out"),
     "dose has no end": ("warning", "an exposure with no end date is taken to go on"),
     "repeated dose": ("warning", "a dose with the person, exposure and date of another is counted once"),
@@ -50,6 +68,8 @@ _WARNINGS: dict[str, tuple[Severity, str]] = {
 }
 # By their names in the SQL, in the order in which `record_attrition` gives them.
 RULES = {
+    "no date": "A placeholder for its date",
+    "after death": "After the person's death",
     "unknown person": "Not among the people",
     "never observed": "The person has no spell of observation",
     "no birth date": "No birth date, where age is needed",
@@ -64,7 +84,15 @@ RULES = {
     "in no window": "In no window that is compared",
     "nothing to compare": "In a dose, day or stratum that has no comparison",
 }
-_UNPLACED = ("unknown person", "never observed", "no birth date", "repeated", "outside observation")
+_UNPLACED = (
+    "no date",
+    "after death",
+    "unknown person",
+    "never observed",
+    "no birth date",
+    "repeated",
+    "outside observation",
+)
 READ, USED = "Read", "Used"
 _KINDS = ("people", "doses", "events")
 

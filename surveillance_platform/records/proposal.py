@@ -38,6 +38,8 @@ def propose_records(files: Mapping[str, Path]) -> Proposal:
             coverage = coverage_of(workspace, staging, loaded.exposures, loaded.outcomes)
         except Unsettled as question:
             proposal.ask(question)
+            for key in [key for key in proposal.lines if key.startswith("tables.")]:
+                proposal.lines.setdefault("tables", []).extend(proposal.lines.pop(key))
             return proposal
         except SettingsError as error:
             proposal.notes.append(f"Before the records can be read: {error}.")

@@ -64,7 +64,10 @@ def _check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
             each for each in getattr(settings.monitor, key) or () if each not in catalogue.members
         ]:
             said = (each + near_miss(each, known) for each in unknown)
-            rare = ". To monitor one with no events yet, name it in a table of outcome_id and outcome_name"
+            rare = (
+                ". To monitor one with no events yet, name it in a table of outcome_id and outcome_name. If "
+                'numbers in the records are ICD-9 codes without their dot, set codes = "icd" under [input]'
+            )
             raise SettingsError(
                 f"[monitor] {key} lists what is in no record: {', '.join(said)}"
                 + (rare if key == "outcomes" and not is_cdm else "")
@@ -108,7 +111,7 @@ def _study_data(
     profiles = rows.drop("observed", "expected", "comparator_observed")
     lists, likelihoods = loaded.lists, inputs.LIKELIHOODS.complete(profiles)
     names = names_of(inputs.OUTCOME_NAMES, outcomes, lists.outcome_names)
-    false = false_outcomes([outcomes.first_rows], likelihoods, names, lists.flags, settings.monitor, issues)
+    false = false_outcomes([outcomes.first_rows], likelihoods, names, lists.flags, settings, issues)
     return replace(
         lists,
         likelihoods=likelihoods,

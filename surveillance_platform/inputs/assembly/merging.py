@@ -14,7 +14,12 @@ from surveillance_platform.inputs.assembly.databases import (
 )
 from surveillance_platform.inputs.assembly.names import build_names
 from surveillance_platform.inputs.assembly.rates import with_expected
-from surveillance_platform.inputs.assembly.roles import build_flags, note_denials, with_denials_for_all
+from surveillance_platform.inputs.assembly.roles import (
+    build_flags,
+    controls_of_others,
+    note_denials,
+    with_denials_for_all,
+)
 from surveillance_platform.inputs.assembly.spellings import (
     false_outcomes,
     warn_of_lookalikes,
@@ -90,7 +95,8 @@ def assemble(
     flags = build_flags([*others, *data], comparisons)
     note_denials(flags, outcome_ids, settings.monitor, issues)
     flags = with_denials_for_all(flags)
-    false_flags = false_outcomes(usable, likelihoods, outcome_names, flags, settings.monitor, issues)
+    false_flags = false_outcomes(usable, likelihoods, outcome_names, flags, settings, issues)
+    of_others = controls_of_others(others, flags, settings.monitor, issues)
     flags, is_role = INPUT_ROLES.conform(flags), pl.col("role").is_in([CONTROL, OF_INTEREST])
     return StudyData(
         likelihoods=likelihoods,
@@ -101,7 +107,7 @@ def assemble(
         files=files,
         exposure_ids=_ids([*targets, *data], "exposure_id"),
         outcome_ids=outcome_ids,
-        other_flags=pl.concat([flags.filter(~is_role), false_flags]),
+        other_flags=pl.concat([flags.filter(~is_role), false_flags, of_others]),
         comparisons=comparisons,
         periods=periods.join(likelihoods, on="period_id", how="semi", maintain_order="left"),
         counts=counts,

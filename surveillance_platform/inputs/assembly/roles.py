@@ -8,7 +8,7 @@ from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.rows.flags import INJECTED, UNMARKED
-from surveillance_platform.inputs.study_data import NO_CONTROL
+from surveillance_platform.inputs.study_data import CONTROL_OF_OTHERS, NO_CONTROL
 from surveillance_platform.study.settings import MonitorSettings
 from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, OF_INTEREST
 
@@ -67,6 +67,26 @@ def with_denials_for_all(flags: pl.DataFrame) -> pl.DataFrame:
     general = flags.filter(is_unsettled).unique("outcome_id", keep="first")
     unknown = {"exposure_id": pl.lit(None, pl.String), "true_effect_size": pl.lit(None, pl.Float64)}
     return pl.concat([flags, general.with_columns(**unknown, role=pl.lit(NO_CONTROL))])
+
+
+def controls_of_others(
+    lists: list[Part], flags: pl.DataFrame, monitor: MonitorSettings, issues: Issues
+) -> pl.DataFrame:
+    """Flags for the outcomes that a list gives as controls for some exposures, and says no more of.
+
+    An exposure may be left off such a list because it causes the outcome.
+    """
+    own = [
+        part.rows for part in lists if {"role", "exposure_id"} <= {*part.rows.columns} and part.rows.height
+    ]
+    given = {each for rows in own for each in rows.filter(role=CONTROL)["outcome_id"].drop_nulls()}
+    ids = sorted(given - {*flags.filter(_FOR_ALL)["outcome_id"]})
+    if ids and monitor.negative_controls == "rest":
+        message = f'outcome {listed(ids, 5)} is a control of some exposures; "rest" takes it for no other'
+        issues.add("info", own[0][FILE][0], None, message)
+    return INPUT_ROLES.complete(
+        pl.DataFrame({"outcome_id": ids}).with_columns(role=pl.lit(CONTROL_OF_OTHERS))
+    )
 
 
 def note_denials(

@@ -10,13 +10,13 @@ from functools import lru_cache
 
 import polars as pl
 
+from surveillance_platform.inputs.codes import SUBCODE, read_codes, relatives, second_spellings, whole_numbers
 from surveillance_platform.inputs.columns import FILE, ROW
 from surveillance_platform.inputs.ids import is_total
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.parts import Part
-from surveillance_platform.inputs.study_data import NO_OUTCOME
+from surveillance_platform.inputs.study_data import CONTROL_OF_OTHERS, NO_OUTCOME
 from surveillance_platform.study import Settings
-from surveillance_platform.study.settings import MonitorSettings
 from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES
 
 _INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060]")
@@ -25,9 +25,11 @@ _FEWEST_PARTS = 3
 
 
 def with_one_spelling(parts: list[Part], settings: Settings, issues: Issues) -> list[Part]:
-    """Ids that differ only in their spaces, or in marks that do not show, are one."""
-    monitor = settings.monitor
-    chosen = {*(monitor.outcomes or ()), *(monitor.exposures or ()), *(monitor.negative_controls or ())}
+    """Ids that differ only in their spaces, or in marks that do not show, are one, as are those of a code."""
+    monitor, setting = settings.monitor, settings.input.codes
+    controls = monitor.negative_controls if isinstance(monitor.negative_controls, tuple) else ()
+    outcomes = {*(monitor.outcomes or ()), *controls}
+    chosen = {*outcomes, *(monitor.exposures or ())}
     for name in ("database_id", "exposure_id", "outcome_id"):
         found = _first_rows([part.rows for part in parts], name)
         spellings = defaultdict(list)
@@ -35,16 +37,32 @@ def with_one_spelling(parts: list[Part], settings: Settings, issues: Issues) -> 
             found.keys() | chosen, key=lambda v: (v not in chosen, not v.isascii(), len(v), v)
         ):
             spellings[" ".join(_INVISIBLE.sub("", value).split())].append(value)
-        if merged := {v: alike[0] for alike in spellings.values() for v in alike[1:] if v in found}:
-            for value, usual in merged.items():
-                issues.add("info", *found[value], f"read {name} {value!a} as {usual}")
-            parts = [
-                replace(p, rows=p.rows.with_columns(pl.col(name).replace(merged)))
-                if name in p.rows.columns
-                else p
-                for p in parts
-            ]
-    return parts
+        merged = {v: alike[0] for alike in spellings.values() for v in alike[1:] if v in found}
+        for value, usual in merged.items():
+            issues.add("info", *found[value], f"read {name} {value!a} as {usual}")
+        parts = _respelled(parts, name, merged)
+    found = _first_rows([part.rows for part in parts], "outcome_id")
+    if wholes := whole_numbers(found, outcomes, setting):
+        parts = _respelled(parts, "outcome_id", wholes)
+        found = _first_rows([part.rows for part in parts], "outcome_id")
+    flagged = _first_rows([p.rows for p in parts if "role" in p.rows.columns], "outcome_id")
+    merged = second_spellings({value: file for value, (file, _) in found.items()}, outcomes, flagged, setting)
+    if merged:
+        shown = [
+            f"{value} as {merged[value]}"
+            for value in sorted(merged, key=lambda v: (merged[v] not in outcomes, v))
+        ]
+        issues.add("info", *found[min(merged)], f"read outcome_id {listed(shown, 5)}: they are one code")
+    return _respelled(parts, "outcome_id", merged)
+
+
+def _respelled(parts: list[Part], name: str, spellings: Mapping[str, str]) -> list[Part]:
+    return [
+        replace(part, rows=part.rows.with_columns(pl.col(name).replace(spellings)))
+        if spellings and name in part.rows.columns
+        else part
+        for part in parts
+    ]
 
 
 def _first_rows(tables: list[pl.DataFrame], name: str) -> dict[str, tuple[str, int]]:
@@ -93,12 +111,14 @@ def false_outcomes(
     likelihoods: pl.DataFrame,
     outcome_names: pl.DataFrame,
     flags: pl.DataFrame,
-    monitor: MonitorSettings,
+    settings: Settings,
     issues: Issues,
 ) -> pl.DataFrame:
-    """Flags for totals, and second spellings of an outcome of interest, among those that have no role yet."""
+    """Flags for totals, and for second spellings and relatives of an outcome of interest, with no role."""
+    monitor, flags = settings.monitor, flags.filter(pl.col("role") != CONTROL_OF_OTHERS)
     names, controls = dict(outcome_names.rows()), monitor.negative_controls
     of_interest = {*(monitor.outcomes or ()), *flags.filter(pl.col("role") != CONTROL)["outcome_id"]}
+    watched = {*(monitor.outcomes or flags.filter(pl.col("role") != CONTROL)["outcome_id"])}
     said = {*flags["outcome_id"], *(controls if isinstance(controls, tuple) else ())}
     found = _first_rows(tables, "outcome_id")
     others = sorted(found.keys() - {*of_interest, *said})
@@ -109,9 +129,36 @@ def false_outcomes(
     for value, reason in reasons.items():
         message = f"outcome {value} {reason}, so is no control unless [monitor] negative_controls lists it"
         issues.add("info" if value in totals else "warning", *found[value], message)
-    return INPUT_ROLES.complete(
-        pl.DataFrame({"outcome_id": sorted(reasons)}).with_columns(role=pl.lit(NO_OUTCOME))
-    )
+    codes = read_codes({*found, *of_interest}, settings.input.codes)
+    settled = {*reasons, *of_interest}
+    kin = {value: how for value, how in relatives(codes, watched).items() if value not in settled}
+    related = _note_relatives(kin, found, {*others}, settings, issues)
+    false = sorted({*reasons, *(related if controls == "rest" else ())})
+    return INPUT_ROLES.complete(pl.DataFrame({"outcome_id": false}).with_columns(role=pl.lit(NO_OUTCOME)))
+
+
+def _note_relatives(
+    related: Mapping[str, tuple[str, str]],
+    found: Mapping[str, tuple[str, int]],
+    unsaid: Collection[str],
+    settings: Settings,
+    issues: Issues,
+) -> list[str]:
+    """Those that have no role. A relative of an outcome of interest is likely to share its effect."""
+    groups = defaultdict(list)
+    for value in sorted(related.keys() & found.keys()):
+        groups[related[value], value in unsaid].append(value)
+    for ((relation, own), is_unsaid), values in groups.items():
+        place, fact = found[values[0]], f"outcome {listed(values)} is {relation} {own}"
+        if not is_unsaid:
+            issues.add("warning", *place, f"{fact}, and may share its effect; is it a negative control?")
+        elif relation == SUBCODE:
+            advice = f"to count it with {own}, add it up in the file, or list it under [monitor] outcomes"
+            issues.add("warning", *place, f"{fact}, whose data it is not added to, and no control; {advice}")
+        elif settings.monitor.negative_controls == "rest":
+            advice = 'if these ids are no ICD codes, set codes = "plain" under [input]'
+            issues.add("info", *place, f'{fact}, so "rest" leaves it out; {advice}')
+    return [value for value in related if value in unsaid]
 
 
 def _sums(likelihoods: pl.DataFrame) -> set[str]:

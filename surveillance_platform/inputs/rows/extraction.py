@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from surveillance_platform.errors import InputError
+from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import (
     FILE,
@@ -19,7 +19,7 @@ from surveillance_platform.inputs.columns import (
     other,
 )
 from surveillance_platform.inputs.containers.raw import RawTable
-from surveillance_platform.inputs.ids import clean_id_sets, clean_ids
+from surveillance_platform.inputs.ids import clean_code, clean_id_sets, clean_ids
 from surveillance_platform.inputs.issues import Issues, Unsettled
 from surveillance_platform.inputs.layouts import DATA_KINDS, UNUSED, WHOLE_KINDS, Layout, recognise
 from surveillance_platform.inputs.parts import Contents, Part
@@ -40,6 +40,10 @@ def extract(tables: Iterable[RawTable], label: str, settings: Settings, issues: 
     """Read every table of one file or frame."""
     contents, selection = Contents(issues=issues), Selection(settings.input.where)
     headings, kinds = Headings(settings.input), set()
+    if settings.records.design is None and headings.shared:
+        raise SettingsError("[input] columns gives one heading two meanings")
+    if settings.records.design is None and settings.input.tables:
+        raise SettingsError("[input] tables is for patient records, and the study has no [records] section")
     unknown, unneeded = [], []
     for table in tables:
         layout = recognise(table.header, headings, table.label)
@@ -174,6 +178,8 @@ def _cleaned(rows: pl.DataFrame) -> pl.DataFrame:
             return text.str.replace(r"^(-?\d+)\.0$", "$1")
         if cells.name in (*NUMBERS, *NAMES, ROW):
             return cells
+        if cells.name == "outcome_id":
+            return clean_ids(cells, clean_code)
         return (clean_id_sets if cells.name == "exposure_ids" else clean_ids)(cells)
 
     return pl.DataFrame([clean(cells).alias(cells.name) for cells in rows])

@@ -10,26 +10,25 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.cdm_layouts import CDM
-from surveillance_platform.inputs.columns import Headings
+from surveillance_platform.inputs.columns import PAIR, Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.raw import UNENDED, RawTable
-from surveillance_platform.inputs.issues import Issues, counted, listed
+from surveillance_platform.inputs.issues import Issues, Unsettled, counted, listed
 from surveillance_platform.inputs.layouts import DATA_KINDS, LISTS, recognise
 from surveillance_platform.inputs.parts import Contents
 from surveillance_platform.inputs.reading import changed_while_read, unreadable
+from surveillance_platform.inputs.record_headings import PERSONS, key_for
 from surveillance_platform.inputs.record_layouts import (
-    EVENTS,
-    EXPOSURES,
-    LINE_LISTS,
-    PEOPLE,
     is_of_persons,
     is_row_of_data,
-    key_for,
     known_headings,
-    line_list_columns,
+    likely_kinds,
+    line_list,
+    missing_from,
     recognise_records,
 )
 from surveillance_platform.inputs.rows.extraction import extract
+from surveillance_platform.inputs.rows.selection import toml_text
 from surveillance_platform.inputs.rows.unrecognised import account_for
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
@@ -42,20 +41,26 @@ def survey(
     files: Mapping[str, Path], settings: Settings, issues: Issues
 ) -> tuple[list[RecordTable], list[Contents]]:
     """The tables of records, of which only the headers are read, and the contents of the lists."""
-    headings, records, lists = Headings(settings.input), [], []
+    records, lists = [], []
     others: list[tuple[str, RawTable]] = []
+    persons: list[RawTable] = []  # which beside a CDM are more of its tables
     for label, path in sorted(files.items()):
-        with _tables(path, label, headings, issues) as tables:
+        of_file = Headings(settings.input.of_table(label))
+        with _tables(path, label, of_file, issues) as tables:
             for number, table in enumerate(tables, 1):
+                headings = Headings(settings.input.of_table(table.label))
                 layout = recognise(table.header, headings, table.label)
                 if layout and layout.kind in DATA_KINDS:
                     raise InputError(
                         f"{table.label} holds counts or likelihoods, and a study with [records] makes its "
                         "own. Move it; to pool them, give both to another study, through `surveil summarize`"
                     )
-                if found := recognise_records(table.header, headings):
-                    fetch = partial(_fetch, path, label, table.label, headings, issues)
-                    records.append(RecordTable(table.label, table.header, found, fetch))
+                if found := recognise_records(table.header, headings, table.label):
+                    fetch = partial(_fetch, path, label, table.label, of_file, issues)
+                    records.append(
+                        RecordTable(table.label, table.header, found, fetch, settings=headings.settings)
+                    )
+                    persons += [_unnamed(table, label, number)] if found.kind == PERSONS else []
                 elif layout and layout.kind in _LISTS and not is_of_persons(table.header, headings):
                     lists.append(extract([table], table.label, settings, Issues()))
                 elif layout and not is_of_persons(table.header, headings):
@@ -63,10 +68,10 @@ def survey(
                 else:
                     others.append((label, _unnamed(table, label, number)))
     if any(table.kind in CDM and table.has("person_id") for table in records):
-        _note_rest_of_cdm([table for _, table in others], issues)
-    else:
-        for label, table in others:
-            _account_for(table, label, settings, issues)
+        _note_rest_of_cdm([table for _, table in others] + persons, issues)
+        return [table for table in records if table.kind != PERSONS], lists
+    for label, table in others:
+        _account_for(table, label, settings, issues)
     return records, lists
 
 
@@ -84,8 +89,8 @@ def holds_records(files: Mapping[str, Path], settings: InputSettings) -> bool:
             for table in tables:
                 if (layout := recognise(table.header, headings, table.label)) and layout.kind in DATA_KINDS:
                     return False
-                records = recognise_records(table.header, headings)
-                found |= records is not None and "person_id" in records.columns
+                records = recognise_records(table.header, headings, table.label)
+                found |= records is not None and "person_id" in records.columns and records.kind != PERSONS
     return found
 
 
@@ -123,20 +128,34 @@ def _note_rest_of_cdm(tables: list[RawTable], issues: Issues) -> None:
 
 def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues) -> None:
     """Refuse a table of persons that is no line list. Any other is judged as in any inbox."""
-    headings = Headings(settings.input)
-    found = {kind: line_list_columns(kind, table.header, headings) for kind in LINE_LISTS}
-    named = [kind for kind in (EXPOSURES, EVENTS) if LINE_LISTS[kind][1] in found[kind]]
-    kind = named[0] if named else PEOPLE
-    missing = [name for name in LINE_LISTS[kind] if name not in found[kind]]
-    if len(missing) > 1 and not is_of_persons(table.header, headings):
+    headings = Headings(settings.input.of_table(table.label))
+    layouts = [
+        line_list(k, table.header, headings, table.label)
+        for k in likely_kinds(table.header, headings, table.label)
+    ]
+    kind, missing = layouts[0].kind, missing_from(layouts[0])
+    if (len(missing) > 1 or kind == PERSONS) and not is_of_persons(table.header, headings):
         # One sheet of several may be passed over, unless it holds records without their header.
         is_spare = table.label != file and not is_row_of_data(table.header)
         account_for([table], [], ["records"] if is_spare else [], file, headings, issues)
         return
-    if len(named) > 1:
-        raise InputError(f"{table.label} has both exposures and outcomes; give each a table of its own")
-    raise InputError(
+    own = f"tables.{toml_text(table.label)}."
+    if len(layouts) > 1:
+        ids = {key: each.columns[key][0] for each in layouts for key in each.columns if key in PAIR}
+        if len({*ids.values()}) > 1:
+            raise InputError(f"{table.label} has both exposures and outcomes; give each a table of its own")
+        lines = [f"{own}columns = {{ {key} = {toml_text(table.header[at])} }}" for key, at in ids.items()]
+        raise Unsettled(
+            f"{table.label} may hold exposures or events; under [input], set {' or '.join(lines)}", *lines
+        )
+    refusal = (
         f"{table.label} is no line list: as a table of {kind}, it lacks {' and '.join(missing)}. Its "
         f"columns: {known_headings(table.header, headings)}. If one of them is such a column, say "
         f'so under [input], like columns = {{ {key_for(kind, missing[0])} = "Your heading" }}'
     )
+    if missing[0] in PAIR:
+        line = f'{own}{missing[0]} = "NAME"'
+        raise Unsettled(
+            f"{refusal}. If all its rows are of one {missing[0].removesuffix('_id')}, set {line}", line
+        )
+    raise InputError(refusal)

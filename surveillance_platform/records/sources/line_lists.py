@@ -1,83 +1,168 @@
 """Tables of people, exposures and events."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import polars as pl
 
-from surveillance_platform.errors import InputError, NoDataError
-from surveillance_platform.inputs.assembly.spellings import warn_of_lookalikes, with_one_spelling
+from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs.columns import Headings, letters
-from surveillance_platform.inputs.ids import clean_ids
+from surveillance_platform.inputs.ids import clean_code, clean_ids
+from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.parts import Part
-from surveillance_platform.inputs.record_layouts import EVENTS, EXPOSURES, LINE_LISTS, PEOPLE, is_of_persons
-from surveillance_platform.inputs.rows.selection import toml_text
-from surveillance_platform.records.sources.births import birth_columns, with_birth_date
-from surveillance_platform.records.sources.catalogue import Catalogue, Wanted
+from surveillance_platform.inputs.record_headings import EVENTS, EXPOSURES, PEOPLE, PERSONS
+from surveillance_platform.inputs.record_layouts import LINE_LISTS, is_of_persons
+from surveillance_platform.inputs.rows.selection import toml_text, where_line
+from surveillance_platform.records.sources.date_parts import date_columns, with_date, with_death_date
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.sources.table import RecordTable
+from surveillance_platform.records.sources.unread import check_unread
+
+_USUAL_STRATA = {"gender": "sex"} | {each: each for each in ("sex", "race", "ethnicity")}
 
 
-def stage_line_lists(
-    tables: Sequence[RecordTable], wanted: tuple[Wanted, Wanted], named: Collection[str], staging: Staging
-) -> tuple[Catalogue, Catalogue]:
-    """The exposures and the outcomes. An outcome with no event is monitored only if a list has `named` it."""
+def stage_line_lists(tables: Sequence[RecordTable], staging: Staging) -> list[Part]:
+    """For the exposures and for the events: each `code` met, with its id, its name and its first row."""
     settings = staging.settings.records
-    for kind, columns in LINE_LISTS.items():
+    for kind in (EXPOSURES, EVENTS, PEOPLE):
         if not any(table.kind == kind for table in tables):
-            raise NoDataError(f"the records have no table of {kind}, with the columns {', '.join(columns)}")
-    for table in (table for table in tables if table.kind == PEOPLE):
-        stage_people("spells", table, ["start_date", "end_date"], staging)
-        if table.has("death_date"):
-            stage_deaths(table, staging)
+            raise NoDataError(
+                f"the records have no table of {kind}, with the columns {', '.join(LINE_LISTS[kind])}; name "
+                "other headings under [input] columns"
+            )
+    _check_where(tables)
+    for table in tables:
+        check_unread(table, tables, settings.stratum_columns)
+    has_dates_of_death = [table for table in tables if date_columns(table, "death")]
+    for table in tables:
+        stage_deaths(table, staging, are_dated_elsewhere=any(t is not table for t in has_dates_of_death))
+    _stage_spells_and_persons(tables, staging)
     of_doses = [*(["end_date"] if settings.needs_end_date else []), *(["dose"] if settings.doses else [])]
-    exposures = _stage(EXPOSURES, "doses", tables, of_doses, wanted[0], (), staging)
-    outcomes = _stage(EVENTS, "events", tables, [], wanted[1], named, staging)
-    for table in (table for table in tables if table.kind in LINE_LISTS):
-        _warn_of_doubts(table, staging)
-    return exposures, outcomes
+    parts = [
+        _stage(EXPOSURES, "doses", tables, of_doses, staging),
+        _stage(EVENTS, "events", tables, [], staging),
+    ]
+    for table in tables:
+        _note_doubts(table, staging)
+    return parts
 
 
-def _warn_of_doubts(table: RecordTable, staging: Staging) -> None:
+def _check_where(tables: Sequence[RecordTable]) -> None:
+    for table in tables:
+        own = table.settings.own(table.label).where
+        for key in table.settings.where:
+            if key in own and key not in table.filters:
+                raise SettingsError(f"[input] where names {key}, but {table.label} has no such column")
+            if not any(key in each.filters for each in tables):
+                raise SettingsError(f"[input] where names {key}, but no line list has that column")
+        if {*table.layout.columns.get("dose", ())} & {*table.filters.values()}:
+            raise SettingsError(
+                "[input] where cannot choose doses, as the days after the others would pass for unexposed; "
+                "set doses under [records]"
+            )
+
+
+def _note_doubts(table: RecordTable, staging: Staging) -> None:
+    issues, label = staging.issues, table.label
+    if table.dropped and not table.kept:
+        where = where_line({key: table.settings.where[key] for key in table.filters})
+        raise SettingsError(
+            f"[input] {where} keeps no row of {label}. To filter another table alone, write it like "
+            'tables."doses.csv".where = { ... }'
+        )
+    if table.dropped:
+        issues.add("info", label, None, f"`where` leaves out {counted(table.dropped, 'row')}")
     if not table.kept:
-        staging.issues.add("warning", table.label, None, "it has a header and no rows")
-    is_vague = not is_of_persons(table.header, Headings(staging.settings.input))
-    if is_vague and len(table.header) > len(table.layout.columns):
+        issues.add("warning", label, None, "it has a header and no rows")
+    if names := table.repeated:
+        headings = listed([table.header[each.columns[names[0]][0]] for each in table.sets], 5)
+        issues.add("info", label, None, f"each of {headings} is read; [input] ignore leaves one out")
+    is_vague = not is_of_persons(table.header, Headings(table.settings))
+    if is_vague and len(table.header) > len(
+        {at for s in table.sets for own in s.columns.values() for at in own}
+    ):
         line = f"columns = {{ person_id = {toml_text(table.heading('person_id'))} }}"
         message = f"its id is taken for the person's, and not the row's; if so, set {line} under [input]"
-        staging.issues.add("warning", table.label, None, message)
+        issues.add("warning", label, None, message)
 
 
-def stage_people(name: str, table: RecordTable, columns: list[str], staging: Staging) -> None:
-    """With the birth dates and strata that the design needs."""
+def _stage_spells_and_persons(tables: Sequence[RecordTable], staging: Staging) -> None:
+    """Birth dates and each stratum come with the spells if all have them, and otherwise from the persons."""
     settings = staging.settings.records
-    usual = {"gender": "sex"} | {each: each for each in ("sex", "race", "ethnicity")}
-    strata = {
-        usual[letters(each)] if table.has(usual.get(letters(each), "")) else each: f"stratum {each}"
-        for each in settings.stratum_columns
-    }
-    names = ["person_id", *columns, *birth_columns(table, settings)]
-    headings = {each: table.heading(each) for each in names}
-    for rows in table.read([*names, *strata]):
-        rows = rows.with_columns(**{new: pl.col(old) for old, new in strata.items()})
-        rows = with_birth_date(rows.drop(strata.keys() - {*names}), table, settings, staging.issues)
-        staging.add(name, table, rows, headings)
+    spells, persons = ([table for table in tables if table.kind == kind] for kind in (PEOPLE, PERSONS))
+
+    def has(table: RecordTable, stratum: str) -> bool:
+        return table.has_heading(_column_of(table, stratum)) or table.has(_column_of(table, stratum))
+
+    apart = [
+        s
+        for s in settings.stratum_columns
+        if not all(has(t, s) for t in spells) and any(has(t, s) for t in persons)
+    ]
+    with_births = [table for table in persons if date_columns(table, "birth")]
+    are_births_apart = bool(with_births) and not all(table.has("birth_date") for table in spells)
+    for table in spells:
+        strata = [each for each in settings.stratum_columns if each not in apart]
+        stage_people("spells", table, ["start_date", "end_date"], staging, strata, not are_births_apart)
+    with_strata = [table for table in persons if all(has(table, each) for each in apart)]
+    if apart and not with_strata:
+        raise InputError(f"no one table of persons has all of {listed(apart)}; join them on person_id")
+    for table in persons:
+        strata, has_births = apart if table in with_strata else [], are_births_apart and table in with_births
+        if table.filters or not any(each.filters for each in persons):
+            stage_people("persons", table, [], staging, strata, has_births)
+        elif strata or has_births:
+            raise InputError(f"`where` chooses among persons, but not in {table.label}; join the tables")
+        staging.has_chosen_persons |= bool(table.filters)
 
 
-def stage_deaths(table: RecordTable, staging: Staging) -> None:
-    headings = {each: table.heading(each) for each in ("person_id", "death_date")}
-    for rows in table.read(headings):
-        staging.add("deaths", table, rows, headings)
+def _column_of(table: RecordTable, stratum: str) -> str:
+    usual = _USUAL_STRATA.get(letters(stratum), "")
+    return usual if table.has(usual) else stratum
 
 
-def _stage(
-    kind: str,
+def stage_people(
     name: str,
-    tables: Sequence[RecordTable],
-    needed: list[str],
-    wanted: Wanted,
-    named: Collection[str],
+    table: RecordTable,
+    columns: list[str],
     staging: Staging,
-) -> Catalogue:
+    strata: Sequence[str] | None = None,
+    has_births: bool = True,
+) -> None:
+    """With the birth dates that the design needs, and these strata, which by default are all of them."""
+    settings = staging.settings.records
+    births = date_columns(table, "birth") if settings.needs_age and has_births else None
+    if births == []:
+        raise InputError(f"{table.label} has no birth_date or birth_year, and [records] has bands of age")
+    strata = settings.stratum_columns if strata is None else strata
+    renamed = {f"stratum {each}": _column_of(table, each) for each in strata}
+    names = ["person_id", *columns, *(births or ())]
+    headings = {each: table.heading(each) for each in names}
+    headings |= {"birth_date": headings[births[0]]} if births else {}
+    for rows in table.read([*names, *renamed.values()]):
+        rows = rows.with_columns(**renamed).drop({*renamed.values()} - {*names})
+        staging.add(name, table, with_date(rows, table, "birth"), headings)
+
+
+def stage_deaths(table: RecordTable, staging: Staging, are_dated_elsewhere: bool = False) -> None:
+    """From any table that has a date of death, a flag for it, or the reason why a spell ended."""
+    names = [*date_columns(table, "death"), *filter(table.has, ["died"])]
+    names += ["end_date", "end_reason"] if table.has("end_reason") and not are_dated_elsewhere else []
+    if not names:
+        return
+    headings = {"person_id": table.heading("person_id"), "death_date": table.heading(names[0])}
+    for rows in table.read(["person_id", *names]):
+        dated, flagged = with_death_date(rows, table)
+        if flagged.height and not are_dated_elsewhere:
+            ignore = f"ignore = {toml_text([*table.settings.ignore, table.heading('died')])}"
+            table.refuse(
+                flagged,
+                f"{table.heading('died')} says that the person died, and nothing says when. Give a "
+                f"death_date; or, if each spell already ends at death, set {ignore} under [input]",
+            )
+        staging.add("deaths", table, dated, headings)
+
+
+def _stage(kind: str, name: str, tables: Sequence[RecordTable], needed: list[str], staging: Staging) -> Part:
     key, names = LINE_LISTS[kind][1], dict[str, str]()
     for table in (table for table in tables if table.kind == kind):
         if absent := [column for column in needed if not table.has(column)]:
@@ -90,12 +175,12 @@ def _stage(
                 pairs = (
                     rows.select(key, pl.col("name").cast(pl.String)).unique(maintain_order=True).drop_nulls()
                 )
-                names = dict(zip(clean_ids(pairs[key]), pairs["name"].str.strip_chars(), strict=True)) | names
-            staging.add(name, table, rows.rename({key: "code"}).drop("name", strict=False), headings)
-    part = Part(kind, kind, staging.first_rows(name).with_columns(pl.col("code").alias(key)), ())
-    [part] = with_one_spelling([part], staging.settings, staging.issues)
-    warn_of_lookalikes([part.rows], staging.issues)
-    met = dict(part.rows.group_by(key).agg("code").rows())
-    ids = {each for each in met if wanted.takes_rest or each in wanted.ids} | (wanted.ids & {*named})
-    names = {each: names[each] for each in ids if names.get(each, each) != each}
-    return Catalogue({each: met.get(each, []) for each in ids}, names, met.keys() - ids, part.rows)
+                codes = clean_ids(pairs[key], clean_code) if kind == EVENTS else clean_ids(pairs[key])
+                names = dict(zip(codes, pairs["name"].str.strip_chars(), strict=True)) | names
+            rows = rows.rename({key: "code"}).drop("name", strict=False)
+            if key in table.layout.fixed:  # which no blank row is without
+                rows = rows.filter(pl.any_horizontal(pl.col("person_id", "date").cast(pl.String) != ""))
+            staging.add(name, table, rows, headings)
+    code = pl.col("code")
+    named = code.replace_strict(names, default=None, return_dtype=pl.String)
+    return Part(kind, kind, staging.first_rows(name).with_columns(code.alias(key), name=named), ())

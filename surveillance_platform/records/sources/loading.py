@@ -8,16 +8,23 @@ from pathlib import Path
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.assembly.merging import assemble
+from surveillance_platform.inputs.assembly.spellings import warn_of_lookalikes, with_one_spelling
 from surveillance_platform.inputs.assembly.usage import check_headings
 from surveillance_platform.inputs.cdm_layouts import CDM
+from surveillance_platform.inputs.issues import Issues
+from surveillance_platform.inputs.parts import Contents
 from surveillance_platform.inputs.record_layouts import LINE_LISTS
 from surveillance_platform.records.sources.catalogue import Catalogue, wanted_exposures, wanted_outcomes
 from surveillance_platform.records.sources.files import survey
 from surveillance_platform.records.sources.line_lists import stage_line_lists
+from surveillance_platform.records.sources.listed_ids import catalogue_of, with_cells_split, with_subcodes
 from surveillance_platform.records.sources.omop import stage_cdm
 from surveillance_platform.records.sources.postgres import server_tables
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.sources.table import RecordTable
+from surveillance_platform.study import Settings
+from surveillance_platform.study.input_settings import InputSettings, is_named
+from surveillance_platform.study.parsing import near_miss
 from surveillance_platform.study.records_settings import INBOX
 from surveillance_platform.tables import inputs
 
@@ -43,25 +50,20 @@ def load(files: Mapping[str, Path], staging: Staging) -> Loaded:
 
 def _load(files: Mapping[str, Path], staging: Staging) -> Loaded:
     settings, issues = staging.settings, staging.issues
-    if settings.input.where or settings.input.strata or not settings.input.cumulative:
+    if settings.input.strata or not settings.input.cumulative:
         raise SettingsError(
-            "[input] where, strata and cumulative are for counts, and do not apply to patient records; see "
-            "strata and doses under [records], and exposures under [monitor]"
+            "[input] strata and cumulative are for counts, and do not apply to patient records; see strata "
+            "under [records]"
         )
     tables, contents = survey(files, settings, issues)
-    lists = assemble(contents, inputs.INPUT_FILES.empty(), settings, issues)
     if settings.records.source != INBOX and (
         stray := next((t for t in tables if t.has("person_id") and t.label.startswith("inbox/")), None)
     ):
         raise InputError(f"{stray.label} holds patient records, but [records] source is elsewhere; move it")
-    wanted = wanted_exposures(settings.monitor), wanted_outcomes(settings.monitor, lists)
     with ExitStack() as connection:
         if settings.records.variable:
             tables += connection.enter_context(server_tables(settings))
-        if tables:
-            check_headings(
-                [*lists.columns["heading"], *(cell for t in tables for cell in t.header)], settings.input
-            )
+        _check_settings(tables, contents, settings)
         kinds = {table.kind for table in tables if table.has("person_id")}
         if kinds & CDM.keys() and kinds & LINE_LISTS.keys():
             one, other = (
@@ -71,9 +73,43 @@ def _load(files: Mapping[str, Path], staging: Staging) -> Loaded:
                 f"{one} is a table of the CDM, and {other} a line list; give one form or the other"
             )
         staging.is_cdm = bool(kinds & CDM.keys())
-        if staging.is_cdm:
-            exposures, outcomes = stage_cdm(tables, wanted, staging)
-        else:
-            named = {*lists.outcome_names["outcome_id"], *lists.flags["outcome_id"]}
-            exposures, outcomes = stage_line_lists(tables, wanted, named, staging)
-    return Loaded(tables, lists, exposures, outcomes)
+        return (_load_cdm if staging.is_cdm else _load_line_lists)(tables, contents, staging)
+
+
+def _check_settings(tables: Sequence[RecordTable], lists: Sequence[Contents], settings: Settings) -> None:
+    """Refuse a table or a heading that `[input]` names, and that is not there."""
+    for name, own in settings.input.tables.items():
+        if not (named := [table for table in tables if is_named(table.label, name)]):
+            hint = near_miss(name, [table.label for table in tables])
+            raise SettingsError(f'[input] tables names "{name}", which is no table of records{hint}')
+        check_headings([cell for table in named for cell in table.header], InputSettings(columns=own.columns))
+    if tables:
+        of_lists = [cell for contents in lists for part in contents.parts for cell in part.headings.values()]
+        check_headings([*of_lists, *(cell for table in tables for cell in table.header)], settings.input)
+
+
+def _load_cdm(tables: list[RecordTable], contents: list[Contents], staging: Staging) -> Loaded:
+    settings = staging.settings
+    if settings.input.where or any(table.settings.where for table in tables):
+        raise SettingsError("[input] where does not apply to the CDM; choose its rows with a cohort table")
+    for table in tables:
+        table.settings = settings.input.of_table(table.label)
+    lists = assemble(contents, inputs.INPUT_FILES.empty(), settings, staging.issues)
+    wanted = wanted_exposures(settings.monitor), wanted_outcomes(settings.monitor, lists)
+    return Loaded(tables, lists, *stage_cdm(tables, wanted, staging))
+
+
+def _load_line_lists(tables: list[RecordTable], contents: list[Contents], staging: Staging) -> Loaded:
+    """The lists are read beside the ids in the records, so that each id has one spelling in all."""
+    settings, issues = staging.settings, staging.issues
+    doses, events = stage_line_lists([table for table in tables if table.kind in LINE_LISTS], staging)
+    contents = [Contents([doses, with_cells_split(events, settings)]), *contents]
+    lists = assemble(contents, inputs.INPUT_FILES.empty(), settings, issues)
+    doses, events, *_ = with_one_spelling([part for c in contents for part in c.parts], settings, Issues())
+    warn_of_lookalikes([doses.rows, events.rows], issues)
+    wanted = wanted_outcomes(settings.monitor, lists)
+    named = {*lists.outcome_names["outcome_id"], *lists.flags["outcome_id"]}
+    outcomes = with_subcodes(catalogue_of(events.rows, "outcome_id", wanted, named), wanted, settings, issues)
+    return Loaded(
+        tables, lists, catalogue_of(doses.rows, "exposure_id", wanted_exposures(settings.monitor)), outcomes
+    )

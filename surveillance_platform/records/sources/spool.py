@@ -28,10 +28,10 @@ class Spool:
     def close(self) -> None:
         self._file.close()
 
-    def add(self, name: str, rows: pl.DataFrame) -> None:
-        """Columns that the rows lack are null."""
+    def add(self, name: str, rows: pl.DataFrame, people: pl.Series) -> None:
+        """Rows of one of `people` come back in one batch. Columns that the rows lack are null."""
         rows = pl.concat([pl.DataFrame(schema=self._schemas[name]), rows], how="diagonal")
-        rows = rows.with_columns(bucket=(pl.col("person_id").hash() % _BUCKETS).cast(pl.UInt8))
+        rows = rows.with_columns(bucket=(people.hash() % _BUCKETS).cast(pl.UInt8))
         self._rows += rows.height
         for (bucket,), own in rows.partition_by("bucket", as_dict=True).items():
             piece = own.write_ipc_stream(

@@ -4,24 +4,26 @@ A cell may be a person's, so an error gives its place and never its content.
 """
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from datetime import date
 from itertools import count
 
 import polars as pl
 
-from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import FILE, ROW
-from surveillance_platform.inputs.ids import ABSENT, clean_ids
-from surveillance_platform.inputs.issues import Issues, Unsettled, and_more, counted
-from surveillance_platform.inputs.periods import CLOCK, NO_DATE, UnreadPeriod, read_days
+from surveillance_platform.inputs.columns import FILE, ROW, letters
+from surveillance_platform.inputs.ids import clean_code, clean_id, clean_ids
+from surveillance_platform.inputs.issues import Issues, counted
+from surveillance_platform.inputs.periods import CLOCK
+from surveillance_platform.inputs.record_headings import numbered
+from surveillance_platform.records.sources.codebook import Codebook
+from surveillance_platform.records.sources.dates import DateColumn, day_table, read_dates
+from surveillance_platform.records.sources.person_ids import clean_person_ids, loosened, refuse_rounded_ids
 from surveillance_platform.records.sources.spool import Spool
-from surveillance_platform.records.sources.table import RecordTable
+from surveillance_platform.records.sources.strays import sound_span
+from surveillance_platform.records.sources.table import BLANK, RecordTable
 from surveillance_platform.study import Settings
 
 DATES = ("start_date", "end_date", "birth_date", "death_date", "date", "recorded_date")
-NEVER = date(2999, 12, 31)
 # A row's `place` is its table's number times this, plus its own number.
 TABLE_SPAN = 2**40
 _STAGED = {
@@ -31,32 +33,10 @@ _STAGED = {
     "doses": ("code", "date", "end_date", "dose"),
     "events": ("code", "date", "recorded_date"),
 }
-_BLANK = r"(?i)^(|na|n/a|#n/a|nan|nat|null|none|\.|\\n)$"
-_ISO = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
-_FAR_OFF = re.compile(r"^(2999|3000|9999)\D?\d\d\D?\d\d$|^\w.*\D(2999|3000|9999)$", re.ASCII)
-
-
-@dataclass
-class Codebook:
-    """A number for each distinct text, and where it was first met."""
-
-    counter: Iterator[int] = field(default_factory=count)
-    numbers: dict[str, int] = field(default_factory=dict)
-    places: dict[str, tuple[RecordTable, str, int | None]] = field(default_factory=dict)
-
-    def encode(self, cells: pl.Series, rows: pl.Series, table: RecordTable) -> pl.Series:
-        at = cells.arg_unique()
-        distinct = pl.DataFrame([cells.gather(at), rows.gather(at)]).drop_nulls(cells.name)
-        for text, row in distinct.iter_rows():
-            if text not in self.numbers:
-                self.numbers[text], self.places[text] = next(self.counter), (table, cells.name, row)
-        texts = distinct[cells.name]
-        numbers = pl.Series([self.numbers[text] for text in texts], dtype=pl.Int32)
-        return cells.replace_strict(texts, numbers, default=None, return_dtype=pl.Int32)
 
 
 class Staging:
-    """Fills its `spool` with persons, spells, doses and events. Each table's dates have their own numbers."""
+    """Fills its `spool` with the tables in `_STAGED`. Each column of dates has numbers of its own."""
 
     def __init__(self, settings: Settings, issues: Issues) -> None:
         self.settings, self.issues = settings, issues
@@ -64,10 +44,14 @@ class Staging:
         self.spool = Spool({name: key | dict.fromkeys(names, pl.Int32()) for name, names in _STAGED.items()})
         self.labels: list[str] = []
         self.is_cdm = False
-        self._books = {name: Codebook() for name in ("doses", "events", "dose", "stratum")}
-        self._dates: dict[str, Codebook] = {}
+        # Whether `where` chose among the persons, so that the spells of the others do not count.
+        self.has_chosen_persons = False
+        # The codes of doses and events, the values of `dose`, and the strata of persons and of spells.
+        self._books = {name: Codebook() for name in ("doses", "events", "dose", "persons", "spells")}
+        self._dates: dict[tuple[str, str, str], DateColumn] = {}
         self._date_numbers = count()
-        self._blank_strata: dict[tuple[str, str], list[int | None]] = {}
+        self._odd_rows: dict[tuple[str, str], list[int | None]] = {}
+        self._has_fragile_ids = False
 
     def close(self) -> None:
         self.spool.close()
@@ -78,83 +62,98 @@ class Staging:
 
     def first_rows(self, name: str) -> pl.DataFrame:
         """Each `code` in `doses` or `events`, with where it was first met."""
-        rows = [(code, table.label, row) for code, (table, _, row) in self._books[name].places.items()]
+        rows = [(code, *place) for code, place in self._books[name].places.items()]
         return pl.DataFrame(rows, {"code": pl.String(), FILE: pl.String(), ROW: pl.Int64()}, orient="row")
 
     def place(self, place: int) -> tuple[str, int | None]:
         table, row = divmod(place, TABLE_SPAN)
         return self.labels[table], row or None
 
+    @property
+    def parameters(self) -> dict[str, object]:
+        """What `people.sql` needs to know of the rows that were staged."""
+        return {
+            "needs_person_row": self.is_cdm or self.has_chosen_persons,
+            "n_person_strata": len(self._books["persons"].numbers),
+            "checks_ids": self._has_fragile_ids and self.settings.input.person_ids is None,
+        }
+
     def add(self, name: str, table: RecordTable, rows: pl.DataFrame, headings: Mapping[str, str]) -> None:
         """`rows` has the table's columns under our names, and `headings` what the table calls them."""
         if table.label not in self.labels:
             self.labels.append(table.label)
-        cells = {
-            column: _person_ids(rows[column]) if column == "person_id" else _texts(rows[column])
-            for column in rows.columns
-            if column != ROW
-        }
-        rows = _without_filler(pl.DataFrame(cells).with_columns(rows[ROW]), headings)
+        refuse_rounded_ids(rows, table, headings["person_id"])
+        is_coded = name == "events" and not self.is_cdm
+        cells = [
+            clean_person_ids(each) if each.name == "person_id" else _texts(each, is_coded)
+            for each in rows.drop(ROW)
+        ]
+        rows = _without_filler(pl.DataFrame([*cells, rows[ROW]]), headings)
         for column in ("person_id", "code", "date", "start_date"):
             if column in rows.columns and rows[column].has_nulls():
-                refuse(table, rows.filter(pl.col(column).is_null()), f"{headings[column]} is missing")
-        books = {
-            "code": self._books.get(name),
-            "dose": self._books["dose"],
-            "stratum": self._books["stratum"],
-        }
-        books |= dict.fromkeys(DATES, self._dates.setdefault(table.label, Codebook(self._date_numbers)))
-        rows = self._with_stratum(rows, table) if name in ("persons", "spells") else rows
-        number = self.labels.index(table.label)
-        staged = [rows["person_id"], (rows[ROW].fill_null(0) + number * TABLE_SPAN).alias("place")]
-        for column in _STAGED[name]:
-            if column in rows.columns and (book := books[column]):
-                staged.append(book.encode(rows[column], rows[ROW], table).alias(column))
-        self.spool.add(name, pl.DataFrame(staged))
+                table.refuse(rows.filter(pl.col(column).is_null()), f"{headings[column]} is missing")
+        rows = self._with_doses(self._with_stratum(rows, table), table)
+        ids, loose = rows["person_id"], loosened(rows["person_id"])
+        self._has_fragile_ids |= not loose.equals(ids)
+        place = rows[ROW].fill_null(0) + self.labels.index(table.label) * TABLE_SPAN
+        staged = [loose if self.settings.input.person_ids == "loose" else ids, place.alias("place")]
+        for column in filter(rows.columns.__contains__, _STAGED[name]):
+            book = self._books.get("dose" if column == "dose" else name)
+            if column in DATES:
+                new = DateColumn(
+                    table, name, column, headings.get(column, column), Codebook(self._date_numbers)
+                )
+                book = self._dates.setdefault((table.label, name, column), new).book
+            staged += [book.encode(rows, column, table)] if book else []
+        self.spool.add(name, pl.DataFrame(staged), loose)
+
+    def _note_rows(self, table: RecordTable, rows: pl.DataFrame, message: str) -> None:
+        """For a warning, in whose `message` `{rows}` stands for their number over all batches."""
+        self._odd_rows.setdefault((table.label, message), []).extend(rows[ROW])
 
     def _with_stratum(self, rows: pl.DataFrame, table: RecordTable) -> pl.DataFrame:
         names = [name for name in rows.columns if name.startswith("stratum ")]
         for name in names:
-            blank = rows[ROW].filter(rows[name].is_null())
-            self._blank_strata.setdefault((table.label, name.removeprefix("stratum ")), []).extend(blank)
+            message = (
+                f"{name.removeprefix('stratum ')} is blank in {{rows}}, which form a stratum of their own"
+            )
+            self._note_rows(table, rows.filter(pl.col(name).is_null()), message)
         values = (pl.col(name).str.to_lowercase().fill_null("") for name in names)
         return rows.with_columns(stratum=pl.concat_str(values, separator="\x1f")) if names else rows
 
-    def finish(self) -> pl.DataFrame:
-        """The day of each number that stands for a date."""
-        for (label, name), rows in self._blank_strata.items():
+    def _with_doses(self, rows: pl.DataFrame, table: RecordTable) -> pl.DataFrame:
+        """Each dose as `[records] doses` spells it."""
+        if "dose" not in rows.columns:
+            return rows
+        listed = {dose_number(dose) or letters(dose): dose for dose in self.settings.records.doses or ()}
+        met = {text: dose_number(text) for text in rows["dose"].unique().drop_nulls()}
+        spelled = {text: listed.get(number or letters(text), number) for text, number in met.items()}
+        rows = rows.with_columns(pl.col("dose").replace_strict(spelled, default=None, return_dtype=pl.String))
+        message = table.heading("dose") + " is blank or no number in {rows}, which are not monitored"
+        self._note_rows(table, rows.filter(pl.col("dose").is_null()), message)
+        return rows
+
+    def finish(self) -> tuple[pl.DataFrame, date, date]:
+        """The day of each number that stands for a date; and the first and last that are no strays."""
+        for (label, message), rows in self._odd_rows.items():
             if rows:
-                message = f"{name} is blank in {counted(len(rows), 'row')}, which form a stratum of their own"
-                self.issues.add("warning", label, rows[0], message)
-        days = _read_dates(self._dates, self.settings.input.period_format)
-        found = [
-            (number, days[label][text])
-            for label, book in self._dates.items()
-            for text, number in book.numbers.items()
-        ]
-        return pl.DataFrame(found, {"number": pl.Int32(), "day": pl.Date()}, orient="row")
+                self.issues.add(
+                    "warning", label, rows[0], message.replace("{rows}", counted(len(rows), "row"))
+                )
+        columns, settings = [*self._dates.values()], self.settings.records
+        read_dates(columns, settings, self.issues)
+        first, last = sound_span(columns, settings, self.issues)
+        return day_table(columns), first, last
 
 
-def refuse(table: RecordTable, faulty: pl.DataFrame, message: str) -> None:
-    if faulty.height:
-        raise InputError(f"{place_text(table.label, faulty[ROW][0])}{and_more(faulty.height)}: {message}")
+def dose_number(text: str) -> str | None:
+    """`1` for `01`, `Dose 1`, `1st`, `first` or `1 of 2`; and `booster`, with any number, for a booster."""
+    stem, number = numbered(re.sub(r"\s*(/|\bof\b)\s*\d+\s*$|\.0+$|(?<!\d)0+(?=\d)", "", text))
+    is_plain = re.fullmatch(r"(d|dos(e|is)|shot|vax|vaccin(e|ation)|no|nr|number)*", stem)
+    return number if number and is_plain and letters(text) not in ("primary", "other") else None
 
 
-def place_text(label: str, row: int | None) -> str:
-    return label if row is None else f"{label}, row {row}"
-
-
-def _person_ids(cells: pl.Series) -> pl.Series:
-    """As `clean_ids`, which is slow for millions of them, so is given only those that it might change."""
-    if cells.dtype.is_integer():
-        return cells.cast(pl.String)
-    text = cells.cast(pl.String).str.strip_chars().str.replace(r"^(0|[1-9][0-9]*)\.0$", "$1")
-    is_odd = text.str.contains(r"^[0-9A-Za-z_-]+$").not_() | text.is_in(sorted(ABSENT))
-    odd = is_odd.arg_true()
-    return text.scatter(odd, clean_ids(text.gather(odd))) if len(odd) else text
-
-
-def _texts(cells: pl.Series) -> pl.Series:
+def _texts(cells: pl.Series, is_coded: bool) -> pl.Series:
     """A column as text in one spelling, with nulls for its blanks and no time of day."""
     distinct = cells.unique().drop_nulls()
     if cells.name in DATES and distinct.dtype == pl.String:
@@ -162,9 +161,9 @@ def _texts(cells: pl.Series) -> pl.Series:
         days = distinct_days.unique()
         cleaned = distinct_days.replace_strict(days, clean_ids(days), default=None, return_dtype=pl.String)
     else:
-        cleaned = clean_ids(distinct)
+        cleaned = clean_ids(distinct, clean_code if is_coded and cells.name == "code" else clean_id)
     if cells.name in DATES:
-        cleaned = cleaned.set(cleaned.str.contains(_BLANK).fill_null(False), None)
+        cleaned = cleaned.set(cleaned.str.contains(BLANK).fill_null(False), None)
     if cells.dtype == pl.String and cleaned.equals(distinct):
         return cells
     return cells.replace_strict(distinct, cleaned, default=None, return_dtype=pl.String)
@@ -174,33 +173,3 @@ def _without_filler(rows: pl.DataFrame, headings: Mapping[str, str]) -> pl.DataF
     """Skip blank rows, and the header again, as where files were joined end to end."""
     is_blank = pl.all_horizontal(pl.exclude(ROW).is_null())
     return rows.filter(~is_blank, pl.col("person_id").ne_missing(headings["person_id"]))
-
-
-def _read_dates(books: Mapping[str, Codebook], form: str | None) -> dict[str, dict[str, date]]:
-    """Tables are read together if they can be, as one may show the order of day and month in another."""
-    try:
-        return dict.fromkeys(books, _days({text for book in books.values() for text in book.numbers}, form))
-    except UnreadPeriod:
-        return {label: _days_of(book, form) for label, book in books.items()}
-
-
-def _days_of(book: Codebook, form: str | None) -> dict[str, date]:
-    try:
-        return _days({*book.numbers}, form)
-    except UnreadPeriod as error:
-        table, column, row = book.places[error.text]
-        subject = f"{place_text(table.label, row)}: {table.heading(column) if table.has(column) else column}"
-        if lines := [f'period_format = "{each}"' for each in error.formats]:
-            question = f"{subject} does not show whether day or month comes first; under [input], set"
-            raise Unsettled(f"{question} {' or '.join(lines)}", *lines) from None
-        raise InputError(f"{subject} {error}") from None
-
-
-def _days(texts: set[str], form: str | None) -> dict[str, date]:
-    days = dict.fromkeys(filter(_FAR_OFF.search, texts), NEVER)
-    for text in sorted(filter(_ISO.fullmatch, texts - days.keys())):
-        try:
-            days[text] = min(date.fromisoformat(text), NEVER)
-        except ValueError:
-            raise UnreadPeriod(text, NO_DATE) from None
-    return days | read_days(texts - days.keys(), form)

@@ -6,14 +6,18 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import Headings, letters
+from surveillance_platform.inputs.columns import OTHER, ROW, Headings, letters
 from surveillance_platform.inputs.ids import clean_ids
-from surveillance_platform.inputs.record_layouts import RecordLayout, key_for, known_headings
+from surveillance_platform.inputs.issues import and_more
+from surveillance_platform.inputs.record_headings import key_for, numbered
+from surveillance_platform.inputs.record_layouts import LEADING, RecordLayout, known_headings
 from surveillance_platform.inputs.rows.extraction import refuse_rival_headings
+from surveillance_platform.inputs.rows.selection import Selection, toml_text
 from surveillance_platform.study.input_settings import InputSettings
 
 Keep = tuple[str, Collection[str]] | None
 """One of our columns, and the ids in it whose rows are wanted."""
+BLANK = r"(?i)^\s*(|na|n/a|#n/a|nan|nat|null|none|\.|\\n)\s*$"
 _ROWS_AT_ONCE = 400_000
 
 
@@ -31,6 +35,9 @@ class RecordTable:
     # What each column was read as, by its position, and how many rows were kept.
     read_as: dict[int, str] = field(default_factory=dict)
     kept: int = 0
+    # The study's `[input]`, as it holds for this table, and how many rows its `where` left out.
+    settings: InputSettings = field(default_factory=InputSettings)
+    dropped: int = 0
 
     @property
     def kind(self) -> str:
@@ -41,37 +48,118 @@ class RecordTable:
         """The table's own name, without its folder or extension."""
         return self.label.rpartition("/")[2].partition(".")[0].lower()
 
+    @property
+    def sets(self) -> tuple[RecordLayout, ...]:
+        """A layout for each of the doses, events or spells that a row may hold."""
+        return (self.layout, *self.layout.further)
+
+    @property
+    def repeated(self) -> list[str]:
+        """The leading columns of which each set has its own."""
+        first = self.layout.columns
+        return [name for name in LEADING if any(s.columns.get(name) != first.get(name) for s in self.sets)]
+
+    @property
+    def filters(self) -> dict[str, int]:
+        """The place of each column that `where` names, by its heading or by our name for it."""
+        found = {key: self._headed(key) or self.layout.columns.get(key) for key in self.settings.where}
+        return {key: places[0] for key, places in found.items() if places}
+
     def has(self, name: str) -> bool:
-        return name in self.layout.columns
+        return all(name in each.columns or name in each.fixed for each in self.sets)
+
+    def has_heading(self, heading: str) -> bool:
+        return bool(self._headed(heading))
 
     def heading(self, name: str) -> str:
-        return self.header[self._place(name)]
+        places = dict.fromkeys(self._place(name, each) for each in self.sets if name not in each.fixed)
+        return " or ".join(self.header[at] for at in places) or name
+
+    def own_setting(self, line: str) -> str:
+        """A line of `[input]`, written so that it holds for this table alone."""
+        return f"tables.{toml_text(self.label)}.{line}"
 
     def read(self, names: Iterable[str], keep: Keep = None) -> Iterator[pl.DataFrame]:
         """These columns, in large batches. A name is one of the layout's, or else a heading."""
-        places = {name: self._place(name) for name in names}
-        wanted = {at: name for name, at in reversed(places.items())}
-        self.read_as |= wanted
-        twins = {name: pl.col(wanted[at]) for name, at in places.items() if wanted[at] != name}
-        self.kept = 0
+        names = list(names)
+        sets = self.sets if {*names} & {*LEADING} else self.sets[:1]
+        places = [
+            {name: self._place(name, each) for name in names if name not in each.fixed} for each in sets
+        ]
+        self.read_as |= {at: name for own in places for name, at in reversed(own.items())}
+        wanted = {
+            at: name if own is places[0] else f"{name} {at}"
+            for own in places[::-1]
+            for name, at in own.items()
+        }
+        wanted = {at: f"{OTHER}{at}" for at in self.filters.values()} | wanted
+        self.kept = self.dropped = 0
         ids = pl.Series(sorted(keep[1]) if keep else [], dtype=pl.String).implode()
         for batch in _gathered(self.fetch(wanted, keep)):
-            rows = batch.with_columns(**twins)
-            if keep:
-                rows = rows.filter(clean_ids(rows[keep[0]]).is_in(ids).fill_null(True))
-            self.kept += rows.height
-            if rows.height:
-                yield rows
+            for layout, own in zip(sets, places, strict=True):
+                present = self._filled(batch, layout, wanted) if len(sets) > 1 else batch
+                rows = self._passing(present, layout, wanted)
+                self.dropped += present.height - rows.height
+                fixed = {name: pl.lit(layout.fixed[name]) for name in names if name in layout.fixed}
+                rows = rows.select(ROW, **{name: wanted[at] for name, at in own.items()}).with_columns(
+                    **fixed
+                )
+                if keep:
+                    rows = rows.filter(clean_ids(rows[keep[0]]).is_in(ids).fill_null(True))
+                self.kept += rows.height
+                if rows.height:
+                    yield rows
 
-    def _place(self, name: str) -> int:
-        places = self.layout.columns.get(name) or [
-            at for at, cell in enumerate(self.header) if letters(cell) == letters(name)
-        ]
+    def cells(self, places: Collection[int]) -> Iterator[tuple[int, pl.DataFrame]]:
+        """Columns that are not read, each in batches of `cell` and row, for the records that are kept."""
+        leading = [at for each in self.sets for at in self._leading(each)]
+        wanted = {at: f"{OTHER}{at}" for at in (*places, *self.filters.values(), *leading)}
+        for batch in _gathered(self.fetch(wanted, None)):
+            for layout in self.sets:
+                rows = self._passing(
+                    self._filled(batch, layout, wanted) if leading else batch, layout, wanted
+                )
+                for at in (at for at in places if self._is_of(layout, at)):
+                    yield at, rows.select(ROW, cell=wanted[at])
+
+    def refuse(self, faulty: pl.DataFrame, message: str) -> None:
+        if faulty.height:
+            raise InputError(f"{place_text(self.label, faulty[ROW][0])}{and_more(faulty.height)}: {message}")
+
+    def _leading(self, layout: RecordLayout) -> list[int]:
+        """The places of the leading columns that are this set's own."""
+        return [layout.columns[name][0] for name in self.repeated]
+
+    def _filled(self, rows: pl.DataFrame, layout: RecordLayout, names: Mapping[int, str]) -> pl.DataFrame:
+        """Not everyone has a second dose."""
+        own = (pl.col(names[at]).cast(pl.String) for at in self._leading(layout) if at in names)
+        return rows.filter(pl.any_horizontal(False, *(~cells.str.contains(BLANK) for cells in own)))
+
+    def _passing(self, rows: pl.DataFrame, layout: RecordLayout, names: Mapping[int, str]) -> pl.DataFrame:
+        columns = {key: names[at] for key, at in self.filters.items() if self._is_of(layout, at)}
+        return Selection(self.settings.where).apply(rows, columns)
+
+    def _is_of(self, layout: RecordLayout, place: int) -> bool:
+        """`status_2` is of the second dose alone, and a `status` beside it is then not."""
+        stem, number = numbered(self.header[place])
+        if number in {each.number for each in self.sets} - {""}:
+            return number == layout.number
+        return not layout.number or (stem, layout.number) not in map(numbered, self.header)
+
+    def _headed(self, heading: str) -> list[int]:
+        return [at for at, cell in enumerate(self.header) if letters(cell) == letters(heading)]
+
+    def _place(self, name: str, layout: RecordLayout) -> int:
+        places = layout.columns.get(name) or self._headed(name)
         if not places:
             known = known_headings(self.header, Headings(InputSettings()))
             raise InputError(f"{self.label} has no column {name}. Its columns: {known}")
         refuse_rival_headings(self.label, name, key_for(self.kind, name), [self.header[at] for at in places])
         return places[0]
+
+
+def place_text(label: str, row: int | None) -> str:
+    return label if row is None else f"{label}, row {row}"
 
 
 def _gathered(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:

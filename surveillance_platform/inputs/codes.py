@@ -1,0 +1,131 @@
+"""Outcome ids that are ICD codes: one code in its several spellings, and which codes are relatives."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+
+from surveillance_platform.errors import SettingsError
+from surveillance_platform.inputs.ids import POINT_ZERO
+from surveillance_platform.inputs.issues import Unsettled
+
+# ICD-10, and ICD-9's V and E codes; then the rest of ICD-9. Each is a category, and the subcode within it.
+_LETTERED = re.compile(r"(E\d{3}(?=\.)|[A-Z]\d[\dAB])\.?([\dX]{0,3}[A-Z]?|(?<=\.)[\dA-Z]{1,4}|-)", re.ASCII)
+_NUMBERED = re.compile(r"(\d{3})\.?(\d{0,2})", re.ASCII)
+_DOTTED = re.compile(r"\d{3}\.\d\d?", re.ASCII)
+_SERIAL = re.compile(r"([A-Z])(\d{1,9})", re.ASCII)
+SUBCODE = "a subcode of"
+_IN_A_CATEGORY = 10
+_SETTINGS = ('codes = "icd"', 'codes = "plain"')
+
+
+def looks_like_code(text: str) -> bool:
+    return bool(_LETTERED.fullmatch(text) or _DOTTED.fullmatch(text))
+
+
+def read_codes(ids: Collection[str], setting: str | None) -> dict[str, str]:
+    """Those of a study's ids that are codes, each in full, like `I40.` or `I40.9`.
+
+    A code then starts with each of its parents. Bare numbers are codes only beside others that surely are.
+    """
+    if setting == "plain":
+        return {}
+    serial = set() if setting else _serial_letters(ids)
+    is_icd9 = setting or any(_DOTTED.fullmatch(each) or re.fullmatch(r"V\d{3,4}", each) for each in ids)
+    longer = {each[:4] for each in ids if re.match(r"E\d{3}\.", each)}
+    codes = {}
+    for each in ids:
+        text = each.upper() if setting or "." in each else each
+        text = f"{text[:4]}.{text[4:]}" if text[:4] in longer and "." not in text else text
+        found = _LETTERED.fullmatch(text) or (_NUMBERED.fullmatch(text) if is_icd9 else None)
+        if found and text[0] not in serial:
+            codes[each] = f"{found[1]}.{found[2].strip('-')}"
+    return codes
+
+
+def _serial_letters(ids: Collection[str]) -> set[str]:
+    """The letters that only head a count, as in `O1`, `O2` and so on up to `O101`."""
+    numbers = defaultdict(list)
+    for found in filter(None, map(_SERIAL.fullmatch, ids)):
+        numbers[found[1]].append(found[2])
+
+    def is_a_count(texts: list[str]) -> bool:
+        span = max(map(int, texts)) - min(map(int, texts)) + 1
+        return min(map(len, texts)) == 1 or len(texts) > max(_IN_A_CATEGORY, 0.8 * span)
+
+    dotted = {each[0] for each in ids if "." in each and _LETTERED.fullmatch(each)}
+    return {letter for letter, texts in numbers.items() if is_a_count(texts)} - dotted
+
+
+def whole_numbers(found: Collection[str], chosen: Collection[str], setting: str | None) -> dict[str, str]:
+    """The ids like `101.0` that are a number as a program wrote it, and no code like `357.0`."""
+    dotted = [each for each in {*found, *chosen} if _DOTTED.fullmatch(each)]
+    has_codes = setting == "icd" or any(each in chosen or not POINT_ZERO.fullmatch(each) for each in dotted)
+    has_words = any(re.search(r"[^\d.]", each) for each in found)
+
+    def is_code(text: str, whole: str) -> bool:
+        if setting == "plain" or not _DOTTED.fullmatch(text):
+            return False
+        return has_codes if whole in found else whole not in chosen and (has_codes or has_words)
+
+    wholes = {each: each.partition(".")[0] for each in found if POINT_ZERO.fullmatch(each)}
+    return {each: whole for each, whole in wholes.items() if each not in chosen and not is_code(each, whole)}
+
+
+def second_spellings(
+    files: Mapping[str, str], chosen: Collection[str], flagged: Collection[str], setting: str | None
+) -> dict[str, str]:
+    """The spelling to use for each id that is another's code. `files` has where each id was first met.
+
+    `chosen` are the ids in the settings, which keep their spelling, and `flagged` those in lists of roles.
+    """
+    codes = read_codes({*files, *chosen}, setting)
+    for each in _doubtful(codes, files, {*chosen, *flagged}, setting):
+        del codes[each]
+    spellings = defaultdict(list)
+    for each in sorted(codes, key=lambda v: (v not in chosen, "." not in v, v)):
+        spellings[codes[each]].append(each)
+    merged = {each: alike[0] for alike in spellings.values() for each in alike[1:]}
+    if twice := sorted(merged.keys() & chosen):
+        raise SettingsError(
+            f"[monitor] lists both {merged[twice[0]]} and {twice[0]}, which are one code. Keep one of them, "
+            f"or set {_SETTINGS[1]} under [input] if they are no codes"
+        )
+    # A spreadsheet takes 357.0 for the number 357. A file that has both keeps them apart.
+    for each in filter(POINT_ZERO.fullmatch, chosen):
+        whole = each.partition(".")[0]
+        if whole in files and whole not in chosen and files[whole] != files.get(each):
+            merged[whole] = each
+    return merged
+
+
+def _doubtful(
+    codes: Mapping[str, str], files: Mapping[str, str], named: Collection[str], setting: str | None
+) -> set[str]:
+    """Numbers like 3570, which may be a code without its dot or a plain id. It must matter to no role."""
+    has_dots = any(re.fullmatch(r"\d+\.\d+", each) for each in files)
+    if setting or (not has_dots and any(map(_DOTTED.fullmatch, named))):
+        return set()
+    doubtful = {each for each in codes if each.isdecimal() and len(each) > 3}
+    for one in sorted(codes.keys() & named):
+        for other in sorted((codes.keys() if one in doubtful else doubtful) & files.keys() - {*named}):
+            if codes[other].startswith(codes[one]):
+                raise Unsettled(
+                    f"{files[other]}: outcome {other} may be the code {one} or a subcode of it, or a plain "
+                    f"id. Under [input], set {_SETTINGS[0]} if numbers such as 3570 are ICD-9 codes without "
+                    f"their dot, and otherwise {_SETTINGS[1]}",
+                    *_SETTINGS,
+                )
+    return doubtful
+
+
+def relatives(codes: Mapping[str, str], of_interest: Collection[str]) -> dict[str, tuple[str, str]]:
+    """For each code in the category of an outcome of interest: what it is to that outcome, and which."""
+    found = {}
+    for own in sorted(codes.keys() & of_interest):
+        category = codes[own].partition(".")[0] + "."
+        for other, code in codes.items():
+            if code.startswith(codes[own]):
+                found[other] = (SUBCODE, own)
+            elif code.startswith(category):
+                found.setdefault(other, ("in the same category as", own))
+    return found

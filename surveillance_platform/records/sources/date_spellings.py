@@ -1,0 +1,69 @@
+"""The days that a table's dates spell, where some stand for no day, or give only a month or a year."""
+
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import date
+
+from surveillance_platform.inputs.periods import MONTH, NO_DATE, UnreadPeriod, read_days, read_periods
+
+# What every placeholder is read as: one from long ago, and one far off.
+EVER, NEVER = date(1900, 1, 1), date(2999, 12, 31)
+_YEARS = range(1901, 2099)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+_EVER = re.compile(r"-inf(inity)?|[-0/. ]+|-\d{4,}-\d\d-\d\d|.*\bBC\)?", re.ASCII | re.IGNORECASE)
+_NEVER = re.compile(r"\+?inf(inity)?|\+?\d{5,}-\d\d-\d\d|[-9/.]{8,10}|9999", re.ASCII | re.IGNORECASE)
+_WITH_YEAR = re.compile(r"(\d{4})\W\w{1,9}\W\d\d?|\w.*\D(\d{4})|(1[89]00)", re.ASCII)
+# With no marks between the parts, only these years can be told from a day and a month.
+_COMPACT = re.compile(r"(0001|1753|1800|1899|1900|2099|2100|2999|3000|4712|9999)", re.ASCII)
+_YEAR = re.compile(r"(\d{4})(\W?00){0,2}|(?:00\W){1,2}(\d{4})", re.ASCII)
+_MONTH = re.compile(r"(\d{4})\W?(0[1-9]|1[0-2])(\W?00)?", re.ASCII)
+
+
+def placeholder(text: str) -> date | None:
+    """`EVER` or `NEVER`, for a date that no record can have."""
+    if _EVER.fullmatch(text) or _NEVER.fullmatch(text):
+        return EVER if _EVER.fullmatch(text) else NEVER
+    if len(text) == 8 and text.isdecimal() and not any(int(half) in _YEARS for half in (text[:4], text[4:])):
+        found = _COMPACT.fullmatch(text[:4]) or _COMPACT.fullmatch(text[4:])
+    else:
+        found = _WITH_YEAR.fullmatch(text)
+    year = int(found[found.lastindex or 0]) if found else _YEARS[0]
+    return None if year in _YEARS else EVER if year < _YEARS[0] else NEVER
+
+
+def rough_dates(texts: Collection[str], form: str | None) -> dict[str, tuple[int, int | None]]:
+    """The year, and any month, of those dates in a column that give no day."""
+    compact = [text for text in texts if len(text) == 6 and text.isdecimal()]
+    has_compact_months = all(map(_MONTH.fullmatch, compact)) and "%y" not in (form or "")
+    found: dict[str, tuple[int, int | None]] = {}
+    for text in texts:
+        if year := _YEAR.fullmatch(text):
+            found[text] = int(year[1] or year[3]), None
+        elif month := _MONTH.fullmatch(text):
+            found |= {text: (int(month[1]), int(month[2]))} if len(text) > 6 or has_compact_months else {}
+        elif len(re.findall(r"\d+|[^\W\d]+", text)) == 2:
+            with suppress(UnreadPeriod):
+                period = read_periods([text])[text]
+                found |= {text: divmod(period.id, 100)} if period.kind == MONTH else {}
+    return {text: parts for text, parts in found.items() if parts[0] in _YEARS}
+
+
+def exact_days(texts: Collection[str], form: str | None) -> dict[str, date]:
+    """Dates that are read together, since one can show the order of day and month in the others."""
+    days = {text: day for text in texts if (day := placeholder(text))}
+    rest = {*texts} - days.keys()
+    for text in sorted(filter(_ISO.fullmatch, rest)):
+        try:
+            days[text] = date.fromisoformat(text)
+        except ValueError:
+            raise UnreadPeriod(text, NO_DATE) from None
+    try:
+        return days | read_days(rest - days.keys(), form)
+    except UnreadPeriod as error:
+        # 31/12/9999 is no day, but shows the order.
+        shown = {text[:-4] + "2000" for text in days if re.fullmatch(r"(3[01]\W12|12\W3[01])\W\d{4}", text)}
+        if not error.formats or len({text.startswith("3") for text in shown}) != 1:
+            raise
+        found = read_days(rest - days.keys() | shown, form)
+        return {text: days.get(text) or found[text] for text in texts}

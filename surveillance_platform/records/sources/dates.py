@@ -1,0 +1,213 @@
+"""What each date in the records means, by the column that it is in. All is judged on distinct dates."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+
+import polars as pl
+
+from surveillance_platform.errors import InputError
+from surveillance_platform.inputs.issues import Issues, Severity, Unsettled, and_more, counted
+from surveillance_platform.inputs.periods import UnreadPeriod
+from surveillance_platform.records.sources.codebook import Codebook
+from surveillance_platform.records.sources.date_spellings import EVER, NEVER, exact_days, rough_dates
+from surveillance_platform.records.sources.table import RecordTable, place_text
+from surveillance_platform.study.records_settings import RecordsSettings
+
+# The days from which programs count, and which they write for a blank.
+_EPOCHS = (date(1901, 1, 1), date(1904, 1, 1), date(1960, 1, 1), date(1970, 1, 1))
+_ALONE_DAYS = 5 * 365
+# Where one of these is everyone's birth date, ages in days were written as dates.
+_ORIGINS = (*_EPOCHS, date(2000, 1, 1))
+_YEAR_ONLY, _MONTH_ONLY = ((1, 1), (6, 15), (6, 30), (7, 1), (7, 2), (12, 31)), (1, 15, 16)
+# Births are piled on a day if there are at least so many, and so many times those on any ordinary day.
+_PILE = 5
+_PLACEHOLDERS: dict[str, tuple[Severity, str]] = {
+    "start_date": ("warning", "the spell is taken to start with the records"),
+    "end_date": ("warning", "it is taken as blank, so as still going on"),
+    "birth_date": ("warning", "it is taken as missing"),
+    "death_date": ("warning", "it is taken as blank, so follow-up ends only with the spell"),
+    "date": ("left_out", "the row is left out"),
+    "recorded_date": ("warning", "the event counts from its own date"),
+}
+_NOT_BEFORE = ("end_date", "death_date")  # a date far off plainly says "not yet"
+
+
+@dataclass
+class DateColumn:
+    """One column of one table, which is staged in the table `staged`."""
+
+    table: RecordTable
+    staged: str
+    name: str
+    heading: str
+    book: Codebook
+    # The day of each text, or None where it stands for none; and the texts whose day is not to be relied on.
+    days: dict[str, date | None] = field(default_factory=dict)
+    doubtful: set[str] = field(default_factory=set)
+
+    def counts(self) -> Counter[date]:
+        """The rows on each real day."""
+        found = Counter[date]()
+        for text, day in self.days.items():
+            if day and EVER < day < NEVER:
+                found[day] += self.book.counts[text]
+        return found
+
+    def on(self, days: Collection[date]) -> list[str]:
+        return [text for text, day in self.days.items() if day in days]
+
+    def note(self, texts: Collection[str], severity: Severity, message: str, issues: Issues) -> None:
+        if texts:
+            row, count = self.book.rows_with(texts)
+            issues.add(severity, self.table.label, row, f"{self.heading} {message} ({counted(count, 'row')})")
+
+    def refuse(self, texts: Collection[str], message: str) -> None:
+        if texts:
+            row, count = self.book.rows_with(texts)
+            raise InputError(f"{place_text(self.table.label, row)}{and_more(count)}: {message}")
+
+
+def read_dates(columns: Sequence[DateColumn], settings: RecordsSettings, issues: Issues) -> None:
+    """Give each column its `days`."""
+    for label in dict.fromkeys(column.table.label for column in columns):
+        _read_table([column for column in columns if column.table.label == label], settings, issues)
+    for column in columns:
+        column.days |= dict.fromkeys(column.on(_blank_epochs(column)), EVER)
+        if column.name == "birth_date":
+            _reread_imputed_births(column, settings, issues)
+    for column in columns:
+        early, late = column.on([EVER]), [] if column.name in _NOT_BEFORE else column.on([NEVER])
+        severity, meaning = _PLACEHOLDERS[column.name]
+        if column.name == "start_date":
+            column.note(
+                late, "left_out", "is a placeholder, such as 9999-12-31; the spell is left out", issues
+            )
+            column.days |= dict.fromkeys(late)
+            column.days |= dict.fromkeys(early, _start_of_records(columns, settings) if early else None)
+            column.doubtful, late = {*early}, []
+        else:
+            column.days |= dict.fromkeys(
+                [*early, *late, *(column.on([NEVER]) if column.staged == "deaths" else ())]
+            )
+        message = f"is a placeholder, such as 1900-01-01, or a year that no record can have; {meaning}"
+        column.note([*early, *late], severity, message, issues)
+
+
+def day_table(columns: Sequence[DateColumn]) -> pl.DataFrame:
+    """The table `dates` of the SQL."""
+    rows = [
+        (number, column.days[text], text in column.doubtful)
+        for column in columns
+        for text, number in column.book.numbers.items()
+    ]
+    return pl.DataFrame(
+        rows, {"number": pl.Int32(), "day": pl.Date(), "is_doubtful": pl.Boolean()}, orient="row"
+    )
+
+
+def _read_table(columns: Sequence[DateColumn], settings: RecordsSettings, issues: Issues) -> None:
+    """No table shows the order of day and month in another, which may come from another system."""
+    table = columns[0].table
+    form = table.settings.period_format
+    for column in (column for column in columns if column.name in ("birth_date", "death_date")):
+        _read_rough(column, rough_dates(column.book.numbers, form), settings, issues)
+    texts = {text: column for column in columns for text in column.book.numbers.keys() - column.days.keys()}
+    try:
+        days = exact_days(texts, form)
+    except UnreadPeriod as error:
+        column = texts.get(error.text) or columns[0]
+        subject = (
+            f"{place_text(table.label, column.book.places.get(error.text, (0, None))[1])}: {column.heading}"
+        )
+        if lines := [table.own_setting(f'period_format = "{each}"') for each in error.formats]:
+            question = f"{subject} does not show whether day or month comes first; under [input], set"
+            raise Unsettled(f"{question} {' or '.join(lines)}", *lines) from None
+        hint = (
+            f"; one table can have its own, like {table.own_setting('period_format = ...')}" if form else ""
+        )
+        raise InputError(f"{subject} {error}{hint}") from None
+    for column in columns:
+        column.days = {text: column.days.get(text) or days[text] for text in column.book.numbers}
+
+
+def _read_rough(
+    column: DateColumn, rough: dict[str, tuple[int, int | None]], settings: RecordsSettings, issues: Issues
+) -> None:
+    """A year alone stands for its 1 July, and a month for its 15th."""
+    if column.name == "death_date":
+        column.refuse(
+            [text for text, (_, month) in rough.items() if month is None],
+            f"{column.heading} gives only a year, which cannot show where follow-up ends. Give the month or "
+            "the day; or, if each spell already ends at death, list the column under [input] ignore",
+        )
+        column.note(
+            rough,
+            "warning",
+            "gives only a month, so is taken as its 15th, or the person's last dose or event in it",
+            issues,
+        )
+    else:
+        if settings.age_cuts_days:
+            column.refuse(rough, "the day of birth is not given, and age_cuts_days needs it; use age_cuts")
+        column.note(
+            rough,
+            "info",
+            "does not give the day of birth, which is taken as the middle of the year or month",
+            issues,
+        )
+    column.days |= {text: date(year, month or 7, 15 if month else 1) for text, (year, month) in rough.items()}
+    column.doubtful |= rough.keys()
+
+
+def _blank_epochs(column: DateColumn) -> list[date]:
+    """An epoch is a placeholder if no other date is near it or, for births, if too many fall on it."""
+    counts = column.counts()
+    if column.name == "birth_date":
+        usual = max((n for day, n in counts.items() if day not in _EPOCHS), default=None)
+        return [day for day in _EPOCHS if usual and counts[day] >= _PILE * usual and counts[day] >= _PILE]
+    others = counts.keys() - {*_EPOCHS}
+    return [
+        day for day in _EPOCHS if day in counts and all(abs((o - day).days) > _ALONE_DAYS for o in others)
+    ]
+
+
+def _reread_imputed_births(column: DateColumn, settings: RecordsSettings, issues: Issues) -> None:
+    """Births that pile up on 1 January, or on the 15th of each month, give only their year or month."""
+    exact = {
+        t: day for t, day in column.days.items() if t not in column.doubtful and day and EVER < day < NEVER
+    }
+    if len({*exact.values()}) == 1 and {*exact.values()} <= {*_ORIGINS}:
+        return
+    in_year, in_month = Counter[object](), Counter[object]()
+    for text, day in exact.items():
+        in_year[day.month, day.day] += column.book.counts[text]
+    years = _piles(in_year, _YEAR_ONLY, share=0.05)
+    rough: dict[str, tuple[int, int | None]] = {
+        t: (d.year, None) for t, d in exact.items() if (d.month, d.day) in years
+    }
+    for text in exact.keys() - rough.keys():
+        in_month[exact[text].day] += column.book.counts[text]
+    months = _piles(in_month, _MONTH_ONLY, share=0.25)
+    rough |= {t: (d.year, d.month) for t, d in exact.items() if d.day in months and t not in rough}
+    _read_rough(column, rough, settings, issues)
+
+
+def _piles(counts: Counter[object], usual: Collection[object], share: float) -> list[object]:
+    ordinary = max((n for key, n in counts.items() if key not in usual), default=1)
+    return [key for key in usual if counts[key] >= max(_PILE * ordinary, share * counts.total())]
+
+
+def _start_of_records(columns: Sequence[DateColumn], settings: RecordsSettings) -> date | None:
+    """The first real start of a spell, or else early enough that days count from the first dose or event.
+
+    A start in 1900 would add a century of days with no events to the comparison.
+    """
+    starts = [
+        d for c in columns if c.name == "start_date" for t, d in c.days.items() if d and t not in c.doubtful
+    ]
+    dated = sorted({day for column in columns if column.name == "date" for day in column.counts()})
+    # The very first may be a slip of the pen.
+    first = [day - timedelta(settings.run_in_days) for day in dated[len(dated) // 50 :][:1]]
+    return min((day for day in (*starts, *first) if EVER < day < NEVER), default=None)
