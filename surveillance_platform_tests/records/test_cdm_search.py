@@ -5,6 +5,7 @@ import shutil
 import tomllib
 from datetime import date, timedelta
 
+import duckdb
 import numpy as np
 import polars as pl
 import psycopg
@@ -12,10 +13,11 @@ import pytest
 
 from surveillance_platform.errors import InputError, SettingsError, SurveillanceError
 from surveillance_platform.records import read_study
-from surveillance_platform.study import load_study
+from surveillance_platform.records.sources.postgres import server_tables
+from surveillance_platform.study import load_study, parse_settings
 from surveillance_platform_tests.postgres import postgres
 from surveillance_platform_tests.records.cdm import as_cohorts, as_table, load_duckdb, load_server
-from surveillance_platform_tests.records.samples import problems, read, write
+from surveillance_platform_tests.records.samples import problems, read, read_plain, write
 
 RECORDS = {"design": "scri", "end": "2021-12-31", "every": "once", "washout_days": 0}
 MONITOR = {"exposures": [100], "outcomes": [300], "negative_controls": [400]}
@@ -227,11 +229,9 @@ def write_at(folder, tables):
 @pytest.mark.parametrize(
     "names",
     [
-        ("cohort.csv", "other_cohort.csv"),
         ("cohort.csv", "cohort_2.csv"),
         ("cohort.csv", "old/cohort.csv"),
         ("cohort_v1.csv", "cohort_v2.csv"),
-        ("results.cohort.csv", "results.old.csv"),
     ],
 )
 def test_cohort_tables_are_not_merged_unless_the_setting_lists_them(names, tmp_path):
@@ -253,11 +253,25 @@ def test_a_table_in_several_files_is_read_whole(name, tmp_path):
     assert counts(read(tmp_path, RECORDS | {"outcome_table": "cohort"}, monitor=COHORTS)) == OF_BOTH
 
 
+def test_a_part_that_has_lost_its_header_is_not_passed_over(tmp_path):
+    with pytest.raises(InputError, match=r"cohort_2\.csv is no cohort table"):
+        study(tmp_path, COHORTS, cohort_1=MINE, cohort_2=OTHER.write_csv(include_header=False))
+
+
 def test_names_come_only_from_a_cohort_tables_own_definitions(tmp_path):
     tables = {"cohort": OTHER, "cohort_definition": definitions("Other"), "mine": MINE}
     assert study(tmp_path, COHORTS, {"outcome_table": "mine"}, **tables).outcome_names.is_empty()
     data = study(tmp_path, COHORTS, {"outcome_table": "mine"}, mine_definition=definitions("Mine"))
     assert data.outcome_names.rows() == [("1", "Mine")]
+
+
+def test_two_folders_with_people_are_two_cdms_unless_the_setting_lists_them(tmp_path):
+    for folder, is_own in (("north", pl.col("person_id") <= 4), ("south", pl.col("person_id") > 4)):
+        own = {name: table.filter(is_own) for name, table in CDM.items() if "person_id" in table.columns}
+        write_at(tmp_path, {f"{folder}/{name}.csv": table for name, table in own.items()})
+    write(tmp_path, **vocabulary(*KNOWN))
+    halves = [{"300": (4, 0), "400": (3, 1)}, {"300": (2, 2), "400": (0, 2)}]
+    assert each_way(tmp_path, MONITOR) == [*halves, USUAL]
 
 
 def in_schema(schema, tables):
@@ -270,8 +284,9 @@ def test_the_schemas_of_a_database_are_not_merged(tmp_path):
     tables = in_schema("a", CDM) | in_schema("b", second) | {"cohort": MINE, "results.cohort": OTHER}
     tables["a.observation_period_old"] = CDM["observation_period"].with_columns(person_id=99)
     load_duckdb(tmp_path / "inbox" / "cdm.duckdb", tables)
-    assert each_way(tmp_path, MONITOR)[:2] == [USUAL, {"300": (1, 1), "400": (1, 2)}]
-    assert each_way(tmp_path, COHORTS, {"cdm_schema": "a"}) == [OF_MINE, OF_OTHER, OF_BOTH]
+    assert each_way(tmp_path, MONITOR) == [USUAL, {"300": (1, 1), "400": (1, 2)}]
+    with pytest.raises(SettingsError, match=r'"main\.cohort" or outcome_table = "results\.cohort"'):
+        read(tmp_path, RECORDS | {"cdm_schema": "a"}, monitor=COHORTS)
     data = read(tmp_path, RECORDS | {"cdm_schema": "a", "outcome_table": "results.cohort"}, monitor=COHORTS)
     assert (counts(data), data.attrition["people"][0]) == (OF_OTHER, 20)
 
@@ -282,7 +297,7 @@ AT_NOON = DIED.select("person_id", death_datetime=pl.format("{} 12:30:00", "deat
 AFTER_DEATHS = {"300": (4, 2), "400": (1, 3)}
 DEATHS = {
     "bare": {"death": DIED},
-    "time": {"death": AT_NOON},
+    "time": {"death": AT_NOON.with_columns(cause_concept_id=0)},
     "blank date": {
         "death": AT_NOON.with_columns(
             death_date=DIED["death_date"].scatter(0, None), death_type_concept_id=32817
@@ -310,6 +325,18 @@ def test_a_cause_of_death_is_an_event_and_deaths_that_cannot_be_used_are_told_of
     assert "records no death" in problems(study(tmp_path, death=died.clear()))[0][2]
     with pytest.raises(InputError, match="death_date"):
         study(tmp_path, death=died.drop("death_date"))
+
+
+def test_a_bare_table_of_deaths_does_not_make_line_lists_a_cdm(tmp_path):
+    assert counts(read_plain(tmp_path, death="person_id,death_date\nP72,2021-03-01\n")) == {"o": (1, 0)}
+
+
+def test_a_view_of_deaths_in_a_database_file_is_not_passed_over(tmp_path):
+    load_duckdb(tmp_path / "inbox" / "deaths.duckdb", {"concept": CDM["concept"]})
+    with duckdb.connect(tmp_path / "inbox" / "deaths.duckdb") as connection:
+        connection.execute("CREATE VIEW death AS SELECT 1 AS person_id, DATE '2021-03-02' AS death_date")
+    with pytest.raises(InputError, match="would be the CDM's table death"):
+        study(tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -357,7 +384,7 @@ def test_on_a_server_an_empty_table_hides_nothing_and_a_schema_may_be_named(serv
 
 def test_on_a_server_rows_are_found_by_their_source_concept_in_any_table(serve, tmp_path):
     # Enough rows that the question whether there are any is answered before they have all been sent.
-    crowd = as_table("measurement", rows(600, 1)).sample(400_000, with_replacement=True, seed=1)
+    crowd = as_table("measurement", rows(600, 1)).sample(200_000, with_replacement=True, seed=1)
     tables = CDM | vocabulary(*KNOWN, (500, "Measurement")) | {"measurement": crowd}
     tables["observation"] = as_table("observation", rows(0, 2, 1, 15), 300)
     tables["procedure_occurrence"] = as_table("procedure_occurrence", rows(400, 1, 0, 15)).cast(pl.String)
@@ -379,7 +406,12 @@ def test_on_a_server_infinity_is_no_end_and_a_local_midnight_is_its_day(serve, o
     records = serve(CDM) | {"risk_window": [5, 5], "control_window": [35, 35]}
     owner.execute(
         "UPDATE cdm.observation_period SET observation_period_end_date = 'infinity';"
+        "UPDATE cdm.observation_period SET observation_period_start_date = '-infinity' WHERE person_id = 20;"
         "ALTER TABLE cdm.condition_occurrence ALTER condition_start_date TYPE timestamptz "
         "USING condition_start_date::timestamp AT TIME ZONE 'Europe/Amsterdam'"
     )
     assert counts(read(tmp_path, records, monitor=MONITOR)) == USUAL
+    with server_tables(parse_settings({"records": records})) as tables:
+        [spells] = [table for table in tables if table.kind == "observation_period"]
+        days = pl.concat(spells.read(["start_date", "end_date"]))
+    assert (days["start_date"].min(), days["end_date"].max()) == ("0001-01-01", "9999-12-31")

@@ -4,11 +4,14 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from surveillance_platform.errors import SettingsError
+from surveillance_platform.inputs.cdm_layouts import CDM, cdm_layout
 from surveillance_platform.inputs.issues import listed
+from surveillance_platform.inputs.record_headings import PERSONS
+from surveillance_platform.inputs.record_layouts import RecordLayout
 from surveillance_platform.inputs.rows.selection import toml_text
 from surveillance_platform.records.sources.table import RecordTable
 
@@ -42,6 +45,12 @@ class CdmTable:
         return any(map(has_rows, self.parts))
 
 
+def beside_cdm(table: RecordTable) -> RecordTable:
+    """What a line list is where there is a CDM: one of persons and their dates of death is its `death`."""
+    found = cdm_layout(table.header, is_in_cdm=True) if table.kind == PERSONS else None
+    return replace(table, layout=RecordLayout(*found)) if found else table
+
+
 def has_rows(table: RecordTable) -> bool:
     with closing(batch for batch in table.fetch({0: "first"}, None) if batch.height) as batches:
         return next(batches, None) is not None
@@ -51,23 +60,37 @@ def of_kind(tables: Iterable[RecordTable], *kinds: str) -> list[RecordTable]:
     return [table for table in tables if table.kind in kinds]
 
 
-def _path(table: RecordTable) -> str:
-    return "/" + re.sub(r"\[(.*)\]$", r"/\1", table.label.lower())
+def _path(label: str) -> str:
+    return "/" + re.sub(r"\[(.*)\]$", r"/\1", label.lower())
+
+
+def _bare(path: str) -> str:
+    return _PARTITION.sub("", _EXTENSION.sub("", path))
+
+
+def _starred(path: str, kind: str) -> str:
+    """A star stands for the number of a part."""
+    return re.sub(rf"({_NUMBERED}|(?<={kind})[-_ .]*\d[\d_-]*)$", "*", path)
+
+
+def kind_by_label(label: str) -> str | None:
+    """The table of the CDM that a file is named for, or named as a part of."""
+    path = _bare(_path(label))
+    return next((kind for kind in CDM if _starred(path, kind).rstrip("*").endswith(f"/{kind}")), None)
 
 
 def _in_database(table: RecordTable) -> re.Match[str] | None:
-    return None if re.search(r"\.zip/[^.]*$", _path(table)) else _IN_DATABASE.search(_path(table))
+    path = _path(table.label)
+    return None if re.search(r"\.zip/[^.]*$", path) else _IN_DATABASE.search(path)
 
 
 def _name(table: RecordTable) -> str:
-    """Its folders, file, schema and own name, each after a dot. A star stands for the number of a part."""
-    path = _path(table)
+    """Its folders, file, schema and own name, each after a dot. A database's cohort tables have no parts."""
+    path = _path(table.label)
     if stored := _in_database(table):
         path = f"{path[: stored.end(1)]}/{stored['schema'] or 'main'}/{stored['table']}"
-    path = _PARTITION.sub("", _EXTENSION.sub("", path))
-    if not (stored and table.kind == COHORT):
-        path = re.sub(rf"({_NUMBERED}|(?<={table.kind})[-_ .]*\d[\d_-]*)$", "*", path)
-    return path.replace("/", ".")
+    path = _bare(path)
+    return (path if stored and table.kind == COHORT else _starred(path, table.kind)).replace("/", ".")
 
 
 def _place(table: RecordTable) -> str:

@@ -30,6 +30,7 @@ from surveillance_platform.inputs.record_layouts import (
 from surveillance_platform.inputs.rows.extraction import extract
 from surveillance_platform.inputs.rows.selection import toml_text
 from surveillance_platform.inputs.rows.unrecognised import account_for
+from surveillance_platform.records.sources.cdm_tables import beside_cdm, kind_by_label
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
 from surveillance_platform.study.input_settings import InputSettings
@@ -60,7 +61,9 @@ def survey(
                     records.append(
                         RecordTable(table.label, table.header, found, fetch, settings=headings.settings)
                     )
-                    persons += [_unnamed(table, label, number)] if found.kind == PERSONS else []
+                    persons += (
+                        [_unnamed(table, label, number)] if beside_cdm(records[-1]).kind == PERSONS else []
+                    )
                 elif layout and layout.kind in _LISTS and not is_of_persons(table.header, headings):
                     lists.append(extract([table], table.label, settings, Issues()))
                 elif layout and not is_of_persons(table.header, headings):
@@ -69,7 +72,7 @@ def survey(
                     others.append((label, _unnamed(table, label, number)))
     if any(table.kind in CDM and table.has("person_id") for table in records):
         _note_rest_of_cdm([table for _, table in others] + persons, issues)
-        return [table for table in records if table.kind != PERSONS], lists
+        return [table for table in map(beside_cdm, records) if table.kind != PERSONS], lists
     for label, table in others:
         _account_for(table, label, settings, issues)
     return records, lists
@@ -115,8 +118,8 @@ def _fetch(
 def _note_rest_of_cdm(tables: list[RawTable], issues: Issues) -> None:
     """A CDM has dozens of tables that are not needed. One that is named as a needed one must be readable."""
     names = [table.label.rpartition("/")[2] for table in tables]
-    for name, table in zip(names, tables, strict=True):
-        if (kind := name.partition(".")[0].lower()) in CDM:
+    for table in tables:
+        if kind := kind_by_label(table.label):
             raise InputError(
                 f"{table.label} is no {kind} table of the CDM: it needs a header with "
                 f"{', '.join(CDM[kind][0].values())}"
