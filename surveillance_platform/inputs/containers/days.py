@@ -73,8 +73,9 @@ def _days(cells: pl.Series, clock: Clock) -> pl.Series:
 
 
 def _has_zones(cells: pl.Series) -> bool:
-    is_long = (cells.str.len_bytes() >= _SHORTEST_STAMP).any()
-    return is_long and cells.str.contains(r":\d\d(\.\d+|,\d+)? ?([Z+-]|UTC|GMT)").any()
+    """By a sample of the long cells, as a program that writes a zone does so in every row."""
+    long = (cells.str.len_bytes() >= _SHORTEST_STAMP).arg_true()
+    return cells.gather(long.gather_every(1 + len(long) // 200)).str.contains(_STAMP).any()
 
 
 def _parsed(texts: pl.Series) -> pl.DataFrame:

@@ -83,10 +83,11 @@ def _is_prose(line: str) -> bool:
 
 
 def _unquoted(cells: pl.Series) -> pl.Series:
-    at = cells.str.ends_with('"').arg_true()
+    if not len(at := cells.str.ends_with('"').arg_true()):
+        return cells
     at = at.filter(cells.gather(at).str.contains(_QUOTED))
     inner = cells.gather(at).str.strip_chars_start(" ").str.slice(1).str.strip_suffix('"')
-    return cells.scatter(at, inner.str.replace_all('""', '"', literal=True)) if len(at) else cells
+    return cells.scatter(at, inner.str.replace_all('""', '"', literal=True))
 
 
 @dataclass

@@ -70,7 +70,12 @@ class Clock:
         clocks, written = times["written"] % DAY_SECONDS, times["written"] // DAY_SECONDS
         if not clocks.max():
             return written
-        zones, share = self._likeliest(times)
+        agreed = times.filter(pl.col("instant").is_between(0, _LAST_AGREED))
+        evidence = agreed if agreed.height else times
+        zones, share = self._likeliest(evidence)
+        own = evidence.filter(pl.col("written") % DAY_SECONDS == 0)["rows"].sum()
+        if zones and own >= share * int(evidence["rows"].sum()) - 0.5:  # no other zone explains more
+            return written
         is_local = zone not in (*_UTC, NO_ZONE)
         if is_local:
             # A local clock may show one hour in every row. Another zone's summer time is no such accident.
@@ -95,8 +100,6 @@ class Clock:
 
     def _likeliest(self, times: pl.DataFrame) -> tuple[list[str], float]:
         """The zones in which most rows so far are midnights, and their share of the rows."""
-        agreed = times.filter(pl.col("instant").is_between(0, _LAST_AGREED))
-        times = agreed if agreed.height else times
         self._rows += int(times["rows"].sum())
         if self._midnights is None:  # the commonest instants, in no order of time, rule out most zones
             sample = times.top_k(_SAMPLE, by=["rows", pl.col("instant").hash()])

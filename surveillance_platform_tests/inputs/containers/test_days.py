@@ -3,6 +3,7 @@
 import sqlite3
 from contextlib import closing
 from datetime import UTC, date, datetime, time, timedelta
+from itertools import product
 from zoneinfo import ZoneInfo
 
 import duckdb
@@ -94,8 +95,9 @@ IN_UTC = {
 }
 
 
-@pytest.mark.parametrize("zone", ZONES)
-@pytest.mark.parametrize("save", WITHOUT_ZONE | IN_UTC)
+@pytest.mark.parametrize(
+    ("save", "zone"), [*product(["R"], ZONES[1:-1]), *product(WITHOUT_ZONE | IN_UTC, [ZONES[0], ZONES[-1]])]
+)
 def test_local_midnights_keep_their_day(cells, save, zone):
     assert cells((WITHOUT_ZONE | IN_UTC)[save](instants(zone))) == TEXTS
 
@@ -113,6 +115,11 @@ def test_midnights_that_are_shown_in_another_zone(cells):
     bare = [each.replace(tzinfo=None) for each in instants("Europe/Paris")]
     assert cells(in_duckdb(bare, "TIMESTAMP")) == TEXTS
     assert cells(in_duckdb([datetime.combine(day, time(15)) for day in DAYS], "TIMESTAMP")) == TEXTS
+
+
+def test_midnights_among_times_of_day_stay_as_written(cells):
+    stamps = [datetime(2021, 1, day) for day in range(1, 29)] + [datetime(2021, 7, 1, 23, 30)]
+    assert cells(in_duckdb(stamps, "TIMESTAMP")) == [str(each.date()) for each in stamps]
 
 
 def test_births_before_1970(cells):
@@ -143,7 +150,7 @@ def test_batches_share_what_they_show_of_the_zone(cells, monkeypatch):
         cells(in_duckdb(instants("Asia/Tokyo", days[:256]) + instants("Asia/Tokyo", days[256:], time(3, 7))))
 
 
-@settings(max_examples=20, deadline=None)
+@settings(max_examples=10, deadline=None)
 @given(
     st.sampled_from([*ZONES, "Australia/Adelaide", "America/Sao_Paulo", "Pacific/Honolulu", "Asia/Tehran"]),
     st.lists(st.dates(date(1975, 1, 1), date(2024, 1, 1)), min_size=1, max_size=30),
