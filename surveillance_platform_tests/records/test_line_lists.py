@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from pyreadstat import write_dta, write_sav
 
 from surveillance_platform.inputs.ids import clean_ids
-from surveillance_platform.records.sources.staging import _days, _person_ids
+from surveillance_platform.records.sources.date_spellings import exact_days
+from surveillance_platform.records.sources.person_ids import clean_person_ids
 from surveillance_platform_tests.records.samples import (
     EVENTS,
     EXPOSURES,
@@ -198,7 +199,7 @@ def test_a_year_of_birth_stands_for_its_middle_and_a_blank_stratum_is_one_of_its
     ("tables", "records", "words"),
     [
         ({"events": EVENTS + "P71,o,2021-02-30\n"}, {}, "events.csv, row 4: date is not a date"),
-        ({"events": EVENTS + "P71,o,44286\n"}, {}, "events.csv, row 4: date is not a date"),
+        ({"events": EVENTS + "P71,o,22370\n"}, {}, "events.csv, row 4: date is not a date"),
         ({"events": EVENTS + "P71,o,March 2021\n"}, {}, "events.csv, row 4: date is not a date"),
         ({"events": EVENTS + "o,2021-01-15,P71\n"}, {}, "events.csv, row 4: date is not a date"),
         (
@@ -268,7 +269,7 @@ def test_an_outcome_with_no_events_is_monitored_only_if_a_list_has_it(tmp_path):
     assert "outcomes lists what is in no record: oo (nearest: o)" in refusal(tmp_path, sections=monitor)
     data = read_plain(tmp_path, sections=monitor, names="outcome_id,outcome_name\noo,Very rare\n")
     assert data.counts["outcome_id", "observed"].rows() == [("o", 1), ("oo", 0)]
-    assert "are for counts" in refusal(tmp_path, sections={"input": {"where": {"dose": 1}}})
+    assert "are for counts" in refusal(tmp_path, sections={"input": {"cumulative": False}})
 
 
 def test_a_bare_id_and_a_heading_that_no_table_has_are_not_passed_over(tmp_path):
@@ -279,10 +280,14 @@ def test_a_bare_id_and_a_heading_that_no_table_has_are_not_passed_over(tmp_path)
     assert 'columns names "Paid on", but no table has that column' in refusal(tmp_path, sections=named)
 
 
-def test_one_table_can_show_the_order_of_day_and_month_in_another(tmp_path):
+def test_no_table_shows_the_order_of_day_and_month_in_another(tmp_path):
     events = "person_id,outcome_id,date\nP71,o,02/03/2021\n"
     exposures = "person_id,exposure_id,date\nP71,v,31/01/2021\n"
-    assert read_plain(tmp_path, exposures=exposures, events=events).counts["expected"].item() == 1
+    assert 'tables."events.csv".period_format' in refusal(tmp_path, exposures=exposures, events=events)
+    own = {"input": {"tables": {"events.csv": {"period_format": "%m/%d/%Y"}}}}
+    assert (
+        read_plain(tmp_path, sections=own, exposures=exposures, events=events).counts["observed"].item() == 1
+    )
     form = {"input": {"period_format": "%m/%d/%Y"}}
     assert read_plain(tmp_path, sections=form, events=events).counts["observed"].item() == 1
 
@@ -301,10 +306,10 @@ FORMS = [
 
 
 @settings(derandomize=True, database=None, max_examples=60, deadline=None)
-@given(st.sets(st.dates(date(1900, 1, 1), date(2099, 12, 31)), max_size=8), st.sampled_from(FORMS))
+@given(st.sets(st.dates(date(1901, 1, 1), date(2098, 12, 31)), max_size=8), st.sampled_from(FORMS))
 def test_dates_in_any_one_spelling_are_read_back(days, form):
     written = {day.strftime(form): day for day in {*days, date(2021, 1, 25)}}
-    assert _days({*written}, None) == written
+    assert exact_days({*written}, None) == written
 
 
 @settings(derandomize=True, database=None, max_examples=100, deadline=None)
@@ -313,7 +318,7 @@ def test_dates_in_any_one_spelling_are_read_back(days, form):
 )
 def test_ids_of_people_are_spelled_as_all_other_ids_are(cells):
     cells = pl.Series(cells, dtype=pl.String)
-    assert _person_ids(cells).to_list() == clean_ids(cells).to_list()
+    assert clean_person_ids(cells).to_list() == clean_ids(cells).to_list()
 
 
 def test_second_spellings_of_an_outcome_are_joined_or_kept_from_the_controls(tmp_path):

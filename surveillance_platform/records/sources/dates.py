@@ -11,7 +11,13 @@ from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.issues import Issues, Severity, Unsettled, and_more, counted
 from surveillance_platform.inputs.periods import UnreadPeriod
 from surveillance_platform.records.sources.codebook import Codebook
-from surveillance_platform.records.sources.date_spellings import EVER, NEVER, exact_days, rough_dates
+from surveillance_platform.records.sources.date_spellings import (
+    EVER,
+    NEVER,
+    exact_days,
+    excel_days,
+    rough_dates,
+)
 from surveillance_platform.records.sources.table import RecordTable, place_text
 from surveillance_platform.study.records_settings import RecordsSettings
 
@@ -113,6 +119,11 @@ def _read_table(columns: Sequence[DateColumn], settings: RecordsSettings, issues
     form = table.settings.period_format
     for column in (column for column in columns if column.name in ("birth_date", "death_date")):
         _read_rough(column, rough_dates(column.book.numbers, form), settings, issues)
+    numbers = excel_days({text for column in columns for text in column.book.numbers}, form)
+    for column in columns:
+        own = numbers.keys() & column.book.numbers.keys()
+        column.days |= {text: numbers[text] for text in own}
+        column.note(own, "warning", "is a number, which is read as Excel's: 44286 is 31 March 2021", issues)
     texts = {text: column for column in columns for text in column.book.numbers.keys() - column.days.keys()}
     try:
         days = exact_days(texts, form)

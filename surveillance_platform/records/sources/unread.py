@@ -85,10 +85,11 @@ def check_unread(table: RecordTable, tables: Sequence[RecordTable], strata: Coll
             )
     is_named = kind_by_name(table.label) not in (None, EXPOSURES, EVENTS)
     if table.kind == PERSONS and len(dated) > (1 if is_named else 0):
+        ignore = _ignore_line(table, *dated)
         raise Unsettled(
             f"{table.label} would be read for births, deaths and strata alone, but has dates in "
-            f"{' and '.join(dated)}. Under [input], name them in columns, or set {_ignore_line(table, *dated)}",
-            _ignore_line(table, *dated),
+            f"{' and '.join(dated)}. Under [input], name them in columns, or set {ignore}",
+            ignore,
         )
 
 
@@ -148,7 +149,7 @@ def _check_status(
 
 
 def _real_values(heading: str, values: set[str]) -> set[str]:
-    """The values that leave a row a real dose or event. That is all of them, in a column that is no status."""
+    """The values that leave a row a real dose or event: all of them, in a column that is no status."""
     stem, words = numbered(heading)[0], _matching(_REAL, values)
     if _DENYING.fullmatch(stem):
         return values & {NONE, *_NO}
