@@ -12,7 +12,10 @@ import psycopg
 import pytest
 
 from surveillance_platform.errors import InputError, SettingsError, SurveillanceError
+from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.records import read_study
+from surveillance_platform.records.sources.cdm_tables import whole_tables
+from surveillance_platform.records.sources.files import survey
 from surveillance_platform.records.sources.postgres import server_tables
 from surveillance_platform.study import load_study, parse_settings
 from surveillance_platform_tests.postgres import postgres
@@ -226,31 +229,42 @@ def write_at(folder, tables):
         (table.write_parquet if name.endswith("parquet") else table.write_csv)(folder / "inbox" / name)
 
 
-@pytest.mark.parametrize(
-    "names",
-    [
-        ("cohort.csv", "cohort_2.csv"),
-        ("cohort.csv", "old/cohort.csv"),
-        ("cohort_v1.csv", "cohort_v2.csv"),
-    ],
-)
-def test_cohort_tables_are_not_merged_unless_the_setting_lists_them(names, tmp_path):
-    write_at(write(tmp_path, **CDM), dict(zip(names, (MINE, OTHER), strict=True)))
+def test_cohort_tables_are_not_merged_unless_the_setting_lists_them(tmp_path):
+    write(tmp_path, **CDM, cohort=MINE, cohort_2=OTHER)
     assert each_way(tmp_path, COHORTS) == [OF_MINE, OF_OTHER, OF_BOTH]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "cohort_{}.csv",
-        "cohort.part{}.csv",
-        "cohort/part-0000{}-c000.snappy.parquet",
-        "cohort/year=202{}/data_0.csv",
-    ],
-)
-def test_a_table_in_several_files_is_read_whole(name, tmp_path):
-    write_at(write(tmp_path, **CDM), {name.format(1): MINE, name.format(2): OTHER, "theirs.csv": OTHER})
-    assert counts(read(tmp_path, RECORDS | {"outcome_table": "cohort"}, monitor=COHORTS)) == OF_BOTH
+def test_a_table_in_several_files_is_read_whole(tmp_path):
+    parts = {"cohort_1": MINE, "cohort_2": OTHER, "theirs": OTHER}
+    assert counts(study(tmp_path, COHORTS, {"outcome_table": "cohort"}, **parts)) == OF_BOTH
+
+
+SPLIT = [
+    "cohort{}.csv",
+    "mine.part{}.csv",
+    "cohort/part-0000{}-c000.snappy.parquet",
+    "a/year=202{}/data_0.csv",
+]
+APART = [
+    "cohort.csv",
+    "old/cohort.csv",
+    "cohort_v1.csv",
+    "cohort_v2.csv",
+    "results.cohort.csv",
+    "results.b.csv",
+]
+
+
+@pytest.mark.parametrize("split", SPLIT)
+def test_files_are_one_table_only_as_numbered_parts_and_a_setting_names_each(split, tmp_path):
+    expected = sorted([[split.format(1), split.format(2)], *([name] for name in APART)])
+    write_at(tmp_path, {name: MINE for names in expected for name in names})
+    files = {name: tmp_path / "inbox" / name for names in expected for name in names}
+    tables, _ = survey(files, parse_settings({}), Issues())
+    wholes = whole_tables(tables, "outcome_table", None)
+    assert sorted([part.label for part in whole.parts] for whole in wholes) == expected
+    for whole in wholes:
+        assert [each.parts for each in whole_tables(tables, "outcome_table", whole.setting)] == [whole.parts]
 
 
 def test_a_part_that_has_lost_its_header_is_not_passed_over(tmp_path):
