@@ -51,10 +51,10 @@ def in_some_rows(name, value, rows=EVERY_THIRD):
     )
 
 
-def study(folder, tables, records=SCRI, outcomes=("myocarditis",), **settings):
+def study(folder, given, records=SCRI, outcomes=("myocarditis",), **settings):
     """`settings` are those of `[input]`."""
     monitor = {"outcomes": list(outcomes), "negative_controls": "rest"}
-    return read(write(folder, **tables), records, monitor=monitor, input=settings)
+    return read(write(folder, **given), records, monitor=monitor, input=settings)
 
 
 def result(data, outcome="myocarditis"):

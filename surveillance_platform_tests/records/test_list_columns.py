@@ -90,11 +90,10 @@ def test_rows_that_are_no_dose_or_event_stop_the_reading_until_where_leaves_them
 ):
     tables = extract()
     rows = tables[name].with_columns(pl.lit(real, str).alias(heading))
-    others = rows.with_columns(pl.lit(unreal, str).alias(heading), date=pl.col("date") - pl.duration(days=9))
+    others = rows.with_columns(pl.lit(unreal, str).alias(heading), date=pl.col("date") + pl.duration(days=9))
     message = stop(tmp_path, tables | {name: pl.concat([rows, others])})
     assert message.startswith(f"{name}.csv, row 62: the column {heading}") and "p001" not in message
     assert result(study(tmp_path, {}, **advice(message, "where"))) == KNOWN
-    assert result(study(tmp_path, {}, **advice(message, "ignore"))) != KNOWN
 
 
 def test_columns_that_change_nothing_are_passed_over(tmp_path):

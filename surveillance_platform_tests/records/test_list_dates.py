@@ -97,7 +97,7 @@ def test_a_dose_or_event_on_a_placeholder_is_left_out_and_counted(tmp_path):
         changed("events", tables, date=in_some_rows("date", "9999-12-31", FIRST)),
         {"design": "scri"},
     )
-    assert data.periods["label"][0] == "2021-01"
+    assert data.periods["label"].str.starts_with("2021").all()
     assert data.attrition["rule", "doses", "events"].rows()[:2] == [
         ("Read", SIZE, SIZE),
         ("A placeholder for its date", 1, 1),

@@ -11,6 +11,11 @@ _UNLIKELY_ZEROS = 4
 _EXPORT = "export the table again, with its ids as text"
 
 
+def are_plain(cells: pl.Series) -> bool:
+    """Whether all are whole numbers that no spreadsheet would change. They then need none of the rest."""
+    return not cells.dtype.is_float() and cells.cast(pl.String).str.contains(r"^[1-9][0-9]{0,14}$").all()
+
+
 def clean_person_ids(cells: pl.Series) -> pl.Series:
     """As `clean_ids`, which is slow for millions of them, so is given only those that it might change."""
     if cells.dtype.is_integer():
@@ -23,7 +28,7 @@ def clean_person_ids(cells: pl.Series) -> pl.Series:
 
 def loosened(ids: pl.Series) -> pl.Series:
     """Without case or leading zeros, as the macro `loosened` in `people.sql` has them."""
-    return ids.str.to_lowercase().str.strip_chars_start("0") if ids.str.contains(r"^0|[^0-9]").any() else ids
+    return ids.str.to_lowercase().str.strip_chars_start("0")
 
 
 def refuse_rounded_ids(rows: pl.DataFrame, table: RecordTable, heading: str) -> None:

@@ -17,7 +17,12 @@ from surveillance_platform.inputs.periods import CLOCK
 from surveillance_platform.inputs.record_headings import numbered
 from surveillance_platform.records.sources.codebook import Codebook
 from surveillance_platform.records.sources.dates import DateColumn, day_table, read_dates
-from surveillance_platform.records.sources.person_ids import clean_person_ids, loosened, refuse_rounded_ids
+from surveillance_platform.records.sources.person_ids import (
+    are_plain,
+    clean_person_ids,
+    loosened,
+    refuse_rounded_ids,
+)
 from surveillance_platform.records.sources.spool import Spool
 from surveillance_platform.records.sources.strays import sound_span
 from surveillance_platform.records.sources.table import BLANK, RecordTable
@@ -82,19 +87,19 @@ class Staging:
         """`rows` has the table's columns under our names, and `headings` what the table calls them."""
         if table.label not in self.labels:
             self.labels.append(table.label)
-        refuse_rounded_ids(rows, table, headings["person_id"])
-        is_coded = name == "events" and not self.is_cdm
-        cells = [
-            clean_person_ids(each) if each.name == "person_id" else _texts(each, is_coded)
-            for each in rows.drop(ROW)
-        ]
-        rows = _without_filler(pl.DataFrame([*cells, rows[ROW]]), headings)
+        ids, is_coded = rows["person_id"], name == "events" and not self.is_cdm
+        if not (is_plain := are_plain(ids)):
+            refuse_rounded_ids(rows, table, headings["person_id"])
+        cells = [_texts(each, is_coded) for each in rows.drop("person_id", ROW)]
+        ids = ids.cast(pl.String) if is_plain else clean_person_ids(ids)
+        rows = _without_filler(pl.DataFrame([ids, *cells, rows[ROW]]), headings)
         for column in ("person_id", "code", "date", "start_date"):
             if column in rows.columns and rows[column].has_nulls():
                 table.refuse(rows.filter(pl.col(column).is_null()), f"{headings[column]} is missing")
         rows = self._with_doses(self._with_stratum(rows, table), table)
-        ids, loose = rows["person_id"], loosened(rows["person_id"])
-        self._has_fragile_ids |= not loose.equals(ids)
+        ids = rows["person_id"]
+        loose = ids if is_plain else loosened(ids)
+        self._has_fragile_ids |= not is_plain and not loose.equals(ids)
         place = rows[ROW].fill_null(0) + self.labels.index(table.label) * TABLE_SPAN
         staged = [loose if self.settings.input.person_ids == "loose" else ids, place.alias("place")]
         for column in filter(rows.columns.__contains__, _STAGED[name]):

@@ -1,11 +1,11 @@
 -- What each day holds, from which `looks.py` tells how far the data reaches.
 
 FROM (
-    SELECT 'dose' AS what, date, count(*) AS n FROM dose_rows GROUP BY date
+    SELECT 'dose' AS what, date, count(*) AS n FROM all_dose_rows GROUP BY date
     UNION ALL
-    SELECT 'event', date, count(*) FROM event_rows GROUP BY date
+    SELECT 'event', date, count(*) FROM all_event_rows GROUP BY date
     UNION ALL
-    SELECT 'recorded', recorded_date, count(*) FROM event_rows WHERE recorded_date IS NOT NULL GROUP BY recorded_date
+    SELECT 'recorded', recorded_date, count(*) FROM all_event_rows GROUP BY recorded_date
     UNION ALL
     SELECT 'spell start', start_date, count(*) FROM spell_rows WHERE start_date <= end_date GROUP BY start_date
     UNION ALL
