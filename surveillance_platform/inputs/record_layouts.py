@@ -106,6 +106,11 @@ def line_list(kind: str, header: Sequence[str], headings: Headings, label: str) 
     found = claims(kind, header, headings)
     best = {name: [each for each in own if each.rank == own[0].rank] for name, own in found.items()}
     key, suggested = LINE_LISTS[kind][:2][-1], kind_by_name(label)
+    if key in LEADING and key in best and (rank := best[key][0].rank) >= 0:
+        # `diagnosis` goes on in `dx2`. Beside an `outcome_id`, such codes are only what it was made from.
+        for claim in (each for each in found[key] if rank or each.rank < 2):
+            if claim.number not in {"", "1", *(each.number for each in best[key])}:
+                best[key].append(claim)
     if "name" in best and (key not in best or best[key][0].rank > len(usual_headings(key))):
         best[key] = best["name"]
     if "birth_day" in best and "birth_month" not in best:  # `birthday`

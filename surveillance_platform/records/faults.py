@@ -1,13 +1,10 @@
-"""Words for what the SQL finds odd in the records, and for the rules that leave some of them out."""
-
-import polars as pl
+"""Words for what the SQL finds odd in the records."""
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.issues import Issues, Severity, and_more, counted
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.sources.table import place_text
 from surveillance_platform.records.workspace import Workspace
-from surveillance_platform.tables.inputs import RECORD_ATTRITION
 
 _ERRORS = {
     "person in conflict": "another row of this person has another birth date or stratum; correct one",
@@ -17,6 +14,8 @@ _ERRORS = {
     "id looks damaged": "this person's id is not among the people, but matches one of theirs once leading "
     'zeros are added or case is ignored, as after a spreadsheet. Under [input], set person_ids = "loose" to '
     'match them so, or person_ids = "exact" if they are other people',
+    "death with no date": "this row says that the person died, and no table says when. Give the date; or, if "
+    "each spell already ends at death, list the column that says so under [input] ignore",
     "no history": "nobody is observed in [records] history after their run-in, so this dose has no "
     "comparison; choose other dates, or a shorter run_in_days",
 }
@@ -66,35 +65,6 @@ _WARNINGS: dict[str, tuple[Severity, str]] = {
     "repeated event": ("warning", "an event with the person, outcome and date of another is counted once"),
     "event outside observation": ("left_out", "an event outside the person's observation is left out"),
 }
-# By their names in the SQL, in the order in which `record_attrition` gives them.
-RULES = {
-    "no date": "A placeholder for its date",
-    "after death": "After the person's death",
-    "unknown person": "Not among the people",
-    "never observed": "The person has no spell of observation",
-    "no birth date": "No birth date, where age is needed",
-    "ends before it starts": "Ends before it starts",
-    "repeated": "A repeat of another on the same day",
-    "outside observation": "Outside observation",
-    "not monitored": "Before the start, or not a monitored dose",
-    "after the last look": "After the last period's days, or recorded after its end",
-    "run-in": "Within the run-in",
-    "washout": "Within the washout of an earlier event",
-    "not elapsed": "Its windows have not yet elapsed",
-    "in no window": "In no window that is compared",
-    "nothing to compare": "In a dose, day or stratum that has no comparison",
-}
-_UNPLACED = (
-    "no date",
-    "after death",
-    "unknown person",
-    "never observed",
-    "no birth date",
-    "repeated",
-    "outside observation",
-)
-READ, USED = "Read", "Used"
-_KINDS = ("people", "doses", "events")
 
 
 def report_faults(workspace: Workspace, staging: Staging, issues: Issues) -> None:
@@ -109,25 +79,3 @@ def report_faults(workspace: Workspace, staging: Staging, issues: Issues) -> Non
             raise InputError(f"{place_text(label, row)}{and_more(count)}: {_ERRORS[fault]}")
         severity, message = _WARNINGS[fault]
         issues.add(severity, label, row, f"{message} ({counted(count, 'row')})")
-
-
-def attrition_table(workspace: Workspace, source: str, issues: Issues) -> pl.DataFrame:
-    """The rows of `record_attrition`. With no event that can be placed, every pair would show no risk."""
-    counts = workspace.sql("SELECT what, left_out::VARCHAR, sum(n)::BIGINT FROM attrition GROUP BY ALL")
-    found = {(what, rule): count or 0 for what, rule, count in counts.iter_rows()}
-    if not any(n for (what, rule), n in found.items() if what == "events" and rule not in _UNPLACED):
-        lost = [
-            f"\n  {issue.file}: {issue.message}" for issue in issues.found if issue.severity == "left_out"
-        ]
-        raise InputError(
-            f"{source} has no event of a monitored outcome within a known person's observation. Are ids and "
-            f"dates written alike in all tables?{''.join(lost[:5])}"
-        )
-    rows = [(READ, *(sum(n for (what, _), n in found.items() if what == kind) for kind in _KINDS))]
-    for rule, words in RULES.items():
-        if any(found.get((kind, rule)) for kind in _KINDS):
-            rows.append((words, *(found.get((kind, rule), 0) for kind in _KINDS)))
-    rows.append((USED, *(found.get((kind, None), 0) for kind in _KINDS)))
-    return RECORD_ATTRITION.conform(
-        pl.DataFrame(rows, ["rule", *_KINDS], orient="row").with_row_index("step")
-    )

@@ -90,10 +90,9 @@ def _check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
             each for each in getattr(settings.monitor, key) or () if each not in catalogue.members
         ]:
             said = (each + near_miss(each, known) for each in unknown)
-            rare = (
-                ". To monitor one with no events yet, name it in a table of outcome_id and outcome_name. If "
-                'numbers in the records are ICD-9 codes without their dot, set codes = "icd" under [input]'
-            )
+            rare = ". To monitor one with no events yet, name it in a table of outcome_id and outcome_name"
+            if any(each.startswith(unknown[0]) and each.isdecimal() for each in known):
+                rare += '. If the numbers are ICD-9 codes with no dot, set codes = "icd" under [input]'
             raise SettingsError(
                 f"[monitor] {key} lists what is in no record: {', '.join(said)}"
                 + (rare if key == "outcomes" and not is_cdm else "")

@@ -2,6 +2,8 @@
 
 import re
 import tomllib
+from contextlib import closing
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -9,7 +11,11 @@ import pytest
 
 from surveillance_platform.analysis.roles import with_roles
 from surveillance_platform.errors import UsageError
-from surveillance_platform.study import parse_settings
+from surveillance_platform.inputs.issues import Issues
+from surveillance_platform.records.reading import source_files
+from surveillance_platform.records.sources.loading import load
+from surveillance_platform.records.sources.staging import DATES, Staging
+from surveillance_platform.study import Study, parse_settings
 from surveillance_platform_tests.records.samples import day, read, write
 
 SIZE = 60
@@ -55,6 +61,44 @@ def study(folder, given, records=SCRI, outcomes=("myocarditis",), **settings):
     """`settings` are those of `[input]`."""
     monitor = {"outcomes": list(outcomes), "negative_controls": "rest"}
     return read(write(folder, **given), records, monitor=monitor, input=settings)
+
+
+def staged(folder, given, records=SCRI, outcomes=("myocarditis",), **settings):
+    """As `study`, but only up to the rows that the SQL starts from, which is many times quicker."""
+    monitor = {"outcomes": list(outcomes), "negative_controls": "rest"}
+    settings = parse_settings({"records": records, "monitor": monitor, "input": settings})
+    with closing(Staging(settings, Issues())) as staging:
+        loaded = load(source_files(Study(write(folder, **given), settings)), staging)
+        days, *span = staging.finish()
+        [tables] = staging.spool.batches()
+    names = {"dose": {number: dose for dose, number in staging.codes("dose").items()}}
+    for name, rows in tables.items():
+        catalogue = loaded.exposures if name == "doses" else loaded.outcomes
+        numbers = staging.codes("doses" if name == "doses" else "events")
+        members = sorted(catalogue.members.items(), key=lambda member: member[0] in outcomes)
+        names["code"] = {numbers[code]: each for each, codes in members for code in codes}
+        own = names | {column: dict(days["number", "day"].rows()) for column in DATES}
+        read_back = (
+            pl.col(column).replace_strict(
+                own[column], default=None, return_dtype=pl.Date if column in DATES else str
+            )
+            for column in own.keys() & rows.columns
+        )
+        tables[name] = rows.drop("place", "bucket").with_columns(read_back).sort(pl.all()).rows(named=True)
+    return Staged(tables, tuple(span), staging.issues.frame())
+
+
+class Staged(NamedTuple):
+    rows: dict
+    span: tuple
+    issues: pl.DataFrame
+
+
+def tally(found, outcome="myocarditis"):
+    """`result`, for staged rows in which nobody has two doses within 56 days."""
+    doses, events = found.rows["doses"], [each for each in found.rows["events"] if each["code"] == outcome]
+    after = [(e["date"] - d["date"]).days for e in events for d in doses if e["person_id"] == d["person_id"]]
+    return sum(1 <= days <= 28 for days in after), sum(29 <= days <= 56 for days in after), len(doses)
 
 
 def result(data, outcome="myocarditis"):

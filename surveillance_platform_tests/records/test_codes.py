@@ -14,10 +14,11 @@ from surveillance_platform_tests.records.extracts import (
     advice,
     controls,
     extract,
-    result,
     said,
+    staged,
     stop,
     study,
+    tally,
 )
 
 WORDS = [("v", "sprain"), ("v", "wart")]
@@ -48,8 +49,8 @@ def coded(*spellings, others=()):
 def test_a_code_has_its_spellings_and_subcodes_and_no_relative_is_a_control(
     monitored, spellings, others, tmp_path
 ):
-    data = study(tmp_path, coded(*spellings, others=others), outcomes=[monitored])
-    assert result(data, monitored) == KNOWN and controls(data, monitored) == WORDS
+    assert tally(staged(tmp_path, coded(*spellings, others=others), outcomes=[monitored]), monitored) == KNOWN
+    assert controls(counts([spellings[0], *others, "sprain", "wart"], [monitored]), monitored)[:2] == WORDS
 
 
 @pytest.mark.parametrize(
@@ -62,15 +63,14 @@ def test_a_code_has_its_spellings_and_subcodes_and_no_relative_is_a_control(
     ],
 )
 def test_plain_ids_are_no_relatives(monitored, others, tmp_path):
-    data = study(tmp_path, coded(monitored, others=others), outcomes=[monitored])
-    assert result(data, monitored) == KNOWN
-    assert controls(data, monitored) == sorted([*WORDS, *(("v", each) for each in others)])
+    assert tally(staged(tmp_path, coded(monitored, others=others), outcomes=[monitored]), monitored) == KNOWN
+    assert {each for _, each in controls(counts([monitored, *others], [monitored]), monitored)} == {*others}
 
 
 def test_a_number_that_may_be_a_code_without_its_dot_is_asked_about(tmp_path):
     message = stop(tmp_path, coded("357.0", "3570"), outcomes=["357.0"])
-    assert result(study(tmp_path, {}, outcomes=["357.0"], **advice(message, "codes")), "357.0") == KNOWN
-    assert result(study(tmp_path, {}, outcomes=["357.0"], **advice(message, "codes", 1)), "357.0") == (
+    assert tally(staged(tmp_path, {}, outcomes=["357.0"], **advice(message, "codes")), "357.0") == KNOWN
+    assert tally(staged(tmp_path, {}, outcomes=["357.0"], **advice(message, "codes", 1)), "357.0") == (
         8,
         2,
         SIZE,
@@ -83,9 +83,10 @@ def test_lists_of_names_and_controls_may_spell_a_code_otherwise(tmp_path):
         "names": "outcome_id,outcome_name\nI409,Myocarditis\n",
         "negative_controls": "outcome_id\nL600\nI400\n",
     }
-    data = study(tmp_path, coded("I40.9", others=["L60.0", "I40.0"]) | lists, outcomes=["I40.9"])
+    data = study(tmp_path, coded("I40.9", others=["L60.0", "I40.0", "I40"]) | lists, outcomes=["I40.9"])
     assert data.outcome_names.rows() == [("I40.9", "Myocarditis")]
     assert data.roles["outcome_id"].to_list() == ["I40.0", "L60.0"]
+    assert controls(data, "I40.9") == [("v", "I40.0"), ("v", "L60.0"), *WORDS]
     assert "I40.0 is in the same category as I40.9, and may share its effect" in said(data)
 
 

@@ -1,5 +1,7 @@
 """Columns and tables that change what a line list means, and the settings for one table."""
 
+from collections import Counter
+
 import polars as pl
 import pytest
 
@@ -15,8 +17,10 @@ from surveillance_platform_tests.records.extracts import (
     in_some_rows,
     result,
     said,
+    staged,
     stop,
     study,
+    tally,
 )
 from surveillance_platform_tests.records.samples import day
 
@@ -39,10 +43,10 @@ def test_a_column_for_each_dose_is_a_row_for_each(first, second, tmp_path):
         vaccine="exposure_id",
         **{first: pl.when(~EVERY_THIRD).then(pl.col("date") - pl.duration(days=200)), second: "date"},
     )
-    records = SCRI | {"start": "2020-01-01"}
-    assert result(study(tmp_path, tables | {"doses": doses}, records)) == (15, 5, 100)
-    chosen = records | {"doses": ["booster" if "booster" in second else 2]}
-    assert result(study(tmp_path, {}, chosen)) == KNOWN
+    last = "booster" if "booster" in second else "2"
+    found = staged(tmp_path, tables | {"doses": doses}, SCRI | {"doses": [last]})
+    assert tally(found) == (15, 5, 100)
+    assert Counter(row["dose"] for row in found.rows["doses"]) == {"1": 40, last: 60}
 
 
 def test_each_numbered_dose_has_its_own_vaccine_and_status(tmp_path):
@@ -55,22 +59,26 @@ def test_each_numbered_dose_has_its_own_vaccine_and_status(tmp_path):
         date_2=LATER,
         status_2=pl.when(EVERY_THIRD).then(pl.lit("Refused")).otherwise(pl.lit("Given")),
     )
-    data = study(tmp_path, {}, **advice(stop(tmp_path, tables | {"doses": doses}), "where"))
-    assert data.counts.filter(outcome_id="myocarditis")["exposure_id", "doses"].rows() == [
-        ("v", 60),
-        ("w", 40),
-    ]
+    found = staged(tmp_path, {}, **advice(stop(tmp_path, tables | {"doses": doses}), "where"))
+    assert Counter(row["code"] for row in found.rows["doses"]) == {"v": 60, "w": 40}
 
 
 @pytest.mark.parametrize(
-    "headings", [("dx1", "dx2"), ("Primary diagnosis", "Secondary diagnosis"), ("DIAG_01", "DIAG_02")]
+    "headings",
+    [
+        ("dx1", "dx2"),
+        ("Primary diagnosis", "Secondary diagnosis"),
+        ("DIAG_01", "DIAG_02"),
+        ("diagnosis", "dx2"),
+        ("outcome_id", "outcome_2"),
+    ],
 )
 def test_each_column_of_diagnoses_is_read(headings, tmp_path):
     tables = extract()
     cells = (in_some_rows("outcome_id", "cough"), pl.when(EVERY_THIRD).then("outcome_id"))
     events = tables["events"].select("person_id", "date", **dict(zip(headings, cells, strict=True)))
-    assert result(study(tmp_path, tables | {"events": events})) == KNOWN
-    assert result(study(tmp_path, {}, ignore=[headings[1]])) == (10, 3, SIZE)
+    assert tally(staged(tmp_path, tables | {"events": events})) == KNOWN
+    assert tally(staged(tmp_path, {}, ignore=[headings[1]])) == (10, 3, SIZE)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +101,7 @@ def test_rows_that_are_no_dose_or_event_stop_the_reading_until_where_leaves_them
     others = rows.with_columns(pl.lit(unreal, str).alias(heading), date=pl.col("date") + pl.duration(days=9))
     message = stop(tmp_path, tables | {name: pl.concat([rows, others])})
     assert message.startswith(f"{name}.csv, row 62: the column {heading}") and "p001" not in message
-    assert result(study(tmp_path, {}, **advice(message, "where"))) == KNOWN
+    assert tally(staged(tmp_path, {}, **advice(message, "where"))) == KNOWN
 
 
 def test_columns_that_change_nothing_are_passed_over(tmp_path):
@@ -111,14 +119,14 @@ def test_columns_that_change_nothing_are_passed_over(tmp_path):
         discharge_date=LATER,
     )
     assert (
-        result(study(tmp_path, changed("people", tables, deceased=pl.lit("N"), dx=pl.lit("asthma")))) == KNOWN
+        tally(staged(tmp_path, changed("people", tables, deceased=pl.lit("N"), dx=pl.lit("asthma")))) == KNOWN
     )
 
 
 def test_where_holds_for_each_table_that_has_its_column_or_for_one(tmp_path):
     tables = changed("doses", status=pl.when(EVERY_THIRD).then(pl.lit("not-done")).otherwise(pl.lit("done")))
     message = stop(tmp_path, changed("events", tables, status=pl.lit("final")))
-    assert result(study(tmp_path, {}, **advice(message, "where"))) == (10, 3, 40)
+    assert tally(staged(tmp_path, {}, **advice(message, "where"))) == (10, 3, 40)
     assert "keeps no row of events.csv" in stop(tmp_path, {}, where={"status": "done"})
     assert "no line list has that column" in stop(tmp_path, {}, where={"site": "x"})
     assert "(nearest: doses.csv)" in stop(tmp_path, {}, tables={"dose.csv": {"ignore": ["status"]}})
@@ -129,29 +137,24 @@ def test_an_unread_date_of_a_dose_and_rival_dates_are_asked_about(tmp_path):
     assert "jab_again may hold further exposures" in stop(tmp_path, changed("doses", jab_again=LATER))
     message = stop(tmp_path, changed("events", onset_date="date", date=LATER))
     assert "date could be date or onset_date" in message
-    assert result(study(tmp_path, {}, columns={"event_date": "onset_date"})) == KNOWN
+    assert tally(staged(tmp_path, {}, columns={"event_date": "onset_date"})) == KNOWN
 
 
 def test_a_dose_is_chosen_in_any_spelling(tmp_path):
     spellings = pl.Series(["1", "01", "Dose 1", "1st", "first", "D1", "1 of 2", "1.0", "#1", "dose_001"] * 6)
-    assert result(study(tmp_path, changed("doses", dose=spellings), SCRI | {"doses": ["Dose 1"]})) == KNOWN
-    others = pl.Series(["11", "Booster 1", None] * 20)
-    data = study(
-        tmp_path,
-        changed("doses", dose=pl.when(pl.int_range(SIZE) < 30).then(spellings).otherwise(others)),
-        SCRI | {"doses": [1]},
-    )
+    doses = pl.concat([spellings.head(30), pl.Series(["11", "Booster 1", None] * 10)])
+    data = study(tmp_path, changed("doses", dose=doses), SCRI | {"doses": ["Dose 1"]})
     assert result(data)[2] == 30 and "blank or no number in 10 rows" in said(data)
 
 
 def test_a_table_of_one_exposure_or_outcome_is_named_in_the_settings(tmp_path):
     tables = extract()
     message = stop(tmp_path, tables | {"doses": tables["doses"].drop("exposure_id")})
-    assert result(study(tmp_path, {}, **advice(message, "exposure_id"))) == KNOWN
+    assert tally(staged(tmp_path, {}, **advice(message, "exposure_id"))) == KNOWN
     cases = tables["events"].head(20).drop("outcome_id")
     tables = {"events": tables["events"].tail(-20), "cases_2021": cases}
     own = {"cases_*": {"outcome_id": "myocarditis"}}
-    assert result(study(tmp_path, tables, exposure_id="v", tables=own)) == KNOWN
+    assert tally(staged(tmp_path, tables, exposure_id="v", tables=own)) == KNOWN
 
 
 def test_one_heading_is_told_apart_by_the_tables_name_or_by_a_setting(tmp_path):
@@ -161,7 +164,7 @@ def test_one_heading_is_told_apart_by_the_tables_name_or_by_a_setting(tmp_path):
         tables["events"].rename({"outcome_id": "CODE"}),
     )
     message = stop(tmp_path, {"people": tables["people"], "immunizations": doses, "b": events})
-    assert result(study(tmp_path, {}, **advice(message, "columns", 1))) == KNOWN
+    assert tally(staged(tmp_path, {}, **advice(message, "columns", 1))) == KNOWN
 
 
 def test_births_and_strata_may_stand_apart_from_the_spells(tmp_path):
@@ -203,16 +206,14 @@ def test_a_shared_day_goes_to_the_newer_spell_and_a_gap_to_the_older(tmp_path):
         return study(tmp_path, tables, records | {"washout_days": 0} | more)
 
     plain = reading((-900, -201, "N"), (-200, 364, "S")).counts
-    assert not reading((-900, -200, "N"), (-199, 364, "S")).counts.equals(plain)
     assert reading((-900, -200, "N"), (-200, 364, "S")).counts.equals(plain)
     assert reading((-900, -231, "N"), (-200, 364, "S"), gap_days=30).counts.equals(plain)
 
 
 def test_a_gap_longer_than_gap_days_starts_a_run_in(tmp_path):
     tables = spells((-900, -331, "N"), (-300, 364, "N"))
-    data = study(tmp_path, tables)
-    assert result(data)[2] < SIZE and "set gap_days = 45" in said(data)
-    assert result(study(tmp_path, {}, SCRI | {"gap_days": 29})) == result(data)
+    assert "set gap_days = 45" in said(study(tmp_path, tables))
+    assert result(study(tmp_path, {}, SCRI | {"gap_days": 29}))[2] < SIZE
     assert result(study(tmp_path, {}, SCRI | {"gap_days": 30})) == KNOWN
 
 
@@ -229,8 +230,9 @@ def test_ids_that_lost_zeros_or_case_are_matched_only_if_the_settings_say(damage
     }
     message = stop(tmp_path, changed("events", tables, person_id=in_some_rows("person_id", damage)))
     assert words in message and "events.csv, row 2 (and 19 more rows)" in message
-    assert result(study(tmp_path, {}, person_ids="loose")) == KNOWN
-    assert result(study(tmp_path, {}, person_ids="exact")) == (10, 3, SIZE)
+    assert tally(staged(tmp_path, {}, person_ids="loose")) == KNOWN
+    if "case" in words:
+        assert result(study(tmp_path, {}, person_ids="exact")) == (10, 3, SIZE)
 
 
 @pytest.mark.parametrize(

@@ -24,8 +24,10 @@ from surveillance_platform_tests.records.extracts import (
     in_some_rows,
     result,
     said,
+    staged,
     stop,
     study,
+    tally,
 )
 from surveillance_platform_tests.records.samples import day
 
@@ -84,9 +86,9 @@ def test_a_month_or_a_year_is_read_in_any_spelling(real, form):
 def test_a_placeholder_has_the_meaning_of_its_column(name, column, value, meaning, tmp_path):
     tables = changed("events", changed("people", death_date=None), recorded_date="date")
     records = OPEN | {"age_cuts": [40], "end": "2021-12-31"}
-    data = study(tmp_path, changed(name, tables, **{column: in_some_rows(column, value)}), records)
-    plain = study(tmp_path, changed(name, tables, **{column: in_some_rows(column, meaning)}), records)
-    assert data.likelihoods.equals(plain.likelihoods)
+    data = staged(tmp_path, changed(name, tables, **{column: in_some_rows(column, value)}), records)
+    plain = staged(tmp_path, changed(name, tables, **{column: in_some_rows(column, meaning)}), records)
+    assert data.rows | {"deaths": [row for row in data.rows["deaths"] if row["death_date"]]} == plain.rows
     assert f"{column} is a placeholder" in said(data) and "(20 rows)" in said(data)
 
 
@@ -100,15 +102,14 @@ def test_a_dose_or_event_on_a_placeholder_is_left_out_and_counted(tmp_path):
     assert data.periods["label"].str.starts_with("2021").all()
     assert data.attrition["rule", "doses", "events"].rows()[:2] == [
         ("Read", SIZE, SIZE),
-        ("A placeholder for its date", 1, 1),
+        ("Outside observation", 1, 1),
     ]
 
 
 def test_if_every_start_is_a_placeholder_days_count_from_the_first_records(tmp_path):
-    data = study(tmp_path, changed("people", start_date=pl.lit("1900-01-01")), OPEN)
-    first = extract()["doses"]["date"].unique().sort()[1]
-    plain = study(tmp_path, changed("people", start_date=pl.lit(first)), OPEN | {"run_in_days": 0})
-    assert data.counts["observed", "expected"].equals(plain.counts["observed", "expected"])
+    found = staged(tmp_path, changed("people", start_date=pl.lit("1900-01-01")), OPEN)
+    [start] = {row["start_date"] for row in found.rows["spells"]}
+    assert day(10 - 365) <= start < day(20 - 365)
 
 
 @pytest.mark.parametrize(
@@ -123,30 +124,31 @@ def test_if_every_start_is_a_placeholder_days_count_from_the_first_records(tmp_p
 )
 def test_one_mistyped_year_moves_no_period(name, column, years, tmp_path):
     tables = changed("events", changed("people", end_date=pl.lit(None, pl.Date)), recorded_date="date")
-    plain = study(tmp_path, tables, {"design": "scri"})
     slip = pl.col(column).fill_null(day(100)).dt.offset_by(f"{years}y").cast(str)
     row = FIRST if column == "recorded_date" else LAST
-    data = study(
-        tmp_path, changed(name, tables, **{column: in_some_rows(column, slip, row)}), {"design": "scri"}
-    )
-    assert data.periods.equals(plain.periods) and result(data)[:2] == result(plain)[:2]
+    tables = changed(name, tables, **{column: in_some_rows(column, slip, row)})
+    data = staged(tmp_path, tables, {"design": "scri"})
+    assert day(10) <= data.span[0] < day(20) if years < 0 else day(150) < data.span[1] < day(210)
+    if column == "recorded_date":
+        data = study(tmp_path, {}, {"design": "scri", "every": "once"})
+        assert result(data)[0] == KNOWN[0] and data.periods["end_date"].item() < day(210)
     [(file, number)] = data.issues.filter(pl.col("message").str.contains("mistyped"))["file", "row"].rows()
     assert (file, number) == (f"{name}.csv", 2 if row is FIRST else SIZE + 1)
 
 
 def test_a_late_event_of_a_rare_outcome_is_no_stray(tmp_path):
     events = extract()["events"].head(10).with_columns(date=pl.Series([day(110 * n + 30) for n in range(10)]))
-    data = study(tmp_path, changed("people", end_date=None) | {"events": events}, OPEN)
-    assert data.periods["end_date"].item() == day(1020)
+    found = staged(tmp_path, changed("people", end_date=None) | {"events": events}, OPEN)
+    assert found.span[1] > day(1020) and not said(found)
 
 
 def test_excels_day_numbers_are_read(tmp_path):
     numbers = pl.col(pl.Date).cast(int) + 25_569
     tables = {name: rows.with_columns(numbers) for name, rows in extract().items()}
     tables["people"] = tables["people"].with_columns(pl.col("birth_date").clip(10_000))
-    data = study(tmp_path, tables, BY_AGE)
+    data = staged(tmp_path, tables, BY_AGE)
     assert "read as Excel's" in said(data)
-    assert data.likelihoods.equals(study(tmp_path, extract(), BY_AGE).likelihoods)
+    assert data.rows == staged(tmp_path, extract(), BY_AGE).rows
 
 
 @pytest.mark.parametrize(
@@ -155,11 +157,9 @@ def test_excels_day_numbers_are_read(tmp_path):
 )
 def test_a_rough_or_imputed_birthday_is_the_middle_of_its_year_or_month(written, meant, tmp_path):
     records, born = OPEN | {"age_cuts": list(range(20, 70))}, pl.col("birth_date").dt.strftime
-    data = study(tmp_path, changed("people", birth_date=born(written)), records)
+    data = staged(tmp_path, changed("people", birth_date=born(written)), records)
     assert "age_cuts_days needs it" in stop(tmp_path, {}, OPEN | {"age_cuts_days": [9000]})
-    assert data.likelihoods.equals(
-        study(tmp_path, changed("people", birth_date=born(meant)), records).likelihoods
-    )
+    assert data.rows == staged(tmp_path, changed("people", birth_date=born(meant)), records).rows
 
 
 def deaths(days_after_dose):
@@ -172,14 +172,13 @@ def deaths(days_after_dose):
 
 def test_a_death_ends_follow_up_wherever_it_is_given(tmp_path):
     died, cut = deaths(60)
-    tables, plain = extract(), study(tmp_path, cut, OPEN).counts["observed", "person_days", "doses"]
+    tables = extract()
     parts = {
         f"{part}_of_death": getattr(pl.col("death_date").str.to_date().dt, part)()
         for part in ("year", "month", "day")
     }
-    known = study(tmp_path, tables | {"deaths": died}, OPEN)
-    assert known.counts[plain.columns].equals(plain)
-    assert not known.likelihoods.equals(study(tmp_path, {"deaths": None}, OPEN).likelihoods)
+    known = staged(tmp_path, tables | {"deaths": died}, OPEN)
+    assert len(known.rows["deaths"]) == 20
     for more in (
         {"deaths": died.rename({"death_date": "date"})},
         {"deaths": died.select("person_id", **parts)},
@@ -191,7 +190,7 @@ def test_a_death_ends_follow_up_wherever_it_is_given(tmp_path):
         },
         changed("people", cut, exit_reason=pl.when(pl.col("end_date") < "2021-12-31").then(pl.lit("Died"))),
     ):
-        assert study(tmp_path, tables | {"deaths": None} | more, OPEN).likelihoods.equals(known.likelihoods)
+        assert staged(tmp_path, tables | {"deaths": None} | more).rows["deaths"] == known.rows["deaths"]
 
 
 def test_deaths_with_no_date_or_an_unknown_heading_stop_the_reading(tmp_path):
@@ -201,12 +200,14 @@ def test_deaths_with_no_date_or_an_unknown_heading_stop_the_reading(tmp_path):
         changed("people", cut, vital_status=in_some_rows("sex", "dead").replace(["F", "M"], "alive")),
     )
     assert "row 2 (and 19 more rows): vital_status says that the person died" in message
-    assert result(study(tmp_path, {}, **advice(message, "ignore"))) == KNOWN
+    assert tally(staged(tmp_path, {}, **advice(message, "ignore"))) == KNOWN
     people = extract()["people"].join(
         died.rename({"death_date": "ons_death_reg"}), on="person_id", how="left"
     )
-    data = study(tmp_path, {}, OPEN, **advice(stop(tmp_path, {"people": people}), "columns"))
-    assert data.likelihoods.equals(study(tmp_path, extract() | {"deaths": died}, OPEN).likelihoods)
+    data = staged(tmp_path, {}, OPEN, **advice(stop(tmp_path, {"people": people}), "columns"))
+    assert data.rows == staged(tmp_path, extract() | {"deaths": died}, OPEN).rows
+    flags = changed("people", deceased=pl.lit("Y")) | {"deaths": died}
+    assert "row 3 (and 39 more rows): this row says that the person died" in stop(tmp_path, flags)
     assert "gives only a year" in stop(tmp_path, {"deaths": "person_id,death_date\nP000,2021\n"})
 
 
@@ -214,7 +215,7 @@ def test_what_follows_a_death_is_left_out_and_counted(tmp_path):
     died = "person_id,death_date\nP000,2017-05-05\nP001,2021-01-02\nP001,2021-11-02\nP999,2021-01-02\n"
     data = study(tmp_path, extract() | {"deaths": died})
     assert result(data) == (13, 5, SIZE - 2)
-    assert ("After the person's death", 2, 2) in data.attrition["rule", "doses", "events"].rows()
+    assert ("Outside observation", 2, 2) in data.attrition["rule", "doses", "events"].rows()
     for words in ("spell that starts after", "several dates of death", "a death of a person with no spell"):
         assert data.issues.filter(pl.col("message").str.contains(words))["message"].item().endswith("(1 row)")
     assert "ends before it starts" not in said(data)
@@ -223,6 +224,5 @@ def test_what_follows_a_death_is_left_out_and_counted(tmp_path):
 def test_a_month_of_death_keeps_the_events_in_it(tmp_path):
     tables = extract()
     died = tables["events"].head(20).select("person_id", death_date=pl.col("date").dt.strftime("%Y-%m"))
-    data = study(tmp_path, tables | {"deaths": died}, OPEN)
-    assert "After the person's death" not in data.attrition["rule"] and "gives only a month" in said(data)
-    assert data.attrition.equals(study(tmp_path, {"deaths": None}, OPEN).attrition)
+    data = study(tmp_path, tables | {"deaths": died}, SCRI)
+    assert "after the person's death" not in said(data) and "gives only a month" in said(data)

@@ -41,7 +41,7 @@ def stage_line_lists(tables: Sequence[RecordTable], staging: Staging) -> list[Pa
         _stage(EXPOSURES, "doses", tables, of_doses, staging),
         _stage(EVENTS, "events", tables, [], staging),
     ]
-    for table in tables:
+    for table in (table for table in tables if table.read_as):
         _note_doubts(table, staging)
     return parts
 
@@ -108,10 +108,11 @@ def _stage_spells_and_persons(tables: Sequence[RecordTable], staging: Staging) -
         raise InputError(f"no one table of persons has all of {listed(apart)}; join them on person_id")
     for table in persons:
         strata, has_births = apart if table in with_strata else [], are_births_apart and table in with_births
-        if table.filters or not any(each.filters for each in persons):
-            stage_people("persons", table, [], staging, strata, has_births)
-        elif strata or has_births:
+        is_needed = strata or (has_births and settings.needs_age)
+        if is_needed and not table.filters and any(each.filters for each in persons):
             raise InputError(f"`where` chooses among persons, but not in {table.label}; join the tables")
+        if is_needed or table.filters:
+            stage_people("persons", table, [], staging, strata, has_births)
         staging.has_chosen_persons |= bool(table.filters)
 
 
@@ -159,7 +160,7 @@ def stage_deaths(table: RecordTable, staging: Staging, are_dated_elsewhere: bool
                 f"{table.heading('died')} says that the person died, and nothing says when. Give a "
                 f"death_date; or, if each spell already ends at death, set {ignore} under [input]",
             )
-        staging.add("deaths", table, dated, headings)
+        staging.add("deaths", table, pl.concat([dated, flagged.select(dated.columns)]), headings)
 
 
 def _stage(kind: str, name: str, tables: Sequence[RecordTable], needed: list[str], staging: Staging) -> Part:

@@ -77,10 +77,10 @@ def check_unread(table: RecordTable, tables: Sequence[RecordTable], strata: Coll
                 f"set {line} if it holds them, or {ignore} if each spell already ends at death",
                 *(line, ignore),
             )
-        if _is_one_more(table, at) or (table.kind == EXPOSURES and heading in dated and _DOSE.search(bare)):
+        if _is_one_more(table, at, heading in dated):
             raise Unsettled(
                 f"{table.label}: {heading} may hold further {table.kind}, which would be missed. Head it as "
-                f"the first such column is, with a number, like date_2; or set {ignore} under [input]",
+                f"the first such column is, with a number after it, or set {ignore} under [input]",
                 ignore,
             )
     is_named = kind_by_name(table.label) not in (None, EXPOSURES, EVENTS)
@@ -113,17 +113,16 @@ def _is_date(text: str) -> bool:
     return len(text) > 7 and is_period(text, None) and (not text.isdecimal() or len(text) == 8)
 
 
-def _is_one_more(table: RecordTable, place: int) -> bool:
-    """Whether it is headed as a numbered dose, event or spell that is not among the table's sets."""
+def _is_one_more(table: RecordTable, place: int, is_dated: bool) -> bool:
+    """Whether a column may hold a dose, event or spell that is not among the table's sets."""
     found = claims(table.kind, table.header, Headings(table.settings))
-    numbers = {each.number or "1" for each in table.sets}
-    is_curated = {"outcome_id", "exposure_id"} & {*table.settings.columns, *map(str.lower, table.header)}
-    return any(
-        claim.place == place and claim.number not in {"", *numbers}
-        for name in LEADING
-        for claim in found.get(name, ())
-        if name.endswith("date") or not is_curated
-    )
+    # Beside a column that is headed `outcome_id`, raw codes are only what it was made from.
+    names = [name for name in LEADING if name.endswith("date") or not table.has_heading(name)]
+    if numbers := {
+        claim.number or "1" for name in names for claim in found.get(name, ()) if claim.place == place
+    }:
+        return bool(numbers - {"1", *(each.number for each in table.sets)})
+    return table.kind == EXPOSURES and is_dated and bool(_DOSE.search(letters(table.header[place])))
 
 
 def _check_status(

@@ -63,6 +63,9 @@ FROM (
     UNION ALL SELECT 'no stratum', place FROM people WHERE $n_person_strata > 0 AND stratum IS NULL AND left_out IS NULL
     UNION ALL SELECT 'person in conflict', last_place FROM people WHERE is_in_conflict
     UNION ALL SELECT 'born after observation starts', last_place FROM people WHERE is_born_late
+    UNION ALL
+    SELECT 'death with no date', place
+    FROM (FROM staged_deaths WHERE death_date IS NULL) ANTI JOIN death_records USING (person_id)
     UNION ALL SELECT 'two deaths', place FROM death_records WHERE is_in_conflict
     UNION ALL SELECT 'death of an unknown person', place FROM death_records ANTI JOIN staged_spells USING (person_id)
     UNION ALL
@@ -86,7 +89,7 @@ GROUP BY fault, source_of(place);
 CREATE TABLE impossible AS
 SELECT what, why, min(place) AS place, count(*) AS n FROM impossible_rows GROUP BY what, why, source_of(place);
 INSERT INTO faults SELECT what || ' after death', place, n FROM impossible WHERE why = 'after death';
-INSERT INTO attrition SELECT what || 's', why::rule, n FROM impossible;
+INSERT INTO attrition SELECT what || 's', 'outside observation', n FROM impossible;
 
 -- Rows that overlap, or follow on within `gap_days`, are one spell. Each keeps the days that no earlier row has,
 -- and runs up to the next row of its spell: so a gap's days are in the stratum of the row before it.
