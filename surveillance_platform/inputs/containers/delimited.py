@@ -61,8 +61,9 @@ def delimited_table(text: Text, label: str, headings: Headings, issues: Issues) 
         body = _Body(text, label, separator, header, wanted)
         while block := text.read(BLOCK_SIZE):
             first = text.lines_read - block.count("\n") + 1
-            regular = body.parse_unquoted(block, first) if may_be_unquoted and '"' in block else None
-            regular = body.parse_regular(block, first) if regular is None else regular
+            regular = body.parse_regular(block, first)
+            if regular is None and may_be_unquoted:
+                regular = body.parse_unquoted(block, first)
             yield body.parse_any(block, first) if regular is None else regular
         table.unended_row = text.unended_line
 
