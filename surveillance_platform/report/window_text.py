@@ -10,7 +10,7 @@ from surveillance_platform.study.records_settings import RecordsSettings
 from surveillance_platform.tables.inputs import DIAGNOSTICS
 
 _COMPARISONS = {"historical": "history", "sccs": "the other days of the exposed"}
-_SHARES = ("days_compared", "rare_outcome")
+_SHARES = ("fatal_share", "days_compared", "rare_outcome")
 
 
 def describe_windows(row: Finding, diagnostics: pl.DataFrame, settings: RecordsSettings) -> Iterator[str]:
@@ -18,7 +18,7 @@ def describe_windows(row: Finding, diagnostics: pl.DataFrame, settings: RecordsS
     if row["risk_days"] is None:
         return
     failed = dict(diagnostics.filter(~pl.col("passed"))["diagnostic", "value"].rows())
-    is_planned = failed.get("end_of_observation", 0) > 1
+    is_planned = "fatal_share" in failed
     other = (
         "the days after it" if is_planned else _COMPARISONS.get(settings.design or "", "the control window")
     )
@@ -26,8 +26,6 @@ def describe_windows(row: Finding, diagnostics: pl.DataFrame, settings: RecordsS
         f"The risk window has {_events(row['observed'], row['risk_days'])}, and {other} "
         f"{_events(row['comparator_observed'], row['comparator_days'])}."
     ]
-    if is_planned:
-        said.append("The outcome ends observation, so each case is given the days that were planned for it.")
     if row["risk_days_left_out"] or row["comparator_days_left_out"]:
         said.append(
             f"Left out, as another dose's own day or risk window: {_days(row['risk_days_left_out'])} at risk "

@@ -93,7 +93,8 @@ PAIR_COUNTS = Table(
 )
 
 DIAGNOSTICS = {
-    "end_of_observation": "its events are tied to the end of observation, as fatal ones are",
+    "fatal_share": "it often ends observation, as a fatal outcome does, so its planned windows are compared",
+    "end_of_observation": "its rate differs in the last 30 days of observation, so an event may end it",
     "days_compared": "most of its days at risk have no comparison, or are shared with another dose",
     "events_left_out": "its events are more frequent on the days at risk that could not be compared",
     "pre_exposure": "its rate differs just before a dose, so an event may change who is given one",

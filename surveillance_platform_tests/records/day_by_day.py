@@ -203,7 +203,7 @@ class Look:
         )
 
     def last_days_ratio(self, outcome):
-        """The rate ratio of the last 30 days of ended spells, and whether it is surely over 2."""
+        """The rate ratio of the last 30 days of ended spells, and whether it calls for planned windows."""
         found = []
         for person, days in self.days.items():
             for end in (day for day in days if day + DAY not in self.sex[person] and day < self.cutoff):
@@ -221,9 +221,10 @@ class Look:
         is_last, share = np.array(found).reshape(-1, 2).T
         with np.errstate(all="ignore"):
             ratio = (is_last @ (1 - share)) / ((1 - is_last) @ share)
-        return ratio, bool(found) and binom.sf(
-            is_last.sum() - 1, len(found), np.mean(2 * share / (1 + share))
-        ) < 0.025
+        if not found or binom.sf(is_last.sum() - 1, len(found), np.mean(2 * share / (1 + share))) >= 0.025:
+            return ratio, False
+        events = sum(self.has_event(who, outcome, day) for who, days in self.days.items() for day in days)
+        return ratio, is_last.sum() * (1 - 1 / ratio) >= 0.05 * events
 
     def answer(self, exposure, outcome):
         doses = [(person, dose) for person in self.days for dose in self.given(person, exposure)]

@@ -16,7 +16,7 @@ from surveillance_platform.study.records_settings import RecordsSettings
 
 _TAIL = 0.025  # of a 95% interval
 _NEAR_1, _LAST_DAYS_RATIO, _LAST_DAYS = 1.25, 2.0, 30
-_RARE, _LEAST_COMPARED = 0.1, 0.25
+_RARE, _FATAL, _LEAST_COMPARED = 0.1, 0.05, 0.25
 _DOSE_DAY_TAIL = 0.01
 
 
@@ -28,8 +28,9 @@ class Diagnostic(NamedTuple):
     passed: np.ndarray
 
 
-def end_of_observation(margins: Margins) -> tuple[Diagnostic, np.ndarray]:
-    """The rate ratio of a case's last 30 days, by Mantel and Haenszel; and which outcomes end observation."""
+def of_last_days(margins: Margins) -> tuple[Diagnostic, Diagnostic]:
+    """The rate ratio of a case's last 30 days, by Mantel and Haenszel; and the share of all events that it
+    puts down to the end of observation. An outcome that fails the second needs its planned windows."""
     rows = margins.known("last_days")
     rows = rows.where(rows["days"] > _LAST_DAYS)
     is_last, share = rows["is_last"], _LAST_DAYS / rows["days"]
@@ -41,7 +42,16 @@ def end_of_observation(margins: Margins) -> tuple[Diagnostic, np.ndarray]:
     low, high = (total(_raised(share, ratio)) / events for ratio in (1 / _LAST_DAYS_RATIO, _LAST_DAYS_RATIO))
     too_many, too_few = _is_too_many(total(is_last), events, high), _is_too_few(total(is_last), events, low)
     value = total(is_last * (1 - share)) / total((1 - is_last) * share)
-    return Diagnostic("end_of_observation", value, ~(too_many | too_few)), too_many
+    fatal = (total(is_last) * (1 - 1 / value)).clip(0) / _counted_events(margins)
+    return (
+        Diagnostic("end_of_observation", value, ~(too_many | too_few)),
+        Diagnostic("fatal_share", fatal, ~(too_many & (fatal >= _FATAL))),
+    )
+
+
+def _counted_events(margins: Margins) -> np.ndarray:
+    cases = margins.known("case_counts")
+    return cases.tally(margins.shape[1:], cases["outcome"])
 
 
 def of_own_days(margins: Margins, settings: RecordsSettings) -> Iterator[Diagnostic]:
@@ -49,8 +59,7 @@ def of_own_days(margins: Margins, settings: RecordsSettings) -> Iterator[Diagnos
     if windows.compares_days_before_dose(settings):
         yield _pre_exposure(margins)
     if settings.washout_days is None:
-        cases, people = margins.known("case_counts"), margins.known("people_counts")["n"].sum()
-        share = cases.tally(margins.shape[1:], cases["outcome"]) / people
+        share = _counted_events(margins) / margins.known("people_counts")["n"].sum()
         yield Diagnostic("rare_outcome", share, ~(share >= _RARE))
 
 

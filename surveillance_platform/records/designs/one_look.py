@@ -28,10 +28,11 @@ def finish_look(
     by_pair: dict[tuple[int, int], Profile | None] = {
         (each.exposure, each.outcome): each for each in profiles
     }
-    checks, ends_observation = [], np.zeros(margins.shape[1], bool)
+    checks: list[diagnostics.Diagnostic] = []
+    ends_observation = np.zeros(margins.shape[1], bool)
     if settings.design in windows.SELF_CONTROLLED:
-        check, ends_observation = diagnostics.end_of_observation(margins)
-        checks.append(check)
+        checks += diagnostics.of_last_days(margins)
+        ends_observation = ~checks[-1].passed
     rate_ratios = _rough_rate_ratios(by_pair.values(), margins.shape)
     if ends_observation.any():
         by_pair |= _in_planned_windows(margins, settings, ends_observation, columns)
