@@ -17,6 +17,7 @@ from surveillance_platform.records.sources.date_spellings import (
 from surveillance_platform_tests.records.extracts import (
     BY_AGE,
     KNOWN,
+    SCRI,
     SIZE,
     advice,
     changed,
