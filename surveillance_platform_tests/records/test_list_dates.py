@@ -80,6 +80,7 @@ def test_a_month_or_a_year_is_read_in_any_spelling(real, form):
         ("people", "end_date", "1899-12-30", None),
         ("people", "birth_date", "9999-12-31", None),
         ("people", "birth_date", "1970-01-01", None),
+        ("people", "start_date", "1970-01-01", "2018-01-01"),
         ("people", "death_date", "1900-01-01", None),
         ("events", "recorded_date", "9999-12-31", None),
     ],

@@ -79,8 +79,9 @@ def read_dates(columns: Sequence[DateColumn], settings: RecordsSettings, issues:
     """Give each column its `days`."""
     for label in dict.fromkeys(column.table.label for column in columns):
         _read_table([column for column in columns if column.table.label == label], settings, issues)
+    dated = {day for column in columns if column.name == "date" for day in column.counts()} - {*_EPOCHS}
     for column in columns:
-        column.days |= dict.fromkeys(column.on(_blank_epochs(column)), EVER)
+        column.days |= dict.fromkeys(column.on(_blank_epochs(column, dated)), EVER)
         if column.name == "birth_date":
             _reread_imputed_births(column, settings, issues)
     for column in columns:
@@ -172,16 +173,22 @@ def _read_rough(
     column.doubtful |= rough.keys()
 
 
-def _blank_epochs(column: DateColumn) -> list[date]:
-    """An epoch is a placeholder if no other date is near it or, for births, if too many fall on it."""
+def _blank_epochs(column: DateColumn, of_records: set[date]) -> list[date]:
+    """An epoch is a placeholder if no other date of its column, and no dose or event, is near it.
+
+    People are born on those of 1960 and 1970, so these are placeholders only if too many are.
+    """
     counts = column.counts()
-    if column.name == "birth_date":
-        usual = max((n for day, n in counts.items() if day not in _EPOCHS), default=None)
-        return [day for day in _EPOCHS if usual and counts[day] >= _PILE * usual and counts[day] >= _PILE]
     others = counts.keys() - {*_EPOCHS}
-    return [
-        day for day in _EPOCHS if day in counts and all(abs((o - day).days) > _ALONE_DAYS for o in others)
+    alone = [
+        day
+        for day in counts.keys() - others
+        if all(abs((other - day).days) > _ALONE_DAYS for other in others | of_records)
     ]
+    if column.name != "birth_date":
+        return alone
+    usual = max((counts[day] for day in others), default=counts.total())
+    return [day for day in _EPOCHS if counts[day] >= _PILE * usual or (day in alone and day.year < 1960)]
 
 
 def _reread_imputed_births(column: DateColumn, settings: RecordsSettings, issues: Issues) -> None:
