@@ -46,3 +46,9 @@ def decoded(content: bytes, separator: bytes) -> Iterator[CharsetMatch | None]:
     else:
         yield from decoded(content[:cut], separator)
         yield from decoded(content[cut:], separator)
+
+
+def whole_text(content: bytes) -> str | None:
+    """A small file's text, or None if it is in none of the encodings."""
+    match = _match(content, _WIDE if wide_encoding(content[:64]) else [UTF_8, WINDOWS_1252])
+    return None if match is None else str(match)

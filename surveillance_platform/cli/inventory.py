@@ -55,7 +55,7 @@ def describe_data(data: StudyData, settings: Settings, most: int | None) -> Iter
 def _periods(periods: pl.DataFrame) -> str:
     ids, labels, last_day = periods["period_id"], periods["label"].to_list(), periods["end_date"][-1]
     ending = f"; the last ends on {last_day:%d %B %Y}".replace(" 0", " ") if last_day else ""
-    if labels == ids.cast(pl.String).to_list():
+    if None in labels or labels == ids.cast(pl.String).to_list():
         return spans(ids) + ending
     shown = labels if len(labels) <= _FEW else [*labels[:4], "...", *labels[-2:]]
     return f"{', '.join(shown)} ({len(labels):,} in this order, as period_id {ids[0]} to {ids[-1]}{ending})"

@@ -130,7 +130,8 @@ def folder_files(folder: Path, prefix: PurePath, issues: Issues) -> dict[str, Pa
 def _read(
     files: Mapping[str, Path], frames: dict[str, list[pl.Series]], settings: Settings, issues: Issues
 ) -> StudyData:
-    contents = [extract([frame_table(f, label)], label, settings, Issues()) for label, f in frames.items()]
+    tables = (frame_table(columns, label, settings.input.time_zone) for label, columns in frames.items())
+    contents = [extract([table], table.label, settings, Issues()) for table in tables]
     listing = []
     for label, path in sorted(files.items()):
         digest, size = file_digest(path, label)

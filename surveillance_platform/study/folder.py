@@ -1,6 +1,5 @@
 """A study's folder, and where each thing lives in it."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from surveillance_platform.charsets import whole_text
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.study.parsing import parse_settings
 from surveillance_platform.study.settings import Settings
@@ -70,7 +70,7 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
 def salvage_study(folder: Path) -> Study:
     """The study with just its name and `[notify]`, if those can be read: a fault elsewhere must be told."""
     try:
-        text = _text(folder / SETTINGS_FILE, errors="replace")
+        text = _text(folder / SETTINGS_FILE)
     except SettingsError:
         text = ""
     values: dict[str, Any] = {}
@@ -110,15 +110,13 @@ def _is_valid(values: dict[str, Any]) -> bool:
     return True
 
 
-def _text(path: Path, errors: str = "strict") -> str:
+def _text(path: Path) -> str:
     try:
         content = path.read_bytes()
-        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return content.decode("utf-16" if is_utf16 else "utf-8-sig", errors)
     except FileNotFoundError:
         raise SettingsError(f"{path} does not exist; `surveil init {path.parent}` creates a study") from None
     except OSError as error:
         raise SettingsError(f"{path} cannot be read: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise SettingsError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+    if (text := whole_text(content)) is None:
+        raise SettingsError(f"{path} is neither Unicode nor Windows-1252; save the file as UTF-8")
+    return text

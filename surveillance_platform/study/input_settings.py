@@ -2,8 +2,9 @@
 
 import re
 from typing import Annotated, Literal, TypeVar
+from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, Field, StrictBool, StrictStr
+from pydantic import AfterValidator, Field, StrictBool, StrictStr, field_validator
 
 from surveillance_platform.study.section import Id, Section
 
@@ -56,6 +57,11 @@ class InputSettings(Section):
         default=None,
         description="How periods are written, in the codes of `strptime`, where that is in doubt.",
     )
+    time_zone: StrictStr | None = Field(
+        default=None,
+        description="The zone in which a timestamp has its day, where its file gives UTC or no zone, like "
+        '`"Europe/Paris"`. Default: the zone in which a column holds midnights.',
+    )
     cumulative: StrictBool = Field(
         default=True, description="`false` says that counts are per period, to be summed."
     )
@@ -85,6 +91,13 @@ class InputSettings(Section):
         description="Patient records: `where`, `columns`, `ignore`, `period_format`, `exposure_id` or "
         "`outcome_id` for one file or sheet, by its name, in which `*` stands for any text.",
     )
+
+    @field_validator("time_zone")
+    @classmethod
+    def _is_a_zone(cls, zone: str | None) -> str | None:
+        if zone is not None and zone not in available_timezones():
+            raise ValueError('it must be the name of a time zone, like "Europe/Paris" or "UTC"')
+        return zone
 
     def own(self, label: str) -> TableSettings:
         """What `tables` says of the table with this label. A later entry adds to an earlier one."""

@@ -61,7 +61,7 @@ def file_tables(
     origin = _Origin(label, headings, issues, Budget(label), path)
     with path.open("rb") as stream, closing(_tables(stream, origin)) as tables:
         for table in tables:
-            yield with_days(table, issues)
+            yield with_days(table, issues, headings.settings.time_zone)
 
 
 def _tables(stream: "io.BufferedReader[Any]", origin: _Origin) -> Generator[RawTable, None, None]:

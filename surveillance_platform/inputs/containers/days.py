@@ -38,12 +38,12 @@ def moments(seconds: pl.Series) -> pl.Series:
     return (seconds.clip(first, last) * 1000).round().cast(pl.Int64).cast(pl.Datetime("ms"))
 
 
-def with_days(table: RawTable, issues: Issues) -> RawTable:
+def with_days(table: RawTable, issues: Issues, zone: str | None) -> RawTable:
     """The table, with its columns of dates, and of times in any zone, as days like 2021-03-31."""
     stored = table.batches
 
     def batches(wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
-        clocks = {name: Clock(table.label, name, issues) for name in wanted.values()}
+        clocks = {name: Clock(table.label, name, issues, zone) for name in wanted.values()}
         for rows in stored(wanted):
             dated = (name for name in clocks if is_dated(name) or rows.schema[name].is_temporal())
             yield rows.with_columns(_days(rows[name], clocks[name]) for name in dated)

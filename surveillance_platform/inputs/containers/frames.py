@@ -14,9 +14,9 @@ from surveillance_platform.inputs.containers.raw import RawTable
 from surveillance_platform.inputs.issues import Issues
 
 
-def frame_table(columns: list[pl.Series], label: str) -> RawTable:
+def frame_table(columns: list[pl.Series], label: str, zone: str | None = None) -> RawTable:
     """A frame that was passed to `fit`."""
-    return with_days(typed_table(columns, label), Issues())
+    return with_days(typed_table(columns, label), Issues(), zone)
 
 
 def typed_table(columns: list[pl.Series], label: str) -> RawTable:

@@ -55,8 +55,8 @@ def _midnights_in(zone: str) -> pl.Expr:
 class Clock:
     """Gives the days of one column, a batch at a time. It remembers which zones still fit."""
 
-    def __init__(self, label: str, name: str, issues: Issues) -> None:
-        self._label, self._name, self._issues = label, name, issues
+    def __init__(self, label: str, name: str, issues: Issues, stated: str | None) -> None:
+        self._label, self._name, self._issues, self._stated = label, name, issues, stated
         self._midnights: dict[str, int] | None = None
         self._rows = 0
         self._is_shown = False
@@ -70,13 +70,16 @@ class Clock:
         clocks, written = times["written"] % DAY_SECONDS, times["written"] // DAY_SECONDS
         if not clocks.max():
             return written
+        is_local = zone not in (*_UTC, NO_ZONE)
+        instants = pl.col("instant") + (pl.col("instant") < 0) * _OLD_ERROR
+        if self._stated and not is_local:
+            return times.select(local_seconds(instants, self._stated) // DAY_SECONDS).to_series()
         agreed = times.filter(pl.col("instant").is_between(0, _LAST_AGREED))
         evidence = agreed if agreed.height else times
         zones, share = self._likeliest(evidence)
         own = evidence.filter(pl.col("written") % DAY_SECONDS == 0)["rows"].sum()
         if zones and own >= share * int(evidence["rows"].sum()) - 0.5:  # no other zone explains more
             return written
-        is_local = zone not in (*_UTC, NO_ZONE)
         if is_local:
             # A local clock may show one hour in every row. Another zone's summer time is no such accident.
             is_telling = clocks.n_unique() > 1 or "UTC" in zones
@@ -84,7 +87,6 @@ class Clock:
         is_proved = share > _PROVES and (self._is_shown or not is_local)
         if not zones and zone == NO_ZONE:
             raise self._unsettled("has times of day, and its file does not say in which time zone")
-        instants = pl.col("instant") + (pl.col("instant") < 0) * _OLD_ERROR
         readings = times.select(local_seconds(instants, each) // DAY_SECONDS for each in zones).get_columns()
         if not all(days.equals(written) for days in readings) or True in self._moved:
             self._moved.add(is_proved)
@@ -114,6 +116,7 @@ class Clock:
 
     def _unsettled(self, cause: str) -> InputError:
         return InputError(
-            f"{self._label}: {self._name} {cause}, so its days are unknown; store it as dates, with "
+            f"{self._label}: {self._name} {cause}, so its days are unknown; set the zone of the records "
+            'under [input], like time_zone = "Europe/Paris", or store the column as dates, with '
             'as.Date(x, tz = "Europe/Paris") in R, or x::DATE in DuckDB'
         )

@@ -97,7 +97,8 @@ def server_tables(settings: Settings) -> Iterator[list[RecordTable]]:
                 f"PostgreSQL at {records.source} shows no table of the CDM. Name its schemas in the address, "
                 "like ?options=-csearch_path%3Dcdm,vocabulary"
             )
-        yield list(_tables(connection, [_Relation(*row) for row in listing], records.source))
+        relations = [_Relation(*row) for row in listing]
+        yield list(_tables(connection, relations, records.source, settings.input.time_zone))
     finally:
         connection.close()
 
@@ -110,7 +111,9 @@ def _sought(records: RecordsSettings) -> dict[str, list[str]]:
     return {"names": [*CDM, *said, *definitions], "schemas": [*map(str.lower, records.cdm_schema or ())]}
 
 
-def _tables(connection: Any, relations: list[_Relation], source: str) -> Iterator[RecordTable]:
+def _tables(
+    connection: Any, relations: list[_Relation], source: str, zone: str | None
+) -> Iterator[RecordTable]:
     """Another schema may have an unrelated table with the name of one of the CDM's."""
     layouts = [cdm_layout(relation.header, is_in_cdm=True) for relation in relations]
     usable = {relation.name.lower() for relation, found in zip(relations, layouts, strict=True) if found}
@@ -119,7 +122,7 @@ def _tables(connection: Any, relations: list[_Relation], source: str) -> Iterato
         if found:
             layout = RecordLayout(*found)
             yield RecordTable(
-                label, relation.header, layout, partial(_fetch, connection, relation, layout, label)
+                label, relation.header, layout, partial(_fetch, connection, relation, layout, label, zone)
             )
         elif name not in usable and not name.endswith("_definition"):
             needed = CDM.get(name, CDM["cohort"])[0].values()
@@ -146,12 +149,13 @@ def _fetch(
     relation: _Relation,
     layout: RecordLayout,
     label: str,
+    zone: str | None,
     wanted: Mapping[int, str],
     keep: Keep,
 ) -> Iterator[pl.DataFrame]:
     """A time with a zone becomes a day by the rule for files."""
     rows = partial(_copy, connection, _query(relation, layout, wanted, keep), label)
-    return with_days(RawTable(label, relation.header, rows), Issues()).batches(wanted)
+    return with_days(RawTable(label, relation.header, rows), Issues(), zone).batches(wanted)
 
 
 def _copy(connection: Any, query: Any, label: str, wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:

@@ -247,3 +247,11 @@ def test_the_formats_of_stata_sas_and_spss(cells, package, form, number, text):
 def test_a_business_calendar_is_refused(cells):
     with pytest.raises(InputError, match="business calendar"):
         cells(statistical("dta", variable_format={"date": "%tbsimple"})(pl.DataFrame({"date": [3.0]})))
+
+
+@pytest.mark.parametrize(("zone", "clock"), [("Pacific/Honolulu", time()), ("America/Denver", time(21, 7))])
+def test_the_setting_gives_the_zone(inbox, zone, clock):
+    [stamp] = instants(zone, [date(2021, 3, 31)], clock)
+    frame = counts().with_columns(period_id=stamp)
+    for source in (frame, inbox({"a": parquet(frame)})):
+        assert read(source, time_zone=zone).periods["period_id"].item() == 20210331
