@@ -72,7 +72,7 @@ def _labelled(rows: pl.DataFrame, data: StudyData, site: str) -> pl.DataFrame:
         (pl.col("role") == OF_INTEREST).cast(pl.Int8).alias(OF_INTEREST),
         *COUNTS,
         pl.when(~is_comparator).then("expected"),
-        *("doses", *times, "log_rr", "se_log_rr"),
+        *("doses", *times, "log_rr", "se_log_rr", "doubt"),
         pl.col(CURVES).cast(pl.List(pl.String)).list.join(";"),
     )
     needed = ["expected"] if rows["observed"].count() else []  # or `observed` would not be read

@@ -47,7 +47,7 @@ _OTHERS = (
     *("exposure_ids", "target_id", "era_id", "covariate_analysis_id", "year", "end_date", "rate"),
     *("cohort_definition_id", "cohort_id", "concept_id", "effect_size", "calibrated_log_rr"),
     *("interaction_covariate_id", "evidence_synthesis_analysis_id", "outcome_cohort_definition_id"),
-    *("table_name", "column_name", "field_name"),
+    *("table_name", "column_name", "field_name", "doubt"),
 )
 KNOWN = frozenset((*PAIR, *VARIANTS, *NUMBERS, *TRUTHS, *FLAGS, *NAMES, *_OTHERS))
 # What `[input] columns` may also name, for line lists.

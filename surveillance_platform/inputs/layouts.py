@@ -168,7 +168,7 @@ def _data_layout(names: Sequence[str], headings: Headings) -> Layout | None:
                 measures += ["doses", "person_time", "risk_window_days"]
                 measures += ["comparator_observed"] if "profile" in shapes else []
             read = (*key, *_TIME, *VARIANTS, *measures, *_name_columns(present), *ROLE_FLAGS, *TRUTHS)
-            layout = _layout(kind, names, *read, "database_name")
+            layout = _layout(kind, names, *read, "database_name", "doubt")
             return replace(layout, key=key, shapes=shapes, derived_from=derived)
     return None
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from surveillance_platform.records import windows
 from surveillance_platform.records.attrition import RULES
-from surveillance_platform.records.looks import Look, calendar, first_day
+from surveillance_platform.records.looks import Look, calendar, first_day, first_usable_day
 from surveillance_platform.records.sources.catalogue import Catalogue
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.workspace import Workspace
@@ -53,6 +53,7 @@ def prepare(
         issues.add(
             "warning", source, None, f"no exposure has the dose {absent[0]}, which [records] doses lists"
         )
+    n_outcomes = workspace.sql("SELECT count(*) FROM outcomes").item()
     firsts = dict(coverage.group_by("what").agg(pl.col("date").min()).rows())
     workspace.parameters |= {
         "needs_age": settings.needs_age,
@@ -66,6 +67,7 @@ def prepare(
         "cutoffs": cutoffs["cutoff"].to_list(),
         "last_day": looks[-1].cutoff,
         "last_recorded": looks[-1].last_day,
+        "first_day": first_usable_day(settings, coverage, n_outcomes, source, issues),
         "first_look_end": looks[0].last_day,
         "first_event": firsts.get("event", date.min),
         "first_recorded": firsts.get("recorded", date.max),

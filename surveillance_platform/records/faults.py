@@ -16,8 +16,8 @@ _ERRORS = {
     'match them so, or person_ids = "exact" if they are other people',
     "death with no date": "this row says that the person died, and no table says when. Give the date; or, if "
     "each spell already ends at death, list the column that says so under [input] ignore",
-    "no history": "nobody is observed in [records] history after their run-in, so this dose has no "
-    "comparison; choose other dates, or a shorter run_in_days",
+    "no history": "nobody is observed in [records] history after their run-in and the first events, so "
+    "this dose has no comparison; choose other dates, or a shorter run_in_days",
 }
 _UNKNOWN = "whose person is not among the people is left out"
 _WARNINGS: dict[str, tuple[Severity, str]] = {

@@ -42,7 +42,6 @@ def plan_looks(settings: RecordsSettings, coverage: pl.DataFrame, source: str, i
         since = f" on or after {start}" if start > date.min else ""
         raise NoDataError(f"{source} has no dose of a monitored exposure{since}")
     end = _last_day(settings, coverage, start, source, issues)
-    _warn_if_events_start_late(settings, coverage, source, issues)
     looks, day = [], end if settings.every == "once" else max(settings.start or start, doses[0])
     while day <= end:
         period_id, label, last = _period(day, settings.every)
@@ -99,22 +98,29 @@ def _last_day(
     return end
 
 
-def _warn_if_events_start_late(
-    settings: RecordsSettings, coverage: pl.DataFrame, source: str, issues: Issues
-) -> None:
-    """Observed days from before the extract of events would make the comparison's rate too low."""
-    starts = coverage.filter(what="spell start")["date"]
-    if settings.design not in ("historical", "sccs") or starts.is_empty():
-        return
+def first_usable_day(
+    settings: RecordsSettings, coverage: pl.DataFrame, n_outcomes: int, source: str, issues: Issues
+) -> date:
+    """Observed days from before the extract of events would pass for days with none.
+
+    A lone outcome may truly start late, as at a certain age. The diagnostics of calendar time judge that.
+    """
+    starts, doses = (coverage.filter(what=what)["date"] for what in ("spell start", "dose"))
+    if starts.is_empty() or n_outcomes < 2:
+        return date.min
     first = min(starts) + settings.run_in_days * _DAY
-    first = max(first, settings.history[0]) if settings.design == "historical" and settings.history else first
+    if settings.design == "historical" and settings.history:
+        first = max(first, settings.history[0])
+    elif settings.design != "sccs":
+        reach = min(0, *(window.first.days for window in settings.windows)) * _DAY
+        first = max(first, max(first_day(settings), min(doses)) + reach)
     events = coverage.filter(pl.col("date") >= first, what="event").sort("date", descending=True)
-    if (day := _last_before_silence(events, first)) and (day - first).days > 31:
-        message = (
-            f"the events start on {day}, yet the days from {first} are compared, as days with none; "
-            "observation should start where the extract of events does"
-        )
-        issues.add("warning", source, None, message)
+    day = _last_before_silence(events, first)
+    if day is None or (day - first).days <= 31:
+        return date.min
+    message = f"the events start on {day}, so no earlier day is used, though people are observed from {first}"
+    issues.add("warning", source, None, message)
+    return day
 
 
 def _last_before_silence(events: pl.DataFrame, end: date) -> date | None:

@@ -2,8 +2,8 @@
 
     python -m surveillance_platform_tests.benchmarks.record_designs [--seeds 3]
 
-Prints the three tables of docs/designs.md. Every outcome of interest has a real effect or none, and is left out
-of the controls.
+Prints the three tables of docs/designs.md. Every outcome of interest has a real effect or none, and is left
+out of the controls.
 """
 
 import argparse

@@ -106,8 +106,5 @@ def test_settings_that_cannot_be_meant_are_refused(records, words):
     assert "hunter2" not in str(caught.value)
 
 
-def test_observed_days_from_before_the_events_start_are_warned_of():
-    _, [issue] = looks(100, design="sccs")
-    assert issue[0] == "warning" and "events start on 2021-01-01, yet the days from 2020-01-01" in issue[1]
-    assert looks(100, design="sccs", run_in_days=731)[1] == []
+def test_a_stated_end_is_the_last_day():
     assert looks(100, end="2021-02-15")[0][-1].last_day == date(2021, 2, 15)

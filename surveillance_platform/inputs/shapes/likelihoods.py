@@ -35,6 +35,8 @@ def build_likelihoods(
     if settings.pooled and any(table["database_id"].count() for table in tables):
         for table in tables:
             refuse(table, table["database_id"].is_null(), "database_id is missing, and databases are pooled")
+    stated = [table.select(*key, stated="doubt") for table in tables if {*key, "doubt"} <= {*table.columns}]
+    tables = [table.drop("doubt", strict=False) for table in tables]
     overlaps = [table for table in tables if "exposure_ids" in table.columns]
     tables = [table for table in tables if "exposure_ids" not in table.columns]
     cleaned = []
@@ -52,6 +54,10 @@ def build_likelihoods(
     if settings.input.cumulative:
         warn_of_falls(rows, series, issues)
         rows = rows.with_columns(doubt=doubt_of_falls(rows, series))
+    if stated:  # as by a site's summary, whose design failed a diagnostic
+        reasons = pl.concat(stated).group_by(key).min()
+        rows = rows.join(reasons, on=key, how="left", nulls_equal=True, maintain_order="left")
+        rows = rows.with_columns(doubt=pl.coalesce("stated", "^doubt$"))
     given, blank = rows.to_dict(), _blank(rows.height)
     likelihoods = pl.DataFrame({c.name: given.get(c.name, blank).cast(c.dtype) for c in LIKELIHOODS.columns})
     counts = pl.DataFrame({name: given.get(name, blank).cast(dtype) for name, dtype in COUNTS.items()})

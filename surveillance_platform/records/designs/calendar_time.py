@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surveillance_platform.records.designs.margins import Margins
+from surveillance_platform.records.designs.margins import Margins, days_between
 from surveillance_platform.study.records_settings import RecordsSettings
 
 _Z = 1.96
@@ -60,13 +60,15 @@ class MonthlyEvents:
 
 
 def monthly_events(margins: Margins, settings: RecordsSettings) -> MonthlyEvents:
-    by_slot, counts, n_outcomes = margins.baseline_days, margins.known("baseline_counts"), margins.shape[1]
-    days, months = margins.by_month(by_slot), margins.months
-    observed = counts.tally(
-        (n_outcomes, len(months)), counts["outcome"], months.searchsorted(counts["month"])
+    changes, counts = margins.totals["baseline_changes"], margins.known("baseline_counts")
+    strata, months, n_outcomes = np.unique(changes["stratum"]), margins.months, margins.shape[1]
+    edges = np.append(months, margins.edges[-1])
+    days = days_between(edges, changes, strata.searchsorted(changes["stratum"]), len(strata))
+    observed, by_stratum = (
+        counts.tally((n_outcomes, len(levels)), counts["outcome"], levels.searchsorted(counts[name]))
+        for name, levels in (("month", months), ("stratum", strata))
     )
-    by_stratum = counts.tally((n_outcomes, len(days)), counts["outcome"], counts["stratum"])
-    weights = _recorded_shares(margins, by_slot.sum(axis=0)) * _shares_at_risk(margins, days.sum(axis=0))
+    weights = _recorded_shares(margins) * _shares_at_risk(margins, days.sum(axis=0) / np.diff(edges))
     expected = (_ratio(by_stratum, weights @ days.T) @ days) * weights
     if settings.design == "sccs" and settings.season:
         in_season = np.eye(12)[seasons_of(settings, months)]
@@ -74,22 +76,22 @@ def monthly_events(margins: Margins, settings: RecordsSettings) -> MonthlyEvents
     return MonthlyEvents(observed, expected)
 
 
-def _recorded_shares(margins: Margins, days: np.ndarray) -> np.ndarray:
-    """By outcome and month. `days` is by slot."""
-    late, is_recent = margins.completeness, np.arange(len(days)) >= len(days) - margins.completeness.n_days
+def _recorded_shares(margins: Margins) -> np.ndarray:
+    """By outcome and month."""
+    late, [days] = margins.completeness, margins.baseline_days
+    is_recent = margins.edges[:-1] >= late.oldest
     in_month = margins.months.searchsorted(margins.edges[:-1][is_recent], side="right") - 1
     missed = np.zeros((margins.shape[1], len(margins.months)))
     np.add.at(missed.T, in_month, ((1 - late.shares) * days[is_recent]).T)
     return 1 - _ratio(missed, margins.by_month(days))
 
 
-def _shares_at_risk(margins: Margins, days: np.ndarray) -> np.ndarray:
+def _shares_at_risk(margins: Margins, people: np.ndarray) -> np.ndarray:
     """By outcome and month: the share in no washout at its middle, where the design leaves the rest out."""
     changes, months = margins.known("washout_changes"), margins.months
     net = changes.tally(
         (margins.shape[1], len(months)), changes["outcome"], months.searchsorted(changes["month"])
     )
-    people = days / np.diff(np.append(months, margins.edges[-1]))
     return (1 - _ratio(net.cumsum(axis=1) - net / 2, people)).clip(0.01, 1)
 
 

@@ -18,6 +18,7 @@ _TAIL = 0.025  # of a 95% interval
 _NEAR_1, _LAST_DAYS_RATIO, _LAST_DAYS = 1.25, 2.0, 30
 _RARE, _FATAL, _LEAST_COMPARED = 0.1, 0.05, 0.25
 _DOSE_DAY_TAIL = 0.01
+_FEW_DAYS = 300  # at risk, as of a campaign's first ten doses
 
 
 class Diagnostic(NamedTuple):
@@ -93,8 +94,9 @@ def of_days_left_out(margins: Margins, elapsed: bool, rate_ratios: np.ndarray) -
     exposures' `rate_ratios`, which are by pair.
     """
     kept, shared, alone = (margins.days(windows.RISK, [why], elapsed) for why in (KEPT, EXPOSED, ALONE))
-    share = (kept.sum(axis=1) / (kept + shared + alone).sum(axis=1))[:, None]
-    yield Diagnostic("days_compared", share, ~(share < _LEAST_COMPARED))
+    days = (kept + shared + alone).sum(axis=1, keepdims=True)
+    share = kept.sum(axis=1, keepdims=True) / days
+    yield Diagnostic("days_compared", share, (share >= _LEAST_COMPARED) | (days < _FEW_DAYS))
     kept, shared, alone = map(margins.complete_days, (kept, shared, alone))
     others, events = (margins.events(windows.RISK, why, elapsed) for why in ([KEPT], [EXPOSED, ALONE]))
     second, first = np.sort(np.vstack([rate_ratios, np.ones((2, margins.shape[1]))]), axis=0)[-2:]
@@ -107,7 +109,7 @@ def crowded_dose_days(margins: Margins) -> np.ndarray:
     """By pair: whether day 0 has more events than unexposed days do, so cannot be one of them."""
     counts, events = margins.known("baseline_counts"), margins.events(windows.DOSE_DAY)
     days = margins.complete_days(margins.days(windows.DOSE_DAY))
-    other_days = margins.complete_days(margins.baseline_days).sum(axis=0)
+    other_days = margins.complete_days(margins.baseline_days)
     others = counts.tally(margins.shape[1:], counts["outcome"])
     return _is_too_many(events, events + others, days / (days + other_days), _DOSE_DAY_TAIL)
 

@@ -66,20 +66,10 @@ class Margins:
         older, recent = np.split(days, [days.shape[1] - self.completeness.n_days], axis=1)
         return older.sum(axis=1, keepdims=True) + recent @ self.completeness.shares.T
 
-    def in_slots(self, changes: Sums, rows: np.ndarray, n_rows: int) -> np.ndarray:
-        """From the people who come and go on each day, to their days by row and slot."""
-        edges = self.edges
-        places = rows, np.searchsorted(edges, changes["day"], side="right")
-        people, arrivals = (
-            changes.tally((n_rows, len(edges) + 1), *places, each=each).cumsum(axis=1)[:, :-1]
-            for each in (1.0, changes["day"])
-        )
-        return np.diff(people * edges - arrivals)
-
     def days(self, kind: int, left_out: Sequence[int] = (KEPT,), elapsed: bool = False) -> np.ndarray:
         """By exposure and slot. With `elapsed`, only of the doses whose windows have run their course."""
         rows = self._chosen("window_changes", kind, left_out, elapsed)
-        days = self.in_slots(rows, rows["exposure"] + 1, self.shape[0] + 1)
+        days = days_between(self.edges, rows, rows["exposure"] + 1, self.shape[0] + 1)
         return days[1:] + days[0]  # history is every exposure's
 
     def events(self, kind: int, left_out: Sequence[int] = (KEPT,), elapsed: bool = False) -> np.ndarray:
@@ -90,14 +80,24 @@ class Margins:
 
     @cached_property
     def baseline_days(self) -> np.ndarray:
-        """Everyone's unexposed days, by stratum and slot."""
+        """Everyone's unexposed days, as one row by slot."""
         changes = self.totals["baseline_changes"]
-        return self.in_slots(changes, changes["stratum"], changes["stratum"].max(initial=0) + 1)
+        return days_between(self.edges, changes, np.zeros_like(changes["day"]), 1)
 
     def _chosen(self, table: str, kind: int, left_out: Sequence[int], elapsed: bool) -> Sums:
         rows = self.totals[table]
         rows = rows.where((rows["kind"] == kind) & np.isin(rows["left_out"], left_out)).known_at(self.number)
         return rows.where(rows["elapsed"] <= self.number) if elapsed else rows
+
+
+def days_between(edges: np.ndarray, changes: Sums, rows: np.ndarray, n_rows: int) -> np.ndarray:
+    """From the people who come and go on each day, to their days by row and from each edge to the next."""
+    places = rows, np.searchsorted(edges, changes["day"], side="right")
+    people, arrivals = (
+        changes.tally((n_rows, len(edges) + 1), *places, each=each).cumsum(axis=1)[:, :-1]
+        for each in (1.0, changes["day"])
+    )
+    return np.diff(people * edges - arrivals)
 
 
 def margins_by_look(workspace: Workspace, looks: Sequence[Look], shape: tuple[int, int]) -> list[Margins]:

@@ -107,9 +107,10 @@ SELECT person, stratum, first_day AS start_date,
 FROM own_days
 WINDOW in_order AS (PARTITION BY person ORDER BY own_days.end_date, first_day, place);
 
--- A spell's days count from `first_day`, after the run-in.
+-- A spell's days count from `first_day`: after the run-in, and once the extract of events has begun.
 CREATE TABLE spells AS
-SELECT person, spell_start AS start_date, spell_start + $run_in_days AS first_day, max(end_date) AS end_date
+SELECT person, spell_start AS start_date, greatest(spell_start + $run_in_days, $first_day) AS first_day,
+    max(end_date) AS end_date
 FROM joined_rows
 GROUP BY person, spell_start;
 
@@ -118,8 +119,9 @@ GROUP BY person, spell_start;
 CREATE TABLE stretches AS
 SELECT * FROM (
     SELECT person, band, (joined_rows.stratum * $n_bands + band)::INTEGER AS stratum,
-        greatest(start_date, spell_start + $run_in_days, (birth_date + to_years(from_years))::DATE + from_days)
-            AS first_day,
+        greatest(
+            start_date, spell_start + $run_in_days, $first_day, (birth_date + to_years(from_years))::DATE + from_days
+        ) AS first_day,
         least(end_date, $last_day, (birth_date + to_years(to_years))::DATE + to_days - 1) AS last_day
     FROM joined_rows JOIN people USING (person), age_bands
 )
