@@ -21,7 +21,7 @@ RULES = {
     "washout": "Within the washout of an earlier event",
     "not elapsed": "Its windows have not yet elapsed",
     "dose day": "On the day of another dose",
-    "exposed": "Exposed to another dose",
+    "exposed": "In the risk window of another dose",
     "in no window": "In no window that is compared",
     "nothing to compare": "In a dose, day or stratum that has no comparison",
 }

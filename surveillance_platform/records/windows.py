@@ -8,11 +8,11 @@ from surveillance_platform.study.records_settings import Bound, RecordsSettings
 
 # A window's `kind`. The design's own count up from the risk window.
 RISK, CONTROL = 0, 1
-BASELINE = -1  # everyone's unexposed days
+BASELINE = -1  # in a case series, everyone's unexposed days
 DOSE_DAY = -2  # day 0, where a case series has no window for it
 BEFORE, EARLIER = -3, -4  # days -30 to -1, and the 30 before them
 AFTER = -5  # the days that follow the design's windows, where it has no control window after the dose
-OWN_BASELINE = -6  # in a case series, the unexposed days of those who have days at risk
+OWN_BASELINE = -6  # the same, of those who have days at risk
 SELF_CONTROLLED = ("scri", "sccs")
 
 _LEAST_AFTER = 28  # days
@@ -54,7 +54,7 @@ def dose_windows(settings: RecordsSettings) -> pl.DataFrame:
 
 def common_windows(settings: RecordsSettings) -> pl.DataFrame:
     """Those that are the same days for everyone."""
-    rows = [] if settings.design == "concurrent" else [(BASELINE, date.min, date.max)]
+    rows = [(BASELINE, date.min, date.max)] if settings.design == "sccs" else []
     if settings.design == "historical" and settings.history:
         rows.append((CONTROL, *settings.history))
     return pl.DataFrame(rows, {"kind": pl.Int8, "first_day": pl.Date, "last_day": pl.Date}, orient="row")

@@ -23,8 +23,9 @@ _RATE_RATIOS = (3.0, 2.0, 1.5)
 _WELL_DAYS = 14
 _NEVER = 10**6
 _OTHER_BRAND_DAYS = 28  # after a first dose, for the half who change brand
-_DEATH_RATE = 0.03  # a year, from other causes than the outcomes
-_FATAL_EVERY, _FATAL_SHARE = 5, 0.4  # of the events of every fifth outcome
+_DEATH_RATE = 0.1  # a year, from other causes than the outcomes
+# Every fifth outcome may be fatal. It is then so many times rarer, and this share of its events kills.
+_FATAL_EVERY, _FATAL_RARITY, _FATAL_SHARE = 5, 4, 0.5
 
 
 @dataclass(frozen=True)
@@ -125,9 +126,9 @@ def simulate_patients(population: Population) -> Patients:
         }
     )
     effects, streams = population.log_rate_ratios().T, random.spawn(len(population.outcome_ids))
-    events = [
-        _events(population, cohort, own, n_days, each) for own, each in zip(effects, streams, strict=True)
-    ]
+    rates = np.full(len(effects), population.rate)
+    rates[::_FATAL_EVERY] /= _FATAL_RARITY if "deaths" in population.biases else 1
+    events = [_events(population, cohort, n_days, *own) for own in zip(rates, effects, streams, strict=True)]
     death = np.full(size, _NEVER)
     if "deaths" in population.biases:  # the spell stays open, as a registration often does
         death = _deaths(cohort, events[::_FATAL_EVERY], random)
@@ -156,8 +157,8 @@ def _with_mixed_brands(doses: Integers, random: np.random.Generator) -> Integers
 
 
 def _deaths(cohort: _Cohort, fatal: list[_Events], random: np.random.Generator) -> Integers:
-    """Each person's day of death, from a fatal event or, the frail sooner, from any other cause."""
-    death = cohort.first + random.exponential(365.25 / _DEATH_RATE * np.exp(-cohort.frailty)).astype(np.int64)
+    """Each person's day of death, from a fatal event or from any other cause."""
+    death = cohort.first + random.exponential(365.25 / _DEATH_RATE, len(cohort.first)).astype(np.int64)
     for events in fatal:
         is_fatal = random.random(len(events.day)) < _FATAL_SHARE
         delay = random.geometric(0.3, is_fatal.sum()) - 1
@@ -177,11 +178,16 @@ def _recorded(events: _Events, outcome: str, death: Integers, n_days: int) -> pl
 
 
 def _events(
-    population: Population, cohort: _Cohort, effects: Floats, n_days: int, random: np.random.Generator
+    population: Population,
+    cohort: _Cohort,
+    n_days: int,
+    rate: float,
+    effects: Floats,
+    random: np.random.Generator,
 ) -> _Events:
     """One outcome's. The strength of each bias is the outcome's own."""
     has = {name: name in population.biases for name in BIASES}
-    base = population.rate / 365.25 * random.lognormal(0, 0.4)
+    base = rate / 365.25 * random.lognormal(0, 0.4)
     by_age = has["age"] * random.normal(0.4, 0.3)
     swing, peak = has["season"] * random.uniform(0, 0.6), random.normal(15, 45)
     trend = has["trend"] * random.normal(0.1, 0.15)  # a year

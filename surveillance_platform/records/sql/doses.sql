@@ -24,7 +24,11 @@ WITH distinct_doses AS (
 in_spells AS (
     SELECT d.*, s.end_date AS spell_end, s.first_day AS counts_from,
         coalesce(s.start_date <= date, false) AS is_observed
-    FROM distinct_doses d ASOF LEFT JOIN spells s ON d.person = s.person AND d.date <= s.end_date
+    FROM distinct_doses d
+    LEFT JOIN (
+        SELECT *, lag(end_date, 1, DATE '-infinity') OVER (PARTITION BY person ORDER BY end_date) AS previous_end
+        FROM spells
+    ) s ON d.person = s.person AND d.date > previous_end AND d.date <= s.end_date
 ),
 in_series AS (
     SELECT *, lag(date) OVER in_order AS previous_date, lead(date) OVER in_order AS next_date,

@@ -29,8 +29,8 @@ SELECT person, exposure, date, place, is_monitored, kind, spell_end, first_days 
 FROM doses, window_settings;
 
 -- Of those days, the ones that count, with their stratum. They hold from the look `since`, and the dose's
--- windows have run their course by the look `elapsed`.
-CREATE TABLE observed_days AS
+-- windows have run their course by the look `elapsed`. `other_doses.sql` then says which are `left_out`.
+CREATE TABLE placed_days AS
 WITH windows AS (
     SELECT w.* REPLACE (CASE WHEN is_before_dose THEN last_day ELSE least(last_day, spell_end) END AS last_day),
         CASE WHEN is_before_dose THEN coalesce(given.look_with_day, 0) ELSE 0 END AS since,
@@ -41,14 +41,14 @@ WITH windows AS (
     WHERE w.date <= $last_day AND (is_monitored OR $is_case_series AND kind > 0)
 )
 SELECT w.person, exposure, date AS dose_date, place, is_monitored, kind, band, stratum, since::SMALLINT AS since,
-    elapsed::SMALLINT AS elapsed,
+    elapsed::SMALLINT AS elapsed, NULL::rule AS left_out,
     greatest(w.first_day, s.first_day) AS first_day, least(w.last_day, s.last_day) AS last_day
 FROM windows w
 JOIN stretches s ON w.person = s.person AND w.first_day <= s.last_day AND s.first_day <= w.last_day
 WHERE w.first_day <= w.last_day;
 
--- Everyone's days are windows of an exposure numbered -1: its control window is `history`, if there is one.
-INSERT INTO observed_days BY NAME
+-- Everyone's days in `history`, or in a case series' baseline, are a window of an exposure numbered -1.
+INSERT INTO placed_days BY NAME
 SELECT person, -1 AS exposure, true AS is_monitored, kind, band, stratum, 0 AS since, 0 AS elapsed,
     greatest(s.first_day, w.first_day) AS first_day, least(s.last_day, w.last_day) AS last_day
 FROM stretches s, common_windows w
