@@ -27,6 +27,11 @@ class Profile(NamedTuple):
     gradient: np.ndarray
 
 
+_TYPES = dict(
+    zip(Profile._fields, [*[pl.Int32()] * 3, *[pl.Float64()] * 4, *[pl.List(pl.Float64)] * 3], strict=True)
+)
+
+
 def interpolated(
     points: np.ndarray, values: np.ndarray, slopes: np.ndarray, at: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -41,19 +46,10 @@ def interpolated(
 
 def profile_frame(profiles: Iterable[Profile]) -> pl.DataFrame:
     """With each profile's highest value at 0."""
-    rows = [
-        (
-            *each[:4],
-            *(round(size, _DECIMALS) for size in each[4:7]),
-            each.point.tolist(),
-            *map(_rounded, curves),
-        )
-        for each in profiles
-        for curves in [(each.value - each.value.max(), each.gradient)]
-    ]
-    types = [*[pl.Int32()] * 3, *[pl.Float64()] * 4, *[pl.List(pl.Float64)] * 3]
-    return pl.DataFrame(rows, dict(zip(Profile._fields, types, strict=True)), orient="row")
-
-
-def _rounded(values: np.ndarray) -> list[float]:
-    return (values.round(_DECIMALS) + 0.0).tolist()  # which turns -0 into 0
+    rows = [each._replace(value=each.value - each.value.max()) for each in profiles]
+    columns = dict(zip(Profile._fields, zip(*rows, strict=True), strict=False))
+    frame = pl.DataFrame([pl.Series(name, [*columns.get(name, ())], kind) for name, kind in _TYPES.items()])
+    return frame.with_columns(
+        pl.col(pl.Float64).round(_DECIMALS),
+        pl.col("value", "gradient").list.eval(pl.element().round(_DECIMALS) + 0.0),  # which turns -0 into 0
+    )

@@ -4,6 +4,7 @@ follows the size of a batch."""
 import io
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from tempfile import SpooledTemporaryFile, gettempdir
 
@@ -17,19 +18,43 @@ _IN_MEMORY_BYTES = 2**28
 
 
 class Spool:
-    """Past `_IN_MEMORY_BYTES` the rows go to a file with no name, which not even a kill can leave behind."""
+    """Past `_IN_MEMORY_BYTES` the rows go to a file with no name, which not even a kill can leave behind.
+
+    One thread does all the packing and unpacking, a step apart from the caller, who works on meanwhile.
+    """
 
     def __init__(self, schemas: Mapping[str, Mapping[str, pl.DataType]]) -> None:
         self._schemas = schemas
         self._file = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._pieces: dict[tuple[str, int], list[tuple[int, int]]] = defaultdict(list)
         self._rows = 0
+        self._worker = ThreadPoolExecutor(1)
+        self._written: Future[None] = self._worker.submit(lambda: None)
 
     def close(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
         self._file.close()
 
     def add(self, name: str, rows: pl.DataFrame, people: pl.Series) -> None:
         """Rows of one of `people` come back in one batch. Columns that the rows lack are null."""
+        self._written.result()
+        self._written = self._worker.submit(self._write, name, rows, people)
+
+    def batches(self) -> Iterator[dict[str, pl.DataFrame]]:
+        """Each table's rows, with their `bucket`, for rising runs of buckets."""
+        self._written.result()
+        width = max(1, min(_BUCKETS, _BUCKETS * ROWS_IN_BATCH // max(self._rows, 1)))
+
+        def batch(first: int) -> dict[str, pl.DataFrame]:
+            return {name: self._read(name, range(first, first + width)) for name in self._schemas}
+
+        ready = self._worker.submit(batch, 0)
+        for following in range(width, _BUCKETS, width):
+            tables, ready = ready.result(), self._worker.submit(batch, following)
+            yield tables
+        yield ready.result()
+
+    def _write(self, name: str, rows: pl.DataFrame, people: pl.Series) -> None:
         rows = pl.concat([pl.DataFrame(schema=self._schemas[name]), rows], how="diagonal")
         rows = rows.with_columns(bucket=(people.hash() % _BUCKETS).cast(pl.UInt8))
         self._rows += rows.height
@@ -39,12 +64,6 @@ class Spool:
             ).getbuffer()
             with _storing():
                 self._pieces[name, bucket].append((self._file.seek(0, io.SEEK_END), self._file.write(piece)))
-
-    def batches(self) -> Iterator[dict[str, pl.DataFrame]]:
-        """Each table's rows, with their `bucket`, for rising runs of buckets."""
-        width = max(1, min(_BUCKETS, _BUCKETS * ROWS_IN_BATCH // max(self._rows, 1)))
-        for first in range(0, _BUCKETS, width):
-            yield {name: self._read(name, range(first, first + width)) for name in self._schemas}
 
     def _read(self, name: str, buckets: range) -> pl.DataFrame:
         frames = [pl.DataFrame(schema={**self._schemas[name], "bucket": pl.UInt8()})]
