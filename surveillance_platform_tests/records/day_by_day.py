@@ -53,8 +53,10 @@ class Look:
         self.opening = min(each[0] for each in self.forward if not isinstance(each[0], str)) * DAY
         self.uses_age = self.design != "scri" and ("age_cuts" in settings or "age_cuts_days" in settings)
         self.sex, self.birth, self.rows = defaultdict(dict), {}, defaultdict(list)
-        for person, start, end, birth, sex, *death in tables["people"].rows():
-            end = min(filter(None, [end, *death]), default=None)
+        deaths = dict(tables["people"]["person_id", "death_date"].rows())
+        self.first_event, self.first_recorded = tables["events"]["date", "recorded_date"].min().row(0)
+        for person, start, end, birth, sex, death in tables["people"].rows():
+            end = min(end or NEVER, death or NEVER)
             if (birth or not self.uses_age) and start <= (end or NEVER):
                 self.birth[person] = birth
                 self.rows[person].append((start, end or NEVER))
@@ -66,8 +68,9 @@ class Look:
             if day in self.sex[person] and day <= self.cutoff and (recorded or day) <= last_day:
                 self.events[person, outcome].add(day)
                 self.recorded[outcome, person, day].append(recorded)
-        self.first_event, self.first_recorded = tables["events"]["date", "recorded_date"].min().row(0)
-        self.exposures = tables["exposures"].rows()
+        self.exposures = [
+            row for row in tables["exposures"].rows() if row[2] <= (deaths.get(row[0]) or NEVER)
+        ]
         for name in ("doses", "labels", "is_unexposed", "hazards", "complete"):
             setattr(self, name, cache(getattr(self, name)))
 
@@ -75,7 +78,8 @@ class Look:
         days, observed_for = [], 0
         for day in sorted(self.sex[person]):
             observed_for = observed_for + 1 if day - DAY in self.sex[person] else 0
-            if observed_for >= self.settings["run_in_days"] and day <= self.cutoff:
+            # The samples' events start well after their spells, which only the case series reaches back to.
+            if observed_for >= self.settings["run_in_days"] and self.first_event <= day <= self.cutoff:
                 days.append(day)
         return days
 

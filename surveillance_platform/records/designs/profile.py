@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from surveillance_platform.inputs.rows.values import as_lists
+
 _DECIMALS = 7
 
 
@@ -27,11 +29,6 @@ class Profile(NamedTuple):
     gradient: np.ndarray
 
 
-_TYPES = dict(
-    zip(Profile._fields, [*[pl.Int32()] * 3, *[pl.Float64()] * 4, *[pl.List(pl.Float64)] * 3], strict=True)
-)
-
-
 def interpolated(
     points: np.ndarray, values: np.ndarray, slopes: np.ndarray, at: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -47,9 +44,14 @@ def interpolated(
 def profile_frame(profiles: Iterable[Profile]) -> pl.DataFrame:
     """With each profile's highest value at 0."""
     rows = [each._replace(value=each.value - each.value.max()) for each in profiles]
-    columns = dict(zip(Profile._fields, zip(*rows, strict=True), strict=False))
-    frame = pl.DataFrame([pl.Series(name, [*columns.get(name, ())], kind) for name, kind in _TYPES.items()])
+    types = dict(zip(Profile._fields[:7], [*[pl.Int32()] * 3, *[pl.Float64()] * 4], strict=True))
+    frame = pl.DataFrame([each[:7] for each in rows], types, orient="row")
+    lengths = pl.Series([len(each.point) for each in rows], dtype=pl.Int64)
+    curves = {
+        name: np.concatenate([[], *(getattr(each, name) for each in rows)]).round(_DECIMALS) + 0.0  # not -0
+        for name in Profile._fields[7:]
+    }
     return frame.with_columns(
         pl.col(pl.Float64).round(_DECIMALS),
-        pl.col("value", "gradient").list.eval(pl.element().round(_DECIMALS) + 0.0),  # which turns -0 into 0
+        **{name: as_lists(pl.Series(name, values), lengths) for name, values in curves.items()},
     )
