@@ -12,6 +12,8 @@ import numpy as np
 from surveillance_platform.inference.compiled import cached
 
 _compiled = partial(cached, nogil=True, error_model="numpy")
+_inlined = partial(_compiled, inline="always")
+_KINDS, _DAYS = 2**8, 2**20  # more than there can be
 _ROUNDING = 1e-5  # what is left of weighted days, in single precision, once all are taken away again
 
 
@@ -40,11 +42,13 @@ def tabulate(
     `origin`: `days_before` has the days of each season before a day, and `seasons` has the day's own.
 
     `counts` gets the events by band, window and season. `cases` gets (the end of its rows, its events, those
-    in the risk window). Cases with the same days have the same terms but for their events, so are one row.
+    in the risk window). Cases with the same intervals differ only in their events, so share a row of it.
     """
     n_windows = counts.shape[1]
     row_of = np.full(counts.shape[0] * n_windows, -1)
     slots = np.full(2 * len(cases) + 1, -1, np.int32)
+    # Each distinct case's intervals, as one number each, and where its own end.
+    keys, key_ends = np.empty(len(stretches) + len(windows), np.int64), np.zeros(len(cases) + 1, np.int64)
     n_cases = n_rows = at = 0
     while at < len(events):
         person, total, at_risk = events[at, 0], 0, 0
@@ -69,86 +73,103 @@ def tabulate(
         if total == 0:
             continue
 
-        first_row = n_rows
+        end = key_ends[n_cases]
         for each in own_stretches:
-            cell, first = stretches[each, 0] * n_windows + n_windows - 1, stretches[each, 1] - origin
-            last = min(stretches[each, 2], cutoff) - origin
-            n_rows = _add_days(1.0, first, last, cell, n_rows, row_of, cells, days, days_before)
+            if stretches[each, 1] <= cutoff:
+                last = min(stretches[each, 2], cutoff)
+                keys[end] = _key(stretches[each, 0], -2, stretches[each, 1] - origin, last - origin)
+                end += 1
         for each in own_windows:
-            band, kind = windows[each, 0], windows[each, 3]
-            first, last = windows[each, 1] - origin, min(windows[each, 2], cutoff) - origin
-            if windows[each, 4] > look:
-                continue
-            if kind >= 0:
-                n_rows = _add_days(
-                    1.0, first, last, band * n_windows + kind, n_rows, row_of, cells, days, days_before
-                )
-            for other in own_stretches:
-                opens, closes = (
-                    max(first, stretches[other, 1] - origin),
-                    min(last, stretches[other, 2] - origin),
-                )
-                cell = band * n_windows + n_windows - 1
-                n_rows = _add_days(-1.0, opens, closes, cell, n_rows, row_of, cells, days, days_before)
-        for row in range(first_row, n_rows):
-            row_of[cells[row]] = -1
-        cases[n_cases, 0], cases[n_cases, 1], cases[n_cases, 2] = n_rows, 0, 0
-        case = _first_alike(n_cases, cases, cells, days, slots)
+            if windows[each, 1] <= cutoff and windows[each, 4] <= look:
+                last = min(windows[each, 2], cutoff)
+                keys[end] = _key(windows[each, 0], windows[each, 3], windows[each, 1] - origin, last - origin)
+                end += 1
+        key_ends[n_cases + 1] = end
+        case = _first_alike(n_cases, keys, key_ends, slots)
+        if case == n_cases:
+            n_rows = _add_case(keys, key_ends[case], end, n_windows, n_rows, row_of, cells, days, days_before)
+            cases[case, 0], cases[case, 1], cases[case, 2] = n_rows, 0, 0
+            n_cases += 1
         cases[case, 1] += total
         cases[case, 2] += at_risk
-        n_cases, n_rows = (n_cases + 1, n_rows) if case == n_cases else (n_cases, first_row)
     return n_cases
 
 
-@partial(_compiled, inline="always")
-def _add_days(
-    sign: float,
-    first: int,
-    last: int,
-    cell: int,
+@_inlined
+def _key(band: int, kind: int, first: int, last: int) -> int:
+    """An interval as one number. A stretch has the kind -2."""
+    return ((band * _KINDS + kind + 2) * _DAYS + first) * _DAYS + last
+
+
+@_inlined
+def _interval(key: int) -> tuple[int, int, int, int]:
+    cell, span = divmod(key, _DAYS * _DAYS)
+    return cell // _KINDS, cell % _KINDS - 2, span // _DAYS, span % _DAYS
+
+
+@_inlined
+def _first_alike(case: int, keys: np.ndarray, key_ends: np.ndarray, slots: np.ndarray) -> int:
+    """The first case with the same keys as this one, perhaps itself. `slots` is a hash table of cases."""
+    start, size, code = key_ends[case], key_ends[case + 1] - key_ends[case], 0
+    for each in range(size):
+        code = code * 1_000_003 + keys[start + each]
+    slot = (code ^ (code >> 29)) % len(slots)
+    while slots[slot] >= 0:
+        other = key_ends[slots[slot]]
+        is_alike = key_ends[slots[slot] + 1] - other == size
+        for each in range(size if is_alike else 0):
+            is_alike &= keys[start + each] == keys[other + each]
+        if is_alike:
+            break
+        slot = (slot + 1) % len(slots)
+    if slots[slot] < 0:
+        slots[slot] = case
+    return slots[slot]
+
+
+@_inlined
+def _add_case(
+    keys: np.ndarray,
+    start: int,
+    end: int,
+    n_windows: int,
     n_rows: int,
     row_of: np.ndarray,
     cells: np.ndarray,
     days: np.ndarray,
     days_before: np.ndarray,
 ) -> int:
-    """Add these days to the case's row of this cell, which is made if need be. Gives the number of rows."""
-    if first > last:
-        return n_rows
-    if row_of[cell] < 0:
-        row_of[cell], cells[n_rows] = n_rows, cell
-        days[n_rows] = 0
-        n_rows += 1
-    for season in range(days.shape[1]):
-        moved = days_before[last + 1, season] - days_before[first, season]
-        total = days[row_of[cell], season] + sign * moved
-        days[row_of[cell], season] = total if total > _ROUNDING * moved else 0.0
+    """Add the rows of the case with these keys, and give the number of rows."""
+    first_row = n_rows
+    for each in range(start, end):
+        band, kind, first, last = _interval(keys[each])
+        baseline = band * n_windows + n_windows - 1
+        if kind != -1:
+            cell = baseline if kind < 0 else band * n_windows + kind
+            if row_of[cell] < 0:
+                row_of[cell], cells[n_rows] = n_rows, cell
+                for season in range(days.shape[1]):
+                    days[n_rows, season] = 0.0
+                n_rows += 1
+            _add_days(1.0, first, last, row_of[cell], days, days_before)
+        for other in range(start, start if kind == -2 else each):
+            _, other_kind, opens, closes = _interval(keys[other])
+            if other_kind == -2 and opens <= last and first <= closes:
+                _add_days(-1.0, max(first, opens), min(last, closes), row_of[baseline], days, days_before)
+    for row in range(first_row, n_rows):
+        row_of[cells[row]] = -1
     return n_rows
 
 
-@_compiled
-def _first_alike(case: int, cases: np.ndarray, cells: np.ndarray, days: np.ndarray, slots: np.ndarray) -> int:
-    """The first case with the same rows as this one, perhaps itself. `slots` is a hash table of cases."""
-    start = cases[case - 1, 0] if case else 0
-    size, code = cases[case, 0] - start, 0
-    for row in range(start, start + size):
-        code = code * 1_000_003 + cells[row]
-        for season in range(days.shape[1]):
-            code = code * 1_000_003 + int(days[row, season])
-    slot = (code ^ (code >> 29)) % len(slots)
-    while slots[slot] >= 0:
-        other = slots[slot]
-        other_start = cases[other - 1, 0] if other else 0
-        is_alike = cases[other, 0] - other_start == size
-        for row in range(size if is_alike else 0):
-            is_alike &= cells[start + row] == cells[other_start + row]
-            for season in range(days.shape[1]):
-                is_alike &= days[start + row, season] == days[other_start + row, season]
-        if is_alike:
-            return other
-        slot = (slot + 1) % len(slots)
-    slots[slot] = case
-    return case
+@_inlined
+def _add_days(
+    sign: float, first: int, last: int, row: int, days: np.ndarray, days_before: np.ndarray
+) -> None:
+    own, start, stop = np.uint64(row), np.uint64(first), np.uint64(last + 1)
+    for season in range(days.shape[1]):
+        moved = days_before[stop, season] - days_before[start, season]
+        total = days[own, season] + sign * moved
+        days[own, season] = total if total > _ROUNDING * moved else 0.0
 
 
 @_compiled

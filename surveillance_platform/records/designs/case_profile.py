@@ -83,8 +83,10 @@ class _Likelihood:
             step, drift = np.zeros((2, len(logs)))
             step[free], drift[free] = np.linalg.solve(information[np.ix_(free, free)] + ridge, wanted).T
             gain = score @ step / 2
-            if gain < self.tolerance:
-                return value + gain, score[0] - information[0] @ step, logs, drift
+            # With fresh information, the gain is known but for a part of the order of the step.
+            error = gain * min(1.0, np.abs(step).max()) if last_gain == np.inf else gain
+            if error < self.tolerance:
+                return value + gain, score[0] - information[0] @ step, logs + step.clip(-1, 1), drift
             if not np.isfinite(value + gain):
                 break
             step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
