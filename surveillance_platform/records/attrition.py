@@ -20,8 +20,8 @@ RULES = {
     "run-in": "Within the run-in",
     "washout": "Within the washout of an earlier event",
     "not elapsed": "Its windows have not yet elapsed",
-    "dose day": "On the day of another dose",
-    "exposed": "In the risk window of another dose",
+    "dose day": "In a risk window, but on the day of another dose",
+    "exposed": "Exposed to another dose: on its day, or in its risk window",
     "in no window": "In no window that is compared",
     "nothing to compare": "In a dose, day or stratum that has no comparison",
 }

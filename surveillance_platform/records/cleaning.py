@@ -27,7 +27,7 @@ def coverage_of(
     workspace.create("outcome_codes", _codes(outcomes, staging.codes("events"), "outcome"))
     workspace.create("outcomes", pl.DataFrame({"outcome": range(len(outcomes.ids))}, {"outcome": pl.Int32}))
     span = {"first_dose": first_dose, "last_sound_day": last_day, "today": date.today()}
-    days = [workspace.run("coverage", **span) for _ in _batches(workspace, staging)]
+    days = [workspace.run("coverage", **span) for _ in _batches(workspace, staging, ("doses", "events"))]
     return pl.concat(days).group_by("what", "date").sum()
 
 
@@ -91,8 +91,8 @@ def cleaned_batches(workspace: Workspace, staging: Staging) -> Iterator[None]:
         yield
 
 
-def _batches(workspace: Workspace, staging: Staging) -> Iterator[None]:
-    for tables in staging.spool.batches():
+def _batches(workspace: Workspace, staging: Staging, anonymous: Sequence[str] = ()) -> Iterator[None]:
+    for tables in staging.spool.batches(anonymous):
         with workspace.batch():
             for name in list(tables):
                 workspace.create(f"staged_{name}", tables.pop(name))

@@ -97,7 +97,10 @@ def test_a_brief_shows_both_windows_and_what_was_left_out(mixed, tmp_path):
         "Of its 8,000 doses, 200 (2.5%) came on the same day as another monitored exposure",
     ):
         assert words in page
-    assert "On the day of another dose" in query(tmp_path, "FROM record_attrition")["rule"]
+    assert (
+        query(tmp_path, "FROM record_attrition WHERE rule LIKE 'Exposed to another dose%'")["events"].item()
+        > 100
+    )
 
 
 @pytest.mark.parametrize("design", DESIGNS)

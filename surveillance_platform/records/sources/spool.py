@@ -3,7 +3,7 @@ follows the size of a batch."""
 
 import io
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from tempfile import SpooledTemporaryFile, gettempdir
@@ -40,13 +40,17 @@ class Spool:
         self._written.result()
         self._written = self._worker.submit(self._write, name, rows, people)
 
-    def batches(self) -> Iterator[dict[str, pl.DataFrame]]:
-        """Each table's rows, with their `bucket`, for rising runs of buckets."""
+    def batches(self, anonymous: Collection[str] = ()) -> Iterator[dict[str, pl.DataFrame]]:
+        """Each table's rows, with their `bucket`, for rising runs of buckets.
+
+        In the `anonymous` tables, `person_id` and `place` are null, which saves most of the unpacking.
+        """
         self._written.result()
         width = max(1, min(_BUCKETS, _BUCKETS * ROWS_IN_BATCH // max(self._rows, 1)))
 
         def batch(first: int) -> dict[str, pl.DataFrame]:
-            return {name: self._read(name, range(first, first + width)) for name in self._schemas}
+            buckets = range(first, first + width)
+            return {name: self._read(name, buckets, name in anonymous) for name in self._schemas}
 
         ready = self._worker.submit(batch, 0)
         for following in range(width, _BUCKETS, width):
@@ -65,14 +69,19 @@ class Spool:
             with _storing():
                 self._pieces[name, bucket].append((self._file.seek(0, io.SEEK_END), self._file.write(piece)))
 
-    def _read(self, name: str, buckets: range) -> pl.DataFrame:
+    def _read(self, name: str, buckets: range, is_anonymous: bool) -> pl.DataFrame:
+        columns = (
+            [each for each in self._schemas[name] if each not in ("person_id", "place")]
+            if is_anonymous
+            else None
+        )
         frames = [pl.DataFrame(schema={**self._schemas[name], "bucket": pl.UInt8()})]
         for start, size in (piece for bucket in buckets for piece in self._pieces.get((name, bucket), ())):
             with _storing():
                 self._file.seek(start)
                 content = self._file.read(size)
-            frames.append(pl.read_ipc_stream(content))
-        return pl.concat(frames, rechunk=True)
+            frames.append(pl.read_ipc_stream(content, columns=columns))
+        return pl.concat(frames, how="diagonal", rechunk=True)
 
 
 @contextmanager

@@ -16,12 +16,19 @@ FROM event_rows e
 LEFT JOIN (SELECT person_id, person, left_out FROM people) USING (person_id)
 LEFT JOIN calendar recording ON recording.date = recorded_date;
 
+-- Most people have one row of an outcome at most. Only the others' need be compared with each other.
+CREATE TABLE recurring AS
+SELECT person, outcome FROM event_records WHERE left_out IS NULL GROUP BY ALL HAVING count(*) > 1;
+
 -- Rows with the same person, outcome and date are one event.
 CREATE TABLE events AS
 WITH distinct_events AS (
-    SELECT person, outcome, date, min(since) AS since, max(place) AS place, count(*)::INTEGER - 1 AS repeats,
-        CASE WHEN count(recorded_date) = count(*) THEN min(recorded_date) END AS recorded_date
-    FROM event_records WHERE left_out IS NULL
+    SELECT person, outcome, date, since, place, 0 AS repeats, recorded_date, true AS is_alone
+    FROM event_records ANTI JOIN recurring USING (person, outcome) WHERE left_out IS NULL
+    UNION ALL
+    SELECT person, outcome, date, min(since), max(place), count(*)::INTEGER - 1,
+        CASE WHEN count(recorded_date) = count(*) THEN min(recorded_date) END, false
+    FROM event_records SEMI JOIN recurring USING (person, outcome)
     GROUP BY person, outcome, date
 )
 SELECT e.*, s.end_date AS spell_end,
@@ -52,9 +59,9 @@ UNION ALL SELECT 'events', 'repeated'::rule, sum(repeats) FROM events;
 -- A late event may put another in its washout, so a person's events of one outcome are listed afresh from each
 -- look that learns of one. Every event starts a washout, even one that is within another's or within the run-in.
 CREATE TABLE known_events AS
-WITH observed AS NOT MATERIALIZED (
+WITH observed AS (
     SELECT person, outcome, date, spell_end, since, left_out IS NULL AS is_after_run_in
-    FROM events WHERE left_out IS NULL OR left_out = 'run-in'
+    FROM events WHERE (left_out IS NULL OR left_out = 'run-in') AND NOT is_alone
 ),
 versions AS (
     SELECT person, outcome, since,
@@ -75,6 +82,10 @@ SELECT person, outcome, date, spell_end, since, until::SMALLINT AS until, is_aft
     least(date + $washout_days, lead(date) OVER in_order) AS washout_end
 FROM listed
 WINDOW in_order AS (PARTITION BY person, outcome, since ORDER BY date);
+
+INSERT INTO known_events
+SELECT person, outcome, date, spell_end, since, $n_looks, left_out IS NULL, false, date + $washout_days
+FROM events WHERE (left_out IS NULL OR left_out = 'run-in') AND is_alone;
 
 CREATE VIEW counted_events AS
 SELECT person, outcome, date, spell_end, since, until

@@ -7,17 +7,21 @@
 CREATE TABLE exposed_days AS
 WITH met AS MATERIALIZED (
     SELECT w.rowid AS window_id, w.person, w.exposure, w.kind, w.first_day AS opens, w.last_day AS closes,
-        d.date, d.first_day, d.last_day, is_refill, d.date IS DISTINCT FROM w.dose_date AS is_other_day
+        d.date, d.first_day, d.last_day,
+        d.date IS DISTINCT FROM w.dose_date AND NOT (w.kind = 0 AND is_refill) AS loses_dose_day,
+        -- Only a risk window must tell the two reasons apart. In any other, one run of days may serve for both.
+        w.kind <> 0 AND d.first_day = d.date + 1 AND loses_dose_day AS is_one_run
     FROM placed_days w
     JOIN (SELECT * REPLACE (greatest(date, last_day) AS last_day) FROM dose_windows WHERE kind = 0) d
         ON w.person = d.person AND d.date <= w.last_day AND w.first_day <= d.last_day
     WHERE d.exposure <> w.exposure OR d.date <> w.dose_date
 ),
 runs AS (
-    SELECT window_id, kind, opens, closes, date AS first_day, date AS last_day, 'dose day'::rule AS left_out
-    FROM met WHERE is_other_day AND NOT (kind = 0 AND is_refill)
+    SELECT window_id, kind, opens, closes, date AS first_day, date AS last_day,
+        CASE WHEN kind = 0 THEN 'dose day' ELSE 'exposed' END::rule AS left_out
+    FROM met WHERE loses_dose_day AND NOT is_one_run
     UNION ALL
-    SELECT window_id, kind, opens, closes, first_day, last_day, 'exposed'::rule
+    SELECT window_id, kind, opens, closes, first_day - is_one_run::INTEGER, last_day, 'exposed'::rule
     FROM met
     ANTI JOIN given_together t ON kind = 0 AND met.person = t.person AND met.exposure = t.exposure AND met.date = t.date
 )
