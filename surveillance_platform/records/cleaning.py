@@ -7,7 +7,13 @@ import polars as pl
 
 from surveillance_platform.records import windows
 from surveillance_platform.records.attrition import RULES
-from surveillance_platform.records.looks import Look, calendar, first_day, first_usable_day
+from surveillance_platform.records.looks import (
+    Look,
+    calendar,
+    first_compared_day,
+    first_day,
+    first_usable_day,
+)
 from surveillance_platform.records.sources.catalogue import Catalogue
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.workspace import Workspace
@@ -68,6 +74,7 @@ def prepare(
         "last_day": looks[-1].cutoff,
         "last_recorded": looks[-1].last_day,
         "first_day": first_usable_day(settings, coverage, n_outcomes, source, issues),
+        "compared_from": first_compared_day(settings, coverage),
         "first_look_end": looks[0].last_day,
         "first_event": firsts.get("event", date.min),
         "first_recorded": firsts.get("recorded", date.max),

@@ -98,6 +98,16 @@ def _last_day(
     return end
 
 
+def first_compared_day(settings: RecordsSettings, coverage: pl.DataFrame) -> date:
+    """The first day that any of the design's windows can reach."""
+    if settings.design == "sccs":
+        return date.min
+    if settings.design == "historical" and settings.history:
+        return settings.history[0]
+    reach = min(0, *(window.first.days for window in settings.windows)) * _DAY
+    return max(first_day(settings), min(coverage.filter(what="dose")["date"])) + reach
+
+
 def first_usable_day(
     settings: RecordsSettings, coverage: pl.DataFrame, n_outcomes: int, source: str, issues: Issues
 ) -> date:
@@ -105,15 +115,10 @@ def first_usable_day(
 
     A lone outcome may truly start late, as at a certain age. The diagnostics of calendar time judge that.
     """
-    starts, doses = (coverage.filter(what=what)["date"] for what in ("spell start", "dose"))
+    starts = coverage.filter(what="spell start")["date"]
     if starts.is_empty() or n_outcomes < 2:
         return date.min
-    first = min(starts) + settings.run_in_days * _DAY
-    if settings.design == "historical" and settings.history:
-        first = max(first, settings.history[0])
-    elif settings.design != "sccs":
-        reach = min(0, *(window.first.days for window in settings.windows)) * _DAY
-        first = max(first, max(first_day(settings), min(doses)) + reach)
+    first = max(min(starts) + settings.run_in_days * _DAY, first_compared_day(settings, coverage))
     events = coverage.filter(pl.col("date") >= first, what="event").sort("date", descending=True)
     day = _last_before_silence(events, first)
     if day is None or (day - first).days <= 31:

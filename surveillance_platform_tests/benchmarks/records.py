@@ -21,7 +21,7 @@ from surveillance_platform_tests.benchmarks.reading import apart, peak_mib
 
 MOST_MIB = 4096
 EVENTS_EACH = 4
-# With every bias, so with late claims, and with each design's strata, ages and seasons.
+# With the five usual biases, so with late claims, and with each design's strata, ages and seasons.
 SHAPE = Population(exposures=4, controls=95, outcomes=5, looks=12, uptake=0.275, rate=0.01)
 
 

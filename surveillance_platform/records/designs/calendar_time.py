@@ -89,10 +89,9 @@ def _recorded_shares(margins: Margins) -> np.ndarray:
 def _shares_at_risk(margins: Margins, people: np.ndarray) -> np.ndarray:
     """By outcome and month: the share in no washout at its middle, where the design leaves the rest out."""
     changes, months = margins.known("washout_changes"), margins.months
-    net = changes.tally(
-        (margins.shape[1], len(months)), changes["outcome"], months.searchsorted(changes["month"])
-    )
-    return (1 - _ratio(net.cumsum(axis=1) - net / 2, people)).clip(0.01, 1)
+    places = changes["outcome"], months.searchsorted(changes["month"], side="right")  # 0 is before them all
+    net = changes.tally((margins.shape[1], len(months) + 1), *places)
+    return (1 - _ratio((net.cumsum(axis=1) - net / 2)[:, 1:], people)).clip(0.01, 1)
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

@@ -1,5 +1,5 @@
 -- Everyone's days and events, but for those from a dose to the end of its risk window. They show how each
--- outcome's rate moves over calendar time.
+-- outcome's rate moves over calendar time, from the day `$compared_from`, before which the design uses none.
 
 -- Each dose keeps the days that no earlier dose of the person has.
 CREATE TABLE after_doses AS
@@ -19,7 +19,7 @@ WITH runs AS (
     JOIN stretches s ON s.person = d.person AND s.first_day <= d.last_day AND d.first_day <= s.last_day
     GROUP BY ALL
 )
-SELECT stratum, CASE WHEN change = 1 THEN first_day ELSE last_day + 1 END, sum(n * change)
+SELECT stratum, greatest(CASE WHEN change = 1 THEN first_day ELSE last_day + 1 END, $compared_from), sum(n * change)
 FROM runs, (VALUES (1), (-1)) AS changes(change)
 GROUP BY ALL;
 
@@ -29,4 +29,5 @@ FROM counted_events e
 ANTI JOIN after_doses d ON e.person = d.person AND date >= d.first_day AND date <= d.last_day
 JOIN stretches s ON e.person = s.person AND date >= s.first_day AND date <= s.last_day
 LEFT JOIN calendar USING (date)
+WHERE date >= $compared_from
 GROUP BY ALL;

@@ -7,6 +7,6 @@ SELECT e.person, outcome, e.date, spell_end, exposure, dose_date, is_monitored, 
 FROM counted_events e
 JOIN placed_days w ON e.person = w.person AND e.date >= first_day AND e.date <= last_day
 LEFT JOIN calendar ON calendar.date = e.date
-WHERE w.since < until;
+WHERE w.since < until AND e.date >= (SELECT min(first_day) FROM placed_days);
 
 CREATE VIEW window_events AS FROM placed_events WHERE kind >= 0 AND left_out IS NULL;
