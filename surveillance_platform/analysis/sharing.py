@@ -11,8 +11,10 @@ from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.columns import COUNTS, CURVES, PAIR, PERSON_TIMES
 from surveillance_platform.inputs.periods import UnreadPeriod, read_periods
 from surveillance_platform.study import Settings
-from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+from surveillance_platform.tables.inputs import CONTROL, DIAGNOSTICS, OF_INTEREST
 
+# The diagnostics that count no event in the risk window.
+_OF_OTHER_DAYS = ("days_compared", "pre_exposure", "time_stability", "time_trend")
 _KEY = ["database_id", *PAIR]
 
 
@@ -37,7 +39,16 @@ def shared_likelihoods(
         doses=pl.when(~has_few_doses).then("doses").cast(pl.Int64),
         person_days=pl.when(~has_few_doses).then("person_days"),
     )
-    return _labelled(rows, data, site)
+    return _labelled(_with_safe_doubts(rows, data.diagnostics), data, site)
+
+
+def _with_safe_doubts(rows: pl.DataFrame, diagnostics: pl.DataFrame) -> pl.DataFrame:
+    """Beside a masked count, only a doubt that owes nothing to that count."""
+    failed = diagnostics.filter(~pl.col("passed"), pl.col("diagnostic").is_in(_OF_OTHER_DAYS))
+    reasons = failed.group_by(PAIR).agg(safe=pl.col("diagnostic").min().replace(DIAGNOSTICS))
+    at_risk, compared = (pl.col(f"{name}_max").is_not_null() for name in COUNTS)
+    doubt = pl.when(compared).then(None).when(at_risk).then("safe").otherwise("doubt")
+    return rows.join(reasons, on=PAIR, how="left").with_columns(doubt=doubt)
 
 
 def count_masked(shared: pl.DataFrame) -> int:

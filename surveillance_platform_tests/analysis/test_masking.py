@@ -35,7 +35,7 @@ def patients(design, events):
     random = np.random.default_rng(0)
     given, ends = random.integers(0, 90, 300), random.integers(35, 150, 300)
     people = [
-        (n, date(2018, 1, 1), day(given[n] + ends[n]), date(1960 + n % 40, 1, 1), "FFM"[n % 3])
+        (n, date(2018, 1, 1), day(given[n] + ends[n]), date(1960 + n % 40, 1, 1 + n % 29), "FFM"[n % 3])
         for n in range(300)
     ]
     middle = np.flatnonzero((given > 35) & (given < 55))  # on whose days both windows have people

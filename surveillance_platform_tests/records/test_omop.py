@@ -56,7 +56,7 @@ def test_line_lists_cdm_files_and_postgresql_give_the_same(design, lists, server
 
 def test_a_server_gets_the_counted_warnings_that_files_do(lists, server, tmp_path, monkeypatch):
     monkeypatch.setenv("CDM_URL", server)
-    records = RECORDS | {"design": "historical", "history": ["2020-05-01", "2020-05-25"]}
+    records = RECORDS | {"design": "historical", "history": ["2020-08-25", "2020-09-05"], "run_in_days": 125}
     files = read(write(tmp_path / "files", **as_cdm(lists)), records, monitor=MONITOR)
     served = read(tmp_path, records | ON_SERVER, monitor=MONITOR)
     of_files, of_server = (sorted(message for *_, message in problems(data)) for data in (files, served))
