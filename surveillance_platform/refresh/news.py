@@ -34,7 +34,7 @@ _ON_SIGNALS = (
     "A signal is a reason to investigate, and not proof of harm. The study's report.html has a brief on "
     "each, and `surveil review` records a decision."
 )
-_ON_ATTENTION = "Check each one's data; `surveil check` lists any suspect rows. A corrected file resolves it."
+_ON_ATTENTION = "Check each one's data or design; `surveil check` lists any suspect rows."
 
 Told = dict[str, list[str]]
 """By key: the name of what was told, and then the lines on it."""

@@ -68,7 +68,7 @@ def signal_section(results: Results) -> Section:
                     anchors, on=PAIR, how="left", maintain_order="left"
                 ),
                 {"Note": text.attention, **_evidence(results), "Review": cells["Review"]},
-                "Check each one's data: the record at the end lists any suspect rows. If it is right, "
+                "Check each one's data or design; the record lists any suspect rows. If it is right, "
                 "say so in a review that closes it.",
             ),
             _table(

@@ -94,11 +94,8 @@ class _Series:
         intervals = (stretches.rows, stretches.starts, windows.rows, windows.starts)
         for look, (margins, crowded) in enumerate(zip(self.looks, self.crowded_dose_days, strict=True)):
             windows.rows[is_dose_day, _KIND] = -1 if crowded[exposure, outcome] else self.shape[1] - 1
-            counts, calendar = (
-                np.zeros(self.shape),
-                (self._days_before(margins, outcome), self.seasons, self.origin),
-            )
-            cutoff = day_number(margins.look.cutoff)
+            calendar = self._days_before(margins, outcome), self.seasons, self.origin
+            counts, cutoff = np.zeros(self.shape), day_number(margins.look.cutoff)
             n_cases = tabulate(look, cutoff, events, *intervals, *calendar, counts, cases, cells, days)
             n_rows = cases[n_cases - 1, 0] if n_cases else 0
             if (cells[:n_rows] % self.shape[1] == 0).any():

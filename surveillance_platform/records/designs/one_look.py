@@ -28,28 +28,20 @@ def finish_look(
     by_pair: dict[tuple[int, int], Profile | None] = {
         (each.exposure, each.outcome): each for each in profiles
     }
-    checks: list[diagnostics.Diagnostic] = []
-    ends_observation = np.zeros(margins.shape[1], bool)
-    if settings.design in windows.SELF_CONTROLLED:
-        checks += diagnostics.of_last_days(margins)
-        ends_observation = ~checks[-1].passed
     rate_ratios = _rough_rate_ratios(by_pair.values(), margins.shape)
-    if ends_observation.any():
-        by_pair |= _in_planned_windows(margins, settings, ends_observation, columns)
-
-    # The others judge a comparison that such an outcome no longer has.
-    others = [*diagnostics.of_days_left_out(margins, settings.design == "scri", rate_ratios)]
-    if settings.design in windows.SELF_CONTROLLED:
-        others += diagnostics.of_own_days(margins, settings)
+    checks = [*diagnostics.of_days_left_out(margins, settings.design == "scri", rate_ratios)]
     if settings.design != "concurrent":
-        others += diagnostics.of_calendar_time(margins, settings, days.risk, days.other)
-    found = pl.concat(
-        [_judged(margins, each) for each in checks]
-        + [
-            _judged(margins, each).filter(~np.resize(ends_observation, np.prod(margins.shape)))
-            for each in others
-        ]
-    )
+        checks += diagnostics.of_calendar_time(margins, settings, days.risk, days.other)
+    if settings.design in windows.SELF_CONTROLLED:
+        checks += diagnostics.of_own_days(margins, settings)
+    found = _judged(margins, checks)
+    if settings.design in windows.SELF_CONTROLLED:
+        last_days, fatal = diagnostics.of_last_days(margins)
+        if not fatal.passed.all():
+            by_pair |= _in_planned_windows(margins, settings, ~fatal.passed, columns)
+        # The others judge a comparison that a fatal outcome no longer has.
+        found = found.filter(fatal.passed[found["outcome"]])
+        found = pl.concat([_judged(margins, [last_days, fatal]), found])
 
     variances = columns.pop("variance")
     final = profile_frame(widened(each, variances[pair]) for pair, each in by_pair.items() if each)
@@ -109,9 +101,11 @@ def _rough_rate_ratios(profiles: Iterable[Profile | None], shape: tuple[int, int
     return ratios
 
 
-def _judged(margins: Margins, check: diagnostics.Diagnostic) -> pl.DataFrame:
-    rows = _frame(margins, {"value": check.value, "passed": check.passed})
-    return rows.with_columns(diagnostic=pl.lit(check.name))
+def _judged(margins: Margins, checks: Iterable[diagnostics.Diagnostic]) -> pl.DataFrame:
+    return pl.concat(
+        _frame(margins, {"value": value, "passed": passed}).with_columns(diagnostic=pl.lit(name))
+        for name, value, passed in checks
+    )
 
 
 def _frame(margins: Margins, by_pair: Mapping[str, np.ndarray]) -> pl.DataFrame:

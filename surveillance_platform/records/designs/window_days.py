@@ -44,7 +44,7 @@ def window_days(margins: Margins, settings: RecordsSettings, of_strata: pl.DataF
     if is_series:
         dose_days = by_pair(margins.days(windows.DOSE_DAY)) * ~crowded_dose_days(margins)
         days["comparator_days"] += dose_days
-        other_out -= days["risk_days"] + dose_days
+        other_out = (other_out - days["risk_days"] - dose_days).clip(0)  # its own days are not left out
     sizes = days["risk_days"], days["comparator_days"]
     if of_strata is not None:
 
