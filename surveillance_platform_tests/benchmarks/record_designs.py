@@ -2,7 +2,7 @@
 
     python -m surveillance_platform_tests.benchmarks.record_designs [--seeds 3]
 
-Prints the three tables of docs/designs.md. Every outcome of interest has a real effect or none, and is left
+Prints the figures of docs/designs.md. Every outcome of interest has a real effect or none, and is left
 out of the controls.
 """
 
