@@ -12,8 +12,8 @@ import polars as pl
 from click.testing import CliRunner
 
 from surveillance_platform.cli import main
+from surveillance_platform.store import open_results, query_frame, read_table
 from surveillance_platform.tables import TABLES
-from surveillance_platform.warehouse import open_results, query_frame, read_table
 
 SURVEIL = [sys.executable, "-m", "surveillance_platform"]
 CONTROLS = [f"c{number}" for number in range(8)]
@@ -78,11 +78,12 @@ def surveil(*arguments, status=0):
 
 def update(folder):
     """What `surveil run` does and prints, in half the time, by calling the steps that Dagster's ops call."""
+    from surveillance_platform.alerts import health
+    from surveillance_platform.alerts.notifier import attended
     from surveillance_platform.cli.latest_period import print_latest_period
     from surveillance_platform.pipeline.resources import open_store
-    from surveillance_platform.refresh import computing, health, publishing
-    from surveillance_platform.refresh.attending import attended
-    from surveillance_platform.refresh.locks import turn
+    from surveillance_platform.refresh import computing, publishing
+    from surveillance_platform.store.locks import turn
 
     said = []
     with (

@@ -23,8 +23,8 @@ def command(folder: Path, show_all: bool) -> None:
     from surveillance_platform.cli.problems import describe_problems, monitoring_warnings
     from surveillance_platform.inputs.truth import read_truth
     from surveillance_platform.records import read_study
+    from surveillance_platform.store.connection import check_path
     from surveillance_platform.study import load_study
-    from surveillance_platform.warehouse.connection import check_path
 
     study = load_study(folder)
     check_path(study.folder)

@@ -63,13 +63,13 @@ def command(
       surveil export my-study
       surveil export my-study -f pdf --only theta_over_looks --match myocarditis
     """
-    from surveillance_platform.refresh.published import in_pieces, open_published
     from surveillance_platform.report.export import write_table
     from surveillance_platform.report.pair_text import counted
+    from surveillance_platform.report.queries import in_pieces, open_published
     from surveillance_platform.report.results import REPORT_TABLES
+    from surveillance_platform.store.files import replacing
     from surveillance_platform.tables import TABLES
     from surveillance_platform.tables.views import VIEWS
-    from surveillance_platform.warehouse.files import replacing
 
     output = output or folder / "export"
     if output.resolve().is_relative_to((folder / "inbox").resolve()):
@@ -102,7 +102,7 @@ def command(
 
 def _write_workbook(results: "Results", path: Path) -> None:
     from surveillance_platform.report.workbook import write_workbook
-    from surveillance_platform.warehouse.files import replacing
+    from surveillance_platform.store.files import replacing
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as partial, partial.open("wb") as file:
@@ -141,7 +141,7 @@ def _write_figures(
 ) -> int:
     from surveillance_platform.report.export import named_views
     from surveillance_platform.report.images import render
-    from surveillance_platform.warehouse.files import replacing
+    from surveillance_platform.store.files import replacing
 
     views = [(figure, list(named_views(figure, matches))) for figure in figures]
     if matches and not any(found for _, found in views):

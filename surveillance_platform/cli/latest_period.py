@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from surveillance_platform.alerts.notifier import overdue_warning
 from surveillance_platform.analysis.decisions.signals import (
     latest_fitted_period,
     new_signals,
@@ -20,12 +21,11 @@ from surveillance_platform.analysis.decisions.signals import (
 )
 from surveillance_platform.cli import printable
 from surveillance_platform.quoting import quoted
-from surveillance_platform.refresh.attending import overdue_warning
-from surveillance_platform.refresh.published import open_published
 from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.pair_text import chance_text, count_texts, probability_text
 from surveillance_platform.report.period_text import name_periods, period_warnings
+from surveillance_platform.report.queries import open_published
 from surveillance_platform.report.results import FAULTS, PAIR, STANDING_TABLES, Results
 from surveillance_platform.report.sequential import false_alarms
 from surveillance_platform.report.signal_text import (
@@ -38,9 +38,9 @@ from surveillance_platform.report.signal_text import (
     summary,
     truth_lines,
 )
+from surveillance_platform.store.connection import Connection
 from surveillance_platform.study.folder import salvage_study
 from surveillance_platform.tables.findings import CLOSING, NO_SIGNAL, NOT_JUDGED, SIGNAL
-from surveillance_platform.warehouse.connection import Connection
 
 MOST_LINES, MOST_LISTED = 84, 24
 WIDE_COLUMNS = 110

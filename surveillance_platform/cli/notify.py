@@ -17,8 +17,8 @@ def command(folder: Path, is_test: bool) -> None:
 
     Every run sends them too. Exits 1 if an address of [notify] urls does not take its messages.
     """
-    from surveillance_platform.refresh.attending import attended, require_addresses, send_test
-    from surveillance_platform.refresh.locks import turn
+    from surveillance_platform.alerts.notifier import attended, require_addresses, send_test
+    from surveillance_platform.store.locks import turn
     from surveillance_platform.study import load_study
 
     study = load_study(folder)

@@ -46,7 +46,7 @@ def command(
       surveil review my-study
       surveil review my-study "Vaccine A" Myocarditis --status validated --note "Charts confirm it."
     """
-    from surveillance_platform.refresh import reviewing
+    from surveillance_platform.review import decisions as reviewing
 
     is_deciding = (status, note, reviewer) != (None, None, None)
     if exposure is None or outcome is None:

@@ -46,11 +46,11 @@ def command(folder: Path, spans: list[range] | None, force: bool) -> None:
 
 
 def _printed_as_settled(folder: Path) -> bool:
+    from surveillance_platform.alerts.health import note_success
+    from surveillance_platform.alerts.notifier import attended
     from surveillance_platform.cli.latest_period import print_latest_period
-    from surveillance_platform.refresh.attending import attended
-    from surveillance_platform.refresh.health import note_success
-    from surveillance_platform.refresh.locks import turn
     from surveillance_platform.refresh.settled import may_be_settled, settled_periods
+    from surveillance_platform.store.locks import turn
     from surveillance_platform.study import load_study
 
     if not may_be_settled(path := folder.resolve()):

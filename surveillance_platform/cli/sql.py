@@ -29,7 +29,7 @@ def command(folder: Path, query: str) -> None:
     """
     import duckdb
 
-    from surveillance_platform.warehouse import open_results
+    from surveillance_platform.store import open_results
 
     query = sys.stdin.read() if query == "-" else query
     with open_results(folder) as connection:

@@ -36,9 +36,9 @@ def command(folder: Path, output: Path, site: str | None, min_count: int) -> Non
     from surveillance_platform.inputs.formulas import without_formulas
     from surveillance_platform.inputs.issues import counted
     from surveillance_platform.records import read_study, source_files
+    from surveillance_platform.store.files import replacing
     from surveillance_platform.study import load_study
     from surveillance_platform.study.folder import SETTINGS_FILE
-    from surveillance_platform.warehouse.files import replacing
 
     study, target = load_study(folder), output.resolve()
     own = [study.results, study.report, study.reviews, study.outbox, study.folder / SETTINGS_FILE]

@@ -7,21 +7,21 @@ from typing import Any
 
 import dagster as dg
 
+from surveillance_platform.alerts.health import note_failure, note_success, noting_failure, read_health
+from surveillance_platform.alerts.notifier import attended
 from surveillance_platform.errors import NoDataError, SurveillanceError, UnreadRecords
 from surveillance_platform.pipeline import record
 from surveillance_platform.pipeline.naming import READ_RECORDS, UNATTENDED_TAG, Names
 from surveillance_platform.pipeline.resources import check_schedule, open_store
 from surveillance_platform.records.summary_file import summary_path
-from surveillance_platform.refresh.attending import attended
-from surveillance_platform.refresh.health import note_failure, note_success, noting_failure, read_health
-from surveillance_platform.refresh.locks import BusyError, turn
 from surveillance_platform.refresh.publishing import is_published
 from surveillance_platform.refresh.steps import digest, fingerprint
 from surveillance_platform.refresh.watching import being_written, files_state, study_or_defaults
+from surveillance_platform.store import settle_snapshot
+from surveillance_platform.store.files import file_state, stamped
+from surveillance_platform.store.locks import BusyError, turn
 from surveillance_platform.study import Study
 from surveillance_platform.study.settings import ScheduleSettings
-from surveillance_platform.warehouse import settle_snapshot
-from surveillance_platform.warehouse.files import file_state, stamped
 
 _BUSY = "A run is working on the study."
 _CURRENT = "Everything is current."

@@ -9,6 +9,7 @@ from typing import Any, get_args, get_type_hints
 import dagster as dg
 import polars as pl
 
+from surveillance_platform.alerts.health import noting_failure
 from surveillance_platform.errors import UsageError
 from surveillance_platform.pipeline.assets.input import VALID_INPUT
 from surveillance_platform.pipeline.declaring import Check, table_assets
@@ -17,7 +18,6 @@ from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.pipeline.record import latest_events
 from surveillance_platform.pipeline.resources import is_left_to_a_later_run, store_of
 from surveillance_platform.refresh.computing import refresh_periods, refresh_study
-from surveillance_platform.refresh.health import noting_failure
 from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.pair_text import listed

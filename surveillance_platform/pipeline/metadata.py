@@ -12,8 +12,8 @@ from surveillance_platform.analysis.compute import code_hash
 from surveillance_platform.pipeline.declaring import Lineage
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.refresh.receipts import FIRST_ROWS, Receipt
+from surveillance_platform.store.schema import sql_type
 from surveillance_platform.tables import TABLES, Table
-from surveillance_platform.warehouse.schema import sql_type
 
 _PLOTTED = {
     "worst_rhat": pl.col("rhat").max(),

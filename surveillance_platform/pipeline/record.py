@@ -9,10 +9,10 @@ import dagster as dg
 from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.pipeline.declaring import PERIOD_INPUT, STUDY_FOLDER
 from surveillance_platform.pipeline.naming import PATIENT_RECORDS, STUDY_TAG, Names
-from surveillance_platform.refresh.locks import START_SECONDS, forget, forget_abandoned, was_killed
 from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.refresh.watching import folder_version, study_or_defaults
+from surveillance_platform.store.locks import START_SECONDS, forget, forget_abandoned, was_killed
 
 _DATA_VERSION = "dagster/data_version"
 _BEGUN = [dg.DagsterRunStatus[name] for name in ("NOT_STARTED", "STARTING", "STARTED", "CANCELING")]

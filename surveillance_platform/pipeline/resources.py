@@ -8,17 +8,17 @@ from typing import Any
 import dagster as dg
 import polars as pl
 
+from surveillance_platform.alerts.health import noting_failure
+from surveillance_platform.alerts.notifier import attended
 from surveillance_platform.errors import SettingsError, UsageError
 from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS
 from surveillance_platform.pipeline.naming import READ_RECORDS, RECORD_SUMMARY, UNATTENDED_TAG, Names
 from surveillance_platform.pipeline.record import observe
 from surveillance_platform.records.reading import When
-from surveillance_platform.refresh.attending import attended
-from surveillance_platform.refresh.health import noting_failure
-from surveillance_platform.refresh.locks import alive, turn
 from surveillance_platform.refresh.plan import load_plan
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.refresh.watching import wait_until_settled
+from surveillance_platform.store.locks import alive, turn
 from surveillance_platform.study import Study, load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
 from surveillance_platform.tables import TABLES

@@ -14,9 +14,9 @@ from surveillance_platform.refresh.sharing import FEWEST_PERIODS, MOST_PAIRS, Jo
 from surveillance_platform.refresh.steps import Finished, Step, Task
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.refresh.stored import Stored
+from surveillance_platform.store import Entry, StorageError, Tail
 from surveillance_platform.study.settings import ComputeSettings
 from surveillance_platform.tables import Table
-from surveillance_platform.warehouse import Entry, StorageError, Tail
 
 SAVE_SECONDS, SAVE_BYTES = 10.0, 2**27
 """Work is saved once there is this much, so quick periods share a transaction and a kill loses little."""

@@ -12,11 +12,11 @@ from surveillance_platform.analysis.decisions.condensing import condensed
 from surveillance_platform.refresh.folding import Fold
 from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.stored import Stored
+from surveillance_platform.store import Tail
 from surveillance_platform.study import Settings
 from surveillance_platform.study.settings import SignalSettings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.effects import ENDPOINT_PRECISION
-from surveillance_platform.warehouse import Tail
 
 _PAIR = ["exposure_id", "outcome_id"]
 _SCORES, _TESTS, _QUANTILES = "calibrated_scores", "sequential_tests", "effect_quantiles"

@@ -7,15 +7,15 @@ from pathlib import Path
 
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
 from surveillance_platform.errors import NotReadyError, UsageError
-from surveillance_platform.refresh.published import open_published, published_results
 from surveillance_platform.refresh.steps import fingerprint
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.report.notice import with_notice
 from surveillance_platform.report.period_text import period_warnings
+from surveillance_platform.report.queries import open_published, published_results
 from surveillance_platform.report.results import REPORT_TABLES, Results
+from surveillance_platform.store import StorageError, Warehouse
+from surveillance_platform.store.files import has_stamp, replacing, stamp, stamped
 from surveillance_platform.study import Study
-from surveillance_platform.warehouse import StorageError, Warehouse
-from surveillance_platform.warehouse.files import has_stamp, replacing, stamp, stamped
 
 
 def is_published(store: Store) -> bool:

@@ -6,12 +6,12 @@ from typing import Any
 
 import polars as pl
 
+from surveillance_platform.store import Entry, Fingerprints, Warehouse
 from surveillance_platform.tables import Table
 from surveillance_platform.tables.bias import BIAS_DRAWS
 from surveillance_platform.tables.declaration import PERIOD
 from surveillance_platform.tables.effects import EFFECT_DRAWS, EFFECT_QUANTILES
 from surveillance_platform.tables.inputs import LIKELIHOOD_GRID
-from surveillance_platform.warehouse import Entry, Fingerprints, Warehouse
 
 FIRST_ROWS = 5
 LONG_TABLES = (BIAS_DRAWS, EFFECT_DRAWS, EFFECT_QUANTILES, LIKELIHOOD_GRID)

@@ -12,9 +12,9 @@ from pathlib import Path
 from surveillance_platform.analysis.compute import code_hash
 from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.inputs.discovery import files_under
+from surveillance_platform.store.files import file_state, log_of, replacing, stamped
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.warehouse.files import file_state, log_of, replacing, stamped
 
 
 def sources_hash(folder: Path) -> str | None:

@@ -14,10 +14,10 @@ from pydantic import BaseModel
 
 from surveillance_platform.analysis.compute import code_hash
 from surveillance_platform.refresh.plan import Plan
+from surveillance_platform.store import Catalog
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import Table
 from surveillance_platform.version import VERSION
-from surveillance_platform.warehouse import Catalog
 
 Frames = Mapping[str, pl.DataFrame]
 Finished = tuple[Mapping[str, Any], dict[str, Any]]

@@ -14,13 +14,13 @@ from surveillance_platform.errors import NotReadyError, SurveillanceError
 from surveillance_platform.refresh.plan import Plan
 from surveillance_platform.refresh.sharing import Sharing
 from surveillance_platform.refresh.steps import Overview, Step, Task
+from surveillance_platform.store import Catalog, Entry, Fingerprints, Warehouse
+from surveillance_platform.store.decisions import read_decisions, restore_decisions
+from surveillance_platform.store.files import discard, partial_of
+from surveillance_platform.store.staging import Staging
 from surveillance_platform.tables import Table
 from surveillance_platform.tables.findings import SIGNAL_REVIEWS
 from surveillance_platform.tables.inputs import LIKELIHOODS
-from surveillance_platform.warehouse import Catalog, Entry, Fingerprints, Warehouse
-from surveillance_platform.warehouse.decisions import read_decisions, restore_decisions
-from surveillance_platform.warehouse.files import discard, partial_of
-from surveillance_platform.warehouse.staging import Staging
 
 
 class Store:

@@ -9,8 +9,8 @@ import polars as pl
 
 from surveillance_platform.inputs.frame_zip import load_frames, save_frames
 from surveillance_platform.refresh.steps import Frames, digest
+from surveillance_platform.store import Catalog, Warehouse
 from surveillance_platform.tables import Table
-from surveillance_platform.warehouse import Catalog, Warehouse
 
 
 class Stored(Mapping[str, pl.DataFrame]):

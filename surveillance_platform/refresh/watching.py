@@ -11,9 +11,9 @@ from surveillance_platform.errors import InputError, SurveillanceError
 from surveillance_platform.records import source_files
 from surveillance_platform.refresh.steps import digest
 from surveillance_platform.refresh.store import Store
+from surveillance_platform.store.files import file_state
 from surveillance_platform.study import Settings, Study, load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.warehouse.files import file_state
 
 PATIENCE_SECONDS = 3600
 

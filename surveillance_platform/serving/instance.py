@@ -13,7 +13,7 @@ from filelock import FileLock
 from surveillance_platform.errors import UsageError
 from surveillance_platform.serving.event_log import pooled
 from surveillance_platform.serving.plain_path import plain_path
-from surveillance_platform.warehouse.files import replacing
+from surveillance_platform.store.files import replacing
 
 _CONFIGURATION = """\
 # Written by surveil, which undoes any edit. To configure Dagster yourself, set DAGSTER_HOME.

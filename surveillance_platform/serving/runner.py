@@ -11,23 +11,23 @@ from pathlib import Path
 import dagster as dg
 from sqlalchemy.exc import DBAPIError
 
+from surveillance_platform.alerts.health import note_success, noting_failure
+from surveillance_platform.alerts.notifier import attended
 from surveillance_platform.pipeline import record
 from surveillance_platform.pipeline.naming import READ_RECORDS, Names
 from surveillance_platform.pipeline.resources import open_store
 from surveillance_platform.pipeline.study_definitions import study_definitions
-from surveillance_platform.refresh.attending import attended
 from surveillance_platform.refresh.computing import share_periods
-from surveillance_platform.refresh.health import note_success, noting_failure
-from surveillance_platform.refresh.locks import alive, turn
 from surveillance_platform.refresh.publishing import is_published
 from surveillance_platform.refresh.settled import note_settled, sources_hash
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.serving.interrupts import keeping_interrupts
+from surveillance_platform.store import StorageError, settle_snapshot
+from surveillance_platform.store.connection import check_path
+from surveillance_platform.store.locks import alive, turn
 from surveillance_platform.study import load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.warehouse import StorageError, settle_snapshot
-from surveillance_platform.warehouse.connection import check_path
 
 # Events still reach the instance, and errors are raised to the command.
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}

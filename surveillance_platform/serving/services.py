@@ -16,9 +16,9 @@ from filelock import FileLock, Timeout
 from surveillance_platform.errors import SurveillanceError, UsageError
 from surveillance_platform.pipeline.study_definitions import distinct_studies
 from surveillance_platform.serving.instance import instance_home
+from surveillance_platform.store.connection import check_path
 from surveillance_platform.study import Study, load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.warehouse.connection import check_path
 
 HOST = "127.0.0.1"
 

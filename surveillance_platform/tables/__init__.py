@@ -11,7 +11,7 @@ from surveillance_platform.tables import (
     signals,
     truth,
 )
-from surveillance_platform.tables.declaration import Column, Table
+from surveillance_platform.tables.declaration import LOOK, PAIR, Column, Table
 
 TABLES: dict[str, Table] = {
     table.name: table
@@ -20,4 +20,4 @@ TABLES: dict[str, Table] = {
     if isinstance(table, Table)
 }
 
-__all__ = ["TABLES", "Column", "Table"]
+__all__ = ["LOOK", "PAIR", "TABLES", "Column", "Table"]

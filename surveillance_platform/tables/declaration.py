@@ -69,6 +69,9 @@ PERIOD = Column("period_id", INTEGER, "Data is cumulative up to this period.")
 DATABASE = Column("database_id", TEXT, "The database, when databases are pooled; otherwise null.")
 EXPOSURE = Column("exposure_id", TEXT, "The vaccine or drug.")
 OUTCOME = Column("outcome_id", TEXT, "The outcome.")
+PAIR = [EXPOSURE.name, OUTCOME.name]
+LOOK = [PERIOD.name, *PAIR]
+"""The columns that identify a pair, and a pair at one period."""
 MODEL = Column("model", TEXT, "`factor` or `pairwise`.")
 CHAIN = Column("chain", INTEGER, "The chain, from 0.")
 DRAW = Column("draw", INTEGER, "The draw's place in its chain, from 0.")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from surveillance_platform.warehouse.files import file_state
+from surveillance_platform.store.files import file_state
 from surveillance_platform_tests.serving.deployment import ENDED, deployed, until
 from surveillance_platform_tests.small_study import SURVEIL
 

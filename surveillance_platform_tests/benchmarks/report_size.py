@@ -13,8 +13,8 @@ from tempfile import TemporaryDirectory
 
 from playwright.sync_api import sync_playwright
 
-from surveillance_platform.refresh.published import open_published
 from surveillance_platform.report.page import render_report
+from surveillance_platform.report.queries import open_published
 from surveillance_platform.report.results import REPORT_TABLES
 from surveillance_platform.study import Study
 from surveillance_platform_tests.report.made_up import made_up, publish

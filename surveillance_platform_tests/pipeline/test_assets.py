@@ -13,10 +13,10 @@ from surveillance_platform.pipeline.record import latest_events, range_tags
 from surveillance_platform.pipeline.resources import open_store, study_resources
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.store import StorageError, Warehouse, open_results, read_table
 from surveillance_platform.study import load_study
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
-from surveillance_platform.warehouse import StorageError, Warehouse, open_results, read_table
 from surveillance_platform_tests.small_study import (
     CONTROLS,
     SETTINGS,

@@ -11,8 +11,8 @@ import pytest
 from surveillance_platform.analysis.fitting import effect_fit
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.pipeline.naming import Names
-from surveillance_platform.refresh.locks import turn
 from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.store.locks import turn
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.pipeline.daemon import Daemon, asked
 from surveillance_platform_tests.small_study import (
@@ -177,7 +177,7 @@ def test_a_killed_run_is_marked_failed_and_asked_for_again(daemon, small):
     run = daemon.instance.create_run_for_job(job, status=dg.DagsterRunStatus.STARTED, tags=tags)
     script = """if True:
         import pathlib, sys
-        from surveillance_platform.refresh.locks import alive
+        from surveillance_platform.store.locks import alive
         with alive(pathlib.Path(sys.argv[1]), sys.argv[2]):
             print(flush=True), input()
     """

@@ -10,9 +10,9 @@ from surveillance_platform.analysis.monitored import monitored_sets
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.pipeline.assets import bias, sequential
 from surveillance_platform.refresh.stored import Stored
+from surveillance_platform.store import Entry, Warehouse
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.tables import TABLES
-from surveillance_platform.warehouse import Entry, Warehouse
 from surveillance_platform_tests.sequential_studies import growing_counts, run_tests
 
 SETTINGS = parse_settings(

@@ -19,9 +19,9 @@ from surveillance_platform.analysis.sequential.verdicts import Past, sequential_
 from surveillance_platform.refresh import folding, over_periods
 from surveillance_platform.refresh.steps import fingerprint, versions
 from surveillance_platform.refresh.stored import Stored
+from surveillance_platform.store import Entry, Warehouse
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.tables import TABLES
-from surveillance_platform.warehouse import Entry, Warehouse
 from surveillance_platform_tests.histories import random_history
 
 PAIR = ["exposure_id", "outcome_id"]

@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from surveillance_platform.warehouse.files import replacing
+from surveillance_platform.store.files import replacing
 from surveillance_platform_tests.forked import Command, signalled_before
 from surveillance_platform_tests.small_study import configure, counts, land, surveil, update
 

@@ -14,10 +14,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.store import Entry, open_results, query_frame, read_table, schema
+from surveillance_platform.store.staging import Staging
 from surveillance_platform.tables import TABLES
 from surveillance_platform.version import VERSION
-from surveillance_platform.warehouse import Entry, open_results, query_frame, read_table, schema
-from surveillance_platform.warehouse.staging import Staging
 from surveillance_platform_tests.alerts.servers import webhook
 from surveillance_platform_tests.small_study import RECORDS, counts, land, query, surveil, update
 

@@ -14,10 +14,10 @@ from surveillance_platform.analysis.decisions.signals import (
     signals_in,
     update_history,
 )
+from surveillance_platform.store import Entry, Warehouse
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.effects import QUANTILE_SCORES
-from surveillance_platform.warehouse import Entry, Warehouse
 
 LOOK = ["period_id", "exposure_id", "outcome_id"]
 MODELS = ("factor", "pairwise")

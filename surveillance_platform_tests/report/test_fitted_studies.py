@@ -3,7 +3,7 @@
 import polars as pl
 import pytest
 
-from surveillance_platform.warehouse import open_results, read_table
+from surveillance_platform.store import open_results, read_table
 from surveillance_platform_tests.small_study import copy, fitted_by, query, surveil, update
 
 PAPERS_FIGURES = {

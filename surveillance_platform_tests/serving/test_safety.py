@@ -15,8 +15,8 @@ import pytest
 
 from surveillance_platform.analysis.fitting import effect_fit
 from surveillance_platform.errors import SamplingError
-from surveillance_platform.refresh.locks import alive
 from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.store.locks import alive
 from surveillance_platform_tests.forked import Command, signalled_before
 from surveillance_platform_tests.small_study import (
     configure,

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from surveillance_platform.pipeline.resources import open_store
-from surveillance_platform.refresh.locks import turn
+from surveillance_platform.store.locks import turn
 from surveillance_platform_tests.report.conftest import browser  # noqa: F401
 from surveillance_platform_tests.serving.deployment import (
     Deployment,

@@ -5,9 +5,9 @@ python -m surveillance_platform_tests.tables.dictionary
 
 from pathlib import Path
 
+from surveillance_platform.store.schema import sql_type
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
-from surveillance_platform.warehouse.schema import sql_type
 
 PAGE = Path(__file__).parents[2] / "docs" / "tables.md"
 MARK = f"<!-- The rest is written by `python -m {__spec__.name}`. -->\n"

@@ -2,8 +2,8 @@ import re
 
 import pytest
 
+from surveillance_platform.store import open_results, read_table
 from surveillance_platform.tables import TABLES
-from surveillance_platform.warehouse import open_results, read_table
 from surveillance_platform_tests.small_study import query
 from surveillance_platform_tests.tables import dictionary
 

@@ -3,11 +3,11 @@ import math
 import polars as pl
 import pytest
 
+from surveillance_platform.store import Entry, Warehouse
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.effects import FACTOR_POSTERIOR, PAIRWISE_POSTERIOR
 from surveillance_platform.tables.inputs import OUTCOME_NAMES
 from surveillance_platform.tables.views import LATEST_EFFECTS
-from surveillance_platform.warehouse import Entry, Warehouse
 
 
 def test_latest_effects_shows_each_pairs_own_last_look_with_data_by_name(tmp_path):

@@ -5,10 +5,10 @@ from functools import partial
 
 import dagster as dg
 
+from surveillance_platform.alerts.health import note_success, noting_failure
 from surveillance_platform.pipeline.metadata import rows_metadata, table_spec
 from surveillance_platform.pipeline.naming import Names
 from surveillance_platform.pipeline.resources import is_left_to_a_later_run, store_of
-from surveillance_platform.refresh.health import note_success, noting_failure
 from surveillance_platform.refresh.publishing import is_published, publish_report, publish_results
 from surveillance_platform.refresh.receipts import FIRST_ROWS
 from surveillance_platform.refresh.store import Store

@@ -12,10 +12,10 @@ from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline.assets.effects import POSTERIORS
 from surveillance_platform.pipeline.declaring import STUDY_FOLDER, Check, table_assets
 from surveillance_platform.refresh import over_periods
-from surveillance_platform.refresh.reviewing import EVIDENCE, review_task
 from surveillance_platform.refresh.steps import Computed, Overview, Task, fingerprint
 from surveillance_platform.refresh.store import Store
 from surveillance_platform.refresh.stored import Stored
+from surveillance_platform.review.decisions import EVIDENCE, review_task
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.effects import EFFECT_QUANTILES
 from surveillance_platform.tables.findings import PAIR_FINDINGS, SIGNAL_REVIEWS

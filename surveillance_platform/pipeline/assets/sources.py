@@ -7,13 +7,13 @@ from typing import Any
 
 import dagster as dg
 
+from surveillance_platform.alerts.health import noting_failure
 from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.pipeline.declaring import PERIOD_INPUT, STUDY_FOLDER
 from surveillance_platform.pipeline.metadata import preview
 from surveillance_platform.pipeline.naming import PATIENT_RECORDS, RECORD_SUMMARY, Names
 from surveillance_platform.pipeline.record import set_partitions
 from surveillance_platform.pipeline.resources import store_of
-from surveillance_platform.refresh.health import noting_failure
 from surveillance_platform.refresh.watching import folder_version
 from surveillance_platform.study.records_settings import RecordsSettings
 

@@ -11,8 +11,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from surveillance_platform.study import Study
-from surveillance_platform.warehouse.files import (
+from surveillance_platform.store.files import (
     FileInUseError,
     drafting,
     flush,
@@ -21,6 +20,7 @@ from surveillance_platform.warehouse.files import (
     narrow_access,
     stamp,
 )
+from surveillance_platform.study import Study
 
 COPY_SECONDS = 60.0
 """The longest that a reader should hold the waiting snapshot, which it does only to copy it."""

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import polars as pl
 
+from surveillance_platform.store import schema
+from surveillance_platform.store.entry import Entry, Fingerprints
+from surveillance_platform.store.files import replacing
 from surveillance_platform.tables import Table
-from surveillance_platform.warehouse import schema
-from surveillance_platform.warehouse.entry import Entry, Fingerprints
-from surveillance_platform.warehouse.files import replacing
 
 
 class Staging:

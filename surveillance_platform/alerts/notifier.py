@@ -8,20 +8,20 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from surveillance_platform.alerts import news
 from surveillance_platform.alerts.addresses import Address, addresses
+from surveillance_platform.alerts.health import Health, data_due, note_failure, read_health
 from surveillance_platform.alerts.message import Message
 from surveillance_platform.alerts.outbox import Outbox, Pending
 from surveillance_platform.alerts.upgrading import FORMAT, upgraded
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.quoting import one_line
-from surveillance_platform.refresh import news
-from surveillance_platform.refresh.health import Health, data_due, note_failure, read_health
-from surveillance_platform.refresh.published import published_signals
 from surveillance_platform.report.notice import HEAD_BYTES, notice_html, notice_in, with_notice
+from surveillance_platform.report.queries import published_signals
 from surveillance_platform.report.results import Results
+from surveillance_platform.store.files import replacing, set_aside, stamp, stamped
 from surveillance_platform.study import Study
 from surveillance_platform.study.folder import SETTINGS_FILE, salvage_study
-from surveillance_platform.warehouse.files import replacing, set_aside, stamp, stamped
 
 KILLED = "A run was killed before it ended, perhaps for want of memory. The next one takes up its work."
 

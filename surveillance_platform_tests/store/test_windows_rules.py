@@ -14,10 +14,10 @@ import duckdb
 import psutil
 import pytest
 
+from surveillance_platform.store import Warehouse, files, open_results, settle_snapshot
+from surveillance_platform.store.files import FileInUseError, log_of, partial_of, replacing
+from surveillance_platform.store.placing import waiting_path
 from surveillance_platform.study import Settings, Study
-from surveillance_platform.warehouse import Warehouse, files, open_results, settle_snapshot
-from surveillance_platform.warehouse.files import FileInUseError, log_of, partial_of, replacing
-from surveillance_platform.warehouse.placing import waiting_path
 from surveillance_platform_tests.small_study import query, surveil
 from surveillance_platform_tests.warehouse.test_database import likelihoods, stored
 

@@ -8,9 +8,9 @@ import polars as pl
 from polars.datatypes import DataTypeClass
 
 from surveillance_platform.errors import UsageError
+from surveillance_platform.store.connection import Connection
 from surveillance_platform.tables import TABLES, Column, Table
 from surveillance_platform.tables.views import VIEWS
-from surveillance_platform.warehouse.connection import Connection
 
 FORMAT_VERSION = 1
 

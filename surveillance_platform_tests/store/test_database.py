@@ -9,13 +9,13 @@ import duckdb
 import polars as pl
 import pytest
 
+from surveillance_platform.store import Entry, StorageError, Warehouse, open_results, query_frame, schema
+from surveillance_platform.store.connection import connect
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables import TABLES, Column
 from surveillance_platform.tables.declaration import TEXT
 from surveillance_platform.tables.inputs import EXPOSURE_NAMES, LIKELIHOODS, MONITORED_SET
 from surveillance_platform.tables.views import VIEWS
-from surveillance_platform.warehouse import Entry, StorageError, Warehouse, open_results, query_frame, schema
-from surveillance_platform.warehouse.connection import connect
 from surveillance_platform_tests.small_study import query
 
 PATTERN = {"exposure_ids": ["a", "b"], "observed": 2.0, "expected": 0.5}
@@ -79,7 +79,7 @@ def test_a_write_replaces_its_own_period_alone(warehouse):
 def test_a_long_table_read_by_period_comes_back_in_the_same_order(warehouse, monkeypatch):
     warehouse.write([likelihoods(10, 5), likelihoods(-1, 6), likelihoods(9, 7)])
     at_once = stored(warehouse)
-    monkeypatch.setattr("surveillance_platform.warehouse.connection.ROWS_AT_ONCE", 2)
+    monkeypatch.setattr("surveillance_platform.store.connection.ROWS_AT_ONCE", 2)
     assert stored(warehouse) == at_once == [(-1, 6), (9, 7), (10, 5)]
 
 

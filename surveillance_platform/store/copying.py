@@ -7,9 +7,9 @@ from pathlib import Path
 import duckdb
 from filelock import FileLock
 
-from surveillance_platform.warehouse.connection import connect
-from surveillance_platform.warehouse.files import PATIENCE_SECONDS, FileInUseError, has_stamp
-from surveillance_platform.warehouse.placing import waiting_path
+from surveillance_platform.store.connection import connect
+from surveillance_platform.store.files import PATIENCE_SECONDS, FileInUseError, has_stamp
+from surveillance_platform.store.placing import waiting_path
 
 
 def copy_snapshot(folder: Path, copy: Path) -> Path:

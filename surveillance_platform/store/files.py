@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from surveillance_platform.warehouse.connection import StorageError
+from surveillance_platform.store.connection import StorageError
 
 PATIENCE_SECONDS = 2.0
 """How long to wait for a file that is in use. Virus scanners and indexers hold a new one for a moment."""

@@ -7,25 +7,25 @@ from pathlib import Path
 
 import polars as pl
 
+from surveillance_platform.alerts.notifier import attended
 from surveillance_platform.analysis.decisions import findings
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
 from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.errors import UsageError
-from surveillance_platform.refresh.attending import attended
-from surveillance_platform.refresh.locks import turn
 from surveillance_platform.refresh.over_periods import pair_findings
-from surveillance_platform.refresh.published import open_published, published_results, with_findings
 from surveillance_platform.refresh.publishing import publish_snapshot, write_report
 from surveillance_platform.refresh.steps import Computed, Task, fingerprint, versions
 from surveillance_platform.refresh.stored import Stored
+from surveillance_platform.report.queries import open_published, published_results, with_findings
 from surveillance_platform.report.results import PAIR, Results
 from surveillance_platform.report.signal_text import Finding, evidence_lines, pair_name
+from surveillance_platform.store import Catalog, Entry, Warehouse
+from surveillance_platform.store.decisions import add_decision, read_decisions
+from surveillance_platform.store.locks import turn
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.study.parsing import nearest
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.findings import ATTENTION, PAIR_FINDINGS, SIGNAL_REVIEWS, STATUSES
-from surveillance_platform.warehouse import Catalog, Entry, Warehouse
-from surveillance_platform.warehouse.decisions import add_decision, read_decisions
 
 EVIDENCE = tuple(TABLES[name] for name in findings.READS)
 LONGEST_NOTE, LONGEST_NAME = 10_000, 200

@@ -14,10 +14,10 @@ import polars as pl
 
 from surveillance_platform.analysis.decisions import findings
 from surveillance_platform.report.results import BIAS_DRAWS_DRAWN, FITS, PAIR, Results
+from surveillance_platform.store import open_results, published_settings, query_frame, read_table
+from surveillance_platform.store.connection import ROWS_AT_ONCE, Connection, select
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.declaration import PERIOD
-from surveillance_platform.warehouse import open_results, published_settings, query_frame, read_table
-from surveillance_platform.warehouse.connection import ROWS_AT_ONCE, Connection, select
 
 
 def _last(table: str, kinds: str, *values: str) -> str:

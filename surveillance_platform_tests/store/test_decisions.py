@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from surveillance_platform.errors import InputError
+from surveillance_platform.store.decisions import add_decision, read_decisions
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.findings import EVIDENCE, SIGNAL_REVIEWS
-from surveillance_platform.warehouse.decisions import add_decision, read_decisions
 
 NONE = SIGNAL_REVIEWS.empty()
 DECISION = dict.fromkeys(column.name for column in EVIDENCE) | {
@@ -23,7 +23,7 @@ WRITER = f"""
 import itertools, pathlib, sys
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.findings import SIGNAL_REVIEWS
-from surveillance_platform.warehouse.decisions import add_decision
+from surveillance_platform.store.decisions import add_decision
 for n in itertools.count():
     mine = {DECISION!r} | dict(reviewer=sys.argv[2], note=str(n).ljust(5000))
     add_decision(Study(pathlib.Path(sys.argv[1]), Settings()), SIGNAL_REVIEWS.empty(), mine)

@@ -12,13 +12,8 @@ import polars as pl
 
 from surveillance_platform.errors import UsageError
 from surveillance_platform.quoting import quoted
-from surveillance_platform.study import Settings
-from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.study.parsing import stored_settings
-from surveillance_platform.tables import TABLES
-from surveillance_platform.tables.views import VIEWS
-from surveillance_platform.warehouse import schema
-from surveillance_platform.warehouse.connection import (
+from surveillance_platform.store import schema
+from surveillance_platform.store.connection import (
     Connection,
     DamagedError,
     StorageError,
@@ -26,9 +21,14 @@ from surveillance_platform.warehouse.connection import (
     read_every_block,
     select,
 )
-from surveillance_platform.warehouse.copying import copy_snapshot
-from surveillance_platform.warehouse.files import log_of
-from surveillance_platform.warehouse.placing import newest_snapshot
+from surveillance_platform.store.copying import copy_snapshot
+from surveillance_platform.store.files import log_of
+from surveillance_platform.store.placing import newest_snapshot
+from surveillance_platform.study import Settings
+from surveillance_platform.study.folder import SETTINGS_FILE
+from surveillance_platform.study.parsing import stored_settings
+from surveillance_platform.tables import TABLES
+from surveillance_platform.tables.views import VIEWS
 
 
 @contextmanager

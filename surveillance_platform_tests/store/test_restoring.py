@@ -8,9 +8,9 @@ import duckdb
 import polars as pl
 import pytest
 
+from surveillance_platform.store import Entry, StorageError, Warehouse
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.signals import SIGNAL_HISTORY
-from surveillance_platform.warehouse import Entry, StorageError, Warehouse
 from surveillance_platform_tests.small_study import copy, query, surveil
 
 HISTORY = "SELECT outcome_id FROM signal_history ORDER BY event_id"

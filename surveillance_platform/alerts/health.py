@@ -19,10 +19,10 @@ from surveillance_platform.errors import (
     UsageError,
 )
 from surveillance_platform.report.results import Results
+from surveillance_platform.store import StorageError
+from surveillance_platform.store.files import replacing
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.warehouse import StorageError
-from surveillance_platform.warehouse.files import replacing
 
 LONGEST_CAUSE = 2_000
 _SEE_THE_RUN = "`surveil run` gives the cause."

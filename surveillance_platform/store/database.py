@@ -10,12 +10,9 @@ import duckdb
 import polars as pl
 from filelock import FileLock
 
-from surveillance_platform.study import Study
-from surveillance_platform.tables import TABLES, Table
-from surveillance_platform.tables.fits import FITS
-from surveillance_platform.warehouse import schema
-from surveillance_platform.warehouse.audit_trail import audit_trail, published_trail, revision_of
-from surveillance_platform.warehouse.connection import (
+from surveillance_platform.store import schema
+from surveillance_platform.store.audit_trail import audit_trail, published_trail, revision_of
+from surveillance_platform.store.connection import (
     Connection,
     DamagedError,
     StorageError,
@@ -27,9 +24,9 @@ from surveillance_platform.warehouse.connection import (
     read_every_block,
     select,
 )
-from surveillance_platform.warehouse.copying import copy_snapshot
-from surveillance_platform.warehouse.entry import Catalog, Entry
-from surveillance_platform.warehouse.files import (
+from surveillance_platform.store.copying import copy_snapshot
+from surveillance_platform.store.entry import Catalog, Entry
+from surveillance_platform.store.files import (
     FileInUseError,
     file_state,
     has_stamp,
@@ -39,7 +36,10 @@ from surveillance_platform.warehouse.files import (
     set_aside,
     stamp,
 )
-from surveillance_platform.warehouse.placing import newest_snapshot, place_snapshot
+from surveillance_platform.store.placing import newest_snapshot, place_snapshot
+from surveillance_platform.study import Study
+from surveillance_platform.tables import TABLES, Table
+from surveillance_platform.tables.fits import FITS
 
 _ENTRIES = {"asset": pl.String, "period_id": pl.Int64, "fingerprints": pl.String}
 _RELIST = """

@@ -15,9 +15,9 @@ import polars as pl
 from filelock import FileLock
 
 from surveillance_platform.errors import InputError
+from surveillance_platform.store.files import replacing
 from surveillance_platform.study import Study
 from surveillance_platform.tables.findings import SIGNAL_REVIEWS, STATUSES
-from surveillance_platform.warehouse.files import replacing
 
 _COLUMNS = {column.name: column.dtype for column in SIGNAL_REVIEWS.values}
 _REQUIRED = ("exposure_id", "outcome_id", "status", "note", "reviewer", "recorded_at", "period_id")

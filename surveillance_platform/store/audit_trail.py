@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import duckdb
 
+from surveillance_platform.store.connection import Connection, DamagedError, read_every_block
+from surveillance_platform.store.placing import newest_snapshot
+from surveillance_platform.store.snapshot import open_results
 from surveillance_platform.tables.findings import SIGNAL_REVIEWS
 from surveillance_platform.tables.fits import FITS, STUDY_CHANGES
 from surveillance_platform.tables.signals import SIGNAL_HISTORY
-from surveillance_platform.warehouse.connection import Connection, DamagedError, read_every_block
-from surveillance_platform.warehouse.placing import newest_snapshot
-from surveillance_platform.warehouse.snapshot import open_results
 
 APPEND_ONLY = (SIGNAL_HISTORY, SIGNAL_REVIEWS, STUDY_CHANGES, FITS)
 
