@@ -78,11 +78,12 @@ def surveil(*arguments, status=0):
 
 def update(folder):
     """What `surveil run` does and prints, in half the time, by calling the steps that Dagster's ops call."""
+    from surveillance_platform.refresh import computing, publishing
+
     from surveillance_platform.alerts import health
     from surveillance_platform.alerts.notifier import attended
     from surveillance_platform.cli.latest_period import print_latest_period
     from surveillance_platform.pipeline.resources import open_store
-    from surveillance_platform.refresh import computing, publishing
     from surveillance_platform.store.locks import turn
 
     said = []

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from surveillance_platform.definitions import defs, study_folders
-from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.pipeline.names import Names
 from surveillance_platform.study import Settings, Study
 from surveillance_platform_tests.small_study import create, surveil
 

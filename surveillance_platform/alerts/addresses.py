@@ -1,17 +1,79 @@
 """The addresses of `[notify] urls`. They hold secrets, so nothing that Apprise says of one is passed on."""
 
 import logging
+import os
 import re
+import textwrap
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 
-from surveillance_platform.alerts.expansion import expanded, unset_variables
-from surveillance_platform.alerts.message import Message
+_NUMBERING = len(" (999/999)")
+
+
+@dataclass(frozen=True)
+class Message:
+    """`tone` is one of Apprise's types, which some services show as a colour."""
+
+    title: str
+    body: str
+    tone: str = "warning"
+
+    def parts(self, most: int) -> list["Message"]:
+        """Each has at most so many characters, with its title. A paragraph stays whole if it can."""
+        if len(self.title) + len(self.body) <= most:
+            return [self]
+        room, bodies = max(most - len(self.title) - _NUMBERING, most // 2), list[str]()
+        for paragraph in self.body.split("\n\n"):
+            for piece in textwrap.wrap(paragraph, room, expand_tabs=False, replace_whitespace=False):
+                if bodies and len(joined := f"{bodies[-1]}\n\n{piece}") <= room:
+                    bodies[-1] = joined
+                else:
+                    bodies.append(piece)
+        return [
+            replace(self, title=f"{self.title} ({number}/{len(bodies)})", body=body)
+            for number, body in enumerate(bodies, 1)
+        ]
+
+
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
+_LOGIN = re.compile(r"(?:[^/?@]*://)(?P<user>[^/?:]*)(?::(?P<password>[^/?]*))?@")
+_OPTION = re.compile(r"\?(?:.*&)?([^&=]+)=[^&]*$")
+
+
+def unset_variables(written: str) -> list[str]:
+    return [name for name in _VARIABLE.findall(written) if not os.environ.get(name)]
+
+
+def expanded(written: str) -> str:
+    """A variable that stands for a login or an option's value is percent-encoded, so it may hold any text.
+
+    Any other is a piece of the address itself, such as a host with its port, and is pasted as it is.
+    """
+    login = _LOGIN.match(written)
+
+    def value(variable: re.Match[str]) -> str:
+        text, place = os.environ[variable[1]], variable.start()
+        if login and login.start("user") <= place < login.end():
+            # With no password beside it, the variable may hold both: `user:password`.
+            parts = text.split(":", 1) if login["password"] is None else [text]
+            return ":".join(map(_encoded, parts))
+        if option := _OPTION.search(written, 0, place):
+            is_login = option[1].lower() in ("user", "pass", "password")  # which Apprise decodes twice
+            return _encoded(_encoded(text) if is_login else text)
+        return text
+
+    return _VARIABLE.sub(value, written)
+
+
+def _encoded(text: str) -> str:
+    return quote(text, safe="", errors="surrogateescape")
+
 
 if TYPE_CHECKING:
     from apprise import Apprise

@@ -21,6 +21,7 @@ from surveillance_platform.errors import (
 from surveillance_platform.report.results import Results
 from surveillance_platform.store import StorageError
 from surveillance_platform.store.files import replacing
+from surveillance_platform.store.study_files import input_files, study_or_defaults
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.study.folder import SETTINGS_FILE
 
@@ -79,10 +80,8 @@ def data_due(study: Study, results: Results) -> datetime | None:
     fitted = results["fits"].filter(period_id=period)["computed_at"].min() if period is not None else None
     if (days := study.settings.notify.overdue_days) is None or not isinstance(fitted, datetime):
         return None
-    from surveillance_platform.refresh.watching import input_files  # which loads the readers
-
     arrived, written = fitted.replace(tzinfo=UTC).timestamp(), []
-    for path in input_files(study):
+    for path in input_files(study).values():
         with suppress(OSError):
             written.append(path.stat().st_mtime)
     if written:
@@ -108,9 +107,8 @@ def _outline(error: Exception, cause: str, folder: Path) -> str:
         return f"Its results cannot be read or written. {_SEE_THE_RUN}"
     if not isinstance(error, UsageError):
         return cause
-    from surveillance_platform.refresh.watching import input_labels  # which loads the readers
-
-    names = {SETTINGS_FILE, *input_labels(folder), *(f"truth/{each.name}" for each in folder.glob("truth/*"))}
+    names = {SETTINGS_FILE, *input_files(study_or_defaults(folder))}
+    names |= {f"truth/{each.name}" for each in folder.glob("truth/*")}
     names |= {each.name for each in folder.glob("*.*") if each.is_file()}
     places = []
     for name in sorted(name for name in names if name in cause):

@@ -10,15 +10,16 @@ from hashlib import sha256
 
 import polars as pl
 
+from surveillance_platform.alerts.addresses import Message
 from surveillance_platform.alerts.health import Health
-from surveillance_platform.alerts.message import Message
 from surveillance_platform.analysis.decisions.changes import change_of_rule
 from surveillance_platform.analysis.decisions.findings import last_reviews
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period, withdrawn_signals
 from surveillance_platform.quoting import one_line
 from surveillance_platform.report import signal_text
 from surveillance_platform.report.pair_text import counted, listed
-from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.report.results import Results
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import FADED, RETURNED
 
 TABLES = (
@@ -115,7 +116,7 @@ def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message],
 
 
 def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[str]]]:
-    """By `signals`, as what an earlier release published has no findings. Only news is put into words."""
+    """By key, a function that gives the lines on each finding. Only those that are news need be called."""
     rows = results.signalled
 
     def signal(place: int) -> list[str]:
@@ -140,10 +141,6 @@ def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[s
             found[_key(_RETURNED, exposure, outcome, time.isoformat())] = partial(
                 returned, place, status, time
             )
-    for row in results.named(
-        results["signals"].join(rows, on=PAIR, how="anti", maintain_order="left")
-    ).to_dicts():
-        found[_key(_SIGNAL, row["exposure_id"], row["outcome_id"])] = [signal_text.pair_name(row)].copy
 
     def doubted(place: int) -> list[str]:
         row = in_doubt.row(place, named=True)

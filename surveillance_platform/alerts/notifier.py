@@ -9,11 +9,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from surveillance_platform.alerts import news
-from surveillance_platform.alerts.addresses import Address, addresses
+from surveillance_platform.alerts.addresses import Address, Message, addresses
 from surveillance_platform.alerts.health import Health, data_due, note_failure, read_health
-from surveillance_platform.alerts.message import Message
-from surveillance_platform.alerts.outbox import Outbox, Pending
-from surveillance_platform.alerts.upgrading import FORMAT, upgraded
+from surveillance_platform.alerts.outbox import FORMAT, Outbox, Pending, upgraded
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.quoting import one_line
 from surveillance_platform.report.notice import HEAD_BYTES, notice_html, notice_in, with_notice

@@ -4,6 +4,7 @@ A message and what it tells enter in one write, and each delivery is written dow
 kill loses no message, and repeats one only if it falls between a delivery and its record.
 """
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,8 +12,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from surveillance_platform.alerts.addresses import TOO_SLOW, Address
-from surveillance_platform.alerts.message import Message
+from surveillance_platform.alerts.addresses import TOO_SLOW, Address, Message
 
 LONGEST_PAUSE_MINUTES = 60
 OVERTAKEN = "This message was held up. One that was written after it has reached you already."
@@ -106,3 +106,29 @@ def _send(pending: Pending, address: Address, save: Callable[[], None]) -> str |
             pending.parts[address.key] = had = [*had, number]
             save()
     return reason
+
+
+FORMAT = 2
+_COUNT = re.compile(r"(?<=: )(\d+)(?: to \d+)? events?(?:, against \S+ expected)?")
+
+
+def upgraded(outbox: Outbox, min_count: int) -> Outbox:
+    """Format 1 held small counts and whole errors, in waiting messages and in lines that are told again."""
+    if outbox.format < FORMAT:
+        for key, (name, *lines) in outbox.told.items():
+            kept = lines[:1] if key.startswith('["failure"') else _masked(lines, min_count)
+            outbox.told[key] = [name, *kept]
+        for each in outbox.pending:
+            paragraphs = each.message.body.split("\n\n")[: 1 if each.message.tone == "failure" else None]
+            body = "\n\n".join("\n".join(_masked(text.split("\n"), min_count)) for text in paragraphs)
+            each.message = replace(each.message, body=body)
+        outbox.format = FORMAT
+    return outbox
+
+
+def _masked(lines: list[str], least: int) -> list[str]:
+    masked = [
+        _COUNT.sub(lambda found: f"fewer than {least} events" if int(found[1]) < least else found[0], line)
+        for line in lines
+    ]
+    return [line for line in masked if masked == lines or not line.startswith("Excess cases")]

@@ -8,7 +8,7 @@ import polars as pl
 from surveillance_platform.analysis.fit_result import FitResult, FittedBias, History
 from surveillance_platform.analysis.fitting.bias_fit import fit_bias
 from surveillance_platform.analysis.fitting.effect_fit import fit_models
-from surveillance_platform.analysis.fitting.fingerprints import bias_fingerprint
+from surveillance_platform.analysis.fitting.fingerprints import bias_fingerprints
 from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods, periods_in_range
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import Source, read_source
@@ -119,8 +119,8 @@ def _check_reusable(
     """The draws serve if a fresh fit would target the same posterior, whatever its length and seed."""
     model = bias.settings.model.model_copy(update={"shared_bias": settings.model.shared_bias})
     same_run = {"sampler": bias.settings.sampler, "model": model}
-    now = bias_fingerprint(likelihoods, monitored, settings.model_copy(update=same_run))
-    if now != bias_fingerprint(bias.likelihoods, bias.monitored, bias.settings):
+    now = bias_fingerprints(likelihoods, monitored, settings.model_copy(update=same_run))
+    if now != bias_fingerprints(bias.likelihoods, bias.monitored, bias.settings):
         raise SettingsError(
             "fit: bias= was fitted to another period, other exposures, controls, priors or shared_bias. "
             'With negative_controls="rest", a new outcome of interest is one control fewer: '

@@ -4,13 +4,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from hashlib import sha256
 from itertools import starmap
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from surveillance_platform.errors import SettingsError, SurveillanceError
+from surveillance_platform.hashes import code_hash
 from surveillance_platform.study.settings import ComputeSettings
 
 if TYPE_CHECKING:
@@ -45,14 +43,6 @@ def map_tasks(
                 yield _result(running.popleft(), client)
         while running:
             yield _result(running.popleft(), client)
-
-
-@cache
-def code_hash() -> str:
-    """A hash of the package's source, the same wherever and however it is installed."""
-    package = Path(__file__).parents[1]
-    files = sorted(package.rglob("*.py"), key=Path.as_posix)
-    return sha256(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files)).hexdigest()
 
 
 class _Task:

@@ -1,6 +1,6 @@
 """Which pairs enter each period's fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -9,6 +9,7 @@ from surveillance_platform.analysis.screening import screen_controls
 from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
+from surveillance_platform.tables import LOOK
 from surveillance_platform.tables.inputs import (
     CONTROL,
     DEGENERATE,
@@ -22,7 +23,6 @@ CELL = ["database_id", "exposure_id", "outcome_id"]
 HAS_DATA = "has data"
 NO_DATA = "no data in this period"
 CALIBRATES = "it calibrates the intervals alone"
-_PAIR_IN_PERIOD = ["period_id", "exposure_id", "outcome_id"]
 _LISTED = ["period_id", *CELL, "role", "informative", "true_effect_size", "reported_period_id"]
 
 
@@ -31,19 +31,19 @@ def monitored_sets(data: StudyData, settings: Settings) -> pl.DataFrame:
     if data.likelihoods.is_empty():
         return MONITORED_SET.empty()
     check_roles(data, settings.monitor)
-    return _sets(data.likelihoods, data, settings)
+    return _sets(data, settings)
 
 
-def period_sets(
-    likelihoods: pl.DataFrame, data: StudyData, settings: Settings
-) -> list[tuple[int, pl.DataFrame]]:
-    """As `monitored_sets`, period by period, for some likelihoods of `data`, whose roles are checked."""
-    by_period = _sets(likelihoods, data, settings).partition_by("period_id") if len(likelihoods) else []
-    return [(rows["period_id"][0], rows) for rows in by_period]
+def period_tables(data: StudyData, settings: Settings, periods: Sequence[int]) -> dict[str, pl.DataFrame]:
+    """These periods' rows of `likelihoods`, `monitored_set` and `pair_counts`. Call `require_data` first."""
+    monitored, likelihoods = _sets(data, settings, periods), _rows_fitted(data.likelihoods, periods, settings)
+    counts = _summed_counts(_rows_fitted(data.counts, periods, settings))
+    counts = _with_overlaps_as_fitted(counts, likelihoods, monitored)
+    return {"likelihoods": likelihoods, "monitored_set": monitored, "pair_counts": counts}
 
 
-def _sets(likelihoods: pl.DataFrame, data: StudyData, settings: Settings) -> pl.DataFrame:
-    monitor, cells = settings.monitor, _cells_in_range(likelihoods, data, settings)
+def _sets(data: StudyData, settings: Settings, periods: Sequence[int] | None = None) -> pl.DataFrame:
+    monitor, cells = settings.monitor, _cells_in_range(data.likelihoods, data, settings, periods)
     with_data = screen_controls(with_roles(cells, data.flags, monitor))
     _check_overlaps(with_data)
     listed = pl.DataFrame({"outcome_id": monitor.outcomes or ()}, {"outcome_id": pl.String})
@@ -54,7 +54,7 @@ def _sets(likelihoods: pl.DataFrame, data: StudyData, settings: Settings) -> pl.
         ]
     ).unique()
     matrix = cells.select("period_id", "exposure_id").unique().join(outcomes, on="period_id")
-    absent = with_roles(matrix.join(cells, on=_PAIR_IN_PERIOD, how="anti"), data.flags, monitor)
+    absent = with_roles(matrix.join(cells, on=LOOK, how="anti"), data.flags, monitor)
     reason = (
         pl.when("degenerate")
         .then(pl.lit(DEGENERATE))
@@ -65,24 +65,23 @@ def _sets(likelihoods: pl.DataFrame, data: StudyData, settings: Settings) -> pl.
     pairs = pl.concat(
         [
             with_data.select(*_LISTED, reason=reason),
-            absent.filter(role=OF_INTEREST).select(*_PAIR_IN_PERIOD, "role", reason=pl.lit(NO_DATA)),
+            absent.filter(role=OF_INTEREST).select(*LOOK, "role", reason=pl.lit(NO_DATA)),
         ],
         how="diagonal",
     )
     if monitor.rule != "available":
-        pairs = _apply_rule(pairs, cells, monitor.rule)
+        every_period = _cells_in_range(data.likelihoods.select("period_id", *CELL), data, settings)
+        pairs = _apply_rule(pairs, every_period, monitor.rule)
     return MONITORED_SET.conform(pairs.with_columns(included=pl.col("reason") == HAS_DATA))
 
 
 def sets_to_fit(data: StudyData, study: Study) -> pl.DataFrame:
     """As `monitored_sets`, for a study that must have something to fit."""
     require_data(data, study)
-    if (monitored := _sets(data.likelihoods, data, study.settings)).is_empty():
+    if (monitored := _sets(data, study.settings)).is_empty():
         raise nothing_asked_for(study)
     of_interest = monitored.filter("included", role=OF_INTEREST)
-    require_counts(
-        data.likelihoods.join(of_interest, on=_PAIR_IN_PERIOD, how="semi"), data.counts, study.settings
-    )
+    require_counts(data.likelihoods.join(of_interest, on=LOOK, how="semi"), data.counts, study.settings)
     return monitored
 
 
@@ -90,9 +89,7 @@ def require_counts(likelihoods: pl.DataFrame, counts: pl.DataFrame, settings: Se
     """Under MaxSPRT, refuse an estimate, and a profile that has no count of events beside it."""
     if settings.corrected:
         return
-    profiles = likelihoods.filter(shape="profile").join(
-        counts.drop_nulls("observed"), on=_PAIR_IN_PERIOD, how="anti"
-    )
+    profiles = likelihoods.filter(shape="profile").join(counts.drop_nulls("observed"), on=LOOK, how="anti")
     if len(lacking := pl.concat([likelihoods.filter(shape="estimate"), profiles])):
         exposure, outcome, shape = lacking["exposure_id", "outcome_id", "shape"].row(0)
         raise SettingsError(
@@ -134,35 +131,38 @@ def period_likelihoods(likelihoods: pl.DataFrame, period: int, settings: Setting
 
 def period_counts(counts: pl.DataFrame, period: int, settings: Settings) -> pl.DataFrame:
     """One period's rows of `pair_counts`. A sum over databases is known only if each one's part is."""
-    rows = period_likelihoods(counts, period, settings)
+    return _summed_counts(period_likelihoods(counts, period, settings))
+
+
+def _summed_counts(rows: pl.DataFrame) -> pl.DataFrame:
     rows = rows.with_columns(pl.col("observed_max").fill_null(pl.col("observed")))
     amounts = (pl.col(column.name) for column in PAIR_COUNTS.values if column.name != "doubt")
     sums = (pl.when(~amount.has_nulls()).then(amount.sum()) for amount in amounts)
     doubt = pl.concat_str("doubt", pl.format(" in database {}", "database_id").fill_null("")).min()
     is_masked = pl.col("observed_max") > pl.col("observed")
-    summed = rows.group_by(_PAIR_IN_PERIOD).agg(*sums, doubt)
+    summed = rows.group_by(LOOK).agg(*sums, doubt)
     return PAIR_COUNTS.conform(summed.with_columns(pl.when(is_masked).then("observed_max")))
 
 
-def with_overlaps_as_fitted(
+def _with_overlaps_as_fitted(
     counts: pl.DataFrame, likelihoods: pl.DataFrame, monitored: pl.DataFrame
 ) -> pl.DataFrame:
-    """One period's `pair_counts`, less the time under an exposure that is not monitored, as its fit is."""
+    """`pair_counts`, less the time under an exposure that is not monitored, which the fit leaves out too."""
     if (rows := likelihoods.filter(shape="overlap")).is_empty():
         return counts
-    outcome = ["database_id", "outcome_id"]
+    outcome = ["period_id", "database_id", "outcome_id"]
     fitted = monitored.filter("included").group_by(outcome).agg(fitted="exposure_id")
-    patterns = rows.join(fitted, on=outcome, nulls_equal=True).select(*_PAIR_IN_PERIOD, "fitted", "patterns")
+    patterns = rows.join(fitted, on=outcome, nulls_equal=True).select(*LOOK, "fitted", "patterns")
     patterns = (
         patterns.filter(pl.col("fitted").list.contains(pl.col("exposure_id")))
         .explode("patterns")
         .unnest("patterns")
     )
     is_kept = pl.col("exposure_ids").list.set_difference("fitted").list.len() == 0
-    sums = patterns.group_by(_PAIR_IN_PERIOD).agg(
+    sums = patterns.group_by(LOOK).agg(
         pl.col("observed", "expected").filter(is_kept).sum(), is_whole=is_kept.all()
     )
-    return counts.update(sums.filter(~pl.col("is_whole")).drop("is_whole"), on=_PAIR_IN_PERIOD)
+    return counts.update(sums.filter(~pl.col("is_whole")).drop("is_whole"), on=LOOK)
 
 
 def entering(monitored: pl.DataFrame) -> pl.DataFrame:
@@ -176,28 +176,44 @@ def included_likelihoods(likelihoods: pl.DataFrame, monitored: pl.DataFrame, rol
     return likelihoods.join(included, on=CELL, how="semi", nulls_equal=True).sort(CELL)
 
 
-def bias_rows(monitored: pl.DataFrame) -> pl.DataFrame:
-    """Each database and exposure that needs a bias distribution in this period, and its controls."""
-    rows = monitored.filter("included").group_by("database_id", "exposure_id")
+def bias_rows(monitored: pl.DataFrame, *by: str) -> pl.DataFrame:
+    """Each database and exposure that needs a bias distribution, with its numbers of controls.
+
+    `monitored` is of one period, or else `by` is "period_id".
+    """
+    rows, exposure = (
+        monitored.filter("included").group_by(*by, "database_id", "exposure_id"),
+        [*by, "exposure_id"],
+    )
     counted = rows.agg(
         n_controls=(pl.col("role") == CONTROL).sum(), n_informative=pl.col("informative").sum()
     )
-    predicted_only = (
-        entering(monitored).select("exposure_id").unique().join(counted, on="exposure_id", how="anti")
-    )
+    predicted_only = entering(monitored).select(exposure).unique().join(counted, on=exposure, how="anti")
     every = pl.concat([counted, predicted_only], how="diagonal")
     counts = pl.col("n_controls", "n_informative").fill_null(0).cast(pl.Int64)
-    return every.with_columns(counts).sort("database_id", "exposure_id")
+    return every.with_columns(counts).sort(*by, "database_id", "exposure_id")
 
 
-def _cells_in_range(cells: pl.DataFrame, data: StudyData, settings: Settings) -> pl.DataFrame:
-    if (exposures := settings.monitor.exposures) is not None:
-        cells = cells.filter(pl.col("exposure_id").is_in(data.exposures_of(exposures)))
-    periods = periods_in_range(cells["period_id"].unique(), settings)
+def _cells_in_range(
+    cells: pl.DataFrame, data: StudyData, settings: Settings, periods: Sequence[int] | None = None
+) -> pl.DataFrame:
+    """The rows of the monitored exposures, in these periods or in the study's whole range."""
+    exposures = settings.monitor.exposures
+    is_monitored = pl.col("exposure_id").is_in(data.exposures_of(exposures or ())) | (exposures is None)
+    present = cells.select(pl.col("period_id").filter(is_monitored).unique())["period_id"]
+    wanted = [p for p in periods_in_range(present, settings) if periods is None or p in periods]
     cells = cells.with_columns(reported_period_id="period_id")
-    if settings.pooled:
-        return pl.concat([cells.clear(), *(period_likelihoods(cells, each, settings) for each in periods)])
-    return _unpooled(cells.filter(pl.col("period_id").is_in(periods)))
+    return _rows_fitted(cells, wanted, settings, is_monitored)
+
+
+def _rows_fitted(
+    rows: pl.DataFrame, periods: Sequence[int], settings: Settings, *conditions: pl.Expr
+) -> pl.DataFrame:
+    """As `period_likelihoods`, for several periods, from the rows that meet the `conditions`."""
+    if not settings.pooled:
+        return _unpooled(rows.filter(pl.col("period_id").is_in(periods), *conditions))
+    rows = rows.filter(True, *conditions)
+    return pl.concat([rows.clear(), *(period_likelihoods(rows, period, settings) for period in periods)])
 
 
 def _unpooled(likelihoods: pl.DataFrame) -> pl.DataFrame:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import click
 
 from surveillance_platform.cli import printable
-from surveillance_platform.cli.run import say
+from surveillance_platform.cli.run import open_study, say, update
 from surveillance_platform.quoting import quoted
 
 if TYPE_CHECKING:
     from surveillance_platform.evaluation.wording import Summary
-    from surveillance_platform.refresh.store import Store
+    from surveillance_platform.store.study_store import Store
 
 
 def _probability(context: click.Context, option: click.Parameter, value: float | None) -> float | None:
@@ -36,18 +36,21 @@ def command(folder: Path, false_alarm_rate: float | None) -> None:
     Brings the study up to date first. The evaluation takes minutes, and is kept until the input or the
     settings change. Its size is set under [evaluate] in study.toml.
     """
+    from surveillance_platform.alerts.health import noting_failure
     from surveillance_platform.evaluation.holdout import plan_folds
-    from surveillance_platform.pipeline.assets.evaluation import evaluation
     from surveillance_platform.serving.runner import open_runner
+    from surveillance_platform.store.steps import evaluation_step
 
-    with open_runner(folder, say) as runner:
-        store = runner.store
-        plan_folds(store.plan.data, store.plan.settings)  # refuses before anything is fitted
-        runner.update()
-        if store.is_current(store.wanted([evaluation.step], None)):
+    with open_study(folder) as store:
+        with noting_failure(store.folder):
+            data = store.input.data
+        plan_folds(data, store.settings)  # refuses before anything is fitted
+        update(store)
+        if store.is_current(evaluation_step(data.files, store.settings)):
             say("The evaluation is current.")
         else:
-            runner.run_job("evaluate")
+            with open_runner(store) as runner:
+                runner.run_job("evaluate")
         _mention_new_signals(store, folder)
         _print_evaluation(store, false_alarm_rate)
     click.echo(printable(f"Figures: {folder / 'report.html'}"))
@@ -56,11 +59,9 @@ def command(folder: Path, false_alarm_rate: float | None) -> None:
 
 def _mention_new_signals(store: "Store", folder: Path) -> None:
     """Bringing the study up to date may have raised some, and the next period would end their being new."""
-    from surveillance_platform.analysis.decisions.signals import new_signals
-    from surveillance_platform.tables.signals import SIGNAL_HISTORY, SIGNALS
+    from surveillance_platform.pipeline.assets.signals import new_signals
 
-    stored = store.read([SIGNALS, SIGNAL_HISTORY])
-    if count := len(new_signals(stored["signals"], stored["signal_history"], max(store.plan.periods))):
+    if count := len(new_signals(store)):
         line = f"New signals in the study itself: {count}. `surveil run {quoted(folder)}` lists them."
         click.secho(printable(line) + "\n", fg="red", bold=True)
 
@@ -70,9 +71,9 @@ def _print_evaluation(store: "Store", false_alarm_rate: float | None) -> None:
     from surveillance_platform.evaluation.matching import match_false_alarms
     from surveillance_platform.tables.evaluation import EVALUATION_TABLES, SCATTERED, SHARED
 
-    tables = store.read(EVALUATION_TABLES)
+    tables = {table.name: store.warehouse.read(table) for table in EVALUATION_TABLES}
     if false_alarm_rate is not None:
-        seed = store.plan.settings.sampler.seed
+        seed = store.settings.sampler.seed
         tables |= match_false_alarms(tables["evaluation_trials"], false_alarm_rate, seed)
     click.echo("\n".join(wording.describe_design(tables["evaluation_design"])) + "\n")
     _print(wording.signal_rates(tables, SCATTERED))

@@ -1,13 +1,18 @@
 """`surveil run`."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from surveillance_platform.cli import printable
 from surveillance_platform.errors import UsageError
+
+if TYPE_CHECKING:
+    from surveillance_platform.store.study_store import Store
 
 
 def _spans(context: click.Context, option: click.Parameter, text: str | None) -> list[range] | None:
@@ -34,35 +39,56 @@ def command(folder: Path, spans: list[range] | None, force: bool) -> None:
     """
     from surveillance_platform.cli.latest_period import print_latest_period
 
-    if spans is None and not force and _printed_as_settled(folder):
-        return
-
-    from surveillance_platform.serving.runner import open_runner
-
-    with open_runner(folder, say, fits_all=spans is None and not force) as runner:
-        plan = runner.store.plan
-        runner.update(None if spans is None else _within(spans, plan.periods), force)
+    with open_study(folder) as store:
+        update(store, spans, force)
         print_latest_period(folder)
 
 
-def _printed_as_settled(folder: Path) -> bool:
-    from surveillance_platform.alerts.health import note_success
+@contextmanager
+def open_study(folder: Path) -> Iterator["Store"]:
+    """The study's store, under its run lock. Messages are sent at the end, however the work went."""
     from surveillance_platform.alerts.notifier import attended
-    from surveillance_platform.cli.latest_period import print_latest_period
-    from surveillance_platform.refresh.settled import may_be_settled, settled_periods
+    from surveillance_platform.store import settle_snapshot
+    from surveillance_platform.store.connection import check_path
     from surveillance_platform.store.locks import turn
+    from surveillance_platform.store.study_store import Store
     from surveillance_platform.study import load_study
+    from surveillance_platform.study.folder import SETTINGS_FILE
 
-    if not may_be_settled(path := folder.resolve()):
-        return False
-    with turn(path, say):
-        if (periods := settled_periods(path)) is None:
-            return False
-        with attended(path, lambda line: say(f"Warning: {line}")):
-            say(f"Nothing to fit in {periods}.")
-            note_success(load_study(folder))
-            print_latest_period(folder)
-    return True
+    if not ((path := folder.resolve()) / SETTINGS_FILE).is_file():
+        load_study(folder)  # which says how to make one
+    check_path(path)
+    with (
+        turn(path, say),
+        attended(path, lambda line: say(f"Warning: {line}")),
+        closing(Store(path, say)) as store,
+    ):
+        yield store
+        if waiting := settle_snapshot(store.study):
+            say(f"Warning: {waiting}")
+
+
+def update(store: "Store", spans: list[range] | None = None, force: bool = False) -> None:
+    """Bring the study up to date. If the store finds that it is, Dagster is not started."""
+    from surveillance_platform.alerts.health import note_success, noting_failure
+    from surveillance_platform.report.period_text import name_periods, period_labels
+    from surveillance_platform.report.publication import is_published
+    from surveillance_platform.store.locks import has_run_markers
+
+    with noting_failure(store.folder):
+        if store.study.settings.records.design:
+            say("Reading the records.")
+        periods = store.periods()
+        asked = _within(spans, periods["period_id"].to_list())
+        if force or store.stale_periods() or not is_published(store) or has_run_markers(store.folder):
+            from surveillance_platform.serving.runner import open_runner
+
+            with open_runner(store) as runner:
+                runner.update(asked, force)
+        else:
+            say(f"Nothing to fit in {name_periods(asked, period_labels(periods))}.")
+    note_success(store.study)
+    store.close()
 
 
 def say(line: str) -> None:
@@ -70,9 +96,11 @@ def say(line: str) -> None:
     click.echo(printable(line), err=True)
 
 
-def _within(spans: list[range], periods: Collection[int]) -> list[int]:
+def _within(spans: list[range] | None, periods: list[int]) -> list[int]:
     from surveillance_platform.report.period_text import name_periods
 
+    if spans is None:
+        return periods
     if not all(any(period in span for period in periods) for span in spans):
-        raise UsageError(f"--periods asks for what the study lacks; it has {name_periods(list(periods))}")
+        raise UsageError(f"--periods asks for what the study lacks; it has {name_periods(periods)}")
     return [period for period in periods if any(period in span for span in spans)]

@@ -5,16 +5,16 @@ import os
 import stat
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path, PurePath
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.assembly.carrying import periods_apart
 from surveillance_platform.inputs.assembly.merging import assemble
-from surveillance_platform.inputs.cache import ParseCache, load_contents, load_overview, save_contents
+from surveillance_platform.inputs.cache import ParseCache
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.frames import frame_table, is_pandas, pandas_columns
@@ -34,52 +34,10 @@ class PandasFrame(Protocol):
 Source = pl.DataFrame | pl.LazyFrame | PandasFrame | str | os.PathLike[str]
 
 
-class InboxFile(NamedTuple):
-    """A row of `input_files`, and then the file's `periods_apart`, its path, and its entry in the cache."""
-
-    label: str
-    digest: str
-    size: int
-    holds: str | None
-    rows: int
-    periods: list[str] | None
-    path: Path
-    entry: Path
-
-    @property
-    def key(self) -> str:
-        return self.entry.stem
-
-
-class Inbox:
-    """A study's files, each parsed once and kept in a cache. `issues` are of those it ignores."""
-
-    def __init__(self, study: Study) -> None:
-        self.settings, self.issues = study.settings, Issues()
-        parsed = ParseCache(study.private / "input-cache", study.settings)
-        self.files = []
-        for label, path in sorted(folder_files(study.inbox, PurePath(), self.issues).items()):
-            digest, size = file_digest(path, label)
-            entry = parsed.entry(label, digest)
-            holds, rows, periods = load_overview(entry) or self._parse(path, label, digest, entry)[1]
-            self.files.append(InboxFile(label, digest, size, holds, rows, periods, path, entry))
-        parsed.prune()
-        self.listing = pl.DataFrame([file[:5] for file in self.files], INPUT_FILES.schema, orient="row")
-
-    def contents(self, file: InboxFile) -> Contents:
-        return load_contents(file.entry) or self._parse(file.path, file.label, file.digest, file.entry)[0]
-
-    def _parse(self, path: Path, label: str, digest: str, entry: Path) -> tuple[Contents, list[Any]]:
-        contents = _read_file(path, label, digest, self.settings)
-        overview = [*_holdings(contents), periods_apart(contents)]
-        save_contents(entry, contents, overview)
-        return contents, overview
-
-
 def read_inbox(study: Study) -> StudyData:
-    """Read and validate every file of the study's inbox."""
-    inbox = Inbox(study)
-    return assemble([*map(inbox.contents, inbox.files)], inbox.listing, study.settings, inbox.issues)
+    """Read and validate every file of the study's inbox. One that has not changed is not parsed again."""
+    issues, cache = Issues(), ParseCache(study.private / "input-cache", study.settings)
+    return _read(folder_files(study.inbox, PurePath(), issues), {}, study.settings, issues, cache)
 
 
 def read_source(source: Source | Sequence[Source], settings: Settings) -> StudyData:
@@ -128,15 +86,22 @@ def folder_files(folder: Path, prefix: PurePath, issues: Issues) -> dict[str, Pa
 
 
 def _read(
-    files: Mapping[str, Path], frames: dict[str, list[pl.Series]], settings: Settings, issues: Issues
+    files: Mapping[str, Path],
+    frames: dict[str, list[pl.Series]],
+    settings: Settings,
+    issues: Issues,
+    cache: ParseCache | None = None,
 ) -> StudyData:
     tables = (frame_table(columns, label, settings.input.time_zone) for label, columns in frames.items())
     contents = [extract([table], table.label, settings, Issues()) for table in tables]
     listing = []
     for label, path in sorted(files.items()):
         digest, size = file_digest(path, label)
-        contents.append(_read_file(path, label, digest, settings))
+        parse = partial(_read_file, path, label, digest, settings)
+        contents.append(cache.contents(label, digest, parse) if cache else parse())
         listing.append((label, digest, size, *_holdings(contents[-1])))
+    if cache:
+        cache.prune()
     table = pl.DataFrame(listing, schema=INPUT_FILES.schema, orient="row")
     return assemble(contents, table, settings, issues)
 

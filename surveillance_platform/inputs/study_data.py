@@ -1,13 +1,10 @@
 """What reading a study's input yields."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field, fields, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field
 
 import polars as pl
 
-from surveillance_platform.inputs.frame_zip import load_frames, save_frames
 from surveillance_platform.tables import inputs
 
 # The roles of `StudyData.other_flags`. None is ever taken as a control by `"rest"`.
@@ -50,11 +47,6 @@ class StudyData:
     diagnostics: pl.DataFrame = field(default_factory=DIAGNOSTICS.to_frame)
 
     @property
-    def outline(self) -> "StudyData":
-        """Without the frames that have rows for every period and pair."""
-        return replace(self, likelihoods=inputs.LIKELIHOODS.empty(), counts=COUNTS.to_frame())
-
-    @property
     def flags(self) -> pl.DataFrame:
         """`roles`, and the outcomes that the input shows to be no controls."""
         return pl.concat([self.roles, self.other_flags])
@@ -67,24 +59,3 @@ class StudyData:
     def exposures_of(self, ids: Collection[str]) -> list[str]:
         """These exposures, and every comparison that has one of them as its target."""
         return [*ids, *self.comparisons.filter(pl.col("target_id").is_in(list(ids)))["exposure_id"]]
-
-
-_IDS = ("exposure_ids", "outcome_ids")
-_FRAMES = [each.name for each in fields(StudyData) if each.name not in _IDS]
-
-
-def save_data(path: Path, key: str, data: StudyData) -> None:
-    """If the folder allows it."""
-    manifest = {"key": key} | {name: sorted(getattr(data, name)) for name in _IDS}
-    save_frames(path, manifest, {name: getattr(data, name) for name in _FRAMES})
-
-
-def load_data(path: Path, key: str, with_rows: bool = True) -> StudyData | None:
-    """What was saved under this key, or only its `outline`."""
-    names = [name for name in _FRAMES if with_rows or name not in ("likelihoods", "counts")]
-    manifest, frames = load_frames(path, names) or ({}, {})
-    if manifest.get("key") != key:
-        return None
-    values: dict[str, Any] = {"likelihoods": inputs.LIKELIHOODS.empty(), **frames}
-    values.update({name: frozenset(manifest[name]) for name in _IDS})
-    return StudyData(**values)

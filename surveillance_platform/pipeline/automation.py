@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,16 +11,18 @@ import dagster as dg
 from surveillance_platform.alerts.health import note_failure, note_success, noting_failure, read_health
 from surveillance_platform.alerts.notifier import attended
 from surveillance_platform.errors import NoDataError, SurveillanceError, UnreadRecords
-from surveillance_platform.pipeline import record
-from surveillance_platform.pipeline.naming import READ_RECORDS, UNATTENDED_TAG, Names
-from surveillance_platform.pipeline.resources import check_schedule, open_store
-from surveillance_platform.records.summary_file import summary_path
-from surveillance_platform.refresh.publishing import is_published
-from surveillance_platform.refresh.steps import digest, fingerprint
-from surveillance_platform.refresh.watching import being_written, files_state, study_or_defaults
+from surveillance_platform.hashes import code_hash, digest
+from surveillance_platform.pipeline import run_history
+from surveillance_platform.pipeline.dagster_internals import range_tags
+from surveillance_platform.pipeline.names import READ_RECORDS, UNATTENDED_TAG, Names
+from surveillance_platform.pipeline.resources import check_schedule
+from surveillance_platform.records.reading import summary_path
+from surveillance_platform.report.publication import is_published
 from surveillance_platform.store import settle_snapshot
 from surveillance_platform.store.files import file_state, stamped
 from surveillance_platform.store.locks import BusyError, turn
+from surveillance_platform.store.study_files import being_written, files_state, study_or_defaults
+from surveillance_platform.store.study_store import Store
 from surveillance_platform.study import Study
 from surveillance_platform.study.settings import ScheduleSettings
 
@@ -29,7 +32,7 @@ _CURRENT = "Everything is current."
 
 @dataclass(frozen=True)
 class _Cursor:
-    """Nothing here is of one process: a daemon starts a new one for its sensors every minute."""
+    """What the sensor remembers, so that it asks the store only when something has changed."""
 
     content: str = ""
     """The state of the study's files at the last tick."""
@@ -42,12 +45,11 @@ class _Cursor:
 
 @dataclass(frozen=True)
 class Automation:
-    """What the two share. `of_period` and `of_study` are the assets of the jobs `fit` and `publish`."""
+    """What the two share. `of_period` has the partitioned assets."""
 
     study: Study
     names: Names
     of_period: Sequence[dg.AssetsDefinition]
-    of_study: Sequence[dg.AssetsDefinition]
 
     def sensor(self, jobs: Sequence[Any]) -> dg.SensorDefinition:
         @dg.sensor(
@@ -97,8 +99,8 @@ class Automation:
                     turn(names.folder, patience=20),  # long enough to outlast a tick of the sensor
                     attended(names.folder, context.log.warning, is_run=False, pauses=True),
                 ):
-                    record.fail_dead_runs(instance, names)
-                    if record.has_runs_under_way(instance, names):
+                    run_history.fail_dead_runs(instance, names)
+                    if run_history.has_runs_under_way(instance, names):
                         raise BusyError
                     if self._has_records:
                         return self._reading()
@@ -115,16 +117,16 @@ class Automation:
 
     def _tick(self, instance: dg.DagsterInstance, cursor: _Cursor) -> tuple[dg.RunRequest | str, _Cursor]:
         study = study_or_defaults(self.names.folder)
-        if record.fail_dead_runs(instance, self.names):
+        if run_history.fail_dead_runs(instance, self.names):
             cursor = _Cursor(cursor.content)
-        if record.has_runs_under_way(instance, self.names):
+        if run_history.has_runs_under_way(instance, self.names):
             return _BUSY, cursor
         if (content := files_state(study)) != cursor.content:
             return "Waiting for the files to hold still.", _Cursor(content)
-        waiting, last = settle_snapshot(study), record.last_run(instance, self.names)
+        waiting, last = settle_snapshot(study), run_history.last_run(instance, self.names)
         # The report by its stamp, which a notice at its top leaves as it was.
         report = stamped(study.report, study.private) or file_state(study.report)
-        attempt = fingerprint(report, *map(file_state, (study.results, summary_path(study))))
+        attempt = digest(code_hash(), report, *map(file_state, (study.results, summary_path(study))))
         stored = file_state(study.private / "warehouse.duckdb")
         state = digest(attempt, stored, last and last.run_id, read_health(study).cause)
         if state == cursor.handled:
@@ -157,23 +159,22 @@ class Automation:
     def _due(self, instance: dg.DagsterInstance) -> list[int] | None:
         """The periods to run: none if there is only publishing to do, and None if there is nothing.
 
-        What is current is due all the same if Dagster shows it otherwise, say after a run in another
-        instance. Such a run fits nothing, and sets the record right.
+        The store decides what is stale. What is current is also due if this instance has no record of it, as
+        after a run under another one. That run fits nothing, and only records it.
         """
-        with noting_failure(self.names.folder), open_store(self.names.folder, reads_records="never") as store:
-            record.observe(instance, self.names, store)
-            record.set_partitions(instance, self.names, store.plan.periods)
-            lagging = record.lagging(instance, self.of_period, [*map(str, store.plan.periods)])
-            if periods := {*store.stale_periods(), *(int(key) for key in lagging if key)}:
+        names, store = self.names, Store(self.names.folder, reads_records="never", validate=check_schedule)
+        with noting_failure(names.folder), closing(store):
+            run_history.observe(instance, names, store)
+            run_history.set_partitions(instance, names, store.input.steps)
+            unrecorded = run_history.unrecorded_periods(instance, self.of_period, store.input.steps)
+            if periods := {*store.stale_periods(), *unrecorded}:
                 return sorted(periods)
-            last = record.last_run(instance, self.names)
-            is_recorded = (not last or last.is_success) and not record.lagging(
-                instance, self.of_study, [None]
-            )
             if not is_published(store):
                 return []
-            note_success(store.plan.study)
-            return None if is_recorded else []
+            note_success(store.study)
+            last = run_history.last_run(instance, names)
+            is_recorded = run_history.has_recorded_publishing(instance, names, store)
+            return None if is_recorded and (not last or last.is_success) else []
 
     @property
     def _has_records(self) -> bool:
@@ -183,5 +184,5 @@ class Automation:
         return dg.RunRequest(job_name=self.names(READ_RECORDS), tags={UNATTENDED_TAG: "true"})
 
     def _request(self, periods: list[int]) -> dg.RunRequest:
-        tags = {UNATTENDED_TAG: "true", **(record.range_tags(periods) if periods else {})}
+        tags = {UNATTENDED_TAG: "true", **(range_tags(periods) if periods else {})}
         return dg.RunRequest(job_name=self.names("refresh" if periods else "publish"), tags=tags)

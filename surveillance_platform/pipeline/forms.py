@@ -10,7 +10,7 @@ from pydantic import Field
 
 from surveillance_platform.alerts.notifier import send_test
 from surveillance_platform.errors import SurveillanceError
-from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.pipeline.names import Names
 from surveillance_platform.review.decisions import publish_decisions, record_decision
 from surveillance_platform.study import load_study
 from surveillance_platform.tables.findings import STATUSES

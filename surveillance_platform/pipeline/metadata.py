@@ -1,30 +1,35 @@
 """What an asset tells of itself in the Dagster UI."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
 import dagster as dg
 import polars as pl
 
-from surveillance_platform.analysis.compute import code_hash
-from surveillance_platform.pipeline.declaring import Lineage
-from surveillance_platform.pipeline.naming import Names
-from surveillance_platform.refresh.receipts import FIRST_ROWS, Receipt
+from surveillance_platform.hashes import code_hash
+from surveillance_platform.pipeline.names import Names
+from surveillance_platform.pipeline.table_asset import Lineage
+from surveillance_platform.report.pair_text import listed
+from surveillance_platform.report.results import Results
+from surveillance_platform.store import Warehouse
 from surveillance_platform.store.schema import sql_type
+from surveillance_platform.store.study_store import Store
 from surveillance_platform.tables import TABLES, Table
 
+PREVIEW_ROWS = 5
 _PLOTTED = {
-    "worst_rhat": pl.col("rhat").max(),
-    "least_ess_bulk": pl.col("ess_bulk").min(),
-    "least_ess_tail": pl.col("ess_tail").min(),
-    "fewest_controls": pl.col("n_controls").min(),
-    "controls": pl.col("n_controls").sum(),
-    "highest_prob_theta_positive": pl.col("prob_theta_positive").max(),
-    "included_pairs": pl.col("included").sum(),
-    "active": pl.col("active").sum(),
+    "worst_rhat": ("max", "rhat"),
+    "least_ess_bulk": ("min", "ess_bulk"),
+    "least_ess_tail": ("min", "ess_tail"),
+    "fewest_controls": ("min", "n_controls"),
+    "controls": ("sum", "n_controls"),
+    "highest_prob_theta_positive": ("max", "prob_theta_positive"),
+    "included_pairs": ("sum", "included"),
+    "active": ("sum", "active"),
 }
+"""The numbers that Dagster plots across partitions, each an SQL aggregate of a column."""
 
 
 def table_spec(
@@ -58,13 +63,48 @@ def _lineage(names: Names, table: Table, lineage: Lineage) -> dg.TableColumnLine
     return dg.TableColumnLineage(deps)
 
 
-def entry_metadata(entry: Receipt, is_reused: bool) -> dict[str, Any]:
-    metadata = rows_metadata(entry.table, entry.rows, entry.size) | {"reused": is_reused}
-    if entry.fits:
-        metadata["seconds"] = round(sum(fit["seconds"] for fit in entry.fits), 3)
-    if notes := [fit["notes"] for fit in entry.fits if fit["notes"]]:
-        metadata["notes"] = "\n".join(notes)
-    return metadata
+def table_metadata(
+    warehouse: Warehouse, table: Table, periods: Sequence[int | None]
+) -> dict[int | None, dict[str, Any]]:
+    """For each period, or under None for the whole table: a row count, a preview, and the plotted numbers."""
+    numbers = {"dagster/partition_row_count" if table.partitioned else "dagster/row_count": "count(*)"}
+    for name, (function, column) in _PLOTTED.items():
+        if column in table.schema:
+            numbers[name] = (
+                f"{function}({column})::{'DOUBLE' if table.schema[column].is_float() else 'BIGINT'}"
+            )
+    summary = ", ".join(f'{aggregate} AS "{name}"' for name, aggregate in numbers.items())
+    sources = {p: table.name + ("" if p is None else f" WHERE period_id = {p:d}") for p in periods}
+    totals = warehouse.query(" UNION ALL ".join(f"SELECT {summary} FROM {each}" for each in sources.values()))
+    firsts = warehouse.query(
+        " UNION ALL ".join(f"(FROM {each} LIMIT {PREVIEW_ROWS})" for each in sources.values())
+    )
+    found = {}
+    for period, total in zip(periods, totals.to_dicts(), strict=True):
+        rows = (firsts if period is None else firsts.filter(period_id=period)).select(table.schema.names())
+        found[period] = {name: round(x, 4) for name, x in total.items() if x is not None and math.isfinite(x)}
+        found[period] |= {"preview": preview(rows)} if len(rows) else {}
+    return found
+
+
+def check_report(failing: pl.DataFrame, store: Store) -> tuple[str | None, dict[str, Any]]:
+    """A check's description, which names the pairs or the exposures that fail it, and its metadata."""
+    description = None
+    if len(failing) and "exposure_id" in failing:
+        named = Results(with_names({"rows": failing}, store), store.settings).named(failing)
+        words = [kind for kind in ("outcome", "exposure") if f"{kind}_id" in failing]
+        subject = pl.concat_str(words, separator=" with ").alias("pair" if len(words) > 1 else "exposure")
+        failing = named.select(subject, *failing.columns)
+        # The UI reads a description as Markdown.
+        escaped = failing[:, 0].unique(maintain_order=True).str.replace_all(r"[\\`*_\[\]<>&~#|]", r"\$0")
+        description = listed(escaped, 10)
+    return description, {"count": len(failing), **({"rows": preview(failing, 50)} if len(failing) else {})}
+
+
+def with_names(tables: Mapping[str, pl.DataFrame], store: Store) -> dict[str, pl.DataFrame]:
+    """These tables, and the names that the input gives now."""
+    data = store.input.data
+    return {**tables, "exposure_names": data.exposure_names, "outcome_names": data.outcome_names}
 
 
 def figure_metadata(draw: Callable[[], str | None], context: dg.AssetExecutionContext) -> dict[str, Any]:
@@ -75,25 +115,11 @@ def figure_metadata(draw: Callable[[], str | None], context: dg.AssetExecutionCo
         return {"figure_error": repr(error)}
 
 
-def rows_metadata(table: Table, rows: pl.DataFrame, size: int) -> dict[str, Any]:
-    """A count, a preview, and the numbers that Dagster plots across partitions."""
-    numbers = rows.select(**{k: e for k, e in _PLOTTED.items() if e.meta.root_names()[0] in rows.columns})
-    return {
-        "dagster/partition_row_count" if table.partitioned else "dagster/row_count": size,
-        **{name: round(x, 4) for row in numbers.to_dicts() for name, x in row.items() if _is_finite(x)},
-        **({"preview": preview(rows)} if rows.height else {}),
-    }
-
-
-def preview(rows: pl.DataFrame, limit: int = FIRST_ROWS) -> dg.MetadataValue:
+def preview(rows: pl.DataFrame, limit: int = PREVIEW_ROWS) -> dg.MetadataValue:
     """A table and not Markdown, so that an id or a name stays text."""
     records = [{name: _cell(value) for name, value in row.items()} for row in rows.head(limit).to_dicts()]
     schema = dg.TableSchema([dg.TableColumn(name, sql_type(dtype)) for name, dtype in rows.schema.items()])
     return dg.MetadataValue.table([dg.TableRecord(record) for record in records], schema)
-
-
-def _is_finite(value: float | None) -> bool:
-    return value is not None and math.isfinite(value)
 
 
 def _cell(value: Any) -> str | int | float | bool | None:

@@ -7,32 +7,30 @@ import dagster as dg
 
 from surveillance_platform.errors import UsageError
 from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS
-from surveillance_platform.pipeline.assets.evaluation import evaluation
+from surveillance_platform.pipeline.assets.evaluation import evaluation_assets, evaluation_job
 from surveillance_platform.pipeline.assets.input import study_input
-from surveillance_platform.pipeline.assets.published import published_assets
+from surveillance_platform.pipeline.assets.published import file_assets
 from surveillance_platform.pipeline.assets.sources import record_summary, source_assets
 from surveillance_platform.pipeline.automation import Automation
 from surveillance_platform.pipeline.forms import review_job, test_message_job
-from surveillance_platform.pipeline.materializing import as_one_op
-from surveillance_platform.pipeline.naming import READ_RECORDS, Names
+from surveillance_platform.pipeline.names import READ_RECORDS, Names
+from surveillance_platform.pipeline.ops import asset_definition
 from surveillance_platform.pipeline.resources import study_resources
-from surveillance_platform.refresh.watching import study_or_defaults
+from surveillance_platform.store.study_files import study_or_defaults
 from surveillance_platform.study import Study
 
 
 def study_definitions(study: Study) -> dg.Definitions:
     """Only the name, `[schedule]` and the use of records are fixed here. Each run reads the rest afresh."""
     names = Names.of(study)
-    of_period = [as_one_op(names, "fit_periods", OF_A_PERIOD)]
-    of_study = [as_one_op(names, each.name, [each]) for each in OVER_ALL_PERIODS] + [published_assets(names)]
-    evaluated = as_one_op(names, evaluation.name, [evaluation], is_vital=False)
-    fit, publish, refresh, evaluate = (
+    of_period = [asset_definition(names, asset) for asset in OF_A_PERIOD]
+    of_study = [*(asset_definition(names, asset) for asset in OVER_ALL_PERIODS), *file_assets(names)]
+    fit, publish, refresh = (
         dg.define_asset_job(names(name), assets, description=description, tags=names.tags)
         for name, assets, description in (
             ("fit", of_period, "Fit a range of periods, and publish nothing."),
             ("publish", of_study, "Make the tables over all periods, and publish."),
             ("refresh", [*of_period, *of_study], "Fit a range of periods, then publish."),
-            ("evaluate", [evaluated, *of_study], "Measure false alarms and power, and publish."),
         )
     )
     records, reading = study.settings.records, []
@@ -44,10 +42,24 @@ def study_definitions(study: Study) -> dg.Definitions:
         reading = [
             dg.define_asset_job(names(READ_RECORDS), selection, description=description, tags=names.tags)
         ]
-    automation = Automation(study, names, of_period, of_study)
+    automation = Automation(study, names, of_period)
     return dg.Definitions(
-        assets=[*source_assets(names, records), *of_records, *of_period, *of_study, evaluated],
-        jobs=[fit, publish, refresh, evaluate, *reading, review_job(names), test_message_job(names)],
+        assets=[
+            *source_assets(names, records),
+            *of_records,
+            *of_period,
+            *of_study,
+            *evaluation_assets(names),
+        ],
+        jobs=[
+            fit,
+            publish,
+            refresh,
+            *reading,
+            evaluation_job(names),
+            review_job(names),
+            test_message_job(names),
+        ],
         sensors=[automation.sensor([refresh, publish, *reading])],
         schedules=[automation.schedule(reading[0] if reading else refresh)],
         resources=study_resources(names),

@@ -5,18 +5,17 @@ A run with nothing to do uses this, so it loads nothing that fits.
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import polars as pl
 
-from surveillance_platform.analysis.decisions import findings
-from surveillance_platform.report.results import BIAS_DRAWS_DRAWN, FITS, PAIR, Results
+from surveillance_platform.report.results import BIAS_DRAWS_DRAWN, FITS, Results
 from surveillance_platform.store import open_results, published_settings, query_frame, read_table
 from surveillance_platform.store.connection import ROWS_AT_ONCE, Connection, select
-from surveillance_platform.tables import TABLES
+from surveillance_platform.tables import PAIR, TABLES
 from surveillance_platform.tables.declaration import PERIOD
 
 
@@ -99,8 +98,7 @@ def open_published(folder: Path, names: Iterable[str]) -> Iterator[Published]:
     with TemporaryDirectory(ignore_cleanup_errors=True) as scratch, open_results(folder) as connection:
         _limit_memory(connection, scratch)
         tables = {name: _read(connection, name) for name in names}
-        results = Published(tables, published_settings(connection), connection)
-        yield with_findings(results, None) if "pair_findings" in tables else results
+        yield Published(tables, published_settings(connection), connection)
 
 
 def published_results(folder: Path, names: Iterable[str]) -> Results:
@@ -128,24 +126,6 @@ def in_pieces(connection: Connection, name: str) -> Iterator[pl.DataFrame]:
         if sizes["n"].sum() > ROWS_AT_ONCE:
             return (select(connection, TABLES[name], period) for period in sizes["period_id"])
     return iter([read_table(connection, name)])
-
-
-def with_findings(results: Published, decisions: pl.DataFrame | None) -> Published:
-    """With `pair_findings` worked out for the pairs of any unpublished `decisions`.
-
-    What an earlier release published has no findings, so there it is worked out for every pair.
-    """
-    found, reviews = results["pair_findings"], results["signal_reviews"]
-    decisions = reviews if decisions is None else decisions
-    pairs = decisions.slice(len(reviews)).select(PAIR)
-    if found.is_empty():
-        pairs = _read(results.connection, "pairwise_posterior").select(PAIR)
-    if len(pairs):
-        evidence = {name: _of_pairs(results.connection, name, pairs) for name in findings.READS}
-        looks = findings.evidence_by_look(evidence, results.settings)
-        fresh = findings.pair_findings(looks, decisions, results.settings)
-        found = found.update(fresh.select(*PAIR, "review", "awaits_review"), on=PAIR) if len(found) else fresh
-    return replace(results, tables={**results.tables, "pair_findings": found, "signal_reviews": decisions})
 
 
 def _limit_memory(connection: Connection, scratch: str) -> None:

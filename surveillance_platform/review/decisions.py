@@ -8,39 +8,24 @@ from pathlib import Path
 import polars as pl
 
 from surveillance_platform.alerts.notifier import attended
-from surveillance_platform.analysis.decisions import findings
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
-from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.errors import UsageError
-from surveillance_platform.refresh.over_periods import pair_findings
-from surveillance_platform.refresh.publishing import publish_snapshot, write_report
-from surveillance_platform.refresh.steps import Computed, Task, fingerprint, versions
-from surveillance_platform.refresh.stored import Stored
-from surveillance_platform.report.queries import open_published, published_results, with_findings
-from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.report.publication import publish_report, publish_results
+from surveillance_platform.report.queries import open_published, published_results
+from surveillance_platform.report.results import Results
 from surveillance_platform.report.signal_text import Finding, evidence_lines, pair_name
-from surveillance_platform.store import Catalog, Entry, Warehouse
-from surveillance_platform.store.decisions import add_decision, read_decisions
+from surveillance_platform.store import Warehouse
 from surveillance_platform.store.locks import turn
-from surveillance_platform.study import Settings, Study
+from surveillance_platform.store.pair_history import find_findings
+from surveillance_platform.store.reviews_file import add_decision, read_decisions
+from surveillance_platform.store.steps import Output, findings_step
+from surveillance_platform.study import Study
 from surveillance_platform.study.parsing import nearest
-from surveillance_platform.tables import TABLES
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import ATTENTION, PAIR_FINDINGS, SIGNAL_REVIEWS, STATUSES
 
-EVIDENCE = tuple(TABLES[name] for name in findings.READS)
 LONGEST_NOTE, LONGEST_NAME = 10_000, 200
 _SAME_EVIDENCE = ("period_id", "finding", "observed", "rate_ratio", "p_value")
-
-
-def review_task(catalog: Catalog, settings: Settings, decisions: pl.DataFrame) -> Task:
-    """It makes `pair_findings` and `signal_reviews`, in a run and after a decision alike."""
-    inputs = versions(catalog, *EVIDENCE), settings.signal, settings.records.design, frame_hash(decisions)
-    return Task("findings", fingerprint(*inputs), _judge, (settings, decisions))
-
-
-def _judge(stored: Stored, settings: Settings, decisions: pl.DataFrame) -> Computed:
-    found = pair_findings(stored, settings, decisions)
-    return Computed({PAIR_FINDINGS.name: found, SIGNAL_REVIEWS.name: decisions})
 
 
 def reviewed_results(folder: Path) -> Results:
@@ -54,9 +39,13 @@ def reviewed_results(folder: Path) -> Results:
         "pair_findings",
     )
     with open_published(folder, names) as results:
-        return with_findings(
-            results, read_decisions(Study(folder, results.settings), results["signal_reviews"])
-        )
+        found, published = results["pair_findings"], results["signal_reviews"]
+        decisions = read_decisions(Study(folder, results.settings), published)
+        if exposures := set(decisions.slice(len(published))["exposure_id"]):
+            fresh = find_findings(results.connection, results.settings, decisions, exposures)
+            found = found.update(fresh.select(*PAIR, "review", "awaits_review"), on=PAIR)
+        tables = {**results.tables, "pair_findings": found, "signal_reviews": decisions}
+        return Results(tables, results.settings)
 
 
 def find_pair(results: Results, exposure: str, outcome: str) -> Finding:
@@ -117,18 +106,17 @@ def publish_decisions(folder: Path, say: Callable[[str], None]) -> bool:
     with turn(folder, say), attended(folder, lambda line: say(f"Warning: {line}"), is_run=False):
         study = Study(folder, published_results(folder, ()).settings)
         with closing(Warehouse(study)) as warehouse:
-            catalog = warehouse.catalog()
-            if not warehouse.is_published() or (PAIR_FINDINGS.name, None) not in catalog:
+            stored = warehouse.catalog().get(None, {})
+            if not warehouse.is_published() or not (of_signals := stored.get("signals")):
                 return False
-            decisions = read_decisions(study, warehouse.read([SIGNAL_REVIEWS])[SIGNAL_REVIEWS.name])
-            task = review_task(catalog, study.settings, decisions)
-            if catalog[PAIR_FINDINGS.name, None] == (stored := {task.name: task.fingerprint}):
-                return True
-            frames = task.function(Stored(warehouse, catalog, EVIDENCE), *task.arguments).frames
-            warehouse.write([Entry(TABLES[name], None, rows, stored) for name, rows in frames.items()])
-            revision = warehouse.revision()
-            publish_snapshot(warehouse, say)
-        write_report(study, revision)
+            decisions = read_decisions(study, warehouse.read(SIGNAL_REVIEWS))
+            step = findings_step(of_signals, decisions)
+            if stored.get(step.name) != step.fingerprint:
+                with warehouse.connection() as connection:
+                    found = find_findings(connection, study.settings, decisions)
+                warehouse.write([Output(step, {PAIR_FINDINGS: found, SIGNAL_REVIEWS: decisions})])
+                publish_results(warehouse, say)
+                publish_report(warehouse)
     return True
 
 

@@ -3,15 +3,14 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock
 
 from surveillance_platform.errors import UsageError
-from surveillance_platform.serving.event_log import pooled
+from surveillance_platform.pipeline import dagster_internals
 from surveillance_platform.serving.plain_path import plain_path
 from surveillance_platform.store.files import replacing
 
@@ -63,13 +62,8 @@ def instance_home(folder: Path) -> Path:
     return plain_path(home)
 
 
-@contextmanager
-def open_instance(home: Path) -> Iterator[dg.DagsterInstance]:
-    with (
-        dg.DagsterInstance.from_config(str(home)) as instance,
-        pooled(instance.event_log_storage) if _is_configured(home) else nullcontext(),
-    ):
-        yield instance
+def open_instance(home: Path) -> AbstractContextManager[dg.DagsterInstance]:
+    return dagster_internals.open_instance(home, pools_connections=_is_configured(home))
 
 
 def _prepared(home: Path) -> Path:
@@ -80,8 +74,7 @@ def _prepared(home: Path) -> Path:
             shutil.rmtree(partial, ignore_errors=True)
             partial.mkdir()
             _configure(partial)
-            with open_instance(partial) as instance:
-                _ = instance.run_storage, instance.event_log_storage, instance.schedule_storage
+            dagster_internals.create_storages(partial)
             partial.rename(home)
         _configure(home)
     return home

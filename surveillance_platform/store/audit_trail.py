@@ -6,7 +6,7 @@ from typing import NamedTuple
 import duckdb
 
 from surveillance_platform.store.connection import Connection, DamagedError, read_every_block
-from surveillance_platform.store.placing import newest_snapshot
+from surveillance_platform.store.placement import newest_snapshot
 from surveillance_platform.store.snapshot import open_results
 from surveillance_platform.tables.findings import SIGNAL_REVIEWS
 from surveillance_platform.tables.fits import FITS, STUDY_CHANGES

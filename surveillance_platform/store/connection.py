@@ -1,9 +1,9 @@
 """Opening DuckDB files, and passing Polars frames in and out without PyArrow."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import duckdb
 import polars as pl
@@ -13,6 +13,7 @@ from surveillance_platform.errors import SurveillanceError, UsageError
 from surveillance_platform.tables import Table
 
 Connection = duckdb.DuckDBPyConnection
+Key = TypeVar("Key")
 
 ROWS_AT_ONCE = 50_000
 """Reading and sorting take three times a table's memory, so a longer one is read period by period."""
@@ -68,17 +69,17 @@ def query_frame(
     connection: Connection, query: str, parameters: Sequence[Any] = (), **frames: pl.DataFrame
 ) -> pl.DataFrame:
     """The result of a query, which may also read `frames` by their names."""
-    with _showing(connection, frames):
+    with _registered(connection, frames):
         return pl.DataFrame(connection.sql(query, params=list(parameters) or None))
 
 
 def execute(connection: Connection, statement: str, **frames: pl.DataFrame) -> None:
-    with _showing(connection, frames):
+    with _registered(connection, frames):
         connection.execute(statement)
 
 
 @contextmanager
-def _showing(connection: Connection, frames: Mapping[str, pl.DataFrame]) -> Iterator[None]:
+def _registered(connection: Connection, frames: Mapping[str, pl.DataFrame]) -> Iterator[None]:
     for name, frame in frames.items():
         connection.register(name, ArrowStream(frame))
     yield
@@ -86,19 +87,28 @@ def _showing(connection: Connection, frames: Mapping[str, pl.DataFrame]) -> Iter
         connection.unregister(name)
 
 
-def select(
-    connection: Connection, table: Table, period: int | None = None, without: Collection[str] = ()
-) -> pl.DataFrame:
+def select(connection: Connection, table: Table, period: int | None = None) -> pl.DataFrame:
     """A table's rows, for one period or for all, in the order of its key."""
     if period is None and table.partitioned:
         count = f'SELECT period_id, count(*) FROM "{table.name}" GROUP BY ALL ORDER BY ALL'
         sizes = dict(connection.execute(count).fetchall())
         if sum(sizes.values()) > ROWS_AT_ONCE:
-            return pl.concat([select(connection, table, each, without) for each in sizes], rechunk=False)
+            return pl.concat([select(connection, table, each) for each in sizes], rechunk=False)
     where = "" if period is None else f"WHERE period_id = {period:d}"
-    skipped = [c.name for c in table.values if c.name in without and isinstance(c.dtype, pl.List)]
-    columns = f"* EXCLUDE ({', '.join(skipped)})" if skipped else "*"
-    return table.complete(query_frame(connection, f'SELECT {columns} FROM "{table.name}" {where}'))
+    return table.complete(query_frame(connection, f'FROM "{table.name}" {where}'))
+
+
+def batches(sizes: Mapping[Key, int], most: int | None = None) -> list[list[Key]]:
+    """The keys in order, in groups of at most so many rows. A key with more than that is a group alone."""
+    groups: list[list[Key]] = []
+    rows = 0
+    for key, size in sizes.items():
+        if not groups or rows + size > (most or ROWS_AT_ONCE):
+            groups.append([])
+            rows = 0
+        groups[-1].append(key)
+        rows += size
+    return groups
 
 
 def insert(connection: Connection, table: Table, rows: pl.DataFrame) -> None:

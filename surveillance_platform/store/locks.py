@@ -51,6 +51,11 @@ def was_killed(folder: Path, run_id: str) -> bool | None:
     return _is_free(marker.with_suffix(".lock")) and marker.exists() if marker.exists() else None
 
 
+def has_run_markers(folder: Path) -> bool:
+    """Whether a run is waiting for the lock, or was killed and is still to be marked as failed."""
+    return any(_markers(folder).glob("*"))
+
+
 def forget(folder: Path, run_id: str) -> None:
     for name in (run_id, f"{run_id}.lock"):
         with suppress(OSError):  # gone already, or on Windows still open in a process that is testing it

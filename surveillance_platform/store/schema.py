@@ -12,18 +12,13 @@ from surveillance_platform.store.connection import Connection
 from surveillance_platform.tables import TABLES, Column, Table
 from surveillance_platform.tables.views import VIEWS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-MIGRATIONS: dict[int, str] = {}
-"""For each older format, the SQL that takes it to the next.
-
-New tables, columns, views and descriptions need none. Anything else raises `FORMAT_VERSION` and adds one.
-"""
-
-_BOOKKEEPING = """
+CREATE_CATALOG = "CREATE TABLE meta.steps (period_id BIGINT, step VARCHAR, fingerprint VARCHAR)"
+_BOOKKEEPING = f"""
     CREATE SCHEMA meta;
     CREATE TABLE meta.warehouse (format_version BIGINT, layout VARCHAR, revision VARCHAR);
-    CREATE TABLE meta.entries (asset VARCHAR, period_id BIGINT, fingerprints VARCHAR);
+    {CREATE_CATALOG};
 """
 _SCALARS: dict[DataTypeClass, str] = {
     pl.String: "VARCHAR",
@@ -71,20 +66,13 @@ def is_current(connection: Connection) -> bool:
     return stored == [(FORMAT_VERSION, _layout_hash())]
 
 
-def upgrade(connection: Connection, path: Path) -> None:
-    """Bring the database to this release's format and declarations, in one transaction."""
-    version = check_format(connection, path)
-    if is_current(connection):
-        return
-    connection.begin()
-    for older in range(version, FORMAT_VERSION):
-        connection.execute(MIGRATIONS[older])
+def declare(connection: Connection) -> None:
+    """Add the tables and columns that the database lacks, and mark it as of this release's format."""
     connection.execute(_new_columns(connection) + _layout())
     connection.execute(
         "UPDATE meta.warehouse SET format_version = ?, layout = ?, revision = uuid()",
         [FORMAT_VERSION, _layout_hash()],
     )
-    connection.commit()
 
 
 def _layout_hash() -> str:

@@ -21,9 +21,9 @@ from surveillance_platform.store.connection import (
     read_every_block,
     select,
 )
-from surveillance_platform.store.copying import copy_snapshot
 from surveillance_platform.store.files import log_of
-from surveillance_platform.store.placing import newest_snapshot
+from surveillance_platform.store.migrations import upgrade
+from surveillance_platform.store.placement import copy_snapshot, newest_snapshot
 from surveillance_platform.study import Settings
 from surveillance_platform.study.folder import SETTINGS_FILE
 from surveillance_platform.study.parsing import stored_settings
@@ -58,16 +58,16 @@ def open_results(folder: str | os.PathLike[str]) -> Iterator[Connection]:
 
 
 def read_table(connection: Connection, name: str) -> pl.DataFrame:
-    """A declared table or view, in the order of its key. Empty if the snapshot is older than the table."""
-    table = VIEWS[name].table if name in VIEWS else TABLES[name]
-    if (version := schema.check_format(connection, Path("results.duckdb"))) < schema.FORMAT_VERSION:
-        raise schema.FormatError(f"{name} is in the older format {version}; open it with `open_results`")
+    """A declared table or view, in the order of its key. The connection is one from `open_results`."""
+    schema.check_format(connection, Path("results.duckdb"))
+    if not schema.is_current(connection):
+        raise schema.FormatError(
+            f"{name} is in the format of an earlier release; open it with `open_results`"
+        )
     try:
-        return select(connection, table)
+        return select(connection, VIEWS[name].table if name in VIEWS else TABLES[name])
     except duckdb.CatalogException:
-        if schema.is_current(connection):
-            raise StorageError(f"results.duckdb has lost {name}; `surveil run` publishes it again") from None
-        return table.empty()
+        raise StorageError(f"results.duckdb has lost {name}; `surveil run` publishes it again") from None
 
 
 def published_settings(connection: Connection) -> Settings:
@@ -104,7 +104,7 @@ def _open_upgraded(path: Path, stack: ExitStack) -> Connection:
     copy = _scratch_copy(path, stack)
     try:
         with connect(copy) as connection:
-            schema.upgrade(connection, path)
+            upgrade(connection, path)
         return connect(copy, read_only=True)
     except duckdb.Error as error:
         # No DamagedError, on which a run would set the file aside.

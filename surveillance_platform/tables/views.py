@@ -114,14 +114,13 @@ OVERVIEW = View(
         partitioned=False,
     ),
     reads=(LATEST_EFFECTS.table, findings.PAIR_FINDINGS, signals.SIGNALS, fits.PERIODS),
-    # What an earlier release published has no findings, and must still show its signals.
     query=f"""
         SELECT
             exposure_name AS exposure, outcome_name AS outcome,
             coalesce(label, e.period_id::VARCHAR) AS period,
             {_ratio("f.rate_ratio")} || ' (' || {_ratio("f.rate_ratio_lower")} || '-'
                 || {_ratio("f.rate_ratio_upper")} || ')' AS rate_ratio,
-            coalesce(f.finding, CASE active WHEN true THEN 'signal' WHEN false THEN 'faded' END) AS finding,
+            f.finding,
             coalesce(review, '') AS review
         FROM latest_effects e
         LEFT JOIN pair_findings f USING (exposure_id, outcome_id)

@@ -8,7 +8,7 @@ import pytest
 import surveillance_platform as sp
 from surveillance_platform.errors import InputError, NotReadyError, UsageError
 from surveillance_platform.pipeline import assets
-from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.pipeline.names import Names
 from surveillance_platform.pipeline.record import latest_events, range_tags
 from surveillance_platform.pipeline.resources import open_store, study_resources
 from surveillance_platform.pipeline.study_definitions import study_definitions

@@ -10,7 +10,7 @@ import pytest
 
 from surveillance_platform.analysis.fitting import effect_fit
 from surveillance_platform.errors import SamplingError
-from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.pipeline.names import Names
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.store.locks import turn
 from surveillance_platform.study import load_study

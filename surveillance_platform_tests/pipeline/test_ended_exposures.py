@@ -4,12 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
+from surveillance_platform.refresh.stored import Stored
 
 from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
 from surveillance_platform.analysis.monitored import monitored_sets
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.pipeline.assets import bias, sequential
-from surveillance_platform.refresh.stored import Stored
 from surveillance_platform.store import Entry, Warehouse
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.tables import TABLES

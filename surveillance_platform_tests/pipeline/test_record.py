@@ -2,7 +2,7 @@ import dagster as dg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from surveillance_platform.pipeline.naming import Names
+from surveillance_platform.pipeline.names import Names
 from surveillance_platform.pipeline.record import latest_events, set_partitions
 
 NAMES = Names("study", None)

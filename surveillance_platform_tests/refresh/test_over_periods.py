@@ -10,15 +10,15 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-
-from surveillance_platform.analysis import derived
-from surveillance_platform.analysis.decisions import findings, signals
 from surveillance_platform.analysis.decisions.condensing import condensed
-from surveillance_platform.analysis.sequential import boundaries, live_maxsprt
-from surveillance_platform.analysis.sequential.verdicts import Past, sequential_tests
 from surveillance_platform.refresh import folding, over_periods
 from surveillance_platform.refresh.steps import fingerprint, versions
 from surveillance_platform.refresh.stored import Stored
+
+from surveillance_platform.analysis import derived
+from surveillance_platform.analysis.decisions import findings, signals
+from surveillance_platform.analysis.sequential import boundaries, live_maxsprt
+from surveillance_platform.analysis.sequential.verdicts import Past, sequential_tests
 from surveillance_platform.store import Entry, Warehouse
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.tables import TABLES

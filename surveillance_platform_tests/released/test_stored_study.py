@@ -12,10 +12,10 @@ import duckdb
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from surveillance_platform.store.staging import Staging
 
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.store import Entry, open_results, query_frame, read_table, schema
-from surveillance_platform.store.staging import Staging
 from surveillance_platform.tables import TABLES
 from surveillance_platform.version import VERSION
 from surveillance_platform_tests.alerts.servers import webhook

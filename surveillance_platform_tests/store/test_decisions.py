@@ -7,9 +7,9 @@ import time
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from surveillance_platform.store.decisions import add_decision, read_decisions
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.store.decisions import add_decision, read_decisions
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.findings import EVIDENCE, SIGNAL_REVIEWS
 

@@ -16,7 +16,7 @@ import pytest
 
 from surveillance_platform.store import Warehouse, files, open_results, settle_snapshot
 from surveillance_platform.store.files import FileInUseError, log_of, partial_of, replacing
-from surveillance_platform.store.placing import waiting_path
+from surveillance_platform.store.placement import waiting_path
 from surveillance_platform.study import Settings, Study
 from surveillance_platform_tests.small_study import query, surveil
 from surveillance_platform_tests.warehouse.test_database import likelihoods, stored

@@ -36,7 +36,7 @@ def changes_between(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
         old, new = before.row(0, named=True), after.row(0, named=True)
         states = {
             SETTING: [dict(_keys(each["settings"])) for each in (old, new)],
-            FILE: [json.loads(each["files"] or new["files"]) for each in (old, new)],
+            FILE: [json.loads(each["files"]) for each in (old, new)],
             RELEASE: [{"surveillance-platform": each["version"]} for each in (old, new)],
         }
         for kind, (was, now) in states.items():

@@ -13,7 +13,7 @@ from surveillance_platform.analysis.decisions.signals import (
     signals_in,
 )
 from surveillance_platform.study import Settings
-from surveillance_platform.tables import TABLES
+from surveillance_platform.tables import LOOK, PAIR, TABLES
 from surveillance_platform.tables import findings as names
 
 READS = ("factor_posterior", "pairwise_posterior", "effect_quantiles", "sequential_tests", "pair_counts")
@@ -21,13 +21,13 @@ TESTED = (
     *("p_value", "current_p_value", "q_value", "score", "boundary", "log_likelihood_ratio", "critical_value"),
     *("rate_ratio", "rate_ratio_lower", "rate_ratio_upper", "rate_ratio_limit", "bias_assumed"),
 )
+COUNTED = ("observed", "observed_max", "expected", "doses", "compared_doses")
+"""With `TESTED`, the columns of `sequential_tests` and `pair_counts` that a finding needs."""
 NEAR_FACTOR, STRONG_FACTOR = 2, 10
 """Within the first factor of the rule's level a signal is weak, and any other pair borderline."""
 SCORE_GROWTH, RATIO_GROWTH = 1.0, 1.5
 """A closed signal returns when its score rises by the first, or its interval's lower end by the second."""
 
-_PAIR = ["exposure_id", "outcome_id"]
-_LOOK = ["period_id", *_PAIR]
 _ENDS = ("", "_lower", "_upper")
 
 
@@ -37,22 +37,15 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
     `first_period_id` and the `cause` of any need of attention are of the pair, and the same in all its rows.
     """
     factor, pairwise, quantiles, tests, counts = (tables.get(name, TABLES[name].empty()) for name in READS)
-    return with_evidence(judged_looks(factor, pairwise, quantiles, tests, settings), tests, counts, settings)
-
-
-def with_evidence(
-    looks: pl.DataFrame, tests: pl.DataFrame, counts: pl.DataFrame, settings: Settings
-) -> pl.DataFrame:
-    """`evidence_by_look`, from `judged_looks`."""
-    signals = signals_in(looks, settings).select(*_PAIR, "first_period_id")
-    attention = attention_in(looks).filter("active").select(*_PAIR, "cause")
+    looks = judged_looks(factor, pairwise, quantiles, tests, settings)
+    signals = signals_in(looks, settings).select(*PAIR, "first_period_id")
+    attention = attention_in(looks).filter("active").select(*PAIR, "cause")
     own = pl.col("pairwise_probability")
     judged = judged_statuses(settings)
     return (
         looks.select(
-            *_LOOK,
+            *LOOK,
             "signals",
-            "stands_for",
             "doubt",
             status="pairwise_status",
             is_judged=pl.any_horizontal(pl.col("factor_status", "pairwise_status").is_in(judged)),
@@ -60,26 +53,21 @@ def with_evidence(
                 pl.max_horizontal(own, backed_probability(pl.col("factor_probability"), own))
             ),
         )
-        .join(tests.select(*_LOOK, *TESTED), on=_LOOK, how="left", maintain_order="left")
-        .join(counts.drop("doubt"), on=_LOOK, how="left", maintain_order="left")
-        .join(signals, on=_PAIR, how="left", maintain_order="left")
-        .join(attention, on=_PAIR, how="left", maintain_order="left")
+        .join(tests.select(*LOOK, *TESTED), on=LOOK, how="left", maintain_order="left")
+        .join(counts.drop("doubt", strict=False), on=LOOK, how="left", maintain_order="left")
+        .join(signals, on=PAIR, how="left", maintain_order="left")
+        .join(attention, on=PAIR, how="left", maintain_order="left")
     )
 
 
-def pair_findings(
-    looks: pl.DataFrame, reviews: pl.DataFrame, settings: Settings, grown: pl.DataFrame | None = None
-) -> pl.DataFrame:
-    """The table of that name, from `evidence_by_look` and `signal_reviews`.
-
-    Looks that are `condensed` must come with the `grown_pairs` of them all.
-    """
-    grown = grown_pairs(looks, closing_reviews(reviews)) if grown is None else grown
+def pair_findings(looks: pl.DataFrame, reviews: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """The table of that name, from `evidence_by_look` and `signal_reviews`."""
+    grown = _grown_pairs(looks, last_reviews(reviews).filter(pl.col("status").is_in(names.CLOSING)))
     rows = (
-        latest_looks(looks)
-        .join(_breaks(looks), on=_PAIR, how="left")
-        .join(last_reviews(reviews).select(*_PAIR, decided="status"), on=_PAIR, how="left")
-        .join(grown.select(*_PAIR, has_grown=True), on=_PAIR, how="left")
+        _latest_looks(looks)
+        .join(_breaks(looks), on=PAIR, how="left")
+        .join(last_reviews(reviews).select(*PAIR, decided="status"), on=PAIR, how="left")
+        .join(grown.select(*PAIR, has_grown=True), on=PAIR, how="left")
         .with_columns(*_verdicts(settings), *_excess(), doubt="cause")
         .with_columns(ruled_out=pl.when(pl.col("doubt").is_null()).then("rate_ratio_limit"))
     )
@@ -97,12 +85,7 @@ def pair_findings(
 
 def last_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
     """Each pair's latest row of `signal_reviews`."""
-    return reviews.sort("review_id").unique(_PAIR, keep="last", maintain_order=True)
-
-
-def closing_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
-    """The `last_reviews` that closed a signal."""
-    return last_reviews(reviews).filter(pl.col("status").is_in(names.CLOSING))
+    return reviews.sort("review_id").unique(PAIR, keep="last", maintain_order=True)
 
 
 def open_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
@@ -110,25 +93,25 @@ def open_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
     return last_reviews(reviews).filter(~pl.col("status").is_in(names.CLOSING))
 
 
-def latest_looks(looks: pl.DataFrame, status: str = "status") -> pl.DataFrame:
-    """Each pair's last row with data, by the pairwise model's `status`; failing that, its last row."""
+def _latest_looks(looks: pl.DataFrame) -> pl.DataFrame:
+    """Each pair's last row with data; failing that, its last row."""
     period = pl.col("period_id")
-    with_data = pl.when(pl.col(status) != "no_data").then(period).max()
-    return looks.filter(period == with_data.fill_null(period.max()).over(_PAIR))
+    with_data = pl.when(pl.col("status") != "no_data").then(period).max()
+    return looks.filter(period == with_data.fill_null(period.max()).over(PAIR))
 
 
-def grown_pairs(looks: pl.DataFrame, closed: pl.DataFrame) -> pl.DataFrame:
-    """Growth at any period since the decision counts, so what has returned stays until the next one."""
+def _grown_pairs(looks: pl.DataFrame, closed: pl.DataFrame) -> pl.DataFrame:
+    """The closed signals whose evidence has grown, at any period since the decision that closed them."""
     return (
         looks.filter("signals")
-        .join(closed, on=_PAIR, suffix="_then")
+        .join(closed, on=PAIR, suffix="_then")
         .filter(
             pl.col("period_id") >= pl.col("period_id_then"),
             pl.col("finding").ne_missing(names.SIGNAL)
             | (pl.col("score") >= pl.col("score_then") + SCORE_GROWTH)
             | (pl.col("rate_ratio_lower") >= RATIO_GROWTH * pl.col("rate_ratio_lower_then").clip(1)),
         )
-        .select(_PAIR)
+        .select(PAIR)
         .unique()
     )
 
@@ -176,7 +159,7 @@ def _breaks(looks: pl.DataFrame) -> pl.DataFrame:
     period, is_below = pl.col("period_id"), ~pl.col("signals") & pl.col("doubt").is_null()
     later = looks.filter(pl.col("status") != "no_data", period >= pl.col("first_period_id"))
     last_below = period.filter(is_below).max().fill_null(period.min() - 1)
-    return later.group_by(_PAIR).agg(
-        periods_below=pl.col("stands_for").filter(is_below).sum(),
+    return later.group_by(PAIR).agg(
+        periods_below=is_below.sum(),
         since_period_id=period.filter(period > last_below, "signals").min(),
     )

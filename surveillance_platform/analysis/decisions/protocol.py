@@ -5,14 +5,13 @@ import math
 import polars as pl
 
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.sequential import LARGE_ERROR, SHARED_BELOW
-
-_PAIR = ["exposure_id", "outcome_id"]
 
 
 def latest_tests(tests: pl.DataFrame) -> pl.DataFrame:
     """Each pair's last row of `sequential_tests` at which it was tested."""
-    return tests.filter(status="ok").sort("period_id").unique(_PAIR, keep="last", maintain_order=True)
+    return tests.filter(status="ok").sort("period_id").unique(PAIR, keep="last", maintain_order=True)
 
 
 def past_the_plan(tests: pl.DataFrame, settings: Settings) -> pl.DataFrame:

@@ -7,7 +7,7 @@ import polars as pl
 
 from surveillance_platform.analysis.derived import probability_above
 from surveillance_platform.study import Settings
-from surveillance_platform.tables import Table
+from surveillance_platform.tables import LOOK, PAIR, Table
 from surveillance_platform.tables.signals import (
     DISAGREEMENT,
     DOUBTFUL,
@@ -18,8 +18,6 @@ from surveillance_platform.tables.signals import (
     WITHDRAWN,
 )
 
-_PAIR = ["exposure_id", "outcome_id"]
-_LOOK = ["period_id", *_PAIR]
 _MODELS = ("factor", "pairwise")
 _COMPARED = ("status", "probability", "theta_median", "theta_lower", "theta_upper")
 _TESTED = ("evidence_stands", "current_p_value", "doubt")
@@ -38,9 +36,9 @@ def signal_probability(
         return posterior.with_columns(probability=pl.col("prob_theta_positive"))
     quantiles = effect_quantiles.filter(model=model)
     above = quantiles.select(
-        *_LOOK, probability=probability_above(quantiles, log(settings.signal.min_rate_ratio))
+        *LOOK, probability=probability_above(quantiles, log(settings.signal.min_rate_ratio))
     )
-    joined = posterior.join(above, on=_LOOK, how="left", maintain_order="left")
+    joined = posterior.join(above, on=LOOK, how="left", maintain_order="left")
     if joined["probability"].has_nulls():
         raise ValueError(f"effect_quantiles lacks some rows of the {model} posterior")
     return joined
@@ -64,16 +62,16 @@ def signals_in(looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     model = pl.lit(settings.signal.test) if settings.tested else _which("signals")
     first = (
         looks.filter("signals")
-        .unique(_PAIR, keep="first")
-        .select(*_PAIR, first_period_id="period_id", model=model)
+        .unique(PAIR, keep="first")
+        .select(*PAIR, first_period_id="period_id", model=model)
     )
     last_signal, last_sound = (
-        pl.when(HAS_DATA, holds).then("period_id").max().over(_PAIR)
+        pl.when(HAS_DATA, holds).then("period_id").max().over(PAIR)
         for holds in (pl.col("signals"), pl.col("doubt").is_null())
     )
     latest = looks.with_columns(active=(last_signal >= last_sound).fill_null(True)).filter("is_latest")
     latest = latest.with_columns(latest_period_id="period_id", models_disagree=_disagree())
-    return SIGNALS.conform(first.join(latest, on=_PAIR))
+    return SIGNALS.conform(first.join(latest, on=PAIR))
 
 
 def attention_in(looks: pl.DataFrame) -> pl.DataFrame:
@@ -85,13 +83,13 @@ def attention_in(looks: pl.DataFrame) -> pl.DataFrame:
         looks.with_columns(cause=cause)
         .drop_nulls("cause")
         .with_columns(
-            first_period_id=pl.col("period_id").min().over(_PAIR),
+            first_period_id=pl.col("period_id").min().over(PAIR),
             latest_period_id="period_id",
             model=_which("above"),
             status=pl.col("cause").replace_strict(statuses, default=DOUBTFUL, return_dtype=pl.String),
             active="is_latest",
         )
-        .unique(_PAIR, keep="last")
+        .unique(PAIR, keep="last")
     )
 
 
@@ -104,14 +102,14 @@ def update_history(
 ) -> pl.DataFrame:
     """`history`, followed by an event for each pair that has entered or left `signals` since its end."""
     standing = _standing(history)
-    columns = [*_PAIR, "first_period_id", "model"]
+    columns = [*PAIR, "first_period_id", "model"]
     events = pl.concat(
         [
-            signals.join(standing, on=_PAIR, how="anti").select(*columns, event=pl.lit(RAISED)),
-            standing.join(signals, on=_PAIR, how="anti").select(*columns, event=pl.lit(WITHDRAWN)),
+            signals.join(standing, on=PAIR, how="anti").select(*columns, event=pl.lit(RAISED)),
+            standing.join(signals, on=PAIR, how="anti").select(*columns, event=pl.lit(WITHDRAWN)),
         ]
     )
-    events = events.sort("event", "first_period_id", *_PAIR).with_columns(
+    events = events.sort("event", "first_period_id", *PAIR).with_columns(
         cause=pl.when(event=WITHDRAWN).then(pl.lit(cause, pl.String))
     )
     return appended(SIGNAL_HISTORY, history, events, study_period, now)
@@ -138,7 +136,7 @@ def latest_fitted_period(periods: pl.DataFrame) -> int | None:
 def new_signals(signals: pl.DataFrame, history: pl.DataFrame, study_period: int | None) -> pl.DataFrame:
     """The rows of `signals` that were raised since the study's latest period landed."""
     recent = _standing(history).filter(pl.col("study_period_id").eq_missing(study_period))
-    return signals.join(recent, on=_PAIR, how="semi", maintain_order="left")
+    return signals.join(recent, on=PAIR, how="semi", maintain_order="left")
 
 
 def withdrawn_signals(history: pl.DataFrame) -> pl.DataFrame:
@@ -147,7 +145,7 @@ def withdrawn_signals(history: pl.DataFrame) -> pl.DataFrame:
 
 
 def _last_events(history: pl.DataFrame) -> pl.DataFrame:
-    return history.sort("event_id").unique(_PAIR, keep="last", maintain_order=True)
+    return history.sort("event_id").unique(PAIR, keep="last", maintain_order=True)
 
 
 def _standing(history: pl.DataFrame) -> pl.DataFrame:
@@ -164,18 +162,17 @@ def judged_looks(
     """Both models side by side, one row for each pair and look, in order of period.
 
     `signals` says whether the study's rule is met on that period's data, and `doubt` why the look cannot be
-    trusted. Each row `stands_for` one look, until they are `condensed`.
+    trusted.
     """
     left, right = (
         signal_probability(model, posterior, effect_quantiles, settings)
-        .select(*_LOOK, *_COMPARED)
+        .select(*LOOK, *_COMPARED)
         .rename({name: f"{model}_{name}" for name in _COMPARED})
         for model, posterior in zip(_MODELS, (factor, pairwise), strict=True)
     )
-    both = left.join(right, on=_LOOK, how="full", coalesce=True)
+    both = left.join(right, on=LOOK, how="full", coalesce=True)
     own = pl.when(pl.col("pairwise_status") != "no_data").then("pairwise_probability")
-    both = with_latest(both.sort(_LOOK)).with_columns(
-        stands_for=pl.lit(1, pl.Int64),
+    both = _with_latest(both.sort(LOOK)).with_columns(
         **{
             f"{model}_above": (
                 backed_probability(pl.col(f"{model}_probability"), own) > settings.signal.threshold
@@ -184,7 +181,7 @@ def judged_looks(
             for model in _MODELS
         },
     )
-    both = both.join(tests.select(*_LOOK, *_TESTED), on=_LOOK, how="left", maintain_order="left")
+    both = both.join(tests.select(*LOOK, *_TESTED), on=LOOK, how="left", maintain_order="left")
     if not settings.tested:
         return _by_probability(both)
     passes = pl.col("current_p_value") <= settings.signal.alpha
@@ -194,15 +191,15 @@ def judged_looks(
 def columns_read(settings: Settings) -> dict[str, list[str]]:
     """All that `judged_looks` needs of each table."""
     summaries = [name.replace("probability", "prob_theta_positive") for name in _COMPARED]
-    columns = {f"{model}_posterior": [*_LOOK, *summaries] for model in _MODELS}
+    columns = {f"{model}_posterior": [*LOOK, *summaries] for model in _MODELS}
     if settings.signal.min_rate_ratio != 1:
-        columns["effect_quantiles"] = [*_LOOK, "model", "theta"]
-    return columns | {"sequential_tests": [*_LOOK, *_TESTED]}
+        columns["effect_quantiles"] = [*LOOK, "model", "theta"]
+    return columns | {"sequential_tests": [*LOOK, *_TESTED]}
 
 
-def with_latest(looks: pl.DataFrame) -> pl.DataFrame:
+def _with_latest(looks: pl.DataFrame) -> pl.DataFrame:
     """Exposures end at different periods, and a pair that has stopped reporting has not been cleared."""
-    latest = pl.when(HAS_DATA).then("period_id").max().over(_PAIR)
+    latest = pl.when(HAS_DATA).then("period_id").max().over(PAIR)
     return looks.with_columns(is_latest=pl.col("period_id").eq_missing(latest))
 
 

@@ -1,18 +1,26 @@
 """The assets, in a file for each group. They import the samplers on first use, so the sensor loads none."""
 
-from surveillance_platform.pipeline.assets import bias, effects, input, sequential, signals, summaries
+from surveillance_platform.pipeline.assets import (
+    bias,
+    effects,
+    input,
+    published,
+    sequential,
+    signals,
+    summaries,
+)
 
 OF_A_PERIOD = (
     input.likelihoods,
     input.pair_estimates,
     bias.bias_posterior,
-    effects.effect_posteriors,
+    effects.factor_posterior,
+    effects.pairwise_posterior,
+    effects.effect_details,
     summaries.probability_heatmap,
     summaries.rank_sensitivity,
     sequential.calibrated_scores,
 )
-"""In the order in which they run. They share one op, since a period is committed whole."""
-
 OVER_ALL_PERIODS = (
     input.study_input,
     summaries.periods,
@@ -21,5 +29,6 @@ OVER_ALL_PERIODS = (
     sequential.sequential_tests,
     signals.signals,
     signals.pair_findings,
+    published.views,
 )
-"""Each is an op. The evaluation is apart, as a study is current without it."""
+"""Both are in an order in which they can run. The evaluation is apart, as a study is current without it."""

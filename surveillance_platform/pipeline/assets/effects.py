@@ -1,22 +1,20 @@
-"""Stage 2: `factor_posterior` and `pairwise_posterior`, with all else that their fits give."""
+"""Stage 2: the effects on the outcomes of interest, under the factor model and under the pairwise one."""
 
-from surveillance_platform.pipeline.declaring import converged, table_assets
-from surveillance_platform.refresh.plan import PeriodPlan
-from surveillance_platform.refresh.steps import Computed, Frames, Task
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from surveillance_platform.pipeline.table_asset import converged, table_asset
+from surveillance_platform.store.steps import OF_BOTH_MODELS, Rows
 from surveillance_platform.study import Settings
-from surveillance_platform.tables import bias, effects, inputs
+from surveillance_platform.tables import Table
+from surveillance_platform.tables.effects import FACTOR_POSTERIOR, PAIRWISE_POSTERIOR, RANK_POSTERIOR
 
-FITTED_ON = (inputs.LIKELIHOODS, inputs.MONITORED_SET, bias.BIAS_POSTERIOR, bias.BIAS_DRAWS)
-POSTERIORS = (effects.FACTOR_POSTERIOR, effects.PAIRWISE_POSTERIOR)
+if TYPE_CHECKING:
+    from surveillance_platform.analysis.fitting.effect_fit import EffectFit
 
-_OF_BOTH_MODELS = (
-    *(effects.EFFECT_DRAWS, effects.EFFECT_QUANTILES, bias.JOINT_BIAS_POSTERIOR),
-    *(effects.DATABASE_EFFECTS, effects.DATABASE_SPREAD),
-)
-_OF_ONE_MODEL = {
-    "factor": (effects.FACTOR_POSTERIOR, effects.RANK_POSTERIOR),
-    "pairwise": (effects.PAIRWISE_POSTERIOR,),
-}
+POSTERIORS = (FACTOR_POSTERIOR, PAIRWISE_POSTERIOR)
+
 _PAIRS = ["monitored_set.role", "monitored_set.included"]
 _EVIDENCE = ["likelihoods.*", *_PAIRS, "bias_draws.mu", "bias_draws.tau", "bias_draws.wild_*"]
 LINEAGE = {
@@ -27,35 +25,49 @@ LINEAGE = {
 }
 
 
-@table_assets(
-    outs=POSTERIORS,
-    deps=FITTED_ON,
-    byproducts={
-        effects.RANK_POSTERIOR: [effects.FACTOR_POSTERIOR],
-        **dict.fromkeys(_OF_BOTH_MODELS, POSTERIORS),
-    },
-    checks=[converged(table) for table in POSTERIORS],
-    column_lineage=dict.fromkeys(POSTERIORS, LINEAGE),
+@table_asset(
+    outs=[FACTOR_POSTERIOR],
+    byproducts={RANK_POSTERIOR: [FACTOR_POSTERIOR]},
+    checks=[converged(FACTOR_POSTERIOR)],
+    column_lineage=LINEAGE,
 )
-def effect_posteriors(period: PeriodPlan) -> list[Task]:
-    return [
-        Task(
-            model,
-            period.effects(model),
-            fit_model,
-            (period.settings, model),
-            writes=own + _OF_BOTH_MODELS,
-            part={"model": model},
-        )
-        for model, own in _OF_ONE_MODEL.items()
-    ]
+def factor_posterior(
+    likelihoods: pl.DataFrame,
+    monitored_set: pl.DataFrame,
+    bias_posterior: pl.DataFrame,
+    bias_draws: pl.DataFrame,
+    settings: Settings,
+) -> Rows:
+    from surveillance_platform.analysis.fitting.effect_fit import BiasFit, fit_effects
+
+    fit = fit_effects(likelihoods, monitored_set, BiasFit(bias_posterior, bias_draws), settings, "factor")
+    return Rows(
+        {FACTOR_POSTERIOR: fit.posterior, RANK_POSTERIOR: fit.rank_posterior, **_details(fit)}, fit.notes
+    )
 
 
-def fit_model(frames: Frames, settings: Settings, model: str, rank: int | None = None) -> Computed:
-    from surveillance_platform.analysis.fitting.bias_fit import BiasFit
-    from surveillance_platform.analysis.fitting.effect_fit import fit_effects
+@table_asset(outs=[PAIRWISE_POSTERIOR], checks=[converged(PAIRWISE_POSTERIOR)], column_lineage=LINEAGE)
+def pairwise_posterior(
+    likelihoods: pl.DataFrame,
+    monitored_set: pl.DataFrame,
+    bias_posterior: pl.DataFrame,
+    bias_draws: pl.DataFrame,
+    settings: Settings,
+) -> Rows:
+    from surveillance_platform.analysis.fitting.effect_fit import BiasFit, fit_effects
 
-    stored = BiasFit(frames["bias_posterior"], frames["bias_draws"])
-    fit = fit_effects(frames["likelihoods"], frames["monitored_set"], stored, settings, model, rank)
-    tables = {table.name: getattr(fit, table.name) for table in (*_OF_BOTH_MODELS, effects.RANK_POSTERIOR)}
-    return Computed({f"{model}_posterior": fit.posterior, **tables}, fit.notes)
+    fit = fit_effects(likelihoods, monitored_set, BiasFit(bias_posterior, bias_draws), settings, "pairwise")
+    return Rows({PAIRWISE_POSTERIOR: fit.posterior, **_details(fit)}, fit.notes)
+
+
+@table_asset(outs=OF_BOTH_MODELS, deps=POSTERIORS)
+def effect_details() -> None:
+    """Reports the tables that both models write to, since an asset can belong to one op only.
+
+    They are `effect_draws`, `effect_quantiles`, `joint_bias_posterior`, `database_effects` and
+    `database_spread`. Each model's own op has stored its rows of them.
+    """
+
+
+def _details(fit: "EffectFit") -> dict[Table, pl.DataFrame]:
+    return {table: getattr(fit, table.name) for table in OF_BOTH_MODELS}

@@ -1,5 +1,5 @@
 """Where the graph starts: `study_folder` and `period_input`, and with records, `patient_records` and
-`record_summary`. `record.observe` keeps the versions of those that are not made."""
+`record_summary`. `run_history.observe` reports the versions of those that no op makes."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,14 +7,13 @@ from typing import Any
 
 import dagster as dg
 
-from surveillance_platform.alerts.health import noting_failure
 from surveillance_platform.analysis.fitting.fingerprints import frame_hash
-from surveillance_platform.pipeline.declaring import PERIOD_INPUT, STUDY_FOLDER
 from surveillance_platform.pipeline.metadata import preview
-from surveillance_platform.pipeline.naming import PATIENT_RECORDS, RECORD_SUMMARY, Names
-from surveillance_platform.pipeline.record import set_partitions
-from surveillance_platform.pipeline.resources import store_of
-from surveillance_platform.refresh.watching import folder_version
+from surveillance_platform.pipeline.names import PATIENT_RECORDS, RECORD_SUMMARY, Names
+from surveillance_platform.pipeline.resources import study_op
+from surveillance_platform.pipeline.run_history import folder_version, set_partitions
+from surveillance_platform.pipeline.table_asset import PERIOD_INPUT, STUDY_FOLDER
+from surveillance_platform.store.study_store import Store
 from surveillance_platform.study.records_settings import RecordsSettings
 
 
@@ -35,15 +34,16 @@ def source_assets(names: Names, records: RecordsSettings) -> list[dg.AssetsDefin
         partitions_def=names.partitions,
     )
 
-    def observe(context: dg.AssetExecutionContext) -> Iterator[dg.ObserveResult]:
-        version = folder_version(names.folder, getattr(context.resources, names("store")))
+    @study_op(names)
+    def observe(context: dg.AssetExecutionContext, store: Store) -> Iterator[dg.ObserveResult]:
         for spec in observed:
-            yield dg.ObserveResult(asset_key=spec.key, data_version=dg.DataVersion(version))
+            yield dg.ObserveResult(asset_key=spec.key, data_version=dg.DataVersion(folder_version(store)))
+        set_partitions(context.instance, names, store.input.steps)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*multi_observable_source_asset", dg.BetaWarning)
         observable = dg.multi_observable_source_asset(
-            specs=observed, name=names("observe"), required_resource_keys={names("store")}
+            specs=observed, name=names("observe"), required_resource_keys={names.resource}
         )
         return [observable(observe), period_input]
 
@@ -65,17 +65,20 @@ def record_summary(names: Names) -> dg.AssetsDefinition:
         deps=[names.asset(PATIENT_RECORDS), names.asset(STUDY_FOLDER)],
         group_name=names("sources"),
         kinds={"duckdb"},
+        skippable=True,
     )
 
     @dg.multi_asset(
-        name=names(RECORD_SUMMARY), specs=[spec], required_resource_keys={names("store")}, pool=names.pool
+        name=names(RECORD_SUMMARY),
+        specs=[spec],
+        required_resource_keys={names.resource},
+        pool=names.pool,
+        can_subset=True,
     )
-    def read(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult]:
-        """The plan has read them, with `read_study`."""
-        store = store_of(context, names)
-        with noting_failure(names.folder):
-            data = store.plan.data
-        set_partitions(context.instance, names, store.plan.periods)
+    @study_op(names)
+    def read(context: dg.AssetExecutionContext, store: Store) -> Iterator[dg.MaterializeResult]:
+        data = store.input.data
+        set_partitions(context.instance, names, store.input.steps)
         metadata: dict[str, Any] = {
             "periods": data.periods.height,
             "likelihoods": data.likelihoods.height,

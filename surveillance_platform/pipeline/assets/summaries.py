@@ -3,83 +3,86 @@
 import polars as pl
 
 from surveillance_platform.analysis import derived
-from surveillance_platform.analysis.fitting import rank_sensitivity as ranks
-from surveillance_platform.analysis.fitting.fingerprints import frame_hash
-from surveillance_platform.pipeline.assets.effects import FITTED_ON, LINEAGE, POSTERIORS, fit_model
-from surveillance_platform.pipeline.declaring import STUDY_FOLDER, converged, table_assets
-from surveillance_platform.refresh import over_periods
-from surveillance_platform.refresh.plan import PeriodPlan
-from surveillance_platform.refresh.steps import Computed, Frames, Overview, Task, digest, fingerprint, given
-from surveillance_platform.refresh.store import Store
-from surveillance_platform.refresh.stored import Stored
+from surveillance_platform.pipeline.assets.effects import LINEAGE, POSTERIORS
+from surveillance_platform.pipeline.metadata import with_names
+from surveillance_platform.pipeline.table_asset import STUDY_FOLDER, converged, table_asset
+from surveillance_platform.store.steps import Rows, Step
+from surveillance_platform.store.study_store import Store
 from surveillance_platform.study import Settings
-from surveillance_platform.tables import effects, fits, inputs
+from surveillance_platform.tables.effects import (
+    EFFECT_QUANTILES,
+    ENDPOINT_PRECISION,
+    PROBABILITY_HEATMAP,
+    RANK_SENSITIVITY,
+)
+from surveillance_platform.tables.fits import PERIODS
+from surveillance_platform.tables.inputs import PAIR_ESTIMATES
+from surveillance_platform.tables.sequential import CALIBRATED_SCORES
+
+_AT_LAST_PERIOD = f"""
+    SELECT {", ".join(derived.INTERVALS)} FROM {{}} SEMI JOIN (
+        SELECT exposure_id, max(period_id) AS period_id FROM pairwise_posterior
+        WHERE status <> 'no_data' GROUP BY ALL
+    ) USING (exposure_id, period_id)
+"""
 
 
-def _draw_heatmap(store: Store, period: int, frames: Frames) -> str | None:
+def _draw_heatmap(store: Store, period: int) -> str | None:
     from surveillance_platform.report.previews import heatmap_preview
 
-    rows = store.read([effects.PROBABILITY_HEATMAP], period)
-    return heatmap_preview(rows | store.plan.names, store.plan.settings)
+    rows = {PROBABILITY_HEATMAP.name: store.warehouse.read(PROBABILITY_HEATMAP, period)}
+    return heatmap_preview(with_names(rows, store), store.settings)
 
 
-@table_assets(outs=[effects.PROBABILITY_HEATMAP], deps=POSTERIORS, figure=_draw_heatmap)
-def probability_heatmap(period: PeriodPlan) -> list[Task]:
-    return [Task("heatmap", fingerprint(period.effects("factor"), period.effects("pairwise")), _heatmap)]
+@table_asset(outs=[PROBABILITY_HEATMAP], figure=_draw_heatmap)
+def probability_heatmap(factor_posterior: pl.DataFrame, pairwise_posterior: pl.DataFrame) -> Rows:
+    return Rows({PROBABILITY_HEATMAP: derived.probability_heatmap(factor_posterior, pairwise_posterior)})
 
 
-def _heatmap(frames: Frames) -> Computed:
-    rows = derived.probability_heatmap(frames["factor_posterior"], frames["pairwise_posterior"])
-    return Computed({"probability_heatmap": rows})
-
-
-@table_assets(
-    outs=[effects.RANK_SENSITIVITY],
-    deps=[effects.FACTOR_POSTERIOR, *FITTED_ON],
-    checks=[converged(effects.RANK_SENSITIVITY)],
-    column_lineage={effects.RANK_SENSITIVITY: {c: ["factor_posterior.{}", *LINEAGE[c]] for c in LINEAGE}},
+@table_asset(
+    outs=[RANK_SENSITIVITY],
+    checks=[converged(RANK_SENSITIVITY)],
+    column_lineage={column: ["factor_posterior.{}", *sources] for column, sources in LINEAGE.items()},
 )
-def rank_sensitivity(period: PeriodPlan) -> list[Task]:
-    settings = period.settings
-    own = None if settings.model.rank == "auto" else settings.model.rank
-    others = [
-        Task(
-            f"rank {rank}", period.effects("factor", rank), _other_rank, (settings, rank), part={"rank": rank}
-        )
-        for rank in sorted(set(settings.model.sensitivity_ranks) - {own})
-    ]
-    return [Task("own rank", period.effects("factor"), _own_rank, (settings,), part={"rank": own}), *others]
+def rank_sensitivity(
+    likelihoods: pl.DataFrame,
+    monitored_set: pl.DataFrame,
+    bias_posterior: pl.DataFrame,
+    bias_draws: pl.DataFrame,
+    factor_posterior: pl.DataFrame,
+    settings: Settings,
+    step: Step,
+) -> Rows:
+    """It has a step for each rank. The study's own rank is fitted already."""
+    from surveillance_platform.analysis.fitting.effect_fit import BiasFit, fit_effects
 
-
-def _own_rank(frames: Frames, settings: Settings) -> Computed:
-    return Computed({"rank_sensitivity": ranks.rank_sensitivity(frames["factor_posterior"], {}, settings)})
-
-
-def _other_rank(frames: Frames, settings: Settings, rank: int) -> Computed:
-    fit = fit_model(frames, settings, "factor", rank)
-    both = ranks.rank_sensitivity(
-        frames["factor_posterior"], {rank: fit.frames["factor_posterior"]}, settings
+    rank = step.part["rank"]
+    label = pl.lit(rank, pl.Int64).alias("rank")
+    if not isinstance(rank, int) or rank == settings.model.rank:
+        return Rows({RANK_SENSITIVITY: factor_posterior.with_columns(label)})
+    fit = fit_effects(
+        likelihoods, monitored_set, BiasFit(bias_posterior, bias_draws), settings, "factor", rank
     )
-    return Computed({"rank_sensitivity": both.filter(rank=rank)}, fit.notes)
+    return Rows({RANK_SENSITIVITY: fit.posterior.with_columns(label)}, fit.notes)
 
 
-@table_assets(outs=[effects.ENDPOINT_PRECISION], deps=POSTERIORS, recorded=False)
-def endpoint_precision(overview: Overview) -> list[Task]:
-    return [Task("precision", fingerprint(overview.versions(*POSTERIORS)), _precision)]
+@table_asset(
+    outs=[PERIODS],
+    deps=[
+        STUDY_FOLDER,
+        PAIR_ESTIMATES,
+        EFFECT_QUANTILES,
+        PROBABILITY_HEATMAP,
+        RANK_SENSITIVITY,
+        CALIBRATED_SCORES,
+    ],
+)
+def periods(store: Store) -> Rows:
+    """It follows every op of a period, and every other result over all periods follows it."""
+    return Rows({PERIODS: store.periods()})
 
 
-def _precision(stored: Stored) -> Computed:
-    return Computed({"endpoint_precision": over_periods.endpoint_precision(stored)})
-
-
-@table_assets(outs=[fits.PERIODS], deps=[STUDY_FOLDER, inputs.MONITORED_SET], recorded=False)
-def periods(overview: Overview) -> list[Task]:
-    def status(period: int) -> str:
-        if period not in overview.stale_periods:
-            return fits.CURRENT
-        return fits.STALE if (inputs.MONITORED_SET.name, period) in overview.catalog else fits.MISSING
-
-    rows = [(period, status(period)) for period in overview.plan.periods]
-    statuses = pl.DataFrame(rows, ["period_id", "status"], orient="row")
-    frame = fits.PERIODS.conform(statuses.join(overview.plan.outline.periods, on="period_id", how="left"))
-    return [Task("periods", digest(frame_hash(frame)), given, ({"periods": frame},))]
+@table_asset(outs=[ENDPOINT_PRECISION], deps=[*POSTERIORS, PERIODS])
+def endpoint_precision(store: Store) -> Rows:
+    factor, pairwise = (store.warehouse.query(_AT_LAST_PERIOD.format(table.name)) for table in POSTERIORS)
+    return Rows({ENDPOINT_PRECISION: derived.endpoint_precision(factor, pairwise)})

@@ -16,6 +16,9 @@ STUDY_TAG = "surveil/study"
 UNATTENDED_TAG = "surveil/unattended"
 """On a run that the sensor or the schedule requested."""
 
+CAUSE_TAG = "surveil/cause"
+"""On a run that failed: the first line of its cause."""
+
 PATIENT_RECORDS, RECORD_SUMMARY, READ_RECORDS = "patient_records", "record_summary", "read_records"
 """In a study of records: their source, what is read from it, and the job that reads."""
 
@@ -48,6 +51,11 @@ class Names:
     @property
     def partitions(self) -> dg.DynamicPartitionsDefinition:
         return dg.DynamicPartitionsDefinition(name=self("periods"))
+
+    @property
+    def resource(self) -> str:
+        """The key of the study's `StudyResource`."""
+        return self("store")
 
     @property
     def pool(self) -> str:

@@ -9,10 +9,11 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import polars as pl
 from filelock import FileLock
+from pydantic import AfterValidator, ConfigDict, Field, FiniteFloat, ValidationError, create_model
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.store.files import replacing
@@ -20,11 +21,22 @@ from surveillance_platform.study import Study
 from surveillance_platform.tables.findings import SIGNAL_REVIEWS, STATUSES
 
 _COLUMNS = {column.name: column.dtype for column in SIGNAL_REVIEWS.values}
-_REQUIRED = ("exposure_id", "outcome_id", "status", "note", "reviewer", "recorded_at", "period_id")
-_KINDS: dict[Any, tuple[tuple[type, ...], str]] = {
-    pl.Int64: ((int,), "a whole number"),
-    pl.Float64: ((int, float), "a number"),
+_TYPES: dict[Any, Any] = {pl.Int64: Annotated[int, Field(ge=-(2**63), lt=2**63)], pl.Float64: FiniteFloat}
+
+
+def _in_utc(time: datetime) -> datetime:
+    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+
+
+_FIELDS: dict[str, Any] = {
+    name: (_TYPES.get(type(dtype), str) | None, None) for name, dtype in _COLUMNS.items()
 }
+_FIELDS |= dict.fromkeys(("exposure_id", "outcome_id", "note", "reviewer"), str) | {
+    "period_id": _TYPES[pl.Int64],
+    "status": Literal[*STATUSES],
+    "recorded_at": Annotated[datetime, AfterValidator(_in_utc)],
+}
+_Line = create_model("Line", __config__=ConfigDict(strict=True, extra="forbid", defer_build=True), **_FIELDS)
 
 
 def read_decisions(study: Study, published: pl.DataFrame) -> pl.DataFrame:
@@ -39,7 +51,7 @@ def read_decisions(study: Study, published: pl.DataFrame) -> pl.DataFrame:
     for number, line in enumerate(content.removeprefix(codecs.BOM_UTF8).splitlines(), 1):
         try:
             rows += [_parse(line)] if line.strip() else []
-        except ValueError as error:
+        except (ValueError, OverflowError) as error:
             raise InputError(
                 f"{study.reviews}, line {number}: {error}. Mend the line, or restore the file from a backup."
             ) from None
@@ -97,39 +109,11 @@ def _line(decision: Mapping[str, Any]) -> bytes:
 
 def _parse(line: bytes) -> dict[str, Any]:
     try:
-        values = json.loads(line.decode(), object_pairs_hook=_without_repeats)
-        json.dumps(values, ensure_ascii=False).encode()  # which half of a surrogate pair cannot be
-    except UnicodeError:
-        raise ValueError("it is not UTF-8 text") from None
-    except (json.JSONDecodeError, RecursionError):
-        values = None
-    if not isinstance(values, dict):
-        raise ValueError("it is not one whole JSON object")
-    if unknown := values.keys() - _COLUMNS:
-        raise ValueError(f"a decision has no {min(unknown)!r}")
-    for name, dtype in _COLUMNS.items():
-        value, (types, kind) = values.setdefault(name, None), _KINDS.get(type(dtype), ((str,), "text"))
-        if value is None and name in _REQUIRED:
-            raise ValueError(f"{name} is missing")
-        is_absurd = isinstance(value, int | float) and not abs(value) < (
-            2**63 if type(value) is int else math.inf
-        )
-        if value is not None and (type(value) not in types or is_absurd):
-            raise ValueError(f"{name} must be {kind}")
-    if values["status"] not in STATUSES:
-        raise ValueError(f"status must be one of {', '.join(STATUSES)}")
-    return values | {"recorded_at": _utc(values["recorded_at"])}
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(values := dict(pairs)) < len(pairs):
+        values = _Line.model_validate_json(line).model_dump()
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise ValueError(": ".join([*map(str, first["loc"]), first["msg"]])) from None
+    keys = [key for key, _ in json.loads(line, object_pairs_hook=list)]
+    if len(set(keys)) < len(keys):  # Pydantic would take the last
         raise ValueError("a key is given twice")
     return values
-
-
-def _utc(text: str) -> datetime:
-    try:
-        time = datetime.fromisoformat(text)
-        return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
-    except (ValueError, OverflowError):
-        raise ValueError("recorded_at must be a time such as 2026-03-01T09:30:00+00:00") from None

@@ -1,9 +1,7 @@
-"""The private database. It changes only in short transactions, under a file lock."""
+"""The private database. It changes only in short transactions, under a file lock, and computes nothing."""
 
-import json
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import groupby
 from typing import Any
 
 import duckdb
@@ -24,8 +22,6 @@ from surveillance_platform.store.connection import (
     read_every_block,
     select,
 )
-from surveillance_platform.store.copying import copy_snapshot
-from surveillance_platform.store.entry import Catalog, Entry
 from surveillance_platform.store.files import (
     FileInUseError,
     file_state,
@@ -36,18 +32,17 @@ from surveillance_platform.store.files import (
     set_aside,
     stamp,
 )
-from surveillance_platform.store.placing import newest_snapshot, place_snapshot
+from surveillance_platform.store.migrations import upgrade
+from surveillance_platform.store.placement import copy_snapshot, newest_snapshot, place_snapshot
+from surveillance_platform.store.steps import Catalog, Output, Step
 from surveillance_platform.study import Study
 from surveillance_platform.tables import TABLES, Table
 from surveillance_platform.tables.fits import FITS
 
-_ENTRIES = {"asset": pl.String, "period_id": pl.Int64, "fingerprints": pl.String}
-_RELIST = """
-    MERGE INTO meta.entries AS old USING listed AS new
-    ON old.asset = new.asset AND old.period_id IS NOT DISTINCT FROM new.period_id
-    WHEN MATCHED THEN UPDATE
-    WHEN NOT MATCHED THEN INSERT
-"""
+_CATALOG = {"period_id": pl.Int64, "step": pl.String, "fingerprint": pl.String}
+_PARTITIONED = [table for table in TABLES.values() if table.partitioned]
+_CLOSE_AFTER_BYTES = 2**27
+"""DuckDB caches all that it writes, so a long backfill closes the database each time it has written this."""
 
 
 class Warehouse:
@@ -63,12 +58,15 @@ class Warehouse:
         self.path = study.private / "warehouse.duckdb"
         self._opened = ExitStack()
         self._connection: Connection | None = None
+        self._catalog: Catalog | None = None
+        self._bytes_written = 0.0
         self._is_reconciled = False
         self._held_snapshot: list[int] | None = None  # the state of one whose audit trail is known to be held
 
     def close(self) -> None:
         """Let other processes in. The next call opens the database again."""
         connection, self._connection = self._connection, None
+        self._catalog, self._bytes_written = None, 0
         with self._opened:
             if connection:
                 connection.close()
@@ -78,61 +76,69 @@ class Warehouse:
 
     def catalog(self) -> Catalog:
         """The fingerprints of everything stored."""
-        with self._open() as connection:
-            rows = connection.execute("SELECT asset, period_id, fingerprints FROM meta.entries").fetchall()
-        return {(name, period): json.loads(fingerprints) for name, period, fingerprints in rows}
+        if self._catalog is None:
+            catalog: Catalog = {}
+            for period, step, fingerprint in self.query("FROM meta.steps").rows():
+                catalog.setdefault(period, {})[step] = fingerprint
+            self._catalog = catalog
+        return self._catalog
 
     def revision(self) -> str:
         """A token that changes with every write."""
-        with self._open() as connection:
+        with self.connection() as connection:
             return revision_of(connection)
 
-    def read(
-        self, tables: Iterable[Table], period: int | None = None, without: Collection[str] = ()
-    ) -> dict[str, pl.DataFrame]:
-        """Each table's rows by its name, for one period or for all. `without` nulls columns of lists."""
-        with self._open() as connection:
-            return {table.name: select(connection, table, period, without) for table in tables}
+    def read(self, table: Table, period: int | None = None) -> pl.DataFrame:
+        """A table's rows, for one period or for all."""
+        with self.connection() as connection:
+            return select(connection, table, period)
 
     def query(self, sql: str, parameters: Sequence[Any] = (), **frames: pl.DataFrame) -> pl.DataFrame:
         """The result of a query, which may also read `frames` by their names."""
-        with self._open() as connection:
+        with self.connection() as connection:
             return query_frame(connection, sql, parameters, **frames)
 
-    def write(self, entries: Iterable[Entry]) -> Catalog:
-        """Replace the rows of every entry, or of none. It is quickest if a table's entries come together."""
+    def write(self, outputs: Sequence[Output], wanted: Sequence[Step] = (), appends: bool = False) -> None:
+        """Store these steps' rows and fingerprints, in one transaction.
+
+        `wanted` has every step that the outputs' periods should have. The transaction also deletes those
+        periods' stale rows, so a period never mixes results of old and new input. The tables of a step over
+        all periods are replaced whole, unless it `appends`.
+        """
+        steps, catalog = [output.step for output in outputs], self.catalog()
+        entries = {step.period: dict(catalog.get(None, {})) if step.period is None else {} for step in steps}
+        current = (step for step in wanted if catalog.get(step.period, {}).get(step.name) == step.fingerprint)
+        kept = [step for step in current if step not in steps]
+        for step in wanted:
+            entries[step.period][step.name] = None
+        for step in (*kept, *steps):
+            entries[step.period][step.name] = step.fingerprint
         with self._transaction() as connection:
-            fits, written = [], Catalog()
-            for _, group in groupby(entries, lambda entry: entry.table.name):
-                _replace_rows(connection, own := list(group))
-                written |= {(entry.table.name, entry.period): entry.fingerprints for entry in own}
-                fits += [fit for entry in own for fit in entry.fits]
-                del own
-            listed = [(*key, json.dumps(fingerprints)) for key, fingerprints in written.items()]
-            execute(connection, _RELIST, listed=pl.DataFrame(listed, _ENTRIES, orient="row"))
-            if fits:
-                [(last,)] = connection.execute("SELECT coalesce(max(fit_id), 0) FROM fits").fetchall()
-                rows = pl.DataFrame(fits, infer_schema_length=None).sort("computed_at", maintain_order=True)
-                times = pl.col("computed_at").str.to_datetime(time_unit="us")
-                insert(
-                    connection,
-                    FITS,
-                    FITS.conform(rows.with_row_index("fit_id", last + 1).with_columns(times)),
-                )
-        return written
+            for period in entries.keys() - {None}:
+                _delete_stale_rows(connection, period, catalog, [s for s in kept if s.period == period])
+            for table in dict.fromkeys(table for step in steps for table in step.tables):
+                if None in entries and not appends:
+                    connection.execute(f'DELETE FROM "{table.name}"')
+                insert(connection, table, pl.concat(o.frames[table] for o in outputs if table in o.frames))
+            _replace_entries(connection, entries)
+            _record_fits(connection, outputs)
+        self._bytes_written += sum(rows.estimated_size() for o in outputs for rows in o.frames.values())
+        if self._bytes_written > _CLOSE_AFTER_BYTES:
+            self.close()
 
     def withdraw(self, periods: Collection[int]) -> None:
         """Delete these periods from every partitioned table."""
         with self._transaction() as connection:
-            for name in ["meta.entries", *(name for name, table in TABLES.items() if table.partitioned)]:
+            for name in ["meta.steps", *(table.name for table in _PARTITIONED)]:
                 connection.execute(f"DELETE FROM {name} WHERE period_id IN ?", [list(periods)])
 
-    def invalidate(self, periods: Collection[int], tables: Iterable[Table]) -> None:
-        """Mark these periods, and these tables, as stale. Their rows stay until they are replaced."""
+    def invalidate(self, periods: Collection[int], steps: Collection[str]) -> None:
+        """Mark these periods, and these steps over all periods, as stale. Their rows stay until replaced."""
         with self._transaction() as connection:
             connection.execute(
-                "UPDATE meta.entries SET fingerprints = '{}' WHERE period_id IN ? OR asset IN ?",
-                [list(periods), [table.name for table in tables]],
+                "UPDATE meta.steps SET fingerprint = '' "
+                "WHERE fingerprint IS NOT NULL AND (period_id IN ? OR period_id IS NULL AND step IN ?)",
+                [list(periods), list(steps)],
             )
 
     def is_published(self) -> bool:
@@ -147,7 +153,7 @@ class Warehouse:
         if the old one was damaged.
         """
         warning = None
-        with self._open() as connection:
+        with self.connection() as connection:
             revision, snapshot = revision_of(connection), newest_snapshot(self.study.folder)
             is_known = file_state(snapshot) in (None, self._held_snapshot)
             if not is_known and not has_stamp(snapshot, self.study.private):
@@ -167,14 +173,16 @@ class Warehouse:
 
     @contextmanager
     def _transaction(self) -> Iterator[Connection]:
-        with self._open() as connection:
+        with self.connection() as connection:
+            self._catalog = None
             connection.begin()
             yield connection
             connection.execute("UPDATE meta.warehouse SET revision = uuid()")
             connection.commit()
 
     @contextmanager
-    def _open(self) -> Iterator[Connection]:
+    def connection(self) -> Iterator[Connection]:
+        """For reading. Only this class writes."""
         try:
             try:
                 yield self._connection or self._connect()
@@ -206,7 +214,7 @@ class Warehouse:
 
     def _upgraded(self) -> Connection:
         connection = self._opened.enter_context(connect(self.path))
-        schema.upgrade(connection, self.path)
+        upgrade(connection, self.path)
         return connection
 
     def _is_behind_snapshot(self, connection: Connection) -> bool:
@@ -248,14 +256,47 @@ class Warehouse:
             log_of(self.path).unlink(missing_ok=True)
 
 
-def _replace_rows(connection: Connection, entries: list[Entry]) -> None:
-    """Of one table."""
-    table, tail = entries[0].table, entries[0].tail
-    periods = ", ".join(f"{entry.period:d}" for entry in entries if entry.period is not None)
-    where = f"WHERE period_id IN ({periods})" if periods else ""
-    if tail and tail.since is not None:
-        where = f"WHERE period_id >= {tail.since:d}"
-    connection.execute(f'DELETE FROM "{table.name}" {where}')
-    latest = {entry.period: entry.rows for entry in entries}
-    for rows in map(table.conform, tail.pieces) if tail else [pl.concat(latest.values(), how="diagonal")]:
-        insert(connection, table, rows)
+def _delete_stale_rows(
+    connection: Connection, period: int | None, catalog: Catalog, kept: list[Step]
+) -> None:
+    """Delete a period's rows, but for those of the `kept` steps."""
+    stored = {name for name, fingerprint in catalog.get(period, {}).items() if fingerprint is not None}
+    if stored <= {step.name for step in kept}:
+        return
+    for table in _PARTITIONED:
+        conditions, values = ["period_id = ?"], list[Any]([period])
+        for step in (step for step in kept if table in step.tables):
+            part = {column: value for column, value in step.part.items() if column in table.schema}
+            conditions.append(" OR ".join(f'"{column}" IS DISTINCT FROM ?' for column in part) or "false")
+            values += part.values()
+        if "false" not in conditions:
+            connection.execute(f'DELETE FROM "{table.name}" WHERE ({") AND (".join(conditions)})', values)
+
+
+def _replace_entries(connection: Connection, entries: Catalog) -> None:
+    rows = [(period, *entry) for period, own in entries.items() for entry in own.items()]
+    execute(
+        connection,
+        "DELETE FROM meta.steps USING listed WHERE steps.period_id IS NOT DISTINCT FROM listed.period_id; "
+        "INSERT INTO meta.steps FROM listed",
+        listed=pl.DataFrame(rows, _CATALOG, orient="row"),
+    )
+
+
+def _record_fits(connection: Connection, outputs: Sequence[Output]) -> None:
+    rows = [
+        {
+            "asset": table.name,
+            "period_id": step.period,
+            "computation": step.name,
+            "input_hash": step.fingerprint,
+        }
+        | dict(output.record)
+        for output in outputs
+        if (step := output.step).is_recorded
+        for table in step.tables
+    ]
+    if rows:
+        [(last,)] = connection.execute("SELECT coalesce(max(fit_id), 0) FROM fits").fetchall()
+        frame = pl.DataFrame(rows, infer_schema_length=None).with_row_index("fit_id", last + 1)
+        insert(connection, FITS, FITS.complete(frame))

@@ -1,16 +1,15 @@
-"""Whether a study's files have changed, and whether they are still changing."""
+"""The files that a user provides: their fingerprint, and whether they are still being written."""
 
+import hashlib
 import time
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-from surveillance_platform.analysis.fitting.fingerprints import frame_hash
 from surveillance_platform.errors import InputError, SurveillanceError
-from surveillance_platform.records import source_files
-from surveillance_platform.refresh.steps import digest
-from surveillance_platform.refresh.store import Store
+from surveillance_platform.hashes import digest
+from surveillance_platform.inputs.discovery import files_under, label_of, why_ignored
 from surveillance_platform.store.files import file_state
 from surveillance_platform.study import Settings, Study, load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
@@ -26,19 +25,22 @@ def study_or_defaults(folder: Path) -> Study:
         return Study(folder.resolve(), Settings())
 
 
+def content_hash(folder: Path) -> str:
+    """A hash of the names and bytes of the files under a folder. One that is never read counts by name."""
+    hashes: dict[str, str | None] = {}
+    for path in files_under(folder):
+        hashes[label := label_of(relative := path.relative_to(folder))] = None
+        # The reader reports a file that cannot be opened. Opening a pipe would wait for ever.
+        with suppress(OSError):
+            if path.is_file() and not why_ignored(relative):
+                with path.open("rb") as file:
+                    hashes[label] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digest(hashes)
+
+
 def files_state(study: Study) -> str:
     """Changes when any file that the results depend on is written, even with its size and time put back."""
     return digest({str(path): file_state(path) for path in [*_files(study), study.reviews]})
-
-
-def folder_version(folder: Path, store: Store) -> str:
-    """A hash of what the folder says, which a comment does not change; or of its files, if unreadable."""
-    try:
-        plan = store.plan
-        reviews = [store.decisions] if plan.study.reviews.exists() else []
-    except SurveillanceError:
-        return files_state(study_or_defaults(folder))
-    return digest(plan.settings, *map(frame_hash, [plan.outline.files, *plan.truth.values(), *reviews]))
 
 
 def being_written(study: Study) -> list[Path]:
@@ -56,16 +58,10 @@ def wait_until_settled(folder: Path) -> None:
         time.sleep(1)
 
 
-def input_files(study: Study) -> list[Path]:
-    return list(_labelled_files(study).values())
+def input_files(study: Study) -> dict[str, Path]:
+    """The study's input files, by the names that errors give them. Empty if they cannot be listed."""
+    from surveillance_platform.records import source_files  # which loads every reader
 
-
-def input_labels(folder: Path) -> list[str]:
-    """What errors call the study's input files."""
-    return list(_labelled_files(study_or_defaults(folder)))
-
-
-def _labelled_files(study: Study) -> dict[str, Path]:
     try:
         return source_files(study)
     except SurveillanceError:
@@ -73,11 +69,8 @@ def _labelled_files(study: Study) -> dict[str, Path]:
 
 
 def _files(study: Study) -> list[Path]:
-    return [
-        study.folder / SETTINGS_FILE,
-        *input_files(study),
-        *sorted((study.folder / "truth").glob("*.csv")),
-    ]
+    truth = sorted((study.folder / "truth").glob("*.csv"))
+    return [study.folder / SETTINGS_FILE, *input_files(study).values(), *truth]
 
 
 def _age(path: Path) -> float:

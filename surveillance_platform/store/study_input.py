@@ -1,0 +1,45 @@
+"""A study's input, read and validated, with the steps that each of its periods calls for."""
+
+import polars as pl
+
+from surveillance_platform.analysis.monitored import (
+    nothing_asked_for,
+    period_tables,
+    periods_in_range,
+    require_data,
+)
+from surveillance_platform.inputs.truth import read_truth
+from surveillance_platform.records.reading import When, read_study
+from surveillance_platform.store.connection import batches
+from surveillance_platform.store.steps import Step, period_steps
+from surveillance_platform.study import Study
+
+
+class StudyInput:
+    """`steps` is by period, in rising order, and is never empty.
+
+    The tables of the periods are worked out a batch at a time, and only the last batch stays in memory.
+    """
+
+    def __init__(self, study: Study, reads_records: When) -> None:
+        self.data, self._settings = read_study(study, reads_records), study.settings
+        require_data(self.data, study)
+        self.truth = read_truth(study)
+        sizes = dict(self.data.likelihoods.group_by("period_id").len().rows())
+        self._batches = batches({p: sizes[p] for p in sorted(periods_in_range(sizes, study.settings))})
+        self._periods: list[int] = []
+        self.steps: dict[int, list[Step]] = {}
+        for periods in self._batches:
+            self.steps |= period_steps(self._tables_of(periods), study.settings)
+        if not self.steps:
+            raise nothing_asked_for(study)
+
+    def tables(self, period: int) -> dict[str, pl.DataFrame]:
+        """One period's rows of `likelihoods`, `monitored_set` and `pair_counts`."""
+        tables = self._tables_of(next(periods for periods in self._batches if period in periods))
+        return {name: rows.filter(period_id=period) for name, rows in tables.items()}
+
+    def _tables_of(self, periods: list[int]) -> dict[str, pl.DataFrame]:
+        if periods != self._periods:
+            self._tables, self._periods = period_tables(self.data, self._settings, periods), periods
+        return self._tables
