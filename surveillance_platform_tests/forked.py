@@ -41,15 +41,26 @@ class Command:
 
 
 def signalled_before(operation, name, number=signal.SIGKILL):
-    """For `before`: it signals itself just before one exact file operation, which no watcher could hit."""
+    """For `before`: it signals itself at one exact moment, which no watcher could hit.
+
+    That is just before a file operation on a path that ends in `name`; or, for a `name` such as "bias 2",
+    before that step's "commit" in that period or once it is "committed".
+    """
     return partial(_signal_before, operation, name, number)
 
 
 def _signal_before(operation, name, number):
-    from surveillance_platform.refresh import computing
+    from surveillance_platform.store import Warehouse, study_store
 
-    computing.SAVE_SECONDS = 0  # so that it saves after every step, as a run of a large study does
-    pending = [number]
+    study_store.COMMIT_SECONDS = 0  # so that it commits every step, as a run of a large study does
+    pending, write = [number], Warehouse.write
+
+    def audited_write(warehouse, outputs, *others, **options):
+        sys.audit("commit", f"{outputs[0].step.name} {outputs[0].step.period}")
+        write(warehouse, outputs, *others, **options)
+        sys.audit("committed", f"{outputs[0].step.name} {outputs[0].step.period}")
+
+    Warehouse.write = audited_write
 
     def hook(event, arguments):
         if pending and event == operation and str(arguments[0]).endswith(name):

@@ -4,7 +4,7 @@ import io
 import json
 import shutil
 import sys
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +13,8 @@ from click.testing import CliRunner
 
 from surveillance_platform.cli import main
 from surveillance_platform.store import open_results, query_frame, read_table
+from surveillance_platform.store.steps import Output, Step
+from surveillance_platform.store.study_store import Store
 from surveillance_platform.tables import TABLES
 
 SURVEIL = [sys.executable, "-m", "surveillance_platform"]
@@ -77,13 +79,12 @@ def surveil(*arguments, status=0):
 
 
 def update(folder):
-    """What `surveil run` does and prints, in half the time, by calling the steps that Dagster's ops call."""
-    from surveillance_platform.refresh import computing, publishing
-
+    """What `surveil run` does and prints, in half the time, by calling what Dagster's ops call."""
     from surveillance_platform.alerts import health
     from surveillance_platform.alerts.notifier import attended
     from surveillance_platform.cli.latest_period import print_latest_period
-    from surveillance_platform.pipeline.resources import open_store
+    from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS, published
+    from surveillance_platform.pipeline.ops import materialize
     from surveillance_platform.store.locks import turn
 
     said = []
@@ -91,17 +92,22 @@ def update(folder):
         turn(folder),
         attended(folder, said.append),
         health.noting_failure(folder),
-        open_store(folder, said.append) as store,
+        closing(Store(folder, said.append)) as store,
     ):
-        list(computing.refresh_periods(store, store.stale_periods()))
-        for step in store.study_steps:
-            computing.refresh_study(store, step)
-        publishing.publish_results(store)
-        publishing.publish_report(store)
-        health.note_success(store.plan.study)
+        stale = store.stale_periods()
+        for asset in (*OF_A_PERIOD, *OVER_ALL_PERIODS):
+            materialize(store, asset, stale if asset.is_partitioned else [None])
+        published.results_duckdb(store)
+        published.report_html(store)
     with redirect_stdout(io.StringIO()) as printed:
         print_latest_period(folder)
     return SimpleNamespace(stdout=printed.getvalue(), stderr="\n".join(said))
+
+
+def output(tables, period=None, name="any", fingerprint=""):
+    """For `Warehouse.write`: these rows, by table or by its name, as if one step had made them."""
+    frames = {TABLES.get(table, table): rows for table, rows in tables.items()}
+    return Output(Step(name, fingerprint, tuple(frames), period, is_recorded=False), frames)
 
 
 def query(folder, sql):

@@ -28,7 +28,8 @@ from surveillance_platform.tables import TABLES, Table
 from surveillance_platform.tables.fits import PERIODS
 
 Partitions = Mapping[int | None, str | None]
-"""The periods of a run, in order, each with its partition key. An op over all periods has `{None: None}`."""
+"""The periods of a run, in order, each with its partition key."""
+_WHOLE_STUDY: Partitions = {None: None}
 
 QUIET_SECONDS = 60.0
 """How often a long op reports its progress."""
@@ -45,7 +46,7 @@ def asset_definition(names: Names, asset: table_asset) -> dg.AssetsDefinition:
         selected = {key: check for key, check in checks.items() if key in context.selected_asset_check_keys}
         yield from _failed_input_check(store, selected)
         if asset.is_partitioned or asset is study_input or not is_left_to_a_later_run(context, store):
-            partitions = _partitions(context.partition_keys, store) if asset.is_partitioned else {None: None}
+            partitions = _partitions(context.partition_keys, store) if asset.is_partitioned else _WHOLE_STUDY
             records = materialize(store, asset, list(partitions))
             yield from _results(context, store, asset, partitions, records)
             for key, check in selected.items():

@@ -48,7 +48,8 @@ def read_study(study: Study, when: When = "now") -> StudyData:
     key = digest(code_hash(), digests, issues.found, asked, ids)
     if not (when == "now" and settings.records.variable) and (saved := load_frames(summary_path(study), key)):
         values: dict[str, Any] = {name: frozenset(each) for name, each in saved[0].items()}
-        return StudyData(**values | saved[1])
+        values.update(saved[1])
+        return StudyData(**values)
     if when == "never":
         raise UnreadRecords("The records are still to be read.")
 

@@ -10,11 +10,12 @@ from surveillance_platform.study.parsing import stored_settings
 from surveillance_platform.tables.findings import PAIR_FINDINGS, SIGNAL_REVIEWS
 
 MIGRATIONS: dict[int, str] = {
-    # Fingerprints were kept by table. Each period is kept, under a fingerprint that matches nothing.
+    # Fingerprints were kept by table. They now match no step, but still say which rows of `fits` are in use.
     1: f"""
         {schema.CREATE_CATALOG};
         INSERT INTO meta.steps
-        SELECT DISTINCT period_id, 'input', '' FROM meta.entries WHERE period_id IS NOT NULL;
+        SELECT DISTINCT period_id, step.key, CASE step.key WHEN 'input' THEN '' ELSE step.value ->> '$' END
+        FROM meta.entries, json_each(fingerprints) AS step WHERE period_id IS NOT NULL;
         DROP TABLE meta.entries;
     """,
 }

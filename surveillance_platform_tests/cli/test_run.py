@@ -3,17 +3,15 @@ import re
 import shutil
 import subprocess
 import sys
-from functools import cache
 from pathlib import Path
 
 import duckdb
-import numba
 import polars as pl
 import pytest
 
+from surveillance_platform.pipeline.assets import OF_A_PERIOD
 from surveillance_platform.report.notice import with_notice
 from surveillance_platform.report.period_text import name_periods
-from surveillance_platform.serving.compiling import CompileNotice
 from surveillance_platform_tests.small_study import (
     configure,
     counts,
@@ -127,17 +125,6 @@ def test_odd_names_stay_text_and_what_was_changed_or_left_out_is_said(tmp_path):
     assert "record below" not in output and "Input, warning: period_3.csv" in output
 
 
-def test_compiling_is_announced_once_and_only_when_it_happens():
-    said = []
-    double = numba.njit(lambda value: 2 * value)
-    double(1)
-    with CompileNotice(cache(said.append)).watching():
-        double(2)
-        assert said == []
-        double(2.0), double(2j)
-    assert len(said) == 1 and "Compiling" in said[0]
-
-
 def test_a_built_wheel_runs_a_study_outside_the_checkout(tmp_path, small_original):
     root, source, site = Path(__file__).parents[2], tmp_path / "source", tmp_path / "site"
     junk = shutil.ignore_patterns("__pycache__")
@@ -166,12 +153,9 @@ def test_a_built_wheel_runs_a_study_outside_the_checkout(tmp_path, small_origina
     folder = create(tmp_path / "study")
     run = subprocess.run([sys.executable, site / "bin" / "surveil", "run", "study"], **options)
     assert run.returncode == 0, run.stderr
-    assert [line.split()[0] for line in run.stderr.splitlines()] == [
-        "Fitting",
-        "Period",
-        "Period",
-        "Summarising,",
-    ]
+    said = [line.split()[0].strip(",:") for line in run.stderr.splitlines()]
+    assert said[0] == "Fitting" and said[-1] == "Summarising"
+    assert sorted(said[1:-1]) == sorted(asset.name for asset in OF_A_PERIOD if asset.arguments)
     assert published(folder)["factor_posterior"].equals(published(small_original)["factor_posterior"])
     assert "No active signal" in (folder / "report.html").read_text(encoding="utf-8")
 

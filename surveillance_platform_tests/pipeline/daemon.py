@@ -3,7 +3,7 @@
 import dagster as dg
 
 from surveillance_platform.pipeline.study_definitions import study_definitions
-from surveillance_platform.refresh.watching import wait_until_settled
+from surveillance_platform.store.study_files import wait_until_settled
 from surveillance_platform.study import load_study
 
 

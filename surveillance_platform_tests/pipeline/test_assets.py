@@ -1,4 +1,5 @@
 import re
+from contextlib import closing
 from pathlib import Path
 
 import dagster as dg
@@ -6,16 +7,21 @@ import polars as pl
 import pytest
 
 import surveillance_platform as sp
-from surveillance_platform.errors import InputError, NotReadyError, UsageError
+from surveillance_platform.analysis.fitting import effect_fit
+from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
+from surveillance_platform.errors import SamplingError
 from surveillance_platform.pipeline import assets
+from surveillance_platform.pipeline.dagster_internals import range_tags
 from surveillance_platform.pipeline.names import Names
-from surveillance_platform.pipeline.record import latest_events, range_tags
-from surveillance_platform.pipeline.resources import open_store, study_resources
+from surveillance_platform.pipeline.resources import study_resources
+from surveillance_platform.pipeline.run_history import latest_events
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.store import StorageError, Warehouse, open_results, read_table
+from surveillance_platform.store.study_store import Store
 from surveillance_platform.study import load_study
 from surveillance_platform.tables import TABLES
+from surveillance_platform.tables.evaluation import EVALUATION_TABLES
 from surveillance_platform.tables.views import VIEWS
 from surveillance_platform_tests.small_study import (
     CONTROLS,
@@ -56,12 +62,15 @@ def verdicts(result):
 def test_every_table_is_an_asset_that_describes_itself(graph):
     for table in [*TABLES.values(), *(view.table for view in VIEWS.values())]:
         asset = graph.get(key(table.name))
-        assert asset.is_materializable and asset.is_partitioned == table.partitioned
+        assert asset.is_materializable != (table in EVALUATION_TABLES)
+        assert asset.is_partitioned == table.partitioned
         assert asset.description == table.description and "duckdb" in asset.kinds
         assert asset.group_name != "default"
         columns = asset.metadata["dagster/column_schema"].columns
         assert [column.name for column in columns] == list(table.schema)
-    assert graph.external_asset_keys == {key("study_folder"), key("period_input")}
+    evaluation = {key(table.name) for table in EVALUATION_TABLES}
+    assert graph.external_asset_keys == {key("study_folder"), key("period_input"), *evaluation}
+    assert not any(graph.get(each).parent_keys & evaluation for each in graph.materializable_asset_keys)
     assert key("bias_draws") in graph.get(key("factor_posterior")).parent_keys
     assert graph.get(key("true_effects")).child_keys | graph.get(key("true_bias")).child_keys == set()
 
@@ -74,7 +83,7 @@ def test_each_asset_is_found_by_its_name_in_the_file_of_its_group(graph):
 
 def test_the_graph_is_sparse_and_every_op_leads_to_the_snapshot(graph):
     parents = [len(asset.parent_keys) for asset in graph.asset_nodes]
-    assert max(parents) <= 6 and sum(parents) < 2 * len(parents)
+    assert max(parents) <= 8 and sum(parents) < 2 * len(parents)
     upstream = dg.AssetSelection.assets(key("results_duckdb")).upstream().resolve(graph)
     ops = {graph.get(each).assets_def for each in graph.materializable_asset_keys}
     assert all(op.keys & upstream for op in ops)
@@ -134,33 +143,81 @@ def test_materializations_carry_numbers_previews_figures_and_versions(small):
     assert all(event.tags["dagster/data_version_is_user_provided"] == "true" for event in events.values())
 
 
-def test_one_asset_alone_never_enters_a_period_of_older_fits(small):
-    with open_store(small) as store:
-        before = store.warehouse.read(PERIOD_TABLES, 1)
+def stored(folder, period):
+    with closing(Store(folder)) as store:
+        return {table.name: store.warehouse.read(table, period) for table in PERIOD_TABLES}
+
+
+def test_an_asset_is_never_made_from_stale_tables_and_a_period_never_mixes_old_fits_with_new(small):
+    before, shown = [stored(small, period) for period in (1, 2)], published(small)
     configure(small, priors={"mu_sd": 0.5})
-    result = materialize(small, ["factor_posterior"], 2)
-    assert [event.asset_key for event in result.get_asset_materialization_events()] == [
-        key("factor_posterior")
-    ]
+    with pytest.raises(
+        dg.Failure, match="factor_posterior needs bias_draws of period 2, which is missing or"
+    ):
+        materialize(small, ["factor_posterior"], 2)
+    assert differing(stored(small, 2), before[1]) == []
+    result = materialize(small, ["bias_posterior", "factor_posterior"], 2)
+    made = [event.asset_key for event in result.get_asset_materialization_events()]
+    assert made == [key("bias_posterior"), key("factor_posterior")]
     fresh = sp.fit(counts(2), preset="original", mu_sd=0.5, **SETTINGS["monitor"], **SETTINGS["sampler"])
-    with open_store(small) as store:
-        assert store.stale_periods() == [1]
-        assert differing(store.warehouse.read(PERIOD_TABLES, 1), before) == []
-        stored = store.warehouse.read(PERIOD_TABLES, 2)
-        record = store.read([TABLES["fits"]])["fits"].filter(period_id=2)
-    for name in ("bias_posterior", "bias_draws", "factor_posterior", "pairwise_posterior"):
-        assert stored[name].equals(getattr(fresh, name))
-    assert record.filter(asset="bias_draws").height == record.filter(asset="factor_posterior").height == 2
-    for name in ("results_duckdb", "report_html"):
-        with pytest.raises(NotReadyError, match="publish"):
+    now = stored(small, 2)
+    for name in ("bias_posterior", "bias_draws", "factor_posterior"):
+        assert now[name].equals(getattr(fresh, name))
+    assert now["pairwise_posterior"].is_empty() and set(now["effect_draws"]["model"]) == {"factor"}
+    assert differing(stored(small, 1), before[0]) == []
+    for name, cause in (
+        ("periods", "partway through period 2"),
+        ("signals", "needs"),
+        ("results_duckdb", "publish"),
+        ("report_html", "publish"),
+    ):
+        with pytest.raises(dg.Failure, match=cause):
             materialize(small, [name])
+    assert differing(published(small), shown) == []
+    assert "Fitting periods 1-2." in surveil("run", small, "--periods", 1).stderr
+    assert published(small)["pairwise_posterior"].filter(period_id=2).equals(fresh.pairwise_posterior)
+
+
+def test_each_fit_is_an_op_of_its_own_and_only_the_one_that_fails_is_blamed(small, monkeypatch):
+    def fail(*arguments):
+        raise SamplingError("the sampler reached numbers that are not finite")
+
+    def failures():
+        job = study_definitions(load_study(small)).resolve_job_def("small_refresh")
+        with open_instance(instance_home(small)) as instance:
+            result = job.execute_in_process(instance=instance, partition_key="2", raise_on_error=False)
+            [event] = result.get_step_failure_events()
+            assert event.event_specific_data.error.cause is event.event_specific_data.error.context is None
+            return event.step_key, instance.get_run_by_id(result.run_id).tags["surveil/cause"]
+
+    configure(small, priors={"pairwise_sd": 0.5})
+    monkeypatch.setattr(effect_fit, "fit_effects", fail)
+    assert failures() == ("small_pairwise_posterior", "the sampler reached numbers that are not finite")
+    (small / "inbox" / "period_3.parquet").write_bytes(b"PAR1 cut short")
+    step, cause = failures()
+    assert step == "small_study_input" and "period_3.parquet" in cause
+
+
+def test_observing_lists_a_new_period_and_one_added_by_hand_may_be_as_the_input_writes_it(small):
+    for period in (1, 2):
+        land(small, period, counts(period).with_columns(period_id=pl.lit(f"2025-0{period}")))
+    assert materialize(small, ["study_folder"]).success
+    with open_instance(instance_home(small)) as instance:
+        assert instance.get_dynamic_partitions("small_periods") == ["202501", "202502"]
+        shown = instance.get_status_by_partition(
+            key("period_input"), ["202502"], Names("small", small).partitions
+        )
+        assert shown == {"202502": dg.AssetPartitionStatus.MATERIALIZED}
+        instance.add_dynamic_partitions("small_periods", ["2025-02"])
+    assert materialize(small, ["likelihoods"], "2025-02").success
+    assert stored(small, 202502)["likelihoods"].height == counts(2).height
 
 
 @pytest.mark.parametrize(
     ("names", "periods"), [(["likelihoods", "bias_posterior"], [1, 2]), (["input_files"], [])]
 )
 def test_nothing_is_reported_before_its_commit(small, monkeypatch, names, periods):
-    def refuse(warehouse, entries):
+    def refuse(*arguments):
         raise StorageError("the disk is full")
 
     land(small, 1, counts(1, fever_ratio=2))
@@ -171,8 +228,8 @@ def test_nothing_is_reported_before_its_commit(small, monkeypatch, names, period
 
 def test_one_run_gives_each_period_its_own_metadata_and_checks(small):
     land(small, 2, counts(2).filter(~pl.col("outcome_id").is_in(CONTROLS[:5])))
-    result = materialize(small, ["bias_posterior"], 1, 2)
-    events = [event.materialization for event in result.get_asset_materialization_events()]
+    result = materialize(small, ["likelihoods", "bias_posterior"], 1, 2)
+    events = result.asset_materializations_for_node("small_bias_posterior")
     events.sort(key=lambda event: event.partition)  # Dagster reports a range in no fixed order
     shown = [(e.partition, e.metadata["fewest_controls"].value, e.metadata["reused"].value) for e in events]
     assert shown == [("1", 8, True), ("2", 3, False)]
@@ -185,7 +242,7 @@ def test_one_run_gives_each_period_its_own_metadata_and_checks(small):
 
 def test_a_partition_that_is_no_period_is_refused(small):
     (small / "inbox" / "period_2.csv").unlink()
-    with pytest.raises(UsageError, match="period 2 is not in the inbox"):
+    with pytest.raises(dg.Failure, match="no period 2: its inbox has period 1 "):
         materialize(small, ["likelihoods"], 1, 2)
 
 
@@ -222,7 +279,26 @@ def test_the_input_check_warns_of_what_was_left_out_and_fails_on_what_cannot_be_
     (small / "inbox" / "period_3.parquet").write_bytes(b"PAR1 cut short")
     result = materialize(small, ["input_issues"], raise_on_error=False)
     assert verdicts(result) == {("input_issues", "valid_input"): "ERROR"}
-    assert result.get_step_failure_events()[0].event_specific_data.error.cause.cls_name == InputError.__name__
+    assert result.get_step_failure_events()[0].event_specific_data.user_failure_data.description.count(
+        "period_3"
+    )
+
+
+def test_an_exposure_that_ended_early_has_its_controls_scored_and_its_looks_checked(small):
+    land(small, 3, counts(3).filter(exposure_id="b"))
+    configure(small, signal={"test": "calibrated", "looks": 1})
+    surveil("run", small)
+    tables = published(small)
+    influence, scores = score_bias_families(
+        tables["likelihoods"], tables["monitored_set"], load_study(small).settings
+    )
+    assert tables["control_influence"].equals(influence) and tables["bias_family_scores"].equals(scores)
+    assert set(influence["exposure_id", "period_id"].rows()) == {("a", 2), ("b", 3)}
+    [check] = materialize(small, ["sequential_tests"]).get_asset_check_evaluations()
+    assert [(row.data["exposure_id"], row.data["look"]) for row in check.metadata["rows"].records] == [
+        ("a", 2),
+        ("b", 3),
+    ]
 
 
 def test_an_asset_of_ones_own_is_given_stored_tables(small):

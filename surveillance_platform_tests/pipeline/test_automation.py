@@ -158,15 +158,15 @@ def test_work_that_did_not_succeed_is_left_to_the_schedule(daemon, small, monkey
 
 
 def test_the_sensor_completes_what_a_partial_selection_leaves(daemon, small):
-    daemon.settle()
+    configure(small, priors={"mu_sd": 0.5})
     job = daemon.repository.get_implicit_global_asset_job_def()
-    for name, partition, expected in (("bias_draws", "2", "2"), ("signals", None, "small_publish")):
-        selection = [dg.AssetKey(["small", name])]
-        job.execute_in_process(instance=daemon.instance, asset_selection=selection, partition_key=partition)
-        tick = daemon.tick()
-        assert asked(tick) == [expected]
-        daemon.launch(tick)
-        assert daemon.tick().skip_message == "Everything is current."
+    selection = [dg.AssetKey(["small", "bias_draws"])]
+    job.execute_in_process(instance=daemon.instance, asset_selection=selection, partition_key="2")
+    tick = daemon.settle()
+    assert asked(tick) == ["1", "2"]
+    daemon.launch(tick)
+    assert daemon.tick().skip_message == "Everything is current."
+    assert query(small, "FROM fits WHERE asset = 'bias_draws' AND period_id = 2").height == 2
 
 
 def test_a_killed_run_is_marked_failed_and_asked_for_again(daemon, small):

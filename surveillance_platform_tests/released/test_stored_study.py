@@ -12,10 +12,9 @@ import duckdb
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from surveillance_platform.store.staging import Staging
 
 from surveillance_platform.serving.instance import instance_home, open_instance
-from surveillance_platform.store import Entry, open_results, query_frame, read_table, schema
+from surveillance_platform.store import migrations, open_results, query_frame, read_table, schema
 from surveillance_platform.tables import TABLES
 from surveillance_platform.version import VERSION
 from surveillance_platform_tests.alerts.servers import webhook
@@ -60,12 +59,12 @@ def in_the_next_format(study, monkeypatch):
     """As if the study had stored `signal_history` and `fits.seed` under names that a migration changes."""
     for path in (study / "results.duckdb", study / ".surveil" / "warehouse.duckdb"):
         with duckdb.connect(path) as connection:
-            schema.upgrade(connection, path)
+            migrations.upgrade(connection, path)
             connection.execute(
                 "ALTER TABLE signal_history RENAME TO alarms; ALTER TABLE fits RENAME seed TO s"
             )
     migration = "ALTER TABLE alarms RENAME TO signal_history; ALTER TABLE fits RENAME s TO seed"
-    monkeypatch.setitem(schema.MIGRATIONS, schema.FORMAT_VERSION, migration)
+    monkeypatch.setitem(migrations.MIGRATIONS, schema.FORMAT_VERSION, migration)
     monkeypatch.setattr(schema, "FORMAT_VERSION", schema.FORMAT_VERSION + 1)
 
 
@@ -145,7 +144,9 @@ def test_a_backup_of_an_older_format_is_restored_with_its_records(study, monkeyp
 
 def test_a_migration_that_fails_is_an_error_for_every_command_and_loses_nothing(study, monkeypatch):
     in_the_next_format(study, monkeypatch)
-    monkeypatch.setitem(schema.MIGRATIONS, schema.FORMAT_VERSION - 1, "DELETE FROM fits; FROM no_such_table")
+    monkeypatch.setitem(
+        migrations.MIGRATIONS, schema.FORMAT_VERSION - 1, "DELETE FROM fits; FROM no_such_table"
+    )
     shutil.rmtree(study / ".surveil")
     content = (study / "results.duckdb").read_bytes()
     for command in (["sql", study, "FROM fits"], ["export", study], ["run", study]):
@@ -176,9 +177,17 @@ def test_a_table_that_is_newer_than_the_snapshot_is_empty_and_one_that_was_lost_
         assert query_frame(connection, "FROM later").equals(TABLES["periods"].empty())
 
 
-def test_rows_staged_in_an_older_format_are_not_resumed(tmp_path, monkeypatch):
-    table, staging = TABLES["monitored_set"], Staging(tmp_path)
-    staging.put(Entry(table, 1, table.empty(), {"input": "a"}))
-    assert staging.fingerprints(table, 1) == {"input": "a"}
-    monkeypatch.setattr(schema, "FORMAT_VERSION", schema.FORMAT_VERSION + 1)
-    assert staging.fingerprints(table, 1) is None
+@pytest.mark.parametrize("study", RELEASES, indirect=True)
+def test_its_signals_are_in_the_overview_and_can_be_reviewed_before_any_run(study):
+    assert query(study, "SELECT outcome FROM overview WHERE finding = 'signal'").item() == "fever"
+    assert query(study, "FROM pair_findings").height == 4
+    surveil("review", study, "a", "fever", "--status", "validated", "--note", "Why")
+    assert "with a: validated" in surveil("review", study).stdout
+
+
+@pytest.mark.parametrize("study", RELEASES, indirect=True)
+def test_a_period_that_is_not_refitted_after_an_upgrade_keeps_its_rows(study):
+    before = as_stored(study)["factor_posterior"].filter(pl.col("period_id") < 3)
+    surveil("run", study, "--periods", 3)
+    assert query(study, "FROM periods")["status"].to_list() == ["stale", "stale", "current"]
+    assert as_stored(study)["factor_posterior"].filter(pl.col("period_id") < 3).equals(before)

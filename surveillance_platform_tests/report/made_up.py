@@ -14,10 +14,11 @@ from surveillance_platform.analysis.decisions.signals import (
     signals_in,
     update_history,
 )
-from surveillance_platform.store import Entry, Warehouse
+from surveillance_platform.store import Warehouse
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.effects import QUANTILE_SCORES
+from surveillance_platform_tests.small_study import output
 
 LOOK = ["period_id", "exposure_id", "outcome_id"]
 MODELS = ("factor", "pairwise")
@@ -88,7 +89,7 @@ def publish(tables, settings, folder):
     tables = tables | {name: TABLES[name].complete(rows) for name, rows in added.items()}
     (folder / "study.toml").touch()
     warehouse = Warehouse(Study(folder, settings))
-    warehouse.write(Entry(TABLES[name], None, rows, {}) for name, rows in tables.items())
+    warehouse.write([output(tables)])
     warehouse.publish()
     return tables
 

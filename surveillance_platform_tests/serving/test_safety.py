@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 
 import dagster as dg
@@ -17,6 +17,7 @@ from surveillance_platform.analysis.fitting import effect_fit
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.store.locks import alive
+from surveillance_platform.store.study_store import Store
 from surveillance_platform_tests.forked import Command, signalled_before
 from surveillance_platform_tests.small_study import (
     configure,
@@ -79,7 +80,7 @@ def signal_before(folder, operation, name, number=signal.SIGKILL, or_once_there_
 
 
 def leftovers(folder):
-    return [*folder.glob(".*.partial"), *folder.glob(".surveil/staged/*")]
+    return list(folder.glob(".*.partial"))
 
 
 @pytest.mark.parametrize("mode", ["read", "write"])
@@ -107,13 +108,17 @@ def test_repeated_kills_end_in_the_results_of_an_undisturbed_run(small, undistur
     change(small)
     log = small / ".surveil" / "warehouse.duckdb.wal"
     moments = (
-        ("os.rename", "period_1/.effect_draws.parquet.partial", None),
-        ("shutil.rmtree", "staged/period_1", log),  # within a commit, if the watcher is quick enough
-        ("shutil.rmtree", "staged/period_2", None),  # just after one
+        ("commit", "factor 2", None),
+        ("committed", "pairwise 1", log),  # within a commit, if the watcher is quick enough
+        ("committed", "heatmap 2", None),
+        ("committed", "tests None", None),
         ("os.rename", ".results.duckdb.partial", None),
         ("os.rename", ".report.html.partial", None),
     )
     for operation, name, sooner in moments:
+        if sooner:
+            with closing(Store(small)) as store:
+                store.warehouse.catalog()  # which replays the last run's log, and deletes it
         status, output = signal_before(small, operation, name, or_once_there_is=sooner)
         assert status == -signal.SIGKILL, output
         found = published(small)
@@ -127,13 +132,13 @@ def test_repeated_kills_end_in_the_results_of_an_undisturbed_run(small, undistur
     assert set(statuses) == {dg.DagsterRunStatus.SUCCESS, dg.DagsterRunStatus.FAILURE}
 
 
-def test_the_files_of_a_change_that_was_killed_and_then_undone_are_deleted(small):
+@pytest.mark.parametrize("moment", [("commit", "factor 2"), ("os.rename", ".results.duckdb.partial")])
+def test_a_change_that_was_killed_and_then_undone_leaves_nothing_behind(small, moment):
     before = published(small)
-    signal_before(change(small), "os.rename", "period_1/.effect_draws.parquet.partial")
-    assert leftovers(small)
+    assert signal_before(change(small), *moment)[0] == -signal.SIGKILL
     configure(small)
     land(small, 2)
-    assert "Nothing to fit" in surveil("run", small).stderr
+    update(small)
     assert leftovers(small) == []
     assert differing(published(small), before) == []
 
@@ -151,7 +156,7 @@ def test_a_marker_that_no_run_owns_is_deleted_once_it_is_old_and_a_live_one_neve
 
 def test_ctrl_c_ends_a_run_without_a_traceback(small):
     before = published(small)
-    status, output = signal_before(change(small), "os.rename", ".bias_draws.parquet.partial", signal.SIGINT)
+    status, output = signal_before(change(small), "commit", "bias 2", signal.SIGINT)
     assert (status, output.split()[-1]) == (1, "Aborted!") and "Traceback" not in output
     assert differing(published(small), before) == []
 
@@ -197,7 +202,8 @@ def test_a_failed_fit_publishes_nothing_and_keeps_the_work_before_it(small, undi
         assert "not finite" in surveil("run", change(small), status=1).stderr
     assert differing(published(small), before) == []
     assert list(small.glob(".surveil/running/*")) == []
-    assert "Fitting period 2." in surveil("run", small).stderr
+    said = surveil("run", small).stderr
+    assert "factor_posterior: period 2 " in said and "bias_posterior" not in said
     assert_finished(small, undisturbed)
 
 
@@ -205,7 +211,7 @@ def test_a_failed_fit_publishes_nothing_and_keeps_the_work_before_it(small, undi
 def test_whatever_is_lost_comes_back_with_no_fit(undisturbed, tmp_path, lost):
     folder = copy(undisturbed, tmp_path / "small")
     (folder / lost).rename(tmp_path / "gone")
-    assert "fitted" not in update(folder).stderr
+    assert update(folder).stderr == ""
     assert (folder / lost).exists()
     assert_finished(folder, undisturbed)
 

@@ -5,14 +5,15 @@ import signal
 import socket
 import subprocess
 import time
+from contextlib import closing
 from types import SimpleNamespace
 
 import polars as pl
 import psutil
 import pytest
 
-from surveillance_platform.pipeline.resources import open_store
 from surveillance_platform.store.locks import turn
+from surveillance_platform.store.study_store import Store
 from surveillance_platform_tests.report.conftest import browser  # noqa: F401
 from surveillance_platform_tests.serving.deployment import (
     Deployment,
@@ -122,6 +123,7 @@ def test_a_corrected_file_shows_as_out_of_date_in_its_own_period_alone(ui, studi
 
 
 def test_a_materialization_and_a_backfill_are_launched_by_clicking_and_take_turns(ui, studies, page):
+    land(studies["small"], 2)
     configure(studies["small"], priors={"mu_sd": 0.5})
     earlier = {run["runId"] for run in ui.runs()}
 
@@ -145,8 +147,8 @@ def test_a_materialization_and_a_backfill_are_launched_by_clicking_and_take_turn
         ("SUCCESS", ["1", "4"]),
     ]
     assert "dagster/backfill" in every["tags"] and one["endTime"] <= every["startTime"]
-    with turn(studies["small"], print), open_store(studies["small"]) as store:
-        assert store.stale_periods() == []
+    with turn(studies["small"], print), closing(Store(studies["small"])) as store:
+        assert store.is_current(*(s for p in (1, 2, 3, 4) for s in store.steps(p) if s.name == "bias"))
 
 
 def test_a_schedule_tick_fills_a_gap(ui, studies):

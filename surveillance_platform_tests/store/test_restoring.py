@@ -8,10 +8,10 @@ import duckdb
 import polars as pl
 import pytest
 
-from surveillance_platform.store import Entry, StorageError, Warehouse
+from surveillance_platform.store import StorageError, Warehouse
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.signals import SIGNAL_HISTORY
-from surveillance_platform_tests.small_study import copy, query, surveil
+from surveillance_platform_tests.small_study import copy, output, query, surveil
 
 HISTORY = "SELECT outcome_id FROM signal_history ORDER BY event_id"
 
@@ -22,7 +22,7 @@ def run(folder, *raised):
     with closing(Warehouse(Study(folder, Settings()))) as warehouse:
         outcomes = [*warehouse.query(HISTORY)["outcome_id"], *raised]
         rows = pl.DataFrame({"outcome_id": outcomes}).with_row_index("event_id", 1)
-        warehouse.write([Entry(SIGNAL_HISTORY, None, SIGNAL_HISTORY.complete(rows), {})])
+        warehouse.write([output({SIGNAL_HISTORY: SIGNAL_HISTORY.complete(rows)})])
         return warehouse.publish()
 
 

@@ -19,7 +19,7 @@ from surveillance_platform.store.files import FileInUseError, log_of, partial_of
 from surveillance_platform.store.placement import waiting_path
 from surveillance_platform.study import Settings, Study
 from surveillance_platform_tests.small_study import query, surveil
-from surveillance_platform_tests.warehouse.test_database import likelihoods, stored
+from surveillance_platform_tests.store.test_warehouse import likelihoods, stored
 
 OBSERVED = "SELECT observed FROM likelihoods"
 

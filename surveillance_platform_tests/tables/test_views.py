@@ -3,11 +3,12 @@ import math
 import polars as pl
 import pytest
 
-from surveillance_platform.store import Entry, Warehouse
+from surveillance_platform.store import Warehouse
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.effects import FACTOR_POSTERIOR, PAIRWISE_POSTERIOR
 from surveillance_platform.tables.inputs import OUTCOME_NAMES
 from surveillance_platform.tables.views import LATEST_EFFECTS
+from surveillance_platform_tests.small_study import output
 
 
 def test_latest_effects_shows_each_pairs_own_last_look_with_data_by_name(tmp_path):
@@ -24,8 +25,8 @@ def test_latest_effects_shows_each_pairs_own_last_look_with_data_by_name(tmp_pat
     names = pl.DataFrame({"outcome_id": ["stops"], "outcome_name": ["Stopped"]})
     warehouse = Warehouse(Study(tmp_path, Settings()))
     tables = {FACTOR_POSTERIOR: rows, PAIRWISE_POSTERIOR: rows, OUTCOME_NAMES: names}
-    warehouse.write(Entry(table, None, frame, {}) for table, frame in tables.items())
-    view = warehouse.read([LATEST_EFFECTS.table])["latest_effects"]
+    warehouse.write([output(tables)])
+    view = warehouse.read(LATEST_EFFECTS.table)
     assert view["model"].to_list() == ["factor", "pairwise"] * 3
     view = view.filter(model="factor")
     assert view.select("exposure_name", "outcome_name", "period_id", "status").rows() == [

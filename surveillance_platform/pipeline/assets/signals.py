@@ -72,7 +72,7 @@ def signals(periods: pl.DataFrame, input_files: pl.DataFrame, store: Store, sett
 
 @table_asset(
     outs=[PAIR_FINDINGS],
-    deps=[*_EVIDENCE, PAIR_COUNTS, SIGNALS, SIGNAL_REVIEWS],
+    deps=[*_EVIDENCE, PAIR_COUNTS, SIGNALS, STUDY_FOLDER],
     byproducts={SIGNAL_REVIEWS: [STUDY_FOLDER]},
     checks=[
         Check(PAIR_FINDINGS, "none_awaiting_review", "Someone has decided on every signal.", "awaits_review")

@@ -2,9 +2,9 @@ import polars as pl
 import pytest
 
 from surveillance_platform.analysis.fitting.fingerprints import (
-    bias_fingerprint,
+    bias_fingerprints,
     effects_fingerprint,
-    interest_hash,
+    interest_hashes,
 )
 from surveillance_platform.analysis.monitored import monitored_sets
 from surveillance_platform.inputs import read_source
@@ -21,10 +21,9 @@ def fingerprints(counts=STUDY.counts, **sections):
     settings = parse_settings({"preset": "original", "monitor": monitor, **sections})
     data = read_source(counts, settings)
     period = data.likelihoods, monitored_sets(data, settings)
-    bias = bias_fingerprint(*period, settings)
+    [bias], [of_interest] = bias_fingerprints(*period, settings).values(), interest_hashes(*period).values()
     return {"bias": bias} | {
-        model: effects_fingerprint(interest_hash(*period), bias, settings, model)
-        for model in ("factor", "pairwise")
+        model: effects_fingerprint(of_interest, bias, settings, model) for model in ("factor", "pairwise")
     }
 
 

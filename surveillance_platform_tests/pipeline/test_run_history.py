@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from surveillance_platform.pipeline.names import Names
-from surveillance_platform.pipeline.record import latest_events, set_partitions
+from surveillance_platform.pipeline.run_history import latest_events, set_partitions
 
 NAMES = Names("study", None)
 

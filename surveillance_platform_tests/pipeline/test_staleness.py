@@ -2,12 +2,15 @@
 
 import os
 import shutil
+from contextlib import closing
 
 import polars as pl
 import pytest
 
-from surveillance_platform.pipeline.resources import open_store
-from surveillance_platform.refresh.computing import refresh_periods
+from surveillance_platform.pipeline.assets import OF_A_PERIOD
+from surveillance_platform.pipeline.ops import materialize
+from surveillance_platform.store.study_store import Store
+from surveillance_platform.tables import TABLES
 from surveillance_platform_tests.small_study import (
     CONTROLS,
     configure,
@@ -32,17 +35,15 @@ def each(periods, computations):
 
 def fit(folder):
     """Refresh the periods with no Dagster run. Returns what was sampled, and the periods' tables."""
-    with open_store(folder) as store:
-        fits = [
-            row
-            for entries in refresh_periods(store, store.stale_periods())
-            for e in entries
-            for row in e.fits
-        ]
-        sampling = {"bias_posterior", "factor_posterior", "pairwise_posterior", "rank_sensitivity"}
-        sampled = {(row["period_id"], row["computation"]) for row in fits if row["asset"] in sampling}
-        tables = [table for step in store.period_steps for table in step.writes]
-        return sampled - each(store.plan.periods, ["own rank"]), store.read(tables)
+    with closing(Store(folder)) as store:
+        earlier = len(store.warehouse.read(TABLES["fits"]))
+        for asset in OF_A_PERIOD:
+            materialize(store, asset, list(store.input.steps))
+        fits = store.warehouse.read(TABLES["fits"])[earlier:]["period_id", "computation"].rows()
+        sampled = {(period, name) for period, name in fits if name in ALL or name.startswith("rank")}
+        return sampled, {
+            name: store.warehouse.read(table) for name, table in TABLES.items() if table.partitioned
+        }
 
 
 def one_more_event(outcome):
@@ -107,6 +108,10 @@ def test_a_rank_that_is_no_longer_asked_for_leaves_no_rows(small):
     configure(small)
     sampled, tables = fit(small)
     assert (sampled, set(tables["rank_sensitivity"]["rank"])) == (set(), {2})
+    configure(small, model={"sensitivity_ranks": [1]})
+    assert fit(small)[0] == each([1, 2], ["rank 1"])
+    configure(small, model={"sensitivity_ranks": [1, 3]})
+    assert fit(small)[0] == each([1, 2], ["rank 3"])
 
 
 def test_under_the_fixed_rule_a_new_period_can_change_earlier_ones(tmp_path):

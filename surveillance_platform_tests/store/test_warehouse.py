@@ -9,14 +9,15 @@ import duckdb
 import polars as pl
 import pytest
 
-from surveillance_platform.store import Entry, StorageError, Warehouse, open_results, query_frame, schema
+from surveillance_platform.store import StorageError, Warehouse, migrations, open_results, query_frame, schema
 from surveillance_platform.store.connection import connect
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables import TABLES, Column
 from surveillance_platform.tables.declaration import TEXT
+from surveillance_platform.tables.effects import DATABASE_SPREAD
 from surveillance_platform.tables.inputs import EXPOSURE_NAMES, LIKELIHOODS, MONITORED_SET
 from surveillance_platform.tables.views import VIEWS
-from surveillance_platform_tests.small_study import query
+from surveillance_platform_tests.small_study import output, query
 
 PATTERN = {"exposure_ids": ["a", "b"], "observed": 2.0, "expected": 0.5}
 AWKWARD = "007'\"; DROP TABLE fits; -- é\n<b>"
@@ -33,12 +34,12 @@ def warehouse(tmp_path):
 def likelihoods(period, observed):
     row = {"period_id": period, "exposure_id": AWKWARD, "observed": observed, "point": [0.1, 1 / 3]}
     rows = LIKELIHOODS.complete(pl.DataFrame([row | {"patterns": [PATTERN]}]))
-    return Entry(LIKELIHOODS, period, rows, {"input": str(observed)})
+    return output({LIKELIHOODS: rows}, period, "input", str(observed))
 
 
 def stored(warehouse):
     with closing(warehouse):
-        return warehouse.read([LIKELIHOODS])["likelihoods"].select("period_id", "observed").rows()
+        return warehouse.read(LIKELIHOODS).select("period_id", "observed").rows()
 
 
 def alter(path, statement):
@@ -62,9 +63,25 @@ def test_the_arms_of_a_union_get_their_own_rows(tmp_path):
 
 
 def test_rows_come_back_exactly_whatever_the_order_of_their_columns(warehouse):
-    entry = likelihoods(1, 5)
-    warehouse.write([replace(entry, rows=entry.rows.select(entry.rows.columns[::-1]))])
-    assert warehouse.read([LIKELIHOODS], 1)["likelihoods"].equals(entry.rows)
+    rows = likelihoods(1, 5).frames[LIKELIHOODS]
+    warehouse.write([output({LIKELIHOODS: rows.select(rows.columns[::-1])}, 1)])
+    assert warehouse.read(LIKELIHOODS, 1).equals(rows)
+
+
+def test_a_write_deletes_its_periods_stale_rows_and_keeps_the_current_ones(warehouse):
+    def spread(model, fingerprint):
+        rows = DATABASE_SPREAD.complete(pl.DataFrame({"period_id": 1, "model": model}))
+        made = output({DATABASE_SPREAD: rows}, 1, model, fingerprint)
+        return replace(made, step=replace(made.step, part={"model": model}))
+
+    warehouse.write([likelihoods(1, 5), spread("factor", "old"), spread("pairwise", "old")])
+    wanted = [likelihoods(1, 6), spread("factor", "new"), spread("pairwise", "old")]
+    warehouse.write(wanted[:1], [each.step for each in wanted])
+    assert warehouse.catalog() == {1: {"input": "6", "factor": None, "pairwise": "old"}}
+    assert warehouse.read(DATABASE_SPREAD)["model"].to_list() == ["pairwise"]
+    warehouse.write(wanted[1:2], [each.step for each in wanted])
+    assert warehouse.read(DATABASE_SPREAD)["model"].to_list() == ["factor", "pairwise"]
+    assert stored(warehouse) == [(1, 6)]
 
 
 def test_a_write_replaces_its_own_period_alone(warehouse):
@@ -73,7 +90,7 @@ def test_a_write_replaces_its_own_period_alone(warehouse):
     assert stored(warehouse) == [(1, 5), (2, 7)]
     warehouse.withdraw([1])
     assert stored(warehouse) == [(2, 7)]
-    assert warehouse.catalog() == {("likelihoods", 2): {"input": "7"}}
+    assert warehouse.catalog() == {2: {"input": "7"}}
 
 
 def test_a_long_table_read_by_period_comes_back_in_the_same_order(warehouse, monkeypatch):
@@ -87,7 +104,7 @@ def test_a_write_that_fails_changes_nothing(warehouse):
     warehouse.write([likelihoods(1, 5)])
     before = warehouse.catalog(), warehouse.revision()
     with pytest.raises(StorageError):
-        warehouse.write([likelihoods(1, 6), Entry(MONITORED_SET, 1, pl.DataFrame({"unknown": [1]}), {})])
+        warehouse.write([likelihoods(1, 6), output({MONITORED_SET: pl.DataFrame({"unknown": [1]})}, 1)])
     assert stored(warehouse) == [(1, 5)]
     assert (warehouse.catalog(), warehouse.revision()) == before
 
@@ -157,7 +174,7 @@ def test_a_newer_format_is_refused_untouched(warehouse):
 
 
 def test_every_older_format_has_a_migration():
-    assert sorted(schema.MIGRATIONS) == list(range(1, schema.FORMAT_VERSION))
+    assert sorted(migrations.MIGRATIONS) == list(range(1, schema.FORMAT_VERSION))
 
 
 def test_migrations_run_in_order_and_all_or_none(warehouse, monkeypatch):
@@ -165,16 +182,16 @@ def test_migrations_run_in_order_and_all_or_none(warehouse, monkeypatch):
     warehouse.close()
     now = schema.FORMAT_VERSION
     monkeypatch.setattr(schema, "FORMAT_VERSION", now + 2)
-    monkeypatch.setitem(schema.MIGRATIONS, now, "UPDATE likelihoods SET observed = observed + 1")
-    monkeypatch.setitem(schema.MIGRATIONS, now + 1, "UPDATE no_such_table SET observed = 0")
+    monkeypatch.setitem(migrations.MIGRATIONS, now, "UPDATE likelihoods SET observed = observed + 1")
+    monkeypatch.setitem(migrations.MIGRATIONS, now + 1, "UPDATE no_such_table SET observed = 0")
     with pytest.raises(StorageError):
         warehouse.catalog()
-    monkeypatch.setitem(schema.MIGRATIONS, now + 1, "UPDATE likelihoods SET observed = observed * 10")
+    monkeypatch.setitem(migrations.MIGRATIONS, now + 1, "UPDATE likelihoods SET observed = observed * 10")
     assert stored(warehouse) == stored(warehouse) == [(1, 60)]
 
 
 def test_a_new_column_needs_no_migration(warehouse, monkeypatch, request):
-    warehouse.write([Entry(EXPOSURE_NAMES, None, pl.DataFrame({"exposure_id": ["a"]}), {})])
+    warehouse.write([output({EXPOSURE_NAMES: pl.DataFrame({"exposure_id": ["a"]})})])
     warehouse.close()
     wider = replace(EXPOSURE_NAMES, values=(*EXPOSURE_NAMES.values, Column("maker", TEXT, "Who makes it.")))
     monkeypatch.setitem(TABLES, wider.name, wider)

@@ -7,9 +7,9 @@ import time
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from surveillance_platform.store.decisions import add_decision, read_decisions
 
 from surveillance_platform.errors import InputError
+from surveillance_platform.store.reviews_file import add_decision, read_decisions
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.findings import EVIDENCE, SIGNAL_REVIEWS
 
@@ -23,7 +23,7 @@ WRITER = f"""
 import itertools, pathlib, sys
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.findings import SIGNAL_REVIEWS
-from surveillance_platform.store.decisions import add_decision
+from surveillance_platform.store.reviews_file import add_decision
 for n in itertools.count():
     mine = {DECISION!r} | dict(reviewer=sys.argv[2], note=str(n).ljust(5000))
     add_decision(Study(pathlib.Path(sys.argv[1]), Settings()), SIGNAL_REVIEWS.empty(), mine)
@@ -71,16 +71,16 @@ def test_a_file_that_an_editor_saved_is_read_and_added_to(tmp_path):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        (json.dumps(LINE)[:-9], "not one whole JSON object"),
-        ("<<<<<<< HEAD", "not one whole JSON object"),
-        (json.dumps(LINE | {"status": "fine"}), "status must be one of"),
-        (json.dumps(LINE | {"outcome_id": 7}), "outcome_id must be text"),
-        (json.dumps(LINE | {"period_id": True}), "period_id must be a whole number"),
-        (json.dumps(LINE | {"score": float("nan")}), "score must be a number"),
-        (json.dumps(LINE | {"recorded_at": "March"}), "recorded_at must be a time"),
-        (json.dumps(LINE | {"note": "\ud800"}), "not UTF-8"),
-        (json.dumps(LINE | {"reviewer": None}), "reviewer is missing"),
-        (json.dumps(LINE | {"revewer": "x"}), "has no 'revewer'"),
+        (json.dumps(LINE)[:-9], "Invalid JSON"),
+        ("<<<<<<< HEAD", "Invalid JSON"),
+        (json.dumps(LINE | {"status": "fine"}), "status: Input should be 'validated', "),
+        (json.dumps(LINE | {"outcome_id": 7}), "outcome_id: .* string"),
+        (json.dumps(LINE | {"period_id": True}), "period_id: .* integer"),
+        (json.dumps(LINE | {"score": float("nan")}), "score: .* finite number"),
+        (json.dumps(LINE | {"recorded_at": "March"}), "recorded_at: .* datetime"),
+        (json.dumps(LINE | {"note": "\ud800"}), "Invalid JSON"),
+        (json.dumps(LINE | {"reviewer": None}), "reviewer: .* string"),
+        (json.dumps(LINE | {"revewer": "x"}), "revewer: Extra inputs"),
         (json.dumps(LINE)[:-1] + ', "status": "refuted"}', "given twice"),
     ],
 )
