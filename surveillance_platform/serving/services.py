@@ -1,4 +1,7 @@
-"""Starting Dagster's webserver and daemon for some studies, and stopping all of it again."""
+"""`surveil ui`: starts Dagster's code server, webserver and daemon for some studies, and stops them again.
+
+The webserver and the daemon share the code server, over a Unix socket, so the definitions are loaded once.
+"""
 
 import json
 import os
@@ -7,9 +10,11 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from filelock import FileLock, Timeout
 
@@ -21,12 +26,21 @@ from surveillance_platform.study import Study, load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
 
 HOST = "127.0.0.1"
+GRACE_SECONDS = 10
 
-_LOCATION = {"module_name": "surveillance_platform.definitions", "location_name": "surveillance"}
+# Runs an installed console script by its name, since the folder that holds it need not be on PATH.
+_CONSOLE_SCRIPT = """
+import sys
+from importlib.metadata import entry_points
+del sys.argv[0]
+sys.exit(entry_points(group="console_scripts")[sys.argv[0]].load()())
+"""
+# Waits for its standard input to close, then removes the scratch folder and kills its own process group.
+_WATCHDOG = 'read -r line; rm -rf -- "$1"; kill -s KILL 0'
 
 
 def serve(folders: Sequence[Path], port: int, say: Callable[[str], None]) -> None:
-    """Returns after Ctrl-C or SIGTERM, with every process that it started ended."""
+    """Serve the studies until Ctrl-C or SIGTERM, and then end every process that was started for them."""
     if sys.platform == "win32":
         raise UsageError(
             "`surveil ui` does not work on Windows. `surveil run` does, and Task Scheduler can repeat it; "
@@ -45,20 +59,95 @@ def serve(folders: Sequence[Path], port: int, say: Callable[[str], None]) -> Non
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
                 stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop.set()))
         say("Starting Dagster.")
-        with _start(studies, port) as services:  # leaving closes its input, on which it ends
-            is_announced = False
-            while not stop.wait(0.2):
-                if services.poll() is not None:
-                    _end_group(services.pid)
-                    raise SurveillanceError("Dagster stopped by itself; its messages above say why")
-                if not is_announced and (is_announced := _answers(port)):
-                    names = ", ".join(study.name for study in studies)
-                    say(f"Watching {names}. The UI is at http://{HOST}:{port}; Ctrl-C stops it.")
-            say("Stopping.")
+        dagster = stack.enter_context(_process_group(_environment(studies)))
+        _start(dagster, port, stop)
+        if dagster.wait_until(lambda: _answers(port), stop):
+            names = ", ".join(study.name for study in studies)
+            say(f"Watching {names}. The UI is at http://{HOST}:{port}; Ctrl-C stops it.")
+        dagster.wait_until(stop.is_set, stop)
+        say("Stopping.")
+
+
+class _Programs:
+    """Programs that run in one process group, with a scratch folder as their working directory.
+
+    Dagster's programs load any `.env` file in their working directory, and let it override the environment,
+    `DAGSTER_HOME` included. The scratch folder has no such file.
+    """
+
+    def __init__(self, group: int, folder: Path, environment: dict[str, str]) -> None:
+        self.group, self.folder, self.environment = group, folder, environment
+        self.running: dict[str, subprocess.Popen[bytes]] = {}
+
+    def start(self, name: str, *arguments: str) -> None:
+        self.running[name] = subprocess.Popen(
+            [sys.executable, "-c", _CONSOLE_SCRIPT, name, *arguments],
+            stdin=subprocess.DEVNULL,
+            cwd=self.folder,
+            env=self.environment,
+            process_group=self.group,
+        )
+
+    def wait_until(self, condition: Callable[[], bool], stop: threading.Event) -> bool:
+        """True once the condition holds, or False once `stop` is set. Raises if a program ends first."""
+        while not stop.wait(0.2):
+            for name, process in self.running.items():
+                if process.poll() is not None:
+                    raise SurveillanceError(f"{name} stopped by itself; its messages above say why")
+            if condition():
+                return True
+        return False
+
+    def terminate(self) -> None:
+        """Ask each program to stop, the last started first, and wait up to `GRACE_SECONDS` in all."""
+        deadline = time.monotonic() + GRACE_SECONDS
+        for process in reversed(self.running.values()):
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(deadline - time.monotonic())
+
+
+@contextmanager
+def _process_group(environment: dict[str, str]) -> Iterator[_Programs]:
+    """A process group that is killed when the block ends, or when this process dies.
+
+    Its leader is a watchdog that reads a pipe from this process. The pipe closes however this process ends,
+    so not even `kill -9` leaves a server holding the port. A run is safe to kill at any point.
+    """
+    with TemporaryDirectory(prefix="surveil-") as scratch:
+        command = ["/bin/sh", "-c", _WATCHDOG, "watchdog", scratch]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, process_group=0) as watchdog:
+            programs = _Programs(watchdog.pid, Path(scratch), environment)
+            try:
+                yield programs
+            finally:
+                programs.terminate()
+                os.killpg(watchdog.pid, signal.SIGKILL)
+                for process in programs.running.values():
+                    process.wait()
+
+
+def _start(dagster: _Programs, port: int, stop: threading.Event) -> None:
+    """Start the code server and, once it listens, the two programs that connect to it."""
+    address, workspace = dagster.folder / "code.sock", dagster.folder / "workspace.yaml"
+    location = {"socket": str(address), "location_name": "surveillance"}
+    workspace.write_text(json.dumps({"load_from": [{"grpc_server": location}]}))
+    dagster.start(
+        *("dagster", "code-server", "start", "--socket", str(address), "--log-level", "warning"),
+        *("--module-name", "surveillance_platform.definitions", "--location-name", location["location_name"]),
+        "--use-python-environment-entry-point",
+    )
+    if dagster.wait_until(address.exists, stop):
+        options = "--workspace", str(workspace), "--log-level", "warning"
+        dagster.start("dagster-daemon", "run", *options)
+        dagster.start(
+            *("dagster-webserver", *options, "--dagster-log-level", "warning"),
+            *("--host", HOST, "--port", str(port)),
+        )
 
 
 def _studies(folders: Sequence[Path], say: Callable[[str], None]) -> list[Study]:
-    """A study with broken settings is served all the same, and runs once they are mended."""
+    """The studies that can be served. One with invalid settings is included, and runs once they are fixed."""
     studies, refusals = distinct_studies(folders)
     usable = []
     for study in studies:
@@ -83,30 +172,16 @@ def _studies(folders: Sequence[Path], say: Callable[[str], None]) -> list[Study]
     return usable
 
 
-def _start(studies: Sequence[Study], port: int) -> "subprocess.Popen[bytes]":
-    workspace = studies[0].private / "workspace.yaml"
-    workspace.write_text(json.dumps({"load_from": [{"python_module": _LOCATION}]}))
+def _environment(studies: Sequence[Study]) -> dict[str, str]:
     # A sensor's tick reads whatever is new in the inbox, which can take longer than Dagster's one minute.
-    patience = {f"DAGSTER_{kind}_GRPC_TIMEOUT_SECONDS": "1800" for kind in ("SENSOR", "SCHEDULE")}
-    environment = {
-        **patience,
+    timeouts = {f"DAGSTER_{kind}_GRPC_TIMEOUT_SECONDS": "1800" for kind in ("SENSOR", "SCHEDULE")}
+    return {
+        **timeouts,
         **os.environ,
         "DAGSTER_HOME": str(instance_home(studies[0].folder)),
         "DAGSTER_DISABLE_TELEMETRY": "1",
         "SURVEIL_STUDIES": os.pathsep.join(str(study.folder) for study in studies),
     }
-    options = ["--workspace", str(workspace), "--host", HOST, "--port", str(port), "--log-level", "warning"]
-    return subprocess.Popen(
-        [sys.executable, "-m", "surveillance_platform.serving.supervisor", *options],
-        stdin=subprocess.PIPE,
-        env=environment,
-        start_new_session=True,
-    )
-
-
-def _end_group(leader: int) -> None:
-    with suppress(ProcessLookupError):
-        os.killpg(leader, signal.SIGKILL)
 
 
 def _check_port(port: int) -> None:
