@@ -42,7 +42,7 @@ class _Commands(click.Group):
 
 
 def printable(value: object) -> str:
-    """Text with its control characters spelled out, so that a name from a file cannot steer a terminal."""
+    """Escape control characters, so that a name from a file cannot send commands to the terminal."""
     return "".join(
         c if c.isprintable() or c in "\n\t\xa0" else c.encode("unicode_escape").decode() for c in str(value)
     )
@@ -59,8 +59,8 @@ def main() -> None:
         for stream in (sys.stdin, sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
                 stream.reconfigure(encoding="utf-8", errors=stream.errors)
-    # Chains have their own threads. Those of BLAS spin when cores are busy, at several times the cost.
+    # Each chain has its own thread. BLAS's threads would busy-wait for the same cores, at great cost.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # The libraries make a million lasting objects, and walking them for cycles would take a tenth of a run.
+    # Imports create a million long-lived objects. Scanning them for garbage would take a tenth of a run.
     gc.set_threshold(2_500_000)
     atexit.register(gc.freeze)

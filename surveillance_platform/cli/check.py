@@ -19,8 +19,13 @@ def command(folder: Path, show_all: bool) -> None:
     """
     from surveillance_platform.alerts.addresses import addresses
     from surveillance_platform.analysis.monitored import sets_to_fit
-    from surveillance_platform.cli.inventory import describe_data, describe_files, describe_monitoring
-    from surveillance_platform.cli.problems import describe_problems, monitoring_warnings
+    from surveillance_platform.cli.check_text import (
+        describe_data,
+        describe_files,
+        describe_monitoring,
+        describe_problems,
+        monitoring_warnings,
+    )
     from surveillance_platform.inputs.truth import read_truth
     from surveillance_platform.records import read_study
     from surveillance_platform.store.connection import check_path
@@ -28,7 +33,7 @@ def command(folder: Path, show_all: bool) -> None:
 
     study = load_study(folder)
     check_path(study.folder)
-    if study.settings.schedule.model_fields_set:  # Dagster judges a cron expression, and is slow to load
+    if study.settings.schedule.model_fields_set:  # checking a cron expression needs Dagster, a slow import
         from surveillance_platform.pipeline.resources import check_schedule
 
         check_schedule(study)

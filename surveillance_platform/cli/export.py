@@ -112,11 +112,12 @@ def _write_workbook(results: "Results", path: Path) -> None:
 def _figures(
     results: "Results", bias_looks: Sequence[int], matches: Sequence[str], most_views: int
 ) -> dict[str, "Figure"]:
+    from surveillance_platform.report.briefs import briefs
     from surveillance_platform.report.excerpt import excerpt
     from surveillance_platform.report.export import exported_pairs
-    from surveillance_platform.report.findings import brief_section
+    from surveillance_platform.report.methods import figure_sections
+    from surveillance_platform.report.parts import Section
     from surveillance_platform.report.period_text import name_periods
-    from surveillance_platform.report.sections import figure_sections
 
     if absent := sorted(set(bias_looks) - set(results.periods)):
         raise UsageError(f"--bias-look {absent[0]}: the study has {name_periods(results.periods)}")
@@ -126,7 +127,7 @@ def _figures(
             f"Figures are of {len(shown.findings):,} of the {len(results.findings):,} pairs; "
             "--match chooses others by name"
         )
-    sections = [brief_section(shown), *figure_sections(shown, bias_looks or None)]
+    sections = [Section("Briefs", items=briefs(shown)), *figure_sections(shown, bias_looks or None)]
     return {figure.name: figure for section in sections for figure in section.figures}
 
 
@@ -140,7 +141,7 @@ def _write_figures(
     figures: Sequence["Figure"], folder: Path, formats: Sequence[str], matches: Sequence[str], most: int
 ) -> int:
     from surveillance_platform.report.export import named_views
-    from surveillance_platform.report.images import render
+    from surveillance_platform.report.vega import render
     from surveillance_platform.store.files import replacing
 
     views = [(figure, list(named_views(figure, matches))) for figure in figures]

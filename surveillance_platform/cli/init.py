@@ -40,7 +40,7 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
         raise click.UsageError("to start from files, put --from before them")
     if settings_file.exists():
         raise UsageError(f"{settings_file} already exists; to add data to that study, put it in {inbox}")
-    files = _inbox_to_be([*sources, *further], inbox)
+    files = _inbox_files([*sources, *further], inbox)
     proposal = Proposal()
     if sources:
         from surveillance_platform.records.proposal import propose_records
@@ -68,8 +68,8 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
     click.echo(printable("\n".join(lines)))
 
 
-def _inbox_to_be(sources: list[Path], inbox: Path) -> Mapping[str, Path]:
-    """Each file by its name within the inbox, with any that are there already."""
+def _inbox_files(sources: list[Path], inbox: Path) -> Mapping[str, Path]:
+    """Map each name that the inbox will hold to its source file. Files already there are included."""
     from surveillance_platform.inputs.discovery import files_under, label_of, period_folder, why_ignored
 
     files: dict[str, Path] = {}
@@ -90,7 +90,7 @@ def _inbox_to_be(sources: list[Path], inbox: Path) -> Mapping[str, Path]:
 
 
 def _copy(source: Path, target: Path) -> None:
-    """Copy under a name that the reader ignores, so that it never meets half a file."""
+    """Copy under a name that the reader ignores and then rename, so that no run reads half a file."""
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f"{target.name}.part")

@@ -1,7 +1,6 @@
 """What `surveil run` prints when it is done: new signals first, then the latest period and any warnings."""
 
 import json
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -22,17 +21,17 @@ from surveillance_platform.analysis.decisions.signals import (
 from surveillance_platform.cli import printable
 from surveillance_platform.quoting import quoted
 from surveillance_platform.report.answers import verdict
-from surveillance_platform.report.cautions import cautions
-from surveillance_platform.report.pair_text import chance_text, count_texts, probability_text
+from surveillance_platform.report.cautions import cautions_on_results
+from surveillance_platform.report.pair_text import P_VALUE, POSTERIOR, count_texts, probability
 from surveillance_platform.report.period_text import name_periods, period_warnings
 from surveillance_platform.report.queries import open_published
-from surveillance_platform.report.results import FAULTS, PAIR, STANDING_TABLES, Results
-from surveillance_platform.report.sequential import false_alarms
+from surveillance_platform.report.results import FAULTS, STANDING_TABLES, Results
 from surveillance_platform.report.signal_text import (
     Finding,
     attention,
     correction,
     estimate,
+    false_alarms,
     pair_name,
     review_state,
     summary,
@@ -40,18 +39,16 @@ from surveillance_platform.report.signal_text import (
 )
 from surveillance_platform.store.connection import Connection
 from surveillance_platform.study.folder import salvage_study
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import CLOSING, NO_SIGNAL, NOT_JUDGED, SIGNAL
 
 MOST_LINES, MOST_LISTED = 84, 24
 WIDE_COLUMNS = 110
 
-# The report's cautions on the input and on a lowered rank, which have lines of their own here.
-_SAID_IN_FULL = re.compile("record below|was lowered")
-
 
 @dataclass(frozen=True)
 class _List:
-    """The first of `count` lines. `rest` says where the others are."""
+    """A list of `count` items, of which `lines` are the first. `rest` says where to find the others."""
 
     lines: Sequence[str]
     count: int
@@ -66,14 +63,14 @@ class _List:
 
 
 def print_latest_period(folder: Path) -> None:
-    """From the published results alone. The longest lists give way until all fits in `MOST_LINES`."""
+    """Print the published results, shortening the longest lists until all fits in `MOST_LINES`."""
     study, console = salvage_study(folder.resolve()), Console(highlight=False)
     if not console.is_terminal:
         console.width = 400
     is_narrow = console.width < WIDE_COLUMNS
     with open_published(folder, STANDING_TABLES) as results:
         notes = _notes(results.connection, results.dates)
-        general = [caution for caution in cautions(results) if not _SAID_IN_FULL.search(caution)]
+        general = cautions_on_results(results)
     warnings = [*overdue_warning(study), *period_warnings(results["periods"]), *general]
     pairs = results.findings.sort(pl.col("review").is_in(CLOSING).fill_null(False), maintain_order=True)
     pairs = pairs.head(MOST_LISTED)
@@ -98,15 +95,15 @@ def print_latest_period(folder: Path) -> None:
     def height(block: list[str] | Table) -> int:
         return 2 + block.row_count * (1 + is_narrow) if isinstance(block, Table) else len(block) + bool(block)
 
-    whereabouts = _whereabouts(results, folder)
-    room = MOST_LINES - len(whereabouts.splitlines())
+    next_steps = _next_steps(results, folder)
+    room = MOST_LINES - len(next_steps.splitlines())
     fitting = (most for most in range(MOST_LISTED, 1, -1) if sum(height(b) for b, _ in blocks(most)) <= room)
     for block, style in blocks(next(fitting, 1)):
         if isinstance(block, Table):
             console.print(block)
         elif block:
             console.print(Text(printable("\n".join([*block, ""])), style), soft_wrap=True)
-    console.print(Text(printable(whereabouts)), soft_wrap=True)
+    console.print(Text(printable(next_steps)), soft_wrap=True)
 
 
 def _signal_lists(results: Results) -> Iterator[_List]:
@@ -128,13 +125,7 @@ def _signal_lists(results: Results) -> Iterator[_List]:
     lists: list[tuple[str, pl.DataFrame, Callable[[Finding], str], str, str]] = [
         ("New signals:", raised, signal, "pair_findings", "bold red"),
         ("Earlier signals that await review:", waiting, signal, "pair_findings", "red"),
-        (
-            "In need of attention:",
-            results.in_doubt,
-            attention,
-            "needs_attention",
-            "yellow",
-        ),
+        ("In need of attention:", results.in_doubt, attention, "needs_attention", "yellow"),
         ("Under review:", results.under_review, decision, "signal_reviews", ""),
         (
             "Signals withdrawn by changed input or settings:",
@@ -160,7 +151,7 @@ def _latest_table(results: Results, pairs: pl.DataFrame, is_narrow: bool) -> Tab
         pair = [row["exposure"], row["outcome"], results.when(row["period_id"], bare=True)]
         if is_narrow:
             pair = [f"{row['outcome']}\n {row['exposure']}, {results.when(row['period_id'])}"]
-        ratio = (estimate(row) or "no estimate").replace(" to ", "-")
+        ratio = str(estimate(row) or "no estimate")
         cells = [*pair, count_texts(row)[0], ratio, _chance(row, results), _note(row)]
         is_open = row["finding"] == SIGNAL and row["review"] not in CLOSING
         table.add_row(*(Text(printable(cell)) for cell in cells), style="bold" if is_open else "")
@@ -168,9 +159,10 @@ def _latest_table(results: Results, pairs: pl.DataFrame, is_narrow: bool) -> Tab
 
 
 def _chance(row: Finding, results: Results) -> str:
-    if results.settings.tested:
-        return "" if row["current_p_value"] is None else chance_text(row["current_p_value"])
-    return "" if row["probability"] is None else probability_text(row["probability"]).removeprefix("= ")
+    column, precision = (
+        ("current_p_value", P_VALUE) if results.settings.tested else ("probability", POSTERIOR)
+    )
+    return "" if row[column] is None else probability(row[column], precision)
 
 
 def _note(row: Finding) -> str:
@@ -196,7 +188,7 @@ def _caption(results: Results, count: int) -> str:
 
 
 def _notes(connection: Connection, labels: Mapping[int, str]) -> _List:
-    """What the fits behind the stored results had to change, each said once."""
+    """The notes of the current fits, such as a lowered rank. Each is listed once, with its periods."""
     noted = """
         SELECT period_id, notes, input_hash, fingerprints FROM fits JOIN meta.entries USING (asset, period_id)
         WHERE notes <> '' ORDER BY fit_id
@@ -219,7 +211,7 @@ def _issues(issues: pl.DataFrame) -> _List:
     return _List(lines, len(issues), "The table input_issues has {} more.", "yellow")
 
 
-def _whereabouts(results: Results, folder: Path) -> str:
+def _next_steps(results: Results, folder: Path) -> str:
     review = f"Review: surveil review {quoted(folder)}\n" if results.findings["awaits_review"].any() else ""
     return (
         f"{review}Report: {folder / 'report.html'}\n"

@@ -7,10 +7,10 @@ import polars as pl
 from surveillance_platform.analysis.decisions.signals import judged_statuses, new_signals, withdrawn_signals
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.cautions import late_databases
-from surveillance_platform.report.pair_text import counted, listed_rows
-from surveillance_platform.report.results import PAIR, Results
-from surveillance_platform.report.sequential import false_alarms
-from surveillance_platform.report.signal_text import Finding
+from surveillance_platform.report.pair_text import amount, counted, listed_rows
+from surveillance_platform.report.results import Results
+from surveillance_platform.report.signal_text import Finding, false_alarms
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import AWAITING, BORDERLINE, RETURNED, SIGNAL, STRENGTHS
 
 _MOST_NAMED = 3
@@ -25,7 +25,10 @@ class Verdict:
 
 
 def verdict(results: Results) -> Verdict:
-    """Never reassuring about pairs that could not have signalled. A closed signal is counted apart."""
+    """The headline. It never counts a pair that could not have signalled as one with no signal.
+
+    Signals that a review has closed are counted separately.
+    """
     signals, closed = _without(results["signals"], results.closed), len(results.closed)
     active, attention = signals.filter("active"), len(results.in_doubt)
     reviewed = _without(results.under_review, active)
@@ -64,7 +67,7 @@ def newly_raised(results: Results) -> pl.DataFrame:
 
 
 def answers(results: Results) -> list[tuple[str, str, str]]:
-    """After the verdict: each question, its short answer, and a little more."""
+    """The questions under the verdict, each with a short answer and a sentence or two of detail."""
     if results.findings.is_empty():
         return []
     active = _without(results.findings.filter(finding=SIGNAL), results.closed)
@@ -76,7 +79,7 @@ def answers(results: Results) -> list[tuple[str, str, str]]:
 
 
 def what_is_wrong(results: Results) -> list[tuple[str, str]]:
-    """Under the verdict: a heading and the names of its pairs, for all that waits for someone."""
+    """Each kind of pair that someone must act on, as a heading and the first few names."""
     rows, new = results.findings, newly_raised(results)
     awaiting = rows.filter(review=AWAITING)
 
@@ -140,11 +143,11 @@ def _burden(results: Results, active: pl.DataFrame) -> tuple[str, str]:
         return "Not known", "The input has no exact, sound counts of events for these signals."
     top = known.sort("excess_cases", descending=True, maintain_order=True).row(0, named=True)
     rate = top["excess_per_100k_doses"]
-    per_dose = "" if rate is None else f", or {text.amount(rate)} per 100,000 doses"
+    per_dose = "" if rate is None else f", or {amount(rate)} per 100,000 doses"
     which = "The most is for " if len(known) > 1 else ""
     unknown = f" Not known for {counted(total - len(known), 'signal')}." if len(known) < total else ""
     return (
-        f"About {text.amount(float(known['excess_cases'].clip(0).sum()))} excess cases",
+        f"About {amount(float(known['excess_cases'].clip(0).sum()))} excess cases",
         f"In this data, if {'the signals are' if len(known) > 1 else 'the signal is'} real. {which}"
         f"{text.pair_name(top)}: {text.estimate(top, 'excess_cases')}{per_dose}.{unknown}",
     )

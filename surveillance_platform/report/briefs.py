@@ -9,18 +9,23 @@ from surveillance_platform.quoting import one_line
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.excerpt import with_briefs
 from surveillance_platform.report.figures.brief_charts import brief_figures, signal_points
-from surveillance_platform.report.pair_text import counted
+from surveillance_platform.report.pair_text import counted, ratio
 from surveillance_platform.report.parts import Brief, Figure
-from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.report.results import Results
 from surveillance_platform.report.signal_text import Finding
-from surveillance_platform.report.window_text import describe_windows
+from surveillance_platform.study.records_settings import RecordsSettings
+from surveillance_platform.tables import LOOK, PAIR
 from surveillance_platform.tables.findings import CLOSING, FADED, RETURNED, SIGNAL, WEAK
+from surveillance_platform.tables.inputs import DIAGNOSTICS
 
 _MOST_DECISIONS, _LONGEST_NOTE = 3, 320
+_EXCESS = {"excess_cases": "Excess cases", "excess_per_100k_doses": "Excess per 100,000 doses"}
+_COMPARISONS = {"historical": "history", "sccs": "the other days of the exposed"}
+_SHARES = ("fatal_share", "days_compared", "rare_outcome")
 
 
 def briefed(results: Results) -> pl.DataFrame:
-    """The rows of `findings` that get a brief, with its `anchor` in the page."""
+    """The rows of `findings` that get a brief, each with the `anchor` of its brief in the page."""
     rows = with_briefs(results.findings)
     return rows.with_columns(anchor=pl.format("brief-{}", pl.int_range(1, pl.len() + 1)))
 
@@ -31,10 +36,10 @@ def briefs(results: Results) -> list[Brief]:
     own, controls = signal_points(results, rows)
     figures = brief_figures(results, rows, own, controls)
     views = {figure.name: figure.choices() for figure in figures}
-    more = results.looks.select("period_id", *PAIR, "q_value")
+    more = results.looks.select(*LOOK, "q_value")
     counts = results["pair_counts"].drop("observed", "observed_max", "expected", "doubt")
     for each in (more, counts):
-        rows = rows.join(each, on=["period_id", *PAIR], how="left", maintain_order="left")
+        rows = rows.join(each, on=LOOK, how="left", maintain_order="left")
     made = []
     for row in rows.to_dicts():
         choice = {"exposure": row["exposure"], "outcome": row["outcome"]}
@@ -49,9 +54,7 @@ def briefs(results: Results) -> list[Brief]:
                 list(_facts(row, results)),
                 [
                     *_among_controls(own.filter(**pair), others, results.settings.corrected),
-                    *describe_windows(
-                        row, results["pair_diagnostics"].filter(**pair), results.settings.records
-                    ),
+                    *_windows(row, results["pair_diagnostics"].filter(**pair), results.settings.records),
                     *_caveats(row, results),
                 ],
                 drawn,
@@ -75,25 +78,19 @@ def _standing(row: Finding) -> str:
 
 
 def _facts(row: Finding, results: Results) -> Iterator[tuple[str, str, str]]:
-    """A heading, a figure, and its small print."""
-
-    def with_interval(name: str) -> tuple[str, str]:
-        middle, _, ends = str(text.estimate(row, name)).partition(" ")
-        return middle, f"95% interval {ends[1:-1]}"
-
-    if row["rate_ratio"] is None:
-        yield "Rate ratio", "No estimate", ""
-    else:
+    """The tiles of a brief. Each has a heading, a value and small print."""
+    if interval := text.estimate(row):
         heading = f"{'Corrected' if results.settings.corrected else 'Uncorrected'} rate ratio"
-        yield heading, *with_interval("rate_ratio")
+        yield heading, interval.point, f"95% interval {interval.range}"
+    else:
+        yield "Rate ratio", "No estimate", ""
     strength = row["strength"] or ("in doubt" if row["doubt"] else "below the threshold")
-    yield "Evidence", strength.capitalize(), text.chance(row, results) or ""
-    if seen := text.events(row):
-        yield "Observed", *seen.partition(", ")[::2]
-    if row["excess_cases"] is not None:
-        yield "Excess cases", *with_interval("excess_cases")
-    if row["excess_per_100k_doses"] is not None:
-        yield "Excess per 100,000 doses", *with_interval("excess_per_100k_doses")
+    yield "Evidence", strength.capitalize(), text.evidence(row, results) or ""
+    if row["observed"] is not None:
+        yield "Observed", *text.events(row)
+    for name, heading in _EXCESS.items():
+        if interval := text.estimate(row, name):
+            yield heading, interval.point, f"95% interval {interval.range}"
 
 
 def _among_controls(own: pl.DataFrame, controls: pl.Series, is_corrected: bool) -> Iterator[str]:
@@ -103,9 +100,7 @@ def _among_controls(own: pl.DataFrame, controls: pl.Series, is_corrected: bool) 
         return
     below, typical = (controls < own["point"][0]).sum(), controls.filter(controls > 0).median()
     place = f"all {len(controls):,}" if below == len(controls) else f"{below:,} of the {len(controls):,}"
-    middle = (
-        f" Half of those with events lie above {text.ratio(typical)}." if isinstance(typical, float) else ""
-    )
+    middle = f" Half of those with events lie above {ratio(typical)}." if isinstance(typical, float) else ""
     corrects = " The correction takes out the bias that they reveal, and allows for how much it varies."
     yield (
         f"Its own data, taken at face value, put it above {place} negative controls, which are outcomes "
@@ -131,7 +126,7 @@ def _caveats(row: Finding, results: Results) -> Iterator[str]:
 
 
 def _review(row: Finding, decisions: pl.DataFrame, results: Results) -> Iterator[tuple[str, str]]:
-    """Newest first: a heading and its text."""
+    """The review's state and the latest decisions, newest first. Each is a heading and its text."""
     if row["awaits_review"]:
         grown = row["review"] == RETURNED
         yield (
@@ -141,7 +136,7 @@ def _review(row: Finding, decisions: pl.DataFrame, results: Results) -> Iterator
             else "Nobody has yet recorded a decision.",
         )
     for each in decisions.tail(_MOST_DECISIONS).reverse().to_dicts():
-        then = f", at a rate ratio of {text.ratio(each['rate_ratio'])}" if each["rate_ratio"] else ""
+        then = f", at a rate ratio of {ratio(each['rate_ratio'])}" if each["rate_ratio"] else ""
         note = one_line(each["note"])
         yield (
             f"{text.review_text(each['status'])}, {each['recorded_at']:%Y-%m-%d}",
@@ -150,3 +145,48 @@ def _review(row: Finding, decisions: pl.DataFrame, results: Results) -> Iterator
         )
     if (earlier := len(decisions) - _MOST_DECISIONS) > 0:
         yield "", f"The record at the end has {counted(earlier, 'earlier decision')}."
+
+
+def _windows(row: Finding, diagnostics: pl.DataFrame, settings: RecordsSettings) -> Iterator[str]:
+    """For a study of patient records: what was compared, what was left out, and which diagnostics failed.
+
+    `row` includes the pair's columns of `pair_counts`, and `diagnostics` is its rows of `pair_diagnostics`.
+    """
+    if row["risk_days"] is None:
+        return
+    failed = dict(diagnostics.filter(~pl.col("passed"))["diagnostic", "value"].rows())
+    is_planned = "fatal_share" in failed
+    other = (
+        "the days after it" if is_planned else _COMPARISONS.get(settings.design or "", "the control window")
+    )
+    said = [
+        f"The risk window has {_events(row['observed'], row['risk_days'])}, and {other} "
+        f"{_events(row['comparator_observed'], row['comparator_days'])}."
+    ]
+    if row["risk_days_left_out"] or row["comparator_days_left_out"]:
+        said.append(
+            f"Left out, as another dose's own day or risk window: {_days(row['risk_days_left_out'])} at risk "
+            f"and {_days(row['comparator_days_left_out'])} of comparison."
+        )
+    if row["same_day_doses"]:
+        said.append(
+            f"Of its {counted(int(row['doses']), 'dose')}, {row['same_day_doses']:,.0f} "
+            f"({row['same_day_doses'] / row['doses']:.1%}) came on the same day as another monitored "
+            "exposure, whose effect cannot be told from this one's."
+        )
+    yield " ".join(said)
+    if failed:
+        values = (f"{name} ({_diagnostic(name, failed[name])})" for name in DIAGNOSTICS if name in failed)
+        yield f"Diagnostics of the design that fail: {', '.join(values)}."
+
+
+def _events(events: float, days: float) -> str:
+    return f"{counted(int(events), 'event')} in {_days(days)}"
+
+
+def _days(days: float) -> str:
+    return counted(round(days), "day")
+
+
+def _diagnostic(name: str, value: float) -> str:
+    return f"{value:.0%}" if name in _SHARES else ratio(value)

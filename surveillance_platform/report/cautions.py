@@ -1,13 +1,14 @@
-"""Whatever should make a reviewer trust the results less, in sentences."""
+"""The report's warnings: whatever should make a reviewer trust the results less."""
 
 from collections.abc import Iterator
 
 import polars as pl
 
 from surveillance_platform.analysis.decisions.protocol import ignores_shared_bias, large_errors, past_the_plan
-from surveillance_platform.report.pair_text import counted, listed
-from surveillance_platform.report.results import MODELS, PAIR, Results
+from surveillance_platform.report.pair_text import counted, listed, listed_rows
+from surveillance_platform.report.results import MODELS, Results
 from surveillance_platform.report.signal_text import UNCORRECTED
+from surveillance_platform.tables import LOOK, PAIR
 from surveillance_platform.tables.inputs import DEGENERATE, OF_INTEREST
 from surveillance_platform.tables.sequential import LARGE_ERROR
 
@@ -25,12 +26,17 @@ _CONTROLS = (
 
 
 def cautions(results: Results) -> list[str]:
-    kinds = _on_input, _on_data, _on_bias, _on_systematic_error, _on_testing, _on_sampling
+    return [*_on_input(results), *cautions_on_results(results), *_on_rank(results)]
+
+
+def cautions_on_results(results: Results) -> list[str]:
+    """All but those on the input and on a lowered rank, which the terminal prints in full by itself."""
+    kinds = _on_data, _on_bias, _on_systematic_error, _on_testing, _on_sampling
     return [caution for kind in kinds for caution in kind(results)]
 
 
 def late_databases(results: Results) -> str:
-    """Each pooled database whose last report on an exposure is older than that exposure's latest period."""
+    """A sentence on the pooled databases that have not reported an exposure's latest period, or blank."""
     period, reported = pl.col("period_id"), pl.col("reported_period_id")
     rows = (
         results["monitored_set"].drop_nulls("database_id").filter(period == period.max().over("exposure_id"))
@@ -68,16 +74,12 @@ def _on_data(results: Results) -> Iterator[str]:
     own = results.estimates_for(results["monitored_set"].filter("included", role=OF_INTEREST))
     is_flat = pl.all_horizontal(pl.col("log_rr_lower", "log_rr_upper", "beyond_grid").is_null())
     is_flat &= pl.col("log_likelihood_ratio") < 1e-6
-    if len(
-        flat := pairs.join(
-            own.filter(is_flat.all().over("period_id", *PAIR)), on=["period_id", *PAIR], how="semi"
-        )
-    ):
+    if len(flat := pairs.join(own.filter(is_flat.all().over(LOOK)), on=LOOK, how="semi")):
         yield (
             f"The data say nothing of the rate ratio of {counted(len(flat), 'pair')}, as when there is no "
             f"event in either group: {_pairs(flat)}."
         )
-    if len(beyond := pairs.join(own.filter(pl.col("beyond_grid") > 0), on=["period_id", *PAIR]).unique(PAIR)):
+    if len(beyond := pairs.join(own.filter(pl.col("beyond_grid") > 0), on=LOOK).unique(PAIR)):
         end = pl.format(
             "{} with {} (over {})", "outcome", "exposure", pl.col("beyond_grid").exp().round_sig_figs(3)
         )
@@ -92,14 +94,13 @@ def _on_data(results: Results) -> Iterator[str]:
 
 
 def _on_bias(results: Results) -> Iterator[str]:
+    least = results.settings.monitor.min_controls
     if not results.settings.corrected:
         yield UNCORRECTED
-    elif len(
-        few := results.latest_bias.filter(pl.col("n_informative") < results.settings.monitor.min_controls)
-    ):
+    elif len(few := results.latest_bias.filter(pl.col("n_informative") < least)):
         names = _some(few, pl.format("{} (has {})", "panel", _CONTROLS))
-        least = counted(results.settings.monitor.min_controls, "negative control")
-        yield f"With fewer than {least}, the bias is assumed, not measured: {names}."
+        needed = counted(least, "negative control")
+        yield f"With fewer than {needed}, the bias is assumed, not measured: {names}."
     controls = results["control_influence"].filter(family=results.settings.model.bias)
     # One sound control in a hundred is an outlier by chance: warn only of what their number cannot explain.
     outliers = controls.filter("outlier", pl.col("tail_probability") * len(controls) < 0.05)
@@ -115,7 +116,9 @@ def _on_bias(results: Results) -> Iterator[str]:
 
 def _on_systematic_error(results: Results) -> Iterator[str]:
     if len(large := results.in_panels(large_errors(results["systematic_error"])).sort("panel_order")):
-        names = _some(large, pl.format("{} ({})", "panel", pl.col("expected_absolute_error").round(2)))
+        names = listed_rows(
+            large, lambda row: f"{row['panel']} ({_over_limit(row['expected_absolute_error'])})"
+        )
         yield (
             f"The bias is large: the expected absolute systematic error is over {LARGE_ERROR} for {names}. "
             + (
@@ -131,11 +134,17 @@ def _on_systematic_error(results: Results) -> Iterator[str]:
         )
 
 
+def _over_limit(error: float) -> float:
+    """Round to two decimals, or to as many more as it takes to show that it is over `LARGE_ERROR`."""
+    return next(
+        (round(error, digits) for digits in range(2, 17) if round(error, digits) > LARGE_ERROR), error
+    )
+
+
 def _on_testing(results: Results) -> Iterator[str]:
     settings = results.settings
-    if len(
-        late := results.named(past_the_plan(results["sequential_tests"], settings)).sort("exposure_order")
-    ):
+    late = results.named(past_the_plan(results["sequential_tests"], settings)).sort("exposure_order")
+    if len(late):
         spent = pl.format("up to {}%", (100 * pl.col("alpha_spent")).round_sig_figs(3)).fill_null("higher")
         cost = pl.format("{} for {} ({} periods)", spent, "exposure", "look")
         yield (
@@ -159,16 +168,18 @@ def _on_sampling(results: Results) -> Iterator[str]:
     unsettled = pl.concat(
         results[f"{model}_posterior"].filter(status="not_converged")[PAIR] for model in MODELS
     )
-    fits = results.sampling.filter(pl.col("fit") != "bias")
     if len(unsettled):
-        when = _looks(results, fits.filter(pl.col("not_converged") > 0))
+        when = _looks(results, results.sampling.filter(pl.col("fit") != "bias", pl.col("not_converged") > 0))
         length = "draws" if settings.model.inference == "paper" else "max_draws"
         yield (
             f"Sampling did not converge for {counted(unsettled.n_unique(PAIR), 'pair')} at "
             f"{when}. Those posteriors are unreliable; raise [sampler] {length}."
         )
-    rank = settings.model.rank
-    if rank != "auto" and len(lowered := fits.filter(pl.col("fitted_rank") < rank)):
+
+
+def _on_rank(results: Results) -> Iterator[str]:
+    rank = results.settings.model.rank
+    if rank != "auto" and len(lowered := results.sampling.filter(pl.col("fitted_rank") < rank)):
         yield f"Too few exposures or outcomes for rank {rank}: it was lowered at {_looks(results, lowered)}."
 
 

@@ -12,19 +12,20 @@ import polars as pl
 from surveillance_platform.analysis.decisions.findings import READS
 from surveillance_platform.analysis.decisions.protocol import latest_tests
 from surveillance_platform.report.answers import newly_raised
-from surveillance_platform.report.results import LOOK, PAIR, Results
+from surveillance_platform.report.results import Results
+from surveillance_platform.tables import LOOK, PAIR
 from surveillance_platform.tables.findings import CLOSING, RETURNED
 from surveillance_platform.tables.inputs import CONTROL
 
 MOST_PAIRS, MOST_LOOKS = 5_000, 50_000
-"""A look is one pair at one period, and takes about 170 bytes of the page."""
+"""The page's limits. A look is one pair at one period, and takes about 170 bytes of the page."""
 MOST_BRIEFS = 300
 _OF_EACH_KIND = 50
 
 
 @dataclass(frozen=True)
 class Excerpt(Results):
-    """Its tables over the periods hold only `pairs`. Labels and periods are those of `source`."""
+    """Results whose per-period tables hold only `pairs`. Labels and periods are those of `source`."""
 
     source: Results
     pairs: pl.DataFrame
@@ -59,7 +60,10 @@ def most_pairs(results: Results) -> int:
 
 
 def most_pressing(results: Results, rows: pl.DataFrame, most: int) -> pl.DataFrame:
-    """Of these `findings`: the strongest few of each kind, then new and returned signals, then the rest."""
+    """The `most` rows of these `findings` that a reader most needs, in their original order.
+
+    The strongest few of each kind are taken first, then new and returned signals, and then the rest.
+    """
     if len(rows) <= most:
         return rows
     marks = {
@@ -83,7 +87,7 @@ def with_briefs(found: pl.DataFrame) -> pl.DataFrame:
 
 
 def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Collection[int] = ()) -> Excerpt:
-    """For these rows of `findings`, by default the most pressing, and for all the negative controls."""
+    """Read what the figures need of the `found` pairs (default: the most pressing) and of the controls."""
     found = most_pressing(results, results.findings, most_pairs(results)) if found is None else found
     pairs = found.select(PAIR)
     own = _looks(results.latest_by_pair, latest_tests(results["sequential_tests"]))
@@ -116,7 +120,7 @@ def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Col
 
 
 def evidence_at(results: Results, looks: pl.DataFrame) -> Excerpt:
-    """Only what the study's rule judges, at these looks."""
+    """Read only the tables that the study's signal rule uses, at these looks."""
     is_read = results.settings.signal.min_rate_ratio != 1
     names = [name for name in READS if is_read or name != "effect_quantiles"]
     return _read(results, looks.select(PAIR).unique(), dict.fromkeys(names, looks.select(LOOK)))

@@ -17,7 +17,7 @@ _LONGEST_NAME = 150  # bytes; file systems allow 255
 
 
 def named_views(figure: Figure, matches: Sequence[str] = ()) -> Iterator[tuple[str, dict[str, str]]]:
-    """Each choice of the figure's selectors whose labels hold all of `matches`, with a stem for its file."""
+    """A file stem and a choice of selectors for each view whose labels contain all of `matches`."""
     taken: set[str] = set()
     for choice in figure.choices():
         words = [_in_file_name(column, label) for column, label in choice.items()]
@@ -33,13 +33,13 @@ def named_views(figure: Figure, matches: Sequence[str] = ()) -> Iterator[tuple[s
 
 
 def _in_file_name(column: str, label: str) -> str:
-    """A period is a look there, as in `bias_density-look_9` and the flag `--bias-look`."""
+    """File names say `look` for a period, as in `bias_density-look_9`, to match the flag `--bias-look`."""
     label = label.replace("Period", "Look") if column in ("look", "looks") else label
     return re.sub(r"\W+", "_", label.casefold()).strip("_")
 
 
 def exported_pairs(results: Results, matches: Sequence[str], most_views: int) -> pl.DataFrame:
-    """The `findings` to draw. Where they are too many, only those whose names hold the most of `matches`."""
+    """The `findings` to draw. If there are too many, prefer those whose names contain most `matches`."""
     rows, most = results.findings, max(most_pairs(results), most_views)
     if matches and len(rows) > most:
         names = [
@@ -51,7 +51,7 @@ def exported_pairs(results: Results, matches: Sequence[str], most_views: int) ->
 
 
 def write_table(pieces: Iterable[pl.DataFrame], table_format: str, file: BinaryIO) -> None:
-    """One table from its pieces, of which only one is held at a time. Parquet is exact."""
+    """Write a table that comes in pieces, with only one piece in memory at a time."""
     if table_format != "parquet":
         for place, frame in enumerate(pieces):
             _write_csv(frame, file, has_headings=not place)
@@ -65,7 +65,7 @@ def write_table(pieces: Iterable[pl.DataFrame], table_format: str, file: BinaryI
 
 
 def _write_csv(frame: pl.DataFrame, file: BinaryIO, has_headings: bool) -> None:
-    """It joins lists by semicolons, as the inbox takes them, and holds no formula."""
+    """Lists are joined by semicolons, as the inbox reads them. Text that looks like a formula is escaped."""
     without_formulas(frame).with_columns(
         _joined(name, dtype) for name, dtype in frame.schema.items() if dtype == pl.List
     ).write_csv(file, include_header=has_headings)

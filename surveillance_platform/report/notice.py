@@ -7,11 +7,11 @@ from datetime import datetime
 from markupsafe import Markup
 
 HEAD_BYTES = 200_000
-"""The notice lies within so much of the file, before the scripts and the data."""
+"""The notice lies within this many bytes of the start of the file, before the scripts and the data."""
 
 _START, _END = b"<!--notice-->", b"<!--/notice-->"
 _REGION = re.compile(re.escape(_START) + b"(.*?)" + re.escape(_END), re.DOTALL)
-# Its style is its own, since it may go on a page that an earlier release wrote.
+# The style is inline, since the notice may be added to a page that an earlier release wrote.
 _BOX = Markup(
     '<p class="notice" role="alert" style="max-width:none;margin:.6rem 0;padding:.6rem 1rem;color:white;'
     'background:#8f2d00;white-space:pre-line;overflow-wrap:anywhere"{}><b>{}</b> {}</p>'
@@ -19,7 +19,7 @@ _BOX = Markup(
 
 
 def notice_html(notices: Sequence[tuple[str, str]], due: datetime | None) -> bytes:
-    """A box for each heading and text. The page's script fills one more, if it is opened after `due`."""
+    """A box for each heading and text, and a hidden one that the page shows if it is opened after `due`."""
     boxes = [_BOX.format("", heading, text) for heading, text in notices]
     if due:
         boxes.append(_BOX.format(Markup(' hidden data-due="{}"').format(due.isoformat()), "", ""))

@@ -15,27 +15,26 @@ import polars as pl
 from markupsafe import Markup
 
 from surveillance_platform.report.answers import answers, verdict, what_is_wrong
+from surveillance_platform.report.briefs import briefs
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.excerpt import excerpt
-from surveillance_platform.report.findings import brief_section, other_pairs, signal_section
-from surveillance_platform.report.keeping import kept_for
+from surveillance_platform.report.finding_tables import other_pairs, signal_section
+from surveillance_platform.report.methods import figure_sections
 from surveillance_platform.report.pair_text import counted
-from surveillance_platform.report.parts import Brief, Figure, TextTable
+from surveillance_platform.report.parts import Brief, Figure, Section, TextTable
 from surveillance_platform.report.record import record
 from surveillance_platform.report.results import Results
-from surveillance_platform.report.sections import figure_sections
-from surveillance_platform.report.sequential import terms
-from surveillance_platform.report.signal_text import truth_lines
-from surveillance_platform.report.vega_bundle import vega_bundle
+from surveillance_platform.report.signal_text import terms, truth_lines
+from surveillance_platform.report.vega import vega_bundle
 from surveillance_platform.study import Study
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 from surveillance_platform.version import VERSION
 
 
 def render_report(results: Results, study: Study, warnings: Sequence[str] = ()) -> str:
-    """The page, from the tables that `REPORT_TABLES` names. `warnings` are shown before its own."""
+    """The page, from the tables that `REPORT_TABLES` names. `warnings` go before the page's own."""
     shown = excerpt(results)
-    plain = [signal_section(shown), brief_section(shown), other_pairs(shown)]
+    plain = [signal_section(shown), Section("Briefs", items=briefs(shown)), other_pairs(shown)]
     methods = [*figure_sections(shown), record(results)]
     figures = [figure for section in (*plain, *methods) for figure in section.figures]
     scripts = [vega_bundle(), _asset("report.js")] if figures else [_asset("report.js")]
@@ -62,20 +61,17 @@ def render_report(results: Results, study: Study, warnings: Sequence[str] = ()) 
 
 
 def _template() -> jinja2.Template:
-    """Compiling it takes a fifth of a small report's time, so the code is kept between runs."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.tests["figure"] = lambda item: isinstance(item, Figure)
     environment.tests["brief"] = lambda item: isinstance(item, Brief)
     environment.filters["body"] = _table_body
-    source = _asset("report.html")
-    code = kept_for(f"{jinja2.__version__} {source}", lambda: environment.compile(source, raw=True))
-    return jinja2.Template.from_code(environment, compile(code, "report.html", "exec"), environment.globals)
+    return environment.from_string(_asset("report.html"))
 
 
 def _table_body(table: TextTable, headings: list[str]) -> Markup:
-    """Not in the template, which is ten times as slow over a large table."""
+    """A table's rows as HTML. Jinja would take ten times as long over a large table."""
 
     def cell(value: object, heading: str, anchor: str | None) -> str:
         main, _, small = ("" if value is None else str(value)).partition("\n")
@@ -107,7 +103,7 @@ def _facts(results: Results) -> list[str]:
 
 
 def _left_out(shown: Results) -> Iterator[tuple[str, str]]:
-    """Sentences, each with the command that gives the rest."""
+    """Sentences on what the page leaves out, each with the command that shows the rest."""
     whole = shown.whole
     if shown.is_partial:
         yield (

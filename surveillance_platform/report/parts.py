@@ -6,11 +6,11 @@ from typing import Any
 
 import polars as pl
 
-from surveillance_platform.report.charting import Drawing
 from surveillance_platform.report.theme import CONFIG
+from surveillance_platform.report.vega import ChartSpec
 
 MOST_ROWS = 2_000
-"""Of a table that is a record of events."""
+"""The limit on a table that can grow without bound, such as the decisions or the input's problems."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Figure:
     name: str
     title: str
     caption: str
-    chart: Callable[[], Drawing]
+    chart: Callable[[], ChartSpec]
     data: Sequence[pl.DataFrame]
     selectors: Mapping[str, str] = field(default_factory=dict)
     note: str = ""
@@ -60,10 +60,11 @@ class Figure:
 
 @dataclass(frozen=True)
 class TextTable:
-    """A table of text, headed by its frame's column names. A folded one opens with a click.
+    """A table of text, headed by its frame's column names. A line break in a cell starts its small print.
 
-    A plain one is the committee's, and turns to cards on a phone. `anchors` say where each outcome links to.
-    `cut_from` is how many rows it would have if none were left out, and the stored table that has them.
+    A `folded` table opens with a click. One that `is_plain` is for the committee, and turns into cards on a
+    phone. `anchors` are the link targets of the rows' outcomes. `cut_from` is the number of rows before any
+    were left out, and the name of the stored table that has them all.
     """
 
     title: str
@@ -91,7 +92,7 @@ class TextTable:
 
 @dataclass(frozen=True)
 class Brief:
-    """One signal. `facts` are headings, figures and small print; `figures` are shown at `choice` alone."""
+    """One signal's page. A fact is a heading, a value and small print. `choice` picks the figures' view."""
 
     anchor: str
     title: str

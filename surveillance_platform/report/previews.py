@@ -12,8 +12,9 @@ import numpy as np
 import polars as pl
 import vl_convert
 
-from surveillance_platform.report.figures.bias_distribution import bias_distributions
+from surveillance_platform.report.figures.bias_density import bias_distributions
 from surveillance_platform.report.figures.heatmap import SHADES, SIGNS
+from surveillance_platform.report.pair_text import Precision, probability
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.theme import BLUE, CONFIG, GREY, INK, PALE
 from surveillance_platform.study import Settings
@@ -23,7 +24,7 @@ _LEFT, _RIGHT = 250, 730
 
 
 def heatmap_preview(tables: Mapping[str, pl.DataFrame], settings: Settings) -> str | None:
-    """Pr(theta > 0) at the last period of `probability_heatmap`, with the names. None with no rows."""
+    """A heatmap of Pr(theta > 0) at the last period of `probability_heatmap`, or None if it is empty."""
     results, period = Results(tables, settings), pl.col("period_id")
     cells = results["probability_heatmap"].filter(period == period.max(), model="pairwise")
     if cells.is_empty():
@@ -90,7 +91,7 @@ def bias_preview(tables: Mapping[str, pl.DataFrame], settings: Settings) -> str 
 
 
 def _strongest(cells: pl.DataFrame, kind: str, most: int) -> list[str]:
-    """The labels of those with the highest cells, in the order of their names."""
+    """The exposures or outcomes with the highest probabilities, in the order of their names."""
     highest = cells.group_by(kind, order=f"{kind}_order").agg(pl.col("value").max().fill_null(-1))
     return highest.sort(-pl.col("value"), "order").head(most).sort("order")[kind].to_list()
 
@@ -103,13 +104,13 @@ def _shade(chance: float | None) -> str:
 
 
 def _number(chance: float | None) -> str:
-    if chance is None:
-        return ""
-    return ">.99" if chance > 0.99 else "<.01" if chance < 0.01 else f"{chance:.2f}"[1:]
+    """As short as in the report's heatmap: `.50` or `>.99`."""
+    text = "" if chance is None else probability(chance, Precision(".2f", 0.01, 0.99))
+    return text.replace("0.", ".").replace(" ", "")
 
 
 def _short(name: str, most: int = 40) -> str:
-    """Long names often differ only at their ends."""
+    """Cut the middle out of a long name, since such names often differ only at their ends."""
     return name if len(name) <= most else f"{name[: most // 2]}…{name[-most // 2 + 1 :]}"
 
 

@@ -9,7 +9,7 @@ from surveillance_platform.report.parts import MOST_ROWS, Section, TextTable
 from surveillance_platform.report.results import FITS, Results
 
 _WHEN = pl.col("recorded_at").dt.strftime("%Y-%m-%d %H:%M UTC")
-# Where and when fits run changes no result.
+# These settings change no result, so the record leaves them out.
 _OPERATIONAL = {"name", "description", "schedule", "compute"}
 
 

@@ -1,7 +1,7 @@
 """A study's tables, with the labels and look-ups that every figure needs."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,11 +10,11 @@ import polars as pl
 
 from surveillance_platform.analysis.decisions.findings import evidence_by_look, open_reviews, pair_findings
 from surveillance_platform.analysis.decisions.signals import signal_probability
+from surveillance_platform.inputs.issues import listed
 from surveillance_platform.quoting import one_line
-from surveillance_platform.report.analysis_text import analysis_lines
 from surveillance_platform.report.period_text import chosen_periods, period_labels
 from surveillance_platform.study import Settings
-from surveillance_platform.tables import TABLES
+from surveillance_platform.tables import LOOK, PAIR, TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
 from surveillance_platform.tables.findings import CLOSING, FINDINGS, PAIR_FINDINGS
 
@@ -24,36 +24,35 @@ STANDING_TABLES = (
     *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
     *("pair_findings", "signal_reviews"),
 )
-"""Those behind the verdict and the cautions."""
+"""The tables that the verdict and the warnings need."""
 REPORT_TABLES = (
     *STANDING_TABLES,
-    *(
-        "input_files",
-        "true_bias",
-        "record_attrition",
-        "pair_diagnostics",
-        "bias_family_scores",
-        "endpoint_precision",
-    ),
-    *("rank_posterior", "database_spread", "study_changes", "fits", "study_settings"),
+    *("input_files", "true_bias", "record_attrition", "pair_diagnostics", "bias_family_scores"),
+    *("endpoint_precision", "rank_posterior", "database_spread", "study_changes", "fits", "study_settings"),
     *(table.name for table in EVALUATION_TABLES),
 )
-"""The report reads the others through `Results.rows`."""
+"""The tables that the report loads at the start. It reads parts of the others through `Results.rows`."""
 
 MOST_PERIODS, MOST_DETAILED_PERIODS = 26, 16
 BIAS_DRAWS_DRAWN = 400
 
-PAIR = ["exposure_id", "outcome_id"]
-LOOK = ["period_id", *PAIR]
 MODELS = {"factor": "Factor model", "pairwise": "Pairwise model"}
 FITS = {"bias": "Bias"} | MODELS
 FAULTS = {"no_data": "No data", "few_controls": "Bias assumed", "not_converged": "Not converged"}
+OWN_DATA = "Own data alone"
+"""The label of a pair's maximum likelihood estimate. "Uncorrected" would mean the posterior of beta."""
 
-# These tables are long, and name no id that the others lack.
+# Labels are not collected from these tables, which are long and hold no id that the others lack.
 _UNNAMED = ("bias_draws", "effect_draws", "effect_quantiles", "likelihood_grid")
-_TAKEN = {"constructor", "hasOwnProperty", "isPrototypeOf", "propertyIsEnumerable", "toLocaleString"}
-_TAKEN |= {"toString", "valueOf", "__proto__"}
-_TAKEN |= {f"__{verb}{kind}__" for verb in ("define", "lookup") for kind in ("Getter", "Setter")}
+_JAVASCRIPT_KEYS = {
+    "constructor",
+    "hasOwnProperty",
+    "isPrototypeOf",
+    "propertyIsEnumerable",
+    "toLocaleString",
+}
+_JAVASCRIPT_KEYS |= {"toString", "valueOf", "__proto__"}
+_JAVASCRIPT_KEYS |= {f"__{verb}{kind}__" for verb in ("define", "lookup") for kind in ("Getter", "Setter")}
 
 
 @dataclass(frozen=True)
@@ -73,23 +72,23 @@ class Results:
 
     @property
     def is_partial(self) -> bool:
-        """Whether it lacks some of the study's pairs."""
+        """Whether this is an excerpt that lacks some of the study's pairs."""
         return len(self.findings) < len(self.whole.findings)
 
     def rows(self, name: str, looks: pl.DataFrame) -> pl.DataFrame:
-        """At least a table's rows at these periods and ids, and none of other ids."""
+        """A table's rows for the ids in `looks`: at the periods in `looks`, and perhaps at others."""
         ids = [column for column in looks.columns if column != "period_id"]
         return self[name].join(looks, on=ids, how="semi", maintain_order="left")
 
     def named(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """With `exposure`, `outcome` and their `_order` beside any ids. No two ids share a label."""
+        """Add the label and the sort order of each id: `exposure`, `exposure_order`, and so for outcomes."""
         for kind, labels in self.labels.items():
             if f"{kind}_id" in frame.columns:
                 frame = frame.join(labels, on=f"{kind}_id", how="left", maintain_order="left")
         return frame
 
     def in_panels(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """As `named`, with a `panel` and its `panel_order` for each exposure and database."""
+        """As `named`, and add `panel` and `panel_order`. A panel is one exposure in one database."""
         database = pl.col("database_id").replace(self.databases)
         return self.named(frame).with_columns(
             panel=pl.concat_str("exposure", database, separator=" · ", ignore_nulls=True),
@@ -103,7 +102,7 @@ class Results:
         return self.named(pl.concat(both, how="diagonal"))
 
     def with_signal_probability(self, posterior: pl.DataFrame, model: str) -> pl.DataFrame:
-        """Rows of one model's posterior, with the `probability` that is held against the threshold."""
+        """Add the `probability` that the probability rule uses to rows of one model's posterior."""
         return signal_probability(model, posterior, self["effect_quantiles"], self.settings)
 
     @cached_property
@@ -114,17 +113,17 @@ class Results:
 
     @property
     def shown_periods(self) -> list[int]:
-        """Those that figures draw."""
+        """The periods that the figures draw."""
         return chosen_periods(self.periods, MOST_PERIODS)
 
     @property
     def detailed_periods(self) -> list[int]:
-        """Those among them at which whole distributions are drawn."""
+        """The shown periods at which whole distributions are drawn, such as violins."""
         return chosen_periods(self.shown_periods, MOST_DETAILED_PERIODS)
 
     @cached_property
     def sampling(self) -> pl.DataFrame:
-        """The worst of each `fit` at each period."""
+        """The worst convergence diagnostics of each `fit` at each period."""
         return pl.concat(
             self[f"{fit}_posterior"]
             .group_by("period_id")
@@ -139,7 +138,7 @@ class Results:
         )
 
     def when(self, period: int, bare: bool = False) -> str:
-        """`2025-03`, or `period 3` without dates. A `bare` number suits an axis, or a column of periods."""
+        """A period's label: `2025-03`, or `period 3` if it has none. With `bare`, the latter is `3`."""
         return self.dates.get(period, str(period) if bare else f"period {period}")
 
     def dated(self, column: str = "period_id", bare: bool = False) -> pl.Expr:
@@ -153,11 +152,12 @@ class Results:
 
     @cached_property
     def looks(self) -> pl.DataFrame:
+        """Each pair's evidence at each period."""
         return evidence_by_look(self.tables, self.settings)
 
     @cached_property
     def findings(self) -> pl.DataFrame:
-        """`pair_findings` with its names, most pressing first. It is worked out if it was not given."""
+        """`pair_findings` with labels, most urgent first. It is computed if the table was not given."""
         rows = self["pair_findings"]
         if rows.is_empty():
             rows = pair_findings(self.looks, self["signal_reviews"], self.settings)
@@ -183,13 +183,13 @@ class Results:
 
     @cached_property
     def in_doubt(self) -> pl.DataFrame:
-        """The `findings` that need attention, less those with no signal that a review has looked into."""
+        """The `findings` that need attention, except those that never signalled and a review has closed."""
         is_checked = pl.col("review").is_in(CLOSING).fill_null(False) & pl.col("first_period_id").is_null()
         return self.findings.drop_nulls("doubt").filter(~is_checked)
 
     @cached_property
     def under_review(self) -> pl.DataFrame:
-        """`findings` for each pair whose last decision left it open. One no longer monitored has nulls."""
+        """`findings` of the pairs whose review is open. A pair that is no longer monitored has nulls."""
         decided = open_reviews(self["signal_reviews"]).select(*PAIR, "note", "recorded_at", review="status")
         found = self.findings.select(PAIR_FINDINGS.schema.names()).drop("review")
         return self.named(decided.join(found, on=PAIR, how="left", maintain_order="left"))
@@ -227,7 +227,7 @@ class Results:
         return bias.filter(pl.col("period_id") == pl.col("period_id").max().over("panel")).sort("panel_order")
 
     def estimates_for(self, pairs: pl.DataFrame) -> pl.DataFrame:
-        """`pairs` with their own estimates. When pooling, a database that is late gives its latest."""
+        """Join `pairs` to their own estimates. A pooled database that is late gives its latest one."""
         estimates = self.rows("pair_estimates", pairs.select(LOOK))
         if not self.settings.pooled:
             return pairs.join(estimates.drop("database_id"), on=LOOK)
@@ -261,9 +261,10 @@ class Results:
 
 
 def _distinct_labels(ids: list[str], names: Mapping[str, str]) -> dict[str, str]:
+    """A label for each id: its name if it has one, with a suffix wherever two would be the same."""
     labels = [one_line(names.get(each) or "") or one_line(each) for each in ids]
     # Vega groups rows in plain JavaScript objects, where these words are already taken.
-    labels = [f"“{label}”" if label in _TAKEN or not label else label for label in labels]
+    labels = [f"“{label}”" if label in _JAVASCRIPT_KEYS or not label else label for label in labels]
     for suffixes in (map(one_line, ids), range(1, len(ids) + 1)):
         uses = Counter(labels)
         labels = [
@@ -275,3 +276,16 @@ def _distinct_labels(ids: list[str], names: Mapping[str, str]) -> dict[str, str]
 
 def _natural_order(label: str) -> list[str]:
     return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", label.casefold())]
+
+
+def analysis_lines(comparisons: pl.DataFrame, names: Mapping[str, str], most: int | None = 6) -> list[str]:
+    """A line on each analysis in these rows of `comparisons`. It names the exposures, unless it has all."""
+    exposures = defaultdict(list)
+    for exposure, description in comparisons["exposure_id", "description"].drop_nulls().iter_rows():
+        exposures[description].append(names.get(exposure, exposure))
+    lines = [
+        description if len(own) == comparisons.height else f"{listed(own, 4)}: {description}"
+        for description, own in exposures.items()
+    ]
+    more = len(lines) - (most or len(lines))
+    return [*lines[:most], f"and {more:,} more, in the table comparisons"] if more > 0 else lines

@@ -1,4 +1,4 @@
-"""A row of `Results.findings` in plain words, the same in a page, a message and a terminal."""
+"""Sentences about a pair's finding and the study's signal rule, for the report, messages and terminal."""
 
 import math
 from collections.abc import Mapping
@@ -6,19 +6,25 @@ from typing import Any
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.protocol import latest_tests
 from surveillance_platform.report.pair_text import (
-    chance_text,
+    P_VALUE,
+    POSTERIOR,
+    Interval,
+    amount,
     count_texts,
     counted,
     listed_rows,
-    probability_text,
+    probability,
     ratio,
-    ratio_text,
+    ratio_from_log,
 )
-from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.report.results import Results
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import ATTENTION, AWAITING, RETURNED, SIGNAL
 
 Finding = Mapping[str, Any]
+"""A row of `Results.findings`."""
 
 ASSUMED = "The bias is assumed, not measured: some or all of the data has too few negative controls."
 UNCORRECTED = "MaxSPRT does not correct for bias, which alone can raise a signal or hide one."
@@ -30,21 +36,16 @@ def pair_name(row: Finding) -> str:
     return f"{row['outcome']} with {row['exposure']}"
 
 
-def amount(value: float) -> str:
-    """A number of cases, to no more digits than it deserves."""
-    return (f"{value:,.0f}" if abs(value) >= 10 else f"{value:.2g}").replace("-", "\N{MINUS SIGN}")
-
-
-def estimate(row: Finding, name: str = "rate_ratio") -> str | None:
-    """`5.81 (3.10 to 9.87)`."""
+def estimate(row: Finding, name: str = "rate_ratio") -> Interval | None:
+    """The rate ratio, or a column of excess cases, with its 95% interval."""
     if row[name] is None:
         return None
     write = ratio if name == "rate_ratio" else amount
-    return "{} ({} to {})".format(*(write(row[name + end]) for end in ("", "_lower", "_upper")))
+    return Interval(*(write(row[name + end]) for end in ("", "_lower", "_upper")))
 
 
 def correction(results: Results, is_assumed: bool = False) -> str:
-    """What was done to a rate ratio."""
+    """Whether and how the rate ratio is corrected for bias."""
     if not results.settings.corrected:
         return "uncorrected for bias"
     return "corrected for an assumed bias" if is_assumed else "corrected for bias"
@@ -67,28 +68,24 @@ def review_state(row: Finding, results: Results) -> str:
     return "withdrawn since, by changed input or settings" if len(raised) else "has not signalled"
 
 
-def events(row: Finding) -> str | None:
-    """`42 events, against 7.0 expected`."""
+def events(row: Finding) -> tuple[str, str]:
+    """`42 events` and `against 7.0 expected`. Each is blank if it is not known."""
     count, expected = count_texts(row)
-    if not count:
-        return None
-    seen = f"{count} event{'' if count == '1' else 's'}"
-    return f"{seen}, against {expected}" if expected else seen
+    return count and f"{count} event{'' if count == '1' else 's'}", expected and f"against {expected}"
 
 
-def chance(row: Finding, results: Results, is_short: bool = False) -> str | None:
-    """The number that the study's rule judges, at the pair's latest period."""
+def evidence(row: Finding, results: Results, is_short: bool = False) -> str | None:
+    """The p-value or posterior probability that the study's rule uses, at the pair's latest period."""
     if results.settings.tested:
-        text = None if row["current_p_value"] is None else chance_text(row["current_p_value"])
-        return text and f"p {'' if text[0] == '<' else '= '}{text}"
+        return None if row["current_p_value"] is None else probability(row["current_p_value"], P_VALUE, "p")
     if row["probability"] is None:
         return None
     event = "" if is_short else f" that the rate ratio is over {results.settings.signal.min_rate_ratio:g}"
-    return f"probability {probability_text(row['probability'])}{event}"
+    return probability(row["probability"], POSTERIOR, "probability") + event
 
 
 def history(row: Finding, results: Results) -> str:
-    """When it first signalled, and whether it has ever since."""
+    """When the pair first signalled, and whether it has stayed above the threshold since."""
     first, below = f"First signalled at {results.when(row['first_period_id'])}", row["periods_below"]
     if not below:
         is_steady = row["first_period_id"] != row["period_id"] and row["finding"] == SIGNAL
@@ -108,32 +105,37 @@ def review_text(review: str | None) -> str | None:
 
 
 def evidence_lines(row: Finding, results: Results, min_count: int = 0) -> list[str]:
-    """A count under `min_count` is masked, and the numbers from which it could be worked out are left out."""
-    if min_count and results.settings.records.design:  # there it is the comparison's own count, scaled
+    """A pair's evidence in a few sentences.
+
+    A count under `min_count` is masked, and the numbers from which it could be worked out are left out.
+    """
+    if min_count and results.settings.records.design:  # the expected count reveals the comparator's count
         row = {**row, "expected": None}
-    corrected, seen, tested = estimate(row), events(row), chance(row, results)
+    corrected, seen = estimate(row), ", ".join(filter(None, events(row)))
     excess, rate = (estimate(row, name) for name in ("excess_cases", "excess_per_100k_doses"))
     if row["observed"] is not None and row["observed"] < min_count:
         seen, excess = f"fewer than {max(min_count, (row['observed_max'] or 0) + 1):,.0f} events", None
     strength = row["strength"] and f"{row['strength']} evidence"
+    data = "; ".join(filter(None, [seen, evidence(row, results), strength]))
     lines = [
         corrected
         and f"Rate ratio {corrected}, {correction(results, row['bias_assumed'])}, with its 95% interval.",
-        f"Data to {results.when(row['period_id'])}: {'; '.join(filter(None, [seen, tested, strength]))}.",
+        f"Data to {results.when(row['period_id'])}{data and f': {data}'}.",
         excess and f"Excess cases: {excess}{f', or {rate} per 100,000 doses' if rate else ''}.",
         row["first_period_id"] is not None and history(row, results),
         row["bias_assumed"] and ASSUMED,
         row["doubt"] and f"It needs attention. {attention(row)}",
     ]
-    return [line.replace(": .", ".") for line in lines if line]
+    return [line for line in lines if line]
 
 
 def summary(row: Finding, results: Results) -> str:
     """A signal in one line."""
-    corrected = estimate(row)
-    if corrected and (row["bias_assumed"] or not results.settings.corrected):
-        corrected += f", {correction(results, row['bias_assumed'])}"
-    return f"rate ratio {corrected}. {history(row, results)}" if corrected else history(row, results)
+    if (interval := estimate(row)) is None:
+        return history(row, results)
+    is_usual = results.settings.corrected and not row["bias_assumed"]
+    caveat = "" if is_usual else f", {correction(results, row['bias_assumed'])}"
+    return f"rate ratio {interval}{caveat}. {history(row, results)}"
 
 
 def truth_lines(results: Results) -> list[str]:
@@ -150,6 +152,62 @@ def truth_lines(results: Results) -> list[str]:
     }
     lines = ["This data is simulated, so the true rate ratios are known."]
     for heading, is_one in kinds.items():
-        pairs = listed_rows(rows.filter(is_one), lambda row: f"{pair_name(row)} ({ratio_text(row['theta'])})")
+        pairs = listed_rows(
+            rows.filter(is_one), lambda row: f"{pair_name(row)} ({ratio_from_log(row['theta'])})"
+        )
         lines.append(f"  {heading}: {pairs or 'none'}.")
     return lines
+
+
+def describe_rule(results: Results) -> str:
+    signal = results.settings.signal
+    if not results.settings.tested:
+        return (
+            f"A pair signals when the probability that its rate ratio is above {signal.min_rate_ratio:g}, "
+            f"once corrected for bias, passes {signal.threshold:g} under either model."
+        )
+    plan = f"in {counted(signal.looks, 'planned period')}" if signal.looks else "however long the study runs"
+    test, barring = "a sequential test, calibrated on the negative controls,", ""
+    if not results.settings.corrected:
+        test, barring = "MaxSPRT, a sequential test that is uncorrected for bias,", " and no bias"
+    least = f", with at least {signal.min_events:,} events" if signal.min_events > 1 else ""
+    return (
+        f"A pair signals when {test} finds a rate ratio above {signal.min_rate_ratio:g}{least}. A pair with "
+        f"no effect{barring} has at most a {100 * signal.alpha:g}% chance of ever doing so {plan}. "
+        f"{false_alarms(results)}"
+    ).strip()
+
+
+def false_alarms(results: Results) -> str:
+    """A sentence on how many false alarms to expect. Blank unless the calibrated test has been applied."""
+    tested = latest_tests(results.whole["sequential_tests"])
+    if tested.is_empty() or results.settings.signal.test != "calibrated":
+        return ""
+    so_far, planned = tested["alpha_spent"].sum(), len(tested) * results.settings.signal.alpha
+    when = "by the end of the plan" if results.settings.signal.looks else "at most in all"
+    to_come = f", and {_about(planned)} {when}" if planned > float(so_far) + 1e-9 else ""
+    count = _about(float(so_far))
+    return (
+        f"With no real effect among the {counted(len(tested), 'pair')} tested, expect "
+        f"{count} false alarm{'' if count == '1' else 's'} so far{to_come}."
+    )
+
+
+def _about(count: float) -> str:
+    return f"{count:,.0f}" if count >= 10 else f"{count:.2g}"
+
+
+def terms(results: Results) -> dict[str, str]:
+    """The report's glossary, for a reader who is not a statistician."""
+    found = {
+        "Rate ratio": "The outcome's rate with the exposure, over its rate without: 2 is a doubled risk, and "
+        "1 no effect. The 95% interval is the range that the data allow.",
+        "Negative control": "An outcome that the exposure is known not to cause. Any excess that it shows "
+        "comes from the data or the design, so such outcomes measure the bias.",
+    }
+    if results.settings.tested:
+        found["p"] = (
+            "The chance that a pair with no effect would show evidence this strong, allowing for the testing "
+            f"at every period. A pair signals when p is {results.settings.signal.alpha:g} or less."
+        )
+    return found

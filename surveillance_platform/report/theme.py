@@ -1,10 +1,10 @@
-"""The look that all figures share. Colours are Okabe and Ito's, which colour-blind readers tell apart."""
+"""The style that all figures share. Colours are Okabe and Ito's, which colour-blind readers tell apart."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from surveillance_platform.report.charting import alt
+from surveillance_platform.report.vega import alt
 
 BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
 INK, GREY, PALE = "#1A1A1A", "#6E6E6E", "#E8E8E8"

@@ -15,13 +15,12 @@ from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.excerpt import MOST_LOOKS, at_periods, evidence_at
 from surveillance_platform.report.period_text import period_warnings
-from surveillance_platform.report.results import PAIR, Results
-from surveillance_platform.report.sequential import describe_rule
-from surveillance_platform.report.signal_text import truth_lines
-from surveillance_platform.tables import TABLES
+from surveillance_platform.report.results import Results
+from surveillance_platform.report.signal_text import describe_rule, truth_lines
+from surveillance_platform.tables import PAIR, TABLES
 
 MOST_ROWS = 1_048_575
-"""What a sheet holds under its headings."""
+"""Excel's limit, less the row of headings."""
 
 _WIDEST = 60
 _DESCRIBED = ("pair_findings", "signal_reviews", "sequential_tests", "signal_history", "study_changes")
@@ -82,7 +81,7 @@ def _sheets(results: Results) -> dict[str, Iterable[pl.DataFrame]]:
 
 
 def _every_period(results: Results) -> Iterator[pl.DataFrame]:
-    """A few periods at a time, latest first."""
+    """Each pair's evidence at every period, latest first, read a few periods at a time."""
     pairs, periods = results.findings.select(PAIR), results.periods[::-1]
     step = max(1, MOST_LOOKS // max(1, len(pairs)))
     for start in range(0, max(1, len(periods)), step):
@@ -123,7 +122,7 @@ def _columns(headings: list[str]) -> pl.DataFrame:
 
 
 def _fill(sheet: Any, first: pl.DataFrame, others: Iterable[pl.DataFrame], formats: dict[Any, Any]) -> bool:
-    """Whether all the rows had room."""
+    """Write the headings and the rows to a sheet. Returns whether all the rows fitted."""
     for place, column in enumerate(first):
         longest = max(map(len, column.drop_nulls().unique()), default=0) if column.dtype == pl.String else 10
         longest = 16 if column.dtype == pl.Datetime else longest
@@ -148,7 +147,7 @@ def _writer(sheet: Any, column: pl.Series, formats: dict[Any, Any]) -> Callable[
     style = formats["rounded" if is_rounded else float]
 
     def text(line: int, place: int, value: object) -> None:
-        """XlsxWriter takes a string from `<r>` to `</r>` for its own XML, so a space follows such a one."""
+        """XlsxWriter treats a string from `<r>` to `</r>` as raw XML. A trailing space prevents that."""
         words = str(value)
         sheet.write_string(line, place, f"{words} " if words.endswith("</r>") else words, formats[str])
 

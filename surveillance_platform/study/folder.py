@@ -68,7 +68,10 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
 
 
 def salvage_study(folder: Path) -> Study:
-    """The study with just its name and `[notify]`, if those can be read: a fault elsewhere must be told."""
+    """A study with only its name and its valid `[notify]` keys, from settings that may be broken.
+
+    It never raises, so that a message about the broken settings can still be sent.
+    """
     try:
         text = _text(folder / SETTINGS_FILE)
     except SettingsError:
@@ -89,8 +92,8 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
             return values
     except RecursionError:
         pass
-    except ValueError as error:  # which a number of thousands of digits is too
-        # The parser quotes a key that is given twice, and an address may have been typed as one.
+    except ValueError as error:  # invalid TOML, or an integer of thousands of digits
+        # The parser's message quotes a repeated key. Hide it, as it may be an address with a password.
         cause = re.sub(r"""\(?(['"]).{3,}\1,?\)?""", "a key", str(error))
         raise SettingsError(f"{path} is not valid TOML: {cause}") from None
     raise SettingsError(f"{path} is past the limit on nested lists and tables, {DEEPEST_NESTING} levels")

@@ -100,14 +100,14 @@ class InputSettings(Section):
         return zone
 
     def own(self, label: str) -> TableSettings:
-        """What `tables` says of the table with this label. A later entry adds to an earlier one."""
+        """The entries of `tables` that match this label, merged. A later entry adds to an earlier one."""
         own = TableSettings()
         for name, entry in self.tables.items():
             own = _overlaid(own, entry) if is_named(label, name) else own
         return own
 
     def of_table(self, label: str) -> "InputSettings":
-        """These settings, as they hold for one table."""
+        """These settings, with one table's own entries applied on top."""
         return _overlaid(self, self.own(label))
 
 

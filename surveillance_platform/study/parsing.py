@@ -1,4 +1,7 @@
-"""Plain values to settings, with errors that name the key and the nearest valid one."""
+"""Validation of settings, with errors that name the key and the nearest valid one.
+
+A password can be typed under any key, or as a key, so an error never repeats text that may be one.
+"""
 
 import json
 import re
@@ -46,7 +49,7 @@ def parse_settings(values: Mapping[str, Any], source: str = "study.toml") -> Set
 
 
 def stored_settings(values: Mapping[str, Any], source: str) -> Settings:
-    """From a dump of the settings. One that names no preset is of the first release, which had only this."""
+    """Settings that a run stored. The first release stored no preset, and had only `"original"`."""
     return parse_settings({"preset": "original", **values}, source)
 
 
@@ -56,7 +59,7 @@ def nearest(word: str, valid: Iterable[str]) -> str:
 
 
 def near_miss(word: str, found: Iterable[str]) -> str:
-    """A hint at a slip of the pen, among words from a file. It repeats only what is much like `word`."""
+    """A hint such as ` (nearest: dose)`, if one of the words `found` in a file is very like `word`."""
     spellings = {each.lower(): each for each in sorted(found)}
     close = get_close_matches(word.lower(), spellings, n=1)
     return f" (nearest: {spellings[close[0]]})" if close else ""
@@ -78,7 +81,7 @@ def _describe(key: tuple[str, ...], details: list[ErrorDetails]) -> str:
         return f"unknown key {_label(key)}; did you mean {_label(_nearest_key(key))}?"
     if first["type"] == "model_type":
         return f"{key[0]} must be a section, written {_label(key)}"
-    # A union reports each of its branches; one that got past the type says the most.
+    # A union gives an error for each branch. The most useful is from a branch whose type matched.
     telling = [d for d in details if not d["type"].endswith("_type") and d["type"] != "literal_error"]
     reasons = dict.fromkeys(_in_plain_words(d["msg"]) for d in telling[:1] or details)
     reason = ", or ".join(reasons).replace("or it must be ", "or ")

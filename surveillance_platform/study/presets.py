@@ -12,7 +12,7 @@ ORIGINAL: dict[str, dict[str, Any]] = {
 
 
 def with_preset(values: Any) -> Any:
-    """The values of `study.toml`, over the defaults of their preset. Wrong ones are left to be refused."""
+    """Fill in the preset's defaults under the values of `study.toml`. Invalid values pass unchanged."""
     if not isinstance(values, Mapping):
         return values
     written = {name: values.get(name, {}) for name in ORIGINAL}
@@ -22,7 +22,7 @@ def with_preset(values: Any) -> Any:
     if {"tau2_shape", "tau2_scale"} & set(written["priors"]):
         defaults["priors"] = {"tau_sd": None}
     inference = written["model"].get("inference", "modular")
-    if inference != "modular":  # the other kinds have none of the extensions
+    if inference != "modular":  # joint and paper inference support none of the model's extensions
         defaults["model"] = ORIGINAL["model"]
     if inference == "paper":
         defaults["priors"] = ORIGINAL["priors"]

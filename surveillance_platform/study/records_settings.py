@@ -227,7 +227,7 @@ class RecordsSettings(Section):
 
     @property
     def needs_age(self) -> bool:
-        """Cuts imply bands, unless a list of strata leaves age out."""
+        """Whether ages are used: there are age cuts, and no list of strata that leaves age out."""
         is_left_out = self.design != "sccs" and self.strata and AGE not in map(str.lower, self.strata)
         return bool(self.age_cuts or self.age_cuts_days) and self.design != "scri" and not is_left_out
 

@@ -82,7 +82,7 @@ class ModelSettings(Section):
 
     @property
     def has_heavy_tails(self) -> bool:
-        """Whether the study asks for bias with heavy tails, which a large effect must not be taken for."""
+        """Whether the bias can have heavy tails, so that a large true effect could be mistaken for bias."""
         return self.bias != "normal" or bool(self.shared_bias)
 
     def shares_bias(self, n_databases: int) -> bool:
@@ -194,7 +194,7 @@ class SignalSettings(Section):
         return self
 
     def for_one_look(self) -> Self:
-        """For input that has a single period by its nature, unless `looks` is written."""
+        """These settings with `looks = 1`, unless `looks` is set. For input that can have only one period."""
         return self if self.looks else self.model_copy(update={"looks": 1})
 
 
@@ -269,7 +269,7 @@ class Settings(Section):
     evaluate: EvaluateSettings = EvaluateSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     compute: ComputeSettings = ComputeSettings()
-    notify: NotifySettings = Field(default=NotifySettings(), exclude=True)  # no dump may hold its secrets
+    notify: NotifySettings = Field(default=NotifySettings(), exclude=True)  # never stored: it has secrets
 
     @model_validator(mode="before")
     @classmethod
@@ -306,7 +306,7 @@ class Settings(Section):
 
     @property
     def run_length(self) -> RunLength:
-        """How long to sample. `paper` is never run longer than asked."""
+        """How long to sample. Under `paper` inference, a chain is never extended."""
         sampler, is_paper = self.sampler, self.model.inference == "paper"
         draws = sampler.draws or (4000 if is_paper else 2000)
         most = draws if is_paper else max(draws, sampler.max_draws or max(32 * draws, 64_000))

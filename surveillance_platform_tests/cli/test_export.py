@@ -11,8 +11,8 @@ from polars.testing import assert_frame_equal
 from surveillance_platform.cli import main
 from surveillance_platform.report.export import named_views, write_table
 from surveillance_platform.report.figures.violins import violin_figures
-from surveillance_platform.report.images import render
 from surveillance_platform.report.results import Results
+from surveillance_platform.report.vega import render
 from surveillance_platform.store import open_results, read_table
 from surveillance_platform.tables import TABLES
 from surveillance_platform_tests.report.made_up import made_up, named

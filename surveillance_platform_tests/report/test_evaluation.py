@@ -4,11 +4,11 @@ import polars as pl
 import pytest
 
 from surveillance_platform.evaluation.run import evaluate
-from surveillance_platform.report.evaluation import evaluation_section
-from surveillance_platform.report.images import render
+from surveillance_platform.report.methods import evaluation_section
 from surveillance_platform.report.page import render_report
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import Results
+from surveillance_platform.report.vega import render
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables.evaluation import METHODS
 from surveillance_platform.tables.inputs import INPUT_FILES

@@ -6,14 +6,13 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from surveillance_platform.report.figures.bias_density import bias_density
-from surveillance_platform.report.figures.bias_distribution import BiasDistribution
+from surveillance_platform.report.figures.bias_density import BiasDistribution, bias_density
 from surveillance_platform.report.figures.forests import database_forest, latest_forest
 from surveillance_platform.report.figures.heatmap import heatmap_figures
 from surveillance_platform.report.figures.violins import violin_figures
 from surveillance_platform.report.previews import bias_preview, heatmap_preview
 from surveillance_platform.report.results import Results
-from surveillance_platform.report.vega_bundle import bundle_path, vega_bundle
+from surveillance_platform.report.vega import bundle_path, vega_bundle
 from surveillance_platform_tests.report.made_up import made_up, named
 
 MU, TAU = np.array([0.1, 0.4]), np.array([0.2, 0.3])

@@ -7,11 +7,13 @@ import pytest
 from surveillance_platform.report.answers import answers, verdict, what_is_wrong
 from surveillance_platform.report.briefs import briefs
 from surveillance_platform.report.cautions import cautions
-from surveillance_platform.report.findings import other_pairs, signal_section
-from surveillance_platform.report.pair_text import latest_table, probability_text, ratio_text
+from surveillance_platform.report.finding_tables import other_pairs, signal_section
+from surveillance_platform.report.method_tables import latest_table
+from surveillance_platform.report.pair_text import P_VALUE, POSTERIOR, probability, ratio_from_log
 from surveillance_platform.report.results import Results
 from surveillance_platform.tables.findings import PAIR_FINDINGS, SIGNAL_REVIEWS
 from surveillance_platform.tables.inputs import COMPARISONS
+from surveillance_platform.tables.sequential import SYSTEMATIC_ERROR
 from surveillance_platform_tests.report.made_up import made_up, named, status_where, with_signals
 
 STRICT = {"threshold": 0.999}
@@ -201,6 +203,18 @@ def test_no_two_ids_share_a_label():
 
 
 def test_numbers_keep_their_meaning_at_the_extremes():
-    ratios = [ratio_text(math.log(ratio)) for ratio in (0.0042, 0.5, 12.34, 1234, 1e9)]
+    ratios = [ratio_from_log(math.log(ratio)) for ratio in (0.0042, 0.5, 12.34, 1234, 1e9)]
     assert ratios == ["0.0042", "0.50", "12.3", "1,234", "1e+09"]
-    assert [probability_text(each) for each in (0, 0.5, 1)] == ["< 0.001", "= 0.500", "> 0.999"]
+    assert [probability(each, POSTERIOR, "Pr") for each in (0, 0.5, 1)] == [
+        "Pr < 0.001",
+        "Pr = 0.500",
+        "Pr > 0.999",
+    ]
+    assert [probability(each, P_VALUE) for each in (0, 0.0123, 1)] == ["< 0.0001", "0.012", "1"]
+
+
+def test_a_large_bias_is_given_with_enough_digits_to_be_over_the_limit():
+    tables, settings = made_up(periods=1)
+    errors = {"period_id": 1, "exposure_id": ["E1", "E2"], "expected_absolute_error": [0.25031, 0.4123]}
+    tables["systematic_error"] = SYSTEMATIC_ERROR.complete(pl.DataFrame({**errors, "status": "ok"}))
+    assert "over 0.25 for E1 (0.2503); E2 (0.41)." in " ".join(cautions(Results(tables, settings)))

@@ -16,10 +16,10 @@ from surveillance_platform.cli.latest_period import print_latest_period
 from surveillance_platform.report import excerpt, workbook
 from surveillance_platform.report import queries as published
 from surveillance_platform.report.page import render_report
-from surveillance_platform.report.results import PAIR, REPORT_TABLES, Results
+from surveillance_platform.report.results import REPORT_TABLES, Results
 from surveillance_platform.store import read_table
 from surveillance_platform.study import Study
-from surveillance_platform.tables import TABLES
+from surveillance_platform.tables import PAIR, TABLES
 from surveillance_platform_tests.report.made_up import made_up, publish, with_signals
 from surveillance_platform_tests.small_study import surveil
 

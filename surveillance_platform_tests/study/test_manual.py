@@ -3,7 +3,7 @@ import tomllib
 from pathlib import Path
 
 from surveillance_platform.study import parse_settings
-from surveillance_platform.study.manual import refreshed
+from surveillance_platform_tests.study.manual import refreshed
 
 PAGE = (Path(__file__).parents[2] / "docs" / "study-file.md").read_text(encoding="utf-8")
 

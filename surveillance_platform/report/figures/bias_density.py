@@ -2,24 +2,90 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import groupby
+from math import exp, lgamma, pi, sqrt
+from statistics import NormalDist
 
 import numpy as np
 import polars as pl
 
-from surveillance_platform.report.charting import ROWS, alt, drawing
-from surveillance_platform.report.figures.bias_distribution import (
-    LOOK,
-    bias_distributions,
-    normal_density,
-)
 from surveillance_platform.report.figures.layout import LABELLED, PERIOD_LABEL, page_of, ratio_tooltips
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.period_text import spaced
-from surveillance_platform.report.results import FAULTS, Results
+from surveillance_platform.report.results import BIAS_DRAWS_DRAWN, FAULTS, Results
 from surveillance_platform.report.theme import GREY, INK, PALE, dotted_if_faulty, in_order, null_line
+from surveillance_platform.report.vega import ROWS, alt, cached_chart
 from surveillance_platform.tables.inputs import CONTROL
+
+_PANEL_KEY = ["period_id", "database_id", "exposure_id"]
+# In units of tau: fine near the centre, and far enough out for the heaviest tails.
+_GRID = np.sinh(np.linspace(-6, 6, 241))
+
+
+@dataclass(frozen=True)
+class BiasDistribution:
+    """Draws of one exposure's bias parameters at one period. The last two are NaN outside `mixture`."""
+
+    family: str
+    degrees_of_freedom: int
+    mu: np.ndarray
+    tau: np.ndarray
+    wild_share: np.ndarray
+    wild_ratio: np.ndarray
+
+    def density(self, bias: np.ndarray) -> np.ndarray:
+        """Each draw's density, averaged. It uses the draws' dtype: float32 is enough for a figure."""
+        score = (bias.astype(self.mu.dtype)[:, None] - self.mu) / self.tau
+        if self.family == "student_t":
+            df = self.degrees_of_freedom
+            height = exp(lgamma((df + 1) / 2) - lgamma(df / 2)) / sqrt(df * pi)
+            standard = height * (1 + score**2 / df) ** (-(df + 1) / 2)
+        elif self.family == "mixture":
+            wild = normal_density(score / self.wild_ratio) / self.wild_ratio
+            standard = (1 - self.wild_share) * normal_density(score) + self.wild_share * wild
+        else:
+            standard = normal_density(score)
+        return (standard @ (1 / self.tau)).astype(float) / len(self.tau)
+
+    def quantiles(self, scores: np.ndarray) -> np.ndarray:
+        """The quantiles at these normal scores, by integrating the density."""
+        bias = self.mu.mean() + np.hypot(np.median(self.tau), self.mu.std()) * _GRID
+        mass = self.density(bias) * np.gradient(bias)
+        below = mass.cumsum() - mass / 2
+        # What lies beyond the grid is split between its two ends.
+        below = below / mass.sum() if mass.sum() > 0.9999 else below + (1 - mass.sum()) / 2
+        return np.interp(scores, [*map(NormalDist().inv_cdf, below.clip(1e-12, 1 - 1e-12).tolist())], bias)
+
+    def ends(self) -> np.ndarray:
+        """The range to plot: nearly all the mass, but not so much of a heavy tail as to hide the centre."""
+        low, left, right, high = self.quantiles(np.array([-3.3, -1, 1, 3.3]))
+        return np.array([max(low, left - 2 * (right - left)), min(high, right + 2 * (right - left))])
+
+
+def normal_density(score: np.ndarray) -> np.ndarray:
+    # Far tails are cut off before they underflow, which is slow.
+    return np.exp(-np.minimum(score**2, 120) / 2) / sqrt(2 * pi)
+
+
+def bias_distributions(results: Results, periods: Collection[int]) -> Iterator[tuple[dict, BiasDistribution]]:
+    """Each panel's `bias_posterior` at these periods and at its last, with its distribution."""
+    columns = ["mu", "tau", "wild_share", "wild_ratio"]
+    places = pl.int_range(pl.len())
+    thinned = pl.col(columns).filter(places % (pl.len() // BIAS_DRAWS_DRAWN).clip(1) == 0)
+    draws = results["bias_draws"].group_by(_PANEL_KEY).agg(thinned)
+    period = pl.col("period_id")
+    is_wanted = period.is_in(list(periods)) | (period == period.max().over("panel"))
+    rows = (
+        results.in_panels(results["bias_posterior"])
+        .filter(is_wanted)
+        .join(draws, on=_PANEL_KEY, nulls_equal=True)
+    )
+    for row in rows.sort("panel_order", "period_id").iter_rows(named=True):
+        arrays = (np.array(row.pop(column), dtype=np.float32) for column in columns)
+        yield row, BiasDistribution(row["family"], results.settings.priors.bias_df, *arrays)
+
 
 _PANELS_IN_A_VIEW = 6
 _POINTS = 101
@@ -27,7 +93,10 @@ _LOOKS_ALONE = 12
 
 
 def bias_density(results: Results, looks: Sequence[int] | None = None) -> Figure:
-    """The first view has `looks`: by default four, and each exposure's last. Each other has one period."""
+    """The first view overlays the periods `looks`, and each further view has a single period.
+
+    By default the first view has four evenly spaced periods, and each exposure's last.
+    """
     periods = sorted({*results["bias_posterior"]["period_id"]} & {*results.detailed_periods})
     is_last = (pl.col("period_id") == pl.col("period_id").max().over("panel")) & (looks is None)
     looks = spaced(periods, 4) if looks is None else looks
@@ -105,19 +174,19 @@ def _truth(results: Results, last: pl.DataFrame) -> pl.DataFrame:
 
 def _controls(results: Results, last: pl.DataFrame) -> pl.DataFrame:
     """Each control's estimate, stacked under the axis and held within the panel."""
-    controls = results["monitored_set"].filter(role=CONTROL, included=True).select(*LOOK, "outcome_id")
+    controls = results["monitored_set"].filter(role=CONTROL, included=True).select(*_PANEL_KEY, "outcome_id")
     estimates = results.estimates_for(controls)
     panels = last.with_columns(
         left=pl.col("bias").list.first(), right=pl.col("bias").list.last(), peak=pl.col("density").list.max()
     ).drop("bias", "density")
-    rows = results.named(panels.join(estimates, on=LOOK, nulls_equal=True))
+    rows = results.named(panels.join(estimates, on=_PANEL_KEY, nulls_equal=True))
     view = ["looks", "panel"]
     estimate = pl.col("log_rr").fill_null(
         pl.when(pl.col("log_rr_lower").is_null()).then(-np.inf).otherwise(np.inf)
     )
     return (
         rows.sort("panel_order", "looks", "se_log_rr", "log_rr_upper", "outcome_order", nulls_last=True)
-        # An outlier that is measured well belongs in the picture.
+        # Widen the axis to include any outlier that is measured precisely.
         .with_columns(sound=pl.when(pl.col("se_log_rr") < 0.5).then("log_rr"))
         .with_columns(
             left=pl.min_horizontal("left", pl.col("sound").min().over(view) - 0.1),
@@ -144,7 +213,7 @@ def _controls(results: Results, last: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-@drawing
+@cached_chart
 def _chart(has_truth: bool, columns: int) -> alt.FacetChart:
     def x(column: str) -> alt.X:
         scale = alt.Scale(nice=False, padding=6)

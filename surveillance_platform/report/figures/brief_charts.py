@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import polars as pl
 
-from surveillance_platform.report.charting import ROWS, alt, drawing
 from surveillance_platform.report.figures.layout import LABELLED, ratio_tooltips
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.period_text import spaced
-from surveillance_platform.report.results import PAIR, Results
+from surveillance_platform.report.results import Results
 from surveillance_platform.report.theme import DASHED, GREY, INK, VERMILION, null_line
+from surveillance_platform.report.vega import ROWS, alt, cached_chart
+from surveillance_platform.tables import LOOK, PAIR
 from surveillance_platform.tables.inputs import CONTROL
 
 _SELECTORS = {"exposure": "Exposure", "outcome": "Outcome"}
@@ -21,7 +22,7 @@ _WIDTH, _HEIGHT = 290, 150
 def brief_figures(
     results: Results, signals: pl.DataFrame, own: pl.DataFrame, controls: pl.DataFrame
 ) -> list[Figure]:
-    """Each has a view for each of `signals`: rows of `Results.findings`, given with their `signal_points`."""
+    """The figures, each with a view for each row of `signals`. `signal_points` gives `own` and `controls`."""
     period = pl.col("period_id")
     looks = (
         signals.select(*PAIR, *_SELECTORS, last="period_id", first="first_period_id")
@@ -52,7 +53,7 @@ def brief_figures(
 
 
 def _own_points(results: Results, pairs: pl.DataFrame) -> pl.DataFrame:
-    """Each row's own rate ratio, as `point`; where no peak is known, the least that it can be, or else 0."""
+    """Add each row's uncorrected rate ratio as `point`. Without an estimate, use its lower bound, or 0."""
     floor = pl.when(pl.col("beyond_grid") > 0).then("beyond_grid")
     return (
         results.estimates_for(pairs)
@@ -71,15 +72,15 @@ def _own_points(results: Results, pairs: pl.DataFrame) -> pl.DataFrame:
 
 
 def signal_points(results: Results, signals: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """`_own_points` of the signals, and of their exposures' negative controls at their latest periods."""
-    monitored, look = results["monitored_set"].filter("included"), ["period_id", *PAIR]
-    own = signals.select(look).join(monitored, on=look, maintain_order="left")
+    """The uncorrected estimates of the signals, and of their exposures' negative controls."""
+    monitored = results["monitored_set"].filter("included")
+    own = signals.select(LOOK).join(monitored, on=LOOK, maintain_order="left")
     controls = results.latest(monitored.filter(role=CONTROL)).join(signals, on="exposure_id", how="semi")
     return results.named(_own_points(results, own)), results.named(_own_points(results, controls))
 
 
 def _times(results: Results) -> dict[int, int]:
-    """Days, so that a gap in the calendar shows; or if any period has no date, their own numbers."""
+    """Each period's position on the axis: its last day, or its id if any period has no date."""
     ends = dict(results["periods"].select("period_id", pl.col("end_date").cast(pl.Int64)).drop_nulls().rows())
     is_dated = set(results.periods) <= set(ends) and len(set(ends.values())) == len(ends)
     return ends if is_dated else {period: period for period in results.periods}
@@ -120,7 +121,7 @@ def _events(looks: pl.DataFrame) -> Figure:
 
 
 def _ratios(looks: pl.DataFrame) -> Figure:
-    """In the place of the events, where the input has none."""
+    """The rate ratio over time, which replaces the figure of events where the input has no counts."""
     columns = {"Rate ratio": pl.col("rate_ratio"), "Lower end of its interval": pl.col("rate_ratio_lower")}
     return Figure(
         "rate_ratio_over_time",
@@ -174,7 +175,7 @@ def _among_controls(signals: pl.DataFrame, own: pl.DataFrame, controls: pl.DataF
     )
 
 
-@drawing
+@cached_chart
 def _two_lines(names: tuple[str, ...], title: str, marks: bool) -> alt.LayerChart:
     axis = alt.Axis(values=alt.ExprRef("ticks"), labelExpr=LABELLED, labelOverlap=True)
     legend = alt.Legend(title=None, orient="top", symbolType="stroke", offset=4)
@@ -201,7 +202,7 @@ def _two_lines(names: tuple[str, ...], title: str, marks: bool) -> alt.LayerChar
     return alt.LayerChart(data=ROWS, layer=layers, width=_WIDTH, height=_HEIGHT)
 
 
-@drawing
+@cached_chart
 def _caterpillar() -> alt.LayerChart:
     """The axis ends near the signal, so that one wild control cannot squeeze the rest."""
     ranked = (

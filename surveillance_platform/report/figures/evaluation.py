@@ -6,7 +6,6 @@ from typing import Any
 
 import polars as pl
 
-from surveillance_platform.report.charting import ROWS, alt, drawing
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.theme import (
@@ -20,6 +19,7 @@ from surveillance_platform.report.theme import (
     VERMILION,
     in_order,
 )
+from surveillance_platform.report.vega import ROWS, alt, cached_chart
 from surveillance_platform.tables.evaluation import METHODS, SCATTERED, SHARED
 
 # The calibrated p-value stands in for calibrated MaxSPRT, and the two never appear together.
@@ -56,7 +56,7 @@ def power_against_false_alarms(results: Results) -> Figure:
     )
 
 
-@drawing
+@cached_chart
 def _power_chart(methods: tuple[str, ...]) -> alt.FacetChart:
     base = alt.Chart().encode(
         x=_percent(alt.X, "false_alarm_rate", "False alarms"),
@@ -89,7 +89,7 @@ def time_to_signal(results: Results) -> Figure:
     )
 
 
-@drawing
+@cached_chart
 def _time_chart(methods: tuple[str, ...]) -> alt.FacetChart:
     lines = alt.Chart().encode(
         x=alt.X(
@@ -123,7 +123,7 @@ def control_calibration(results: Results) -> Figure:
     )
 
 
-@drawing
+@cached_chart
 def _calibration_chart(methods: tuple[str, ...]) -> alt.FacetChart:
     base = alt.Chart().encode(x=_percent(alt.X, "nominal", "Expected share"))
     observed = base.encode(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import polars as pl
 
 from surveillance_platform.analysis.decisions.signals import JUDGED
-from surveillance_platform.report.charting import ROWS, alt, drawing
 from surveillance_platform.report.figures.layout import (
     LABELLED,
     PERIOD_LABEL,
@@ -15,8 +14,10 @@ from surveillance_platform.report.figures.layout import (
     thin_looks,
 )
 from surveillance_platform.report.parts import Figure
-from surveillance_platform.report.results import FAULTS, LOOK, MODELS, Results
+from surveillance_platform.report.results import FAULTS, MODELS, Results
 from surveillance_platform.report.theme import INK, SHORTENED, in_order
+from surveillance_platform.report.vega import ROWS, alt, cached_chart
+from surveillance_platform.tables import LOOK
 
 # Pale in the middle, where there is little evidence, and never so dark as to hide a number or an outline.
 SHADES = {0: "#4393C3", 0.1: "#9CCAE1", 0.25: "#D9E9F2", 0.5: "#F7F7F7"}
@@ -88,7 +89,7 @@ def heatmap_figures(results: Results) -> tuple[Figure, Figure]:
     return theta, beta
 
 
-@drawing
+@cached_chart
 def _chart(quantity: str, title: str, step: int, columns: int) -> alt.FacetChart:
     value = f"datum.{quantity}"
     shades = alt.Scale(domain=list(SHADES), range=list(SHADES.values()), interpolate="lab")

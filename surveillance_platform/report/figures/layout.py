@@ -6,18 +6,19 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from surveillance_platform.report.charting import alt
-from surveillance_platform.report.results import FAULTS, PAIR, Results
+from surveillance_platform.report.results import FAULTS, Results
+from surveillance_platform.report.vega import alt
+from surveillance_platform.tables import PAIR
 
 _PAIRS_IN_ONE_VIEW = 60
 _OUTCOMES_IN_A_VIEW = 25
 LABELLED = "labels[datum.value] || datum.value"
 PERIOD_LABEL = "labels[datum.period_id] || datum.period_id"
-"""For an axis or a legend, in a figure whose `values` have `labels`."""
+"""Vega expressions that turn a period's id into its label, in a figure whose `values` have `labels`."""
 
 
 def by_evidence(results: Results, frame: pl.DataFrame) -> pl.DataFrame:
-    """Sorted by each pair's latest Pr(theta > 0), an exposure at a time, with its `place` there from 0."""
+    """Sort by each pair's latest Pr(theta > 0), within exposures. Adds `place`, the rank there from 0."""
     evidence = (
         results.latest(results.posterior)
         .filter(pl.col("status") != "no_data")
@@ -49,9 +50,10 @@ def outcome_page(size: int) -> pl.Expr:
 
 
 def in_views(results: Results, frame: pl.DataFrame) -> pl.DataFrame:
-    """With `view` and `page`, which hold every pair of a small study, or some outcomes of one exposure.
+    """Add the selector columns `view` and `page`, and `row_order`.
 
-    `row_order` is by name in a small study, and by evidence in a large one.
+    A small study has one view, ordered by name. In a large one, a view is a page of one exposure's outcomes,
+    ordered by evidence.
     """
     frame = by_evidence(results, frame)
     if frame["exposure_id"].n_unique() * frame["outcome_id"].n_unique() <= _PAIRS_IN_ONE_VIEW:

@@ -7,7 +7,7 @@ from surveillance_platform.study.parsing import SECTIONS
 from surveillance_platform.study.section import Section
 from surveillance_platform.study.settings import Settings
 
-MARKER = "<!-- Generated from the settings by `python -m surveillance_platform.study.manual`. -->\n"
+MARKER = "<!-- Generated from the settings by `python -m surveillance_platform_tests.study.manual`. -->\n"
 
 
 def refreshed(page: str) -> str:

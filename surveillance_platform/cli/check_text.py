@@ -1,20 +1,24 @@
-"""What `surveil check` found and understood, in lines that a user can verify."""
+"""What `surveil check` prints: the files, their problems, and what was understood from them."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from math import exp
 
 import polars as pl
 
-from surveillance_platform.analysis.monitored import bias_rows
+from surveillance_platform.analysis.monitored import CELL, NO_DATA, bias_rows
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.columns import CURVES, letters
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.rows.selection import where_line
+from surveillance_platform.inputs.shapes.profiles import grid_end
 from surveillance_platform.inputs.study_data import NO_OUTCOME
-from surveillance_platform.report.analysis_text import analysis_lines
+from surveillance_platform.report.period_text import consecutive_runs
+from surveillance_platform.report.results import analysis_lines
 from surveillance_platform.study import Settings
-from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+from surveillance_platform.tables import LOOK, PAIR
+from surveillance_platform.tables.inputs import CONTROL, DEGENERATE, OF_INTEREST
 
 _FEW = 8
 
@@ -22,7 +26,7 @@ _FEW = 8
 def describe_files(data: StudyData, most: int | None) -> Iterator[str]:
     files = [(f["file"], f["shapes"] or "not used", f"{f['rows']:,}") for f in data.files.to_dicts()]
     if files:
-        yield from ["", *_table(("File", "Holds", "Rows"), files[:most]), *rest(len(files), most)]
+        yield from ["", *_table(("File", "Holds", "Rows"), files[:most]), *_rest(len(files), most)]
 
 
 def describe_data(data: StudyData, settings: Settings, most: int | None) -> Iterator[str]:
@@ -56,7 +60,7 @@ def _periods(periods: pl.DataFrame) -> str:
     ids, labels, last_day = periods["period_id"], periods["label"].to_list(), periods["end_date"][-1]
     ending = f"; the last ends on {last_day:%d %B %Y}".replace(" 0", " ") if last_day else ""
     if None in labels or labels == ids.cast(pl.String).to_list():
-        return spans(ids) + ending
+        return _ranges(ids) + ending
     shown = labels if len(labels) <= _FEW else [*labels[:4], "...", *labels[-2:]]
     return f"{', '.join(shown)} ({len(labels):,} in this order, as period_id {ids[0]} to {ids[-1]}{ending})"
 
@@ -94,7 +98,7 @@ def _columns(columns: pl.DataFrame, most: int | None) -> Iterator[str]:
     for headings, own in [*files.items()][:most]:
         others = f" and {counted(len(own) - 1, 'other table')}" if len(own) > 1 else ""
         yield f"  {headings} (in {own[0]}{others})"
-    yield from rest(len(files), most)
+    yield from _rest(len(files), most)
 
 
 def describe_monitoring(data: StudyData, monitored: pl.DataFrame, most: int | None) -> Iterator[str]:
@@ -108,19 +112,19 @@ def describe_monitoring(data: StudyData, monitored: pl.DataFrame, most: int | No
         shown = [f"{names[each]} ({each})" if each in names else each for each in sorted(ids, key=id_order)]
         yield f"{title}: {len(ids):,}" + (f" ({listed(shown, _FEW if most else len(shown))})" if ids else "")
     of_interest, lines = monitored.filter("included", role=OF_INTEREST), []
-    for name, looks in exposure_looks(data, monitored):
+    for name, looks in _exposure_looks(data, monitored):
         last = of_interest.join(
             looks.tail(1), on=["period_id", "database_id", "exposure_id"], nulls_equal=True
         )
-        lines.append((name, spans(looks["period_id"]), str(looks["n_controls"][-1]), str(last.height)))
+        lines.append((name, _ranges(looks["period_id"]), str(looks["n_controls"][-1]), str(last.height)))
     if lines:
         yield from ["", *_table(("Exposure", "Periods", "Controls", "Outcomes of interest"), lines)]
         yield "Controls and outcomes are those with data at the exposure's last period."
     yield from ["", f"The study is valid: {counted(monitored['period_id'].n_unique(), 'period')} to fit."]
 
 
-def exposure_looks(data: StudyData, monitored: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
-    """Each exposure, in each database, by name, with its `bias_rows` in order of period."""
+def _exposure_looks(data: StudyData, monitored: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
+    """The name of each exposure in each database, with its `bias_rows` in order of period."""
     controls = pl.concat(
         bias_rows(rows).with_columns(period_id=pl.lit(period, pl.Int64))
         for (period,), rows in monitored.group_by("period_id")
@@ -137,18 +141,93 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
 
 
-def rest(count: int, most: int | None) -> list[str]:
+def _rest(count: int, most: int | None) -> list[str]:
     return [f"  and {count - most:,} more, which --all lists"] if most is not None and count > most else []
 
 
-def spans(periods: Iterable[int]) -> str:
-    """Like `1-4, 7`; or, for dates that would make a long list, the first and last."""
-    runs: list[list[int]] = []
-    for period in sorted(set(periods)):
-        if runs and period == runs[-1][-1] + 1:
-            runs[-1].append(period)
-        else:
-            runs.append([period])
+def _ranges(periods: Iterable[int]) -> str:
+    """Periods as ranges, like `1-4, 7`; or, if that list would be long, their number, first and last."""
+    runs = consecutive_runs(ids := set(periods))
     if len(runs) > _FEW:
-        return f"{sum(map(len, runs)):,} from {runs[0][0]} to {runs[-1][-1]}"
-    return ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
+        return f"{len(ids):,} from {min(ids)} to {max(ids)}"
+    return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
+
+
+def describe_problems(data: StudyData, warnings: list[str], most: int | None) -> Iterator[str]:
+    """Notes on what was repaired, and then the problems: at most `most` lines of each kind."""
+    is_note = pl.col("severity") == "info"
+    notes, problems = (
+        data.issues.filter(is_note),
+        data.issues.filter(~is_note).sort("severity", maintain_order=True),
+    )
+    yield from ["", "Notes:", *_issues(notes, most)] if notes.height else []
+    yield from [
+        "",
+        "Problems:" if problems.height or warnings else "Problems: none",
+        *_issues(problems, most),
+    ]
+    yield from [*(f"Warning: {warning}." for warning in warnings[:most]), *_rest(len(warnings), most)]
+
+
+def _issues(issues: pl.DataFrame, most: int | None) -> Iterator[str]:
+    for issue in issues[:most].iter_rows(named=True):
+        row = "" if issue["row"] is None else f", row {issue['row']}"
+        yield f"  {issue['severity'].replace('_', ' ')}: {issue['file']}{row}: {issue['message']}"
+    yield from _rest(issues.height, most)
+
+
+def monitoring_warnings(data: StudyData, monitored: pl.DataFrame, settings: Settings) -> list[str]:
+    return [*_on_controls(data, monitored, settings), *_on_outcomes(data, monitored, settings)]
+
+
+def _on_controls(data: StudyData, monitored: pl.DataFrame, settings: Settings) -> Iterator[str]:
+    fewest = settings.monitor.min_controls
+    controlled = data.comparisons.join(monitored.filter(role=CONTROL), on="exposure_id", how="semi")
+    for name, looks in _exposure_looks(data, monitored):
+        if (few := looks.filter(pl.col("n_informative") < fewest)).is_empty() or not settings.corrected:
+            continue
+        when = _ranges(few["period_id"])
+        warning = f"{name} has under {fewest} controls in period {when}, so its bias is assumed, not measured"
+        if (few["n_informative"] < few["n_controls"]).any():
+            warning += "; some have too little data to count"
+        own = data.comparisons.filter(exposure_id=looks["exposure_id"][0])
+        siblings = controlled.join(own, on="target_id").filter(
+            pl.col("exposure_id") != looks["exposure_id"][0]
+        )
+        if siblings.height and not looks["n_controls"].sum():
+            warning += (
+                f"; it is {own['description'][0]}, and all the controls of exposure {own['target_id'][0]} "
+                f"are of another comparison ({'; '.join(siblings['description'].drop_nulls().sort())}), "
+                "whose bias may differ"
+            )
+        yield warning
+    left_out = monitored.filter(reason=DEGENERATE).sort(*CELL)
+    for (database, exposure, outcome), rows in left_out.group_by(CELL, maintain_order=True):
+        control = f"negative control {outcome} of exposure {exposure}{f' in {database}' if database else ''}"
+        yield f"{control} is left out of period {_ranges(rows['period_id'])}: {DEGENERATE}; check its data"
+    known = set(data.likelihoods["outcome_id"].unique())
+    controls = settings.monitor.negative_controls
+    if isinstance(controls, tuple) and (absent := sorted(set(controls) - known, key=id_order)):
+        yield f"there is no data on negative control {listed(absent)}"
+
+
+def _on_outcomes(data: StudyData, monitored: pl.DataFrame, settings: Settings) -> Iterator[str]:
+    if not monitored["included"].any():
+        yield f'no pair enters any period under rule = "{settings.monitor.rule}"'
+    of_interest = monitored.filter(role=OF_INTEREST)
+    if of_interest.is_empty():
+        yield "no outcome of interest is chosen, so only the bias is fitted; see [monitor] outcomes"
+    unfitted = of_interest.filter(~pl.col("included").any().over("outcome_id"))
+    for (outcome,), rows in unfitted.sort("outcome_id").group_by("outcome_id", maintain_order=True):
+        reasons = [reason.replace(NO_DATA, "no data") for reason in sorted(rows["reason"].unique())]
+        yield f"no data on outcome {outcome} enters any period ({'; '.join(reasons)})"
+    own = data.likelihoods.join(of_interest, on=LOOK, how="semi")
+    latest = own.filter(pl.col("period_id") == pl.col("period_id").max().over(CELL)).with_columns(
+        end=grid_end()
+    )
+    beyond = latest.filter(pl.col("end") > 0).unique(PAIR, keep="first").sort(PAIR)
+    for exposure, outcome, end in beyond.select(*PAIR, "end").iter_rows():
+        yield (
+            f"the profile of outcome {outcome} with exposure {exposure} still rises where its grid ends: its "
+            f"own rate ratio is over {exp(end):.3g}"
+        )

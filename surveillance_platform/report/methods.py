@@ -1,26 +1,53 @@
-"""Which figures and tables a report has, and in what order."""
+"""The sections of the report's methods part: which figures and tables each has, and in what order."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from surveillance_platform.report.bias_tables import bias_table, outlier_table
-from surveillance_platform.report.evaluation import evaluation_section
+from surveillance_platform.evaluation import wording
+from surveillance_platform.evaluation.provenance import changes_since
+from surveillance_platform.report.figures import evaluation as figures
 from surveillance_platform.report.figures import forests, model_choice
 from surveillance_platform.report.figures.bias_density import bias_density
 from surveillance_platform.report.figures.heatmap import heatmap_figures
-from surveillance_platform.report.figures.precision import endpoint_precision
 from surveillance_platform.report.figures.violins import violin_figures
-from surveillance_platform.report.pair_text import latest_table
-from surveillance_platform.report.parts import Figure, Section
+from surveillance_platform.report.method_tables import (
+    bias_table,
+    latest_table,
+    outlier_table,
+    sequential_table,
+)
+from surveillance_platform.report.parts import Figure, Section, TextTable
 from surveillance_platform.report.results import Results
-from surveillance_platform.report.sequential import sequential_table
+from surveillance_platform.tables.evaluation import SCATTERED, SHARED
+
+TITLE = "False alarms and power"
+
+
+def evaluation_section(results: Results) -> Section:
+    """What the latest `surveil evaluate` found, or how to run one."""
+    design = results["evaluation_design"]
+    if design.is_empty():
+        return Section(TITLE, ["Not measured yet: surveil evaluate tests the rule on this study's controls."])
+    paragraphs = [" ".join(wording.describe_design(design))]
+    if changes := changes_since(design, results["input_files"], results.settings):
+        paragraphs.insert(0, f"Out of date: run surveil evaluate again. Changed since: {', '.join(changes)}.")
+    items: list[Figure | TextTable] = [
+        TextTable(*wording.signal_rates(results.tables, SCATTERED)),
+        figures.power_against_false_alarms(results),
+        TextTable(*wording.matched_power(results.tables)),
+        figures.time_to_signal(results),
+        figures.control_calibration(results),
+        TextTable(*wording.signal_rates(results.tables, SHARED), folded=True),
+        TextTable(*wording.estimation_error(results.tables), folded=True),
+    ]
+    return Section(TITLE, paragraphs, items)
 
 
 def figure_sections(results: Results, bias_looks: Sequence[int] | None = None) -> list[Section]:
-    """The sections of the methods part before the record, less those with nothing to show."""
+    """The sections that come before the record. Those with nothing to show are left out."""
 
     def of_pairs(*figures: Figure) -> list[Figure]:
-        """An exported figure too must say what it lacks."""
+        """Add a note to figures that lack some pairs. It stays with them when they are exported."""
         note = f"Of {len(results.findings):,} chosen pairs; the study has {len(results.whole.findings):,}."
         return [
             replace(each, note=f"{each.note}\n{note}".strip()) if results.is_partial else each
@@ -53,7 +80,7 @@ def figure_sections(results: Results, bias_looks: Sequence[int] | None = None) -
             "Models compared",
             items=[
                 *of_pairs(exposure),
-                endpoint_precision(results),
+                model_choice.endpoint_precision(results),
                 *of_pairs(forests.rank_sensitivity(results)),
                 model_choice.rank_posterior(results),
             ],

@@ -1,4 +1,4 @@
-"""The committee's part of the report: the signals and their briefs, and what is known of every other pair."""
+"""The committee's tables: the signals, the pairs that need attention, and every other pair."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,13 +10,13 @@ from surveillance_platform.inputs.issues import shortened
 from surveillance_platform.quoting import one_line
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.answers import newly_raised
-from surveillance_platform.report.briefs import briefed, briefs
+from surveillance_platform.report.briefs import briefed
 from surveillance_platform.report.excerpt import MOST_BRIEFS
-from surveillance_platform.report.pair_text import counted, events_cell, ratio_text
+from surveillance_platform.report.pair_text import amount, counted, events_cell, ratio_from_log
 from surveillance_platform.report.parts import MOST_ROWS, Section, TextTable
-from surveillance_platform.report.results import FAULTS, PAIR, Results
-from surveillance_platform.report.sequential import describe_rule
-from surveillance_platform.report.signal_text import Finding
+from surveillance_platform.report.results import FAULTS, Results
+from surveillance_platform.report.signal_text import Finding, describe_rule
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import (
     ATTENTION,
     BORDERLINE,
@@ -49,7 +49,10 @@ def signal_section(results: Results) -> Section:
     withdrawn, is_closed = _withdrawn(results), pl.col("review").is_in(CLOSING).fill_null(False)
     reviewed = results.whole.under_review.filter(pl.col("finding").ne_missing(SIGNAL))
     others = rows.filter(~is_closed).join(reviewed, on=PAIR, how="anti", maintain_order="left")
-    anchors = rows.select(*PAIR, "anchor")
+
+    def linked(pairs: pl.DataFrame) -> pl.DataFrame:
+        return pairs.join(rows.select(*PAIR, "anchor"), on=PAIR, how="left", maintain_order="left")
+
     return Section(
         "Signals",
         items=[
@@ -64,9 +67,7 @@ def signal_section(results: Results) -> Section:
             _table(
                 results,
                 "Pairs that need attention",
-                results.whole.findings.drop_nulls("doubt").join(
-                    anchors, on=PAIR, how="left", maintain_order="left"
-                ),
+                linked(results.whole.findings.drop_nulls("doubt")),
                 {"Note": text.attention, **_evidence(results), "Review": cells["Review"]},
                 "Check each one's data or design; the record lists any suspect rows. If it is right, "
                 "say so in a review that closes it.",
@@ -74,7 +75,7 @@ def signal_section(results: Results) -> Section:
             _table(
                 results.whole,
                 "Other signals under review",
-                reviewed.join(anchors, on=PAIR, how="left", maintain_order="left"),
+                linked(reviewed),
                 {
                     "Note": lambda row: text.review_state(row, results).capitalize(),
                     "Decision": _decision,
@@ -105,10 +106,6 @@ def signal_section(results: Results) -> Section:
             ),
         ],
     )
-
-
-def brief_section(results: Results) -> Section:
-    return Section("Briefs", items=briefs(results))
 
 
 def other_pairs(results: Results) -> Section:
@@ -145,7 +142,7 @@ def other_pairs(results: Results) -> Section:
 
 
 def _summaries(results: Results) -> list[TextTable]:
-    """Where pairs are too many to list: how many there are of each kind."""
+    """The number of pairs with each finding, by exposure and by outcome, for a study too large to list."""
     kinds = {
         "Active signals": SIGNAL,
         "Earlier signals": FADED,
@@ -173,10 +170,8 @@ def _summaries(results: Results) -> list[TextTable]:
     return tables
 
 
-def _table(
-    results: Results, title: str, rows: pl.DataFrame, cells: _Cells, caption: str = "", folded: bool = False
-) -> TextTable:
-    """Those of `rows` that are shown."""
+def _table(results: Results, title: str, rows: pl.DataFrame, cells: _Cells, caption: str) -> TextTable:
+    """A table of those `rows` that are in the report's excerpt. `cells` makes each column's text."""
     count = len(rows)
     if results.is_partial:
         rows = rows.join(results.findings, on=PAIR, how="semi", maintain_order="left")
@@ -191,26 +186,20 @@ def _table(
         "Data to": lambda row: (
             results.when(row["period_id"]) if row["period_id"] not in (last, None) else None
         ),
-        "True RR": lambda row: None if row["theta"] is None else ratio_text(row["theta"]),
+        "True RR": lambda row: None if row["theta"] is None else ratio_from_log(row["theta"]),
     }
     texts = [[cell(row) for cell in cells.values()] for row in rows.iter_rows(named=True)]
     frame = pl.DataFrame(texts, dict.fromkeys(cells, pl.String), orient="row")
     anchors = rows["anchor"].to_list() if "anchor" in rows else []
-    return TextTable(
-        title, frame, caption, folded, is_plain=True, anchors=anchors, cut_from=(count, "pair_findings")
-    )
+    return TextTable(title, frame, caption, is_plain=True, anchors=anchors, cut_from=(count, "pair_findings"))
 
 
 def _evidence(results: Results) -> _Cells:
     def strength(row: Finding) -> str | None:
-        chance = text.chance(row, results, is_short=True)
-        return "\n".join(filter(None, [(row["strength"] or "").capitalize(), chance]))
+        number = text.evidence(row, results, is_short=True)
+        return "\n".join(filter(None, [(row["strength"] or "").capitalize(), number]))
 
-    return {
-        "Rate ratio": _ratio,
-        "Evidence": strength,
-        "Events": events_cell,
-    }
+    return {"Rate ratio": _ratio, "Evidence": strength, "Events": events_cell}
 
 
 def _ratios(results: Results) -> str:
@@ -219,12 +208,15 @@ def _ratios(results: Results) -> str:
 
 def _ratio(row: Finding) -> str:
     basis = "; bias assumed" if row["bias_assumed"] else ""
-    return (text.estimate(row) or "no estimate").replace(" (", "\n(") + basis
+    interval = text.estimate(row)
+    return (f"{interval.point}\n({interval.range})" if interval else "no estimate") + basis
 
 
 def _excess(row: Finding) -> str | None:
     cases, rate = text.estimate(row, "excess_cases"), row["excess_per_100k_doses"]
-    return cases if rate is None else f"{cases}\n{text.amount(rate)} per 100,000 doses"
+    if cases is None:
+        return None
+    return str(cases) if rate is None else f"{cases}\n{amount(rate)} per 100,000 doses"
 
 
 def _first(row: Finding, results: Results) -> str:
@@ -234,7 +226,7 @@ def _first(row: Finding, results: Results) -> str:
 
 
 def _ruled_out(row: Finding) -> str:
-    """Rounded up, so that it never claims more than the data do."""
+    """The bound is rounded up, so that it never rules out more than the data do."""
     if (limit := row["ruled_out"]) is None:
         return "Nothing yet"
     if limit <= 1:
