@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from surveillance_platform.tables import inputs, sequential
+from surveillance_platform.tables import inputs, sequential, signals
 from surveillance_platform.tables.declaration import (
     BOOLEAN,
     EXPOSURE,
@@ -38,7 +38,7 @@ def _with_interval(name: str, meaning: str) -> tuple[Column, ...]:
     return (
         Column(name, NUMBER, meaning),
         Column(f"{name}_lower", NUMBER, "The lower end of its 95% interval."),
-        Column(f"{name}_upper", NUMBER, "The upper end."),
+        Column(f"{name}_upper", NUMBER, "The upper end of its 95% interval."),
     )
 
 
@@ -57,7 +57,12 @@ EVIDENCE = (
     ),
     _SOURCES["p_value"],
     _SOURCES["score"],
-    Column("probability", NUMBER, "The highest Pr(rate ratio > `min_rate_ratio`) that counts."),
+    Column(
+        "probability",
+        NUMBER,
+        "The higher of the two models' Pr(rate ratio > `min_rate_ratio`), but at most "
+        f"{signals.DISAGREEMENT} above the pairwise model's.",
+    ),
 )
 
 PAIR_FINDINGS = Table(
@@ -66,23 +71,23 @@ PAIR_FINDINGS = Table(
     key=(EXPOSURE, OUTCOME),
     values=(
         *EVIDENCE,
-        Column("status", TEXT, "That of the pairwise model."),
+        Column("status", TEXT, "The status of the pair's fit under the pairwise model."),
         Column("strength", TEXT, f"Of a signal that stands: `{STRONG}`, `{MODERATE}` or `{WEAK}`."),
         Column("first_period_id", INTEGER, "The first period at which it signalled."),
-        Column("since_period_id", INTEGER, "From when a signal has stood with no break."),
-        Column("periods_below", INTEGER, "At how many periods since the first its evidence did not stand."),
+        Column("since_period_id", INTEGER, "The period since which it has signalled without a break."),
+        Column("periods_below", INTEGER, "How many periods since its first signal were below the threshold."),
         Column("ruled_out", NUMBER, "Rate ratios above this are ruled out; null if none is, or in `doubt`."),
         *_with_interval("excess_cases", "Observed events times 1 - 1 / `rate_ratio`; null if masked or 0."),
-        *_with_interval("excess_per_100k_doses", "The same for each 100,000 doses; null if not known."),
+        *_with_interval("excess_per_100k_doses", "Excess cases per 100,000 doses; null if not known."),
         Column(
             "review",
             TEXT,
             f"`{AWAITING}`; `{RETURNED}` if its evidence has grown since it was closed; or the last status.",
         ),
-        Column("awaits_review", BOOLEAN, f"Whether that is `{AWAITING}` or `{RETURNED}`."),
+        Column("awaits_review", BOOLEAN, f"Whether `review` is `{AWAITING}` or `{RETURNED}`."),
         _SOURCES["current_p_value"],
         _SOURCES["bias_assumed"],
-        Column("doubt", TEXT, "Why it needs attention; null if it does not. A signal may too."),
+        Column("doubt", TEXT, "Why the pair needs attention, which a signal can too; null if it does not."),
     ),
     partitioned=False,
 )
@@ -95,9 +100,11 @@ SIGNAL_REVIEWS = Table(
         EXPOSURE,
         OUTCOME,
         Column("status", TEXT, f"One of {', '.join(f'`{each}`' for each in STATUSES)}."),
-        Column("note", TEXT, "Why."),
-        Column("reviewer", TEXT, "Who, in their own words or by their login name. Nothing verifies it."),
-        Column("recorded_at", pl.Datetime("us"), "When, in UTC."),
+        Column("note", TEXT, "The reason for the decision."),
+        Column(
+            "reviewer", TEXT, "The name that the reviewer gave, or their login name. Nothing verifies it."
+        ),
+        Column("recorded_at", pl.Datetime("us"), "When the decision was recorded, in UTC."),
         *EVIDENCE,
     ),
     partitioned=False,

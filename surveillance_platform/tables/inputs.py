@@ -68,7 +68,7 @@ PAIR_COUNTS = Table(
     key=(PERIOD, EXPOSURE, OUTCOME),
     values=(
         Column("observed", NUMBER, "Events among the exposed; with masked counts, the least they can be."),
-        Column("observed_max", NUMBER, "The most that they can be; null when the count is exact."),
+        Column("observed_max", NUMBER, "The most that a masked count of events can be; null if it is exact."),
         Column(
             "expected",
             NUMBER,
@@ -80,7 +80,9 @@ PAIR_COUNTS = Table(
         Column("comparator_observed", NUMBER, "Events in the comparison; if masked, the least they can be."),
         Column("doubt", TEXT, "Why the pair's input is suspect; null if it is not."),
         Column("risk_days", NUMBER, "From patient records: the days at risk that `observed` is counted on."),
-        Column("comparator_days", NUMBER, "The same for `comparator_observed`."),
+        Column(
+            "comparator_days", NUMBER, "From patient records: the days that `comparator_observed` covers."
+        ),
         Column("risk_days_left_out", NUMBER, "Days at risk left out as another dose's day or risk window."),
         Column("comparator_days_left_out", NUMBER, "Days of the comparison left out for the same reason."),
         Column("same_day_doses", NUMBER, "Doses given on the same day as another monitored exposure."),
@@ -102,7 +104,7 @@ DIAGNOSTICS = {
     "time_stability": "its rate is not stable over calendar time",
     "rare_outcome": "it is too common for a self-controlled design that counts only first events",
 }
-"""The `doubt` of a pair that fails each. With several, the first is given."""
+"""The `doubt` that a pair gets when it fails each diagnostic. If it fails several, it gets the first."""
 
 PAIR_DIAGNOSTICS = Table(
     "pair_diagnostics",
@@ -139,7 +141,7 @@ PAIR_ESTIMATES = Table(
         Column("se_log_rr", NUMBER, "Its standard error, from the curvature at the peak."),
         Column("log_rr_lower", NUMBER, "Lower end of the 95% likelihood interval; null if unbounded."),
         Column("log_rr_upper", NUMBER, "Upper end of the 95% likelihood interval; null if unbounded."),
-        Column("log_likelihood_ratio", NUMBER, "Of the best rate ratio of at least 1, against 1."),
+        Column("log_likelihood_ratio", NUMBER, "Compares the most likely rate ratio of at least 1 with 1."),
         Column(
             "beyond_grid",
             NUMBER,
@@ -155,7 +157,7 @@ MONITORED_SET = Table(
     values=(
         replace(_ROLE, description=f"`{CONTROL}`, `{POSITIVE}` or `{OF_INTEREST}`."),
         Column("included", BOOLEAN, "Whether the pair's likelihood enters the fit."),
-        Column("reason", TEXT, "Why it does, or does not."),
+        Column("reason", TEXT, "Why the pair is included, or left out."),
         Column("informative", BOOLEAN, "For a control: whether it rules out a tenfold bias, either way."),
         _TRUE_SIZE,
         Column(
@@ -199,7 +201,7 @@ COMPARISONS = Table(
         Column("comparator_id", TEXT, "What the target is compared with."),
         Column("nesting_cohort_id", TEXT, "The cohort that both are drawn from, or `none`."),
         Column("risk_window", TEXT, "The risk window; in a case series, its `covariate_analysis_id`."),
-        Column("description", TEXT, "All that in words, with the names that the input gives."),
+        Column("description", TEXT, "The comparison in words, with the names that the input gives."),
     ),
     partitioned=False,
 )

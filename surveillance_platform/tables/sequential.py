@@ -28,7 +28,7 @@ _ASSUMED = Column(
 )
 EVIDENCE = (
     _SCORE,
-    Column("information", NUMBER, "Its likelihood's curvature with no effect: for counts, the events due."),
+    Column("information", NUMBER, "Its likelihood's curvature with no effect: for counts, expected events."),
     Column("bias_sd", NUMBER, "The spread of the bias that its databases share."),
     _ASSUMED,
     Column("n_databases", INTEGER, "The databases that report it; 1 unless they are pooled."),
@@ -61,13 +61,13 @@ SYSTEMATIC_ERROR = Table(
         Column(
             "exposure_correlation", NUMBER, "Mean correlation of its controls' scores with other exposures'."
         ),
-        Column("database_correlation", NUMBER, "The same, with its own in the other databases."),
+        Column("database_correlation", NUMBER, "The same, with this exposure's controls in other databases."),
         Column(
             "shared_p_value",
             NUMBER,
-            f"Against no such correlation anywhere in this period. Under {SHARED_BELOW}, the bias is shared.",
+            f"Tests for any such correlation in this period. Under {SHARED_BELOW}, the bias is shared.",
         ),
-        Column("n_positive_controls", INTEGER, "Those that the exposure's intervals are calibrated on."),
+        Column("n_positive_controls", INTEGER, "Positive controls that calibrate the exposure's intervals."),
     ),
 )
 
@@ -97,7 +97,7 @@ SEQUENTIAL_TESTS = Table(
     key=(PERIOD, EXPOSURE, OUTCOME),
     values=(
         _STATUS,
-        Column("look", INTEGER, "n, for the exposure's nth period."),
+        Column("look", INTEGER, "The period's place among the exposure's periods, from 1."),
         Column(
             "p_value", NUMBER, "The least alpha at which it has signalled by now; null until it is tested."
         ),
@@ -109,15 +109,15 @@ SEQUENTIAL_TESTS = Table(
             "Whether it is past the boundary, or was until its data fell in doubt.",
         ),
         _SCORE,
-        Column("boundary", NUMBER, "The score that signals at this period."),
+        Column("boundary", NUMBER, "The score that a pair must reach to signal at this period."),
         Column("weight", NUMBER, "Multiplies alpha: over 1 if other exposures show a risk of this outcome."),
         Column(
             "detectable_rate_ratio",
             NUMBER,
-            "The least that would pass this boundary with 80% power, given the bias; null if none would.",
+            "The least rate ratio with 80% power to pass this boundary, given the bias; null if none has.",
         ),
         Column("alpha_spent", NUMBER, "The chance of a false alarm so far. It passes alpha after `looks`."),
-        Column("expected_false_alarms", NUMBER, "Over all the study's pairs so far, if none has an effect."),
+        Column("expected_false_alarms", NUMBER, "False alarms to expect so far, if no pair has an effect."),
         Column("maxsprt_signal", BOOLEAN, "Whether MaxSPRT has signalled by now; null without counts."),
         Column("calibrated_maxsprt_signal", BOOLEAN, "The same when calibrated; null also without controls."),
         Column("current_p_value", NUMBER, "The least alpha whose boundary this period's score passes."),
@@ -128,11 +128,11 @@ SEQUENTIAL_TESTS = Table(
         ),
         Column("rate_ratio", NUMBER, "The test's own estimate: 0 with no events, null with no information."),
         Column("rate_ratio_lower", NUMBER, "The lower end of its 95% interval."),
-        Column("rate_ratio_upper", NUMBER, "The upper end, which may be infinite."),
+        Column("rate_ratio_upper", NUMBER, "The upper end of its 95% interval, which may be infinite."),
         _ASSUMED,
         Column("doubt", TEXT, "Why its data at this period is in doubt; null if it is not."),
-        Column("log_likelihood_ratio", NUMBER, 'Under `test = "maxsprt"`: its statistic.'),
-        Column("critical_value", NUMBER, 'Under `test = "maxsprt"`: the statistic that signals.'),
+        Column("log_likelihood_ratio", NUMBER, 'Under `test = "maxsprt"`: the test statistic.'),
+        Column("critical_value", NUMBER, 'Under `test = "maxsprt"`: the value that it must reach to signal.'),
     ),
     partitioned=False,
 )
