@@ -1,4 +1,4 @@
-# `dagster dev -w workspace.yaml` loads every study under data/, or those named in SURVEIL_STUDIES.
+# With `-w workspace.yaml`, a Dagster command loads every study under data/, or those named in SURVEIL_STUDIES.
 load_from:
   - python_module:
       module_name: surveillance_platform.definitions

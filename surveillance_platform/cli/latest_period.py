@@ -1,6 +1,5 @@
 """What `surveil run` prints when it is done: new signals first, then the latest period and any warnings."""
 
-import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -190,14 +189,14 @@ def _caption(results: Results, count: int) -> str:
 def _notes(connection: Connection, labels: Mapping[int, str]) -> _List:
     """The notes of the current fits, such as a lowered rank. Each is listed once, with its periods."""
     noted = """
-        SELECT period_id, notes, input_hash, fingerprints FROM fits JOIN meta.entries USING (asset, period_id)
+        SELECT period_id, notes FROM fits
+        SEMI JOIN (SELECT period_id, fingerprint AS input_hash FROM meta.steps) USING (period_id, input_hash)
         WHERE notes <> '' ORDER BY fit_id
     """
     periods: dict[str, set[int]] = {}
-    for period, notes, input_hash, fingerprints in connection.execute(noted).fetchall():
-        if input_hash in json.loads(fingerprints).values():
-            for note in notes.splitlines():
-                periods.setdefault(note.removeprefix(f"Period {period}: "), set()).add(period)
+    for period, notes in connection.execute(noted).fetchall():
+        for note in notes.splitlines():
+            periods.setdefault(note.removeprefix(f"Period {period}: "), set()).add(period)
     named = {note: name_periods(sorted(found), labels) for note, found in periods.items()}
     lines = [f"{when[0].upper()}{when[1:]}: {note}" for note, when in named.items()]
     return _List(lines, len(lines), "The table fits has {} more notes.", "yellow")

@@ -7,7 +7,6 @@ DEFAULT = (
     "against_nuts",
     "scaling",
     "against_release",
-    "run_overhead",
     "many_looks",
     "large_study",
     "reading",

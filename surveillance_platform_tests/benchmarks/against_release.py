@@ -1,4 +1,4 @@
-"""Whole commands of this checkout and of the first release, in turns, with that release's settings.
+"""Whole commands under the default settings, with this checkout and with the last release in turns.
 
 SURVEIL_REFERENCE_DATA=... python -m surveillance_platform_tests.benchmarks.against_release [CASE ...]
 
@@ -15,15 +15,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import polars as pl
 
-from surveillance_platform_tests.benchmarks import large_study, run_overhead
-from surveillance_platform_tests.benchmarks.commands import ROOT, megabytes, timed_run
+from surveillance_platform_tests.benchmarks import large_study
+from surveillance_platform_tests.benchmarks.commands import ROOT, megabytes, timed_run, under_the_sensor
 from surveillance_platform_tests.benchmarks.measuring import real_data, spread
 
-RELEASE = "93fe1e0"
+RELEASE = "afd06c4"
 REPEATS = 3
-ROBUST = 'preset = "robust"\n'
-ORIGINAL = {"release": "", "now": large_study.ORIGINAL}  # the first release had no presets
+PROFILES = real_data("eumaeus-ccae/likelihood_profile.csv")
+ROBUST = 'preset = "robust"\n'  # the default, which the release must be told
+MONITOR = '[monitor]\noutcomes = [73302, 74194, 193530, 195500, 197494]\nnegative_controls = "rest"\n'
 
 
 class Bench:
@@ -33,93 +35,88 @@ class Bench:
         archive = subprocess.check_output(["git", "archive", RELEASE, "surveillance_platform"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(self.sources["release"], filter="data")
-        for side, source in self.sources.items():  # compiles, and fills the other caches
-            timed_run(self.real(ORIGINAL[side], "last_period = 3"), source=source)
+        for source in self.sources.values():  # compiles, and fills the other caches
+            timed_run(self.study(MONITOR + "last_period = 3"), source=source)
 
     def folder(self):
         return self.scratch / f"study{next(self.numbers)}"
 
-    def real(self, before, after=""):
-        return run_overhead.new_study(self.folder(), run_overhead.SETTINGS + after, before)
-
-    def controls(self, before):
+    def study(self, settings=MONITOR, data=PROFILES):
         (folder := self.folder()).joinpath("inbox").mkdir(parents=True)
-        shutil.copyfile(real_data("eumaeus-ccae/counts.csv"), folder / "inbox" / "counts.csv")
-        (folder / "study.toml").write_text(before + '[monitor]\noutcomes = []\nnegative_controls = "rest"')
+        shutil.copyfile(data, folder / "inbox" / data.name)
+        (folder / "study.toml").write_text(ROBUST + settings)
         return folder
 
-
-def compare(title, costs, first="release", second="now"):
-    print(title)
-    for name in ("seconds", "cpu_seconds", "peak_gib"):
-        one, other = ([getattr(cost, name) for cost in costs[side]] for side in (first, second))
-        ratios = spread(np.divide(one, other), 2)
-        print(
-            f"  {name}: {first} {np.median(one):.2f}, {second} {np.median(other):.2f}; ratio {ratios}",
-            flush=True,
-        )
+    def compare(self, title, measure, repeats=REPEATS):
+        """`measure(source)` gives the `Cost` of one side."""
+        costs = [[measure(source) for source in self.sources.values()] for _ in range(repeats)]
+        print(title)
+        for name in ("seconds", "cpu_seconds", "peak_gib"):
+            then, now = np.array([[getattr(cost, name) for cost in pair] for pair in costs]).T
+            if then.all():
+                ratios = spread(now / then, 2)
+                print(
+                    f"  {name}: release {np.median(then):.2f}, now {spread(now, 2)}; ratio {ratios}",
+                    flush=True,
+                )
 
 
 def real_periods(bench):
-    whole, idle = ({side: [] for side in (*bench.sources, "robust")} for _ in range(2))
-    timed_run(bench.real(ROBUST))
-    for _ in range(REPEATS):
-        folders = {side: bench.real(ORIGINAL[side]) for side in bench.sources}
-        for side, source in bench.sources.items():
-            whole[side].append(timed_run(folders[side], source=source))
-            idle[side].append(timed_run(folders[side], source=source))
-        whole["robust"].append(timed_run(bench.real(ROBUST)))
-    compare("The 12 real periods", whole)
-    print(*(f"  {side}: {megabytes(folder)}" for side, folder in folders.items()), sep="\n")
-    compare("The same, with nothing to do", idle)
-    compare("The same, under the robust preset", whole, "robust", "now")
+    folders = {}
+
+    def whole(source):
+        folders[source] = bench.study()
+        return timed_run(folders[source], source=source)
+
+    bench.compare("The 12 real periods", whole)
+    print(f"  {megabytes(folders[ROOT])}")
+    bench.compare("The same, with nothing to do", lambda source: timed_run(folders[source], source=source))
+
+
+def sensor(bench):
+    rows = pl.read_csv(PROFILES, infer_schema=False)
+    is_last = pl.col("period_id") == "12"
+    rows.filter(~is_last).write_csv(earlier := bench.scratch / "earlier.csv")
+
+    def last_period(source):
+        timed_run(folder := bench.study(data=earlier), source=source)
+        rows.filter(is_last).write_csv(folder / "last.csv")
+        return under_the_sensor(folder, folder / "last.csv", source)
+
+    bench.compare("The 12th real period, under the sensor", last_period, 2)
 
 
 def compilation(bench):
     """What a first run takes beyond the same run with its kernels compiled."""
-    extra = {}
-    for side, source in bench.sources.items():
-        cache = {"NUMBA_CACHE_DIR": str(bench.folder())}
-        cold, warm = (
-            timed_run(bench.real(ORIGINAL[side], "last_period = 1"), source=source, **cache) for _ in range(2)
-        )
-        extra[side] = cold.seconds - warm.seconds
-    then, now = extra.values()
-    print(f"First compilation\n  seconds: release {then:.1f}, now {now:.1f}; ratio {then / now:.2f}")
+    cache = {"NUMBA_CACHE_DIR": str(bench.folder())}
+    cold, warm = (timed_run(bench.study(MONITOR + "last_period = 1"), **cache) for _ in range(2))
+    print(f"Compiling adds {cold.seconds - warm.seconds:.1f} s to a machine's first run")
 
 
 def evaluation(bench):
-    costs = {
-        side: [timed_run(bench.controls(ORIGINAL[side]), "evaluate", source)]
-        for side, source in bench.sources.items()
-    }
-    compare("surveil evaluate on the real controls", costs)
-
-
-def robust_evaluation(bench):
-    timed_run(bench.real(ROBUST, "last_period = 1"))
-    costs = {
-        side: [timed_run(bench.controls(line), "evaluate")]
-        for side, line in (("robust", ROBUST), ("now", ORIGINAL["now"]))
-    }
-    compare("surveil evaluate under the robust preset", costs, "robust", "now")
+    folder = bench.study(
+        '[monitor]\noutcomes = []\nnegative_controls = "rest"', real_data("eumaeus-ccae/counts.csv")
+    )
+    print(f"surveil evaluate on the real controls: {timed_run(folder, 'evaluate')}")
 
 
 def network(bench):
-    [counts], costs, sizes = large_study.cumulative_counts(1, 100, 100, 2000), {}, []
-    for side, source in bench.sources.items():
-        folder = large_study.new_study(bench.folder(), {1: counts}, 2000, before=ORIGINAL[side])
-        costs[side] = [timed_run(folder, source=source)]
-        sizes.append(f"  {side}: {costs[side][0].lines:,} lines on the terminal, {megabytes(folder)}")
+    [counts] = large_study.cumulative_counts(1, 100, 100, 2000)
+
+    def look(source):
+        folder = large_study.new_study(bench.folder(), {1: counts}, 2000)
+        cost = timed_run(folder, source=source)
+        print(f"  {source.name}: {cost.lines:,} lines on the terminal, {megabytes(folder)}", flush=True)
         shutil.rmtree(folder)
-    compare("One period of 100 exposures, 100 controls and 2,000 outcomes", costs)
-    print(*sizes, sep="\n")
+        return cost
+
+    bench.compare("One period of 100 exposures, 100 controls and 2,000 outcomes", look, 1)
 
 
-CASES = {case.__name__: case for case in (real_periods, compilation, evaluation, network, robust_evaluation)}
+CASES = {case.__name__: case for case in (real_periods, sensor, compilation, evaluation, network)}
 
 if __name__ == "__main__":
-    if run_overhead.PROFILES is None:
+    if PROFILES is None:
         print("SURVEIL_REFERENCE_DATA is not set, so nothing is measured against the release.")
         sys.exit()
     with TemporaryDirectory() as scratch:

@@ -54,15 +54,20 @@ def megabytes(folder):
     )
 
 
-def cpu_under_the_sensor(folder, file):
-    """CPU seconds of every process of `surveil ui`, from when `file` lands until its runs have ended."""
-    with deployed([*SURVEIL, "ui", folder], folder / "ui.log", env=_environment()) as ui:
-        until(lambda: ui.sensor(f"{folder.name}_inbox_sensor")["ticks"][2:], "the sensor to tick")
+def under_the_sensor(folder, file, source=ROOT):
+    """The cost to every process of `surveil ui` of a `file` that lands.
+
+    The seconds are those of the run alone, since the wait for the sensor's next tick is a matter of chance.
+    """
+    environment = _environment() | {"PYTHONPATH": str(source)}
+    with deployed([*SURVEIL, "ui", folder], folder / "ui.log", env=environment, cwd=source) as ui:
+        ui.until_sensor_says(f"{folder.name}_inbox_sensor", "Everything is current")
         before, report = _family_cpu(ui.process.pid), file_state(folder / "report.html")
         file.rename(folder / "inbox" / file.name)
         until(lambda: file_state(folder / "report.html") != report, "the report")
         until(lambda: all(run["status"] in ENDED for run in ui.runs()), "the runs to end")
-        return _family_cpu(ui.process.pid) - before
+        run = ui.runs()[-1]
+        return Cost(run["endTime"] - run["startTime"], _family_cpu(ui.process.pid) - before, 0, 0)
 
 
 def _family_cpu(pid):

@@ -16,7 +16,6 @@ from surveillance_platform_tests.benchmarks.commands import megabytes, timed_run
 from surveillance_platform_tests.cluster import two_workers
 from surveillance_platform_tests.small_study import RECORDS, query
 
-ORIGINAL = 'preset = "original"\n'
 EXPOSURES, CONTROLS, OUTCOMES, PERIODS = 20, 100, 200, 12
 
 
@@ -36,10 +35,10 @@ def cumulative_counts(periods, exposures=EXPOSURES, controls=CONTROLS, outcomes=
         yield pl.DataFrame({"exposure_id": exposure_ids, "outcome_id": outcome_ids, **counts})
 
 
-def new_study(folder, looks, outcomes=OUTCOMES, more="", before=ORIGINAL):
+def new_study(folder, looks, outcomes=OUTCOMES, more=""):
     (folder / "inbox").mkdir(parents=True)
     monitor = f'[monitor]\noutcomes = {list(range(outcomes))}\nnegative_controls = "rest"\n'
-    (folder / "study.toml").write_text(before + monitor + more)
+    (folder / "study.toml").write_text('preset = "robust"\n' + monitor + more)
     for period, counts in looks.items():
         counts.write_csv(folder / "inbox" / f"period_{period}.csv")
     return folder

@@ -83,7 +83,7 @@ def test_each_asset_is_found_by_its_name_in_the_file_of_its_group(graph):
 
 def test_the_graph_is_sparse_and_every_op_leads_to_the_snapshot(graph):
     parents = [len(asset.parent_keys) for asset in graph.asset_nodes]
-    assert max(parents) <= 8 and sum(parents) < 2 * len(parents)
+    assert max(parents) <= 6 and sum(parents) < 2 * len(parents)
     upstream = dg.AssetSelection.assets(key("results_duckdb")).upstream().resolve(graph)
     ops = {graph.get(each).assets_def for each in graph.materializable_asset_keys}
     assert all(op.keys & upstream for op in ops)

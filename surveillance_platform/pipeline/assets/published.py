@@ -12,22 +12,16 @@ from surveillance_platform.pipeline.resources import is_left_to_a_later_run, stu
 from surveillance_platform.pipeline.table_asset import table_asset
 from surveillance_platform.report.publication import publish_report, publish_results
 from surveillance_platform.store.study_store import Store
-from surveillance_platform.tables import bias, effects, fits
+from surveillance_platform.tables import bias, fits
 from surveillance_platform.tables.views import VIEWS
 
-_SAMPLED = (
-    bias.BIAS_POSTERIOR,
-    effects.FACTOR_POSTERIOR,
-    effects.PAIRWISE_POSTERIOR,
-    effects.RANK_SENSITIVITY,
-)
 _LAST = ("fits", "overview", "signal_history", "signal_reviews", "endpoint_precision", "input_files")
 """The snapshot copies the whole warehouse, and waits for these: every op leads to one of them."""
 
 
 @table_asset(
     outs=[fits.FITS],
-    deps=[*_SAMPLED, bias.BIAS_FAMILY_SCORES],
+    deps=[bias.BIAS_FAMILY_SCORES],  # the last step that is recorded there
     byproducts={view.table: view.reads for view in VIEWS.values()},
 )
 def views() -> None:

@@ -21,8 +21,6 @@ from surveillance_platform.tables.sequential import SEQUENTIAL_TESTS
 from surveillance_platform.tables.signals import NEEDS_ATTENTION, SIGNAL_HISTORY, SIGNALS
 from surveillance_platform.version import VERSION
 
-_EVIDENCE = (*POSTERIORS, EFFECT_QUANTILES, SEQUENTIAL_TESTS)
-
 
 def new_signals(store: Store) -> pl.DataFrame:
     """The signals that were raised since the study's latest period landed."""
@@ -32,7 +30,7 @@ def new_signals(store: Store) -> pl.DataFrame:
 
 @table_asset(
     outs=[SIGNALS, NEEDS_ATTENTION],
-    deps=_EVIDENCE,
+    deps=[*POSTERIORS, EFFECT_QUANTILES, SEQUENTIAL_TESTS],
     byproducts={SIGNAL_HISTORY: [SIGNALS], STUDY_SETTINGS: [STUDY_FOLDER], STUDY_CHANGES: [STUDY_SETTINGS]},
     checks=[
         Check(SIGNALS, "no_new_signals", "No signal was raised since the latest period landed.", new_signals),
@@ -72,7 +70,7 @@ def signals(periods: pl.DataFrame, input_files: pl.DataFrame, store: Store, sett
 
 @table_asset(
     outs=[PAIR_FINDINGS],
-    deps=[*_EVIDENCE, PAIR_COUNTS, SIGNALS, STUDY_FOLDER],
+    deps=[SIGNALS, SEQUENTIAL_TESTS, PAIR_COUNTS, STUDY_FOLDER],
     byproducts={SIGNAL_REVIEWS: [STUDY_FOLDER]},
     checks=[
         Check(PAIR_FINDINGS, "none_awaiting_review", "Someone has decided on every signal.", "awaits_review")
