@@ -99,10 +99,11 @@ class _Programs:
         return False
 
     def terminate(self) -> None:
-        """Ask each program to stop, the last started first, and wait up to `GRACE_SECONDS` in all."""
+        """Ask every program to stop, and wait up to `GRACE_SECONDS` in all."""
         deadline = time.monotonic() + GRACE_SECONDS
-        for process in reversed(self.running.values()):
+        for process in self.running.values():
             process.terminate()
+        for process in self.running.values():
             with suppress(subprocess.TimeoutExpired):
                 process.wait(deadline - time.monotonic())
 
