@@ -1,8 +1,9 @@
 """`surveil export`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
@@ -67,7 +68,7 @@ def command(
     from surveillance_platform.report.pair_text import counted
     from surveillance_platform.report.queries import in_pieces, open_published
     from surveillance_platform.report.results import REPORT_TABLES
-    from surveillance_platform.store.files import replacing
+    from surveillance_platform.report.workbook import write_workbook
     from surveillance_platform.tables import TABLES
     from surveillance_platform.tables.views import VIEWS
 
@@ -86,12 +87,12 @@ def command(
         drawn = _write_figures(chosen, output / "figures", images, match, max_views)
         tables = [name for name in tables if not only or name in only]
         for name in tables:
-            (output / "tables").mkdir(parents=True, exist_ok=True)
             for kind in kinds:
-                with replacing(output / "tables" / f"{name}.{kind}") as partial, partial.open("wb") as file:
+                with _writing(output / "tables" / f"{name}.{kind}") as file:
                     write_table(in_pieces(results.connection, name), kind, file)
         if has_workbook:
-            _write_workbook(results, output / "results.xlsx")
+            with _writing(output / "results.xlsx") as file:
+                write_workbook(results, file)
     if images or kinds:
         click.echo(
             f"Wrote {counted(drawn, 'figure')} and {counted(len(tables) * len(kinds), 'table')} to {output}"
@@ -100,13 +101,14 @@ def command(
         click.echo(f"Wrote the workbook {output / 'results.xlsx'}")
 
 
-def _write_workbook(results: "Results", path: Path) -> None:
-    from surveillance_platform.report.workbook import write_workbook
+@contextmanager
+def _writing(path: Path) -> Iterator[BinaryIO]:
+    """Open a file that replaces `path` once it is complete."""
     from surveillance_platform.store.files import replacing
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as partial, partial.open("wb") as file:
-        write_workbook(results, file)
+        yield file
 
 
 def _figures(
@@ -142,18 +144,16 @@ def _write_figures(
 ) -> int:
     from surveillance_platform.report.export import named_views
     from surveillance_platform.report.vega import render
-    from surveillance_platform.store.files import replacing
 
     views = [(figure, list(named_views(figure, matches))) for figure in figures]
     if matches and not any(found for _, found in views):
         raise UsageError(f"--match: no view of a figure has {' and '.join(map(repr, matches))} in its labels")
     for figure, found in views:
         for stem, choice in found[:most]:
-            folder.mkdir(parents=True, exist_ok=True)
             spec = figure.spec(choice)
             for image_format in formats:
-                with replacing(folder / f"{stem}.{image_format}") as partial:
-                    partial.write_bytes(render(spec, image_format))
+                with _writing(folder / f"{stem}.{image_format}") as file:
+                    file.write(render(spec, image_format))
         if len(found) > most:
             click.echo(
                 f"{figure.name}: the first {most} of {len(found):,} views; see --match and --max-views"

@@ -32,6 +32,7 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
     """
     from surveillance_platform.inputs.proposal.from_files import Proposal, propose
     from surveillance_platform.inputs.proposal.starter import starter_toml
+    from surveillance_platform.store.files import replacing
     from surveillance_platform.study.folder import SETTINGS_FILE
     from surveillance_platform.study.input_settings import InputSettings
 
@@ -50,7 +51,10 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
     try:
         inbox.mkdir(parents=True, exist_ok=True)
         for name, source in files.items():
-            _copy(source, inbox / name)
+            if not (target := inbox / name).exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(target) as partial:  # a hidden name, so that no run reads half a file
+                    shutil.copyfile(source, partial)
         # Last, so that a folder left half written is not taken for a study.
         with settings_file.open("xb") as stream:
             stream.write(starter_toml(proposal.lines).encode())
@@ -87,15 +91,3 @@ def _inbox_files(sources: list[Path], inbox: Path) -> Mapping[str, Path]:
             elif not filecmp.cmp(other := files.setdefault(label_of(relative), path), path, shallow=False):
                 raise UsageError(f"{other} and {path} would both be {inbox / relative}; rename one")
     return files
-
-
-def _copy(source: Path, target: Path) -> None:
-    """Copy under a name that the reader ignores and then rename, so that no run reads half a file."""
-    if not target.exists():
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f"{target.name}.part")
-        try:
-            shutil.copyfile(source, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)

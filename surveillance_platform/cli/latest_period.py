@@ -151,7 +151,7 @@ def _latest_table(results: Results, pairs: pl.DataFrame, is_narrow: bool) -> Tab
         pair = [row["exposure"], row["outcome"], results.when(row["period_id"], bare=True)]
         if is_narrow:
             pair = [f"{row['outcome']}\n {row['exposure']}, {results.when(row['period_id'])}"]
-        ratio = str(estimate(row) or "no estimate")
+        ratio = interval.compact if (interval := estimate(row)) else "no estimate"
         cells = [*pair, count_texts(row)[0], ratio, _chance(row, results), _note(row)]
         is_open = row["finding"] == SIGNAL and row["review"] not in CLOSING
         table.add_row(*(Text(printable(cell)) for cell in cells), style="bold" if is_open else "")

@@ -57,6 +57,11 @@ class Interval:
     def range(self) -> str:
         return f"{self.lower} to {self.upper}"
 
+    @property
+    def compact(self) -> str:
+        """`5.81 (3.10-9.87)`, as in `overview`, for a table that must fit a narrow terminal."""
+        return f"{self.point} ({self.lower}-{self.upper})"
+
     def __str__(self) -> str:
         return f"{self.point} ({self.range})"
 
