@@ -30,6 +30,6 @@ def intervals_of_80(family, rank, n_studies):
     for seed in range(n_studies):
         study = wild_study(seed, rank)
         _, fit = fit_one_model(study, "factor" if rank else "pairwise", sampler, bias=family)
-        lower, upper = np.quantile(fit.theta_draws(), [0.1, 0.9], axis=(0, 1))
+        lower, upper = np.quantile(fit.draws("theta"), [0.1, 0.9], axis=(0, 1))
         found.append([((lower < study.theta) & (study.theta < upper)).mean(), (upper - lower).mean()])
     return np.mean(found, axis=0)

@@ -2,13 +2,11 @@
 
 import polars as pl
 
-from surveillance_platform.evaluation.calibrated_p import score_calibrated_p
-from surveillance_platform.evaluation.calibrated_test import score_calibrated_test
+from surveillance_platform.evaluation.baselines import score_calibrated_p, score_maxsprt, why_no_maxsprt
 from surveillance_platform.evaluation.holdout import plan_folds
-from surveillance_platform.evaluation.matching import match_false_alarms
-from surveillance_platform.evaluation.maxsprt import score_maxsprt, why_no_maxsprt
-from surveillance_platform.evaluation.models import score_models
 from surveillance_platform.evaluation.scores import trial_results
+from surveillance_platform.evaluation.study_methods import score_calibrated_test, score_models
+from surveillance_platform.evaluation.summaries import match_false_alarms
 from surveillance_platform.inputs import read_source
 from surveillance_platform.inputs.study_data import COUNTS
 from surveillance_platform.study import parse_settings

@@ -13,10 +13,10 @@ from surveillance_platform.analysis.sequential.verdicts import (
 )
 from surveillance_platform.inputs import StudyData, read_source
 from surveillance_platform.study import parse_settings
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.inputs import LIKELIHOODS, PAIR_COUNTS
 from surveillance_platform_tests.prior_studies import counts_frame
 
-PAIR = ["exposure_id", "outcome_id"]
 SPARSE, DENSE = 3.0, 300.0  # a pair's mean expected events over the whole study
 
 

@@ -1,13 +1,14 @@
 """`fit`: one period, from Python, with no Dagster and no study folder."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import polars as pl
 
 from surveillance_platform.analysis.fit_result import FitResult, FittedBias, History
 from surveillance_platform.analysis.fitting.bias_fit import fit_bias
-from surveillance_platform.analysis.fitting.effect_fit import fit_models
+from surveillance_platform.analysis.fitting.effect_fit import fit_effects
 from surveillance_platform.analysis.fitting.fingerprints import bias_fingerprint
 from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods, periods_in_range
 from surveillance_platform.errors import InputError, SettingsError
@@ -75,10 +76,9 @@ def fit(
         _check_reusable(reused, likelihoods, monitored, parsed)
         stage_1 = reused
     ranks = [rank for rank in parsed.model.sensitivity_ranks if rank != parsed.model.rank]
-    models = [("factor", None), ("pairwise", None), *(("factor", rank) for rank in ranks)]
-    fitted = fit_models(likelihoods, monitored, stage_1.fit, parsed, models)
-    fits = {model: next(fitted) for model in ("factor", "pairwise")}
-    others = {rank: next(fitted).without_draws() for rank in ranks}
+    stage_2 = partial(fit_effects, likelihoods, monitored, stage_1.fit, parsed)
+    fits = {model: stage_2(model) for model in ("factor", "pairwise")}
+    others = {rank: stage_2("factor", rank).without_draws() for rank in ranks}
     history = History(read, in_range.filter(pl.col("period_id") <= period), counts_earlier)
     return FitResult(period, parsed, likelihoods, monitored, read.issues, stage_1, fits, others, history)
 
@@ -116,7 +116,7 @@ def _with_range(settings: Settings, period: int | None, periods: list[int]) -> t
 def _check_reusable(
     bias: FittedBias, likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings
 ) -> None:
-    """The draws serve if a fresh fit would target the same posterior, whatever its length and seed."""
+    """Refuse stored draws unless a fresh fit would target the same posterior. Length and seed may differ."""
     model = bias.settings.model.model_copy(update={"shared_bias": settings.model.shared_bias})
     same_run = {"sampler": bias.settings.sampler, "model": model}
     now = bias_fingerprint(likelihoods, monitored, settings.model_copy(update=same_run))

@@ -15,7 +15,7 @@ from surveillance_platform.analysis.monitored import monitored_sets, period_coun
 from surveillance_platform.analysis.sequential.scores import score_period
 from surveillance_platform.analysis.sequential.verdicts import sequential_tests
 from surveillance_platform.errors import SettingsError, SurveillanceError
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import DEGENERATE
@@ -44,7 +44,7 @@ class History(NamedTuple):
     counts_earlier: bool
 
     def looks(self, settings: Settings) -> pl.DataFrame:
-        """The monitored sets of every look. If it `counts_earlier` periods, they have all their pairs."""
+        """Every look's monitored set. With `counts_earlier`, periods before the range are looks too."""
         if not self.counts_earlier:
             return self.monitored
         before = {

@@ -1,8 +1,9 @@
-"""A study's negative controls, and the study as it would be with some of them as outcomes of interest."""
+"""The design of an evaluation: which controls are held out together, and which are shifted into signals."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.monitored import (
@@ -11,22 +12,60 @@ from surveillance_platform.analysis.monitored import (
     period_likelihoods,
 )
 from surveillance_platform.errors import InputError, SettingsError
-from surveillance_platform.evaluation.design import PAIR, place_signals
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.ohdsi.r_lists import UNSTABLE_IDS
 from surveillance_platform.study import Settings
+from surveillance_platform.study.evaluate_settings import EvaluateSettings
+from surveillance_platform.tables import PAIR
+from surveillance_platform.tables.evaluation import SCATTERED, SHARED
 from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, OF_INTEREST
+
+PLACEMENT = ["pattern", "replicate"]
+
+_UNITS = {SCATTERED: PAIR, SHARED: ["outcome_id"]}
+
+
+def place_signals(pairs: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """The trials: each of `pairs` with its `fold`, and its true `rate_ratio` in each pattern and replicate.
+
+    The seed and the pairs' ids decide this. Their data does not.
+    """
+    random = np.random.default_rng(settings.sampler.seed)
+    outcomes = pairs.select("outcome_id").unique().sort("outcome_id")
+    folds = outcomes.with_columns(fold=random.permutation(outcomes.height) % settings.evaluate.folds)
+    held_out = pairs.select(PAIR).unique().join(folds, on="outcome_id").sort("fold", *PAIR)
+    trials = []
+    for fold in held_out.partition_by("fold"):
+        for pattern, keys in _UNITS.items():
+            units = fold.select(keys).unique(maintain_order=True)
+            for replicate, ratios in enumerate(_rotations(units.height, settings.evaluate, random)):
+                placed = units.with_columns(pattern=pl.lit(pattern), replicate=replicate, rate_ratio=ratios)
+                trials.append(fold.join(placed, on=keys, maintain_order="left"))
+    return pl.concat(trials)
+
+
+def _rotations(units: int, evaluate: EvaluateSettings, random: np.random.Generator) -> list[np.ndarray]:
+    """Each replicate's rate ratio for each unit. One full rotation gives each unit each rate ratio once."""
+    cycle = np.ones(round(len(evaluate.rate_ratios) / evaluate.signal_share))
+    cycle[: len(evaluate.rate_ratios)] = evaluate.rate_ratios
+    rotations: list[np.ndarray] = []
+    replicates = evaluate.replicates or len(cycle)
+    while len(rotations) < replicates:
+        order = random.permutation(cycle)
+        places = random.permutation(units)
+        rotations += [order[(places + turn) % len(cycle)] for turn in range(len(cycle))]
+    return rotations[:replicates]
 
 
 class Fold(NamedTuple):
-    """Outcomes that are held out together: their trials, and every period's monitored set meanwhile."""
+    """Outcomes that are held out together: their trials, and each period's monitored set while they are."""
 
     trials: pl.DataFrame
     monitored: pl.DataFrame
 
 
 def plan_folds(data: StudyData, settings: Settings) -> tuple[pl.DataFrame, list[Fold]]:
-    """The controls' likelihoods in every period, and the folds. A study that has none to spare is refused."""
+    """The controls' likelihoods in every period, and the folds. A study with too few controls is refused."""
     likelihoods = _control_likelihoods(data, settings)
     _check_ids(data, likelihoods)
     trials = place_signals(likelihoods, settings)
@@ -60,7 +99,7 @@ def _control_likelihoods(data: StudyData, settings: Settings) -> pl.DataFrame:
 
 
 def _check_ids(data: StudyData, likelihoods: pl.DataFrame) -> None:
-    """A false alarm at any look means nothing unless an id is the same control at each."""
+    """Refuse controls whose ids may change between periods, since a false alarm is followed over time."""
     message = pl.col("message")
     unstable = data.issues.filter(
         message.str.contains("negative controls"), message.str.contains(UNSTABLE_IDS, literal=True)
@@ -91,3 +130,49 @@ def _hold_out(data: StudyData, trials: pl.DataFrame, fold: int, settings: Settin
             "min_controls, or leave those exposures out"
         )
     return monitored
+
+
+def shift_likelihoods(likelihoods: pl.DataFrame, ratios: pl.DataFrame | float) -> pl.DataFrame:
+    """Replace each likelihood L(beta) by L(beta - log r), with r the pair's `rate_ratio` in `ratios`, or 1.
+
+    The events stay and what was expected shrinks, so the pair keeps its own bias, noise and precision. The
+    rows keep their order, and any other columns.
+    """
+    if not isinstance(ratios, pl.DataFrame):
+        ratios = likelihoods.select(PAIR).unique().with_columns(rate_ratio=pl.lit(ratios, pl.Float64))
+    ratio = pl.col("rate_ratio").fill_null(1.0)
+    shifted = (
+        likelihoods.lazy()
+        .join(ratios.lazy().select(*PAIR, "rate_ratio"), on=PAIR, how="left", maintain_order="left")
+        .with_columns(pl.col("expected", "person_time") / ratio, pl.col("log_rr", "point") + ratio.log())
+        .collect()
+    )
+    if (likelihoods["shape"] == "overlap").any():
+        shifted = _shift_patterns(shifted, ratios)
+    return shifted[likelihoods.columns]
+
+
+def _shift_patterns(likelihoods: pl.DataFrame, ratios: pl.DataFrame) -> pl.DataFrame:
+    """Time under several exposures at once carries the product of their rate ratios."""
+    rows = likelihoods.with_row_index("place")
+    patterns = (
+        rows.filter(shape="overlap")
+        .select("place", "outcome_id", "patterns")
+        .explode("patterns")
+        .unnest("patterns")
+        .with_row_index("pattern")
+    )
+    products = (
+        patterns.select("pattern", "outcome_id", exposure_id="exposure_ids")
+        .explode("exposure_id")
+        .join(ratios.select(*PAIR, "rate_ratio"), on=PAIR, how="left", maintain_order="left")
+        .group_by("pattern", maintain_order=True)
+        .agg(pl.col("rate_ratio").fill_null(1.0).product())
+    )
+    shifted = (
+        patterns.with_columns(pl.col("expected") / products["rate_ratio"])
+        .group_by("place")
+        .agg(patterns=pl.struct("exposure_ids", "observed", "expected"), total=pl.col("expected").sum())
+    )
+    joined = rows.drop("patterns").join(shifted, on="place", how="left", maintain_order="left")
+    return joined.with_columns(expected=pl.coalesce("total", "expected"))

@@ -6,24 +6,23 @@ from itertools import count
 import polars as pl
 
 from surveillance_platform.analysis.compute import Result, map_tasks
-from surveillance_platform.analysis.sequential.counts import WITHOUT_COUNTS
+from surveillance_platform.analysis.sequential.maxsprt_counts import WITHOUT_COUNTS
 from surveillance_platform.evaluation import summaries
-from surveillance_platform.evaluation.calibrated_p import score_calibrated_p
-from surveillance_platform.evaluation.calibrated_test import score_calibrated_test
-from surveillance_platform.evaluation.design import PAIR
-from surveillance_platform.evaluation.holdout import Fold, plan_folds
-from surveillance_platform.evaluation.matching import match_false_alarms
-from surveillance_platform.evaluation.maxsprt import (
+from surveillance_platform.evaluation.baselines import (
     maxsprt_notes,
+    score_calibrated_p,
     score_maxsprt,
+    score_uncorrected,
     why_no_maxsprt,
 )
-from surveillance_platform.evaluation.models import ModelScores, score_models
+from surveillance_platform.evaluation.holdout import Fold, plan_folds
 from surveillance_platform.evaluation.provenance import provenance
 from surveillance_platform.evaluation.scores import trial_results
-from surveillance_platform.evaluation.uncorrected import score_uncorrected
+from surveillance_platform.evaluation.study_methods import ModelScores, score_calibrated_test, score_models
+from surveillance_platform.evaluation.summaries import match_false_alarms
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables import evaluation as tables
 from surveillance_platform.version import VERSION
 
@@ -33,7 +32,7 @@ Progress = Callable[[int, int], None]
 def evaluate(
     data: StudyData, settings: Settings, progress: Progress = lambda done, total: None
 ) -> dict[str, pl.DataFrame]:
-    """Each evaluation table, by name. `progress` is told how many of how many steps are done."""
+    """Compute each evaluation table, by name. `progress` is called with the steps done and their total."""
     likelihoods, folds = plan_folds(data, settings)
     trials = pl.concat(fold.trials for fold in folds)
     no_maxsprt = why_no_maxsprt(likelihoods)
@@ -87,7 +86,7 @@ def evaluate(
 
 
 def _model_tasks(likelihoods: pl.DataFrame, folds: list[Fold], settings: Settings) -> list[tuple]:
-    """One for each fold and period."""
+    """The arguments of `score_models` for each fold and period."""
     periods = likelihoods.partition_by("period_id", as_dict=True)
     return [
         (rows, fold.monitored.filter(period_id=period), fold.trials, settings)

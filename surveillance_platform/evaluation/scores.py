@@ -3,8 +3,9 @@
 import polars as pl
 
 from surveillance_platform.analysis.decisions.signals import JUDGED, backed_probability
-from surveillance_platform.evaluation.design import PAIR, PLACEMENT
+from surveillance_platform.evaluation.holdout import PLACEMENT
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.evaluation import SET_BY_ALPHA
 
 UNCORRECTED_THRESHOLD = 3.0
@@ -28,14 +29,14 @@ _SCORES = pl.Schema(
 
 
 def as_scores(frame: pl.DataFrame) -> pl.DataFrame:
-    """With the columns that all methods share, null where this one has nothing to say."""
+    """Select the columns that all methods share, with nulls for those that this frame lacks."""
     return frame.select(
         (pl.col(name) if name in frame.columns else pl.lit(None)).cast(dtype).alias(name)
         for name, dtype in _SCORES.items()
     )
 
 
-def spread_over(scores: pl.DataFrame, trials: pl.DataFrame) -> pl.DataFrame:
+def copy_to_trials(scores: pl.DataFrame, trials: pl.DataFrame) -> pl.DataFrame:
     """Scores that depend only on a pair's own rate ratio, copied to each trial that gives it that ratio."""
     return as_scores(scores.join(trials, on=[*PAIR, "rate_ratio"]))
 
@@ -49,7 +50,7 @@ def threshold_of(method: str, settings: Settings) -> float:
     return 1 - settings.evaluate.alpha if method in SET_BY_ALPHA else settings.signal.threshold
 
 
-def _either_model(scores: pl.DataFrame) -> pl.DataFrame:
+def _probability_rule_scores(scores: pl.DataFrame) -> pl.DataFrame:
     """The scores of `signal_rule` under `test = "probability"`."""
     look = [*TRIAL[1:], "period_id"]
     own = scores.filter(method="pairwise").select(*look, own="score")
@@ -64,7 +65,7 @@ def trial_results(scores: pl.DataFrame, looks: pl.DataFrame, settings: Settings)
     The columns are those of `evaluation_trials`, and `raised` at the last look with data.
     """
     if not settings.tested:
-        scores = pl.concat([scores, _either_model(scores)])
+        scores = pl.concat([scores, _probability_rule_scores(scores)])
     thresholds = {method: threshold_of(method, settings) for method in scores["method"].unique()}
     above = pl.col("score") > pl.col("method").replace_strict(thresholds, return_dtype=pl.Float64)
     is_ok = pl.col("status").is_in(JUDGED)

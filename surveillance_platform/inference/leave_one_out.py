@@ -3,6 +3,10 @@
 Sampling is a poor tool here: an outlier's predictive density comes from values of tau that the other controls
 make too rare to draw. So each control's likelihood is integrated against the bias distribution at every node
 of a grid of parameters. Leaving a control out is then a division.
+
+The calibrated test has its own quadrature over (mu, tau), in `analysis/sequential/null_bias.py`. That covers
+only the posterior given all controls, which is too narrow here: an outlier's score can be wrong by hundreds.
+This grid also covers each posterior with one control left out, and takes ten to thirty times as long.
 """
 
 import math
@@ -12,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from surveillance_platform.inference.compiled import Floats, kernel
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.kernels import kernel
 from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
 from surveillance_platform.inference.likelihood.peaks import SEARCH_LIMIT, find_peaks, fit_parabolas
 from surveillance_platform.inference.model import (
@@ -56,7 +61,7 @@ class _Nodes(NamedTuple):
 
 
 def leave_one_out(controls: Likelihoods, priors: Priors) -> dict[str, LeftOut]:
-    """For the controls of one exposure, which must not overlap, under each family."""
+    """Score one exposure's controls under each family. Their likelihoods must not overlap."""
     peaks = find_peaks(controls)
     centre, centre_sd = _locate_mu(controls, priors)
     mu, mu_weights = _stretched(centre, 0.6 * centre_sd, 0.17, 6.0 * priors.mu_sd + 1.0)
@@ -93,7 +98,7 @@ def leave_one_out(controls: Likelihoods, priors: Priors) -> dict[str, LeftOut]:
 
 
 def _integrate(curves: Floats, squares: Floats, scales: Floats, df: int | None = None) -> Floats:
-    """`curves` against the normal or t density at each node: each scale, and within it each mu.
+    """Integrate `curves` against the normal or t density at each node, ordered by scale and then by mu.
 
     `squares` are the squared distances from each mu to each point.
     """
@@ -130,7 +135,7 @@ def _pilot_mixtures(normal: Floats, n_nodes: int, n_mu: int, step: float) -> Ite
 
 
 def _plausible_box(log_prior: Floats, pilots: Iterable[Floats]) -> list[slice]:
-    """The ranges of tau and of mu that hold every pilot's posteriors: with all controls, and less each."""
+    """The ranges of tau and mu that cover the pilot posteriors, with all controls and with each left out."""
     plausible = np.zeros(log_prior.size, bool)
     for marginal_likelihood in pilots:
         logs = np.log(marginal_likelihood)
@@ -189,7 +194,7 @@ def _unmixed(grid: list[Floats], integrals: Floats) -> _Nodes:
 
 
 def _mixture_nodes(grid: list[Floats], normal: Floats, n_mu: int, step: float) -> Iterator[_Nodes]:
-    """A mixture's integrals are two normals'. Scales are evenly spaced in logs, so both are at hand."""
+    """The mixture's nodes. Scales are evenly spaced in logs, so `normal` holds both its components."""
     plausible = np.zeros(len(grid[0]), bool)
     for marginal_likelihood in _pilot_mixtures(normal[0], len(plausible), n_mu, step):
         pilot = grid[2] + np.log(marginal_likelihood).sum(axis=0)
@@ -230,7 +235,7 @@ def _divide(tame: Floats, wild: Floats, shares: Floats, posterior: Floats, left_
 
 
 def _log_posterior(nodes: _Nodes) -> Floats:
-    """As (share, node). Likelihoods are multiplied in groups, since a logarithm costs many products."""
+    """The log posterior, as (share, node). Likelihoods are multiplied in groups, to save logarithms."""
     log_posterior = nodes.log_prior
     for first in range(0, nodes.tame.shape[1], _FACTORS_AT_ONCE):
         tame, wild = (each[0, first : first + _FACTORS_AT_ONCE] for each in (nodes.tame, nodes.wild))
@@ -247,10 +252,8 @@ def _divide_out(batches: Iterable[_Nodes]) -> LeftOut:
         log_posterior = _log_posterior(nodes)
         heights.append(log_posterior.max())
         posterior = np.exp(np.maximum(log_posterior - heights[-1], -700.0))
-        moments, left_out = (
-            np.array([np.ones_like(nodes.mu), nodes.mu, nodes.tau]),
-            np.zeros(nodes.tame.shape),
-        )
+        moments = np.array([np.ones_like(nodes.mu), nodes.mu, nodes.tau])
+        left_out = np.zeros(nodes.tame.shape)
         _divide(nodes.tame[0], nodes.wild[0], nodes.shares, posterior, left_out)
         tail = np.vecdot(left_out[0], nodes.tame[1]) + np.vecdot(left_out[1], nodes.wild[1])
         with_all.append(moments @ posterior.sum(axis=0))

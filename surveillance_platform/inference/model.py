@@ -16,6 +16,11 @@ A chain's tau is the scale of a row's own bias. In draws, tau^2 also includes th
 
 from typing import NamedTuple
 
+import numpy as np
+
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.likelihood.forms import Likelihoods
+
 NORMAL, STUDENT_T, MIXTURE = range(3)
 FAMILIES = {"normal": NORMAL, "student_t": STUDENT_T, "mixture": MIXTURE}
 
@@ -85,3 +90,18 @@ class Model(NamedTuple):
 def integrates_theta(model: Model) -> bool:
     """Whether theta is part of the extra variance, and is drawn only when a draw is recorded."""
     return model.rank == 0 and model.n_databases == 1 and not model.has_wide_effects
+
+
+class Problem(NamedTuple):
+    model: Model
+    likelihoods: Likelihoods  # of the cells, row by row
+    has_data: Floats  # row, column: 1 or 0
+    bias_draws: Floats | None = None  # chain, draw, parameter, row: stage 1, unless the model learns the bias
+    paper_steps: PaperSteps | None = None  # given, they select the paper's algorithm
+
+    def bias_path(self, chain: int, draws: range) -> Floats:
+        """The draws of stage 1 that these draws of a chain condition on. A longer run cycles through them."""
+        if self.bias_draws is None:
+            return np.empty((0, N_BIAS_PARAMETERS, len(self.has_data)))
+        path = self.bias_draws[chain % len(self.bias_draws)]
+        return path.take(np.arange(draws.start, draws.stop), axis=0, mode="wrap")

@@ -7,19 +7,19 @@ chains keep g = 0, so R is the log likelihood, k = 1 and d(beta) = d(theta).
 
 import numpy as np
 
-from surveillance_platform.inference.compiled import Floats, Singles, kernel, step
+from surveillance_platform.inference.arrays import Floats, Singles
+from surveillance_platform.inference.draws import Layout, layout_of, record
+from surveillance_platform.inference.jit.intrinsics import flat
+from surveillance_platform.inference.jit.kernels import kernel, step
+from surveillance_platform.inference.jit.references import by_reference
 from surveillance_platform.inference.likelihood.forms import Likelihoods
-from surveillance_platform.inference.model import MU, TAU, Model, PaperSteps
+from surveillance_platform.inference.model import MU, TAU, Model, PaperSteps, Problem
 from surveillance_platform.inference.moves.betas import accept_or_reject, set_log_weights, set_variances
 from surveillance_platform.inference.moves.bias import draw_bias_given_betas
 from surveillance_platform.inference.moves.factors import accept_or_reject_factors, multiply
 from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
-from surveillance_platform.inference.problem import Problem
 from surveillance_platform.inference.randomness import Stream, normal
-from surveillance_platform.inference.recording import Layout, layout_of, record
-from surveillance_platform.inference.references import by_reference
 from surveillance_platform.inference.state import Chain, Side, new_chain, scatter_factors
-from surveillance_platform.inference.vector_math import flat
 
 _START_SD = 0.1
 

@@ -11,8 +11,10 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from surveillance_platform.inference.compiled import Arena, Floats, Integers, inline, step
-from surveillance_platform.inference.vector_math import exp, log, log_ratio, part, unit_circle
+from surveillance_platform.inference.arrays import Arena, Floats, Integers
+from surveillance_platform.inference.jit.intrinsics import part
+from surveillance_platform.inference.jit.kernels import inline, step
+from surveillance_platform.inference.vector_math import exp, log, log_ratio, unit_circle
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.float64(1.0).view(np.uint64)
@@ -20,7 +22,7 @@ _BATCH = 1024
 
 
 class Stream(NamedTuple):
-    """A chain's generator, with a stock of numbers that are not yet used."""
+    """A chain's random number generator, with buffers of variates that are not yet used."""
 
     counter: NDArray[np.uint64]
     normals: Floats
@@ -49,7 +51,7 @@ def uniform_at(counter: np.uint64, offset: int) -> float:
 
 @inline
 def reserve(stream: Stream, count: int) -> np.uint64:
-    """A counter from which `uniform_at` may make this many numbers."""
+    """Advance the counter by `count`, and return its old value for `uniform_at`."""
     counter: np.uint64 = stream.counter[0]
     stream.counter[0] += np.uint64(count) * _INCREMENT
     return counter

@@ -1,20 +1,19 @@
-"""One chain of the fast sampler: its start, its warm-up and its draws."""
+"""One chain of the sampler for `modular` and `joint` inference: its start, its warm-up and its draws."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from surveillance_platform.inference.compiled import Floats, Singles
-from surveillance_platform.inference.likelihood.builder import copied, flat_likelihoods, take_parabolas
+from surveillance_platform.inference.arrays import Floats, Singles
+from surveillance_platform.inference.draws import layout_of
+from surveillance_platform.inference.jit.references import by_reference
+from surveillance_platform.inference.likelihood.builder import copied, flat_likelihoods, subtract_parabolas
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.likelihood.peaks import find_joint_peaks, fit_parabolas
-from surveillance_platform.inference.model import MU, NORMAL, TAU, integrates_theta
-from surveillance_platform.inference.problem import Problem
-from surveillance_platform.inference.recording import layout_of
-from surveillance_platform.inference.references import by_reference
+from surveillance_platform.inference.model import MU, NORMAL, TAU, Problem, integrates_theta
 from surveillance_platform.inference.state import new_chain, scatter_factors
-from surveillance_platform.inference.sweep import Watch, advance, schedule_of
+from surveillance_platform.inference.sweep import Trace, advance, schedule_of
 
 _START_SD = 2.0  # of the prior under which each cell's first Gaussian approximation is fitted
 # Warm-up, in shares of its length. It starts with the approximations as the likelihood, where no chain can
@@ -22,8 +21,8 @@ _START_SD = 2.0  # of the prior under which each cell's first Gaussian approxima
 _GAUSSIAN_WINDOWS = ((0.04, 1.0), (0.04, 0.1), (0.04, 0.01), (0.1, 0.0))  # share, extra variance added
 _EXACT_WINDOWS = (0.15, 0.25, 0.38)
 _LAG_TOLERANCE, _MOST_SWEEPS = 0.025, 12
-_MOST_WATCHED = 256
-_NO_WATCH = Watch(np.empty(0, np.int64), np.empty((0, 0), np.float32), np.empty((2, 0)))
+_MOST_TRACED = 256
+_NO_TRACE = Trace(np.empty(0, np.int64), np.empty((0, 0), np.float32), np.empty((2, 0)))
 
 
 class Start(NamedTuple):
@@ -52,7 +51,7 @@ def database_shares(problem: Problem, start: Start) -> Floats:
 
 
 class Runner:
-    """Approximations and step sizes change only in `warm_up` and `retune`, never while draws are kept."""
+    """Runs one chain. It is tuned only in `warm_up` and `retune`, never while draws are being kept."""
 
     def __init__(self, problem: Problem, start: Start, index: int, seed: np.random.SeedSequence) -> None:
         self._problem, self._index, self._layout = problem, index, layout_of(problem.model)
@@ -75,23 +74,23 @@ class Runner:
         gaussian = by_reference(flat_likelihoods(cells.beta.size))
         for share, added in _GAUSSIAN_WINDOWS if anneals else _GAUSSIAN_WINDOWS[-1:]:
             bias.extra_variance[0] = extra_variance + added
-            watch = self._watch(gaussian, share * length)
+            trace = self._trace(gaussian, share * length)
         for share in _EXACT_WINDOWS:
-            self._tune(watch)
-            watch = self._watch(self._exact, share * length)
-        self._tune(watch)
-        self._sweeps = _sweeps_per_draw(self._problem, watch.draws[:, watch.series < self._layout.theta])
+            self._tune(trace)
+            trace = self._trace(self._exact, share * length)
+        self._tune(trace)
+        self._sweeps = _sweeps_per_draw(self._problem, trace.draws[:, trace.series < self._layout.theta])
 
     def retune(self, length: int) -> None:
         """Tune again where the chain is now, before a longer run."""
-        self._tune(self._watch(self._exact, length))
+        self._tune(self._trace(self._exact, length))
 
     def draw(self, draws: range, thinning: int, out: Singles) -> None:
         """Write these draws, as (draw, series)."""
-        self._advance(self._exact, draws, thinning, out, _NO_WATCH)
+        self._advance(self._exact, draws, thinning, out, _NO_TRACE)
 
     def _advance(
-        self, likelihoods: Likelihoods, draws: range, thinning: int, out: Singles, watch: Watch
+        self, likelihoods: Likelihoods, draws: range, thinning: int, out: Singles, trace: Trace
     ) -> None:
         path, state = self._problem.bias_path(self._index, draws), self._state
         advance(
@@ -105,38 +104,38 @@ class Runner:
             self._layout,
             self._shares,
             out,
-            watch,
+            trace,
         )
 
-    def _watch(self, likelihoods: Likelihoods, length: float) -> Watch:
-        """Run a window, and keep some of the thetas and all that describes the bias."""
+    def _trace(self, likelihoods: Likelihoods, length: float) -> Trace:
+        """Run one window of the warm-up, and trace some of the thetas and all the bias parameters."""
         layout, n_draws = self._layout, math.ceil(length)
-        thetas = np.arange(0, layout.theta, layout.theta // (_MOST_WATCHED + 1) + 1)
+        thetas = np.arange(0, layout.theta, layout.theta // (_MOST_TRACED + 1) + 1)
         series = np.concatenate([np.arange(layout.beta, layout.spread), thetas, np.arange(*layout[-2:])])
         moments = np.zeros((2, self._problem.has_data.size))
-        watch = Watch(series, np.empty((n_draws, len(series)), np.float32), moments)
+        trace = Trace(series, np.empty((n_draws, len(series)), np.float32), moments)
         out = np.empty((1, layout[-1]), np.float32)
-        self._advance(likelihoods, range(-n_draws, 0), 1, out, watch)
-        return watch
+        self._advance(likelihoods, range(-n_draws, 0), 1, out, trace)
+        return trace
 
-    def _tune(self, watch: Watch) -> None:
-        """Fit each approximation and proposal to where the chain went."""
+    def _tune(self, trace: Trace) -> None:
+        """Fit each Gaussian approximation and proposal to the window's draws."""
         model, cells, bias = self._problem.model, self._chain.cells, self._chain.bias
-        mean, square = watch.moments / len(watch.draws)
+        mean, square = trace.moments / len(trace.draws)
         variance = np.maximum(square - mean**2, 0.5 * (cells.variance * cells.shrinkage).ravel())
         parabolas = fit_parabolas(self._problem.likelihoods, mean, np.sqrt(variance))
         cells.linear_term.ravel()[:], cells.precision.ravel()[:] = parabolas
-        take_parabolas(self._problem.likelihoods, *parabolas, self._log_weights)
-        settled = watch.draws[len(watch.draws) // 4 :]
+        subtract_parabolas(self._problem.likelihoods, *parabolas, self._log_weights)
+        settled = trace.draws[len(trace.draws) // 4 :]
         if model.learns_bias:
             n_rows, n_columns = cells.beta.shape
             squares = settled[:, TAU * n_rows :][:, :n_rows].astype(np.float64) ** 2
-            loadings = settled[:, watch.series >= self._layout.gram].reshape(len(settled), -1, n_rows)
+            loadings = settled[:, trace.series >= self._layout.gram].reshape(len(settled), -1, n_rows)
             log_tau = 0.5 * np.log(np.maximum(squares - (loadings**2).sum(axis=1), 1e-6 * squares))
             least_sd = (2.0 * n_columns + 4.0 * model.priors.tau2_shape) ** -0.5
             bias.log_tau_moments[:] = log_tau.mean(axis=0), np.maximum(log_tau.std(axis=0), least_sd)
         elif model.n_databases > 1:
-            spread = settled[:, watch.series == self._layout.shared]
+            spread = settled[:, trace.series == self._layout.shared]
             bias.spread_step[0] = max(2.0 * spread.std(), 0.2 * bias.spread_step[0])
 
 
@@ -153,10 +152,10 @@ def _sweeps_per_draw(problem: Problem, theta: Singles) -> int:
     mu, tau = problem.bias_draws[0, :256, MU], problem.bias_draws[0, :256, TAU]
     squares = (tau**2).mean(axis=0)
     stage_1_share = (mu.var(axis=0) / (mu.var(axis=0) + squares) + 0.5 * tau.var(axis=0) / squares).max()
-    watched = theta.astype(np.float64)
-    watched -= watched.mean(axis=0)
-    correlations = (watched[1:] * watched[:-1]).sum(axis=0) / ((watched**2).sum(axis=0) + 1e-300)
-    mean = correlations.mean() + 1.0 / len(watched)  # an estimate of r is low by about this
-    spread = math.sqrt(max(correlations.var() - (1.0 - mean**2) / len(watched), 0.0))
+    traced = theta.astype(np.float64)
+    traced -= traced.mean(axis=0)
+    correlations = (traced[1:] * traced[:-1]).sum(axis=0) / ((traced**2).sum(axis=0) + 1e-300)
+    mean = correlations.mean() + 1.0 / len(traced)  # an estimate of r is low by about this
+    spread = math.sqrt(max(correlations.var() - (1.0 - mean**2) / len(traced), 0.0))
     kept = np.clip(mean + spread, 0.0, 1.0) ** np.arange(1, _MOST_SWEEPS)
     return 1 + int((stage_1_share * 2.0 * kept / (1.0 + kept) > _LAG_TOLERANCE).sum())

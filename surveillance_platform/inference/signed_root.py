@@ -10,7 +10,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from surveillance_platform.inference.compiled import Floats, kernel
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.kernels import kernel
 from surveillance_platform.inference.vector_math import exp
 
 LOWEST = -600.0  # a log likelihood ratio under this counts as this
@@ -44,7 +45,7 @@ def _fill(curves: Floats, points: Floats, peaks: Floats, tops: Floats, scales: F
 
 
 def signed_root_tails(curves: Floats, points: Floats, peaks: Floats, tops: Floats, scales: Floats) -> Floats:
-    """As (curve, point), were the point the truth. A log likelihood ratio is (curve - top) * scale."""
+    """That chance as (curve, true point). A log likelihood ratio is (curve - top) * scale."""
     out = np.empty(curves.shape)
     _fill(np.ascontiguousarray(curves), points, peaks, tops, scales, out)
     return out

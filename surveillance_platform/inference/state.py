@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surveillance_platform.inference import model as constants
-from surveillance_platform.inference.compiled import Arena, Floats
+from surveillance_platform.inference.arrays import Arena, Floats
 from surveillance_platform.inference.model import Model, integrates_theta
 from surveillance_platform.inference.randomness import Stream, new_stream
 

@@ -1,4 +1,4 @@
-"""The sampler for `modular` and `joint` inference: the moves, in order.
+"""Which moves each model makes in one sweep, and the compiled loop that makes them.
 
 Each move is compiled on its own, when a model first needs it, and is called by its address.
 """
@@ -6,7 +6,10 @@ Each move is compiled on its own, when a model first needs it, and is called by 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from surveillance_platform.inference.compiled import Floats, Integers, Singles, addresses, call, kernel
+from surveillance_platform.inference.arrays import Floats, Integers, Singles
+from surveillance_platform.inference.draws import Layout, record, record_pairwise_theta
+from surveillance_platform.inference.jit.intrinsics import call, flat
+from surveillance_platform.inference.jit.kernels import addresses, kernel
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, NORMAL, Model
 from surveillance_platform.inference.moves.betas import refresh_betas, set_log_weights, set_variances
@@ -31,9 +34,8 @@ from surveillance_platform.inference.moves.ridges import (
 from surveillance_platform.inference.moves.robust import move_variance_multipliers
 from surveillance_platform.inference.moves.shared import integrate_shared_bias, move_shared_bias, set_effects
 from surveillance_platform.inference.moves.shrinkage import move_scales, stretch_factor
-from surveillance_platform.inference.recording import Layout, record, record_pairwise_theta
 from surveillance_platform.inference.state import Chain
-from surveillance_platform.inference.vector_math import copy, flat
+from surveillance_platform.inference.vector_math import copy
 
 Move = Callable[[Model, Likelihoods, Chain], None]
 _WHOLE_EVERY = 3  # of the sweeps to a draw, counting back from the last. The others are short.
@@ -44,11 +46,11 @@ class Schedule(NamedTuple):
 
     adoption: Integers
     whole: Integers
-    short: Integers  # without the moves that have little part in theta's answer to another draw of the bias
+    short: Integers  # without the moves that do little to help theta follow a new draw of the bias
 
 
-class Watch(NamedTuple):
-    """What a window of the warm-up keeps, in place of its draws."""
+class Trace(NamedTuple):
+    """What is kept from a window of the warm-up, to tune the sampler."""
 
     series: Integers
     draws: Singles  # draw, one of those series
@@ -182,18 +184,18 @@ def advance(
     layout: Layout,
     shares: Floats,
     out: Singles,
-    watch: Watch,
+    trace: Trace,
 ) -> None:
-    """Fill `out` (draw, series) or `watch`, whichever is longer, with `thinning` times `sweeps` to a draw.
+    """Make draws into `out` (draw, series) or `trace`, whichever is longer.
 
-    Draw i follows `bias_draws[i]`, if there are any.
+    A draw takes `thinning` times `sweeps` sweeps. Draw i conditions on `bias_draws[i]`, if there are any.
     """
     cells, beta = chain.cells, flat(chain.cells.beta)
     set_variances(cells, chain.bias, model.n_outcomes)
     if len(chain.shared.values):
         set_effects(chain.pairs.theta, chain.shared)
     set_log_weights(likelihoods, cells.beta, cells.log_weight)
-    for draw in range(max(len(out), len(watch.draws))):
+    for draw in range(max(len(out), len(trace.draws))):
         if len(bias_draws):
             copy(flat(bias_draws[draw]), flat(chain.bias.adopted))
         for index in range(len(schedule.adoption)):
@@ -206,9 +208,9 @@ def advance(
         record(model, chain, layout, shares, values)
         if model.rank == 0 and not len(chain.own.weights):
             record_pairwise_theta(model, chain, values)
-        for index in range(len(watch.series)):
-            watch.draws[draw, index] = values[watch.series[index]]
-        sums, squares = watch.moments[0], watch.moments[1]
+        for index in range(len(trace.series)):
+            trace.draws[draw, index] = values[trace.series[index]]
+        sums, squares = trace.moments[0], trace.moments[1]
         for cell in range(len(sums)):
             sums[cell] += beta[cell]
             squares[cell] += beta[cell] ** 2

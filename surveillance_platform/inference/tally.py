@@ -18,11 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from surveillance_platform.inference.compiled import Floats, Singles, inline, kernel, step
-from surveillance_platform.inference.references import by_reference
+from surveillance_platform.inference.arrays import Floats, Singles
+from surveillance_platform.inference.jit.intrinsics import flat
+from surveillance_platform.inference.jit.kernels import inline, kernel, step
+from surveillance_platform.inference.jit.references import by_reference
 from surveillance_platform.inference.summary import Summary
 from surveillance_platform.inference.threads import in_threads
-from surveillance_platform.inference.vector_math import flat
 
 BATCH = 16
 _OCTAVE, _SIDE = 16, 128  # bins: for each doubling of 1 + |d|, and on each side of the centre
@@ -149,7 +150,10 @@ def _find_quantiles(sums: _Sums, positions: Floats, order: NDArray[np.int64], ou
 
 
 class Tally:
-    """Of the first `n_series` series. Chunks come in order, and all but the last hold whole batches."""
+    """Running summaries of the first `n_series` series.
+
+    Chunks must come in order, and all but the last must hold whole batches.
+    """
 
     def __init__(self, n_series: int, n_chains: int, n_draws: int) -> None:
         self._n_series, self._n_chains, self._n_draws = n_series, n_chains, n_draws

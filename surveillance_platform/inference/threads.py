@@ -1,4 +1,4 @@
-"""Running independent jobs on this machine's cores. Kernels release the interpreter lock."""
+"""A thread pool for independent jobs. Kernels release the GIL, so the jobs use several cores."""
 
 import os
 import threading
@@ -18,9 +18,9 @@ def thread_count() -> int:
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
-    """`function` of each job, in order. After an error or an interrupt, jobs not yet begun are dropped.
+    """Map `function` over the jobs, in order. An error or an interrupt cancels the jobs not yet begun.
 
-    A job that itself calls this has its core already, and starts no more threads.
+    A nested call runs its jobs in the calling thread, so the number of threads stays bounded.
     """
     n_threads = min(thread_count(), len(jobs))
     if n_threads < 2 or hasattr(_this_thread, "is_worker"):

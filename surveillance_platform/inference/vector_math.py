@@ -1,13 +1,12 @@
 """Elementary functions with no branches or library calls, so that loops over them vectorise."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numba import int64
-from numba.extending import intrinsic
 
-from surveillance_platform.inference.compiled import Floats, inline, reduction, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.intrinsics import polynomial
+from surveillance_platform.inference.jit.kernels import inline, reduction, step
 
 _LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LOG2_LOW = 1.9082149292705877e-10
@@ -21,23 +20,6 @@ _SINE = tuple((-1) ** half / math.factorial(2 * half + 1) for half in range(8, -
 _COSINE = tuple((-1) ** half / math.factorial(2 * half) for half in range(8, -1, -1))
 
 
-@intrinsic
-def _polynomial(typing_context: Any, coefficients: Any, x: Any) -> Any:
-    """Estrin's scheme, written out. Its steps wait on one another far less than those of Horner's rule."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        terms = [builder.extract_value(arguments[0], index) for index in range(len(coefficients))][::-1]
-        power = arguments[1]
-        while len(terms) > 1:
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            odd_one = terms[len(terms) // 2 * 2 :]
-            terms = [builder.fadd(builder.fmul(high, power), low) for low, high in pairs] + odd_one
-            power = builder.fmul(power, power)
-        return terms[0]
-
-    return x(coefficients, x), generate
-
-
 @inline
 def exp(x: float) -> float:
     """exp(x) to about 1e-15, with x held to [-600, 600] so that a product with a count stays finite."""
@@ -47,7 +29,7 @@ def exp(x: float) -> float:
     power = rounded - _ROUNDER
     rest = x - power * _LOG2_HIGH - power * _LOG2_LOW
     two_to_power = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
-    return _polynomial(_EXP, rest) * two_to_power
+    return polynomial(_EXP, rest) * two_to_power
 
 
 @inline
@@ -57,7 +39,7 @@ def log(x: float) -> float:
     power = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (power << 52)).view(np.float64)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return np.int32(power) * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
+    return np.int32(power) * math.log(2) + ratio * polynomial(_ATANH, ratio * ratio)
 
 
 @inline
@@ -67,7 +49,7 @@ def log_ratio(top: float, bottom: float) -> float:
     power = (bits - np.float64(bottom).view(np.int64) + 2**51) >> 52
     near = np.int64(bits - (power << 52)).view(np.float64)
     ratio = (near - bottom) / (near + bottom)
-    return np.int32(power) * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
+    return np.int32(power) * math.log(2) + ratio * polynomial(_ATANH, ratio * ratio)
 
 
 @inline
@@ -83,37 +65,8 @@ def unit_circle(turn: float) -> tuple[float, float]:
     """The cosine and sine of `turn` full turns, for turn in [-1/2, 1/2]."""
     half_angle = math.pi * turn
     square = half_angle * half_angle
-    cosine, sine = _polynomial(_COSINE, square), half_angle * _polynomial(_SINE, square)
+    cosine, sine = polynomial(_COSINE, square), half_angle * polynomial(_SINE, square)
     return cosine * cosine - sine * sine, 2.0 * sine * cosine
-
-
-def _view(context: Any, builder: Any, array_type: Any, array: Any, start: Any, length: Any) -> Any:
-    source = context.make_array(array_type)(context, builder, array)
-    row = context.make_array(array_type.copy(ndim=1))(context, builder)
-    data, size = source.data if start is None else builder.gep(source.data, [start]), source.itemsize
-    shape = [source.nitems if length is None else length]
-    context.populate_array(row, data=data, shape=shape, strides=[size], itemsize=size, meminfo=None)
-    return row._getvalue()
-
-
-@intrinsic
-def flat(typing_context: Any, array: Any) -> Any:
-    """A contiguous array as one long row. Unlike `reshape`, this costs nothing at run time."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _view(context, builder, array, arguments[0], None, None)
-
-    return (array.copy(ndim=1)(array), generate) if array.layout == "C" else None
-
-
-@intrinsic
-def part(typing_context: Any, array: Any, start: Any, length: Any) -> Any:
-    """flat(array)[start : start + length], unchecked, since a slice's checks can outlast a short loop."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _view(context, builder, array, *arguments)
-
-    return (array.copy(ndim=1)(array, int64, int64), generate) if array.layout == "C" else None
 
 
 @inline

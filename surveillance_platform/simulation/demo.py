@@ -8,8 +8,7 @@ import json
 import numpy as np
 import polars as pl
 
-from surveillance_platform.simulation.folder import SimulatedStudy
-from surveillance_platform.simulation.truth import Truth
+from surveillance_platform.simulation.folder import SimulatedStudy, Truth
 
 _SEED = 1
 """That of `surveil simulate` and of the sampler. The demo shows whatever it gives, misses included."""

@@ -1,14 +1,17 @@
-"""A simulated study on disk: an ordinary study, with its truth beside the inbox, where no model looks."""
+"""A simulated study and its true parameters, and how they are written as an ordinary study folder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from surveillance_platform.errors import UsageError
 from surveillance_platform.inputs.truth import BIAS_FILE, EFFECTS_FILE
 from surveillance_platform.study.folder import SETTINGS_FILE
+
+DECIMALS = 6
 
 
 @dataclass(frozen=True)
@@ -49,3 +52,34 @@ def write_folder(frames: Mapping[str, pl.DataFrame], toml: str, folder: Path) ->
         (folder / SETTINGS_FILE).write_bytes(toml.encode())
     except OSError as error:
         raise UsageError(f"{folder} cannot be written: {error.strerror}") from None
+
+
+@dataclass(frozen=True)
+class Truth:
+    """`mu` and `tau` are by exposure; `theta` and `bias` by exposure, then outcome."""
+
+    exposure_ids: Sequence[str]
+    outcome_ids: Sequence[str]
+    mu: np.ndarray
+    tau: np.ndarray
+    theta: np.ndarray
+    bias: np.ndarray
+
+    @property
+    def beta(self) -> np.ndarray:
+        return self.theta + self.bias
+
+    def effects_table(self) -> pl.DataFrame:
+        return pl.DataFrame(
+            {
+                "exposure_id": np.repeat(self.exposure_ids, len(self.outcome_ids)),
+                "outcome_id": np.tile(self.outcome_ids, len(self.exposure_ids)),
+                "theta": self.theta.ravel().round(DECIMALS),
+                "beta": self.beta.ravel().round(DECIMALS),
+            }
+        )
+
+    def bias_table(self) -> pl.DataFrame:
+        return pl.DataFrame(
+            {"exposure_id": self.exposure_ids, "mu": self.mu.round(DECIMALS), "tau": self.tau.round(DECIMALS)}
+        )

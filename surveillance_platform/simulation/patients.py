@@ -1,18 +1,22 @@
-"""Patients with known effects, and with the things that bias real designs.
+"""Simulated patient records with known effects and realistic biases, and a study folder that holds them.
 
-Each has one spell of observation, and may take each vaccine, in two doses, during a campaign that starts in
-January 2021. Events are a Poisson process for each outcome, drawn by thinning.
+Each patient has one spell of observation, and may take each vaccine, in two doses, during a campaign that
+starts in January 2021. Events are a Poisson process for each outcome, drawn by thinning.
 """
 
+import json
 from dataclasses import dataclass
 from datetime import date, timedelta
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from surveillance_platform.errors import UsageError
-from surveillance_platform.inference.compiled import Floats, Integers
+from surveillance_platform.inference.arrays import Floats, Integers
+from surveillance_platform.inputs.truth import EFFECTS_FILE
+from surveillance_platform.simulation.folder import write_folder
 
 USUAL_BIASES = ("age", "season", "trend", "healthy", "late")
 BIASES = (*USUAL_BIASES, "deaths", "brands", "dose_day")
@@ -26,6 +30,14 @@ _OTHER_BRAND_DAYS = 28  # after a first dose, for the half who change brand
 _DEATH_RATE = 0.1  # a year, from other causes than the outcomes
 # Every fifth outcome may be fatal. It is then so many times rarer, and this share of its events kills.
 _FATAL_EVERY, _FATAL_RARITY, _FATAL_SHARE = 5, 4, 0.5
+
+_CUTS = "age_cuts = [18, 40, 65]"
+DESIGNS = {
+    "historical": ("history = [2019-01-01, 2019-12-31]", 'strata = ["age", "sex"]', _CUTS),
+    "scri": ("control_window = [29, 56]",),
+    "concurrent": ("control_window = [29, 56]", 'strata = ["age", "sex"]', _CUTS),
+    "sccs": ("other_windows = [[-30, -1]]", _CUTS, 'season = "month"'),
+}
 
 
 @dataclass(frozen=True)
@@ -150,7 +162,7 @@ def simulate_patients(population: Population) -> Patients:
 
 
 def _with_mixed_brands(doses: Integers, random: np.random.Generator) -> Integers:
-    """Half of the second doses are of the next vaccine instead, which so gains a third place for a dose."""
+    """Switch half of the second doses to the next vaccine, which needs a third slot on the dose axis."""
     changes = random.random(doses[:, 0].shape) < 0.5
     other = np.roll(np.where(changes, doses[:, 0] + _OTHER_BRAND_DAYS, _NEVER), 1, axis=0)
     return np.stack([doses[:, 0], np.where(changes, _NEVER, doses[:, 1]), other], axis=1)
@@ -185,7 +197,7 @@ def _events(
     effects: Floats,
     random: np.random.Generator,
 ) -> _Events:
-    """One outcome's. The strength of each bias is the outcome's own."""
+    """Draw one outcome's events. The strength of each bias is drawn separately for each outcome."""
     has = {name: name in population.biases for name in BIASES}
     base = rate / 365.25 * random.lognormal(0, 0.4)
     by_age = has["age"] * random.normal(0.4, 0.3)
@@ -225,3 +237,33 @@ def _events(
 
 def _dates(days: Integers) -> pl.Series:
     return pl.Series(np.datetime64(START) + days)
+
+
+def records_toml(population: Population, design: str) -> str:
+    biases = ", ".join(population.biases) or "none"
+    lines = [
+        f'description = "Simulated patients, with seed {population.seed}. Their biases: {biases}."',
+        'preset = "robust"',
+        "\n[records]",
+        f'design = "{design}"',
+        f"start = {START}",
+        f"end = {population.end}",
+        f"risk_window = {list(RISK_WINDOW)}",
+        *DESIGNS[design],
+        "washout_days = 0  # the simulated events recur independently",
+        "\n[monitor]",
+        f"outcomes = {json.dumps(population.outcome_ids[: population.outcomes])}",
+        'negative_controls = "rest"',
+        "\n[signal]",
+        f"looks = {population.looks}",
+    ]
+    return "\n".join([*lines, ""])
+
+
+def write_records_study(population: Population, design: str, folder: Path) -> None:
+    pairs = pl.DataFrame({"exposure_id": population.exposure_ids}).join(
+        pl.DataFrame({"outcome_id": population.outcome_ids}), how="cross", maintain_order="left_right"
+    )
+    frames = {f"inbox/{name}.csv": rows for name, rows in simulate_patients(population)._asdict().items()}
+    frames[EFFECTS_FILE] = pairs.with_columns(theta=population.log_rate_ratios().ravel())
+    write_folder(frames, records_toml(population, design), folder)

@@ -1,4 +1,4 @@
-"""Many simulated studies, each fitted and held against its truth."""
+"""Many simulated studies, each fitted and compared with its true parameters."""
 
 import tomllib
 from collections.abc import Iterator, Sequence

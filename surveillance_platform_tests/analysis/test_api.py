@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 import surveillance_platform as sp
 from surveillance_platform.analysis.fitting.summaries import rounded
-from surveillance_platform.inference import sampling
+from surveillance_platform.inference import sampler as sampling
 from surveillance_platform_tests.fitting import fit_one_model
 from surveillance_platform_tests.prior_studies import draw_study
 
@@ -84,7 +84,7 @@ def test_a_run_too_large_to_hold_is_tallied_and_gives_its_draws_again(monkeypatc
 def test_stored_draws_are_short_decimals_of_the_whole_ones():
     bias, effects = fit_one_model(STUDY, "factor")
     stored = effects.effect_draws.filter(exposure_id="e001", outcome_id="o0002")
-    whole = effects.theta_draws()[stored["chain"], stored["draw"], 1, 2]
+    whole = effects.draws("theta")[stored["chain"], stored["draw"], 1, 2]
     assert len(stored) == 1000 and stored["theta"].to_numpy() == pytest.approx(whole, abs=1e-6)
     for values in (stored["theta"], bias.draws["tau"], effects.effect_quantiles["beta"][0]):
         assert values.to_list() == [round(value, 6) for value in values]

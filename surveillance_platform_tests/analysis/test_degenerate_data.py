@@ -13,13 +13,12 @@ from scipy.special import ndtr
 import surveillance_platform as sp
 from surveillance_platform.analysis.decisions.signals import judged_looks, signals_in
 from surveillance_platform.analysis.fitting.estimates import estimate_pairs
-from surveillance_platform.analysis.screening import screen_controls
+from surveillance_platform.analysis.roles import screen_controls
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.effects import EFFECT_QUANTILES
 from surveillance_platform.tables.inputs import CONTROL, DEGENERATE, LIKELIHOODS
 from surveillance_platform_tests.evaluation.studies import in_shape
 from surveillance_platform_tests.prior_studies import counts_frame
-
-PAIR = ["exposure_id", "outcome_id"]
 
 
 def one_exposure(observed, expected):

@@ -5,15 +5,21 @@ from scipy import stats
 from scipy.special import xlogy
 
 from surveillance_platform.analysis.sequential.empirical_null import fit_null
-from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS, Looks, critical_value
-from surveillance_platform.evaluation.calibrated_p import score_calibrated_p
-from surveillance_platform.evaluation.design import PAIR, place_signals
-from surveillance_platform.evaluation.maxsprt import maxsprt_notes, score_maxsprt, why_no_maxsprt
+from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS, Looks
+from surveillance_platform.evaluation.baselines import (
+    maxsprt_notes,
+    score_calibrated_p,
+    score_maxsprt,
+    score_uncorrected,
+    why_no_maxsprt,
+)
+from surveillance_platform.evaluation.holdout import place_signals
 from surveillance_platform.evaluation.scores import trial_results
 from surveillance_platform.evaluation.summaries import operating_characteristics
-from surveillance_platform.evaluation.uncorrected import score_uncorrected
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
+from surveillance_platform.tables import PAIR
+from surveillance_platform_tests.analysis.sequential.one_maxsprt import critical_value
 from surveillance_platform_tests.evaluation.studies import counts, in_databases, in_shape, study
 
 COUNTS = counts(periods=3, bias=0.15)

@@ -5,13 +5,12 @@ from surveillance_platform.analysis.fitting.bias_fit import fit_bias
 from surveillance_platform.analysis.fitting.effect_fit import fit_effects
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.evaluation import wording
-from surveillance_platform.evaluation.design import PAIR
-from surveillance_platform.evaluation.holdout import plan_folds
-from surveillance_platform.evaluation.models import score_models
+from surveillance_platform.evaluation.holdout import plan_folds, shift_likelihoods
 from surveillance_platform.evaluation.run import evaluate
-from surveillance_platform.evaluation.shifting import shift_likelihoods
+from surveillance_platform.evaluation.study_methods import score_models
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import Settings, parse_settings
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES, METHODS
 from surveillance_platform_tests.evaluation.studies import counts, in_databases, in_shape, study
 

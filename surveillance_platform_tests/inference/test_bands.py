@@ -6,9 +6,8 @@ from scipy.special import ndtr
 
 from surveillance_platform.inference.likelihood.builder import LikelihoodBuilder
 from surveillance_platform.inference.likelihood.forms import log_likelihood
-from surveillance_platform.inference.model import NORMAL, Model, Priors
-from surveillance_platform.inference.problem import Problem
-from surveillance_platform.inference.sampling import Run, sample
+from surveillance_platform.inference.model import NORMAL, Model, Priors, Problem
+from surveillance_platform.inference.sampler import Run, sample
 from surveillance_platform_tests.calibration import assert_calibrated, theta_levels
 from surveillance_platform_tests.fitting import SHORT, fit_one_model
 from surveillance_platform_tests.prior_studies import draw_study
@@ -56,5 +55,5 @@ def test_factor_intervals_cover(rank, n_studies):
     for seed in range(n_studies):
         study = draw_study(seed, SHAPE, expected=3.0, rank=rank, shared=rank == "auto")
         _, fit = fit_one_model(study, "factor", SHORT, rank=rank, shared_bias=rank == "auto")
-        found.append(theta_levels(study, fit.theta_draws()))
+        found.append(theta_levels(study, fit.draws("theta")))
     assert_calibrated(found)

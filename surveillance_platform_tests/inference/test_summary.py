@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.signal import lfilter
 
-from surveillance_platform.inference.draw_store import DrawStore
+from surveillance_platform.inference.draws import DrawStore
 from surveillance_platform.inference.summary import summarise
 from surveillance_platform.inference.tally import Tally
 

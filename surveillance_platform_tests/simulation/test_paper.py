@@ -10,8 +10,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 from surveillance_platform.simulation.design import Design
-from surveillance_platform.simulation.paper import simulate_paper
-from surveillance_platform.simulation.windows import draw_windows
+from surveillance_platform.simulation.paper import draw_windows, simulate_paper
 
 
 def windows_of(seed=0, patients=600, exposures=4, days=60):

@@ -1,1 +1,1 @@
-"""Likelihoods to posteriors: the two stages of the model, and the tables of their draws."""
+"""The two stages of the model, from a period's likelihoods to the tables of its posteriors."""

@@ -1,4 +1,4 @@
-"""Frames and settings, to the arrays and named tuples that the samplers take."""
+"""Conversion of frames and settings to the arrays and named tuples that `inference` takes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,13 +7,16 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.inference.likelihood.builder import LikelihoodBuilder
-from surveillance_platform.inference.likelihood.forms import Likelihoods
+from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
+from surveillance_platform.inference.likelihood.overlaps import given_others, information_matrix
+from surveillance_platform.inference.likelihood.peaks import find_joint_peaks
 from surveillance_platform.inference.model import PaperSteps, Priors
 from surveillance_platform.study import Settings
 
 _MOST_MASKED = 200  # possible counts summed over; a wider range is sampled evenly
+_VAGUE_SD = 10.0  # keeps the betas of overlapping exposures finite when one has no events
 
 
 def priors_of(settings: Settings) -> Priors:
@@ -28,18 +31,19 @@ def paper_steps_of(settings: Settings) -> PaperSteps | None:
 
 def place_in_matrix(rows: pl.DataFrame, shape: tuple[int, int]) -> tuple[Likelihoods, Floats]:
     """The likelihoods and `has_data` of a matrix, from rows that give their `row` and `column` in it."""
-    cells, has_data = (
-        rows["row"].to_numpy().astype(np.int64) * shape[1] + rows["column"].to_numpy(),
-        np.zeros(shape),
-    )
+    cells = rows["row"].to_numpy().astype(np.int64) * shape[1] + rows["column"].to_numpy()
+    has_data = np.zeros(shape)
     has_data.flat[cells] = 1.0
     return build_likelihoods(rows.hstack([pl.Series("cell", cells)]), has_data.size), has_data
 
 
 def build_likelihoods(rows: pl.DataFrame, size: int) -> Likelihoods:
-    """Of `size` cells, from one period's rows of `likelihoods`, each with the `cell` that it fills."""
+    """Build `size` cells from one period's rows of `likelihoods`. Each row names the `cell` that it fills."""
     builder = LikelihoodBuilder(size)
-    for shape, is_masked, group in _by_shape(rows):
+    has_range = pl.any_horizontal(pl.col("observed_max", "comparator_observed_max").is_not_null())
+    for (shape, is_masked), group in rows.group_by(
+        "shape", masked=has_range & (pl.col("shape") != "profile")
+    ):
         cells = group["cell"].to_numpy()
         if is_masked:
             for row in group.drop("point", "value", "gradient", "patterns").iter_rows(named=True):
@@ -61,34 +65,17 @@ def build_likelihoods(rows: pl.DataFrame, size: int) -> Likelihoods:
     return builder.build()
 
 
-def _by_shape(rows: pl.DataFrame) -> list[tuple[str, bool, pl.DataFrame]]:
-    """Each shape's rows, with the masked counts apart. Most studies have one group, which needs no query."""
-    shapes, maxima = set(rows["shape"].to_list()), ("observed_max", "comparator_observed_max")
-    if len(shapes) < 2 and all(rows[name].null_count() == len(rows) for name in maxima):
-        return [(shape, False, rows) for shape in shapes]
-    masked = pl.any_horizontal(pl.col(maxima).is_not_null()) & (pl.col("shape") != "profile")
-    return [(key[0], key[1], group) for key, group in rows.group_by("shape", masked=masked)]
-
-
 def _arrays(frame: pl.DataFrame, *columns: str) -> list[Floats]:
     return [frame[name].to_numpy() for name in columns]
 
 
-def _lists(column: pl.Series) -> list[Any]:
-    """Each list as an array, or None if it is null or empty."""
-    if column.null_count() == len(column):
-        return [None] * len(column)
-    lengths = np.nan_to_num(column.list.len().to_numpy()).astype(np.int64)
-    values = (column if lengths.all() else column.filter(lengths > 0)).explode().to_numpy()
-    ends = zip(lengths.cumsum().tolist(), lengths.tolist(), strict=True)
-    return [values[end - length : end] if length else None for end, length in ends]
-
-
 def _add_profiles(builder: LikelihoodBuilder, rows: pl.DataFrame) -> None:
-    lists = (_lists(rows[name]) for name in ("point", "value", "gradient"))
-    for index, profile in enumerate(zip(rows["cell"].to_list(), *lists, strict=True)):
+    profiles = zip(*(rows[name] for name in ("cell", "point", "value", "gradient")), strict=True)
+    for index, (cell, points, values, slopes) in enumerate(profiles):
         try:
-            builder.add_profile(*profile)
+            builder.add_profile(
+                cell, points.to_numpy(), values.to_numpy(), None if slopes is None else slopes.to_numpy()
+            )
         except ValueError as error:
             row = rows.row(index, named=True)
             pair = f"exposure {row['exposure_id']}, outcome {row['outcome_id']}, period {row['period_id']}"
@@ -129,3 +116,29 @@ def _add_patterns(builder: LikelihoodBuilder, rows: pl.DataFrame) -> None:
         keys = [(database, outcome, exposure) for exposure in exposures]
         if all(key in cell_of for key in keys):
             builder.add_pattern(tuple(cell_of[key] for key in keys), observed, expected)
+
+
+def separate_likelihoods(likelihoods: pl.DataFrame) -> Likelihoods:
+    """One cell for each of one period's rows. Where exposures overlap, the others are held at their peaks."""
+    cells = build_likelihoods(likelihoods.with_columns(cell=pl.int_range(pl.len())), len(likelihoods))
+    return given_others(cells, find_joint_peaks(cells, _VAGUE_SD)) if len(cells.overlaps.expected) else cells
+
+
+def independent_shares(likelihoods: pl.DataFrame) -> Floats:
+    """The share of each row's information that is left when overlapping exposures are unknown too."""
+    shares = np.ones(len(likelihoods))
+    if "overlap" not in likelihoods["shape"]:
+        return shares
+    rows = likelihoods.with_row_index("row").filter(shape="overlap").with_columns(cell=pl.int_range(pl.len()))
+    cells = build_likelihoods(rows, len(rows))
+    matrix = information_matrix(cells, find_joint_peaks(cells, _VAGUE_SD))
+    for outcome in rows.partition_by("database_id", "outcome_id"):
+        own = outcome["cell"].to_numpy()
+        block = matrix[:, own][own].toarray() + np.eye(len(own)) / _VAGUE_SD**2
+        shares[outcome["row"]] = 1 / (np.diag(np.linalg.inv(block)) * np.diag(block))
+    return shares
+
+
+def log_likelihood_at(likelihoods: pl.DataFrame, points: Floats) -> Floats:
+    """Each row's log likelihood, up to a constant, as (row, point)."""
+    return log_likelihood(separate_likelihoods(likelihoods), np.asarray(points, np.float64)[:, None]).T

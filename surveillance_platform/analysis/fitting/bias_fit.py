@@ -15,9 +15,8 @@ from surveillance_platform.analysis.fitting.summaries import (
     worst_diagnostics,
 )
 from surveillance_platform.analysis.monitored import bias_rows, included_likelihoods
-from surveillance_platform.inference.model import FAMILIES, Model
-from surveillance_platform.inference.problem import Problem
-from surveillance_platform.inference.sampling import Posterior, Run, sample
+from surveillance_platform.inference.model import FAMILIES, Model, Problem
+from surveillance_platform.inference.sampler import Posterior, Run, sample
 from surveillance_platform.inference.summary import Summary
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.bias import BIAS_DRAWS, BIAS_POSTERIOR
@@ -36,7 +35,7 @@ class BiasFit(NamedTuple):
 
 
 def place_controls(likelihoods: pl.DataFrame, monitored: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
-    """The controls of `rows`, each with its `row` and, packed from the left, its `column`."""
+    """The controls' likelihoods, with the `row` of their exposure in `rows` and consecutive `column`s."""
     controls = included_likelihoods(likelihoods, monitored, CONTROL)
     numbered = rows.select(ROW).with_row_index("row")
     placed = controls.join(numbered, on=ROW, nulls_equal=True, maintain_order="left")
@@ -46,7 +45,7 @@ def place_controls(likelihoods: pl.DataFrame, monitored: pl.DataFrame, rows: pl.
 def bias_problem(
     likelihoods: pl.DataFrame, monitored: pl.DataFrame, rows: pl.DataFrame, settings: Settings
 ) -> tuple[Problem, pl.DataFrame]:
-    """Stage 1, and the rows of its matrix.
+    """Stage 1's posterior to sample, and the database and exposure of each row of its matrix.
 
     Unless bias is shared, `rows` do not interact, so each counts as an exposure. If it is, every database has
     a row for every exposure, and every control has a column.
@@ -70,7 +69,7 @@ def bias_problem(
 
 
 def by_parameter(posterior: Posterior, n_rows: int) -> list[Summary]:
-    """The summary of each bias parameter that the run learned, over rows. That of any shared part is last."""
+    """A summary over rows for each sampled bias parameter. The scale of any shared bias comes last."""
     firsts = range(posterior.layout.beta, posterior.layout.shared, n_rows)
     return [posterior.summary.take(slice(first, first + n_rows)) for first in firsts]
 

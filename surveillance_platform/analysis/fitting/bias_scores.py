@@ -4,8 +4,7 @@ from functools import partial
 
 import polars as pl
 
-from surveillance_platform.analysis.fitting.arrays import priors_of
-from surveillance_platform.analysis.fitting.grids import separate_likelihoods
+from surveillance_platform.analysis.fitting.arrays import priors_of, separate_likelihoods
 from surveillance_platform.analysis.monitored import included_likelihoods, period_likelihoods
 from surveillance_platform.inference.leave_one_out import leave_one_out
 from surveillance_platform.inference.likelihood.builder import select_cells
@@ -45,7 +44,7 @@ def score_bias_families(
 
 
 def _score_controls(cells: Likelihoods, settings: Settings, controls: pl.DataFrame) -> pl.DataFrame:
-    """Of one exposure, under every family."""
+    """One exposure's rows of `control_influence`, under every family."""
     scores = leave_one_out(select_cells(cells, controls["cell"].to_numpy()), priors_of(settings))
     scored = pl.concat(
         controls.hstack(pl.DataFrame(left_out._asdict())).with_columns(family=pl.lit(family))

@@ -1,6 +1,5 @@
 """Stage 2: the effects on the outcomes of interest, under the factor model or the pairwise one."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -10,13 +9,12 @@ import polars as pl
 
 from surveillance_platform.analysis.fitting import effect_tables
 from surveillance_platform.analysis.fitting.bias_fit import BiasFit
-from surveillance_platform.analysis.fitting.effect_problem import Matrix, at_rank, effect_problem, lay_out
+from surveillance_platform.analysis.fitting.effect_problem import effect_problem, lay_out
 from surveillance_platform.analysis.fitting.effect_tables import Sampled
 from surveillance_platform.analysis.fitting.summaries import LEVELS
 from surveillance_platform.errors import SettingsError, SurveillanceError
-from surveillance_platform.inference.compiled import Floats
-from surveillance_platform.inference.problem import Problem
-from surveillance_platform.inference.sampling import Run, sample
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.sampler import Run, sample
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import effects
 from surveillance_platform.tables.bias import JOINT_BIAS_POSTERIOR
@@ -53,9 +51,6 @@ class EffectFit:
         draws = np.moveaxis(by_series, 0, 2).astype(np.float64, order="C")
         return draws.reshape(*draws.shape[:2], len(matrix.exposures), len(matrix.outcomes))
 
-    def theta_draws(self) -> Floats:
-        return self.draws("theta")
-
     def without_draws(self) -> Self:
         """Only the summaries, which are small and can be sent between processes."""
         return replace(self, sampled=None)
@@ -70,40 +65,20 @@ def fit_effects(
     rank: int | None = None,
 ) -> EffectFit:
     """Fit one period under the "factor" or the "pairwise" model. `rank` replaces the study's."""
-    return next(fit_models(likelihoods, monitored, bias, settings, [(model, rank)]))
-
-
-def fit_models(
-    likelihoods: pl.DataFrame,
-    monitored: pl.DataFrame,
-    bias: BiasFit,
-    settings: Settings,
-    models: Iterable[tuple[str, int | None]],
-) -> Iterator[EffectFit]:
-    """`fit_effects` for each model and rank, with the period laid out once for them all."""
-    matrix = lay_out(likelihoods, monitored)
-    problem = matrix and effect_problem(matrix, likelihoods, monitored, bias, settings, 0)
-    for model, rank in models:
-        if model not in POSTERIOR_TABLES:
-            raise SettingsError(f'model must be "factor" or "pairwise", not {model!r}')
-        if matrix is None or problem is None:
-            yield EffectFit(POSTERIOR_TABLES[model].empty())
-        else:
-            asked = (settings.model.rank if rank is None else rank) if model == "factor" else 0
-            yield _fit(model, matrix, at_rank(problem, asked), bias, settings, asked)
-
-
-def _fit(
-    model: str, matrix: Matrix, problem: Problem, bias: BiasFit, settings: Settings, asked: int | str
-) -> EffectFit:
+    if model not in POSTERIOR_TABLES:
+        raise SettingsError(f'model must be "factor" or "pairwise", not {model!r}')
+    if (matrix := lay_out(likelihoods, monitored)) is None:
+        return EffectFit(POSTERIOR_TABLES[model].empty())
+    asked = (settings.model.rank if rank is None else rank) if model == "factor" else 0
+    problem = effect_problem(matrix, likelihoods, monitored, bias, settings, asked)
     run, fitted = Run(*settings.run_length), problem.model
     posterior = sample(problem, run, LEVELS, effect_tables.draws_per_chain(matrix, run.chains))
     sampled = Sampled(model, matrix, posterior)
     rows = effect_tables.posterior_rows(
         sampled, effect_tables.pair_statuses(sampled, bias, fitted.learns_bias)
     )
-    rank = pl.Series("fitted_rank", [None if fitted.learns_rank else fitted.rank] * len(rows), pl.Int64)
-    rows = POSTERIOR_TABLES[model].conform(rows.hstack([rank]), is_sorted=True)
+    ranks = pl.Series("fitted_rank", [None if fitted.learns_rank else fitted.rank] * len(rows), pl.Int64)
+    rows = POSTERIOR_TABLES[model].conform(rows.hstack([ranks]), is_sorted=True)
     tables = {}
     if fitted.learns_bias:
         tables["joint_bias_posterior"] = effect_tables.joint_bias_posterior(sampled)

@@ -10,19 +10,21 @@ from surveillance_platform.analysis.fitting.arrays import paper_steps_of, place_
 from surveillance_platform.analysis.fitting.bias_fit import LOADINGS, PARAMETERS, ROW, BiasFit, place_controls
 from surveillance_platform.analysis.monitored import entering, included_likelihoods
 from surveillance_platform.errors import SurveillanceError
-from surveillance_platform.inference.compiled import Floats, Integers
-from surveillance_platform.inference.model import FAMILIES, MAX_LEARNED_RANK, Model
-from surveillance_platform.inference.problem import Problem
+from surveillance_platform.inference.arrays import Floats, Integers
+from surveillance_platform.inference.model import FAMILIES, MAX_LEARNED_RANK, Model, Problem
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import OF_INTEREST
 
-# Bias parameters for a database that lacks an exposure, or a family that lacks a parameter. No data meets
-# them.
+# Bias parameters for a database that lacks an exposure, or a family that lacks a parameter. They are
+# placeholders, which affect no cell with data.
 _UNUSED = np.array([0.0, 0.1, 0.1, 5.0, 0.0, 0.0])
 
 
 class Matrix(NamedTuple):
-    """Ids are in order. A row is an exposure in a database; `pair` is exposure * n_outcomes + outcome."""
+    """The layout of one period's pairs of interest, with ids in sorted order.
+
+    A row is an exposure in a database, and `pair` is exposure * n_outcomes + outcome.
+    """
 
     period: int
     exposures: list[str]
@@ -33,7 +35,7 @@ class Matrix(NamedTuple):
 
 
 def lay_out(likelihoods: pl.DataFrame, monitored: pl.DataFrame) -> Matrix | None:
-    """None if the period has no pair of interest."""
+    """Arrange the period's pairs of interest as a matrix, or return None if it has none."""
     pairs = entering(monitored).filter(role=OF_INTEREST)
     if pairs.is_empty():
         return None
@@ -54,7 +56,7 @@ def lay_out(likelihoods: pl.DataFrame, monitored: pl.DataFrame) -> Matrix | None
 
 
 def at_rank(problem: Problem, asked: int | str) -> Problem:
-    """With the rank asked for, or the most that a learned one may reach, lowered to what the matrix holds."""
+    """The problem at the rank asked for, or at the maximum for "auto", capped by the matrix's size."""
     model = problem.model
     rank = min(asked if isinstance(asked, int) else MAX_LEARNED_RANK, model.n_exposures, model.n_outcomes)
     return problem._replace(model=model._replace(rank=rank, learns_rank=asked == "auto"))
@@ -69,10 +71,8 @@ def effect_problem(
     asked: int | str,
 ) -> Problem:
     """Stage 2 at the rank `asked`, which is 0 for the pairwise model."""
-    is_joint, (n_rows, n_columns) = (
-        settings.model.inference == "joint",
-        (len(matrix.rows), len(matrix.outcomes)),
-    )
+    is_joint = settings.model.inference == "joint"
+    n_rows, n_columns = len(matrix.rows), len(matrix.outcomes)
     model = Model(
         priors=priors_of(settings),
         family=FAMILIES[settings.model.bias],
@@ -131,7 +131,7 @@ def _bias_draws(matrix: Matrix, bias: BiasFit) -> Floats:
 
 
 def _places(ids: pl.Series, known: Sequence[str | None]) -> Integers:
-    """Each id's place among those known, or -1. It is quick where equal ids come together."""
+    """Each id's index in `known`, or -1. It looks up each run of equal ids only once."""
     place, runs = {name: index for index, name in enumerate(known)}, ids.rle().struct.unnest()
     of_runs = np.array([place.get(name, -1) for name in runs["value"].to_list()], np.int64)
     return np.repeat(of_runs, runs["len"].to_numpy())

@@ -15,10 +15,9 @@ from surveillance_platform.analysis.fitting.summaries import (
     statuses,
     worst_diagnostics,
 )
-from surveillance_platform.inference.diagnostics import MAX_RHAT, MIN_ESS
-from surveillance_platform.inference.learned_rank import rank_probabilities
-from surveillance_platform.inference.sampling import Posterior
-from surveillance_platform.inference.summary import Summary
+from surveillance_platform.inference.draws import rank_probabilities
+from surveillance_platform.inference.sampler import Posterior
+from surveillance_platform.inference.summary import MAX_RHAT, MIN_ESS, Summary
 from surveillance_platform.tables import effects
 from surveillance_platform.tables.bias import JOINT_BIAS_POSTERIOR
 
@@ -31,7 +30,7 @@ class Sampled(NamedTuple):
     posterior: Posterior
 
     def of_pairs(self, group: str) -> Summary:
-        """A view if every pair is reported, as a large summary is costly to copy."""
+        """The summary of the reported pairs. It is a view if all are reported, as a copy can be large."""
         every, pairs = self.posterior.summary.take(self.posterior.layout.span(group)), self.matrix.pairs
         return every if len(pairs) == len(every.mean) else every.take(pairs["pair"].to_numpy())
 
@@ -39,21 +38,24 @@ class Sampled(NamedTuple):
         return frame.with_columns(period_id=self.matrix.period, model=pl.lit(self.model))
 
 
-def _row_health(matrix: Matrix, bias: BiasFit) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """For each row: whether stage 1 had enough controls, and whether it converged or was never fitted."""
+def _bias_status(matrix: Matrix, bias: BiasFit) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """For each row: whether stage 1 had enough controls, and whether it converged (True if not fitted)."""
     columns = (bias.posterior[name] for name in (*ROW, "status", "rhat", "ess_bulk", "ess_tail"))
-    health = {
+    by_row = {
         (database, exposure): (status != "few_controls", rhat < MAX_RHAT and min(bulk, tail) > MIN_ESS)
         for database, exposure, status, rhat, bulk, tail in zip(*columns, strict=True)
     }
-    calibrated, converged = np.array([health.get(row, (False, True)) for row in matrix.rows.rows()]).T
+    calibrated, converged = np.array([by_row.get(row, (False, True)) for row in matrix.rows.rows()]).T
     return calibrated, converged
 
 
 def pair_statuses(sampled: Sampled, bias: BiasFit, is_joint: bool) -> list[str]:
-    """A pair has converged only if all that it depends on has: under the factor model, all with data."""
+    """Each pair's status. It has converged only if everything that it depends on has.
+
+    Under the factor model, that includes every other pair with data.
+    """
     matrix, posterior = sampled.matrix, sampled.posterior
-    calibrated, row_converged = _row_health(matrix, bias)
+    calibrated, row_converged = _bias_status(matrix, bias)
     if is_joint:
         row_converged = np.all(
             [summary.converged for summary in by_parameter(posterior, len(matrix.rows))], axis=0
@@ -88,7 +90,7 @@ def effect_quantiles(sampled: Sampled) -> pl.DataFrame:
 
 
 def draws_per_chain(matrix: Matrix, n_chains: int) -> int:
-    """How many `effect_draws` holds."""
+    """How many draws of each chain are stored in `effect_draws`."""
     per_pair = min(effects.MAX_DRAWS_PER_PAIR, effects.MAX_DRAWS_PER_FIT // len(matrix.pairs))
     return max(1, per_pair // n_chains)
 
@@ -127,13 +129,13 @@ def database_spread(sampled: Sampled) -> pl.DataFrame:
 
 
 def database_effects(sampled: Sampled, alone: Posterior, bias: BiasFit) -> pl.DataFrame:
-    """`alone` is the pairwise model with each row as an exposure of its own."""
+    """The rows of `database_effects`. `alone` is the pairwise model fitted to each database separately."""
     matrix, layout = sampled.matrix, sampled.posterior.layout
     row = matrix.cells["row"].to_numpy()
     cell = row * len(matrix.outcomes) + matrix.cells["column"].to_numpy()
     first = layout.span("database_beta" if layout.database_beta > layout.spread else "beta").start
     beta, own_theta = sampled.posterior.summary.take(first + cell), alone.summary.take(cell)
-    calibrated, converged = _row_health(matrix, bias)
+    calibrated, converged = _bias_status(matrix, bias)
     status = statuses(True, calibrated[row], converged[row] & beta.converged & own_theta.converged)
     columns = pl.DataFrame(describe("beta", beta) | describe("own_theta", own_theta) | {"status": status})
     return effects.DATABASE_EFFECTS.conform(

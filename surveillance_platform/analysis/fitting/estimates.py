@@ -1,15 +1,21 @@
-"""What each pair's likelihood says alone, with no prior and no correction for bias."""
+"""The tables that describe each pair's likelihood alone, with no prior and no correction for bias."""
+
+import math
 
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.grids import separate_likelihoods
-from surveillance_platform.analysis.screening import INTERVAL_DROP
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.analysis.fitting.arrays import log_likelihood_at, separate_likelihoods
+from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
 from surveillance_platform.inference.likelihood.peaks import SEARCH_LIMIT, find_peaks, fit_parabolas
+from surveillance_platform.inference.likelihood.terms import INTERVAL_DROP
 from surveillance_platform.inputs.shapes.profiles import grid_end
-from surveillance_platform.tables.inputs import PAIR_ESTIMATES
+from surveillance_platform.tables.inputs import LIKELIHOOD_GRID, PAIR_ESTIMATES
+
+_DECIMALS = 6  # DuckDB stores such numbers in a third of the space
+GRID = np.linspace(math.log(0.1), math.log(10), 41).round(_DECIMALS)
+_KEY = ["period_id", "database_id", "exposure_id", "outcome_id"]
 
 
 def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
@@ -41,7 +47,7 @@ def estimate_pairs(likelihoods: pl.DataFrame) -> pl.DataFrame:
 
 
 def _crossings(cells: Likelihoods, peak: Floats, height: Floats) -> Floats:
-    """Where each log likelihood falls to `height` below its peak and above it, by bisection; else NaN."""
+    """The points on either side of each peak where the log likelihood falls to `height`, or else NaN."""
     inside, outside = peak, np.array([[-SEARCH_LIMIT], [SEARCH_LIMIT]])
     falls = log_likelihood(cells, outside) < height
     for _ in range(32):
@@ -49,3 +55,20 @@ def _crossings(cells: Likelihoods, peak: Floats, height: Floats) -> Floats:
         is_above = log_likelihood(cells, middle) >= height
         inside, outside = np.where(is_above, middle, inside), np.where(is_above, outside, middle)
     return np.where(falls, inside, np.nan)
+
+
+def likelihood_grid(likelihoods: pl.DataFrame) -> pl.DataFrame:
+    """One period's rows of `likelihood_grid`."""
+    rows = likelihoods.sort(_KEY)
+    is_given = (rows["shape"] == "profile").to_numpy()
+    lengths = np.where(is_given, rows["point"].list.len().to_numpy(), len(GRID)).astype(np.int64)
+    given, (points, values) = np.repeat(is_given, lengths), np.empty((2, lengths.sum()))
+    if is_given.any():
+        points[given], values[given] = rows.filter(is_given)["point", "value"].explode("point", "value")
+    if not is_given.all():
+        computed = log_likelihood_at(rows.filter(~is_given), GRID)
+        points[~given], values[~given] = np.tile(GRID, len(computed)), computed.ravel()
+    values -= np.repeat(np.maximum.reduceat(values, lengths.cumsum() - lengths), lengths)
+    values.round(_DECIMALS, out=values)
+    keys = rows.select(_KEY)[np.repeat(np.arange(len(rows), dtype=np.uint32), lengths)]
+    return LIKELIHOOD_GRID.conform(keys.with_columns(point=points, value=values), is_sorted=True)

@@ -21,7 +21,7 @@ def describe(prefix: str, summary: Summary) -> Columns:
 
 
 def rounded(values: NDArray[Any]) -> NDArray[np.float64]:
-    """As short decimals, which take a third of the room to store. Only 0 becomes 0, so scales stay usable."""
+    """Round to `DECIMALS`, which takes a third of the storage. No scale or other nonzero value becomes 0."""
     steps = np.multiply(values, 10.0**DECIMALS, dtype=np.float64, order="C")
     is_small = np.abs(steps) < 1.0
     steps[is_small] = np.sign(steps[is_small])
@@ -33,7 +33,7 @@ def fine_quantiles(summary: Summary) -> pl.Series:
 
 
 def worst_diagnostics(*summaries: Summary) -> Columns:
-    """Over quantities that share rows. A chain that never moved has no effective draws."""
+    """Each row's worst ESS and R-hat over these summaries. A chain that never moved has an ESS of 0."""
     rhat = np.max([summary.rhat for summary in summaries], axis=0)
     return {
         "ess_bulk": np.nan_to_num(np.min([summary.ess_bulk for summary in summaries], axis=0)),

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from surveillance_platform.inference.compiled import Floats, Integers, Singles
+from surveillance_platform.inference.arrays import Floats, Integers, Singles
 
 ALPHAS = np.array([1e-8, 1e-4, 0.003, 0.02, 0.05, 0.2, 0.6])
 _STEP = 0.04
@@ -20,7 +20,7 @@ _SCORES = _EDGES[:-1] + _STEP / 2
 _CELLS = np.arange(len(_SCORES), dtype=np.int16)
 _MASSES = -np.diff(ndtr(-_EDGES))
 _NOISES = np.geomspace(0.03, 1.0, 72)  # sqrt(1 - correlation^2) is rounded to these, so that pairs share work
-_AT_REST = len(_NOISES)  # in place of a noise, for a pair that is not tested at this look
+_NOT_TESTED = len(_NOISES)  # in place of a noise, for a pair that is not tested at this look
 _REACH = 8.5  # in SDs of the noise, beyond which lies a chance of 1e-17
 _BLOCK, _TILE = 256, 44
 
@@ -48,12 +48,12 @@ def next_look(
     score's correlation with the one before, and the share of alpha that it may now spend. With none, the
     boundary stays where it was, and alpha is overspent. `blocks` is replaced in place, one at a time.
     """
-    noises, spending = np.full(len(paths), _AT_REST), np.zeros(len(paths))
+    noises, spending = np.full(len(paths), _NOT_TESTED), np.zeros(len(paths))
     noises[tested] = np.searchsorted(np.sqrt(_NOISES[1:] * _NOISES[:-1]), np.sqrt(1 - correlations**2))
     spending[tested] = shares
     amounts, steps = np.unique(spending, return_inverse=True)
-    known = np.flatnonzero((paths >= 0) | (noises != _AT_REST))
-    keys = (paths * (_AT_REST + 1) + noises) * len(amounts) + steps
+    known = np.flatnonzero((paths >= 0) | (noises != _NOT_TESTED))
+    keys = (paths * (_NOT_TESTED + 1) + noises) * len(amounts) + steps
     _, firsts, places = np.unique(keys[known], return_index=True, return_inverse=True)
     parents, noises, shares = paths[known[firsts]], noises[known[firsts]], spending[known[firsts]]
     earlier, start, chances, order = [*reversed(blocks), _UNTESTED], -1, [], []
@@ -104,7 +104,7 @@ def _interpolate(x: Floats, knots: Floats, values: Floats) -> Floats:
 
 
 @cache
-def _looking_back(noise: int) -> list[tuple[slice, slice, Floats]]:
+def _backward_kernel(noise: int) -> list[tuple[slice, slice, Floats]]:
     """The chance of each earlier score, given each score now: as (earlier, now), in the tiles of its band."""
     sd, tiles = _NOISES[noise], []
     blur = np.sqrt(sd**2 - _STEP**2 / 12)  # a cell's own width blurs a little too
@@ -118,12 +118,12 @@ def _looking_back(noise: int) -> list[tuple[slice, slice, Floats]]:
 
 
 def _recur(earlier: Singles, bounds: Floats, noises: Integers, shares: Floats) -> tuple[Paths, Floats]:
-    """One look. `earlier` is (path, alpha, cell), in order of `noises`."""
+    """Advance the recursion by one look. `earlier` is (path, alpha, cell), in order of `noises`."""
     rows = earlier.astype(np.float64).reshape(-1, len(_SCORES))
-    moved, ends = np.empty(rows.shape), np.searchsorted(noises, np.arange(_AT_REST + 1)) * len(ALPHAS)
+    moved, ends = np.empty(rows.shape), np.searchsorted(noises, np.arange(_NOT_TESTED + 1)) * len(ALPHAS)
     for noise in np.flatnonzero(np.diff(ends)).tolist():
         own = slice(*ends[noise : noise + 2])
-        for before, now, tile in _looking_back(noise):
+        for before, now, tile in _backward_kernel(noise):
             np.matmul(rows[own, before], tile, out=moved[own, now])
     moved[ends[-1] :] = rows[ends[-1] :]
     crossed = moved.reshape(earlier.shape)
@@ -138,8 +138,8 @@ def _recur(earlier: Singles, bounds: Floats, noises: Integers, shares: Floats) -
     top = np.maximum(np.searchsorted(_EDGES[:-1], bounds) - 1, 0)
     below = ((bounds - _EDGES[top]) / _STEP).clip(0.0, 1.0)  # the share of the boundary's own cell
     crossed[path, alpha, top] = 1 - (1 - crossed[path, alpha, top]) * below
-    is_resting = noises == _AT_REST
-    crossed[is_resting] = earlier[is_resting]
+    is_untested = noises == _NOT_TESTED
+    crossed[is_untested] = earlier[is_untested]
     return Paths(bounds, crossed[is_under].astype(np.float32)), crossed @ _MASSES
 
 

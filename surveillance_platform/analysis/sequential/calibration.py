@@ -1,4 +1,4 @@
-"""One period's controls, as the null distribution of each exposure's pairs."""
+"""Each exposure's null distribution at one period, learned from its controls in all databases."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from surveillance_platform.analysis.fitting.grids import independent_shares, separate_likelihoods
+from surveillance_platform.analysis.fitting.arrays import independent_shares, separate_likelihoods
 from surveillance_platform.analysis.monitored import CELL, bias_rows, included_likelihoods
 from surveillance_platform.analysis.sequential.correlation import (
     ControlScores,
@@ -17,8 +17,8 @@ from surveillance_platform.analysis.sequential.correlation import (
 from surveillance_platform.analysis.sequential.curves import GRID, upper_tails
 from surveillance_platform.analysis.sequential.intervals import centres_of, learn_seen_share
 from surveillance_platform.analysis.sequential.null_bias import NO_BIAS, NullBias, learn_null
-from surveillance_platform.analysis.sequential.pooling import Cells, Pooling, learn_pooling
-from surveillance_platform.inference.compiled import Floats, Integers
+from surveillance_platform.analysis.sequential.pooled_curves import Cells, Pooling, learn_pooling
+from surveillance_platform.inference.arrays import Floats, Integers
 from surveillance_platform.inference.likelihood.builder import select_cells
 from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
 from surveillance_platform.study import Settings
@@ -27,11 +27,11 @@ from surveillance_platform.tables.sequential import SYSTEMATIC_ERROR
 
 DECIMALS = 6  # well past the quadrature's accuracy; the digits beyond can depend on the threads of BLAS
 Databases = dict[str, list[str | None]]
-"""Each exposure's, in order."""
+"""The ids of each exposure's databases, in order."""
 
 
 class ExposureNull(NamedTuple):
-    """`is_assumed` marks the databases with too few controls. One database alone needs no `pooling`."""
+    """`is_assumed` marks the databases with too few controls. With one database, `pooling` is None."""
 
     is_assumed: NDArray[np.bool_]
     pooling: Pooling | None
@@ -51,7 +51,7 @@ class Calibration(NamedTuple):
 
 
 class ExposureCells(NamedTuple):
-    """One exposure's likelihoods. Each has its row in the frame, and its database's and outcome's number."""
+    """One exposure's likelihoods, each with the index of its row in the frame, its database and outcome."""
 
     exposure: str
     outcome_ids: NDArray[np.object_]
@@ -141,7 +141,7 @@ def calibrate(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Sett
 def _positive_controls(
     likelihoods: pl.DataFrame, monitored: pl.DataFrame, rows: pl.DataFrame, settings: Settings
 ) -> pl.DataFrame:
-    """Their likelihoods, with `true_effect_size`, for the exposures that have at least `min_controls`."""
+    """The positive controls' likelihoods and sizes, for exposures with at least `min_controls` of them."""
     sizes = monitored.drop_nulls("true_effect_size").select(*CELL, "true_effect_size")
     sizes = sizes.join(rows, on=CELL[:2], how="semi", nulls_equal=True)
     found = likelihoods.filter(pl.col("shape") != "overlap").join(sizes, on=CELL, nulls_equal=True).sort(CELL)

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtr
 
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.arrays import Floats
 
 _FEWEST = 5  # controls in common, for a correlation
 
 
 class ControlScores(NamedTuple):
-    """Of one exposure in one database, or in all of them together."""
+    """The scores of one exposure's controls, in one database or (with None) pooled over all."""
 
     database: str | None
     exposure: str
@@ -27,9 +27,10 @@ def _normal_ranks(scores: Floats) -> Floats:
 
 
 def _matrix(rows: Sequence[ControlScores]) -> tuple[Floats, Floats]:
-    """Correlations of the scores' normal ranks, so that no one wild control can make or break them.
+    """Correlations of the scores' normal ranks, which are robust to an outlier, and a weight for each.
 
-    Each has a weight: the controls that two rows have in common, less one; 0 if too few, and on the diagonal.
+    The weight is the number of controls in common, less one. It is 0 if they are too few, and on the
+    diagonal.
     """
     outcomes = np.array(sorted({outcome for row in rows for outcome in row.outcomes}), object)
     values, present = np.zeros((2, len(rows), len(outcomes)))
@@ -45,7 +46,7 @@ def _matrix(rows: Sequence[ControlScores]) -> tuple[Floats, Floats]:
 
 
 def mean_correlation(rows: Sequence[ControlScores]) -> float:
-    """Over every two rows of one period's control scores; 0 if no two can be compared."""
+    """The weighted mean correlation over all pairs of rows, or 0 if no two can be compared."""
     correlation, weight = _matrix(rows)
     return float((correlation * weight).sum() / max(weight.sum(), 1.0))
 
@@ -53,10 +54,8 @@ def mean_correlation(rows: Sequence[ControlScores]) -> float:
 def correlations(rows: Sequence[ControlScores]) -> dict[str, Floats]:
     """The columns of `systematic_error` on shared bias, with NaN for null, from one period's scores."""
     correlation, weight = _matrix(rows)
-    databases, exposures = (
-        np.array([row.database or "" for row in rows]),
-        np.array([row.exposure for row in rows]),
-    )
+    databases = np.array([row.database or "" for row in rows])
+    exposures = np.array([row.exposure for row in rows])
     weights = {
         "exposure_correlation": weight * (databases[:, None] == databases),
         "database_correlation": weight * (exposures[:, None] == exposures),
@@ -80,7 +79,7 @@ def correlations(rows: Sequence[ControlScores]) -> dict[str, Floats]:
 
 
 def _chance(correlation: Floats, weight: Floats) -> float:
-    """Of a mean correlation so high, or of any one so far from zero, if the rows are independent.
+    """The p-value of independence, from both the mean correlation and the most extreme one (Bonferroni).
 
     The second finds bias of opposite signs, as when one drug is a target here and a comparator there.
     """

@@ -1,8 +1,8 @@
-"""Log likelihoods of any shape as curves on one grid of log rate ratios, and what a test reads there."""
+"""Log likelihoods tabulated on one grid of log rate ratios ("curves"), and their peaks and tail chances."""
 
 import numpy as np
 
-from surveillance_platform.inference.compiled import Floats, Integers
+from surveillance_platform.inference.arrays import Floats, Integers
 from surveillance_platform.inference.signed_root import LOWEST, signed_root_tails
 
 _FINEST, _GROWTH = 0.006, 0.025
@@ -12,7 +12,7 @@ SPACING, GAPS = _FINEST * np.cosh(_ANGLES), np.diff(GRID)
 
 
 def _parabolas(curves: Floats, places: Integers) -> tuple[Floats, Floats]:
-    """Each curve's slope and minus its curvature, at its own place on the grid."""
+    """Each curve's slope and minus its curvature, at its own index of the grid."""
     places, rows = places.clip(1, len(GRID) - 2), np.arange(len(curves))
     left, right, here = GAPS[places - 1], GAPS[places], curves[rows, places]
     rise_to, rise_from = (here - curves[rows, places - 1]) / left, (curves[rows, places + 1] - here) / right
@@ -32,7 +32,7 @@ def gaussian_approximations(curves: Floats, mean: float, sd: float) -> tuple[Flo
     return slope + precision * GRID[places], precision
 
 
-def _summits(curves: Floats) -> tuple[Floats, Floats, Floats]:
+def _peaks(curves: Floats) -> tuple[Floats, Floats, Floats]:
     """Each curve's peak, its height there, and the factor that widens a peak too sharp for the grid."""
     places = curves.argmax(axis=1)
     slope, precision = _parabolas(curves, places)
@@ -43,24 +43,24 @@ def _summits(curves: Floats) -> tuple[Floats, Floats, Floats]:
     return GRID[places] + step, tops, 1 / np.maximum(0.4 * precision * SPACING[places] ** 2, 1.0)
 
 
-def resolved(curves: Floats) -> Floats:
+def normalised(curves: Floats) -> Floats:
     """Each curve less its highest value. A peak too sharp for the grid is widened to show."""
-    _, tops, scales = _summits(curves)
+    _, tops, scales = _peaks(curves)
     return np.clip((curves - tops[:, None]) * scales[:, None], LOWEST, 0.0)
 
 
 def upper_tails(curves: Floats) -> Floats:
     """For each curve and true log rate ratio on the grid: the chance of data so high, with half of ties."""
-    peaks, tops, scales = _summits(curves)
+    peaks, tops, scales = _peaks(curves)
     for end, infinity in ((-1, np.inf), (0, -np.inf)):
         peaks[(curves[:, end] - tops) * scales > -1e-3] = infinity
     return signed_root_tails(curves, GRID, peaks, tops, scales)
 
 
 def with_peaks_at(curves: Floats, places: Integers) -> Floats:
-    """Each curve as it would be with the data that peak at each of its places, which are (trial, curve).
+    """Each curve as it would be if its data peaked at each of `places`, which are (trial, curve).
 
-    It differs by a straight line. The result has a row for each trial and curve.
+    That adds a straight line to it. The result has a row for each trial and curve.
     """
     moved = np.einsum("tc,g->tcg", _parabolas(curves, places)[0], GRID)
     return np.subtract(curves, moved, out=moved).reshape(-1, len(GRID))
@@ -72,10 +72,10 @@ def median_bias(curves: Floats, places: Integers) -> Floats:
     return np.clip((above - below) / (12 * SPACING[places] * np.maximum(here, 1e-9) ** 2), -0.5, 0.5)
 
 
-def blurred(curves: Floats, mean: float, sd: float) -> Floats:
-    """The curve of x, where each of `curves` is that of b = x + N(mean, sd^2), with b at its likeliest.
+def profile_out_bias(curves: Floats, mean: float, sd: float) -> Floats:
+    """From the curve of b = x + N(mean, sd^2), the curve of x, with b profiled out.
 
-    A curve's slope at b is the result's at x = b - mean - sd^2 * slope. That is the integral over b for a
+    A curve's slope at b is the result's at x = b - mean - sd^2 * slope. That equals the integral over b for a
     normal curve, and unlike a sum over the grid it holds for a sharp peak and far into the tails.
     """
     slopes = np.gradient(curves, GRID, axis=1, edge_order=2)
@@ -86,7 +86,7 @@ def blurred(curves: Floats, mean: float, sd: float) -> Floats:
     return np.pad(rises.cumsum(axis=1), [(0, 0), (1, 0)])
 
 
-def interpolated(x: Floats, xs: Floats, ys: Floats, right: float) -> Floats:
+def interpolate_rows(x: Floats, xs: Floats, ys: Floats, right: float) -> Floats:
     """`np.interp` for each row of `xs` and `ys`, as (row, x). Next to an infinite y it is NaN or infinite."""
     reached, rows = (xs[:, :, None] <= x).sum(axis=1), np.arange(len(xs))[:, None]
     below, above = np.maximum(reached - 1, 0), np.minimum(reached, xs.shape[1] - 1)

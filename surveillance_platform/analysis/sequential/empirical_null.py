@@ -1,14 +1,21 @@
 """The normal distribution of systematic error that calibrates MaxSPRT and p-values, by maximum likelihood.
 
-A count enters through its whole likelihood, not an estimate, so that small counts do not bias the fit.
+This is OHDSI's empirical null; the calibrated test uses `null_bias.py` instead. A count enters through its
+whole likelihood, not an estimate, so that small counts do not bias the fit.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from surveillance_platform.analysis.sequential.maxsprt import Null
+from surveillance_platform.inference.likelihood.terms import (
+    binomial_terms,
+    count_terms,
+    derivatives_at,
+    values_at,
+)
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 _LIMITS = np.array([5.0, 3.0])  # of the mean and the SD
@@ -23,11 +30,14 @@ def fit_null(observed: np.ndarray, sizes: np.ndarray, shares: np.ndarray) -> Nul
     A Poisson control's size is its expected count and its share is NaN. A binomial control's size is its
     events in both groups, and its share is the exposed part of the person-time.
     """
-    return _minimise(_loss, observed[:, None], sizes[:, None], shares[:, None]) if observed.any() else None
+    terms = np.where(
+        np.isnan(shares), count_terms(observed, sizes), binomial_terms(observed, sizes, logit(shares))
+    )
+    return _minimise(lambda null: _loss(null, terms[..., None])) if observed.any() else None
 
 
 def fit_null_to_estimates(estimates: np.ndarray, standard_errors: np.ndarray) -> Null | None:
-    """The same from estimates (Schuemie and others, 2014)."""
+    """As `fit_null`, from the controls' estimates and standard errors (Schuemie and others, 2014)."""
 
     def loss(null: np.ndarray) -> Loss:
         mean, sd = null
@@ -44,17 +54,17 @@ def fit_null_to_estimates(estimates: np.ndarray, standard_errors: np.ndarray) ->
     return _minimise(loss)
 
 
-def _minimise(loss: Callable[..., Loss], *controls: np.ndarray) -> Null | None:
-    """By Newton's steps, halved until they descend. The loss is even in the SD, which so needs no bound."""
+def _minimise(loss: Callable[[np.ndarray], Loss]) -> Null | None:
+    """Minimise by Newton's method with step halving. The loss is even in the SD, so that needs no bound."""
     null = np.array([0.0, 0.3])
-    value, gradient, hessian = loss(null, *controls)
+    value, gradient, hessian = loss(null)
     for _ in range(_MOST_STEPS):
         if (np.abs(null) > 2 * _LIMITS).any() or not np.isfinite(hessian).all():
             break
         curvatures, axes = np.linalg.eigh(hessian)
         step = -axes @ (gradient @ axes / np.maximum(np.abs(curvatures), 1e-12))
         step /= max(1.0, np.abs(step).max())
-        while np.abs(step).max() > 1e-7 and not (trial := loss(null + step, *controls))[0] <= value:
+        while np.abs(step).max() > 1e-7 and not (trial := loss(null + step))[0] <= value:
             step /= 2
         null += step
         if np.abs(step).max() <= 1e-7:
@@ -64,30 +74,20 @@ def _minimise(loss: Callable[..., Loss], *controls: np.ndarray) -> Null | None:
     return None
 
 
-def _log_likelihood(
-    beta: np.ndarray, observed: np.ndarray, sizes: np.ndarray, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Its value, its slope, and minus its curvature."""
-    poisson = np.isnan(shares)
-    log_odds = beta + logit(np.where(poisson, 0.5, shares))
-    mean = sizes * np.where(poisson, np.exp(beta), expit(log_odds))
-    value = observed * beta - np.where(poisson, mean, sizes * np.logaddexp(0, log_odds))
-    return value, observed - mean, mean * np.where(poisson, 1, expit(-log_odds))
-
-
-def _loss(null: np.ndarray, *controls: np.ndarray) -> Loss:
+def _loss(null: np.ndarray, controls: np.ndarray) -> Loss:
     """Minus the mean log marginal likelihood, by Gauss-Hermite rules at each peak."""
     mean, sd = null
     peak = np.zeros_like(controls[0])  # of the integrand, in SDs from the mean
     for _ in range(60):
-        _, slope, information = _log_likelihood(mean + sd * peak, *controls)
+        slope, information = derivatives_at(controls, mean + sd * peak)
         precision = 1 + sd**2 * information
         step = (sd * slope - peak) / precision
         peak += step / np.maximum(1, np.abs(sd * step))
         if np.abs(step).max() < 1e-8:
             break
     scores = peak + _NODES / np.sqrt(precision)
-    value, slope, information = _log_likelihood(mean + sd * scores, *controls)
+    value = values_at(controls, mean + sd * scores)
+    slope, information = derivatives_at(controls, mean + sd * scores)
     terms = value + (_NODES**2 - scores**2 - np.log(precision)) / 2 + np.log(_WEIGHTS)
     top = terms.max(axis=1, keepdims=True)
     weights = np.exp(terms - top)

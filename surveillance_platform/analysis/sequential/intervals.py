@@ -1,4 +1,4 @@
-"""Each pair's rate ratio, its interval and its upper limits, by turning the test round.
+"""Each pair's rate ratio, its interval and its upper limits, by inverting the test.
 
 With C(theta) the chance of data as high as the pair's under an effect theta, averaged over the bias, the
 estimate has C = 0.5, and the ends of the 95% interval C = 0.025 and 0.975. No prior on theta enters.
@@ -17,12 +17,12 @@ from scipy.special import ndtr, ndtri
 from surveillance_platform.analysis.sequential.curves import (
     GRID,
     information,
-    interpolated,
-    resolved,
+    interpolate_rows,
+    normalised,
     upper_tails,
 )
 from surveillance_platform.analysis.sequential.null_bias import EFFECTS, LEAST_TAIL, NullBias, learn_null
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.tables.sequential import LIMIT_SCORES
 
 SEEN_SHARES = np.exp(GRID / 2)
@@ -33,13 +33,13 @@ _AT_ONCE = 3  # points of u's grid that are taken as one
 
 
 def centres_of(curves: Floats) -> Floats:
-    """Where each curve peaks or levels off. Taken from there, a curve has the finest part of the grid."""
+    """Where each curve peaks or levels off. Centred there, a curve gets the finest part of the grid."""
     return GRID[(curves - 0.5 * (GRID / _CENTRING_SD) ** 2).argmax(axis=1)]
 
 
 def learn_seen_share(controls: Floats, centres: Floats, true_effects: Floats, bias: NullBias) -> NullBias:
-    """The distribution of u, from the positive controls' curves, each taken from its centre."""
-    of_effects = np.log(np.exp(resolved(controls)) @ bias.masses_with_effects + LEAST_TAIL)
+    """The distribution of u, from the positive controls' curves, each centred on its `centres`."""
+    of_effects = np.log(np.exp(normalised(controls)) @ bias.masses_with_effects + LEAST_TAIL)
     seen = true_effects[:, None] * SEEN_SHARES - centres[:, None]
     return learn_null(_at(of_effects, seen))
 
@@ -51,7 +51,7 @@ def invert(
     bias: NullBias,
     seen_share: NullBias | None,
 ) -> dict[str, Floats]:
-    """These columns of `calibrated_scores`, from curves that are each taken from its centre.
+    """The estimate and limits for `calibrated_scores`, from curves that are centred on `centres`.
 
     With no events the estimate is minus infinity, and with no information NaN. Where the likelihood has no
     peak and only rises, as with no events in the comparison, the estimate is the median-unbiased one.
@@ -96,12 +96,12 @@ def _normal_scores(chances: Floats) -> Floats:
 
 
 def _effects_at(levels: Floats, effects: Floats, scores: Floats) -> Floats:
-    """As (curve, level). A level that no effect gives is at an infinite one."""
-    return np.where(levels < scores[:, :1], -np.inf, interpolated(levels, scores, effects, right=np.inf))
+    """The theta at which each curve's score reaches each level, as (curve, level); infinite if none does."""
+    return np.where(levels < scores[:, :1], -np.inf, interpolate_rows(levels, scores, effects, right=np.inf))
 
 
 def _at(values: Floats, points: Floats) -> Floats:
-    """Each row of `values`, which are at `EFFECTS`, at its own row of `points`. It is level beyond them."""
+    """Interpolate each row of `values`, given at `EFFECTS`, at its row of `points`; level beyond them."""
     places = np.interp(points, EFFECTS, np.arange(len(EFFECTS)))
     left = places.astype(np.int64).clip(max=len(EFFECTS) - 2)
     low, high = (np.take_along_axis(values, left + step, axis=1) for step in (0, 1))

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from scipy.special import bdtrc, expit, ndtri, pdtrc
 
+from surveillance_platform.analysis.sequential.alpha_shares import stages
 from surveillance_platform.analysis.sequential.batch import Batch
 from surveillance_platform.analysis.sequential.maxsprt import (
     LEAST_ALPHA,
@@ -15,13 +16,12 @@ from surveillance_platform.analysis.sequential.maxsprt import (
     critical_values,
     p_values,
 )
-from surveillance_platform.analysis.sequential.spending import stages
-from surveillance_platform.inference.compiled import Floats, Integers
+from surveillance_platform.inference.arrays import Floats, Integers
 from surveillance_platform.study.settings import SignalSettings
 
 SIZES = ("expected", "events", "person_time", "comparator_person_time")
 Earlier = Callable[[pl.DataFrame], pl.DataFrame]
-"""From pairs' ids and their number `pair`, to their rows of `calibrated_scores` before a batch.
+"""Given pairs' ids and their number `pair`, returns their rows of `calibrated_scores` before a batch.
 
 Those need only `pair`, `period_id`, `observed` and `SIZES`.
 """
@@ -59,7 +59,10 @@ def maxsprt_tests(
 def maxsprt_signals(
     batch: Batch, looks: Integers, signal: SignalSettings, earlier: Earlier | None
 ) -> dict[str, Floats]:
-    """The two columns of MaxSPRT's verdicts, with no more work than they need. `looks` has each row's."""
+    """Whether plain and calibrated MaxSPRT have signalled by each row. `looks` has each row's look number.
+
+    The exact test is slow, so it is run only on the rows that a quick bound cannot rule out.
+    """
     observed, sizes = batch["observed"], np.column_stack([batch[name] for name in SIZES])
     nulls = {
         "maxsprt_signal": np.tile(NO_BIAS, (len(observed), 1)),
@@ -68,7 +71,7 @@ def maxsprt_signals(
     verdicts, candidates = {}, {}
     for name, null in nulls.items():
         verdicts[name] = np.where(np.isnan(observed) | np.isnan(null[:, 0]), np.nan, 0.0)
-        is_open = (verdicts[name] == 0) & (observed > 0) & (batch.memory(name)[batch.pairs] != 1)
+        is_open = (verdicts[name] == 0) & (observed > 0) & (batch.state(name)[batch.pairs] != 1)
         candidates[name] = _candidates(np.flatnonzero(is_open), observed, sizes, null, signal)
     pairs = batch.pairs[np.concatenate(list(candidates.values()))]
     for some, history in _histories(batch, pairs, looks, signal, earlier):
@@ -87,7 +90,7 @@ def maxsprt_signals(
 def _histories(
     batch: Batch, pairs: Integers, looks: Integers, signal: SignalSettings, earlier: Earlier | None
 ) -> Iterator[tuple[Integers, "_History"]]:
-    """So many of these pairs at a time as fit in memory."""
+    """Yield the pairs in groups that fit in memory, each with its history."""
     pairs = np.unique(pairs)
     most = max(1, _LOOKS_AT_ONCE // max(stages(looks, signal.looks)[1].max(), _QUADRATURE_POINTS))
     for start in range(0, len(pairs), most):
@@ -116,7 +119,7 @@ class _History:
         self._places[rows[order[order >= first_own] - first_own]] = np.flatnonzero(order >= first_own)
 
     def plans(self, rows: Integers) -> Iterator[_Plans]:
-        """Of the Poisson rows and of the binomial ones. Each has the looks of its stage, past and to come."""
+        """The plans of the Poisson rows, then of the binomial ones, with every look of their stage."""
         is_binomial = self._is_binomial[self._places[rows]]
         for own in filter(len, (rows[~is_binomial], rows[is_binomial])):
             now, looks = self._places[own], self._looks[own]
@@ -133,7 +136,7 @@ class _History:
             yield _Plans(own, planned, present.log_likelihood_ratio(self._observed[own, None])[:, 0], shares)
 
     def least_alphas(self, plan: _Plans, nulls: Floats, enough: float) -> Floats:
-        """At which each row signals. One that is clearly under `enough` is only an upper bound."""
+        """The least alpha at which each row signals. One clearly under `enough` is only an upper bound."""
         least = self._signal.min_events
         ratios = plan.ratios * (self._observed[plan.rows] >= least)
         chances = p_values(plan.looks, ratios, nulls, enough * plan.shares.min(), least)
@@ -156,7 +159,7 @@ def _in_both_forms(expected: Floats, events: Floats, time: Floats, other_time: F
 def _candidates(
     rows: Integers, observed: Floats, sizes: Floats, nulls: Floats, signal: SignalSettings
 ) -> Integers:
-    """Less those ruled out by ever closer lower bounds on the chance of so many events at that look alone."""
+    """The rows that might signal: a lower bound on their p-value at that look alone is at most alpha."""
     for slices in _SLICES:
         is_point = not nulls[rows, 1].any()
         scores = np.zeros(1) if is_point else ndtri(np.arange(1, slices) / slices)

@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import lambertw, logit, ndtr, rel_entr
+from scipy.special import logit, ndtr, rel_entr
 
-from surveillance_platform.analysis.sequential.crossing import crossing_probabilities
+from surveillance_platform.analysis.sequential.maxsprt_recursion import crossing_probabilities
 
 _TIE = 1e-9
 LEAST_ALPHA = 1e-9
@@ -95,20 +95,14 @@ class Looks:
         return above.astype(np.int64).reshape(shape)
 
 
-def p_value(looks: Looks, ratio: float, null: Null = NO_BIAS) -> float:
-    """The chance under `null` that the log likelihood ratio reaches `ratio` at some look.
-
-    It is at most alpha exactly when `ratio` reaches the critical value for alpha.
-    """
-    return float(p_values(looks, np.array([ratio]), np.array([null], float))[0])
-
-
 def p_values(
     looks: Looks, ratios: np.ndarray, nulls: np.ndarray, enough: float = 0.0, min_events: int = 1
 ) -> np.ndarray:
-    """`p_value` for each of `ratios`, with its row of `nulls`, and of `looks` if that has rows.
+    """For each of `ratios`, the chance under its null that the log likelihood ratio reaches it at some look.
 
-    The recursion is slow for large counts, so one that is clearly under `enough` is only an upper bound.
+    `nulls` has a row for each, and so may `looks`. A p-value is at most alpha exactly when the ratio reaches
+    the critical value. The recursion is slow for large counts, so one clearly under `enough` is an upper
+    bound.
     """
     boundaries = np.maximum(looks.boundary(np.where(ratios > 0, ratios, 1.0)[:, None]), min_events)
     points, weights = _quadrature(looks, boundaries, nulls)
@@ -135,14 +129,8 @@ def running_p_values(looks: Looks, observed: ArrayLike, nulls: Sequence[Null | N
     return np.minimum.accumulate(found).clip(LEAST_ALPHA, 1).tolist()
 
 
-def critical_value(looks: Looks, alpha: float = 0.05, null: Null = NO_BIAS) -> float:
-    """The least attainable log likelihood ratio whose `p_value` is at most `alpha`; infinite if none is."""
-    _check(alpha)
-    return float(critical_values(looks, np.array([alpha]), np.array([null], float))[0])
-
-
 def critical_values(looks: Looks, alphas: np.ndarray, nulls: np.ndarray, min_events: int = 1) -> np.ndarray:
-    """`critical_value` for each of `alphas`, by bisection, with rows as in `p_values`."""
+    """For each alpha, the least attainable ratio whose p-value is at most alpha; infinite if none is."""
 
     def is_too_low(ratios: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         return is_open & (p_values(looks, ratios * is_open, nulls, alphas.min(), min_events) > alphas)
@@ -161,26 +149,6 @@ def critical_values(looks: Looks, alphas: np.ndarray, nulls: np.ndarray, min_eve
         is_low = is_too_low(middle, is_open)
         low, high = np.where(is_low, middle, low), np.where(is_open & ~is_low, middle, high)
     return looks.log_likelihood_ratio(boundaries(high)).min(axis=1)
-
-
-def continuous_critical_value(upper_limit: float, alpha: float = 0.05) -> float:
-    """The Poisson critical value for a look at every event, until `upper_limit` events are expected."""
-    from scipy.optimize import brentq
-
-    _check(alpha)
-
-    def excess(ratio: float) -> float:
-        # The nth event signals if it comes before a certain time, so looks at those times miss nothing.
-        counts = np.arange(1, Looks.poisson([upper_limit]).boundary(ratio)[0] + 1)
-        times = -counts * lambertw(-np.exp(-1 - ratio / counts)).real
-        return p_value(Looks.poisson(np.minimum(times, upper_limit)), ratio) - alpha
-
-    return float(brentq(excess, 1e-3, 40, xtol=1e-9))
-
-
-def _check(alpha: float) -> None:
-    if not LEAST_ALPHA <= alpha <= 0.5:
-        raise ValueError(f"alpha must be between {LEAST_ALPHA:g} and 0.5, not {alpha}")
 
 
 def _quadrature(looks: Looks, boundaries: np.ndarray, nulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

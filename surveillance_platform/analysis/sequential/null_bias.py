@@ -1,9 +1,10 @@
-"""What bias a new pair may have, given its exposure's negative controls, by quadrature.
+"""The distribution of a new pair's bias, given its exposure's negative controls, by quadrature.
 
     b ~ mu + tau * t(df),   mu ~ N(0, 0.5^2),   tau ~ HalfNormal(0.5),   df 4, 10 or (half the prior) 200
 
-The model is part of the test, and no setting changes it. The controls choose how heavy its tails are.
-With no controls it is the prior, and each one sharpens it.
+The model is part of the test, and no setting changes it. The controls choose how heavy its tails are. With no
+controls it is the prior. It is learned for every exposure, database and period, so it has a small adaptive
+grid of its own; `inference/leave_one_out.py` needs a much larger one, and says why.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,8 +14,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from surveillance_platform.analysis.sequential.curves import GRID, SPACING, resolved
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.analysis.sequential.curves import GRID, SPACING, normalised
+from surveillance_platform.inference.arrays import Floats
 
 MU_SD, TAU_SD = 0.5, 0.5
 DEGREES_OF_FREEDOM, _DF_PRIOR = (4.0, 10.0, 200.0), np.array([0.25, 0.25, 0.5])
@@ -40,7 +41,7 @@ class NullBias:
 
     @cached_property
     def sd(self) -> float:
-        """That of the normal distribution with the same central 80%."""
+        """The SD of the normal distribution that has the same central 80% interval."""
         return (self.quantile(0.9) - self.quantile(0.1)) / (2 * ndtri(0.9))
 
     @property
@@ -53,7 +54,7 @@ class NullBias:
 
     @cached_property
     def masses_with_effects(self) -> Floats:
-        """Of the bias plus each of `EFFECTS`, as (point, effect)."""
+        """The distribution of the bias plus each of `EFFECTS`, as (point, effect)."""
         edges = (GRID[1:] + GRID[:-1]) / 2
         below = np.interp(edges - EFFECTS[:, None], edges, self.masses.cumsum()[:-1], left=0, right=1)
         return np.diff(below, axis=1, prepend=0, append=1).T
@@ -63,8 +64,8 @@ NO_BIAS = NullBias((GRID == 0).astype(np.float64))
 
 
 def learn_null(controls: Floats) -> NullBias:
-    """From the controls' curves. The nodes close in on the posterior before the last, finer pass."""
-    likelihoods = np.exp(resolved(controls)) * SPACING
+    """Learn the bias from the controls' curves. Coarse grids locate the posterior for a last, finer one."""
+    likelihoods = np.exp(normalised(controls)) * SPACING
     box = np.arcsinh(np.array([[-8.0, 8.0], [0.0, 4.0]]) / np.array([[_MU_UNIT], [_TAU_UNIT]]))
     for _ in range(6):
         axes = [_middles(ends, _SEARCH_NODES) for ends in box]

@@ -15,27 +15,27 @@ from surveillance_platform.analysis.sequential.calibration import (
     calibrate,
     cells_by_exposure,
 )
-from surveillance_platform.analysis.sequential.counts import maxsprt_inputs
 from surveillance_platform.analysis.sequential.curves import (
     GAPS,
     GRID,
     information,
-    interpolated,
+    interpolate_rows,
     median_bias,
     upper_tails,
     with_peaks_at,
 )
 from surveillance_platform.analysis.sequential.intervals import centres_of, invert
+from surveillance_platform.analysis.sequential.maxsprt_counts import maxsprt_inputs
 from surveillance_platform.analysis.sequential.null_bias import NullBias
-from surveillance_platform.inference.compiled import Floats
+from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.declaration import NUMBERS
 from surveillance_platform.tables.inputs import OF_INTEREST
 from surveillance_platform.tables.sequential import CALIBRATED_SCORES, CRITICAL_SCORES, EVIDENCE
 
 POWER = 0.8
-_PAIR = ["exposure_id", "outcome_id"]
-_NO_SCORES = CALIBRATED_SCORES.empty().select(*_PAIR, *(column.name for column in EVIDENCE))
+_NO_SCORES = CALIBRATED_SCORES.empty().select(*PAIR, *(column.name for column in EVIDENCE))
 _TRIAL_ESTIMATES = np.array([0, 0.8, 1.5, 2, 2.5, 3.2, 4, 5.5, 8, 14, 40])  # in SDs of an estimate
 _BLOCK = 128  # curves at a time, so that their trials stay in the processor's cache
 
@@ -46,8 +46,8 @@ def score_period(
     """One period's rows of `calibrated_scores` and `systematic_error`. `counts` are of `pair_counts`."""
     calibration = calibrate(likelihoods, monitored, settings)
     scores = score_pairs(calibration, likelihoods, monitored, settings, with_power=settings.corrected)
-    scores = scores.join(maxsprt_inputs(likelihoods, monitored, counts, settings), on=_PAIR, how="left")
-    scores = scores.join(counts.select(*_PAIR, "doubt"), on=_PAIR, how="left")
+    scores = scores.join(maxsprt_inputs(likelihoods, monitored, counts, settings), on=PAIR, how="left")
+    scores = scores.join(counts.select(*PAIR, "doubt"), on=PAIR, how="left")
     return CALIBRATED_SCORES.conform(scores), calibration.systematic_error
 
 
@@ -79,12 +79,12 @@ def score_pairs(
         )
     status = pl.when(pl.col("included").any()).then(pl.lit("ok")).otherwise(pl.lit("no_data"))
     pairs = (
-        entering(monitored).lazy().filter(role=OF_INTEREST).group_by("period_id", *_PAIR).agg(status=status)
+        entering(monitored).lazy().filter(role=OF_INTEREST).group_by("period_id", *PAIR).agg(status=status)
     )
     return (
-        pairs.join(pl.concat(frames, how="diagonal").lazy(), on=_PAIR, how="left")
+        pairs.join(pl.concat(frames, how="diagonal").lazy(), on=PAIR, how="left")
         .with_columns(sibling_correlation=calibration.sibling_correlation)
-        .sort(_PAIR)
+        .sort(PAIR)
         .collect()
     )
 
@@ -127,5 +127,5 @@ def _detectable(curves: Floats, bias: NullBias) -> Floats:
     effects = GRID[places] + median_bias(curves, places) - centre + margin
     scores = bias.scores(tails).reshape(places.shape)
     rising = np.maximum.accumulate(scores).T, np.maximum.accumulate(effects).T
-    found = interpolated(np.array(CRITICAL_SCORES), *rising, right=np.inf)
+    found = interpolate_rows(np.array(CRITICAL_SCORES), *rising, right=np.inf)
     return np.where(np.isnan(found), np.inf, found)

@@ -1,9 +1,10 @@
 """The sequential tests: from each period's scores to `sequential_tests`.
 
-Every step reads only periods up to its own, so a later period changes no earlier row. It is a fold: the rows
-are the same whether the periods come at once, or in batches that each hand their `Past` to the next.
+Every step reads only periods up to its own, so a later period changes no earlier row. The rows are the same
+whether the periods come at once, or in batches that each pass their `Past` on to the next.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
@@ -11,8 +12,8 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.sequential.batch import PAIR, Batch, latest
-from surveillance_platform.analysis.sequential.borrowing import weights_of
+from surveillance_platform.analysis.sequential.alpha_shares import share_spent, weights_of
+from surveillance_platform.analysis.sequential.batch import Batch, latest
 from surveillance_platform.analysis.sequential.boundaries import (
     ALPHAS,
     Paths,
@@ -21,17 +22,17 @@ from surveillance_platform.analysis.sequential.boundaries import (
     least_alpha,
     next_look,
 )
-from surveillance_platform.analysis.sequential.doubts import doubts_of
 from surveillance_platform.analysis.sequential.live_maxsprt import Earlier, maxsprt_signals, maxsprt_tests
-from surveillance_platform.analysis.sequential.spending import share_spent
-from surveillance_platform.inference.compiled import Floats, Integers
+from surveillance_platform.inference.arrays import Floats, Integers
 from surveillance_platform.study.settings import SignalSettings
+from surveillance_platform.tables import LOOK
 from surveillance_platform.tables.sequential import CRITICAL_SCORES, LIMIT_SCORES, SEQUENTIAL_TESTS
+
+_FAR_TOO_FEW = math.log(0.5)  # an interval that ends under this puts the data in doubt
 
 # Added to the information. With few events most periods bring none, so scores move less than it implies.
 _QUIET_EVENTS = 2.0
 _FIGURES = 6  # well past the recursion's accuracy; the digits beyond can depend on the threads of BLAS
-_LOOK = ["period_id", *PAIR]
 _LIMIT_ALPHA = 0.025
 # The limit's sqrt(1 - correlation^2) is rounded up to these, which is safe, so that most pairs share work.
 # The least allows for the bias being learned afresh at each look.
@@ -71,12 +72,15 @@ class Past:
 def sequential_tests(
     scores: pl.DataFrame, signal: SignalSettings, past: Past | None = None, earlier: Earlier | None = None
 ) -> pl.DataFrame:
-    """From `calibrated_scores` over all periods; or over those after `past`, which then takes them in."""
+    """The rows of `sequential_tests`, from `calibrated_scores`.
+
+    Given `past`, `scores` holds only the later periods, and `past` is updated in place to include them.
+    """
     if scores.is_empty():
         return SEQUENTIAL_TESTS.empty()
     past = past or Past()
-    batch, earlier = Batch(scores.sort(_LOOK), past.pairs), None if past.pairs is None else earlier
-    looks, doubts = _looks(batch), doubts_of(batch)
+    batch, earlier = Batch(scores.sort(LOOK), past.pairs), None if past.pairs is None else earlier
+    looks, doubts = _looks(batch), _doubts_of(batch)
     shares = _shares(batch, looks, signal)
     if signal.test == "maxsprt":
         columns = _by_maxsprt(batch, looks, signal, earlier)
@@ -97,7 +101,7 @@ def sequential_tests(
         **{name: np.exp(batch[column]) for name, column in _ENDS.items()},
         **maxsprt_signals(batch, looks, signal, earlier),
     }
-    past.pairs = batch.remembered()
+    past.pairs = batch.state_frame()
     rows = _with(batch.rows, columns).with_columns(
         doubts,
         pl.col("^rate_ratio.*$").round_sig_figs(_FIGURES - 1),
@@ -106,8 +110,8 @@ def sequential_tests(
 
 
 def with_own_alphas(scores: pl.DataFrame, signal: SignalSettings) -> pl.DataFrame:
-    """In order of period, with the least alpha that each row passes unweighted, as `own_alpha`."""
-    batch = Batch(scores.sort(_LOOK))
+    """The scores in order of period, with `own_alpha`: the least alpha at which each signals, unweighted."""
+    batch = Batch(scores.sort(LOOK))
     looks = _looks(batch)
     if signal.test == "maxsprt":
         return _with(batch.rows, {"own_alpha": maxsprt_tests(batch, looks, signal, None)["current_p_value"]})
@@ -141,7 +145,7 @@ def _by_calibrated_test(
 def _by_maxsprt(
     batch: Batch, looks: Integers, signal: SignalSettings, earlier: Earlier | None
 ) -> dict[str, np.ndarray]:
-    """Its score and boundary are the roots of twice the log likelihood ratio and the critical value."""
+    """MaxSPRT's columns. `score` and `boundary` are the roots of twice its statistic and critical value."""
     found = maxsprt_tests(batch, looks, signal, earlier)
     ratios, critical = (found[name].round(_FIGURES) for name in ("log_likelihood_ratio", "critical_value"))
     return {
@@ -159,13 +163,13 @@ def _with(rows: pl.DataFrame, columns: Mapping[str, np.ndarray]) -> pl.DataFrame
 
 
 def _looks(batch: Batch) -> Integers:
-    """n, for a row at its exposure's nth period."""
-    memory, looks = batch.memory("look"), np.empty(len(batch.rows), np.int64)
+    """Each row's look number: n at its exposure's nth period."""
+    state, looks = batch.state("look"), np.empty(len(batch.rows), np.int64)
     counts = np.zeros(batch.exposure_of.max(initial=0) + 1)
-    np.fmax.at(counts, batch.exposure_of, memory)
+    np.fmax.at(counts, batch.exposure_of, state)
     for rows, pairs in batch.periods():
         counts[np.unique(batch.exposure_of[pairs])] += 1
-        memory[pairs] = looks[rows] = counts[batch.exposure_of[pairs]]
+        state[pairs] = looks[rows] = counts[batch.exposure_of[pairs]]
     return looks
 
 
@@ -179,11 +183,11 @@ def _boundaries(
     batch: Batch, name: str, correlations: Floats, shares: Floats, blocks: list[Paths]
 ) -> tuple[Floats, Floats]:
     """Each row's boundaries and chances, as `next_look` gives them. Past the plan, they stay as they were."""
-    paths = np.nan_to_num(batch.memory(name), nan=-1).astype(np.int64)
+    paths = np.nan_to_num(batch.state(name), nan=-1).astype(np.int64)
     bounds, chances = np.full((2, len(shares), len(ALPHAS)), np.nan)
     for rows, pairs in batch.periods(~np.isnan(shares)):
         paths, bounds[rows], chances[rows] = next_look(blocks, paths, pairs, correlations[rows], shares[rows])
-    batch.memory(name)[:] = paths
+    batch.state(name)[:] = paths
     return bounds, chances
 
 
@@ -202,7 +206,7 @@ def _own_alphas(
 
 
 def _limits(batch: Batch, shares: Floats, blocks: list[Paths]) -> Floats:
-    """Rate ratios that the truth passes, at any look at all, with a chance of 2.5%.
+    """Repeated upper confidence bounds: the chance that any of a pair's is under the truth is 2.5%.
 
     That chance is spent as alpha is (Jennison and Turnbull, 1989). The looks' scores correlate as they would
     at a rate ratio as high as the limit, where there is more information than with no effect.
@@ -223,7 +227,7 @@ def _weighted(own_alphas: Floats, weights: Floats | float) -> Floats:
 
 
 def _alpha_spent(looks: Integers, chances: Floats, signal: SignalSettings) -> Floats:
-    """As planned, and then as it comes. NaN where the pair is not tested."""
+    """The alpha spent so far: as planned, or as computed once past the plan. NaN for an untested pair."""
     is_tested = ~np.isnan(chances[:, 0])
     spent = np.where(is_tested, signal.alpha * share_spent(looks, signal.looks), np.nan)
     if len(late := np.flatnonzero(is_tested & (looks > (signal.looks or np.inf)))):
@@ -245,7 +249,7 @@ def _between(wanted: Floats, knots: tuple[float, ...], log_ratios: pl.Series) ->
 
 def _over_pairs(batch: Batch, p_values: Floats, spent: Floats) -> tuple[Floats, Floats]:
     """`q_value` and `expected_false_alarms`, which also count the pairs whose data has ended."""
-    last_p, last_spent = batch.memory("counted_p_value"), batch.memory("counted_alpha_spent")
+    last_p, last_spent = batch.state("counted_p_value"), batch.state("counted_alpha_spent")
     q_values, expected = np.empty((2, len(p_values)))
     for rows, pairs in batch.periods():
         last_p[pairs], last_spent[pairs] = p_values[rows], spent[rows]
@@ -255,3 +259,27 @@ def _over_pairs(batch: Batch, p_values: Floats, spent: Floats) -> tuple[Floats, 
         adjusted[order] = np.minimum.accumulate(scaled[::-1])[::-1].clip(max=1)
         q_values[rows], expected[rows] = adjusted[pairs], round(float(last_spent[known].sum()), _FIGURES)
     return q_values, expected
+
+
+def _doubts_of(batch: Batch) -> pl.Series:
+    """For each row, the first reason to doubt its data, or null. No reason reveals a count.
+
+    On data in doubt nothing is ruled out, and no signal fades.
+    """
+    databases, upper = batch["n_databases"], batch["upper_limit"]
+    holds = {
+        "a database that reported it no longer does": (
+            databases < batch.running("n_databases", databases, np.fmax)
+        ),
+        "its rate ratio has dropped below 1 faster than new data can explain": (
+            upper < np.minimum(batch.previous("lower_limit", batch["lower_limit"]), 0.0)
+        ),
+        "one database shows a risk that the others would rule out": (
+            (batch["database_limit"] > np.maximum(upper, 0.0)) & (batch["lower_limit"] <= 0)
+        ),
+        "it has far fewer events than expected, so some may be missing": upper < _FAR_TOO_FEW,
+    }
+    reasons = (pl.when(pl.Series(rows)).then(pl.lit(reason)) for reason, rows in holds.items())
+    return batch.rows.select(
+        pl.when(status="ok").then(pl.coalesce("doubt", *reasons)).alias("doubt")
+    ).to_series()

@@ -1,26 +1,27 @@
-"""Filling a set of cells with likelihoods of every shape."""
+"""Building `Likelihoods` from counts, estimates and profiles, and copying or subsetting them."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 
-from surveillance_platform.inference.compiled import Floats, Integers, full
-from surveillance_platform.inference.likelihood.forms import (
+from surveillance_platform.inference.arrays import Floats, Integers, full
+from surveillance_platform.inference.likelihood.forms import Likelihoods, Splines
+from surveillance_platform.inference.likelihood.overlaps import NO_OVERLAPS, index_overlaps, starts_of
+from surveillance_platform.inference.likelihood.profiles import Spline, interpolate
+from surveillance_platform.inference.likelihood.terms import (
     CURVATURE,
-    LOG_ODDS,
     N_TERMS,
     RATE,
     SLOPE,
     TRIALS,
-    Likelihoods,
-    Splines,
+    binomial_terms,
+    count_terms,
+    estimate_terms,
 )
-from surveillance_platform.inference.likelihood.overlaps import NO_OVERLAPS, index_overlaps, starts_of
-from surveillance_platform.inference.likelihood.profiles import Spline, interpolate
 
 _MASKED_GRID = np.linspace(-8.0, 8.0, 65)
-_LONGEST_REMEMBERED = 200  # points of a profile
+_LONGEST_CACHED = 200  # points of a profile
 
 
 class LikelihoodBuilder:
@@ -32,26 +33,23 @@ class LikelihoodBuilder:
         self._patterns: dict[tuple[int, ...], tuple[float, float]] = {}
 
     def add_counts(self, cells: Integers, observed: Floats, expected: Floats) -> None:
-        """observed * beta - expected * exp(beta)."""
-        self._terms[SLOPE, cells], self._terms[RATE, cells] = observed, expected
+        self._terms[:, cells] = count_terms(observed, expected)
 
     def add_comparisons(
         self, cells: Integers, observed: Floats, comparator: Floats, time_ratio: Floats
     ) -> None:
         """The binomial likelihood of `observed`, given its sum with the comparator's count."""
-        self._terms[SLOPE, cells], self._terms[TRIALS, cells] = observed, observed + comparator
-        self._terms[LOG_ODDS, cells] = np.log(time_ratio)
+        self._terms[:, cells] = binomial_terms(observed, observed + comparator, np.log(time_ratio))
 
     def add_estimates(self, cells: Integers, estimate: Floats, standard_error: Floats) -> None:
-        self._terms[CURVATURE, cells] = standard_error**-2.0
-        self._terms[SLOPE, cells] = estimate * standard_error**-2.0
+        self._terms[:, cells] = estimate_terms(estimate, standard_error)
 
     def add_profile(self, cell: int, points: Floats, values: Floats, slopes: Floats | None = None) -> None:
         given = (
             None if each is None else np.asarray(each, np.float64).tobytes()
             for each in (points, values, slopes)
         )
-        is_short = len(points) <= _LONGEST_REMEMBERED
+        is_short = len(points) <= _LONGEST_CACHED
         self._terms[:, cell], spline = (_interpolate if is_short else _interpolate.__wrapped__)(*given)
         if spline is not None:
             self._splines[cell] = spline
@@ -81,7 +79,7 @@ class LikelihoodBuilder:
         self.add_profile(cell, points, highest + np.log(whole), (chances * slopes).sum(axis=1) / whole)
 
     def add_pattern(self, cells: tuple[int, ...], observed: float, expected: float) -> None:
-        """The person-time in which exactly these cells' exposures were present. Repeats are ignored."""
+        """Add the person-time in which exactly these cells' exposures were present. Repeats are ignored."""
         self._patterns[tuple(sorted(cells))] = observed, expected
 
     def build(self) -> Likelihoods:
@@ -96,7 +94,7 @@ class LikelihoodBuilder:
 
 @lru_cache(maxsize=4096)
 def _interpolate(points: bytes, values: bytes, slopes: bytes | None) -> tuple[Floats, Spline | None]:
-    """Remembered, since a run builds each period's likelihoods for its estimates, its tests and its fits."""
+    """`interpolate`, cached because a period's estimates, tests and fits each build its likelihoods."""
     return interpolate(
         np.frombuffer(points), np.frombuffer(values), np.frombuffer(slopes) if slopes else None
     )
@@ -134,15 +132,15 @@ def flat_likelihoods(size: int) -> Likelihoods:
 
 
 def copied(likelihoods: Likelihoods) -> Likelihoods:
-    """With closed forms of its own, for `take_parabolas` to write."""
+    """A copy whose closed forms `subtract_parabolas` may overwrite. The knots and cubics are shared."""
     splines = likelihoods.splines._replace(tails=likelihoods.splines.tails.copy())
     return likelihoods._replace(terms=full(likelihoods.terms.shape, likelihoods.terms), splines=splines)
 
 
-def take_parabolas(
+def subtract_parabolas(
     likelihoods: Likelihoods, linear_term: Floats, precision: Floats, out: Likelihoods
 ) -> None:
-    """Make a copy of the log likelihoods into what they leave over linear_term * x - precision * x^2 / 2."""
+    """Write to `out` each log likelihood less the parabola linear_term * x - precision * x^2 / 2."""
     splines = likelihoods.splines
     for term, taken in ((SLOPE, linear_term), (CURVATURE, precision)):
         np.subtract(likelihoods.terms[term], taken, out=out.terms[term])

@@ -1,24 +1,26 @@
-"""The arrays that hold the log likelihoods of a set of cells, and their evaluation.
+"""The arrays that hold the log likelihoods of a set of cells, and their evaluation in compiled code.
 
-Every cell has the closed form
-
-    slope * x - rate * exp(x) - curvature * x^2 / 2 - trials * log(1 + exp(x + log_odds))
-
-which holds the Poisson, normal, binomial and flat shapes. A profile that fits none of them adds a spline.
-Cells whose exposures overlap share further terms, which are in `overlaps`.
+Every cell has the closed form of `terms.py`. A profile that no closed form fits adds a spline. Cells whose
+exposures overlap share further terms, which are in `overlaps`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from surveillance_platform.inference.compiled import Floats, Indices, Integers, inline, kernel, step
-from surveillance_platform.inference.references import by_reference
-from surveillance_platform.inference.vector_math import exp, part, softplus
-
-# A closed form is a vector of these terms.
-SLOPE, RATE, CURVATURE, TRIALS, LOG_ODDS, CONSTANT = range(6)
-N_TERMS = 6
+from surveillance_platform.inference.arrays import Floats, Indices, Integers
+from surveillance_platform.inference.jit.intrinsics import part
+from surveillance_platform.inference.jit.kernels import inline, kernel, step
+from surveillance_platform.inference.jit.references import by_reference
+from surveillance_platform.inference.likelihood.terms import (
+    CONSTANT,
+    CURVATURE,
+    LOG_ODDS,
+    RATE,
+    SLOPE,
+    TRIALS,
+)
+from surveillance_platform.inference.vector_math import exp, softplus
 
 
 class Splines(NamedTuple):
@@ -86,13 +88,11 @@ def _add_splines(splines: Splines, first_cell: int, beta: Floats, out: Floats) -
 
 @step
 def evaluate_from(likelihoods: Likelihoods, first: int, beta: Floats, out: Floats) -> None:
-    """As `evaluate`, for as many cells as there are betas, from the `first`."""
+    """As `evaluate`, for the `len(beta)` cells that start at index `first`."""
     terms = likelihoods.terms
-    slope, rate, curvature = (
-        part(terms[SLOPE], first, len(beta)),
-        part(terms[RATE], first, len(beta)),
-        part(terms[CURVATURE], first, len(beta)),
-    )
+    slope = part(terms[SLOPE], first, len(beta))
+    rate = part(terms[RATE], first, len(beta))
+    curvature = part(terms[CURVATURE], first, len(beta))
     for cell in range(len(beta)):
         x = beta[cell]
         out[cell] = x * (slope[cell] - 0.5 * curvature[cell] * x) - rate[cell] * exp(x)

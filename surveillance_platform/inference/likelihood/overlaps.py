@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from surveillance_platform.inference.compiled import Floats, Integers, inline, kernel
-from surveillance_platform.inference.likelihood.forms import RATE, Likelihoods, Overlaps
+from surveillance_platform.inference.arrays import Floats, Integers
+from surveillance_platform.inference.jit.kernels import inline, kernel
+from surveillance_platform.inference.likelihood.forms import Likelihoods, Overlaps
+from surveillance_platform.inference.likelihood.terms import RATE
 
 Patterns = Mapping[tuple[int, ...], tuple[float, float]]  # sorted cells, to observed and expected events
 _TIED = 0.5  # two cells are partners when less than this share of their events tells them apart
 
 
 def starts_of(lengths: Integers) -> Integers:
-    """Where each of some consecutive runs starts, and where the last one ends."""
+    """The offset of each of some consecutive runs, followed by their total length."""
     return np.concatenate([np.zeros(1, np.int64), np.cumsum(lengths, dtype=np.int64)])
 
 
@@ -64,7 +66,7 @@ def _add_shared_rates(overlaps: Overlaps, rate_ratios: Floats, rates: Floats) ->
 
 
 def information_matrix(likelihoods: Likelihoods, beta: Floats) -> Any:
-    """Minus the second derivatives of the joint log likelihood, where the cells are counts. It is sparse."""
+    """The sparse matrix of minus the joint log likelihood's second derivatives. The cells must be counts."""
     from scipy import sparse  # slow to load, and few studies overlap
 
     overlaps, cells = likelihoods.overlaps, np.arange(len(beta))
@@ -78,7 +80,7 @@ def information_matrix(likelihoods: Likelihoods, beta: Floats) -> Any:
 
 
 def given_others(likelihoods: Likelihoods, beta: Floats) -> Likelihoods:
-    """Each cell's likelihood with the other cells held at `beta`: again that of a count."""
+    """Each cell's likelihood with the other cells held at `beta`, which is again a Poisson likelihood."""
     if not len(likelihoods.overlaps.expected):
         return likelihoods
     terms = likelihoods.terms.copy()

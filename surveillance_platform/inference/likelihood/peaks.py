@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from surveillance_platform.inference.compiled import Floats, kernel
-from surveillance_platform.inference.likelihood.forms import SLOPE, Likelihoods, evaluate, log_likelihood
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.kernels import kernel
+from surveillance_platform.inference.jit.references import by_reference
+from surveillance_platform.inference.likelihood.forms import Likelihoods, evaluate, log_likelihood
 from surveillance_platform.inference.likelihood.overlaps import given_others, information_matrix
-from surveillance_platform.inference.references import by_reference
+from surveillance_platform.inference.likelihood.terms import SLOPE
 
 SEARCH_LIMIT = 16.0  # peaks are sought between minus and plus this
 _SCAN_STEP = 0.25
@@ -17,7 +19,7 @@ _LEVEL, _WALL = 1e-3, 3.0  # in log likelihood
 
 @kernel
 def _climb(likelihoods: Likelihoods, prior_precision: float, floor: float, work: Floats) -> None:
-    """Scan from `floor` up, then try ever smaller steps either way. The peaks end in `work[0]`."""
+    """Scan from `floor` up, then try ever smaller steps either way. The peaks are written to `work[0]`."""
     best, highest, trial, value = work[0], work[1], work[2], work[3]
     n_scanned = int((SEARCH_LIMIT - floor) / _SCAN_STEP) + 1
     for attempt in range(n_scanned + 48):
@@ -41,7 +43,7 @@ def find_peaks(likelihoods: Likelihoods, prior_sd: float = math.inf, floor: floa
 
 
 def find_joint_peaks(likelihoods: Likelihoods, prior_sd: float) -> Floats:
-    """As `find_peaks`, where cells may overlap. Those that do climb their ridges by damped Newton steps."""
+    """As `find_peaks`, but overlapping cells are maximised jointly, by damped Newton steps."""
     beta = find_peaks(likelihoods, prior_sd)
     tied = np.flatnonzero(np.diff(likelihoods.overlaps.starts))
     if not len(tied):
@@ -61,11 +63,11 @@ def find_joint_peaks(likelihoods: Likelihoods, prior_sd: float) -> Floats:
 
 
 def fit_parabolas(likelihoods: Likelihoods, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
-    """Each log likelihood's Gaussian approximation, linear_term * x - precision * x^2 / 2, as those two.
+    """The linear term h and precision p of each log likelihood's approximation h * x - p * x^2 / 2.
 
     Its slope and curvature are the likelihood's, averaged over N(mean, sd^2) by Gauss-Hermite quadrature.
-    A profile that rises steeply to a level tail is a wall, whose height says nothing of where the posterior
-    lies. It is cut to the height that gives the precision 1 / sd^2.
+    Where a profile rises steeply to a level tail, the height of the rise says nothing of where the posterior
+    lies, so it is capped at the height that gives the precision 1 / sd^2.
     """
     reach = math.sqrt(3.0) * sd
     below, middle, above = log_likelihood(

@@ -2,13 +2,15 @@
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, inline, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.intrinsics import flat, part
+from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods, Overlaps, evaluate, evaluate_from
 from surveillance_platform.inference.likelihood.overlaps import shared_rate
 from surveillance_platform.inference.model import MU, TAU
 from surveillance_platform.inference.randomness import Stream, exponentials, reserve, uniform_at
 from surveillance_platform.inference.state import Bias, Cells
-from surveillance_platform.inference.vector_math import exp, exponentiate, flat, log, log_ratio, part, total
+from surveillance_platform.inference.vector_math import exp, exponentiate, log, log_ratio, total
 
 # An exponential variate under this picks a random walk, about one time in seven. Fresh draws alone would
 # stick wherever the true tails are heavier than the approximation's, as they are for a count of zero.

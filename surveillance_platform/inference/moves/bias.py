@@ -2,7 +2,9 @@
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, inline, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.intrinsics import flat, part
+from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods, evaluate_from
 from surveillance_platform.inference.model import (
     MU,
@@ -35,7 +37,7 @@ from surveillance_platform.inference.randomness import (
     normal,
 )
 from surveillance_platform.inference.state import Bias, Cells, Shared
-from surveillance_platform.inference.vector_math import copy, dot, flat, log, part, total, weighted_dot
+from surveillance_platform.inference.vector_math import copy, dot, log, total, weighted_dot
 
 _LOGISTIC_SCALE = 0.62  # times the posterior SD: a proposal about an eighth wider than its target
 _TAU_STEPS = 2

@@ -6,7 +6,8 @@ power.
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.kernels import step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import CLASS_SHARE, Model
 from surveillance_platform.inference.moves.betas import WALK_BELOW, next_score

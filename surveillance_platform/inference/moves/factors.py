@@ -2,13 +2,15 @@
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, inline, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.intrinsics import flat
+from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.moves.betas import WALK_BELOW, WALK_STEP
 from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
 from surveillance_platform.inference.randomness import Stream, exponentials, normals
 from surveillance_platform.inference.state import Cells, Pairs, Side
-from surveillance_platform.inference.vector_math import dot, flat, weighted_dot
+from surveillance_platform.inference.vector_math import dot, weighted_dot
 
 
 @step

@@ -2,7 +2,8 @@
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.kernels import step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, OUTCOME_LOADING, PAIR_LOADING, Model
 from surveillance_platform.inference.moves.betas import next_score

@@ -2,14 +2,15 @@
 
 import math
 
-from surveillance_platform.inference.compiled import inline, step
+from surveillance_platform.inference.jit.intrinsics import flat
+from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import OWN_PRIOR
 from surveillance_platform.inference.moves.betas import WALK_BELOW, accept_or_reject, next_score
 from surveillance_platform.inference.moves.pairs import accept_or_reject_theta, keep_changes
 from surveillance_platform.inference.randomness import Stream, accepts, exponentials, gamma, normals
 from surveillance_platform.inference.state import Cells, OwnTerms, Pairs
-from surveillance_platform.inference.vector_math import exp, flat, log, total
+from surveillance_platform.inference.vector_math import exp, log, total
 
 
 @step

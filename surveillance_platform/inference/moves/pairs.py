@@ -1,6 +1,8 @@
 """What the moves of theta share."""
 
-from surveillance_platform.inference.compiled import Floats, reduction, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.intrinsics import flat, part
+from surveillance_platform.inference.jit.kernels import reduction, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods, evaluate_from
 from surveillance_platform.inference.moves.betas import (
     accept_or_reject,
@@ -10,7 +12,7 @@ from surveillance_platform.inference.moves.betas import (
 )
 from surveillance_platform.inference.randomness import Stream
 from surveillance_platform.inference.state import Cells, Pairs
-from surveillance_platform.inference.vector_math import copy, flat, part
+from surveillance_platform.inference.vector_math import copy
 
 
 @step

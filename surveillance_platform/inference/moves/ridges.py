@@ -2,14 +2,17 @@
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, inline, step
-from surveillance_platform.inference.likelihood.forms import RATE, SLOPE, Likelihoods
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.intrinsics import flat
+from surveillance_platform.inference.jit.kernels import inline, step
+from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.likelihood.overlaps import shared_rate
+from surveillance_platform.inference.likelihood.terms import RATE, SLOPE
 from surveillance_platform.inference.model import MU, Model
 from surveillance_platform.inference.moves.betas import set_log_weights, set_prior_means
 from surveillance_platform.inference.randomness import Stream, accepts, logistic, logistic_log_ratio, normal
 from surveillance_platform.inference.state import Bias, Cells, Side
-from surveillance_platform.inference.vector_math import dot, exp, exponentiate, flat, log, total
+from surveillance_platform.inference.vector_math import dot, exp, exponentiate, log, total
 
 
 @inline

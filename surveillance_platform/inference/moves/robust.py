@@ -6,7 +6,9 @@ Mixture:    lambda = ratio^2 (the cell is wild) with probability share, and othe
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, inline, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.intrinsics import flat
+from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.model import (
     MIXTURE,
     TAU,
@@ -28,7 +30,7 @@ from surveillance_platform.inference.randomness import (
     normals,
 )
 from surveillance_platform.inference.state import Bias, Cells
-from surveillance_platform.inference.vector_math import dot, flat, log, softplus
+from surveillance_platform.inference.vector_math import dot, log, softplus
 
 _SHAPE_STEPS = (0.2, 0.8, 0.6)  # of log tau, logit wild_share and log(wild_ratio - 1)
 

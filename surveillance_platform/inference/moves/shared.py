@@ -9,14 +9,15 @@ W = c^2 G is the variance of w.
 
 import math
 
-from surveillance_platform.inference.compiled import Floats, inline, step
+from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.jit.intrinsics import flat
+from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, OUTCOME_LOADING, PAIR_LOADING, SHARED_DF, Model
 from surveillance_platform.inference.moves.betas import accept_or_reject, next_score
 from surveillance_platform.inference.moves.pairs import integrate_betas, keep_changes
 from surveillance_platform.inference.randomness import Stream, exponentials, fill_chi_squared, normals
 from surveillance_platform.inference.state import Bias, Cells, Pairs, Shared
-from surveillance_platform.inference.vector_math import flat
 
 
 @step

@@ -2,14 +2,15 @@
 
 import math
 
-from surveillance_platform.inference.compiled import inline, step
+from surveillance_platform.inference.jit.intrinsics import flat
+from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import FIRST_SCALE, SCALE_DECAY, SCALE_LOG_SD, Model
 from surveillance_platform.inference.moves.pairs import accept_or_reject_theta
 from surveillance_platform.inference.moves.ridges import add_multiple, scale
 from surveillance_platform.inference.randomness import Stream, accepts, normal
 from surveillance_platform.inference.state import Cells, Pairs, Side
-from surveillance_platform.inference.vector_math import dot, exp, flat, log_ratio, weighted_dot
+from surveillance_platform.inference.vector_math import dot, exp, log_ratio, weighted_dot
 
 _LOG_DECAY = math.log(SCALE_DECAY)
 

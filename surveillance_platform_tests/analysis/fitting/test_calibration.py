@@ -32,7 +32,7 @@ def levels_of_truth(design, inference="modular"):
     for seed in range(N_STUDIES):
         study = draw_study(seed, **design)
         _, fit = fit_one_model(study, "factor" if rank else "pairwise", SHORT, inference=inference, **model)
-        found.append(theta_levels(study, fit.theta_draws()))
+        found.append(theta_levels(study, fit.draws("theta")))
     return found
 
 

@@ -3,8 +3,8 @@ import polars as pl
 import pytest
 from scipy import optimize, stats
 
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
-from surveillance_platform.analysis.fitting.grids import GRID, likelihood_grid, log_likelihood_at
+from surveillance_platform.analysis.fitting.arrays import log_likelihood_at
+from surveillance_platform.analysis.fitting.estimates import GRID, estimate_pairs, likelihood_grid
 from surveillance_platform.tables.inputs import LIKELIHOODS
 
 POINTS = np.linspace(-4, 3, 29)

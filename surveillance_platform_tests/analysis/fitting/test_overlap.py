@@ -66,7 +66,7 @@ def test_intervals_cover_when_exposures_overlap_heavily(inference, rank):
     for seed in range(100):
         study = heavily_overlapping(seed, rank)
         _, fit = fit_one_model(study, "factor" if rank else "pairwise", SHORT, inference=inference)
-        found.append(theta_levels(study, fit.theta_draws()))
+        found.append(theta_levels(study, fit.draws("theta")))
     assert_calibrated(found)
 
 

@@ -3,19 +3,17 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import minimize
-from scipy.special import expit, logit, logsumexp, xlogy
+from scipy.optimize import brentq, minimize
+from scipy.special import expit, lambertw, logit, logsumexp, xlogy
 
-from surveillance_platform.analysis.sequential.crossing import crossing_probabilities
 from surveillance_platform.analysis.sequential.empirical_null import fit_null
 from surveillance_platform.analysis.sequential.maxsprt import (
     Looks,
     Null,
-    continuous_critical_value,
-    critical_value,
-    p_value,
     p_values,
 )
+from surveillance_platform.analysis.sequential.maxsprt_recursion import crossing_probabilities
+from surveillance_platform_tests.analysis.sequential.one_maxsprt import critical_value, p_value
 
 RUNS = 200_000
 
@@ -41,7 +39,13 @@ def assert_critical(looks, null, highest):
 
 @pytest.mark.parametrize(("upper_limit", "published"), [(1, 2.853937), (10, 3.467952), (100, 3.952321)])
 def test_continuous_monitoring_gives_the_published_critical_values(upper_limit, published):
-    assert continuous_critical_value(upper_limit) == pytest.approx(published, abs=1.5e-6)
+    def excess(ratio):
+        # The nth event signals if it comes before a certain time, so looks at those times miss nothing.
+        counts = np.arange(1, Looks.poisson([upper_limit]).boundary(ratio)[0] + 1)
+        times = -counts * lambertw(-np.exp(-1 - ratio / counts)).real
+        return p_value(Looks.poisson(np.minimum(times, upper_limit)), ratio) - 0.05
+
+    assert brentq(excess, 1e-3, 40, xtol=1e-9) == pytest.approx(published, abs=1.5e-6)
 
 
 def test_frequent_looks_approach_continuous_monitoring_from_below():
@@ -140,11 +144,6 @@ def test_a_null_that_is_not_a_number_gives_no_p_value():
     nulls = np.array([[np.nan, 0.1], [0.0, np.nan], [np.nan, 0.0], [0.0, 0.1]])
     found = p_values(Looks.poisson([1, 2]), np.full(4, 3.0), nulls, 0.05)
     assert np.isnan(found).tolist() == [True, True, True, False]
-
-
-def test_alpha_is_checked():
-    with pytest.raises(ValueError, match="alpha"):
-        critical_value(Looks.poisson([1]), alpha=5)
 
 
 def test_the_null_maximises_the_marginal_likelihood_of_mixed_controls():

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from surveillance_platform.analysis.sequential.curves import GRID, blurred, interpolated, upper_tails
+from surveillance_platform.analysis.sequential.curves import GRID, interpolated, profile_out_bias, upper_tails
 from surveillance_platform.analysis.sequential.null_bias import learn_null
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
@@ -130,7 +130,7 @@ def test_exposures_that_are_nearly_always_given_together_cannot_be_told_apart():
 @pytest.mark.parametrize("error", [1e-5, 0.05, 2.0])
 def test_a_databases_own_bias_adds_to_its_variance(error):
     [curve], [expected] = (
-        blurred(normal_curves([0.7], error), 0.2, 0.1),
+        profile_out_bias(normal_curves([0.7], error), 0.2, 0.1),
         normal_curves([0.5], np.hypot(error, 0.1)),
     )
     near = np.abs(GRID) < 8

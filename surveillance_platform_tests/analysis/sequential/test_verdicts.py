@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.sequential.counts import looks_of, null_of, plain_counts
-from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS, critical_value
+from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS
+from surveillance_platform.analysis.sequential.maxsprt_counts import looks_of, null_of, plain_counts
+from surveillance_platform_tests.analysis.sequential.one_maxsprt import critical_value
 from surveillance_platform_tests.evaluation.studies import in_shape
 from surveillance_platform_tests.sequential_studies import PAIR, growing_counts, run_tests
 

@@ -9,7 +9,8 @@ import math
 import numpy as np
 from numba import njit
 
-from surveillance_platform.inference.compiled import Floats, Integers, cached
+from surveillance_platform.inference.arrays import Floats, Integers
+from surveillance_platform.inference.jit.kernels import cached
 
 # A count is followed this many SDs each way, plus as many events, which leaves out under 1e-12 of it.
 _REACH = 7.5
@@ -125,7 +126,7 @@ def _fill_moments(moments: Floats, steps: Floats, shares: Floats, ratio: float) 
 
 @_step
 def _upper_bound(moments: Floats, boundary: Integers) -> float:
-    """Bernstein's inequality, summed over the looks."""
+    """An upper bound on the chance of a crossing: Bernstein's inequality, summed over the looks."""
     total = 0.0
     for look in range(len(boundary)):
         gap = boundary[look] - moments[look, 0]
@@ -138,7 +139,7 @@ def _upper_bound(moments: Floats, boundary: Integers) -> float:
 
 @_step
 def _open_looks(moments: Floats, boundary: Integers) -> int:
-    """How many looks there are until the last at which it may cross; or -1 if it is sure to."""
+    """The number of looks up to the last at which the count may cross, or -1 if it is sure to cross."""
     looks = 0
     for look in range(len(boundary)):
         floor, ceiling = _span(moments[look, 0], moments[look, 1])

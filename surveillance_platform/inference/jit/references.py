@@ -47,7 +47,7 @@ class _Reference:
 
 
 def by_reference(record: Record) -> Record:
-    """A stand-in with the same fields, which shares the record's arrays. It is its own stand-in."""
+    """Wrap a named tuple in a proxy that shares its arrays. A proxy is returned as it is."""
     return record if isinstance(record, _Reference) else cast(Record, _Reference(record))
 
 

@@ -1,18 +1,18 @@
-"""Likelihoods as the plain counts that MaxSPRT needs."""
+"""MaxSPRT's input: likelihoods reduced to one Poisson or binomial count for each pair and period."""
 
 from collections import Counter
 
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.grids import log_likelihood_at
+from surveillance_platform.analysis.fitting.arrays import log_likelihood_at
 from surveillance_platform.analysis.monitored import included_likelihoods, require_counts
 from surveillance_platform.analysis.sequential.empirical_null import fit_null
 from surveillance_platform.analysis.sequential.maxsprt import Looks, Null
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import LOOK
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
-LOOK = ["period_id", "exposure_id", "outcome_id"]
 IS_BINOMIAL = pl.col("shape") == "comparator"
 WITHOUT_COUNTS = ("estimate", "profile")
 _COUNTS = ("observed", "expected", "events", "person_time", "comparator_person_time")
@@ -20,20 +20,20 @@ _STEP = 1e-3  # of the central difference that gives a slope
 _LEAST_EXPECTED = 1e-9
 
 
+def _middle(count: str) -> pl.Expr:
+    return ((pl.col(count) + pl.col(f"{count}_max")) // 2).fill_null(pl.col(count))
+
+
 def plain_counts(likelihoods: pl.DataFrame) -> pl.DataFrame:
     """One row for each pair and period that has counts, in order. `events` is null for Poisson counts.
 
     A masked count is the middle of its range, rounded down. Databases' Poisson counts are added up.
     """
-    middles = (
-        ((pl.col(name) + pl.col(f"{name}_max")) // 2).fill_null(pl.col(name))
-        for name in ("observed", "comparator_observed")
-    )
     is_poisson = pl.col("shape").is_in(["counts", "overlap"])
     return (
         likelihoods.lazy()
         .filter((is_poisson.all() | (IS_BINOMIAL.all() & (pl.len() == 1))).over(LOOK))
-        .with_columns(middles)
+        .with_columns(_middle("observed"), _middle("comparator_observed"))
         .group_by(LOOK)
         .agg(
             pl.col("observed").sum(),
@@ -59,7 +59,7 @@ def matched_counts(likelihoods: pl.DataFrame, counts: pl.DataFrame) -> pl.DataFr
         .group_by(LOOK)
         .agg(pl.col("slope").sum().round(6), is_counted=(pl.col("shape") != "estimate").all())
     )
-    observed = ((pl.col("observed") + pl.col("observed_max")) // 2).fill_null(pl.col("observed"))
+    observed = _middle("observed")
     expected = (observed - pl.col("slope")).clip(_LEAST_EXPECTED)
     events = observed + pl.col("comparator_observed")
     return (
@@ -77,14 +77,14 @@ def matched_counts(likelihoods: pl.DataFrame, counts: pl.DataFrame) -> pl.DataFr
 
 
 def looks_of(pair: pl.DataFrame, rate_ratio: float) -> Looks:
-    """From one pair's `plain_counts`, with what is expected multiplied by `rate_ratio`."""
+    """The looks of one pair's `plain_counts`, with the expected counts multiplied by `rate_ratio`."""
     if pair["events"][0] is None:
         return Looks.poisson(pair["expected"] * rate_ratio)
     return Looks.binomial(pair["events"], pair["person_time"] * rate_ratio, pair["comparator_person_time"])
 
 
 def null_of(controls: pl.DataFrame) -> Null | None:
-    """From the `plain_counts` of one exposure's controls at one period."""
+    """The empirical null, from the `plain_counts` of one exposure's controls at one period."""
     observed, expected, events, time, other_time = (controls[name].to_numpy() for name in _COUNTS)
     is_poisson = np.isnan(events)
     shares = np.where(is_poisson, np.nan, time / (time + other_time))

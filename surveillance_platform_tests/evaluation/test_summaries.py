@@ -3,8 +3,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from surveillance_platform.evaluation.matching import lenient_thresholds, match_false_alarms
-from surveillance_platform.evaluation.rates import clustered_rate
+from surveillance_platform.evaluation.summaries import clustered_rate, lenient_thresholds, match_false_alarms
 
 
 def test_independent_trials_get_the_exact_binomial_interval():

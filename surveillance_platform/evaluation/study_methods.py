@@ -1,10 +1,10 @@
-"""The platform's own models, fitted at one look with one fold held out."""
+"""The study's own methods, scored on one fold's held-out pairs: both models, and the sequential test."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import polars as pl
+from scipy.special import ndtr
 
 from surveillance_platform.analysis.decisions.signals import signal_probability
 from surveillance_platform.analysis.fitting.arrays import place_in_matrix
@@ -17,13 +17,18 @@ from surveillance_platform.analysis.fitting.effect_tables import (
     posterior_rows,
 )
 from surveillance_platform.analysis.fitting.summaries import LEVELS
+from surveillance_platform.analysis.monitored import period_counts
+from surveillance_platform.analysis.sequential.calibration import calibrate
+from surveillance_platform.analysis.sequential.maxsprt_counts import maxsprt_inputs
+from surveillance_platform.analysis.sequential.scores import score_pairs
+from surveillance_platform.analysis.sequential.verdicts import with_own_alphas, with_p_values
 from surveillance_platform.errors import SurveillanceError
-from surveillance_platform.evaluation.design import PAIR, PLACEMENT
+from surveillance_platform.evaluation.holdout import PLACEMENT, Fold, shift_likelihoods
 from surveillance_platform.evaluation.scores import as_scores
-from surveillance_platform.evaluation.shifting import shift_likelihoods
-from surveillance_platform.inference.sampling import Run, sample
+from surveillance_platform.inference.sampler import Run, sample
 from surveillance_platform.inference.threads import in_threads
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.effects import EFFECT_QUANTILES
 
 
@@ -64,18 +69,12 @@ def score_models(
     jobs = [("factor", *each) for each in _distinct_shifts(trials)]
     jobs += [("pairwise", *each) for each in shifts(trials)]
     fits = in_threads(score, jobs)
-    scores = pl.concat(fits).with_columns(fit=_numbered(fits))
-    served = [served for _, _, served in jobs]
+    scores = pl.concat(fit.join(served, on=PAIR) for fit, (_, _, served) in zip(fits, jobs, strict=True))
     return ModelScores(
-        as_scores(scores.join(pl.concat(served).with_columns(fit=_numbered(served)), on=["fit", *PAIR])),
+        as_scores(scores),
         [_converged(each) for each in (bias.posterior, *fits)],
         rank != "auto" and unshifted.model.rank < rank,
     )
-
-
-def _numbered(frames: list[pl.DataFrame]) -> np.ndarray:
-    """For each row of these frames together, the number of its frame."""
-    return np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
 
 
 def _pairs_are_independent(likelihoods: pl.DataFrame, settings: Settings) -> bool:
@@ -86,14 +85,14 @@ def _pairs_are_independent(likelihoods: pl.DataFrame, settings: Settings) -> boo
 
 
 def _uniform_shifts(trials: pl.DataFrame) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
-    """Each rate ratio given to every pair at once, with the trials that such a fit serves."""
+    """For each rate ratio: every pair shifted by it, and the trials that this one fit can score."""
     pairs = trials.select(PAIR).unique(maintain_order=True)
     for (ratio,), served in trials.group_by("rate_ratio", maintain_order=True):
         yield pairs.with_columns(rate_ratio=ratio), served
 
 
 def _distinct_shifts(trials: pl.DataFrame) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
-    """Each placement of the signals, once however many replicates share it."""
+    """For each distinct placement of the signals: its rate ratios, and the trials that have it."""
     alike: dict[tuple[float, ...], list[pl.DataFrame]] = {}
     for placement in trials.sort(*PLACEMENT, *PAIR).partition_by(PLACEMENT):
         alike.setdefault(tuple(placement["rate_ratio"]), []).append(placement)
@@ -120,3 +119,41 @@ def _scores(sampled: Sampled, bias: BiasFit, settings: Settings) -> pl.DataFrame
 
 def _converged(posterior: pl.DataFrame) -> bool:
     return not (posterior["status"] == "not_converged").any()
+
+
+def score_calibrated_test(
+    likelihoods: pl.DataFrame, counts: pl.DataFrame, fold: Fold, settings: Settings
+) -> pl.DataFrame:
+    """The scores of `signal_rule`: 1 less the least alpha at which the test has signalled so far.
+
+    `counts` are the study's, for each database. A shift leaves the events as they are.
+    """
+    by_ratio: dict[float, list[pl.DataFrame]] = {ratio: [] for ratio in fold.trials["rate_ratio"].unique()}
+    needs_counts = not settings.corrected or settings.signal.min_events > 1
+    for (period,), rows in likelihoods.group_by("period_id"):
+        monitored = fold.monitored.filter(period_id=period)
+        calibration = calibrate(rows, monitored, settings)
+        held_out = rows.join(fold.trials, on=PAIR, how="semi")
+        for ratio, frames in by_ratio.items():
+            shifted = shift_likelihoods(held_out, ratio)
+            scores = score_pairs(calibration, shifted, monitored, settings)
+            if needs_counts:
+                inputs = maxsprt_inputs(shifted, monitored, period_counts(counts, period, settings), settings)
+                scores = scores.join(inputs, on=PAIR, how="left")
+            frames.append(scores)
+    alone = pl.concat(
+        with_own_alphas(pl.concat(frames), settings.signal).with_columns(rate_ratio=ratio)
+        for ratio, frames in by_ratio.items()
+    )
+    placed = alone.join(fold.trials, on=[*PAIR, "rate_ratio"]).sort("period_id")
+    tests = pl.concat(with_p_values(rows, settings.signal) for rows in placed.partition_by(PLACEMENT))
+    return as_scores(
+        tests.with_columns(
+            method=pl.lit("signal_rule"),
+            score=1 - pl.col("p_value"),
+            raised=pl.Series(ndtr(tests["score"].to_numpy()), nan_to_null=True),
+            log_rr=pl.when(pl.col("log_rr").is_finite()).then("log_rr"),
+            log_rr_lower="lower_limit",
+            log_rr_upper="upper_limit",
+        )
+    )

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from surveillance_platform.analysis.sequential.curves import GRID, blurred, gaussian_approximations
+from surveillance_platform.analysis.sequential.curves import GRID, gaussian_approximations, profile_out_bias
 from surveillance_platform.analysis.sequential.null_bias import NullBias
-from surveillance_platform.inference.compiled import Floats, Integers
+from surveillance_platform.inference.arrays import Floats, Integers
 
 _ITERATIONS = 100
 _LIMIT_DROP = 3.09**2 / 2
@@ -31,7 +31,7 @@ class Cells(NamedTuple):
 
 
 class Pooling(NamedTuple):
-    """Arrays over databases."""
+    """The centre and the SD of each database's own bias."""
 
     centres: Floats
     own_sds: Floats
@@ -54,11 +54,11 @@ class Pooling(NamedTuple):
     def _each(self, cells: Cells) -> Iterator[tuple[Integers, Floats]]:
         for database, (centre, sd) in enumerate(zip(self.centres, self.own_sds, strict=True)):
             own = cells.databases == database
-            yield cells.outcomes[own], blurred(cells.curves[own], centre, sd)
+            yield cells.outcomes[own], profile_out_bias(cells.curves[own], centre, sd)
 
 
 def learn_pooling(controls: Cells, nulls: Sequence[NullBias], is_assumed: NDArray[np.bool_]) -> Pooling:
-    """By expectation-maximisation on Gaussian approximations. `nulls` are those of each database alone.
+    """Fit by expectation-maximisation on Gaussian approximations. `nulls` are those of each database alone.
 
     A database whose bias `is_assumed` has too few controls to show in the pooled ones. So unless that is true
     of them all, the whole of its bias counts as its own.
