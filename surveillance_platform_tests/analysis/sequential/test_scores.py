@@ -5,7 +5,12 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from surveillance_platform.analysis.sequential.curves import GRID, interpolated, profile_out_bias, upper_tails
+from surveillance_platform.analysis.sequential.curves import (
+    GRID,
+    interpolate_rows,
+    profile_out_bias,
+    upper_tails,
+)
 from surveillance_platform.analysis.sequential.null_bias import learn_null
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
@@ -190,4 +195,4 @@ def test_rows_are_interpolated_as_each_would_be_alone():
     xs, ys = np.maximum.accumulate(random.normal(size=(50, 6)), axis=1), random.normal(size=(50, 6))
     x = np.linspace(-3, 3, 25)
     alone = [np.interp(x, *row, right=9.0) for row in zip(xs, ys, strict=True)]
-    assert interpolated(x, xs, ys, right=9.0) == pytest.approx(np.array(alone))
+    assert interpolate_rows(x, xs, ys, right=9.0) == pytest.approx(np.array(alone))
