@@ -1,6 +1,5 @@
 """The periods of all files together: their ids in order of time, their labels and their last days."""
 
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -27,12 +26,9 @@ _ONLY_LOOK = 1
 
 
 def with_periods(
-    parts: list[Part], settings: InputSettings, issues: Issues, elsewhere: Collection[str] = ()
+    parts: list[Part], settings: InputSettings, issues: Issues
 ) -> tuple[list[Part], pl.DataFrame]:
-    """The parts with `period_id` as a number and `period_text` as written, and the rows of `periods`.
-
-    Periods that are written `elsewhere` are read along with theirs.
-    """
+    """The parts with `period_id` as a number and `period_text` as written, and the rows of `periods`."""
     data = [part for part in parts if part.is_data]
     undated = [part for part in data if part.rows["period_id"].has_nulls()]
     if undated and len(undated) < len(data):
@@ -44,7 +40,7 @@ def with_periods(
         issues.add("info", undated[0].label, None, "no table gives a period, so the study has a single one")
     parts, restarted = _with_years(parts)
     dated = [p for p in parts if (p.is_data or p.kind == "rates") and "period_id" in p.rows.columns]
-    texts = {text for part in dated for text in part.rows["period_id"].unique().drop_nulls()} | {*elsewhere}
+    texts = {text for part in dated for text in part.rows["period_id"].unique().drop_nulls()}
     try:
         found = restarted or read_periods(texts, settings.period_format)
     except UnreadPeriod as error:

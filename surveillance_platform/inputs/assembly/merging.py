@@ -1,6 +1,5 @@
 """Put the contents of all files together."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import polars as pl
@@ -55,35 +54,24 @@ from surveillance_platform.tables.inputs import (
 LEFT_OUT_BY_WHERE = "`where` leaves out exposure"
 
 
-def assemble(
-    contents: list[Contents],
-    files: pl.DataFrame,
-    settings: Settings,
-    issues: Issues,
-    of_rows: Issues | None = None,
-    period_texts: Collection[str] = (),
-) -> StudyData:
-    """For one span of several, `period_texts` are the whole study's.
-
-    Issues of a table's own rows then go to `of_rows`, and only those of ids, names and roles to `issues`.
-    """
-    of_rows = of_rows or issues
+def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, issues: Issues) -> StudyData:
+    """Combine what each file holds into the study's validated data. `files` becomes `input_files`."""
     for content in contents:
-        of_rows.found += content.issues.found
+        issues.found += content.issues.found
     parts = with_one_spelling([part for content in contents for part in content.parts], settings, issues)
-    parts, periods = with_periods(without_summaries(parts, issues), settings.input, issues, period_texts)
+    parts, periods = with_periods(without_summaries(parts, issues), settings.input, issues)
     others = [part for part in parts if not part.is_data]
     data = with_databases(_identified(parts, settings, issues), parts, issues)
-    data = _selected(data, contents, settings, issues, of_rows)
+    data = _selected(data, contents, settings, issues)
     check_named_columns(data, others, settings.input)
     if settings.pooled and data:
         data = without_pooled_results(data, others, issues)
         check_recurrence([part.rows for part in data], issues)
-    targets = with_expected(data, others, settings.input.cumulative, of_rows)
+    targets = with_expected(data, others, settings.input.cumulative, issues)
     data, comparisons = with_comparisons(targets, settings, issues)
     usable = [rows for part in data if (rows := unblinded(part, issues)).height]
     try:
-        likelihoods, counts = build_likelihoods(usable, settings, of_rows)
+        likelihoods, counts = build_likelihoods(usable, settings, issues)
     except UnnamedStrata as error:
         raise explain_strata(error, data, settings.input) from None
     warn_of_lookalikes(usable, issues)
@@ -116,7 +104,8 @@ def assemble(
 
 
 def _ids(data: list[Part], name: str) -> frozenset[str]:
-    return frozenset().union(*(p.rows[name].unique().to_list() for p in data if name in p.rows.columns))
+    columns = [part.rows[name] for part in data if name in part.rows.columns]
+    return frozenset(pl.concat(columns).unique() if columns else ())
 
 
 def _exposure_names(
@@ -143,10 +132,10 @@ def _identified(parts: list[Part], settings: Settings, issues: Issues) -> list[P
     return [replace(part, rows=rows_of(part)) for part in parts if part.is_data]
 
 
-def _selected(
-    data: list[Part], contents: list[Contents], settings: Settings, issues: Issues, of_rows: Issues
-) -> list[Part]:
+def _selected(data: list[Part], contents: list[Contents], settings: Settings, issues: Issues) -> list[Part]:
     """Most rows were filtered as they were read. What comes from other tables is known only now."""
+    if not settings.input.where:
+        return [part for part in data if part.rows.height]
     selection = Selection(settings.input.where)
     for content in contents:
         for key, values in content.seen.items():
@@ -164,9 +153,9 @@ def _selected(
         }
         kept = selection.apply(rows, late)
         if kept.height < rows.height:
-            of_rows.add("info", part.label, None, f"`where` drops {rows.height - kept.height:,} of its rows")
+            issues.add("info", part.label, None, f"`where` drops {rows.height - kept.height:,} of its rows")
         if absent := [key for key in selection.where if key not in applied and key not in found]:
-            of_rows.add(
+            issues.add(
                 "warning",
                 part.label,
                 None,

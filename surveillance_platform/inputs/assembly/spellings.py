@@ -66,14 +66,13 @@ def _respelled(parts: list[Part], name: str, spellings: Mapping[str, str]) -> li
 
 
 def _first_rows(tables: list[pl.DataFrame], name: str) -> dict[str, tuple[str, int]]:
-    found: dict[str, tuple[str, int]] = {}
-    for rows in (rows for rows in tables[::-1] if name in rows.columns and rows[name].count()):
-        places = rows[name].arg_unique()
-        values, files, numbers = (rows[column].gather(places).to_list() for column in (name, FILE, ROW))
-        found |= {
-            value: (f, n) for value, f, n in zip(values, files, numbers, strict=True) if value is not None
-        }
-    return found
+    """The file and row in which each value of a column first appears."""
+    having = [rows for rows in tables if name in rows.columns and rows[name].count()]
+    if not having:
+        return {}
+    rows = pl.DataFrame([pl.concat(each[column] for each in having) for column in (name, FILE, ROW)])
+    firsts = rows.filter(rows[name].is_first_distinct()).drop_nulls(name)
+    return {value: (file, row) for value, file, row in firsts.iter_rows()}
 
 
 @lru_cache(maxsize=2**14)
@@ -163,13 +162,12 @@ def _note_relatives(
 
 def _sums(likelihoods: pl.DataFrame) -> set[str]:
     """Outcomes whose observed and expected events are always those of all others together."""
-    look, rows = ["period_id", "database_id", "exposure_id"], likelihoods.filter(shape="counts")
-    halves = (
-        (2 * pl.col(name)).is_close(pl.col(name).sum().over(look), rel_tol=2e-3)
-        for name in ("observed", "expected")
-    )
-    rows = rows.select("outcome_id", is_sum=pl.all_horizontal(*halves, pl.len().over(look) > _FEWEST_PARTS))
-    return {*rows.group_by("outcome_id").agg(pl.col("is_sum").all()).filter("is_sum")["outcome_id"]}
+    look, amounts = ["period_id", "database_id", "exposure_id"], ("observed", "expected")
+    rows = likelihoods["outcome_id", "shape", *amounts].with_columns(look=likelihoods[look].hash_rows())
+    halves = ((2 * pl.col(name)).is_close(pl.col(name).sum().over("look"), rel_tol=2e-3) for name in amounts)
+    is_sum = pl.all_horizontal(*halves, pl.len().over("look") > _FEWEST_PARTS)
+    rows = rows.filter(shape="counts").select("outcome_id", is_sum=is_sum)
+    return {*rows["outcome_id"].unique()} - {*rows.filter(~pl.col("is_sum"))["outcome_id"].unique()}
 
 
 def _second_spellings(

@@ -15,7 +15,7 @@ from surveillance_platform.inputs.shapes.overlap import overlap_likelihoods
 from surveillance_platform.inputs.shapes.profiles import clean_long, clean_packed
 from surveillance_platform.inputs.shapes.repeats import drop_repeats, strata_of
 from surveillance_platform.inputs.shapes.sums import CARRIED, add_up, without_totals
-from surveillance_platform.inputs.shapes.trends import doubt_of_falls, warn_of_falls
+from surveillance_platform.inputs.shapes.trends import with_doubt_of_falls
 from surveillance_platform.inputs.shapes.zeros import looks_lacking_zeros
 from surveillance_platform.inputs.study_data import COUNTS
 from surveillance_platform.study import Settings
@@ -41,19 +41,18 @@ def build_likelihoods(
     tables = [table for table in tables if "exposure_ids" not in table.columns]
     cleaned = []
     if tables:
-        _check_pairs(_stack([table["exposure_id", "outcome_id", FILE] for table in tables]))
+        _check_pairs(tables)
         cleaned.append(_one_exposure_each(tables, settings, issues))
     if overlaps:
         cleaned.append(overlap_likelihoods(overlaps, settings, issues))
     rows = _stack(cleaned)
     if overlaps:
-        _check_pairs(rows)
+        _check_pairs([rows])
         rows = drop_repeats(rows, key, _values_of(rows), issues)
-    rows = rows.sort(_KEY)
+    rows = rows.drop("period_text", "database_name", strict=False).sort(_KEY)
     series = [name for name in key if name != "period_id"]
     if settings.input.cumulative:
-        warn_of_falls(rows, series, issues)
-        rows = rows.with_columns(doubt=doubt_of_falls(rows, series))
+        rows = with_doubt_of_falls(rows, series, issues)
     if stated:  # as by a site's summary, whose design failed a diagnostic
         reasons = pl.concat(stated).group_by(key).min()
         rows = rows.join(reasons, on=key, how="left", nulls_equal=True, maintain_order="left")
@@ -112,7 +111,7 @@ def _one_exposure_each(tables: list[pl.DataFrame], settings: Settings, issues: I
 
 
 def _stack(frames: list[pl.DataFrame]) -> pl.DataFrame:
-    return frames[0] if len(frames) == 1 else pl.concat(frames, how="diagonal_relaxed", rechunk=True)
+    return frames[0] if len(frames) == 1 else pl.concat(frames, how="diagonal_relaxed", rechunk=False)
 
 
 def _values_of(rows: pl.DataFrame) -> list[str]:
@@ -123,7 +122,8 @@ def _blank(height: int) -> pl.Series:
     return pl.Series([None]).new_from_index(0, height)
 
 
-def _check_pairs(rows: pl.DataFrame) -> None:
-    if rows.height > limits.PAIRS.most:
+def _check_pairs(tables: list[pl.DataFrame]) -> None:
+    if sum(table.height for table in tables) > limits.PAIRS.most:
+        rows = _stack([table["exposure_id", "outcome_id", FILE] for table in tables])
         place = f"the input ({listed(sorted(rows[FILE].unique()), 3)})"
         limits.PAIRS.check(rows.n_unique(["exposure_id", "outcome_id"]), place, limits.NARROW)

@@ -31,7 +31,7 @@ def drop_repeats(
     rows: pl.DataFrame, key: Sequence[str], values: Sequence[str], issues: Issues
 ) -> pl.DataFrame:
     """One row for each key. Rows that share a key must agree on `values`, and on every unread column."""
-    if rows.n_unique(key) == rows.height:
+    if rows[list(key)].hash_rows().n_unique() == rows.height:  # takes far less memory than the keys would
         return rows
     rows = rows.with_columns(pl.col("database_id").max().over(key)).sort(FILE, ROW)
     refuse_unnamed_strata(rows, key)

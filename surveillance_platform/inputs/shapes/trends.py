@@ -16,20 +16,26 @@ _FEWEST_RISES = 5
 _REVISION = 0.1  # a cumulative amount may fall by this share, as claims are corrected, and cast no doubt
 
 
-def _steps(rows: pl.DataFrame, series: list[str], name: str) -> pl.DataFrame:
-    """Each amount `now`, at the most it can be, and the period `before`. `rows` are in order of period."""
-    most = pl.coalesce(f"{name}_max", name) if f"{name}_max" in rows.columns else pl.col(name)
-    return rows.select(*series, "period_id", FILE, ROW, now=most, before=pl.col(name).shift().over(series))
+def _upper_bound(rows: pl.DataFrame, name: str) -> pl.Expr:
+    """An amount, or for a masked count the most that it can be."""
+    return pl.coalesce(f"{name}_max", name) if f"{name}_max" in rows.columns else pl.col(name)
 
 
-def warn_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -> None:
-    """Warn once for each pair in which something cumulative falls."""
-    if rows.is_empty() or rows["period_id"][0] == rows["period_id"][-1]:
-        return
+def with_doubt_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -> pl.DataFrame:
+    """Warn once for each pair whose cumulative amounts fall, and set `doubt` where the fall is large.
+
+    `rows` are in order of period. A count of events stays in doubt until it regains its highest value. Other
+    amounts are in doubt for one period.
+    """
+    # Grouping by one number takes far less memory than grouping by several columns of text.
+    rows = rows.with_columns(series=rows[series].hash_rows())
     warned = rows.select(series).clear()
+    doubts = [pl.col("doubt") if "doubt" in rows.columns else pl.lit(None, pl.String)]
     for name in filter(rows.columns.__contains__, _AMOUNTS):
+        now, before = _upper_bound(rows, name), pl.col(name).shift().over("series")
         least = pl.col("before") * (1 if name in COUNTS else 1 - _ROUNDING)
-        falls = _steps(rows, series, name).filter(pl.col("now") < least).unique(series, keep="first")
+        steps = rows.with_columns(now=now, before=before)
+        falls = steps.filter(pl.col("now") < least).unique("series", keep="first")
         falls = falls.join(warned, on=series, how="anti", nulls_equal=True)
         warned = pl.concat([warned, falls.select(series)])
         issues.per_pair(
@@ -38,19 +44,10 @@ def warn_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -> None
             f"the cumulative {'count' if name == 'observed' else name} falls from {{before:.10g}} to "
             "{now:.10g}; if counts are per period, set cumulative = false under [input]",
         )
-
-
-def doubt_of_falls(rows: pl.DataFrame, series: list[str]) -> pl.Expr:
-    """Beside any `doubt` so far. Events stay in it until they regain their highest count; others a period."""
-    doubts = [pl.col("doubt") if "doubt" in rows.columns else pl.lit(None, pl.String)]
-    for name in filter(rows.columns.__contains__, _AMOUNTS):
-        most = pl.coalesce(f"{name}_max", name) if f"{name}_max" in rows.columns else pl.col(name)
-        before = (pl.col(name).cum_max() if name == "observed" else pl.col(name)).shift().over(series)
-        words = _WORDS.get(name, name.replace("_", " "))
-        doubts.append(
-            pl.when(most < (1 - _REVISION) * before).then(pl.lit(f"its cumulative {words} has fallen"))
-        )
-    return pl.coalesce(doubts)
+        reached = pl.col(name).cum_max().shift().over("series") if name == "observed" else before
+        doubt = f"its cumulative {_WORDS.get(name, name.replace('_', ' '))} has fallen"
+        doubts.append(pl.when(now < (1 - _REVISION) * reached).then(pl.lit(doubt)))
+    return rows.with_columns(doubt=pl.coalesce(doubts)).drop("series")
 
 
 def with_doubt_of_rises(
@@ -59,10 +56,7 @@ def with_doubt_of_rises(
     """Warn of each reporter whose counts, said to be per period, never fall, and give its rows a `doubt`."""
     rows = rows.sort("period_id").with_columns(everyone=True)
     names = [name for name in _AMOUNTS if name in rows.columns]
-    changes = {
-        name: _steps(rows, series, name).select(pl.col("now") - pl.col("before")).to_series()
-        for name in names
-    }
+    changes = {name: _upper_bound(rows, name) - pl.col(name).shift().over(series) for name in names}
     summary = (
         rows.with_columns(**changes)
         .group_by("everyone", *reporter)
