@@ -1,7 +1,6 @@
 """Bytes to text, in the encodings that the docs list. charset-normalizer says which of them fit."""
 
 import math
-from collections.abc import Iterator
 
 from charset_normalizer import CharsetMatch, from_bytes
 
@@ -10,7 +9,7 @@ _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 
 
 def _match(content: bytes, encodings: list[str]) -> CharsetMatch | None:
-    """The best of the encodings that fit. Text may look as odd as it likes, and valid UTF-8 is UTF-8."""
+    """The best of the encodings that can decode the bytes, however odd the text looks. UTF-8 wins ties."""
     matches = from_bytes(
         content,
         steps=1,
@@ -23,7 +22,10 @@ def _match(content: bytes, encodings: list[str]) -> CharsetMatch | None:
 
 
 def wide_encoding(start: bytes) -> str | None:
-    """The kind of UTF-16 or UTF-32 that a file starts in. Any bytes fit one, so it takes a mark or ASCII."""
+    """The UTF-16 or UTF-32 encoding that a file starts in, or None.
+
+    Almost any bytes decode as one of them, so we also require a byte-order mark or mostly ASCII text.
+    """
     match = _match(start, _WIDE)
     return match.encoding if match and (match.bom or _is_plain(str(match))) else None
 
@@ -32,23 +34,24 @@ def _is_plain(text: str) -> bool:
     return "\0" not in text and 2 * sum(map(str.isascii, text)) > len(text)
 
 
-def decoded(content: bytes, separator: bytes) -> Iterator[CharsetMatch | None]:
-    """Lines or cells, as runs that are each in one encoding: files get joined. None is for one in neither.
+def decoded(content: bytes, separator: bytes = b"\n") -> CharsetMatch | None:
+    """Lines or cells that are all in UTF-8, or all in Windows-1252. None for anything else.
 
-    `separator` is the byte that ends each.
+    UTF-8 also decodes as Windows-1252, with garbled accents, so a mixture of the two is refused.
     """
     match = _match(content, [UTF_8, WINDOWS_1252])
-    is_one_run = match and (match.encoding == UTF_8 or content.decode(errors="ignore").isascii())
-    half = len(content) // 2
-    cut = max(content.find(separator, half, -1), content.rfind(separator, 0, half)) + 1
-    if is_one_run or not cut:
-        yield match
-    else:
-        yield from decoded(content[:cut], separator)
-        yield from decoded(content[cut:], separator)
+    if match and match.encoding == WINDOWS_1252:
+        return (
+            None if any(not each.isascii() and is_utf_8(each) for each in content.split(separator)) else match
+        )
+    return match
+
+
+def is_utf_8(content: bytes) -> bool:
+    return content.decode(errors="ignore").encode() == content
 
 
 def whole_text(content: bytes) -> str | None:
-    """A small file's text, or None if it is in none of the encodings."""
-    match = _match(content, _WIDE if wide_encoding(content[:64]) else [UTF_8, WINDOWS_1252])
+    """A small file's text, or None if it is not in one of the supported encodings."""
+    match = _match(content, _WIDE) if wide_encoding(content[:64]) else decoded(content)
     return None if match is None else str(match)

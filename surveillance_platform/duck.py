@@ -1,4 +1,4 @@
-"""What every use of DuckDB needs."""
+"""Settings and a helper that every DuckDB connection needs."""
 
 import polars as pl
 
@@ -7,7 +7,7 @@ SAFE_SESSION = "SET enable_progress_bar = false; SET disabled_optimizers = 'comm
 
 
 class ArrowStream:
-    """A frame that shows only its Arrow stream. Given the frame itself, DuckDB would import PyArrow."""
+    """Exposes only a frame's Arrow stream. Given the frame itself, DuckDB would import PyArrow."""
 
     def __init__(self, frame: pl.DataFrame) -> None:
         self._frame = frame

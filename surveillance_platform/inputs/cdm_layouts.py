@@ -52,9 +52,9 @@ CDM: dict[str, _Columns] = {
 
 
 def cdm_layout(header: Sequence[str], is_in_cdm: bool = False) -> tuple[str, dict[str, list[int]]] | None:
-    """The kind of table, and the places of its columns.
+    """The CDM table that a header belongs to, and the positions of its columns.
 
-    Line lists too may have a table of persons and dates of death. It is the CDM's only if it `is_in_cdm`.
+    A table of persons and dates of death could also be a line list, so it counts only if `is_in_cdm`.
     """
     bare = [letters(cell) for cell in header]
     for kind, (needed, optional) in CDM.items():

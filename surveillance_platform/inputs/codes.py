@@ -23,9 +23,10 @@ def looks_like_code(text: str) -> bool:
 
 
 def read_codes(ids: Collection[str], setting: str | None) -> dict[str, str]:
-    """Those of a study's ids that are codes, each in full, like `I40.` or `I40.9`.
+    """The ids that are ICD codes, each in a standard form such as `I40.` or `I40.9`.
 
-    A code then starts with each of its parents. Bare numbers are codes only beside others that surely are.
+    In that form a code starts with each of its parents. Plain numbers count as codes only if other ids are
+    clearly ICD-9 codes.
     """
     if setting == "plain":
         return {}
@@ -43,7 +44,7 @@ def read_codes(ids: Collection[str], setting: str | None) -> dict[str, str]:
 
 
 def _serial_letters(ids: Collection[str]) -> set[str]:
-    """The letters that only head a count, as in `O1`, `O2` and so on up to `O101`."""
+    """The letters that prefix a serial number, as in `O1` to `O101`. Such ids are not codes."""
     numbers = defaultdict(list)
     for found in filter(None, map(_SERIAL.fullmatch, ids)):
         numbers[found[1]].append(found[2])
@@ -57,7 +58,7 @@ def _serial_letters(ids: Collection[str]) -> set[str]:
 
 
 def whole_numbers(found: Collection[str], chosen: Collection[str], setting: str | None) -> dict[str, str]:
-    """The ids like `101.0` that are a number as a program wrote it, and no code like `357.0`."""
+    """Map ids like `101.0`, which a program wrote as floats, to `101`. Codes like `357.0` stay."""
     dotted = [each for each in {*found, *chosen} if _DOTTED.fullmatch(each)]
     has_codes = setting == "icd" or any(each in chosen or not POINT_ZERO.fullmatch(each) for each in dotted)
     has_words = any(re.search(r"[^\d.]", each) for each in found)
@@ -74,9 +75,10 @@ def whole_numbers(found: Collection[str], chosen: Collection[str], setting: str 
 def second_spellings(
     files: Mapping[str, str], chosen: Collection[str], flagged: Collection[str], setting: str | None
 ) -> dict[str, str]:
-    """The spelling to use for each id that is another's code. `files` has where each id was first met.
+    """Map each alternative spelling of a code, such as `I409` for `I40.9`, to the one to use.
 
-    `chosen` are the ids in the settings, which keep their spelling, and `flagged` those in lists of roles.
+    `files` gives the file in which each id first appears. `chosen` are the ids in the settings, which keep
+    their spelling, and `flagged` are those in lists of roles.
     """
     codes = read_codes({*files, *chosen}, setting)
     for each in _doubtful(codes, files, {*chosen, *flagged}, setting):
@@ -101,7 +103,10 @@ def second_spellings(
 def _doubtful(
     codes: Mapping[str, str], files: Mapping[str, str], named: Collection[str], setting: str | None
 ) -> set[str]:
-    """Numbers like 3570, which may be a code without its dot or a plain id. It must matter to no role."""
+    """Numbers like 3570, which may be a code without its dot or a plain id.
+
+    Raises if the choice would change the events of an outcome that has a role.
+    """
     has_dots = any(re.fullmatch(r"\d+\.\d+", each) for each in files)
     if setting or (not has_dots and any(map(_DOTTED.fullmatch, named))):
         return set()
@@ -119,7 +124,7 @@ def _doubtful(
 
 
 def relatives(codes: Mapping[str, str], of_interest: Collection[str]) -> dict[str, tuple[str, str]]:
-    """For each code in the category of an outcome of interest: what it is to that outcome, and which."""
+    """For each code in the category of an outcome of interest: the relation, and that outcome."""
     found = {}
     for own in sorted(codes.keys() & of_interest):
         category = codes[own].partition(".")[0] + "."

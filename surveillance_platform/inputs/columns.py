@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.study.input_settings import InputSettings
+from surveillance_platform.tables import LOOK
 
 # Where a row came from.
 FILE = "source_file"
@@ -14,7 +15,6 @@ ROW = "source_row"
 # Starts the name of every column that the reader gives no meaning, so that none can pass for one of its own.
 OTHER = "+"
 
-PAIR = ("period_id", "exposure_id", "outcome_id")
 ANALYSIS = ("method", "analysis_id")
 # What an exposure is compared with. Each combination has a bias of its own.
 CONTRAST = ("comparator_id", "nesting_cohort_id", "risk_window")
@@ -49,7 +49,7 @@ _OTHERS = (
     *("interaction_covariate_id", "evidence_synthesis_analysis_id", "outcome_cohort_definition_id"),
     *("table_name", "column_name", "field_name", "doubt"),
 )
-KNOWN = frozenset((*PAIR, *VARIANTS, *NUMBERS, *TRUTHS, *FLAGS, *NAMES, *_OTHERS))
+KNOWN = frozenset((*LOOK, *VARIANTS, *NUMBERS, *TRUTHS, *FLAGS, *NAMES, *_OTHERS))
 # What `[input] columns` may also name, for line lists.
 _OF_RECORDS = (
     *("person_id", "start_date", "birth_date", "birth_year", "sex", "dose", "recorded_date"),
@@ -189,7 +189,7 @@ def may_flag_controls(heading: str) -> bool:
 
 
 def is_of_eumaeus(header: Iterable[str]) -> bool:
-    """Whether these are the headings of its `estimate` table, which has counts beside each estimate."""
+    """Whether these are the headings of EUMAEUS's `estimate` table, which also has counts."""
     return "counterfactualoutcomes" in map(letters, header)
 
 
@@ -198,7 +198,7 @@ def is_usual_stratum(heading: str) -> bool:
 
 
 class Headings:
-    """Recognises headings under a study's `[input]` settings. `columns` respells one as its key."""
+    """Maps a table's headings to our column names, under a study's `[input]` settings."""
 
     def __init__(self, settings: InputSettings) -> None:
         self.settings = settings
@@ -217,7 +217,7 @@ class Headings:
             )
 
     def names(self, header: Sequence[str], usual: Collection[str] = USUAL) -> list[str]:
-        """Each cell's column, or "" for one to pass over. Only columns in `usual` go by other headings."""
+        """Each heading's column name, or "" if it is ignored. Synonyms count only for `usual` columns."""
         found = [self._ranked(cell, usual) for cell in header]
         best: dict[str, int] = {}
         for name, rank in found:
@@ -237,7 +237,7 @@ class Headings:
         return (other(cell), 0) if bare in self._strata or (rank > 1 and name not in usual) else (name, rank)
 
     def is_stated(self, heading: str) -> bool:
-        """Whether a heading's meaning is its name or a setting, and not an inference from usage."""
+        """Whether a heading is the column's own name or is set in `columns`, and is not a mere synonym."""
         return self._ranked(heading, USUAL)[1] < 2
 
     def spelling(self, heading: str) -> str:
@@ -250,7 +250,10 @@ class Headings:
         return None if found is None else 1.0 if found[1] else DAYS_IN_YEAR
 
     def rate_unit(self, heading: str) -> tuple[float, float | None]:
-        """What a rate is per: how many, and of how many days each, or `PER_DOSE`, or None if unsaid."""
+        """A rate's denominator: how many persons, and for how many days each.
+
+        The days are `PER_DOSE` for a rate per dose, and None if the heading does not say.
+        """
         found = re.search(f"{_RATE}$", self.spelling(heading))
         scale, unit = (found["scale"] or "1", found["unit"] or "") if found else ("1", "")
         size = 1e6 if scale.endswith("million") else float(scale.replace("k", "000"))

@@ -70,7 +70,7 @@ def is_of_another_module(label: str) -> bool:
 
 
 def period_folder(folder: Path) -> PurePath:
-    """The folder's name if it is like `period_07` or `2021-03`, as its files then need it; else empty."""
+    """The folder's name if it gives its files their period, like `period_07`; otherwise empty."""
     name = folder.absolute().name
     is_period = name.lower().startswith("period") or not without_periods(name)
     return PurePath(name if is_period and named_periods(name) else "")

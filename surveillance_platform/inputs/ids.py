@@ -46,7 +46,7 @@ def clean_code(cell: object) -> str | None:
 
 
 def clean_ids(cells: pl.Series, clean: Callable[[object], str | None] = clean_id) -> pl.Series:
-    """A column of ids, worked out once for each distinct cell."""
+    """A column of ids as text. Each distinct cell is cleaned once."""
     if cells.dtype.is_integer():
         return cells.cast(pl.String)
     distinct = cells.unique().drop_nulls()
@@ -68,7 +68,7 @@ def clean_id_sets(cells: pl.Series) -> pl.Series:
 
 
 def is_total(cells: _Cells) -> _Cells:
-    """Whether text says that its row is the sum of others."""
+    """Whether each cell is a word such as "Total", which marks its row as the sum of others."""
     return cells.str.contains(_TOTAL)
 
 

@@ -1,4 +1,4 @@
-"""The record of what was repaired or left out, and the words that point at a row."""
+"""The log of what was repaired or left out, and helpers for messages that name a row."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ Severity = Literal["info", "warning", "left_out"]
 
 
 class Unsettled(InputError):
-    """The files leave a question open. `lines` are the settings under [input] that could each answer it."""
+    """The files are ambiguous. Each of `lines` is a setting under [input] that would resolve that."""
 
     def __init__(self, message: str, *lines: str) -> None:
         super().__init__(message)
@@ -41,7 +41,7 @@ class Issues:
             self.add(severity, row[FILE], row[ROW], f"{pair(row)}: {message.format_map(row)}")
 
     def per_file(self, severity: Severity, rows: pl.DataFrame, message: str) -> None:
-        """One issue for each file among `rows`, at the first of them, with their number."""
+        """Add one issue for each file among `rows`, giving its first such row and their number."""
         if rows.height:
             by_file = rows.group_by(FILE).agg(pl.col(ROW).min(), count=pl.col(ROW).n_unique())
             for file, row, count in by_file.iter_rows():

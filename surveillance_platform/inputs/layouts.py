@@ -13,7 +13,6 @@ from surveillance_platform.inputs.columns import (
     CONTRAST,
     KNOWN,
     MEASURES,
-    PAIR,
     RATIO,
     ROLE_FLAGS,
     TRUTHS,
@@ -25,6 +24,7 @@ from surveillance_platform.inputs.columns import (
     may_flag_controls,
     may_hold_roles,
 )
+from surveillance_platform.tables import LOOK, PAIR
 
 # In order of preference, for a row that has the columns of several.
 SHAPES = {
@@ -124,7 +124,7 @@ def recognise(header: Sequence[str], headings: Headings, label: str = "") -> Lay
         layout = _data_layout(every, headings)
     if layout := layout or _rates_layout(every):
         return layout
-    names = headings.names(header, {*PAIR[1:], *sum(_NAMED, ()), *ROLE_FLAGS, *TRUTHS, "concept_id"})
+    names = headings.names(header, {*PAIR, *sum(_NAMED, ()), *ROLE_FLAGS, *TRUTHS, "concept_id"})
     if {*names} & {*MEASURES}:
         return None
     has_counts = bool({*every} & {"observed", "expected", "doses", "rr"})
@@ -136,7 +136,7 @@ def _layout(kind: str, names: Sequence[str], *read: str) -> Layout:
 
 
 def _renamed(names: Sequence[str], name: str, stand_ins: Sequence[str]) -> list[str]:
-    """The names, with the first of `stand_ins` among them as `name`, unless they have that."""
+    """If `name` is absent, give it to the first of `stand_ins` that is present."""
     chosen = next((each for each in (name, *stand_ins) if each in names), name)
     return [name if each == chosen else each for each in names]
 
@@ -177,14 +177,12 @@ def _rates_layout(names: Sequence[str]) -> Layout | None:
     """Background rates. A table that also has events is data, unless it has no exposure."""
     names = _renamed(_renamed(names, "background_rate", ["rate"]), "outcome_id", ["outcome_name"])
     present = {*names}
-    may_be_data = present & {"observed", "expected", "log_rr", "rr"} and present & {
-        *PAIR[:2],
-        "exposure_name",
-    }
+    has_measures = present & {"observed", "expected", "log_rr", "rr"}
+    may_be_data = has_measures and present & {"period_id", "exposure_id", "exposure_name"}
     if not present >= {"outcome_id", "background_rate"} or may_be_data:
         return None
     return _layout(
-        "rates", names, *PAIR, "year", "database_id", "background_rate", "outcome_name", *ROLE_FLAGS
+        "rates", names, *LOOK, "year", "database_id", "background_rate", "outcome_name", *ROLE_FLAGS
     )
 
 
@@ -203,7 +201,7 @@ def _list_layout(names: Sequence[str], label: str, has_counts: bool) -> Layout |
     if kind is None:
         vague = {name for name in names if may_hold_roles(name) or may_flag_controls(name)}
         # Data whose measures are misspelled must not pass for a list.
-        may_be_data = {*names} >= {*PAIR[1:]} and {*names} - KNOWN - vague - {""}
+        may_be_data = {*names} >= {*PAIR} and {*names} - KNOWN - vague - {""}
         has_roles = {*names} & {*ROLE_FLAGS, *TRUTHS} or (vague and not may_be_data)
         if not has_roles or has_counts or {*names} >= {*_CM_KEYS[1], "true_effect_size"}:
             return None
@@ -217,7 +215,7 @@ def _list_layout(names: Sequence[str], label: str, has_counts: bool) -> Layout |
     names = _renamed(names, "exposure_id", ["target_id"])
     if "outcome_id" not in names:
         return None
-    read = (*PAIR[1:], *ANALYSIS, *CONTRAST, *_name_columns({*names}), *ROLE_FLAGS, *TRUTHS)
+    read = (*PAIR, *ANALYSIS, *CONTRAST, *_name_columns({*names}), *ROLE_FLAGS, *TRUTHS)
     return _layout(kind or "outcomes", names, *read)
 
 
@@ -230,7 +228,7 @@ def _companion_layout(names: Sequence[str], has_counts: bool) -> Layout | None:
         if present.issuperset(needed) and not present & _OF_AN_OUTCOME - {*needed} and not has_counts:
             return _layout(kind, names, *needed, *optional)
     # Data whose measures are misspelled must not pass for a list of names.
-    may_be_data = "period_id" in present or (present >= {*PAIR[1:]} and present - KNOWN - {""})
+    may_be_data = "period_id" in present or (present >= {*PAIR} and present - KNOWN - {""})
     if (named := _name_columns(present)) and not may_be_data:
         return _layout("names", names, *named)
     return None
@@ -241,13 +239,13 @@ def _name_columns(present: set[str]) -> list[str]:
 
 
 def what_is_missing(names: Sequence[str]) -> str:
-    """For columns with no layout: what the nearest shape would need."""
+    """For the error about a table with no layout: the columns that the nearest shape lacks."""
     present = set(names)
     exposure = "exposure_ids" if "exposure_ids" in present else "exposure_id"
     options = [*SHAPES.values(), tuple(_OHDSI_PROFILE), RATIO]
     options = [SHAPES["counts"]] if exposure == "exposure_ids" else options
     nearest = max(options, key=lambda needed: (len(present.intersection(needed)), -len(needed)))
-    missing = [name for name in (exposure, PAIR[2]) if name not in present]
+    missing = [name for name in (exposure, "outcome_id") if name not in present]
     if any(present.issuperset(needed) for _, needed in _DERIVED) and missing:
         nearest = tuple(present)
     if present.intersection(nearest):

@@ -89,7 +89,7 @@ def _shows(text: pl.Series, mark: str) -> bool:
 def _settle(
     name: str, mark: str, texts: Mapping[str, pl.Series], shown: list[str], usual: str | None
 ) -> str | None:
-    """The decimal mark under which to read a column's cells like `1.234`, if the table tells."""
+    """The decimal mark for a column's ambiguous cells like `1.234`, if the table's other cells show it."""
     if len(shown) > 1:
         return None
     if decimal := shown[0] if shown else usual:

@@ -1,6 +1,6 @@
-"""What one file holds, once read: the unit that is cached."""
+"""The parsed tables of one file, which is the unit that the parse cache stores."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
@@ -30,6 +30,12 @@ class Part:
     @property
     def folder(self) -> str:
         return self.label.rpartition("/")[0]
+
+    def has(self, *columns: str) -> bool:
+        return {*columns} <= {*self.rows.columns}
+
+    def with_columns(self, **columns: pl.Expr | str) -> "Part":
+        return replace(self, rows=self.rows.with_columns(**columns))
 
 
 @dataclass

@@ -36,7 +36,7 @@ _NUMBERED = re.compile(r"(?:(?:period|look|week|month|wk|p|w|m) )?(\d{1,18})")
 _COMPACT = re.compile(r"(\d\d?)(\d\d)(199\d|20\d\d)")
 _ORDERS = {"%d/%m/%Y": (2, 1, 0), "%m/%d/%Y": (2, 0, 1), "%y-%m-%d": (0, 1, 2)}
 
-_EXCEL_ORIGIN, _EXCEL_DAYS = date(1899, 12, 30), range(36_526, 51_136)  # the years 2000 to 2039
+EXCEL_ORIGIN, _EXCEL_DAYS = date(1899, 12, 30), range(36_526, 51_136)  # the years 2000 to 2039
 
 _YEAR, _MM, _DD, _GAP = r"(?:19|20)\d\d", "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", "[-_. /]?"
 _MON, _WEEK = f"(?<![a-z])(?:{'|'.join(_MONTH_OF)})(?![a-z])", rf"(?<![a-z])(?:w|wk|week|q){_GAP}\d\d?"
@@ -60,7 +60,7 @@ class Period(NamedTuple):
 
 
 class UnreadPeriod(ValueError):
-    """`text` is no period, or could be either of two. `formats` are those that would settle it."""
+    """`text` is not a period, or is ambiguous. `formats` are the formats that would resolve it."""
 
     def __init__(self, text: str, reason: str, formats: Collection[str] = ()) -> None:
         super().__init__(reason)
@@ -93,7 +93,7 @@ def without_clock(text: str) -> str:
 
 
 def read_periods(texts: Collection[str], period_format: str | None = None) -> dict[str, Period]:
-    """Each text's period. They are read together, as one date can show the order of day and month in all."""
+    """Parse periods together, since one date such as 31/01/2021 shows the order of all others."""
     found: dict[str, Period] = {}
     open_dates: dict[str, dict[str, Period]] = {}
     ends_in_years = all(re.fullmatch(r"\d\d?20\d\d", text) for text in texts) and not all(
@@ -123,7 +123,10 @@ def read_periods(texts: Collection[str], period_format: str | None = None) -> di
 
 
 def read_days(texts: Collection[str], period_format: str | None) -> dict[str, date]:
-    """As `read_periods`, for texts that must all be days. No reason quotes one, unless it has `formats`."""
+    """As `read_periods`, for texts that must all be days.
+
+    They may be patients' dates, so an error's message quotes none, unless the error has `formats`.
+    """
     for text in sorted(texts):
         period = (period_format and _formatted(text, period_format)) or _plain(_words(text), False)
         if period.kind != DAY if period else not period_format and not _readings(_words(text), text):
@@ -134,7 +137,7 @@ def read_days(texts: Collection[str], period_format: str | None) -> dict[str, da
 
 
 def is_period(text: str, period_format: str | None) -> bool:
-    """Whether text could be one, if perhaps not without knowing the order of day and month."""
+    """Whether text can be parsed as a period, even if the order of day and month is ambiguous."""
     words = _words(text)
     return bool(
         (period_format and _formatted(text, period_format)) or _plain(words, False) or _readings(words, text)
@@ -148,11 +151,11 @@ def _words(text: str) -> str:
 
 
 def _excel_days(texts: Collection[str]) -> dict[str, Period]:
-    """The days of numbers like 44286, which a spreadsheet leaves of a date, if all the numbers are such."""
+    """Read numbers like 44286 as Excel's day numbers, if all the numeric texts are in that range."""
     numbers = {text: int(found[1]) for text in texts if (found := re.fullmatch(r"(\d{1,18})(\.\d+)?", text))}
     if not numbers or not all(number in _EXCEL_DAYS for number in numbers.values()):
         return {}
-    days = {text: _EXCEL_ORIGIN + timedelta(number) for text, number in numbers.items()}
+    days = {text: EXCEL_ORIGIN + timedelta(number) for text, number in numbers.items()}
     # 43021 is also 30 April 2021, without its first zero. Two digits for a year are taken up to 2039.
     for form in ("%d%m%y", "%m%d%y"):
         if all((short := _formatted(text, form)) and 20100000 < short.id < 20400000 for text in numbers):
@@ -184,7 +187,7 @@ def _of(kind: str, year: int, number: int, day: int = 1) -> Period:
 
 
 def _plain(words: str, are_weeks: bool) -> Period | None:
-    """The period of text that can be read only one way."""
+    """Parse text that has only one possible reading."""
     if number := _NUMBERED.fullmatch(words):
         digits = number[1]
         with suppress(ValueError):
@@ -202,7 +205,7 @@ def _plain(words: str, are_weeks: bool) -> Period | None:
 
 
 def _readings(words: str, text: str) -> dict[str, Period]:
-    """The days that a date in digits can be, by the format that would say so."""
+    """The possible days of an ambiguous date such as 01/02/2021, by the format that gives each."""
     found = _COMPACT.fullmatch(words) or re.fullmatch(r"(\d\d?) (\d\d?) ((?:19|20)?\d\d)", words)
     if not found:
         return {}
@@ -249,7 +252,7 @@ def _formatted(text: str, form: str) -> Period | None:
 
 
 def _check_one_kind(found: dict[str, Period]) -> None:
-    """Ids of two kinds would not be in order of time. A month or week may also be written as its id."""
+    """Refuse a mixture of units, whose ids would not sort by time. 202103 may stand for 2021-03."""
     if all(text.isdecimal() and int(text) == period.id for text, period in found.items()):
         return
     dated = {period.kind: text for text, period in found.items() if period.kind != NUMBER}

@@ -1,4 +1,4 @@
-"""The headings of line lists: which columns each of them may be, and in which of a row's numbered sets."""
+"""Recognises the headings of line lists, including numbered ones such as `dose1_date` and `dose2_date`."""
 
 import re
 from collections.abc import Sequence
@@ -83,7 +83,7 @@ _NEVER_NUMBERED = ("person_id", *_LIFE)
 
 
 class Claim(NamedTuple):
-    """The heading at `place` may be a column. The lowest `rank` is best, and only a setting gives under 0."""
+    """A heading that may be a given column. A lower `rank` is a better match; a setting gives -1."""
 
     rank: int
     number: str
@@ -97,7 +97,7 @@ def key_for(kind: str, name: str) -> str:
 
 @lru_cache(maxsize=4096)
 def numbered(heading: str) -> tuple[str, str]:
-    """A heading's letters without its number, and that: `Dose 2 date` and `second_dose_date` are alike."""
+    """Split a heading into its stem and number: `Dose 2 date` and `second_dose_date` give the same."""
     digits, stem = _NUMBER.findall(heading[:200]), letters(_NUMBER.sub("", heading[:200]))
     words = [_ORDINALS[word] for word in _ORDINAL.findall(stem)]
     return _ORDINAL.sub("", stem.replace("booster", "dose")), " ".join(words + digits)

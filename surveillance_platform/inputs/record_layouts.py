@@ -48,7 +48,7 @@ _TABLE_NAMES = {
 
 @dataclass(frozen=True)
 class RecordLayout:
-    """`columns` has the places in the header of each column's best claimants. More than one are rivals."""
+    """`columns` has the position of each column's best matching headings. Several mean an ambiguity."""
 
     kind: str
     columns: dict[str, list[int]]
@@ -96,13 +96,13 @@ def likely_kinds(header: Sequence[str], headings: Headings, label: str) -> list[
 
 
 def kind_by_name(label: str) -> str | None:
-    """What a table's own name suggests that it holds. It settles only what the headings leave open."""
+    """The kind that a table's name suggests. It is used only when the headings are ambiguous."""
     name = re.split(r"[/\[]", label)[-1].lower()
     return next((kind for kind, words in _TABLE_NAMES.items() if re.search(words, name)), None)
 
 
 def line_list(kind: str, header: Sequence[str], headings: Headings, label: str) -> RecordLayout:
-    """The columns that a header has of those which this kind of line list may have."""
+    """Match a header against the columns of one kind of line list."""
     found = claims(kind, header, headings)
     best = {name: [each for each in own if each.rank == own[0].rank] for name, own in found.items()}
     key, suggested = LINE_LISTS[kind][:2][-1], kind_by_name(label)
@@ -161,7 +161,7 @@ def is_of_persons(header: Sequence[str], headings: Headings) -> bool:
 
 
 def is_row_of_data(header: Sequence[str]) -> bool:
-    """Whether what stands as a header is rather a row. It may be a person's, so no message may show it."""
+    """Whether a supposed header is really a row of data, which no message may then quote."""
     names = [cell for cell in header if meaning_of(cell) in KNOWN]
     return len(names) < 2 and any(is_period(cell, None) for cell in header)
 

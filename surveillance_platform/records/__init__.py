@@ -1,6 +1,6 @@
-"""Patient records to likelihoods. `sources` loads them, `sql` cleans them, and `designs` compares.
+"""Turns patient records into likelihoods. `sources` loads them, `sql` cleans them, and `designs` compares.
 
-Rows about a person last for one reading, in the spool and the workspace. What leaves is sums over people.
+Patient-level rows exist only during a reading, in the spool and the workspace. Only sums leave them.
 """
 
 from surveillance_platform.records.reading import read_study, source_files

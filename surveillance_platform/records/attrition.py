@@ -31,7 +31,10 @@ _KINDS = ("people", "doses", "events")
 
 
 def attrition_table(workspace: Workspace, source: str, issues: Issues) -> pl.DataFrame:
-    """The rows of `record_attrition`. With no event that can be placed, every pair would show no risk."""
+    """The rows of `record_attrition`.
+
+    Raises if no event falls within anyone's observation, since every pair would then show no risk.
+    """
     counts = workspace.sql("SELECT what, left_out::VARCHAR, sum(n)::BIGINT FROM attrition GROUP BY ALL")
     found = {(what, rule): count or 0 for what, rule, count in counts.iter_rows()}
     if not any(n for (what, rule), n in found.items() if what == "events" and rule not in _UNPLACED):

@@ -1,4 +1,4 @@
-"""From staged rows to the people, doses, windows and events that every design starts from."""
+"""Runs the SQL that turns loaded rows into the people, doses, windows and events of every design."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
@@ -7,13 +7,7 @@ import polars as pl
 
 from surveillance_platform.records import windows
 from surveillance_platform.records.attrition import RULES
-from surveillance_platform.records.looks import (
-    Look,
-    calendar,
-    first_compared_day,
-    first_day,
-    first_usable_day,
-)
+from surveillance_platform.records.looks import Look, calendar, first_compared_day, first_day
 from surveillance_platform.records.sources.catalogue import Catalogue
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.workspace import Workspace
@@ -25,7 +19,7 @@ _FOR_EVER = 200_000  # days
 def coverage_of(
     workspace: Workspace, staging: Staging, exposures: Catalogue, outcomes: Catalogue
 ) -> pl.DataFrame:
-    """The sums of `coverage.sql`. It numbers the exposures and outcomes, in the order of their `ids`."""
+    """The daily totals of `coverage.sql`. Also numbers the exposures and outcomes in the workspace."""
     dates, first_dose, last_day = staging.finish()
     workspace.create("dates", dates)
     workspace.parameters |= staging.parameters
@@ -38,10 +32,10 @@ def coverage_of(
 
 
 def prepare(
-    workspace: Workspace, staging: Staging, looks: Sequence[Look], coverage: pl.DataFrame, source: str
+    workspace: Workspace, staging: Staging, looks: Sequence[Look], coverage: pl.DataFrame, first_usable: date
 ) -> None:
-    """Give the SQL its settings and its looks."""
-    settings, issues = staging.settings.records, staging.issues
+    """Create the tables and parameters that the SQL needs. No day before `first_usable` is used."""
+    settings = staging.settings.records
     bands = age_bands(settings)
     cutoffs = pl.DataFrame({"cutoff": [look.cutoff for look in looks]})
     tables = {
@@ -55,11 +49,6 @@ def prepare(
     for name, rows in tables.items():
         workspace.create(name, rows)
     numbered = staging.codes("dose")
-    if absent := [dose for dose in settings.doses or () if dose not in numbered]:
-        issues.add(
-            "warning", source, None, f"no exposure has the dose {absent[0]}, which [records] doses lists"
-        )
-    n_outcomes = workspace.sql("SELECT count(*) FROM outcomes").item()
     firsts = dict(coverage.group_by("what").agg(pl.col("date").min()).rows())
     workspace.parameters |= {
         "needs_age": settings.needs_age,
@@ -73,7 +62,7 @@ def prepare(
         "cutoffs": cutoffs["cutoff"].to_list(),
         "last_day": looks[-1].cutoff,
         "last_recorded": looks[-1].last_day,
-        "first_day": first_usable_day(settings, coverage, n_outcomes, source, issues),
+        "first_day": first_usable,
         "compared_from": first_compared_day(settings, coverage),
         "first_look_end": looks[0].last_day,
         "first_event": firsts.get("event", date.min),
@@ -89,7 +78,7 @@ def prepare(
 
 
 def cleaned_batches(workspace: Workspace, staging: Staging) -> Iterator[None]:
-    """At each step, the workspace has one batch's people, doses, events and windows."""
+    """Yield once for each batch, while the workspace holds its people, doses, events and windows."""
     first_person = 0
     for _ in _batches(workspace, staging):
         for name in ("people", "doses", "events", "windows", "other_doses", "window_events"):

@@ -19,7 +19,7 @@ _SILENT_GAPS, _SILENT_DAYS, _ENOUGH_EVENTS, _STRAYS = 20, 7, 100, 10
 
 @dataclass(frozen=True)
 class Look:
-    """It uses the days up to `cutoff`, and the events recorded by `last_day`."""
+    """One period's analysis. It uses the days up to `cutoff`, and the events recorded by `last_day`."""
 
     period_id: int
     label: str
@@ -35,7 +35,7 @@ def first_day(settings: RecordsSettings) -> date:
 
 
 def plan_looks(settings: RecordsSettings, coverage: pl.DataFrame, source: str, issues: Issues) -> list[Look]:
-    """`coverage` has the rows of `coverage.sql`."""
+    """The study's looks. `coverage` has the daily totals of `coverage.sql`."""
     start = first_day(settings)
     doses = coverage.filter(pl.col("date") >= start, what="dose")["date"].sort()
     if doses.is_empty():
@@ -75,7 +75,7 @@ def _period(day: date, every: str) -> tuple[int, str, date]:
 def _last_day(
     settings: RecordsSettings, coverage: pl.DataFrame, start: date, source: str, issues: Issues
 ) -> date:
-    """Days past the end of the events would count as days with none, and so hide a risk."""
+    """The last usable day. Days after the events end would count as event-free, and so hide a risk."""
     today = date.today()
     past = coverage.filter(pl.col("date") <= today)
     latest = max(past["date"], default=today)
@@ -111,9 +111,10 @@ def first_compared_day(settings: RecordsSettings, coverage: pl.DataFrame) -> dat
 def first_usable_day(
     settings: RecordsSettings, coverage: pl.DataFrame, n_outcomes: int, source: str, issues: Issues
 ) -> date:
-    """Observed days from before the extract of events would pass for days with none.
+    """The first usable day. Days before the events begin would count as event-free.
 
-    A lone outcome may truly start late, as at a certain age. The diagnostics of calendar time judge that.
+    A single outcome may truly start late, as at a certain age, so is left to the diagnostics of calendar
+    time.
     """
     starts = coverage.filter(what="spell start")["date"]
     if starts.is_empty() or n_outcomes < 2:
@@ -129,7 +130,10 @@ def first_usable_day(
 
 
 def _last_before_silence(events: pl.DataFrame, end: date) -> date | None:
-    """The last day with events, if they stop before `end`. `events` has each day's `n`, in order to it."""
+    """The last day with events, if they stop well before `end`.
+
+    `events` has each day's count `n`, sorted towards `end`, which may be forwards or backwards in time.
+    """
     if events["n"].sum() < _ENOUGH_EVENTS:
         return None
     strays, later = _strays(events), events["n"].cum_sum(reverse=True)

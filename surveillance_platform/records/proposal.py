@@ -10,7 +10,7 @@ import polars as pl
 
 from surveillance_platform.errors import NoDataError, SettingsError
 from surveillance_platform.inputs.issues import Issues, Unsettled
-from surveillance_platform.inputs.proposal.from_files import Proposal, menu, propose_roles
+from surveillance_platform.inputs.proposal.from_files import Proposal, propose_exposures, propose_roles
 from surveillance_platform.records.cleaning import coverage_of
 from surveillance_platform.records.looks import plan_looks
 from surveillance_platform.records.sources.loading import Loaded, load
@@ -48,8 +48,8 @@ def propose_records(files: Mapping[str, Path]) -> Proposal:
     names = names_of(OUTCOME_NAMES, loaded.outcomes, loaded.lists.outcome_names)
     propose_roles(pl.Series(loaded.outcomes.ids), names, loaded.lists.roles, proposal)
     names = names_of(EXPOSURE_NAMES, loaded.exposures, loaded.lists.exposure_names)
-    exposures = menu(pl.Series(loaded.exposures.ids), names)
-    proposal.lines["exposures"] = ["# exposures = [", *exposures, "# ]"]
+    exposures = loaded.exposures.ids
+    propose_exposures(pl.Series(exposures), names, proposal)
     if staging.is_cdm:
         proposal.notes.append(f"List the exposures to monitor, or all {len(exposures):,} concepts will be.")
     return proposal
@@ -76,7 +76,7 @@ def _propose_design(loaded: Loaded, coverage: pl.DataFrame, proposal: Proposal) 
 
 
 def _mean_spell(coverage: pl.DataFrame) -> float:
-    """In days, up to the last dose or event."""
+    """The mean length of a spell in days, counted up to the last dose or event."""
     last = max(coverage.filter(pl.col("what").is_in(["dose", "event"]))["date"], default=date.today())
     day = pl.col("date").clip(upper_bound=last).cast(pl.Int64)
     start, end = (

@@ -1,4 +1,4 @@
-"""A study's records, read whole, as the data that everything downstream takes."""
+"""Reads a study's patient records from start to finish, and returns them as `StudyData`."""
 
 from collections.abc import Mapping
 from contextlib import closing
@@ -18,7 +18,7 @@ from surveillance_platform.records.attrition import attrition_table
 from surveillance_platform.records.cleaning import coverage_of, prepare
 from surveillance_platform.records.designs.comparing import compare
 from surveillance_platform.records.designs.description import describe_design, window_text
-from surveillance_platform.records.looks import Look, plan_looks
+from surveillance_platform.records.looks import Look, first_usable_day, plan_looks
 from surveillance_platform.records.sources.catalogue import Catalogue
 from surveillance_platform.records.sources.loading import Loaded, load
 from surveillance_platform.records.sources.staging import Staging
@@ -31,7 +31,7 @@ from surveillance_platform.tables import inputs
 
 
 def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> StudyData:
-    """Its `files` has a row for each table, with no hash."""
+    """Run the design on the records. The result's `files` has a row for each table, with no hash yet."""
     records = settings.records
     source = "the inbox" if records.source == INBOX else Path(records.source).name
     with closing(Staging(settings, issues)) as staging, open_workspace() as workspace:
@@ -40,7 +40,11 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> 
         _check_ids(loaded, settings, staging.is_cdm)
         coverage = coverage_of(workspace, staging, exposures, loaded.outcomes)
         looks = plan_looks(records, coverage, source, issues)
-        prepare(workspace, staging, looks, coverage, source)
+        if absent := [dose for dose in records.doses or () if dose not in staging.codes("dose")]:
+            message = f"no exposure has the dose {absent[0]}, which [records] doses lists"
+            issues.add("warning", source, None, message)
+        first_usable = first_usable_day(records, coverage, len(loaded.outcomes.ids), source, issues)
+        prepare(workspace, staging, looks, coverage, first_usable)
         rows, diagnostics = compare(workspace, staging, looks, (len(exposures.ids), len(loaded.outcomes.ids)))
         attrition = attrition_table(workspace, source, issues)
     if rows.is_empty():
@@ -83,7 +87,7 @@ def _note_days_left_out(rows: pl.DataFrame, exposures: Catalogue, source: str, i
 
 
 def _check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
-    """An id that no record and no list has may be mistyped, and would show no risk."""
+    """Refuse a monitored id that is in no record or list. If it is mistyped, it would show no risk."""
     for key, catalogue in (("exposures", loaded.exposures), ("outcomes", loaded.outcomes)):
         known = {*catalogue.members, *catalogue.others}
         if unknown := [
@@ -151,7 +155,7 @@ def _study_data(
 
 
 def names_of(table: inputs.Table, catalogue: Catalogue, given: pl.DataFrame) -> pl.DataFrame:
-    """A list's names win over those in the records."""
+    """The table of names. A name that is `given` in a list overrides one in the records."""
     names = {each: catalogue.names[each] for each in catalogue.ids if each in catalogue.names}
     names |= dict(given.rows())
     return table.conform(pl.DataFrame(list(names.items()), table.schema, orient="row"))

@@ -24,7 +24,10 @@ _SCHEMA = {
 
 
 def compares_days_before_dose(settings: RecordsSettings) -> bool:
-    """Whether a self-controlled design does. Such days mislead if an event changes the chance of a dose."""
+    """Whether a self-controlled design compares days before the dose.
+
+    Such days mislead if an event changes the chance of getting a dose.
+    """
     return settings.design == "sccs" or (settings.design == "scri" and settings.windows[1].first.days < 0)
 
 
@@ -34,7 +37,7 @@ def kind_after_dose(settings: RecordsSettings) -> int:
 
 
 def dose_windows(settings: RecordsSettings) -> pl.DataFrame:
-    """Each row also has the days that the design's windows span: after the dose, and after its end."""
+    """Each window relative to a dose, with the span of all the design's windows."""
     windows = {kind: (each.first, each.last) for kind, each in enumerate(settings.windows)}
     opens = min(first.days for first, _ in windows.values() if first.days >= 0 and not first.from_end)
     closes = max([0, opens - 1, *(last.days for _, last in windows.values() if not last.from_end)])
@@ -53,7 +56,7 @@ def dose_windows(settings: RecordsSettings) -> pl.DataFrame:
 
 
 def common_windows(settings: RecordsSettings) -> pl.DataFrame:
-    """Those that are the same days for everyone."""
+    """The windows that are the same calendar days for everyone."""
     rows = [(BASELINE, date.min, date.max)] if settings.design == "sccs" else []
     if settings.design == "historical" and settings.history:
         rows.append((CONTROL, *settings.history))

@@ -41,7 +41,7 @@ class Workspace:
 
     @contextmanager
     def batch(self) -> Iterator[None]:
-        """Whatever is created within is dropped at its end."""
+        """A scope for one batch. Tables and views that are created within it are dropped at its end."""
         self.sql("CREATE SCHEMA batch; SET search_path = 'batch,main'")
         yield
         self.sql("SET search_path = 'main'; DROP SCHEMA batch CASCADE")
@@ -54,7 +54,7 @@ def _text(name: str) -> str:
 
 @contextmanager
 def open_workspace() -> Iterator[Workspace]:
-    """It has no folder to spill into, so writes nothing to disk."""
+    """An in-memory DuckDB database that cannot spill, so that no patient's row reaches the disk."""
     config: dict[str, Any] = {
         "threads": pl.thread_pool_size(),
         "temp_directory": "",

@@ -1,1 +1,1 @@
-"""All files together: one set of likelihoods, names and roles."""
+"""Combines the parsed files of a study into one set of likelihoods, names and roles."""

@@ -1,7 +1,6 @@
 """The periods of all files together: their ids in order of time, their labels and their last days."""
 
 from contextlib import suppress
-from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
 
@@ -39,7 +38,7 @@ def with_periods(
     if undated:
         issues.add("info", undated[0].label, None, "no table gives a period, so the study has a single one")
     parts, restarted = _with_years(parts)
-    dated = [p for p in parts if (p.is_data or p.kind == "rates") and "period_id" in p.rows.columns]
+    dated = [p for p in parts if (p.is_data or p.kind == "rates") and p.has("period_id")]
     texts = {text for part in dated for text in part.rows["period_id"].unique().drop_nulls()}
     try:
         found = restarted or read_periods(texts, settings.period_format)
@@ -52,22 +51,16 @@ def with_periods(
         _warn_of_disorder(numbers, data[0], issues)
 
     ids = {text: period.id for text, period in found.items()}
-    period_id = (
-        pl.col("period_id").replace_strict(ids, default=None, return_dtype=pl.Int64)
-        if ids
-        else pl.lit(None, pl.Int64)
-    )
+    period_id = pl.lit(None, pl.Int64)
+    if ids:
+        period_id = pl.col("period_id").replace_strict(ids, default=None, return_dtype=pl.Int64)
     parts = [
-        replace(
-            part,
-            rows=part.rows.with_columns(
-                period_text="period_id",
-                period_id=period_id.fill_null(_ONLY_LOOK) if part.is_data else period_id,
-            ),
+        p.with_columns(
+            period_text="period_id", period_id=period_id.fill_null(_ONLY_LOOK) if p.is_data else period_id
         )
-        if "period_id" in part.rows.columns
-        else part
-        for part in parts
+        if p.has("period_id")
+        else p
+        for p in parts
     ]
     if undated:
         return parts, pl.DataFrame([(_ONLY_LOOK, None, None)], PERIODS, orient="row")
@@ -75,24 +68,19 @@ def with_periods(
 
 
 def _with_years(parts: list[Part]) -> tuple[list[Part], dict[str, Period]]:
-    """Join bare numbers to their column of years, if they start again with it. Gives their periods too."""
-    yearly = [part for part in parts if part.is_data and "year" in part.rows.columns]
+    """If period numbers restart each year, prefix them with the year. Also returns those periods."""
+    yearly = [part for part in parts if part.is_data and part.has("year")]
     if not yearly:
         return parts, {}
-    whose = (
-        next((n for n in ("exposure_id", "target_id") if n in part.rows.columns), None) for part in yearly
-    )
+    whose = (next(filter(part.has, ("exposure_id", "target_id")), pl.lit("")) for part in yearly)
     looks = pl.concat(
-        part.rows.select(pl.col("year", "period_id").cast(pl.Int64), whose=name or pl.lit("")).unique()
-        for part, name in zip(yearly, whose, strict=True)
+        part.rows.select(pl.col("year", "period_id").cast(pl.Int64), whose=exposure).unique()
+        for part, exposure in zip(yearly, whose, strict=True)
     ).unique()
-    if (
-        not looks.sort("year", "period_id")
-        .select((pl.col("period_id").diff().over("whose") <= 0).any())
-        .item()
-    ):
+    restarts = pl.col("period_id").diff().over("whose") <= 0
+    if not looks.sort("year", "period_id").select(restarts.any()).item():
         return parts, {}
-    if others := [part.label for part in parts if part.is_data and "year" not in part.rows.columns]:
+    if others := [part.label for part in parts if part.is_data and not part.has("year")]:
         raise InputError(f"{others[0]} has no column of years, and the periods of {yearly[0].label} need one")
     # Only a count that reaches the end of a year shows whether it is of weeks or of months.
     last = max(looks["period_id"])
@@ -102,12 +90,11 @@ def _with_years(parts: list[Part]) -> tuple[list[Part], dict[str, Period]]:
     found = {label: Period(NUMBER, number) for label, number in numbers.items()}
     with suppress(UnreadPeriod):
         found = read_periods(found)
-    dated = (replace(p, rows=p.rows.with_columns(period_id=text)) if p.is_data else p for p in parts)
-    return list(dated), found
+    return [part.with_columns(period_id=text) if part.is_data else part for part in parts], found
 
 
 def _warn_of_disorder(numbers: list[int], part: Part, issues: Issues) -> None:
-    """Numbers are put in order of size, which is not that of time if they are weeks or short dates."""
+    """Warn if numbered periods look like weeks or short dates, whose numeric order is not by time."""
     ends = (52, 53, *([12] if "month" in part.headings.get("period_id", "").lower() else []))
     gaps = [(a, b) for a, b in pairwise(numbers) if b - a > 1]
     if numbers[0] == 1 and numbers[-1] in ends and len(gaps) == 1:
@@ -130,7 +117,7 @@ def _table(found: dict[str, Period], parts: list[Part], settings: InputSettings)
     table = pl.DataFrame(rows, PERIODS, orient="row").unique("period_id", keep="first")
     # A table may describe numbered periods. EUMAEUS's does so for each exposure, and they need not agree.
     for name in ("label", "end_date"):
-        given = [p.rows.select("period_id", name) for p in parts if {"period_id", name} <= {*p.rows.columns}]
+        given = [p.rows.select("period_id", name) for p in parts if p.has("period_id", name)]
         if not given or table["end_date"].count():
             continue
         said = pl.concat(given).unique().drop_nulls().filter(pl.len().over("period_id") == 1)

@@ -1,7 +1,6 @@
 """Bias belongs to a comparison, so a target that is in several becomes an exposure for each."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -23,20 +22,18 @@ _EXPOSURE = pl.col("exposure_id")
 
 
 def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tuple[list[Part], pl.DataFrame]:
-    """The tables with each comparison's own `exposure_id`, and a row for each, which `describe` completes."""
+    """Give each comparison its own `exposure_id`, and return the rows of `comparisons` too."""
     data = _with_window_lengths(data, issues)
     key = pair_key(settings)
     columns = list(dict.fromkeys([*key, *VARIANTS, "verdict", FILE, ROW]))
-    single = [part for part in data if "exposure_id" in part.rows.columns]
+    single = [part for part in data if part.has("exposure_id")]
     if not single:
         return data, COMPARISONS.empty()
-    if not any(
-        part.rows[n].count() for part in single for n in (*VARIANTS, "verdict") if n in part.rows.columns
-    ):
+    if not any(part.rows[n].count() for part in single for n in (*VARIANTS, "verdict") if part.has(n)):
         own_ids = pl.concat(part.rows["exposure_id"] for part in single).unique()
         return data, COMPARISONS.complete(pl.DataFrame({"exposure_id": own_ids, "target_id": own_ids}))
     origins = pl.concat(
-        (part.rows.select(n for n in columns if n in part.rows.columns) for part in single), how="diagonal"
+        (part.rows.select(n for n in columns if part.has(n)) for part in single), how="diagonal"
     )
     origins = origins.unique(pl.exclude(FILE, ROW), keep="first", maintain_order=True)
     origins = origins.with_columns(
@@ -78,31 +75,25 @@ def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tu
         ids = listed(sorted(own["exposure_id"], key=id_order))
         message = f"exposure {target} is in {own.height} {MONITORED_APART}: {ids}"
         issues.add("info", min(own[FILE]), None, message)
-    data = [
-        replace(part, rows=part.rows.with_columns(exposure_id=own_id(part.rows)))
-        if split and "exposure_id" in part.rows.columns
-        else part
-        for part in data
-    ]
+    if split:
+        data = [p.with_columns(exposure_id=own_id(p.rows)) if p.has("exposure_id") else p for p in data]
     return data, COMPARISONS.complete(table)
 
 
 def _with_window_lengths(data: list[Part], issues: Issues) -> list[Part]:
-    """A window's length that served to work out `expected` is a comparison only where a pair has several."""
-    timed = [p for p in data if "risk_window_days" in p.rows.columns and "risk_window" not in p.rows.columns]
+    """Treat `risk_window_days` as part of the comparison if any pair has several lengths."""
+    timed = [p for p in data if p.has("risk_window_days") and not p.has("risk_window")]
     if not timed:
         return data
     days = pl.col("risk_window_days")
-    strata = [name for name in others_of(timed[0].rows) if all(name in part.rows.columns for part in timed)]
+    strata = [name for name in others_of(timed[0].rows) if all(part.has(name) for part in timed)]
     rows = pl.concat(
         part.rows.select(_EXPOSURE, "outcome_id", *strata, days, FILE) for part in timed
     ).drop_nulls()
     if rows.select((days.n_unique().over(_EXPOSURE, "outcome_id", *strata) > 1).any()).item():
         window = days.cast(pl.String).str.strip_suffix(".0")
         labels = {part.label for part in timed}
-        return [
-            replace(p, rows=p.rows.with_columns(risk_window=window)) if p.label in labels else p for p in data
-        ]
+        return [part.with_columns(risk_window=window) if part.label in labels else part for part in data]
     for (exposure,), own in rows.filter(days.n_unique().over(_EXPOSURE) > 1).group_by(_EXPOSURE):
         lengths = listed([f"{each:g}" for each in own["risk_window_days"].unique().sort()])
         message = (
@@ -116,7 +107,7 @@ def _with_window_lengths(data: list[Part], issues: Issues) -> list[Part]:
 def describe(
     comparisons: pl.DataFrame, parts: list[Part], data: list[Part], names: Mapping[str, str]
 ) -> tuple[pl.DataFrame, dict[str, str]]:
-    """`comparisons` with their descriptions, and a name for each that is not simply its target."""
+    """Add descriptions to `comparisons`, and name each comparison whose id is not just its target's."""
     analyses = {}
     for part in (part for part in parts if part.kind == "analyses"):
         method = _method_named(part.label)
@@ -125,7 +116,7 @@ def describe(
     windows = {
         (exposure, window): name
         for part in data
-        if "covariate_analysis_name" in part.rows.columns
+        if part.has("covariate_analysis_name")
         for exposure, window, name in part.rows["exposure_id", "risk_window", "covariate_analysis_name"]
         .unique()
         .drop_nulls()

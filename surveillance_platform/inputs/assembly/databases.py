@@ -17,14 +17,9 @@ _HASH = r"^-?\d{6,}$"
 
 
 def with_databases(data: list[Part], parts: list[Part], issues: Issues) -> list[Part]:
-    """The tables of data, each with a `database_id`, and in `database_name` what else that goes by."""
+    """Give each table of data a `database_id`, and that database's other name in `database_name`."""
     blank = pl.lit(None, pl.String)
-    data = [
-        part
-        if "database_id" in part.rows.columns
-        else replace(part, rows=part.rows.with_columns(database_id=blank))
-        for part in data
-    ]
+    data = [part if part.has("database_id") else part.with_columns(database_id=blank) for part in data]
     names = _given(parts, "cdm_source_name")
     others = _given(parts, "database_name")
     # Other exports have ids that last, such as CCAE, and those stay.
@@ -39,12 +34,11 @@ def with_databases(data: list[Part], parts: list[Part], issues: Issues) -> list[
         .then(_ID)
         .otherwise(_ID.replace_strict(others, default=None) if others else blank)
     )
-    named = {"database_id": _ID.replace(names), "database_name": also}
-    return [replace(part, rows=part.rows.with_columns(**named)) for part in data]
+    return [part.with_columns(database_id=_ID.replace(names), database_name=also) for part in data]
 
 
 def _given(parts: list[Part], column: str) -> dict[str, str]:
-    tables = [part.rows for part in parts if {"database_id", column} <= {*part.rows.columns}]
+    tables = [part.rows for part in parts if part.has("database_id", column)]
     name = pl.col(column).cast(pl.String).str.strip_chars()
     pairs = {pair for rows in tables for pair in rows.select(_ID, name).unique().drop_nulls().rows()}
     return {key: name for key, name in sorted(pairs, reverse=True) if name not in ("", "NA")}
@@ -74,8 +68,8 @@ def _names_of_files(exports: list[Part], known: dict[str, str], issues: Issues) 
 
 
 def without_pooled_results(data: list[Part], parts: list[Part], issues: Issues) -> list[Part]:
-    """A total or a meta-analysis, beside its own databases, would count their patients twice."""
-    described = [p.rows.filter("is_meta_analysis") for p in parts if "is_meta_analysis" in p.rows.columns]
+    """Drop totals and meta-analyses that come beside their databases, or patients count twice."""
+    described = [p.rows.filter("is_meta_analysis") for p in parts if p.has("is_meta_analysis")]
     is_sum = (
         is_total(_ID) | _ID.is_in([key for rows in described for key in rows["database_id"]])
     ).fill_null(False)
@@ -87,7 +81,10 @@ def without_pooled_results(data: list[Part], parts: list[Part], issues: Issues) 
 
 
 def check_recurrence(tables: list[pl.DataFrame], issues: Issues) -> None:
-    """Pooling carries a late database forward, so one that only changed its id would be counted again."""
+    """Detect a database whose id changes between periods.
+
+    Pooling carries a database's last data forward, so its patients would be counted under both ids.
+    """
     looks = pl.concat(
         rows.select(_ID, "period_id", FILE, ROW).unique(["database_id", "period_id"], keep="first")
         for rows in tables

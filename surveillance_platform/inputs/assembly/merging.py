@@ -104,14 +104,14 @@ def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, 
 
 
 def _ids(data: list[Part], name: str) -> frozenset[str]:
-    columns = [part.rows[name] for part in data if name in part.rows.columns]
+    columns = [part.rows[name] for part in data if part.has(name)]
     return frozenset(pl.concat(columns).unique() if columns else ())
 
 
 def _exposure_names(
     named: list[Part], data: list[Part], comparisons: pl.DataFrame, issues: Issues
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """`exposure_names`, and the comparisons described in the names of their cohorts."""
+    """The rows of `exposure_names`, and `comparisons` with descriptions that use those names."""
     targets = {*comparisons["target_id"]}
     cohorts = {*comparisons["comparator_id"], *comparisons["nesting_cohort_id"]} - {None}
     names = dict(build_names(EXPOSURE_NAMES, named, targets, issues).rows())
@@ -121,7 +121,7 @@ def _exposure_names(
 
 
 def _identified(parts: list[Part], settings: Settings, issues: Issues) -> list[Part]:
-    """Each table of data, with the ids that its export gives it."""
+    """The tables of data. Those of OHDSI's exports get their ids from their companion tables."""
     controls = control_lists(parts, settings.input)
 
     def rows_of(part: Part) -> pl.DataFrame:
@@ -133,7 +133,7 @@ def _identified(parts: list[Part], settings: Settings, issues: Issues) -> list[P
 
 
 def _selected(data: list[Part], contents: list[Contents], settings: Settings, issues: Issues) -> list[Part]:
-    """Most rows were filtered as they were read. What comes from other tables is known only now."""
+    """Apply `where` to the columns that come from other files. The rest was applied during parsing."""
     if not settings.input.where:
         return [part for part in data if part.rows.height]
     selection = Selection(settings.input.where)
@@ -155,12 +155,8 @@ def _selected(data: list[Part], contents: list[Contents], settings: Settings, is
         if kept.height < rows.height:
             issues.add("info", part.label, None, f"`where` drops {rows.height - kept.height:,} of its rows")
         if absent := [key for key in selection.where if key not in applied and key not in found]:
-            issues.add(
-                "warning",
-                part.label,
-                None,
-                f"`where` cannot filter it by {', '.join(absent)}: no such column",
-            )
+            message = f"`where` cannot filter it by {', '.join(absent)}: no such column"
+            issues.add("warning", part.label, None, message)
         if kept.height:
             selected.append(replace(part, rows=kept))
     if selection.seen or data:

@@ -26,7 +26,7 @@ def build_names(table: Table, parts: list[Part], wanted: Collection[str], issues
     found = []
     for rank, (ids, names) in enumerate([(key, name), *_FALLBACKS[key]]):
         for part in parts:
-            if ids in part.rows.columns and names in part.rows.columns:
+            if part.has(ids, names):
                 text = pl.col(names).cast(pl.String).str.normalize("NFC").str.replace(MARKED.pattern, "$1")
                 text = text.str.strip_chars().alias(name)
                 rows = part.rows.select(pl.col(ids).alias(key), text, FILE, ROW, rank=pl.lit(rank))

@@ -5,9 +5,10 @@ from dataclasses import replace
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import DAYS_IN_YEAR, FILE, OTHER, PAIR, PER_DOSE, ROW, other
+from surveillance_platform.inputs.columns import DAYS_IN_YEAR, FILE, OTHER, PER_DOSE, ROW, other
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.parts import Part
+from surveillance_platform.tables import LOOK, PAIR
 
 _RATE = ["background_rate", "rate_days"]
 # A wrong unit is out by 365 times at the least. No bias or effect moves most pairs this far.
@@ -17,12 +18,8 @@ _FEWEST_EVENTS = 5
 
 def with_expected(data: list[Part], parts: list[Part], is_cumulative: bool, issues: Issues) -> list[Part]:
     rates = [part for part in parts if part.kind == "rates"]
-    lacking = [
-        at
-        for at, part in enumerate(data)
-        if part.holds == ("counts",) and "expected" not in part.rows.columns
-    ]
-    if all("background_rate" in data[at].rows.columns for at in lacking):
+    lacking = [at for at, part in enumerate(data) if part.holds == ("counts",) and not part.has("expected")]
+    if all(data[at].has("background_rate") for at in lacking):
         for part in rates:
             issues.add("warning", part.label, None, "ignored: no table of counts lacks its expected events")
     elif is_cumulative:
@@ -34,20 +31,20 @@ def with_expected(data: list[Part], parts: list[Part], is_cumulative: bool, issu
             issues.add("warning", part.label, None, message)
     data = list(data)
     for at in lacking:
-        part = data[at] if "background_rate" in data[at].rows.columns else _with_rates(data[at], rates)
+        part = data[at] if data[at].has("background_rate") else _with_rates(data[at], rates)
         data[at] = replace(part, rows=_worked_out(part, issues))
     if lacking:
         _check_units(
             pl.concat(
-                data[at].rows.select(*PAIR[1:], "observed", "expected", "rate_days", FILE) for at in lacking
+                data[at].rows.select(*PAIR, "observed", "expected", "rate_days", FILE) for at in lacking
             )
         )
     return data
 
 
 def joined_on(data: list[Part], rates: Part) -> set[str]:
-    """The columns with no other meaning by which a table of rates is looked up."""
-    shared = {name for part in data if "rate_days" in part.rows.columns for name in part.rows.columns}
+    """The unrecognised columns, such as age group, on which a table of rates is joined to the counts."""
+    shared = {name for part in data if part.has("rate_days") for name in part.rows.columns}
     return {name for name in shared.intersection(rates.rows.columns) if name.startswith(OTHER)}
 
 
@@ -57,14 +54,14 @@ def _changes_with(rates: pl.DataFrame) -> list[str]:
 
 def _with_rates(part: Part, rates: list[Part]) -> Part:
     if not rates:
-        amount = "person_time" if "person_time" in part.rows.columns else "doses x risk_window_days"
+        amount = "person_time" if part.has("person_time") else "doses x risk_window_days"
         raise InputError(
             f"{part.label}: expected is missing; add that column, or a background_rate to work it out from "
             f"({amount} x rate), as a column or in a table of rates by outcome. For a comparator, add "
             "comparator_observed and comparator_person_time"
         )
     table, rows = pl.concat([each.rows for each in rates], how="diagonal"), part.rows
-    on = [name for name in table.columns if name in (*PAIR, "database_id") or name.startswith(OTHER)]
+    on = [name for name in table.columns if name in (*LOOK, "database_id") or name.startswith(OTHER)]
     if "year" in _changes_with(table):
         year = pl.col("period_id").cast(pl.String).str.extract(r"^((?:19|20)\d\d)(?:\d\d){0,2}$")
         on, rows = [*on, "year"], rows if "year" in rows.columns else rows.with_columns(year=year)
@@ -123,9 +120,9 @@ def _worked_out(part: Part, issues: Issues) -> pl.DataFrame:
 
 
 def _check_units(rows: pl.DataFrame) -> None:
-    """Refuse a rate whose heading leaves its unit open, if the usual one cannot be right."""
+    """Refuse a rate with no stated unit if the default unit puts most pairs far from `expected`."""
     observed, expected = pl.col("observed"), pl.col("expected")
-    groups = rows.filter(pl.col("rate_days").is_null(), observed >= 0, expected > 0).group_by(PAIR[1:])
+    groups = rows.filter(pl.col("rate_days").is_null(), observed >= 0, expected > 0).group_by(PAIR)
     pairs = groups.agg(observed.sum(), expected.sum(), pl.col(FILE).min())
     pairs = pairs.filter(pl.max_horizontal(observed, expected) >= _FEWEST_EVENTS)
     is_far = (observed > _IMPLAUSIBLE * expected) | (expected > _IMPLAUSIBLE * observed.clip(1))

@@ -10,18 +10,18 @@ from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.rows.flags import INJECTED, UNMARKED
 from surveillance_platform.inputs.study_data import CONTROL_OF_OTHERS, NO_CONTROL
 from surveillance_platform.study.settings import MonitorSettings
+from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, OF_INTEREST
 
-_PAIR = ["exposure_id", "outcome_id"]
-_COLUMNS = [*_PAIR, "role", "true_effect_size", FILE, ROW]
+_COLUMNS = [*PAIR, "role", "true_effect_size", FILE, ROW]
 _ROLE = pl.col("role")
 _FOR_ALL = pl.col("exposure_id").is_null()
 
 
 def build_flags(parts: list[Part], comparisons: pl.DataFrame) -> pl.DataFrame:
-    """One role for each pair that has any, with a row that gives it. A null exposure stands for all."""
+    """The role of each flagged pair, and the row that gives it. A null exposure means all exposures."""
     found = []
-    for part in (part for part in parts if "role" in part.rows.columns):
+    for part in (part for part in parts if part.has("role")):
         size = pl.col(INJECTED) if INJECTED in part.rows.columns else pl.lit(None, pl.Float64)
         rows = part.rows.with_columns(true_effect_size=size)
         if "exposure_id" not in rows.columns:
@@ -31,23 +31,21 @@ def build_flags(parts: list[Part], comparisons: pl.DataFrame) -> pl.DataFrame:
         return INPUT_ROLES.empty().with_columns(pl.lit("").alias(FILE), pl.lit(0, pl.Int64).alias(ROW))
     rows = pl.concat(found).drop_nulls(["outcome_id", "role"]).sort(FILE, ROW)
     sizes = pl.col("true_effect_size").drop_nulls()
-    rows = rows.with_columns(pl.when((sizes.n_unique() == 1).over(_PAIR)).then(sizes.first().over(_PAIR)))
+    rows = rows.with_columns(pl.when((sizes.n_unique() == 1).over(PAIR)).then(sizes.first().over(PAIR)))
     rows = rows.unique(_COLUMNS[:3], keep="first", maintain_order=True)
-    is_said = (_ROLE != UNMARKED).any().over(_PAIR) | ((_ROLE != UNMARKED) & _FOR_ALL).any().over(
-        "outcome_id"
-    )
+    is_said = (_ROLE != UNMARKED).any().over(PAIR) | ((_ROLE != UNMARKED) & _FOR_ALL).any().over("outcome_id")
     rows = rows.filter((_ROLE != UNMARKED) | ~is_said).with_columns(_ROLE.replace(UNMARKED, NO_CONTROL))
-    rows = rows.filter((_ROLE != NO_CONTROL) | ~(_ROLE == OF_INTEREST).any().over(_PAIR))
+    rows = rows.filter((_ROLE != NO_CONTROL) | ~(_ROLE == OF_INTEREST).any().over(PAIR))
     refuse(
         rows.with_columns(whose=pl.format("exposure {}, ", "exposure_id").fill_null("")),
-        rows.select(_PAIR).is_duplicated(),
+        rows.select(PAIR).is_duplicated(),
         "{whose}outcome {outcome_id} is flagged both as a control and as of interest, or as no control",
     )
     return rows
 
 
 def _for_each_comparison(rows: pl.DataFrame, comparisons: pl.DataFrame) -> pl.DataFrame:
-    """A list's rows for one target, or one comparator, hold for each comparison that has it."""
+    """Repeat a list's rows about a target or comparator for each comparison that includes it."""
     said = {"exposure_id": "target_id"} | {name: name for name in COMPARISON if name in rows.columns}
     is_general = pl.all_horizontal(pl.col(list(said)).is_null())
     is_known = _FOR_ALL | pl.col("exposure_id").is_in(comparisons["target_id"].implode())
@@ -62,7 +60,7 @@ def _for_each_comparison(rows: pl.DataFrame, comparisons: pl.DataFrame) -> pl.Da
 
 
 def with_denials_for_all(flags: pl.DataFrame) -> pl.DataFrame:
-    """An outcome flagged as no control for one exposure, and as one for none, is no control for any."""
+    """Rule an outcome out as a control for all exposures, if some rule it out and none uses it."""
     is_unsettled = ~((_ROLE == CONTROL) | _FOR_ALL).any().over("outcome_id")
     general = flags.filter(is_unsettled).unique("outcome_id", keep="first")
     unknown = {"exposure_id": pl.lit(None, pl.String), "true_effect_size": pl.lit(None, pl.Float64)}
@@ -72,13 +70,11 @@ def with_denials_for_all(flags: pl.DataFrame) -> pl.DataFrame:
 def controls_of_others(
     lists: list[Part], flags: pl.DataFrame, monitor: MonitorSettings, issues: Issues
 ) -> pl.DataFrame:
-    """Flags for the outcomes that a list gives as controls for some exposures, and says no more of.
+    """Flag the outcomes that a list gives as controls for only some exposures.
 
-    An exposure may be left off such a list because it causes the outcome.
+    `"rest"` must not take them for the others, which may have been left off because they cause the outcome.
     """
-    own = [
-        part.rows for part in lists if {"role", "exposure_id"} <= {*part.rows.columns} and part.rows.height
-    ]
+    own = [part.rows for part in lists if part.has("role", "exposure_id") and part.rows.height]
     given = {each for rows in own for each in rows.filter(role=CONTROL)["outcome_id"].drop_nulls()}
     ids = sorted(given - {*flags.filter(_FOR_ALL)["outcome_id"]})
     if ids and monitor.negative_controls == "rest":
@@ -92,7 +88,7 @@ def controls_of_others(
 def note_denials(
     flags: pl.DataFrame, outcomes: frozenset[str], monitor: MonitorSettings, issues: Issues
 ) -> None:
-    """Say where the input's flags hold back `"rest"`, or are overridden by a list in the settings."""
+    """Report outcomes that the input's flags keep out of `"rest"`, or that the settings use all the same."""
     denied = flags.filter(
         _ROLE != CONTROL, pl.col("outcome_id").is_in(list(outcomes - {*(monitor.outcomes or ())}))
     )

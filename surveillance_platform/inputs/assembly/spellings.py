@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from difflib import get_close_matches
 from functools import lru_cache
 
@@ -25,7 +24,7 @@ _FEWEST_PARTS = 3
 
 
 def with_one_spelling(parts: list[Part], settings: Settings, issues: Issues) -> list[Part]:
-    """Ids that differ only in their spaces, or in marks that do not show, are one, as are those of a code."""
+    """Merge ids that differ only in spaces or invisible characters, and spellings of one ICD code."""
     monitor, setting = settings.monitor, settings.input.codes
     controls = monitor.negative_controls if isinstance(monitor.negative_controls, tuple) else ()
     outcomes = {*(monitor.outcomes or ()), *controls}
@@ -45,7 +44,7 @@ def with_one_spelling(parts: list[Part], settings: Settings, issues: Issues) -> 
     if wholes := whole_numbers(found, outcomes, setting):
         parts = _respelled(parts, "outcome_id", wholes)
         found = _first_rows([part.rows for part in parts], "outcome_id")
-    flagged = _first_rows([p.rows for p in parts if "role" in p.rows.columns], "outcome_id")
+    flagged = _first_rows([p.rows for p in parts if p.has("role")], "outcome_id")
     merged = second_spellings({value: file for value, (file, _) in found.items()}, outcomes, flagged, setting)
     if merged:
         shown = [
@@ -57,12 +56,8 @@ def with_one_spelling(parts: list[Part], settings: Settings, issues: Issues) -> 
 
 
 def _respelled(parts: list[Part], name: str, spellings: Mapping[str, str]) -> list[Part]:
-    return [
-        replace(part, rows=part.rows.with_columns(pl.col(name).replace(spellings)))
-        if spellings and name in part.rows.columns
-        else part
-        for part in parts
-    ]
+    respelled = {name: pl.col(name).replace(spellings)}
+    return [part.with_columns(**respelled) if spellings and part.has(name) else part for part in parts]
 
 
 def _first_rows(tables: list[pl.DataFrame], name: str) -> dict[str, tuple[str, int]]:
@@ -77,7 +72,7 @@ def _first_rows(tables: list[pl.DataFrame], name: str) -> dict[str, tuple[str, i
 
 @lru_cache(maxsize=2**14)
 def _skeleton(value: str) -> str:
-    """Without case, accents, leading zeros, and such punctuation as does not part the digits of a code."""
+    """An id without case, accents, leading zeros or punctuation, except punctuation between digits."""
     bare = "".join(c for c in unicodedata.normalize("NFKD", value.casefold()) if not unicodedata.combining(c))
     return re.sub(r"[^\w.+<>-]|_|(?<!\d)[.-](?!\d)|(?<=[^\W\d])[.-]|[.-](?=[^\W\d])", "", bare).lstrip("0")
 
@@ -113,7 +108,10 @@ def false_outcomes(
     settings: Settings,
     issues: Issues,
 ) -> pl.DataFrame:
-    """Flags for totals, and for second spellings and relatives of an outcome of interest, with no role."""
+    """Flag the outcomes that must not become controls by default.
+
+    These are totals, and misspellings or ICD relatives of an outcome of interest, unless they have a role.
+    """
     monitor, flags = settings.monitor, flags.filter(pl.col("role") != CONTROL_OF_OTHERS)
     names, controls = dict(outcome_names.rows()), monitor.negative_controls
     of_interest = {*(monitor.outcomes or ()), *flags.filter(pl.col("role") != CONTROL)["outcome_id"]}
@@ -143,7 +141,10 @@ def _note_relatives(
     settings: Settings,
     issues: Issues,
 ) -> list[str]:
-    """Those that have no role. A relative of an outcome of interest is likely to share its effect."""
+    """Report ICD relatives of an outcome of interest, which may share its effect.
+
+    Returns those that have no role.
+    """
     groups = defaultdict(list)
     for value in sorted(related.keys() & found.keys()):
         groups[related[value], value in unsaid].append(value)
@@ -173,7 +174,11 @@ def _sums(likelihoods: pl.DataFrame) -> set[str]:
 def _second_spellings(
     likelihoods: pl.DataFrame, names: Mapping[str, str], of_interest: Collection[str], others: list[str]
 ) -> dict[str, str]:
-    """Those that look like one by id or name; and those one slip away that never stand beside it."""
+    """Ids that look like an outcome of interest, with the reason.
+
+    They match its id or name but for case and punctuation, or nearly match it and never share a period with
+    it.
+    """
 
     def looks(value: str) -> set[tuple[object, ...]]:
         return {*likelihoods.filter(outcome_id=value)["period_id", "database_id", "exposure_id"].rows()}

@@ -1,4 +1,4 @@
-"""Which columns were used, and as what."""
+"""Checks the headings that the settings name, and records how each column was used."""
 
 import polars as pl
 
@@ -16,7 +16,7 @@ from surveillance_platform.study.parsing import near_miss
 
 
 class UsualStrata(Unsettled):
-    """The rows of a pair differ only in `strata` such as age and sex, which are there to be added up."""
+    """A pair's rows differ only in common strata such as age and sex, so can be added up."""
 
     strata: list[str]
 
@@ -40,7 +40,7 @@ def check_headings(headings: list[str], settings: InputSettings) -> None:
 
 
 def explain_strata(error: UnnamedStrata, data: list[Part], settings: InputSettings) -> InputError:
-    """The error in the words of the files' own headings, with the settings that could mend it."""
+    """Reword the error with the files' own headings, and add the settings that would fix it."""
     written = {name: heading for part in data for name, heading in part.headings.items()}
     found = [written[name] for name in error.columns]
     strata, ignore = ([*given, *found] for given in (settings.strata, settings.ignore))
@@ -79,6 +79,6 @@ def column_usage(data: list[Part], others: list[Part], settings: InputSettings) 
         for name, heading in part.headings.items():
             if not name.startswith(OTHER):
                 rows.append((part.label, heading, name))
-            elif name in strata or name not in part.rows.columns:
+            elif name in strata or not part.has(name):
                 rows.append((part.label, heading, "a stratum" if name in strata else "the role"))
     return pl.DataFrame(rows, COLUMNS, orient="row")

@@ -1,4 +1,7 @@
-"""Files to raw tables. A container is known by its first bytes, and nothing is unpacked to disk."""
+"""Opens a file of any supported format as raw tables.
+
+The format is detected from the first bytes, and nothing is unpacked to disk.
+"""
 
 import bz2
 import gzip
@@ -25,8 +28,6 @@ from surveillance_platform.inputs.containers.statistical import statistical_form
 from surveillance_platform.inputs.containers.streams import Budget, Unzipped, read_whole
 from surveillance_platform.inputs.containers.text import Text, is_text
 from surveillance_platform.inputs.containers.workbook import workbook_tables
-from surveillance_platform.inputs.containers.workbook_faults import with_faults_as_text
-from surveillance_platform.inputs.containers.workbook_size import check_size
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module, why_ignored
 from surveillance_platform.inputs.issues import Issues
 
@@ -116,10 +117,7 @@ def _zip_tables(source: Path | bytes, origin: _Origin) -> Iterator[RawTable]:
         limits.ZIP_MEMBERS.check(len(members), label)
         limits.UNZIPPED_SIZE.check(sum(member.file_size for member in members), label)
         if "xl/workbook.xml" in archive.namelist():
-            with unreadable_as("an Excel workbook", label):
-                check_size(archive, label)
-                content = with_faults_as_text(archive)
-            yield from workbook_tables(content, label, origin.headings, origin.issues)
+            yield from workbook_tables(archive, label, origin.headings, origin.issues)
             return
         for member in members:
             inner = origin.within(f"{label}/{member.filename}")

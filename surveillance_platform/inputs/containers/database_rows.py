@@ -11,8 +11,8 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
+from surveillance_platform.inputs.containers.raw import as_text
 from surveillance_platform.inputs.containers.sqlite_dates import StoredDates
-from surveillance_platform.inputs.containers.text import as_text
 
 BATCH_BYTES = 8 * 2**20
 _CELL_BYTES = 16  # beside its text
@@ -55,7 +55,7 @@ def sqlite_text(column: str) -> str:
 def sqlite_rows(
     connection: sqlite3.Connection, table: str, columns: Mapping[str, str], label: str
 ) -> Iterator[pl.DataFrame]:
-    """SQLite joins each column's cells, which spares making a Python object of every row."""
+    """Read batches. SQLite concatenates each column, which avoids a Python object for every row."""
     dates = StoredDates()
     for height, joined in _sqlite_pages(connection, table, list(columns.values())):
         texts = [pl.Series([as_text(each, _SEPARATOR)]).str.split(_SEPARATOR).explode() for each in joined]
@@ -69,7 +69,7 @@ def sqlite_rows(
 def _sqlite_pages(
     connection: sqlite3.Connection, table: str, columns: list[str]
 ) -> Iterator[tuple[int, list[bytes]]]:
-    """Each batch's height, and its columns, joined. Its size sets the height of the next."""
+    """Each batch's row count and concatenated columns. Its size in bytes sets the next row count."""
     named = ", ".join(f"{column} AS c{at}" for at, column in enumerate(columns))
     joined = ", ".join(f"group_concat(c{at}, ?)" for at in range(len(columns)))
     start, most = _first_rowid(connection, table), 1000

@@ -14,8 +14,7 @@ from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import OTHER
 from surveillance_platform.inputs.containers.database_rows import duckdb_rows, sqlite_rows, sqlite_text
 from surveillance_platform.inputs.containers.frames import as_batch
-from surveillance_platform.inputs.containers.raw import RawTable, unreadable_as
-from surveillance_platform.inputs.containers.text import as_text
+from surveillance_platform.inputs.containers.raw import RawTable, as_text, unreadable_as
 from surveillance_platform.inputs.containers.zones import NO_ZONE
 from surveillance_platform.inputs.issues import Issues
 

@@ -30,7 +30,7 @@ def is_dated(name: str) -> bool:
 
 
 def moments(seconds: pl.Series) -> pl.Series:
-    """Seconds from 1970 as timestamps. Infinity is a placeholder, but the year 50,000 is a wrong unit."""
+    """Seconds from 1970 as timestamps. Infinity is clipped, but a year past 9999 means a wrong unit."""
     seconds = seconds.cast(pl.Float64).fill_nan(None)
     first, last = (_FIRST - 366) * DAY_SECONDS, (_LAST + 366) * DAY_SECONDS
     if (seconds.is_finite() & ~seconds.is_between(first, last)).any() and not seconds.name.startswith(OTHER):
@@ -73,7 +73,7 @@ def _days(cells: pl.Series, clock: Clock) -> pl.Series:
 
 
 def _has_zones(cells: pl.Series) -> bool:
-    """By a sample of the long cells, as a program that writes a zone does so in every row."""
+    """Whether text holds timestamps with a zone. A sample is enough, as programs write every row alike."""
     long = (cells.str.len_bytes() >= _SHORTEST_STAMP).arg_true()
     return cells.gather(long.gather_every(1 + len(long) // 200)).str.contains(_STAMP).any()
 
@@ -88,7 +88,7 @@ def _parsed(texts: pl.Series) -> pl.DataFrame:
 
 
 def _typed(stamps: pl.Series) -> pl.DataFrame:
-    """As `_parsed`. In nanoseconds, infinity and pandas' extremes would pass for 1677 and 2262."""
+    """As `_parsed`, for timestamps. Extreme values stand for infinity, not for the years 1677 and 2262."""
     kind, ticks = stamps.dtype, pl.lit(stamps.to_physical())
     assert isinstance(kind, pl.Datetime)
     is_extreme = (ticks > 2**63 - 10**14) | (ticks < 10**14 - 2**63)
@@ -98,7 +98,7 @@ def _typed(stamps: pl.Series) -> pl.DataFrame:
 
 
 def _settled(times: pl.DataFrame, zone: str | None, clock: Clock) -> pl.Series:
-    """Each time's day, counted from 1970. A placeholder needs no zone."""
+    """Each time's day, counted from 1970. Placeholder dates are kept as written."""
     days = times["written"] // DAY_SECONDS
     at = days.is_between(_EARLIEST, _LATEST).arg_true()
     return days.scatter(at, clock.days(times[at], zone)) if len(at) else days

@@ -100,9 +100,10 @@ class _Body:
     wanted: Mapping[int, str]
 
     def parse_unquoted(self, block: str, first: int) -> pl.DataFrame | None:
-        """The block's rows, if each line has every tab, so that no quote can hide a tab or a line end.
+        """Parse a block of TSV with quoting off, if every line has all its tabs; otherwise None.
 
-        Athena never quotes, and a name may start with a quote. Only a cell that is quoted whole loses them.
+        OHDSI's Athena never quotes, yet a name may start with a quote. Quotes are removed only from a cell
+        that they enclose.
         """
         lines = self.text.lines_read - first + 1 - block.count("\n\n")
         is_cut = _OPENED.fullmatch(block, block.rfind("\t") + 1)
@@ -162,7 +163,7 @@ class _Body:
         return pl.DataFrame(rows, schema=schema, orient="row")
 
     def _fitted(self, cells: list[str], number: int) -> list[str]:
-        """A row of another width than the header, if it is harmless: blank, a remark, or padded."""
+        """Accept a row of the wrong width if it is blank, a comment or only padded. Otherwise raise."""
         width = len(self.header)
         named = max(at for at, name in enumerate(self.header, start=1) if name)
         is_comment = bool(cells) and cells[0].startswith("#")

@@ -60,7 +60,7 @@ def as_batch(columns: list[pl.Series], first: int, label: str) -> pl.DataFrame:
 
 
 def check_text(columns: Iterable[pl.Series], label: str) -> None:
-    """A file may hold a long text once and use it in every row. It stays small until it is worked on."""
+    """Enforce the limit on text size. A string that is stored once counts in every row that uses it."""
     limits.TEXT_AT_ONCE.check(sum(map(_text_size, columns)), label)
 
 

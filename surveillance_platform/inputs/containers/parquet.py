@@ -58,7 +58,7 @@ def parquet_table(source: Path | bytes, label: str) -> RawTable:
 
 
 def _largest_group(source: Path | bytes, names: Collection[str]) -> int:
-    """In bytes, of these columns. Polars does not show the footer, so DuckDB reads it from memory."""
+    """The most bytes that these columns take in a row group. DuckDB reads that from the footer."""
     import duckdb
     from fsspec.implementations.memory import MemoryFileSystem
 

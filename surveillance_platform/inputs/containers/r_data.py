@@ -49,7 +49,7 @@ def r_tables(content: bytes, label: str) -> list[RawTable]:
 
 
 def _bounded(expand: Callable[[RObject], Any], label: str, state: RObject) -> Any:
-    """R stores `1:n` in a few bytes, however large n is."""
+    """Check a compact sequence before it is expanded: R stores `1:n` in a few bytes for any n."""
     limits.LOADED_SIZE.check(int(state.value[0]) * 40, label)
     return expand(state)
 

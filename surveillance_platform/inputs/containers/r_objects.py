@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.inputs.containers.days import moments
-from surveillance_platform.inputs.containers.text import as_text
+from surveillance_platform.inputs.containers.raw import as_text
 from surveillance_platform.inputs.containers.zones import DAY_SECONDS, NO_ZONE, known_zones
 
 RObject = Any
@@ -31,8 +31,12 @@ def tagged(pairs: RObject | None) -> dict[str, RObject]:
 
 
 def _strings(chars: Sequence[RObject]) -> list[str | None]:
-    texts = as_text(b"\0".join(char.value or b"" for char in chars), "\0").split("\0") if chars else []
-    return [None if char.value is None else text for char, text in zip(chars, texts, strict=True)]
+    """R marks each string with its own encoding, so the strings with one mark are decoded together."""
+    texts: dict[bytes, str] = {}
+    for mark in {char.info.gp for char in chars}:
+        stored = list({char.value for char in chars if char.info.gp == mark} - {None})
+        texts |= dict(zip(stored, as_text(b"\0".join(stored), "\0").split("\0"), strict=False))
+    return [texts.get(char.value) for char in chars]
 
 
 def attribute(value: RObject, name: str) -> list[str | None]:

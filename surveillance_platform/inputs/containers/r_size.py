@@ -20,7 +20,11 @@ _BYTE_CODE = 21
 
 
 def check_objects(content: bytes, label: str) -> None:
-    """In R's rarer formats, and past a compiled function, every four bytes are taken for an object."""
+    """Refuse R data with too many objects, since rdata parses each slowly and with no limit.
+
+    They are counted by stepping over their headers, as "Serialization Formats" in R Internals lays them out.
+    In R's rarer formats, and after a compiled function, every four bytes count as an object.
+    """
     place = objects = 0
     if len(content) > _SMALLEST * limits.R_OBJECTS.most and (start := _XDR.match(content)):
         version, _, _, encoding = struct.unpack_from(">4i", content, start.end())

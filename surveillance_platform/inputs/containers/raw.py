@@ -1,4 +1,4 @@
-"""What every container yields: tables whose cells are not yet interpreted."""
+"""`RawTable`, which every format's reader yields, with helpers to find a header and report damage."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from surveillance_platform.charsets import decoded
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.columns import KNOWN, Headings
 from surveillance_platform.inputs.issues import Issues, counted, shortened
@@ -34,7 +35,7 @@ class RawTable:
 
 
 def no_table(label: str) -> RawTable:
-    """Stands for content that is not tabular, so that it is reported like any table of unknown columns."""
+    """An empty table for content that is not tabular, so that it is reported as unrecognised."""
     return RawTable(label, [], lambda wanted: iter(()))
 
 
@@ -68,7 +69,16 @@ def note_title(label: str, above: Sequence[Sequence[str]], issues: Issues) -> No
 
 
 class Unreadable(ValueError):
-    """A known fault, in words that follow a table's label. It is raised within `unreadable_as`."""
+    """A known fault. `unreadable_as` puts the table's label before its message."""
+
+
+def as_text(content: bytes, separator: str) -> str:
+    """Decode cells that a container stores as bytes, and that are joined by `separator`."""
+    if content.isascii():
+        return content.decode()
+    if (match := decoded(content, separator.encode())) is None:
+        raise Unreadable("holds text that is neither all Unicode nor all Windows-1252; save it as UTF-8")
+    return str(match)
 
 
 @contextmanager

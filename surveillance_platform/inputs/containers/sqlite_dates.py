@@ -28,7 +28,7 @@ _CALENDAR, _OF_PERIODS = (-719_528, 2_933_262), (7305, 25_566)
 
 
 class StoredDates:
-    """Reads one table's batches. A column's unit is found from all its numbers so far."""
+    """Converts one table's numeric dates, batch by batch. A column's unit follows from its range so far."""
 
     def __init__(self) -> None:
         self._extremes: dict[str, pl.Series] = {}
@@ -68,7 +68,10 @@ class StoredDates:
 
 
 def _are_days_from_1970(columns: dict[str, pl.Series]) -> bool:
-    """Excel's and SAS's day numbers would lie in the future, and years or days of a study in the 1970s."""
+    """Whether small numbers are days from 1970.
+
+    Excel's and SAS's day numbers would then lie in the future, and years or study days in the 1970s.
+    """
     today = (date.today() - date(1970, 1, 1)).days
     if others := [cells for name, cells in columns.items() if name != "birth_date"]:
         earliest = min(cells.drop_nulls().sort()[cells.count() // 2] for cells in others)

@@ -39,7 +39,10 @@ _SPSS_PERIODS = {"MOYR": ("1mo", "%Y-%m"), "QYR": ("1q", "%Y-Q%q")}
 
 
 def as_shown(cells: pl.Series, package: str, variable: str, about: Any) -> pl.Series:
-    """A variable's cells as dates or periods, if its format shows them so. `about` is pyreadstat's."""
+    """Convert a variable to dates or periods if its display format says so.
+
+    These packages store a date as a plain number. `about` is pyreadstat's metadata.
+    """
     form, storage = about.original_variable_types.get(variable) or "", about.readstat_variable_types[variable]
     if storage == "string" or cells.name.partition(" ")[0] in NUMBERS:
         return cells

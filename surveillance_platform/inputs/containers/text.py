@@ -3,27 +3,14 @@
 import io
 from typing import IO
 
-from surveillance_platform.charsets import WINDOWS_1252, decoded, wide_encoding
+from surveillance_platform.charsets import WINDOWS_1252, decoded, is_utf_8, wide_encoding
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.containers.raw import Unreadable
 from surveillance_platform.inputs.issues import Issues
-
-_NO_ENCODING = "holds text that is neither Unicode nor Windows-1252; save it as UTF-8"
 
 
 def is_text(start: bytes) -> bool:
     return b"\0" not in start or wide_encoding(start) is not None
-
-
-def as_text(content: bytes, separator: str) -> str:
-    """Cells that a container stores as bytes, joined by `separator`."""
-    if content.isascii():
-        return content.decode()
-    runs = list(decoded(content, separator[-1].encode()))
-    if not all(runs):
-        raise Unreadable(_NO_ENCODING)
-    return "".join(map(str, runs))
 
 
 class Text:
@@ -34,7 +21,7 @@ class Text:
         # Latin-1 keeps each byte as it is, until a block of whole lines shows its encoding.
         self._text = io.TextIOWrapper(stream, self._wide or "latin-1")
         self._label, self._issues = label, issues
-        self._is_legacy = False
+        self._encoding: str | None = None  # known from the first block that is not ASCII
         self._given_back = ""
         self.lines_read = 0
         self.unended_line: int | None = None
@@ -72,23 +59,34 @@ class Text:
     def close(self) -> None:
         self._text.close()
 
-    def _line_at(self, block: str, index: int) -> int:
-        return self.lines_read + block.count("\n", 0, index) + 1
-
     def _place(self, block: str, index: int) -> str:
-        return f"{self._label}, row {self._line_at(block, index)}"
+        row = self.lines_read + block.count("\n", 0, index) + 1
+        return f"{self._label}, row {row}"
 
     def _decoded(self, block: str) -> str:
-        texts: list[str] = []
-        for run in decoded(block.encode("latin-1"), b"\n"):
-            if run is None:
-                before = "".join(texts)
-                raise InputError(f"{self._place(before, len(before))} {_NO_ENCODING}")
-            if run.encoding == WINDOWS_1252 and not self._is_legacy:
-                self._is_legacy = True
-                first = next(at for at, character in enumerate(str(run)) if not character.isascii())
-                before = "".join([*texts, str(run)[:first]])
-                message = "not UTF-8, so read as Windows-1252; if names look wrong, save the file as UTF-8"
-                self._issues.add("warning", self._label, self._line_at(before, len(before)), message)
-            texts.append(str(run))
-        return "".join(texts)
+        """The block in the file's one encoding, which is UTF-8 or Windows-1252."""
+        content = block.encode("latin-1")
+        match = decoded(content)
+        if match and match.encoding == self._encoding:
+            return str(match)
+        lines = enumerate(content.split(b"\n"), self.lines_read + 1)
+        accented = {row: line for row, line in lines if not line.isascii()}
+        if match is None or self._encoding:
+            raise self._undecodable(accented)
+        self._encoding = match.encoding
+        if match.encoding == WINDOWS_1252:
+            message = "not UTF-8, so read as Windows-1252; if names look wrong, save the file as UTF-8"
+            self._issues.add("warning", self._label, min(accented), message)
+        return str(match)
+
+    def _undecodable(self, lines: dict[int, bytes]) -> InputError:
+        """Name the first of these lines that is in neither encoding, or in another than those before it."""
+        was_utf_8 = self._encoding != WINDOWS_1252 if self._encoding else is_utf_8(lines[min(lines)])
+        row = next(row for row, line in lines.items() if is_utf_8(line) != was_utf_8 or not decoded(line))
+        fault = (
+            "is in another encoding than the rows before it; if files were joined, give them separately, or "
+            "save each as UTF-8 first"
+            if decoded(lines[row])
+            else "holds text that is neither Unicode nor Windows-1252; save it as UTF-8"
+        )
+        return InputError(f"{self._label}, row {row} {fault}")

@@ -1,5 +1,6 @@
 """Excel workbooks: each sheet is a table."""
 
+import zipfile
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Literal
@@ -16,16 +17,20 @@ from surveillance_platform.inputs.containers.raw import (
     note_title,
     unreadable_as,
 )
-from surveillance_platform.inputs.containers.workbook_faults import UNCALCULATED
+from surveillance_platform.inputs.containers.workbook_faults import UNCALCULATED, with_faults_as_text
+from surveillance_platform.inputs.containers.workbook_size import check_size
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.numbers import EXACT
 
 _KIND = "an Excel workbook"
 
 
-def workbook_tables(content: bytes, label: str, headings: Headings, issues: Issues) -> Iterator[RawTable]:
+def workbook_tables(
+    archive: zipfile.ZipFile, label: str, headings: Headings, issues: Issues
+) -> Iterator[RawTable]:
     with unreadable_as(_KIND, label):
-        book = fastexcel.read_excel(content)
+        check_size(archive, label)
+        book = fastexcel.read_excel(with_faults_as_text(archive))
     for name in book.sheet_names:
         sheet_label = f"{label}[{name}]" if len(book.sheet_names) > 1 else label
         text = _cells(book, name, "string", sheet_label)

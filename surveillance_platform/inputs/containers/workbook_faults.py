@@ -20,6 +20,11 @@ _LEFT_TO_EXCEL = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 def with_faults_as_text(archive: zipfile.ZipFile) -> bytes:
+    """A copy of the workbook in which error cells and uncalculated formulas are text.
+
+    The library would read them as blanks or zeros. An error becomes the text that Excel shows, and a formula
+    becomes `UNCALCULATED`.
+    """
     marked = partial(_marked, is_left=bool(_LEFT_TO_EXCEL.search(archive.read("xl/workbook.xml"))))
     copy = io.BytesIO()
     with zipfile.ZipFile(copy, "w") as book:

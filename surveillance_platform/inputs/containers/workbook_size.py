@@ -15,44 +15,37 @@ _REFERENCE = re.compile(r"\$?([A-Za-z]+)\$?(\d+)")
 
 
 def check_size(archive: zipfile.ZipFile, label: str) -> None:
+    """Refuse a workbook that is too large to load, by scanning its XML.
+
+    A loaded sheet takes memory for every cell up to its farthest one, and for each use of a shared text.
+    """
     members = archive.infolist()
     limits.LOADED_SIZE.check(sum(member.file_size for member in members), label)
     texts = _SharedTexts()
     for member in members:
         if member.filename.lower().endswith("sharedstrings.xml"):
-            texts.scan(archive.read(member))
+            _scan(archive.read(member), texts)
     for member in members:
         if b"sheetData" in (content := archive.read(member)):  # a sheet may have any name
-            _Sheet(texts.sizes, label).scan(content)
+            _scan(content, _Sheet(texts.sizes, label))
 
 
-class _Scanner:
-    """`text` has what stands since the last tag opened."""
-
-    def __init__(self) -> None:
-        self.text: list[str] = []
-
-    def scan(self, content: bytes) -> None:
-        parser = expat.ParserCreate()
-        parser.buffer_text = True
-        parser.StartElementHandler, parser.EndElementHandler = self.opened, self.closed
-        parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self.text.append, _refuse_doctype
-        parser.Parse(content, True)
-
-    def opened(self, tag: str, attributes: dict[str, str]) -> None:
-        raise NotImplementedError
-
-    def closed(self, tag: str) -> None:
-        raise NotImplementedError
+def _scan(content: bytes, reader: "_SharedTexts | _Sheet") -> None:
+    """Pass each XML tag to the reader, and collect the text between tags in `reader.text`."""
+    parser = expat.ParserCreate()
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.EndElementHandler = reader.opened, reader.closed
+    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = reader.text.append, _refuse_doctype
+    parser.Parse(content, True)
 
 
 def _refuse_doctype(*declaration: object) -> NoReturn:
     raise ValueError("it declares a document type")
 
 
-class _SharedTexts(_Scanner):
+class _SharedTexts:
     def __init__(self) -> None:
-        super().__init__()
+        self.text: list[str] = []
         self.sizes = array("q")
 
     def opened(self, tag: str, attributes: dict[str, str]) -> None:
@@ -64,11 +57,11 @@ class _SharedTexts(_Scanner):
             self.sizes.append(len("".join(self.text).encode()))
 
 
-class _Sheet(_Scanner):
-    """A row or a cell that does not give its place follows the one before."""
+class _Sheet:
+    """Measures a sheet's extent and text. A row or cell with no reference follows the one before."""
 
     def __init__(self, shared: "array[int]", label: str) -> None:
-        super().__init__()
+        self.text: list[str] = []
         self.shared, self.label, self.is_shared = shared, label, False
         self.row = self.column = self.cell_row = self.height = self.width = self.size = 0
 

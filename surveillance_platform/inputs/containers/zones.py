@@ -53,7 +53,7 @@ def _midnights_in(zone: str) -> pl.Expr:
 
 
 class Clock:
-    """Gives the days of one column, a batch at a time. It remembers which zones still fit."""
+    """Converts one column's timestamps to days, batch by batch, tracking the zones that still fit."""
 
     def __init__(self, label: str, name: str, issues: Issues, stated: str | None) -> None:
         self._label, self._name, self._issues, self._stated = label, name, issues, stated
@@ -63,9 +63,9 @@ class Clock:
         self._moved: set[bool] = set()
 
     def days(self, times: pl.DataFrame, zone: str | None) -> pl.Series:
-        """`times` has each distinct `instant`, its clock as `written`, and its number of `rows`.
+        """The day of each row of `times`, which has a distinct `instant`, its `written` time and its `rows`.
 
-        `zone` is the one that the file gives; None for a clock with no zone, or with an offset.
+        `zone` is the zone that the file states. It is None for times with no zone, or with only an offset.
         """
         clocks, written = times["written"] % DAY_SECONDS, times["written"] // DAY_SECONDS
         if not clocks.max():

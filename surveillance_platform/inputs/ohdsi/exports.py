@@ -7,12 +7,13 @@ from posixpath import commonpath
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import CONTRAST, FILE, PAIR, ROW, VARIANTS
+from surveillance_platform.inputs.columns import CONTRAST, FILE, ROW, VARIANTS
 from surveillance_platform.inputs.ids import NONE
 from surveillance_platform.inputs.issues import Issues, refuse
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.periods import named_periods
 from surveillance_platform.inputs.rows.flags import UNMARKED, injected_size, role_of
+from surveillance_platform.tables import PAIR
 
 _CONTEXT = ["analysis_id", "database_id", "period_id"]
 _CM_KEY = ["target_comparator_id", "target_id", "comparator_id", "outcome_id"]
@@ -69,7 +70,7 @@ class Export:
 
 
 def without_summaries(parts: list[Part], issues: Issues) -> list[Part]:
-    """An export's table of estimates gives way to its profiles."""
+    """Drop an export's table of estimates if it also has profiles, and warn where they disagree."""
     profiled, kept = [part for part in parts if "profile" in part.holds], []
     for part in parts:
         own = [p.rows for p in profiled if part.is_summary and (p.kind, p.folder) == (part.kind, part.folder)]
@@ -79,7 +80,7 @@ def without_summaries(parts: list[Part], issues: Issues) -> list[Part]:
         issues.add("info", part.label, None, "ignored: the export's likelihood profiles are used instead")
         lacking = part.rows.filter(pl.col("log_rr").is_finite(), pl.col("se_log_rr") > 0)
         for rows in own:
-            on = sorted({*PAIR[1:], *VARIANTS, "target_id"}.intersection(rows.columns, lacking.columns))
+            on = sorted({*PAIR, *VARIANTS, "target_id"}.intersection(rows.columns, lacking.columns))
             message = "this estimate is far from the peak of its profile, which is used; check the export"
             issues.per_file("warning", _far_from_peak(lacking, rows, on), message)
             lacking = lacking.join(rows.select(on), on=on, how="anti", nulls_equal=True)
@@ -117,7 +118,7 @@ def export_rows(export: Export) -> pl.DataFrame:
 
 
 def _verdicts(rows: pl.DataFrame) -> list[str]:
-    """Before `unblind_for_evidence_synthesis` existed, `unblind` served its purpose."""
+    """The columns that say whether diagnostics passed, best first. Older exports have only `unblind`."""
     return [name for name in ("unblind_for_evidence_synthesis", "unblind") if name in rows.columns]
 
 

@@ -49,8 +49,7 @@ def propose(files: Mapping[str, Path]) -> Proposal:
     told = data.issues.filter(pl.col("message").str.contains_any([LEFT_OUT_BY_WHERE, MONITORED_APART]))
     proposal.notes += [f"Note: {message}." for message in told["message"]]
     propose_roles(data.likelihoods["outcome_id"].unique(), data.outcome_names, data.roles, proposal)
-    exposures = menu(data.likelihoods["exposure_id"], data.exposure_names)
-    proposal.lines["exposures"] = ["# exposures = [", *exposures, "# ]"]
+    propose_exposures(data.likelihoods["exposure_id"], data.exposure_names, proposal)
     for key, period in zip(
         ("first_period", "last_period"), data.likelihoods["period_id"][[0, -1]], strict=True
     ):
@@ -59,7 +58,7 @@ def propose(files: Mapping[str, Path]) -> Proposal:
 
 
 def _read_somehow(files: Mapping[str, Path], proposal: Proposal) -> StudyData:
-    """Read the files, settling each question that stops the reader and noting the choice."""
+    """Read the files. On each ambiguity, choose a likely setting, record it, and try again."""
     where: dict[str, str | list[str]] = {}
     values: dict[str, Any] = {"input": {"where": where}}
     others: list[str] = []
@@ -99,7 +98,7 @@ def propose_roles(outcomes: pl.Series, names: pl.DataFrame, roles: pl.DataFrame,
         proposal.lines["negative_controls"] = ['negative_controls = "rest"']
     else:
         proposal.lines["negative_controls"] = ['# negative_controls = "rest"  # the input flags its own']
-    choices = menu(outcomes, names, controls=set(controls))
+    choices = _menu(outcomes, names, controls=set(controls))
     if OF_INTEREST in roles["role"] or (len(controls) and set(outcomes) - set(controls)):
         flagged = "# The input flags them. To choose others, list them:"
         proposal.lines["outcomes"] = [flagged, "# outcomes = [", *choices, "# ]"]
@@ -114,7 +113,11 @@ def propose_roles(outcomes: pl.Series, names: pl.DataFrame, roles: pl.DataFrame,
         )
 
 
-def menu(ids: pl.Series, names: pl.DataFrame, controls: set[str] | None = None) -> list[str]:
+def propose_exposures(ids: pl.Series, names: pl.DataFrame, proposal: Proposal) -> None:
+    proposal.lines["exposures"] = ["# exposures = [", *_menu(ids, names), "# ]"]
+
+
+def _menu(ids: pl.Series, names: pl.DataFrame, controls: set[str] | None = None) -> list[str]:
     name_of = dict(names.iter_rows())
     lines = []
     for value in sorted(ids.unique(), key=id_order):

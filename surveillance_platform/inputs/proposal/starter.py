@@ -91,5 +91,5 @@ def comment(text: str) -> list[str]:
 
 
 def one_line(text: str) -> str:
-    """Text that cannot end the comment that it is put in."""
+    """Replace line ends and control characters, which would break a TOML comment."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -1,1 +1,1 @@
-"""Raw tables to typed rows: which of them a study keeps, and what each cell holds."""
+"""Turns raw tables into typed rows: selects the rows that a study keeps, and interprets their cells."""

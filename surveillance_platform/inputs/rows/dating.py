@@ -15,9 +15,9 @@ _YEAR = r"^(19|20)\d\d$"
 
 
 def with_period(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
-    """The rows with `period_id` as text, or null if nothing gives one. Only all files together can read it.
+    """Add `period_id` as text, or null if the table gives none. It is parsed later, with all files'.
 
-    A `year` stays beside periods that are bare numbers, which may or may not start again with it.
+    `year` is kept beside periods that are plain numbers, since they may restart each year.
     """
     named = named_periods(source.label)
     if is_numbered(source.label):

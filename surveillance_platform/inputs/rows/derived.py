@@ -14,7 +14,7 @@ _SAME_ESTIMATE = 0.01
 
 
 def with_derived(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
-    """Adds `person_days` where the unit is known. `expected` waits for any separate table of rates."""
+    """Add the derivable columns. `expected` comes later, as its rates may be in another file."""
     own, others = (
         source.headings.days_in_unit(source.written[name]) if name in rows.columns else None
         for name in PERSON_TIMES
@@ -82,7 +82,7 @@ def _with_estimate(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
 
 
 def _without_adjusted_counts(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
-    """EUMAEUS gives crude counts beside every estimate. They serve only where they reproduce it."""
+    """Use EUMAEUS's crude counts only for the analyses whose estimates they reproduce."""
     events, others = pl.col("observed"), pl.col("comparator_observed")
     crude = (events / pl.col("person_time") * pl.col("comparator_person_time") / others).log()
     gaps = (crude - pl.col("log_rr")).abs().filter(events > 0, others > 0).fill_nan(None).quantile(0.9)

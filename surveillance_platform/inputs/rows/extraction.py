@@ -11,7 +11,6 @@ from surveillance_platform.inputs.columns import (
     NAMES,
     NUMBERS,
     OTHER,
-    PAIR,
     ROW,
     Headings,
     letters,
@@ -30,6 +29,7 @@ from surveillance_platform.inputs.rows.unrecognised import account_for, is_of_ex
 from surveillance_platform.inputs.rows.values import typed_companion, typed_data
 from surveillance_platform.inputs.rows.wide import lengthened
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import LOOK
 
 # Past this many bytes kept, a missing `where` is looked for at once, not after reading the rest.
 _LOOK_FOR_RIVALS = 32 * 2**20
@@ -76,7 +76,7 @@ def _source(table: RawTable, layout: Layout, headings: Headings, issues: Issues)
 
 
 def refuse_rival_headings(label: str, name: str, key: str, rivals: list[str]) -> None:
-    """Only one heading may claim the column `name`, which `[input] columns` calls `key`."""
+    """Raise if several headings match the column `name`, whose key in `[input] columns` is `key`."""
     if len({*map(letters, rivals)}) > 1:
         lines = [f"columns = {{ {key} = {toml_text(cell)} }}" for cell in rivals]
         message = f"{label}: {name} could be {' or '.join(rivals)}; choose under [input], like {lines[0]}"
@@ -96,7 +96,7 @@ def _exposures_as_controls(table: RawTable, heading: str) -> Unsettled:
 
 
 def _wanted(source: TableSource) -> dict[int, str]:
-    """The place and name of each column to read. It fills in their headings."""
+    """The position and name of each column to read. Also records their headings in `source.written`."""
     layout, wanted = source.layout, {}
     for at, (cell, name) in enumerate(zip(source.table.header, layout.names, strict=True)):
         if name not in layout.read:
@@ -137,8 +137,8 @@ def _add_part(contents: Contents, source: TableSource, selection: Selection, set
         contents.cells += batch.height * batch.width  # each takes 16 bytes, however short it is
         limits.KEPT_SIZE.check(contents.size, table.label, limits.NARROW)
         limits.KEPT_CELLS.check(contents.cells, table.label, limits.NARROW)
-        if contents.size > next_look and layout.kind == "pairs" and {*PAIR} <= {*batch.columns}:
-            key = [*PAIR, *({"year", *(["database_id"] if settings.pooled else [])} & {*batch.columns})]
+        if contents.size > next_look and layout.kind == "pairs" and {*LOOK} <= {*batch.columns}:
+            key = [*LOOK, *({"year", *(["database_id"] if settings.pooled else [])} & {*batch.columns})]
             refuse_rival_analyses(pl.concat(kept), key, settings)
             next_look *= 4
 
@@ -168,7 +168,7 @@ def _part(rows: pl.DataFrame, source: TableSource, filters: dict[str, str]) -> P
 
 
 def _cleaned(rows: pl.DataFrame) -> pl.DataFrame:
-    """Ids in one spelling. Columns with no meaning are only compared, so their long cells are cut short."""
+    """Normalise ids. Unrecognised columns are only ever compared, so long cells are replaced by a hash."""
 
     def clean(cells: pl.Series) -> pl.Series:
         if cells.name.startswith(OTHER):
@@ -186,5 +186,5 @@ def _cleaned(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _compact(rows: pl.DataFrame) -> pl.DataFrame:
-    """A copy of filtered rows. Until then, their text keeps alive the whole block that it came from."""
+    """Copy filtered rows, whose strings would otherwise keep their whole block in memory."""
     return pl.DataFrame.deserialize(rows.serialize())

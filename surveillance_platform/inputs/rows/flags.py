@@ -1,4 +1,4 @@
-"""The role that a row's own cells give to its outcome."""
+"""Derives each row's role (control, outcome of interest or neither) from its flag columns."""
 
 import polars as pl
 
@@ -54,7 +54,7 @@ def typed_flags(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def role_of(rows: pl.DataFrame) -> pl.Expr:
-    """From typed flags. A true effect of 1 marks a control, and an unknown one an outcome of interest."""
+    """The role that typed flags give. A true effect of 1 is a control, and an unknown one is of interest."""
     negative, positive, of_interest = (
         pl.col(name) if name in rows.columns else pl.lit(None, pl.Boolean) for name in ROLE_FLAGS
     )

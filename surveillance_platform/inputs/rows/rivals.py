@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import ANALYSIS, CONTRAST, FILE, PAIR, ROW, VARIANTS, meaning_of
+from surveillance_platform.inputs.columns import ANALYSIS, CONTRAST, FILE, ROW, VARIANTS, meaning_of
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import Issues, listed, pair, place
 from surveillance_platform.inputs.rows.selection import where_line
 from surveillance_platform.study import Settings
+from surveillance_platform.tables import LOOK, PAIR
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The `values` of one column, those of them to keep, and what would then have no data at all."""
+    """A proposed `where` for one column: its `values`, those `kept`, and what would be `lost` entirely."""
 
     values: list[str]
     kept: str | list[str]
@@ -30,7 +31,7 @@ class RivalAnalyses(InputError):
 
 def pair_key(settings: Settings) -> list[str]:
     """The columns that identify one likelihood."""
-    return [*PAIR, "database_id"] if settings.pooled else list(PAIR)
+    return [*LOOK, "database_id"] if settings.pooled else list(LOOK)
 
 
 def _varying(rows: pl.DataFrame, key: Sequence[str]) -> list[str]:
@@ -41,7 +42,7 @@ def _varying(rows: pl.DataFrame, key: Sequence[str]) -> list[str]:
 def refuse_rival_analyses(rows: pl.DataFrame, key: Sequence[str], settings: Settings) -> None:
     """Raise if the rows of one key come from several methods, analyses or databases.
 
-    Comparisons are no rivals, since each becomes an exposure. Nor are the analyses that `where` lists.
+    Different comparisons do not conflict, nor do the analyses that `where` lists: each becomes an exposure.
     """
     if "exposure_id" in key:
         chosen = {*ANALYSIS}.intersection(map(meaning_of, settings.input.where))
@@ -81,7 +82,7 @@ def refuse_rival_analyses(rows: pl.DataFrame, key: Sequence[str], settings: Sett
 
 
 def _covering(rows: pl.DataFrame, name: str, key: Sequence[str]) -> list[str]:
-    """The value that keeps the most comparisons, and such others as save the rest."""
+    """The value that keeps the most comparisons, and any others needed to keep the remaining ones."""
     comparison = [each for each in key if each not in ("period_id", "outcome_id", "database_id")]
     unit = comparison if comparison and name in (*ANALYSIS, "database_id") else key
     groups = rows.group_by(name).agg(unit=pl.struct(unit).hash().unique(), key=pl.struct(key).hash().unique())
@@ -97,7 +98,7 @@ def _covering(rows: pl.DataFrame, name: str, key: Sequence[str]) -> list[str]:
 
 
 def _lost(before: pl.DataFrame, after: pl.DataFrame) -> str:
-    names = [name for name in (*PAIR[1:], *CONTRAST) if name in before.columns]
+    names = [name for name in (*PAIR, *CONTRAST) if name in before.columns]
     gone = {name: {*before[name].drop_nulls().unique()} - {*after[name].unique()} for name in names}
     return "; ".join(
         f"{name.removesuffix('_id').replace('_', ' ')} {listed(sorted(ids, key=id_order))}"
@@ -107,7 +108,7 @@ def _lost(before: pl.DataFrame, after: pl.DataFrame) -> str:
 
 
 def warn_of_mixing(rows: pl.DataFrame, settings: Settings, issues: Issues) -> None:
-    """An exposure's periods, and its controls and outcomes, should all be of one analysis and database."""
+    """Warn if an exposure's periods or outcomes come from different analyses or databases."""
     for name in set(_varying(rows, pair_key(settings))).intersection((*ANALYSIS, "database_id")):
         values = pl.col(name).drop_nulls().unique()
         by_exposure = rows.sort(FILE, ROW).group_by("exposure_id").agg(values, pl.col(FILE).first())

@@ -34,7 +34,7 @@ class Selection:
         }
 
     def columns(self, written: Mapping[str, str]) -> dict[str, str]:
-        """The column that each key names, of those whose headings are `written`."""
+        """The column that each key of `where` names. `written` has each column's heading."""
         return {key: name for key in self.where if (name := column_for(key, written))}
 
     def apply(self, rows: pl.DataFrame, columns: Mapping[str, str]) -> pl.DataFrame:

@@ -24,7 +24,7 @@ class TableSource:
         return self.table.label
 
     def set_aside(self, rows: pl.DataFrame, *names: str) -> pl.DataFrame:
-        """Take back the meaning of those of these columns that the rows have."""
+        """Treat these columns as unrecognised after all."""
         for name in filter(rows.columns.__contains__, names):
             heading = self.written.pop(name)
             self.written[other(heading)] = heading

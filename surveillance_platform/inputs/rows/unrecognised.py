@@ -4,12 +4,13 @@ import re
 from collections.abc import Collection
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import MEASURES, PAIR, Headings, meaning_of
+from surveillance_platform.inputs.columns import MEASURES, Headings, meaning_of
 from surveillance_platform.inputs.containers.raw import RawTable
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module
 from surveillance_platform.inputs.issues import Issues, counted, listed
 from surveillance_platform.inputs.layouts import LISTS, list_name, what_is_missing
 from surveillance_platform.inputs.record_layouts import is_row_of_data, known_headings
+from surveillance_platform.tables import LOOK, PAIR
 
 _EXPORT_TABLE = re.compile(
     r"(^|[_-])(cm|sccs|cg|cd|es)_\w+(\.|$)"
@@ -36,7 +37,7 @@ def _own_name(table: RawTable) -> str:
 def is_of_export(table: RawTable) -> bool:
     """Whether a table of no known layout is one of the many in an OHDSI export that hold no likelihood."""
     name, names = _own_name(table), _stated(table)
-    may_be_data = len(table.header) < 2 or names & {*MEASURES} - {"value"} or names >= {*PAIR}
+    may_be_data = len(table.header) < 2 or names & {*MEASURES} - {"value"} or names >= {*LOOK}
     is_needed = may_be_data or _NEEDED_TABLE.search(name)
     return is_of_another_module(table.label) or (bool(_EXPORT_TABLE.search(name)) and not is_needed)
 
@@ -49,12 +50,12 @@ def account_for(
     headings: Headings,
     issues: Issues,
 ) -> None:
-    """Record or refuse the tables of one file that were not read. `kinds` are those that were recognised."""
+    """Warn of, or refuse, a file's tables that were not read. `kinds` are the kinds that were."""
     for table in unknown:
         names = _stated(table)
-        is_meant_as_data = names & {*MEASURES} - {"value"} or len(names & {*PAIR}) > 1
+        is_meant_as_data = names & {*MEASURES} - {"value"} or len(names & {*LOOK}) > 1
         is_needed = _NEEDED_TABLE.search(_own_name(table)) or _is_named_as_list(table)
-        if {"cm", "sccs"} & {*kinds} and not names >= {*PAIR[1:]} and not is_needed:
+        if {"cm", "sccs"} & {*kinds} and not names >= {*PAIR} and not is_needed:
             unneeded = [*unneeded, table]
         elif (kinds and not is_meant_as_data and not is_needed) or is_document(table.label):
             issues.add("warning", table.label, None, "ignored: it holds no table of a known shape")
@@ -63,15 +64,14 @@ def account_for(
     if len(unneeded) == 1:
         issues.add("info", unneeded[0].label, None, "ignored: a table of the export that is not needed")
     elif unneeded:
-        names_shown = listed(sorted(map(_own_name, unneeded)), 5)
-        issues.add(
-            "info",
-            label,
-            None,
-            f"ignored {counted(len(unneeded), 'table')} that are not needed: {names_shown}",
-        )
+        note_unneeded(unneeded, label, issues)
     if not (kinds or unknown):
         issues.add("warning", label, None, "ignored: it holds no table")
+
+
+def note_unneeded(tables: list[RawTable], label: str, issues: Issues) -> None:
+    names = listed(sorted(map(_own_name, tables)), 5)
+    issues.add("info", label, None, f"ignored {counted(len(tables), 'table')} that are not needed: {names}")
 
 
 def _is_named_as_list(table: RawTable) -> bool:

@@ -80,7 +80,7 @@ def _without_filler(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
 
 
 def _with_contrast(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
-    """What each row's exposure is compared with. A blank says "none", where an absent column says nothing."""
+    """Normalise the columns that define the comparison. A blank cell becomes "none"."""
     if "risk_window" in rows.columns and not source.headings.is_stated(source.written["risk_window"]):
         amounts = rows["risk_window"].cast(pl.Float64, strict=False)
         if ((amounts > 999) | (amounts != amounts.floor())).any():  # `time_at_risk` as person-time
@@ -95,7 +95,7 @@ def _with_contrast(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
 
 
 def _with_numbers(rows: pl.DataFrame, source: TableSource, is_packed: bool) -> pl.DataFrame:
-    """Doses and person-time that no likelihood needs are only passed on, so need not be numbers."""
+    """Parse the numeric columns. Optional ones, such as doses, are dropped if they cannot be parsed."""
     layout = source.layout
     needed = {
         *layout.derived_from,
@@ -153,7 +153,7 @@ def _numbers(rows: pl.DataFrame, names: list[str], source: TableSource, is_packe
 
 
 def _plain_numbers(columns: dict[str, pl.Series]) -> dict[str, pl.Series] | None:
-    """The quick way, for a table in which every cell is a number as a program writes it."""
+    """A fast path for tables in which every cell is a plain number. None for any other."""
     try:
         return {
             name: cells.cast(pl.List(pl.Float64) if cells.dtype == pl.List else pl.Float64)

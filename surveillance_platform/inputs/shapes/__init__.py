@@ -1,1 +1,1 @@
-"""Rows of each shape to likelihoods."""
+"""Validates the rows of each shape (counts, estimates, profiles, overlaps) and turns them into likelihoods."""

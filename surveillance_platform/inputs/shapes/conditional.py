@@ -24,7 +24,10 @@ _FLAT = 1e-9
 def conditional_profiles(
     cells: pl.DataFrame, looks: pl.DataFrame, series: list[str], is_cumulative: bool, issues: Issues
 ) -> pl.DataFrame:
-    """`looks` with the profile of the `cells` that each holds. Their column `truncated` says which kind."""
+    """Give each row of `looks` the profile likelihood of its `cells`.
+
+    Where `truncated` is true, each cell is conditioned on having at least one event.
+    """
     is_binomial = pl.col("shape") == "comparator"
     sizes = [name for name in ("expected", *PERSON_TIMES) if name in cells.columns]
     cells = cells.join(looks, on=series, how="semi", nulls_equal=True)
@@ -84,7 +87,7 @@ def _terms(rows: pl.DataFrame, is_truncated: bool) -> np.ndarray:
 
 
 def _log_chance(size: Any, events: Any, others: Any, is_binomial: bool, is_truncated: bool) -> np.ndarray:
-    """Less its factorials."""
+    """The log probability of the counts at every point, without the factorials."""
     log_odds = _POINTS + np.log(size)
     minus_log_none = (events + others) * np.logaddexp(0.0, log_odds) if is_binomial else np.exp(log_odds)
     chance = events * log_odds - minus_log_none

@@ -1,4 +1,4 @@
-"""Counts and estimates: masked cells, and the rows that say nothing."""
+"""Validates counts and estimates, expands masked counts, and leaves out uninformative rows."""
 
 import polars as pl
 

@@ -1,4 +1,4 @@
-"""Rows of every shape to the one frame that is fitted."""
+"""Builds the table `likelihoods` from rows of every shape."""
 
 from collections import defaultdict
 

@@ -56,7 +56,7 @@ def overlap_likelihoods(tables: list[pl.DataFrame], settings: Settings, issues: 
 
 
 def _refuse_other_joints(rows: pl.DataFrame) -> None:
-    """`1,2` beside `1` is a set with the wrong separator, and would otherwise pass for a third exposure."""
+    """Refuse `1,2` beside `1`: a set with the wrong separator would pass for a third exposure."""
     cells = rows["exposure_ids"].unique().to_list()
     ids = {member for cell in cells for member in cell.split(";")}
     pieces = {cell: re.split(r" *[,|+] *", cell) for cell in cells}

@@ -50,7 +50,10 @@ def clean_long(rows: pl.DataFrame, key: list[str], issues: Issues) -> pl.DataFra
 
 
 def _clean(profiles: pl.DataFrame, points: pl.DataFrame, issues: Issues) -> pl.DataFrame:
-    """`profiles` has a row for each number in the column `profile`, in order; `points` has their points."""
+    """Validate and repair profiles. `profiles` has one row each, and `points` one row for each point.
+
+    Both have the column `profile`, an index by which `profiles` is sorted.
+    """
     is_finite = (points["point"].is_finite() & (points["value"].abs() < _LARGEST_VALUE)).fill_null(False)
     dropped = _counts(profiles, points["profile"].filter(~is_finite))
     if dropped.any():

@@ -13,7 +13,7 @@ from surveillance_platform.study import Settings
 
 
 class UnnamedStrata(InputError):
-    """Columns with no meaning, named as in the rows, tell apart the rows of one pair and period."""
+    """A pair has several rows in one period, which differ in the unrecognised `columns`."""
 
     columns: list[str]
     can_be_summed: bool

@@ -21,7 +21,7 @@ _VARIES = "the ratio of person-times varies, so counts are compared within each 
 
 
 def without_totals(rows: pl.DataFrame, key: list[str], strata: list[str], issues: Issues) -> pl.DataFrame:
-    """Drop rows that are the sum of other strata: those called so, and blank ones that add up to the rest."""
+    """Drop rows of totals: those labelled so, and those with a blank stratum that sum the others."""
     amounts = [name for name in ("observed", "expected", "person_time") if name in rows.columns]
     for name in strata:
         is_called = is_total(pl.col(name)).fill_null(False)
@@ -105,10 +105,11 @@ def add_up(
 def _within_periods(
     rows: pl.DataFrame, cells: pl.DataFrame, series: list[str], strata: list[str], issues: Issues
 ) -> pl.DataFrame:
-    """Cumulative counts against a comparator are confounded by time if the two groups grow unevenly.
+    """Adjust cumulative comparator counts for calendar time, if the two groups grow unevenly.
 
-    From the period at which they have, a pair gets the profile of what each period added to its `cells`. That
-    needs a comparator that grows with them, as a historical one does not. A masked period joins the next.
+    From the period in which the ratio of person-times shifts, a pair gets the profile of each period's
+    increments. That needs a comparator that grows too, which a historical one does not. A period with a
+    masked count is merged into the next.
     """
     cell, key = [*series, *strata], [*series, "period_id"]
     masks = (pl.col(f"{name}_max").is_not_null() for name in COUNTS if f"{name}_max" in cells.columns)
@@ -142,7 +143,7 @@ def _within_periods(
 
 
 def _with_maxima(rows: pl.DataFrame) -> pl.DataFrame:
-    """A masked count's maximum for every row, and NaN for what is unknown, so that sums keep both."""
+    """Fill in each count's maximum, and mark unknown amounts as NaN, so that both survive a sum."""
     masked = [name for name in COUNTS if f"{name}_max" in rows.columns]
     unknown = [pl.col(name).fill_null(float("nan")) for name in _UNKNOWN_IF_ANY_IS if name in rows.columns]
     return rows.with_columns(*(pl.coalesce(f"{name}_max", name) for name in masked), *unknown)
@@ -177,7 +178,8 @@ def _sum_strata(rows: pl.DataFrame, key: list[str], strata: list[str]) -> pl.Dat
 def accumulate(rows: pl.DataFrame, series: list[str], reporter: list[str]) -> pl.DataFrame:
     """Running totals of per-period counts within each `series`.
 
-    A series with no row in a period in which its `reporter` has some keeps its total so far.
+    `reporter` has the columns, such as exposure and database, of the unit that reports each period. A series
+    with no row in a period that its reporter covers keeps its total so far.
     """
     rows = _with_maxima(rows).sort("period_id")
     extremes = [pl.col("least").cum_min(), pl.col("most").cum_max()] if "least" in rows.columns else []

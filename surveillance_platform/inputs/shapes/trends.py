@@ -53,7 +53,7 @@ def with_doubt_of_falls(rows: pl.DataFrame, series: list[str], issues: Issues) -
 def with_doubt_of_rises(
     rows: pl.DataFrame, series: list[str], reporter: list[str], issues: Issues
 ) -> pl.DataFrame:
-    """Warn of each reporter whose counts, said to be per period, never fall, and give its rows a `doubt`."""
+    """Warn, and set `doubt`, where counts said to be per period never fall, so look cumulative."""
     rows = rows.sort("period_id").with_columns(everyone=True)
     names = [name for name in _AMOUNTS if name in rows.columns]
     changes = {name: _upper_bound(rows, name) - pl.col(name).shift().over(series) for name in names}

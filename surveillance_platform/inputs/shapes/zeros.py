@@ -15,10 +15,10 @@ _UNLIKELY = math.log(0.05)
 def looks_lacking_zeros(
     rows: pl.DataFrame, key: list[str], strata: list[str], is_cumulative: bool, issues: Issues
 ) -> pl.DataFrame:
-    """The keys whose sums are short of such rows, of one shape's rows as they were written.
+    """The keys whose sums probably lack the rows with no events, and so part of `expected`.
 
-    A pair lacks them if it has blank counts. So does one with no 0 that lacks rows which its exposure has,
-    unless other pairs have zeros and its own would be unlikely to.
+    A pair is suspect if it has blank counts. It is also suspect if it has no 0 and lacks rows that its
+    exposure has, unless other pairs do have zeros and its own counts are too large to expect any.
     """
     series = [name for name in key if name != "period_id"]
     reporter, cell = [name for name in series if name != "outcome_id"], ["period_id", *strata]

@@ -24,13 +24,13 @@ def seasons_of(settings: RecordsSettings, days: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class MonthlyEvents:
-    """By outcome and month: the events, and those of a steady rate in each stratum and season."""
+    """Events by outcome and month: observed, and expected at a steady rate in each stratum and season."""
 
     observed: np.ndarray
     expected: np.ndarray
 
     def spread(self, most: float) -> tuple[np.ndarray, np.ndarray]:
-        """By outcome: 1 plus the coefficient of variation of the months' rates, and whether it may be `most`.
+        """By outcome: 1 plus the monthly rates' coefficient of variation, and if it may be within `most`.
 
         With a Poisson count O of mean E f, (O - E)^2 - O is an unbiased estimate of E^2 (f - 1)^2.
         """
@@ -44,8 +44,11 @@ class MonthlyEvents:
     def shift(
         self, risk_days: np.ndarray, other_days: np.ndarray, most: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """By pair: the rate ratio that the months alone would give two windows, and whether it may be within
-        `most` of 1, either way. The days are by exposure and month. The interval is Fieller's."""
+        """By pair: the rate ratio that calendar time alone would give the two windows.
+
+        Also returns whether its Fieller interval meets 1 / `most` to `most`. The days are by exposure and
+        month.
+        """
         is_seen = self.expected > 0
         rates = np.where(is_seen, self.observed / self.expected, 1.0)
         variances = np.where(is_seen, np.maximum(rates, 1.0) / self.expected, 0.0)
@@ -54,9 +57,8 @@ class MonthlyEvents:
             contrast @ rates.T > _Z * np.sqrt(contrast**2 @ variances.T)
             for contrast in (risk - most * other, other - most * risk)
         )
-        return np.where(is_seen.any(axis=1), (risk @ rates.T) / (other @ rates.T), np.nan), ~(
-            too_high | too_low
-        )
+        ratios = np.where(is_seen.any(axis=1), (risk @ rates.T) / (other @ rates.T), np.nan)
+        return ratios, ~(too_high | too_low)
 
 
 def monthly_events(margins: Margins, settings: RecordsSettings) -> MonthlyEvents:
@@ -77,7 +79,7 @@ def monthly_events(margins: Margins, settings: RecordsSettings) -> MonthlyEvents
 
 
 def _recorded_shares(margins: Margins) -> np.ndarray:
-    """By outcome and month."""
+    """The share of events that is recorded so far, by outcome and month."""
     late, [days] = margins.completeness, margins.baseline_days
     is_recent = margins.edges[:-1] >= late.oldest
     in_month = margins.months.searchsorted(margins.edges[:-1][is_recent], side="right") - 1
@@ -87,7 +89,7 @@ def _recorded_shares(margins: Margins) -> np.ndarray:
 
 
 def _shares_at_risk(margins: Margins, people: np.ndarray) -> np.ndarray:
-    """By outcome and month: the share in no washout at its middle, where the design leaves the rest out."""
+    """By outcome and month: the share of people who are not in a washout at mid-month."""
     changes, months = margins.known("washout_changes"), margins.months
     places = changes["outcome"], months.searchsorted(changes["month"], side="right")  # 0 is before them all
     net = changes.tally((margins.shape[1], len(months) + 1), *places)

@@ -24,7 +24,7 @@ _LONGEST_STEP, _MOST_STEPS, _SLOW = 2.0, 200, 0.01
 
 @dataclass
 class Cases:
-    """As `tabulate` gives them."""
+    """One pair's cases at one look, in the arrays that `tabulate` fills."""
 
     counts: np.ndarray
     cases: np.ndarray
@@ -40,7 +40,7 @@ def _levels(n_bands: int, n_windows: int, n_seasons: int) -> np.ndarray:
 
 
 class _Likelihood:
-    """Of `logs`, the log rate of each level. The first is the risk window's, and the baseline's stays 0."""
+    """A function of `logs`, each level's log rate. The first is the risk window's; the baseline's is 0."""
 
     def __init__(self, data: Cases) -> None:
         self.data, self.levels = data, _levels(*data.counts.shape)
@@ -55,7 +55,7 @@ class _Likelihood:
         self.tolerance = _TOLERANCE * data.counts.sum()
 
     def rates(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By cell, and by season."""
+        """The rates by cell and by season."""
         rates = np.exp(logs) * self.is_open
         return rates[self.places].prod(axis=1), rates[-self.data.counts.shape[2] :]
 
@@ -73,7 +73,10 @@ class _Likelihood:
         return self.events @ logs - total, self.events - fitted @ self.levels, information
 
     def profiled(self, logs: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
-        """With the first of `logs` held: the highest value, its slope, its `logs`, and their slopes."""
+        """Maximise over all log rates but the first, by Newton's method.
+
+        Returns the maximum, its slope in the first, the maximising `logs`, and their slopes in the first.
+        """
         free, last_gain = self.free, np.inf
         value, score, information = self.at(logs, None)
         for _ in range(_MOST_STEPS):
@@ -108,7 +111,7 @@ class _Likelihood:
 
 
 class _Comparison(_Likelihood):
-    """Of the events outside the risk window. They may be few, so each log rate has a unit normal prior."""
+    """The likelihood of the events outside the risk window, with a unit normal prior on each log rate."""
 
     def __init__(self, data: Cases) -> None:
         counts, cases = data.counts.copy(), data.cases.copy()
@@ -124,8 +127,10 @@ class _Comparison(_Likelihood):
 
 
 def comparison(data: Cases, start: np.ndarray | None) -> tuple[float, float, np.ndarray]:
-    """The events that the risk window is held against, those that they alone lead one to expect in it, and
-    the log rates that they give. The search for those goes on from `start`."""
+    """Fit the events outside the risk window, starting from the log rates `start`.
+
+    Returns their number, the events that they alone predict in the risk window, and the fitted log rates.
+    """
     likelihood = _Comparison(data)
     logs = np.append(_NO_RATE, np.zeros(len(likelihood.events) - 1)) if start is None else start
     if not data.counts[:, 1:].any():

@@ -49,7 +49,7 @@ class CaseSeries:
                 arrays[key].append(_array(own))
 
     def profiles(self, looks: Sequence[Margins]) -> Iterator[Profile]:
-        """Of each pair with a case who has days at risk."""
+        """The profile at each look of every pair that has a case with days at risk."""
         if not self._events or not self._windows:
             return
         n_people, origin = self._n_people, int(looks[-1].edges[0])
@@ -70,7 +70,7 @@ class CaseSeries:
 
 @dataclass(frozen=True)
 class _Series:
-    """What all pairs share. `seasons` has that of each day from `origin`, and `shape` is that of `counts`."""
+    """What all pairs share: each day's season from `origin` on, and the `shape` of their `counts`."""
 
     looks: Sequence[Margins]
     crowded_dose_days: Sequence[np.ndarray]
@@ -82,7 +82,7 @@ class _Series:
     def fit(
         self, exposure: int, windows: _ByPerson, outcome: int, batches: list[np.ndarray]
     ) -> list[Profile]:
-        """One pair at every look. None draws on a later one, whose data so cannot move it by a rounding."""
+        """Fit one pair at every look. Each fit starts from the one before, so later data cannot change it."""
         events = np.concatenate(batches)
         people = np.unique(events[:, 0])
         stretches, windows = (_of(people, each) for each in (self.stretches, windows))
@@ -126,7 +126,7 @@ def _by_person(batches: list[np.ndarray], n_people: int) -> _ByPerson:
 
 
 def _of(people: np.ndarray, everyone: _ByPerson) -> _ByPerson:
-    """These people's rows alone, numbered from 0, where each pass over them finds them side by side."""
+    """These people's rows, renumbered from 0 and contiguous in memory."""
     firsts = everyone.starts[people]
     sizes = everyone.starts[people + 1] - firsts
     starts = np.append(0, sizes.cumsum()).astype(np.int32)

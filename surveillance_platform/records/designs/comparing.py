@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -20,22 +21,37 @@ from surveillance_platform.records.looks import Look
 from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.workspace import Workspace
 
-# The files to run on each batch of people, and then those to run on the totals.
-_SQL = {
-    "historical": (
+
+class _Design(NamedTuple):
+    """The SQL files to run on each batch of people and then on the totals, and how their sets are read."""
+
+    batch_sql: tuple[str, ...]
+    totals_sql: tuple[str, ...] = ()
+    is_case_series: bool = False  # fitted from each case's days, not from sets
+    matches_strata: bool = False  # its SQL defines `compared_days`
+    by_background: bool = False  # see `set_profile`
+
+
+_DESIGNS = {
+    "historical": _Design(
         ("given", "unused_events", "history", "at_risk", "delays", "baseline", "window_totals"),
         ("merged", "historical"),
+        matches_strata=True,
+        by_background=True,
     ),
-    "concurrent": (
+    "concurrent": _Design(
         ("given", "unused_events", "at_risk", "delays", "window_totals"),
         ("merged", "concurrent"),
+        matches_strata=True,
     ),
-    "scri": (
-        ("unused_events", "scri_doses", "self_controlled", "delays", "baseline", "window_totals"),
-        ("scri",),
+    "scri": _Design(
+        ("unused_events", "scri_doses", "self_controlled", "delays", "baseline", "window_totals"), ("scri",)
     ),
-    "sccs": (("given", "sccs_cases", "self_controlled", "delays", "baseline", "window_totals"), ()),
+    "sccs": _Design(
+        ("given", "sccs_cases", "self_controlled", "delays", "baseline", "window_totals"), is_case_series=True
+    ),
 }
+_COMPARED_DAYS = "SELECT exposure, outcome, COLUMNS('_days')::DOUBLE FROM compared_days($look, $cutoff)"
 _DOSES = """
     SELECT look, exposure, sum(n)::DOUBLE AS doses, sum(given_together)::DOUBLE AS same_day_doses
     FROM daily_doses JOIN looks ON enters_on <= cutoff GROUP BY ALL
@@ -46,42 +62,38 @@ _FLAT = {"point": [GRID[0], 0.0, GRID[-1]], "value": [0.0] * 3, "gradient": [0.0
 def compare(
     workspace: Workspace, staging: Staging, looks: Sequence[Look], shape: tuple[int, int]
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The pairs of so many exposures and outcomes, with their profiles and counts; and their diagnostics.
+    """Every pair's profile and counts at each look, and its diagnostics.
 
-    An exposure has a pair with every outcome from its first dose on. One with no events has a flat profile.
+    `shape` is the number of exposures and of outcomes. An exposure has a pair with every outcome from its
+    first dose on. A pair with no events has a flat profile.
     """
     settings, series = staging.settings.records, None
-    if settings.design == "sccs":
+    design = _DESIGNS[settings.design or ""]
+    if design.is_case_series:
         from surveillance_platform.records.designs.case_series import CaseSeries  # which loads Numba
 
         series = CaseSeries(settings)
-    of_batch, of_totals = _SQL[settings.design or ""]
     for _ in cleaned_batches(workspace, staging):
-        for name in of_batch:
+        for name in design.batch_sql:
             workspace.run(name, horizon=HORIZON)
         if series:
             series.collect(workspace)
     staging.close()
-    for name in of_totals:
+    for name in design.totals_sql:
         workspace.run(name)
     report_faults(workspace, staging, staging.issues)
 
     finished = []
-    with np.errstate(
-        divide="ignore", invalid="ignore"
-    ):  # a ratio with nothing behind it is NaN, and then null
+    with np.errstate(divide="ignore", invalid="ignore"):  # a ratio with no data is NaN, and later null
         all_margins = margins_by_look(workspace, looks, shape)
         of_series: dict[int, list[Profile]] = defaultdict(list)
         for profile in series.profiles(all_margins) if series else ():
             of_series[profile.look].append(profile)
         for margins in all_margins:
-            profiles = of_series.pop(margins.number, []) if series else _of_sets(workspace, margins, staging)
+            profiles = of_series.pop(margins.number, []) if series else _of_sets(workspace, margins, design)
             days = None
-            if settings.design in ("historical", "concurrent"):
-                query = (
-                    "SELECT exposure, outcome, COLUMNS('_days')::DOUBLE FROM compared_days($look, $cutoff)"
-                )
-                days = workspace.sql(query, look=margins.number, cutoff=margins.look.cutoff)
+            if design.matches_strata:
+                days = workspace.sql(_COMPARED_DAYS, look=margins.number, cutoff=margins.look.cutoff)
             finished.append(finish_look(margins, settings, profiles, days))
     doses = workspace.sql(_DOSES)
     rows, diagnostics = (pl.concat(frames) for frames in zip(*finished, strict=True))
@@ -93,8 +105,8 @@ def compare(
     return rows, diagnostics.join(doses, on=["look", "exposure"], how="semi")
 
 
-def _of_sets(workspace: Workspace, margins: Margins, staging: Staging) -> Iterable[Profile]:
-    late, design = margins.completeness, staging.settings.records.design
+def _of_sets(workspace: Workspace, margins: Margins, design: _Design) -> Iterable[Profile]:
+    late = margins.completeness
     outcomes, days = np.indices(late.shares.shape).reshape(2, -1)
     unrecorded = {
         "outcome": outcomes.astype(np.int32),
@@ -104,4 +116,4 @@ def _of_sets(workspace: Workspace, margins: Margins, staging: Staging) -> Iterab
     workspace.create("unrecorded", pl.DataFrame(unrecorded))
     oldest = EPOCH + timedelta(late.oldest)
     sets = workspace.run("sets", look=margins.number, cutoff=margins.look.cutoff, oldest=oldest)
-    return set_profiles(margins.number, sets, by_background=design == "historical")
+    return set_profiles(margins.number, sets, design.by_background)

@@ -40,9 +40,9 @@ class Completeness:
         return from_each[outcomes, (self.oldest + self.n_days - days).clip(0, self.n_days)]
 
     def ratio_variance(self, risk_days: np.ndarray, other_days: np.ndarray) -> np.ndarray:
-        """By outcome: that of the log of two windows' ratio of complete days, by the delta method.
+        """By outcome: the variance of the log ratio of two windows' complete days (delta method).
 
-        Each has its days in slots, of which the last are this object's days.
+        Both arguments are days by time slot, whose last slots are this object's days.
         """
 
         def share_from_each_day(days: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ class Completeness:
 
 
 def completeness_at(delays: Sums, number: int, look: Look, n_outcomes: int) -> Completeness:
-    """`delays` has the rows of that table, with -1 for a blank delay."""
+    """Estimate completeness at one look. In `delays`, the rows that count events by day have delay -1."""
     end, cutoff, known = day_number(look.last_day), day_number(look.cutoff), delays.known_at(number)
     of_delays, of_days = known.where(known["delay"] >= 0), known.where(known["delay"] < 0)
     longest = max(int(of_delays["delay"].max(initial=0)), end - cutoff)

@@ -22,7 +22,7 @@ _FEW_DAYS = 300  # at risk, as of a campaign's first ten doses
 
 
 class Diagnostic(NamedTuple):
-    """By pair, or by anything that broadcasts to it. `value` is NaN where there is nothing to judge by."""
+    """Arrays by pair, or that broadcast to it. `value` is NaN where there is no data."""
 
     name: str
     value: np.ndarray
@@ -30,8 +30,11 @@ class Diagnostic(NamedTuple):
 
 
 def of_last_days(margins: Margins) -> tuple[Diagnostic, Diagnostic]:
-    """The rate ratio of a case's last 30 days, by Mantel and Haenszel; and the share of all events that it
-    puts down to the end of observation. An outcome that fails the second needs its planned windows."""
+    """The diagnostics of events near the end of observation.
+
+    The first is the Mantel-Haenszel rate ratio of a case's last 30 days. The second is the excess in those
+    days, as a share of all events. An outcome that fails the second is compared in its planned windows.
+    """
     rows = margins.known("last_days")
     rows = rows.where(rows["days"] > _LAST_DAYS)
     is_last, share = rows["is_last"], _LAST_DAYS / rows["days"]
@@ -56,7 +59,7 @@ def _counted_events(margins: Margins) -> np.ndarray:
 
 
 def of_own_days(margins: Margins, settings: RecordsSettings) -> Iterator[Diagnostic]:
-    """What else the self-controlled designs assume."""
+    """The other diagnostics of the self-controlled designs."""
     if windows.compares_days_before_dose(settings):
         yield _pre_exposure(margins)
     if settings.washout_days is None:
@@ -65,7 +68,7 @@ def of_own_days(margins: Margins, settings: RecordsSettings) -> Iterator[Diagnos
 
 
 def _pre_exposure(margins: Margins) -> Diagnostic:
-    """Against the days on both sides, so that a steady rise or fall with age or season cancels."""
+    """Compare the 30 days before a dose with days on both sides, so that a steady trend cancels."""
     kinds = windows.BEFORE, windows.EARLIER, windows.AFTER
     counts = np.array([margins.events(kind) for kind in kinds])
     sizes = np.array([margins.complete_days(margins.days(kind)) for kind in kinds])
@@ -79,7 +82,7 @@ def _pre_exposure(margins: Margins) -> Diagnostic:
 def of_calendar_time(
     margins: Margins, settings: RecordsSettings, risk_days: np.ndarray, other_days: np.ndarray
 ) -> Iterator[Diagnostic]:
-    """The days are those that are compared, by exposure and slot."""
+    """The diagnostics of calendar time. The days are those compared, by exposure and time slot."""
     monthly = monthly_events(margins, settings)
     shift = monthly.shift(margins.by_month(risk_days), margins.by_month(other_days), _NEAR_1)
     yield Diagnostic("time_trend", *shift)
@@ -90,8 +93,8 @@ def of_calendar_time(
 def of_days_left_out(margins: Margins, elapsed: bool, rate_ratios: np.ndarray) -> Iterator[Diagnostic]:
     """Whether a harm may lie in the days at risk that are not compared.
 
-    On days that another exposure shares, as many more events are allowed as the highest of the other
-    exposures' `rate_ratios`, which are by pair.
+    On days that another exposure shares, the rate may be raised by the highest of the other exposures'
+    `rate_ratios`, which are by pair.
     """
     kept, shared, alone = (margins.days(windows.RISK, [why], elapsed) for why in (KEPT, EXPOSED, ALONE))
     days = (kept + shared + alone).sum(axis=1, keepdims=True)
@@ -106,7 +109,7 @@ def of_days_left_out(margins: Margins, elapsed: bool, rate_ratios: np.ndarray) -
 
 
 def crowded_dose_days(margins: Margins) -> np.ndarray:
-    """By pair: whether day 0 has more events than unexposed days do, so cannot be one of them."""
+    """By pair: whether day 0 has a higher rate than unexposed days, so must leave the baseline."""
     counts, events = margins.known("baseline_counts"), margins.events(windows.DOSE_DAY)
     days = margins.complete_days(margins.days(windows.DOSE_DAY))
     other_days = margins.complete_days(margins.baseline_days)

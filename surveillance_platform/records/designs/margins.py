@@ -31,7 +31,7 @@ _QUERIES = {
 
 @dataclass(frozen=True)
 class Margins:
-    """At the look of this `number`. Arrays by pair are by exposure and then outcome."""
+    """The totals as known at the look with this `number`. Arrays by pair are by exposure, then outcome."""
 
     totals: dict[str, Sums]
     number: int
@@ -62,18 +62,18 @@ class Margins:
         return np.add.reduceat(by_slot, np.searchsorted(self.edges, self.months), axis=-1)
 
     def complete_days(self, days: np.ndarray) -> np.ndarray:
-        """From rows of days by slot, to those days' worth of recorded events, by row and outcome."""
+        """Sum rows of days by slot, weighting each day by its completeness. By row and outcome."""
         older, recent = np.split(days, [days.shape[1] - self.completeness.n_days], axis=1)
         return older.sum(axis=1, keepdims=True) + recent @ self.completeness.shares.T
 
     def days(self, kind: int, left_out: Sequence[int] = (KEPT,), elapsed: bool = False) -> np.ndarray:
-        """By exposure and slot. With `elapsed`, only of the doses whose windows have run their course."""
+        """A window's days by exposure and slot. With `elapsed`, only of doses whose windows have ended."""
         rows = self._chosen("window_changes", kind, left_out, elapsed)
         days = days_between(self.edges, rows, rows["exposure"] + 1, self.shape[0] + 1)
         return days[1:] + days[0]  # history is every exposure's
 
     def events(self, kind: int, left_out: Sequence[int] = (KEPT,), elapsed: bool = False) -> np.ndarray:
-        """By pair."""
+        """A window's events, by pair."""
         rows = self._chosen("window_counts", kind, left_out, elapsed)
         events = rows.tally((self.shape[0] + 1, self.shape[1]), rows["exposure"] + 1, rows["outcome"])
         return events[1:] + events[0]
@@ -91,7 +91,7 @@ class Margins:
 
 
 def days_between(edges: np.ndarray, changes: Sums, rows: np.ndarray, n_rows: int) -> np.ndarray:
-    """From the people who come and go on each day, to their days by row and from each edge to the next."""
+    """Person-days by row and by interval between `edges`, from the daily changes in head count."""
     places = rows, np.searchsorted(edges, changes["day"], side="right")
     people, arrivals = (
         changes.tally((n_rows, len(edges) + 1), *places, each=each).cumsum(axis=1)[:, :-1]

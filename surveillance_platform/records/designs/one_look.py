@@ -15,7 +15,7 @@ from surveillance_platform.records.designs.window_days import WindowDays, window
 from surveillance_platform.study.records_settings import RecordsSettings
 from surveillance_platform.tables.inputs import DIAGNOSTICS
 
-_PAIR = ["look", "exposure", "outcome"]
+_KEY = ["look", "exposure", "outcome"]
 _FIGURES = 11
 
 
@@ -48,16 +48,19 @@ def finish_look(
     order = pl.col("diagnostic").cast(pl.Enum([*DIAGNOSTICS]))
     doubts = (
         found.filter(~pl.col("passed"))
-        .group_by(_PAIR)
+        .group_by(_KEY)
         .agg(order.min().cast(pl.String).replace(DIAGNOSTICS).alias("doubt"))
     )
-    rows = _frame(margins, columns).join(final, on=_PAIR, how="left").join(doubts, on=_PAIR, how="left")
+    rows = _frame(margins, columns).join(final, on=_KEY, how="left").join(doubts, on=_KEY, how="left")
     return rows, found
 
 
 def _allowance(margins: Margins, settings: RecordsSettings, days: WindowDays) -> dict[str, np.ndarray]:
-    """With late claims allowed for: the ratio of the windows, the variance of its log, and the share of the
-    days at risk that the counted events stand for."""
+    """The columns that allow for late claims.
+
+    They are the ratio of the windows' sizes, the variance of its log, and the share of the days at risk that
+    the counted events represent.
+    """
     risk, other = (
         size * margins.complete_days(by_slot) / by_slot.sum(axis=1, keepdims=True)
         for size, by_slot in zip(days.sizes, (days.risk, days.other), strict=True)
@@ -77,7 +80,7 @@ def _variances(margins: Margins, risk: np.ndarray, other: np.ndarray) -> np.ndar
 def _in_planned_windows(
     margins: Margins, settings: RecordsSettings, is_chosen: np.ndarray, columns: dict[str, np.ndarray]
 ) -> dict[tuple[int, int], Profile | None]:
-    """The profiles of these outcomes. Their part of `columns` is replaced too."""
+    """The chosen outcomes' profiles in their planned windows. Also updates their `columns`."""
     risk, after = (
         planned_window(margins, kind) for kind in (windows.RISK, windows.kind_after_dose(settings))
     )
@@ -94,7 +97,7 @@ def _in_planned_windows(
 
 
 def _rough_rate_ratios(profiles: Iterable[Profile | None], shape: tuple[int, int]) -> np.ndarray:
-    """With one more event expected, so that a pair with next to no data explains nothing."""
+    """Observed over (expected + 1), so that a pair with almost no data gets no large ratio."""
     ratios = np.zeros(shape)
     for each in filter(None, profiles):
         ratios[each.exposure, each.outcome] = each.observed / (each.expected + 1)

@@ -12,9 +12,9 @@ _DECIMALS = 7
 
 
 class Profile(NamedTuple):
-    """`look`, `exposure` and `outcome` are numbers within the workspace.
+    """One pair's profile and counts at one look. `look`, `exposure` and `outcome` are indices.
 
-    `comparator_expected` is as `expected`, but owes nothing to the events in the risk window.
+    `comparator_expected` is like `expected`, but does not depend on the events in the risk window.
     """
 
     look: int
@@ -32,7 +32,7 @@ class Profile(NamedTuple):
 def interpolated(
     points: np.ndarray, values: np.ndarray, slopes: np.ndarray, at: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A profile's values and slopes between its points, on the cubics that match both."""
+    """A profile's values and slopes at other points, by cubic Hermite interpolation."""
     left = (points.searchsorted(at, side="right") - 1).clip(0, len(points) - 2)
     width = points[left + 1] - points[left]
     chord, part, start = (values[left + 1] - values[left]) / width, (at - points[left]) / width, slopes[left]
@@ -42,7 +42,7 @@ def interpolated(
 
 
 def profile_frame(profiles: Iterable[Profile]) -> pl.DataFrame:
-    """With each profile's highest value at 0."""
+    """Profiles as rows, each shifted so that its highest value is 0."""
     rows = [each._replace(value=each.value - each.value.max()) for each in profiles]
     types = dict(zip(Profile._fields[:7], [*[pl.Int32()] * 3, *[pl.Float64()] * 4], strict=True))
     frame = pl.DataFrame([each[:7] for each in rows], types, orient="row")

@@ -17,7 +17,7 @@ _MOST_STEPS = 50
 
 
 class Sets(NamedTuple):
-    """One pair's, as the columns of `sets.sql`."""
+    """One pair's sets, as the columns of `sets.sql`."""
 
     ratio: np.ndarray
     risk_events: np.ndarray
@@ -26,7 +26,7 @@ class Sets(NamedTuple):
 
 
 def set_profiles(look: int, sets: pl.DataFrame, by_background: bool) -> Iterator[Profile]:
-    """Of each pair in the rows of `sets.sql`."""
+    """The profile of each pair in the rows of `sets.sql`."""
     pairs = sets["exposure", "outcome"].to_struct().rle().struct.unnest()
     columns = [sets[name].to_numpy() for name in Sets._fields]
     for (size, pair), stop in zip(pairs.iter_rows(), pairs["len"].cum_sum(), strict=True):
@@ -35,10 +35,11 @@ def set_profiles(look: int, sets: pl.DataFrame, by_background: bool) -> Iterator
 
 
 def set_profile(look: int, exposure: int, outcome: int, sets: Sets, by_background: bool = False) -> Profile:
-    """With `by_background`, what is expected follows from the comparison's events alone.
+    """The profile of one pair's sets.
 
-    That suits a long history. Where the comparison may be thin, one of its events could stand for hundreds,
-    so all of a set's events give its rate, and observed over expected is the estimated rate ratio.
+    With `by_background`, `expected` comes from the comparison's events alone, which suits a long history.
+    Otherwise the comparison may be thin, and one of its events could stand for hundreds. So `expected` is
+    then `observed` over the estimated rate ratio.
     """
     ratio, risk, control, crude = sets
     odds, events, observed = ratio[:, None] * np.exp(GRID), risk + control, risk.sum()
@@ -53,7 +54,7 @@ def set_profile(look: int, exposure: int, outcome: int, sets: Sets, by_backgroun
 
 
 def _peak(ratio: np.ndarray, events: np.ndarray, observed: float, point: float) -> float:
-    """By Newton's method, from a point near it."""
+    """The maximum likelihood estimate, by Newton's method from a nearby point."""
     for _ in range(_MOST_STEPS):
         chances = 1 - 1 / (1 + ratio * np.exp(point))
         step = (observed - events @ chances) / (events @ (chances * (1 - chances)))

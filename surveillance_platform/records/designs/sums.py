@@ -16,7 +16,7 @@ def day_number(day: date) -> int:
 
 @dataclass(frozen=True)
 class Sums:
-    """Columns of whole numbers, with `n` for how many each row stands for. Days are numbered from `EPOCH`."""
+    """A table of totals as integer arrays. `n` is each row's count, and days are numbered from `EPOCH`."""
 
     columns: dict[str, np.ndarray]
 

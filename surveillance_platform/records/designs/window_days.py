@@ -15,8 +15,8 @@ from surveillance_platform.study.records_settings import RecordsSettings
 class WindowDays:
     """`risk` and `other` have the days of both windows by exposure and slot. The rest are by pair.
 
-    `columns` are those of `pair_counts`. The `sizes` of the two windows are their days that are compared,
-    with nobody in a washout, so that they hold no trace of any event.
+    `columns` are those of `pair_counts`. `sizes` are the two windows' compared days before any washout, so
+    they reveal nothing about the events and can be shared.
     """
 
     risk: np.ndarray

@@ -1,1 +1,1 @@
-"""Line lists and the OMOP CDM, in files or on a server, to the same three views in the workspace."""
+"""Loads line lists or the OMOP CDM, from files or a server, into one common form."""

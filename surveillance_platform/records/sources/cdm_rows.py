@@ -37,7 +37,7 @@ def keyed_rows(
 
 
 def ids_in(key: str, most: int | None = None) -> list[str]:
-    """The row's own id comes first. The concept 0 stands for none."""
+    """The ids in a key, with the row's own concept first. The concept 0 means none, and is dropped."""
     kind, *ids = key.split("\t")
     return [each for each in ids[:most] if each != "0" or kind == COHORT]
 

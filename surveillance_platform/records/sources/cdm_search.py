@@ -42,7 +42,7 @@ Homes = dict[CdmTable, set[str]]
 
 
 class Role(NamedTuple):
-    """`name` is that of the staged rows, `key` the setting that chooses, and `era` the usual era table."""
+    """What is searched for: the spool's table `name`, the setting `key`, and the usual `era` table."""
 
     name: str
     key: str
@@ -54,7 +54,7 @@ OUTCOMES = Role("events", "outcome_table", "condition_era")
 
 
 class Search:
-    """Finds the `homes` of the exposures, or of the outcomes. An id with no rows yet has none."""
+    """Finds the tables and keys (`homes`) that hold each exposure's rows, or each outcome's."""
 
     def __init__(
         self,
@@ -116,7 +116,10 @@ class Search:
         return found
 
     def _settle(self, found: dict[str, Homes], leading: Collection[str]) -> None:
-        """One that is both a cohort and a concept follows the setting's order, or else the `leading` ids."""
+        """Decide whether each id is a cohort or a concept.
+
+        One that is both follows the order of tables in the setting, or else is read as the `leading` ids are.
+        """
         for each in sorted(filter(found.__getitem__, found), key=lambda each: each not in leading):
             homes = found[each]
             if len({table.kind == COHORT for table in homes}) > 1:
@@ -132,7 +135,7 @@ class Search:
             self.homes[each] = homes
 
     def _refuse(self, each: str, found: dict[str, Homes]) -> NoReturn:
-        """Give a setting for each way to read the id. Each keeps the tables that the other ids need."""
+        """Raise for an ambiguous id, offering for each reading a setting that also suits the other ids."""
         homes, everything = found[each], [*self.homes.values(), *filter(None, found.values())]
         kinds = [table.kind for table in homes]
         rivals = [table for table in homes if table.kind == COHORT or kinds.count(table.kind) > 1]
@@ -162,7 +165,7 @@ class Search:
         )
 
     def _take_rest(self) -> None:
-        """The other cohorts, if those of interest are cohorts; or else the concepts of the usual table."""
+        """Add all other cohorts if the ids of interest are cohorts, or else the usual table's concepts."""
         leading = [t for each in self.wanted.of_interest or self.wanted.ids for t in self.homes.get(each, ())]
         cohorts = [table for table in self.tables if table.kind == COHORT]
         concepts = [table for table in self.tables if table.kind != COHORT]
@@ -178,7 +181,7 @@ class Search:
                 return
 
     def _name_ids(self, rowless: list[str]) -> None:
-        """An id with no rows is monitored only if its rows would have been found."""
+        """Name the ids. One with no rows is monitored only if its rows would have been found."""
         names = {each: concept.name for each, concept in self.vocabulary.concepts.items()}
         ids = [*self.homes, *rowless]
         defined = {t: names_in(definitions_of(t, self._all), ids) for t in self.used if t.kind == COHORT}

@@ -46,7 +46,7 @@ class CdmTable:
 
 
 def beside_cdm(table: RecordTable) -> RecordTable:
-    """What a line list is where there is a CDM: one of persons and their dates of death is its `death`."""
+    """Within a CDM, read a line list of persons and dates of death as the table `death`."""
     found = cdm_layout(table.header, is_in_cdm=True) if table.kind == PERSONS else None
     return replace(table, layout=RecordLayout(*found)) if found else table
 
@@ -69,7 +69,7 @@ def _bare(path: str) -> str:
 
 
 def _starred(path: str, kind: str) -> str:
-    """A star stands for the number of a part."""
+    """Replace the number of a part, as in `cohort_1`, with a star."""
     return re.sub(rf"({_NUMBERED}|(?<={kind})[-_ .]*\d[\d_-]*)$", "*", path)
 
 
@@ -85,7 +85,7 @@ def _in_database(table: RecordTable) -> re.Match[str] | None:
 
 
 def _name(table: RecordTable) -> str:
-    """Its folders, file, schema and own name, each after a dot. A database's cohort tables have no parts."""
+    """The dotted path of folders, file, schema and table. Cohort tables in a database are never parts."""
     path = _path(table.label)
     if stored := _in_database(table):
         path = f"{path[: stored.end(1)]}/{stored['schema'] or 'main'}/{stored['table']}"
@@ -98,7 +98,7 @@ def _place(table: RecordTable) -> str:
 
 
 def _identity(table: RecordTable) -> str:
-    """A cohort id means something only in its own table. A concept means the same in any file."""
+    """The key by which parts are grouped. A cohort id is local to its table, but a concept id is global."""
     if table.kind in (COHORT, DEFINITIONS):
         return _name(table)
     is_apart = _in_database(table) and table.kind != "death"
@@ -129,7 +129,7 @@ def _called(said: str, tables: Sequence[RecordTable]) -> list[RecordTable]:
 
 
 def whole_tables(tables: Sequence[RecordTable], key: str, said: Sequence[str] | None) -> list[CdmTable]:
-    """All of them, or those that the setting `key` names, in its order. It may list the parts of one."""
+    """Group parts into tables: all of them, or those that the setting `key` lists, in its order."""
 
     def shortest(parts: list[RecordTable]) -> list[str]:
         name = _name(parts[0])
@@ -158,7 +158,7 @@ def setting_line(key: str, names: Iterable[str]) -> str:
 
 
 def one_cdm(tables: Sequence[RecordTable], said: Sequence[str] | None) -> list[RecordTable]:
-    """Each schema or folder with people in it is a CDM, with its own person ids. Leave out the others."""
+    """The tables of the chosen CDM. Each schema or folder with a `person` table has its own person ids."""
     people = of_kind(tables, "person")
     is_one = len({*map(_place, people)}) < 2
     places = sorted({_place(table) for table in people if is_one or has_rows(table)})
@@ -189,7 +189,7 @@ def one_cdm(tables: Sequence[RecordTable], said: Sequence[str] | None) -> list[R
 
 
 def without_copies(tables: Sequence[RecordTable]) -> list[RecordTable]:
-    """Beside a database's `person`, a table like `person_old` is not the CDM's."""
+    """Drop a database table like `person_old` if there is also a `person`."""
     own = {table.kind for table in tables if _in_database(table) and table.name == table.kind}
     return [t for t in tables if t.kind not in own or not _in_database(t) or t.name == t.kind]
 

@@ -38,7 +38,7 @@ def names_in(tables: Sequence[RecordTable], ids: Collection[str]) -> dict[str, s
 
 
 class Vocabulary:
-    """Fills with each `add`. A concept's family is itself and its descendants."""
+    """The concepts that were looked up with `add`. A concept's family is itself and its descendants."""
 
     def __init__(self, tables: Sequence[RecordTable]) -> None:
         self._concept, self._ancestor = of_kind(tables, "concept"), of_kind(tables, "concept_ancestor")

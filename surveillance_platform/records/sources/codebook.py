@@ -13,7 +13,7 @@ from surveillance_platform.records.sources.table import RecordTable
 
 @dataclass
 class Codebook:
-    """A number for each distinct text, where it was first met, and how many rows have it."""
+    """Dictionary-encodes a column of text, and keeps each value's first row and its count."""
 
     counter: Iterator[int] = field(default_factory=count)
     numbers: dict[str, int] = field(default_factory=dict)

@@ -19,7 +19,7 @@ def date_columns(table: RecordTable, stem: str) -> list[str]:
 
 
 def with_date(rows: pl.DataFrame, table: RecordTable, stem: str) -> pl.DataFrame:
-    """The parts as one column of text, which gives a month or a year alone where no more is known."""
+    """Combine year, month and day into one text column, which may give only a month or a year."""
     whole, *parts = (f"{stem}_{part}" for part in ("date", "year", "month", "day"))
     if parts[0] not in rows.columns:
         return rows
@@ -48,7 +48,10 @@ def with_date(rows: pl.DataFrame, table: RecordTable, stem: str) -> pl.DataFrame
 
 
 def with_death_date(rows: pl.DataFrame, table: RecordTable) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The rows that date a death, and those that only flag one. A spell that death ended gives its end."""
+    """The rows that give a date of death, and those that only flag a death.
+
+    A spell whose reason for ending is death gives its end as the date.
+    """
     rows = with_date(rows, table, "death")
     date, flag, reason, end = (
         pl.col(name).cast(pl.String) if name in rows.columns else pl.lit(None, pl.String)

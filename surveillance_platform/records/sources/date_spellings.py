@@ -5,7 +5,14 @@ from collections.abc import Collection
 from contextlib import suppress
 from datetime import date, timedelta
 
-from surveillance_platform.inputs.periods import MONTH, NO_DATE, UnreadPeriod, read_days, read_periods
+from surveillance_platform.inputs.periods import (
+    EXCEL_ORIGIN,
+    MONTH,
+    NO_DATE,
+    UnreadPeriod,
+    read_days,
+    read_periods,
+)
 
 # What every placeholder is read as: one from long ago, and one far off.
 EVER, NEVER = date(1900, 1, 1), date(2999, 12, 31)
@@ -16,7 +23,7 @@ _NEVER = re.compile(r"\+?inf(inity)?|\+?\d{5,}-\d\d-\d\d|[-9/.]{8,10}|9999", re.
 _WITH_YEAR = re.compile(r"(\d{4})\W\w{1,9}\W\d\d?|\w.*\D(\d{4})|(1[89]00)", re.ASCII)
 # With no marks between the parts, only these years can be told from a day and a month.
 _COMPACT = re.compile(r"(0001|1753|1800|1899|1900|2099|2100|2999|3000|4712|9999)", re.ASCII)
-_EXCEL, _EXCEL_ORIGIN = re.compile(r"([1-9]\d{4}|2958465)(\.\d+)?", re.ASCII), date(1899, 12, 30)
+_EXCEL = re.compile(r"([1-9]\d{4}|2958465)(\.\d+)?", re.ASCII)
 _YEAR = re.compile(r"(\d{4})(\W?00){0,2}|(?:00\W){1,2}(\d{4})", re.ASCII)
 _MONTH = re.compile(r"(\d{4})\W?(0[1-9]|1[0-2])(\W?00)?", re.ASCII)
 
@@ -51,9 +58,12 @@ def rough_dates(texts: Collection[str], form: str | None) -> dict[str, tuple[int
 
 
 def excel_days(texts: Collection[str], form: str | None) -> dict[str, date]:
-    """Numbers like 44286, if one is a recent day in a spreadsheet. For SAS or R that day is still to come."""
+    """Read numbers like 44286 as Excel's days, if one of them is then a recent day.
+
+    As a SAS or R day number, the same value would lie in the future.
+    """
     numbers = {text: int(found[1]) for text in texts if (found := _EXCEL.fullmatch(text))}
-    days = {text: _EXCEL_ORIGIN + timedelta(number) for text, number in numbers.items()}
+    days = {text: EXCEL_ORIGIN + timedelta(number) for text, number in numbers.items()}
     # 43021 may also be 30 April 2021, without its first zero.
     if "%y" in (form or "") or any(re.fullmatch(r"\d{6}", text) for text in texts):
         return {}

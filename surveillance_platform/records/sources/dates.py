@@ -42,7 +42,7 @@ _NOT_BEFORE = ("end_date", "death_date")  # a date far off plainly says "not yet
 
 @dataclass
 class DateColumn:
-    """One column of one table, which is staged in the table `staged`."""
+    """One table's column of dates. `staged` names the table of the spool that its rows go to."""
 
     table: RecordTable
     staged: str
@@ -76,7 +76,7 @@ class DateColumn:
 
 
 def read_dates(columns: Sequence[DateColumn], settings: RecordsSettings, issues: Issues) -> None:
-    """Give each column its `days`."""
+    """Fill in each column's `days`, resolving placeholders and imputed birthdays."""
     for label in dict.fromkeys(column.table.label for column in columns):
         _read_table([column for column in columns if column.table.label == label], settings, issues)
     dated = {day for column in columns if column.name == "date" for day in column.counts()} - {*_EPOCHS}
@@ -115,7 +115,7 @@ def day_table(columns: Sequence[DateColumn]) -> pl.DataFrame:
 
 
 def _read_table(columns: Sequence[DateColumn], settings: RecordsSettings, issues: Issues) -> None:
-    """No table shows the order of day and month in another, which may come from another system."""
+    """Parse one table's dates. Another table may have another order of day and month."""
     table = columns[0].table
     form = table.settings.period_format
     for column in (column for column in columns if column.name in ("birth_date", "death_date")):
@@ -147,36 +147,29 @@ def _read_table(columns: Sequence[DateColumn], settings: RecordsSettings, issues
 def _read_rough(
     column: DateColumn, rough: dict[str, tuple[int, int | None]], settings: RecordsSettings, issues: Issues
 ) -> None:
-    """A year alone stands for its 1 July, and a month for its 15th."""
+    """Read partial dates: a year alone as its 1 July, and a month as its 15th."""
     if column.name == "death_date":
         column.refuse(
             [text for text, (_, month) in rough.items() if month is None],
             f"{column.heading} gives only a year, which cannot show where follow-up ends. Give the month or "
             "the day; or, if each spell already ends at death, list the column under [input] ignore",
         )
-        column.note(
-            rough,
-            "warning",
-            "gives only a month, so is taken as its 15th, or the person's last dose or event in it",
-            issues,
-        )
+        message = "gives only a month, so is taken as its 15th, or the person's last dose or event in it"
+        column.note(rough, "warning", message, issues)
     else:
         if settings.age_cuts_days:
             column.refuse(rough, "the day of birth is not given, and age_cuts_days needs it; use age_cuts")
-        column.note(
-            rough,
-            "info",
-            "does not give the day of birth, which is taken as the middle of the year or month",
-            issues,
-        )
+        message = "does not give the day of birth, which is taken as the middle of the year or month"
+        column.note(rough, "info", message, issues)
     column.days |= {text: date(year, month or 7, 15 if month else 1) for text, (year, month) in rough.items()}
     column.doubtful |= rough.keys()
 
 
 def _blank_epochs(column: DateColumn, of_records: set[date]) -> list[date]:
-    """An epoch is a placeholder if no other date of its column, and no dose or event, is near it.
+    """The epoch dates, such as 1970-01-01, that stand for a blank in this column.
 
-    People are born on those of 1960 and 1970, so these are placeholders only if too many are.
+    One does if no other date of the column, and no dose or event, is near it. People are really born on those
+    of 1960 and 1970, so as birth dates these count only if far too many fall on them.
     """
     counts = column.counts()
     others = counts.keys() - {*_EPOCHS}

@@ -1,4 +1,4 @@
-"""The tables in a set of files: those of records, and the lists of names and controls that go with them."""
+"""Finds the tables of records in a set of files, and the lists of names and controls beside them."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
@@ -10,10 +10,10 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.cdm_layouts import CDM
-from surveillance_platform.inputs.columns import PAIR, Headings
+from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.raw import UNENDED, RawTable
-from surveillance_platform.inputs.issues import Issues, Unsettled, counted, listed
+from surveillance_platform.inputs.issues import Issues, Unsettled
 from surveillance_platform.inputs.layouts import DATA_KINDS, LISTS, recognise
 from surveillance_platform.inputs.parts import Contents
 from surveillance_platform.inputs.reading import changed_while_read, unreadable
@@ -29,11 +29,12 @@ from surveillance_platform.inputs.record_layouts import (
 )
 from surveillance_platform.inputs.rows.extraction import extract
 from surveillance_platform.inputs.rows.selection import toml_text
-from surveillance_platform.inputs.rows.unrecognised import account_for
+from surveillance_platform.inputs.rows.unrecognised import account_for, note_unneeded
 from surveillance_platform.records.sources.cdm_tables import beside_cdm, kind_by_label
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
 from surveillance_platform.study.input_settings import InputSettings
+from surveillance_platform.tables import PAIR
 
 _LISTS = ("names", "outcomes", *LISTS)
 
@@ -61,9 +62,8 @@ def survey(
                     records.append(
                         RecordTable(table.label, table.header, found, fetch, settings=headings.settings)
                     )
-                    persons += (
-                        [_unnamed(table, label, number)] if beside_cdm(records[-1]).kind == PERSONS else []
-                    )
+                    if beside_cdm(records[-1]).kind == PERSONS:
+                        persons.append(_unnamed(table, label, number))
                 elif layout and layout.kind in _LISTS and not is_of_persons(table.header, headings):
                     lists.append(extract([table], table.label, settings, Issues()))
                 elif layout and not is_of_persons(table.header, headings):
@@ -79,13 +79,13 @@ def survey(
 
 
 def _unnamed(table: RawTable, file: str, number: int) -> RawTable:
-    """A stray sheet, or element of an R list, may be named for a patient."""
+    """Label a sheet or R list element by its number, since it may be named after a patient."""
     path, is_within, _ = table.label.removeprefix(file).partition("[")
     return replace(table, label=f"{file}{path}[table {number}]") if is_within else table
 
 
 def holds_records(files: Mapping[str, Path], settings: InputSettings) -> bool:
-    """Whether they have a table of patients, and none of likelihoods. An unreadable file has neither."""
+    """Whether the files have a table of patients and none of likelihoods. Unreadable files are skipped."""
     headings, found = Headings(settings), False
     for label, path in sorted(files.items()):
         with suppress(InputError), _tables(path, label, headings, Issues()) as tables:
@@ -117,7 +117,6 @@ def _fetch(
 
 def _note_rest_of_cdm(tables: list[RawTable], issues: Issues) -> None:
     """A CDM has dozens of tables that are not needed. One that is named as a needed one must be readable."""
-    names = [table.label.rpartition("/")[2] for table in tables]
     for table in tables:
         if kind := kind_by_label(table.label):
             raise InputError(
@@ -125,8 +124,7 @@ def _note_rest_of_cdm(tables: list[RawTable], issues: Issues) -> None:
                 f"{', '.join(CDM[kind][0].values())}"
             )
     if tables:
-        message = f"ignored {counted(len(tables), 'table')} that are not needed: {listed(sorted(names), 5)}"
-        issues.add("info", tables[0].label, None, message)
+        note_unneeded(tables, tables[0].label, issues)
 
 
 def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues) -> None:

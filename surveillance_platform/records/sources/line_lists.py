@@ -1,4 +1,4 @@
-"""Tables of people, exposures and events."""
+"""Loads line lists: plain tables of people, exposures and events."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ _USUAL_STRATA = {"gender": "sex"} | {each: each for each in ("sex", "race", "eth
 
 
 def stage_line_lists(tables: Sequence[RecordTable], staging: Staging) -> list[Part]:
-    """For the exposures and for the events: each `code` met, with its id, its name and its first row."""
+    """Load the tables. Returns the distinct codes of exposures and of events, with names and first rows."""
     settings = staging.settings.records
     for kind in (EXPOSURES, EVENTS, PEOPLE):
         if not any(table.kind == kind for table in tables):
@@ -129,7 +129,7 @@ def stage_people(
     strata: Sequence[str] | None = None,
     has_births: bool = True,
 ) -> None:
-    """With the birth dates that the design needs, and these strata, which by default are all of them."""
+    """Load spells or persons, with any birth dates that the design needs, and `strata` (default: all)."""
     settings = staging.settings.records
     births = date_columns(table, "birth") if settings.needs_age and has_births else None
     if births == []:
@@ -145,7 +145,7 @@ def stage_people(
 
 
 def stage_deaths(table: RecordTable, staging: Staging, are_dated_elsewhere: bool = False) -> None:
-    """From any table that has a date of death, a flag for it, or the reason why a spell ended."""
+    """Load deaths from a table's date of death, its flag for death, or the reason why a spell ended."""
     names = [*date_columns(table, "death"), *filter(table.has, ["died"])]
     names += ["end_date", "end_reason"] if table.has("end_reason") and not are_dated_elsewhere else []
     if not names:

@@ -16,7 +16,7 @@ from surveillance_platform.study import Settings
 
 
 def with_cells_split(events: Part, settings: Settings) -> Part:
-    """A cell such as `I40.9; R07.9` is an event of each."""
+    """Split a cell such as `I40.9; R07.9` into an event for each code."""
     chosen = {*(settings.monitor.outcomes or ())}
 
     def ids_in(cell: str) -> list[str]:
@@ -31,7 +31,7 @@ def with_cells_split(events: Part, settings: Settings) -> Part:
 
 
 def catalogue_of(rows: pl.DataFrame, key: str, wanted: Wanted, named: Collection[str] = ()) -> Catalogue:
-    """An id with no rows is monitored only if a list has `named` it."""
+    """The monitored ids of a line list. An id with no rows is included only if a list has `named` it."""
     met = {each: {*codes} for each, codes in rows.group_by(key).agg("code").rows()}
     ids = {each for each in met if wanted.takes_rest or each in wanted.ids} | (wanted.ids & {*named})
     given = rows.filter(pl.col("name") != pl.col("code")).select(key, "name").reverse()

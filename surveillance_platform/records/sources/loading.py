@@ -1,4 +1,4 @@
-"""Find a study's tables of records, and stage them."""
+"""The entry to `sources`: finds a study's tables of records, and loads them as line lists or as a CDM."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -40,7 +40,7 @@ class Loaded:
 
 
 def load(files: Mapping[str, Path], staging: Staging) -> Loaded:
-    """Any file here may be a patient's, so no error quotes one."""
+    """Load the records. Any cell may be a patient's, so errors are reworded to quote none."""
     try:
         return _load(files, staging)
     except InputError as error:
@@ -100,7 +100,7 @@ def _load_cdm(tables: list[RecordTable], contents: list[Contents], staging: Stag
 
 
 def _load_line_lists(tables: list[RecordTable], contents: list[Contents], staging: Staging) -> Loaded:
-    """The lists are read beside the ids in the records, so that each id has one spelling in all."""
+    """Load line lists. Their ids are assembled with the lists' ids, so that all are spelled alike."""
     settings, issues = staging.settings, staging.issues
     doses, events = stage_line_lists([table for table in tables if table.kind in LINE_LISTS], staging)
     contents = [Contents([doses, with_cells_split(events, settings)]), *contents]

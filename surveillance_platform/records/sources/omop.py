@@ -26,7 +26,7 @@ _DENIALS = ("9189", "9190", "4132135", "4188540", "45878583", "45880296", "45884
 def stage_cdm(
     tables: Sequence[RecordTable], wanted: tuple[Wanted, Wanted], staging: Staging
 ) -> tuple[Catalogue, Catalogue]:
-    """The exposures and the outcomes."""
+    """Load a CDM, and return the catalogues of its exposures and outcomes."""
     settings = staging.settings.records
     if settings.doses:
         raise SettingsError("[records] doses needs a column dose, which the CDM does not have")
@@ -45,7 +45,7 @@ def stage_cdm(
 
 
 def _refuse_ignored(tables: Sequence[RecordTable], staging: Staging) -> None:
-    """A view in a database file is passed over with a warning, which is too little for these tables."""
+    """Raise if a needed table is a view in a database file, which is otherwise only a warning."""
     absent = {*DOMAINS.values(), "concept_ancestor"} - {table.kind for table in tables}
     for issue in staging.issues.found:
         if issue.severity == "warning" and (kind := issue.file.rpartition("/")[2].lower()) in absent:
@@ -78,7 +78,7 @@ def _stage_follow_up(tables: Sequence[RecordTable], staging: Staging) -> list[Re
 
 
 def _stage_deaths(table: RecordTable, all_died: bool, staging: Staging) -> int:
-    """The number of deaths that have a date."""
+    """Load a table's deaths, and return how many have a date."""
     dated, undated = 0, []
     for rows in death_rows(table, ["person_id"], "death_date"):
         undated += rows.filter(all_died & pl.col("death_date").is_null())[ROW].to_list()
@@ -97,7 +97,7 @@ def _rows_of(search: Search, ids: Collection[str]) -> set[tuple[str, str]]:
 
 
 def _leave_out_exposures(outcomes: Search, exposures: Search) -> None:
-    """One cohort table may hold both."""
+    """Keep the exposures out of the outcomes, since one cohort table may hold both."""
     shared = {table.label for table in exposures.used if table.kind == COHORT}
     if exposures.wanted.takes_rest and any(table.label in shared for table in outcomes.used):
         raise SettingsError("[monitor] exposures must say which of the cohorts are exposures")
@@ -139,7 +139,7 @@ def _stage(search: Search, staging: Staging) -> Catalogue:
 
 
 def _stage_rows(name: str, table: RecordTable, keys: set[str], staging: Staging) -> None:
-    """A row with no id at all is staged too, to be refused."""
+    """Load the rows with these keys. A row with no id at all is passed on too, so that it is refused."""
     needs_end = name == "doses" and staging.settings.records.needs_end_date
     has_length = "end_date" in CDM[table.kind][1]
     columns = ["person_id", "date", *(["end_date"] if needs_end and has_length else [])]

@@ -12,12 +12,12 @@ _EXPORT = "export the table again, with its ids as text"
 
 
 def are_plain(cells: pl.Series) -> bool:
-    """Whether all are whole numbers that no spreadsheet would change. They then need none of the rest."""
+    """Whether all ids are integers that no spreadsheet would change, and so need no cleaning."""
     return not cells.dtype.is_float() and cells.cast(pl.String).str.contains(r"^[1-9][0-9]{0,14}$").all()
 
 
 def clean_person_ids(cells: pl.Series) -> pl.Series:
-    """As `clean_ids`, which is slow for millions of them, so is given only those that it might change."""
+    """As `clean_ids`, but fast for millions of distinct ids, since only unusual ones are passed to it."""
     if cells.dtype.is_integer():
         return cells.cast(pl.String)
     text = cells.cast(pl.String).str.strip_chars().str.replace(r"^(0|[1-9][0-9]*)\.0$", "$1")
@@ -32,7 +32,7 @@ def loosened(ids: pl.Series) -> pl.Series:
 
 
 def refuse_rounded_ids(rows: pl.DataFrame, table: RecordTable, heading: str) -> None:
-    """An id that has lost its last digits may be that of several people."""
+    """Refuse ids that have lost their last digits, since several people may then share one."""
     ids = rows["person_id"]
     if ids.dtype.is_float():
         is_rounded = ids.fill_nan(None).abs() > 2.0 ** (24 if ids.dtype == pl.Float32 else 53)

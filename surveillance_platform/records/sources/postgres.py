@@ -104,7 +104,7 @@ def server_tables(settings: Settings) -> Iterator[list[RecordTable]]:
 
 
 def _sought(records: RecordsSettings) -> dict[str, list[str]]:
-    """A cohort table that is named brings the tables that may hold its definitions."""
+    """The table and schema names to look for, including the definitions of any named cohort table."""
     said = [name.lower() for name in (*(records.exposure_table or ()), *(records.outcome_table or ()))]
     definitions = [f"{name}_definition" for name in said]
     definitions += [f"{name.rpartition('.')[0]}.cohort_definition" for name in said]
@@ -114,7 +114,7 @@ def _sought(records: RecordsSettings) -> dict[str, list[str]]:
 def _tables(
     connection: Any, relations: list[_Relation], source: str, zone: str | None
 ) -> Iterator[RecordTable]:
-    """Another schema may have an unrelated table with the name of one of the CDM's."""
+    """The relations that are tables of the CDM. An unrelated namesake in another schema is skipped."""
     layouts = [cdm_layout(relation.header, is_in_cdm=True) for relation in relations]
     usable = {relation.name.lower() for relation, found in zip(relations, layouts, strict=True) if found}
     for relation, found in zip(relations, layouts, strict=True):
@@ -130,7 +130,7 @@ def _tables(
 
 
 def _query(relation: _Relation, layout: RecordLayout, wanted: Mapping[int, str], keep: Keep) -> Any:
-    """A row is kept by its `code` or its source concept. Ids held as text are left to the caller."""
+    """A COPY of the wanted columns. It filters on `code` and the source concept if both are numeric."""
     from psycopg import sql
 
     columns = [sql.Identifier(heading) for heading in relation.header]
@@ -153,13 +153,13 @@ def _fetch(
     wanted: Mapping[int, str],
     keep: Keep,
 ) -> Iterator[pl.DataFrame]:
-    """A time with a zone becomes a day by the rule for files."""
+    """Stream columns from the server. Timestamps become days by the same rule as in files."""
     rows = partial(_copy, connection, _query(relation, layout, wanted, keep), label)
     return with_days(RawTable(label, relation.header, rows), Issues(), zone).batches(wanted)
 
 
 def _copy(connection: Any, query: Any, label: str, wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
-    """A table on a server has no order, so its rows have no numbers."""
+    """Run a COPY and parse it in blocks. A server's rows have no order, so they get no row numbers."""
 
     def parsed(block: bytearray) -> pl.DataFrame:
         rows = pl.read_csv(bytes(block), has_header=False, schema=dict.fromkeys(wanted.values(), pl.String))
@@ -178,7 +178,7 @@ def _copy(connection: Any, query: Any, label: str, wanted: Mapping[int, str]) ->
 
 
 def _array(ids: Collection[str]) -> str:
-    """An id that is no whole number can be of no concept."""
+    """A PostgreSQL array of the ids that are whole numbers. No other id can be a concept's."""
     whole = (each for each in sorted(ids) if re.fullmatch(r"\d{1,18}", each, re.ASCII))
     return "{" + ",".join(whole) + "}"
 

@@ -1,5 +1,7 @@
-"""Staged rows, sorted into batches of whole people. All the rules are about one person at a time, so memory
-follows the size of a batch."""
+"""A temporary store that groups patient rows into batches of whole people.
+
+Every rule concerns one person at a time, so memory depends only on the size of a batch.
+"""
 
 import io
 from collections import defaultdict
@@ -18,9 +20,9 @@ _IN_MEMORY_BYTES = 2**28
 
 
 class Spool:
-    """Past `_IN_MEMORY_BYTES` the rows go to a file with no name, which not even a kill can leave behind.
+    """Past `_IN_MEMORY_BYTES` the rows go to an unnamed file, which even a killed process cannot leave.
 
-    One thread does all the packing and unpacking, a step apart from the caller, who works on meanwhile.
+    A background thread compresses and decompresses them, one step ahead of or behind the caller.
     """
 
     def __init__(self, schemas: Mapping[str, Mapping[str, pl.DataType]]) -> None:
@@ -36,14 +38,17 @@ class Spool:
         self._file.close()
 
     def add(self, name: str, rows: pl.DataFrame, people: pl.Series) -> None:
-        """Rows of one of `people` come back in one batch. Columns that the rows lack are null."""
+        """Store rows.
+
+        Those with the same value in `people` come back in one batch. Absent columns are null.
+        """
         self._written.result()
         self._written = self._worker.submit(self._write, name, rows, people)
 
     def batches(self, anonymous: Collection[str] = ()) -> Iterator[dict[str, pl.DataFrame]]:
-        """Each table's rows, with their `bucket`, for rising runs of buckets.
+        """Yield each batch's tables, with a column `bucket` that rises from batch to batch.
 
-        In the `anonymous` tables, `person_id` and `place` are null, which saves most of the unpacking.
+        In the `anonymous` tables, `person_id` and `place` are null, which saves most of the decompression.
         """
         self._written.result()
         width = max(1, min(_BUCKETS, _BUCKETS * ROWS_IN_BATCH // max(self._rows, 1)))

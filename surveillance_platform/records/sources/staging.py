@@ -41,7 +41,7 @@ _STAGED = {
 
 
 class Staging:
-    """Fills its `spool` with the tables in `_STAGED`. Each column of dates has numbers of its own."""
+    """Fills its `spool` with the tables in `_STAGED`. Text and dates are dictionary-encoded as integers."""
 
     def __init__(self, settings: Settings, issues: Issues) -> None:
         self.settings, self.issues = settings, issues
@@ -113,7 +113,7 @@ class Staging:
         self.spool.add(name, pl.DataFrame(staged), loose)
 
     def _note_rows(self, table: RecordTable, rows: pl.DataFrame, message: str) -> None:
-        """For a warning, in whose `message` `{rows}` stands for their number over all batches."""
+        """Collect rows for one warning over all batches. `{rows}` in `message` becomes their number."""
         self._odd_rows.setdefault((table.label, message), []).extend(rows[ROW])
 
     def _with_stratum(self, rows: pl.DataFrame, table: RecordTable) -> pl.DataFrame:
@@ -139,7 +139,7 @@ class Staging:
         return rows
 
     def finish(self) -> tuple[pl.DataFrame, date, date]:
-        """The day of each number that stands for a date; and the first and last that are no strays."""
+        """Parse the dates. Returns the SQL's table `dates`, and the span of days without strays."""
         for (label, message), rows in self._odd_rows.items():
             if rows:
                 self.issues.add(

@@ -14,32 +14,27 @@ _FEWEST_DAYS = 8
 
 
 def sound_span(columns: Sequence[DateColumn], settings: RecordsSettings, issues: Issues) -> tuple[date, date]:
-    """The days from which doses, and up to which all dates, are no strays.
+    """The first dose date and the last date of any kind, leaving out and reporting stray dates.
 
-    A stray `recorded_date` is marked, for `rows.sql` to hold against the date of its event.
+    A stray lies far from all others, as a mistyped year does, and must not set the study's periods. A stray
+    `recorded_date` is marked as doubtful, for `rows.sql` to compare with the date of its event.
     """
     today = date.today()
     dated = [(column, column.counts()) for column in columns if column.name != "birth_date"]
-    past = sum(
-        (Counter({d: n for d, n in counts.items() if d <= today}) for _, counts in dated), Counter[date]()
-    )
-    paces = [
-        sorted(
-            {
-                day
-                for column, counts in dated
-                if (column.staged, column.name) == (staged, "date")
-                for day in counts
-            }
-        )
+    past = Counter[date]()
+    for _, counts in dated:
+        past.update({day: n for day, n in counts.items() if day <= today})
+    events, doses = (
+        [(column, counts) for column, counts in dated if (column.staged, column.name) == (staged, "date")]
         for staged in ("events", "doses")
-    ]
-    last = _last_before_gap(sorted(past), past, paces[0] if len(paces[0]) >= _FEWEST_DAYS else sorted(past))
-    doses = [
-        (column, counts) for column, counts in dated if (column.staged, column.name) == ("doses", "date")
-    ]
+    )
+    event_days = sorted({day for _, counts in events for day in counts})
+    last = _last_before_gap(
+        sorted(past), past, event_days if len(event_days) >= _FEWEST_DAYS else sorted(past)
+    )
     given = sum((counts for _, counts in doses), Counter[date]())
-    first = None if settings.start else _last_before_gap(paces[1][::-1], given, paces[1][::-1])
+    backwards = sorted(given, reverse=True)
+    first = None if settings.start else _last_before_gap(backwards, given, backwards)
     for column, counts in doses if first and settings.every != "once" else ():
         message = "is long before the other doses, so the periods do not start with it; is its year mistyped?"
         column.note(column.on({day for day in counts if first and day < first}), "warning", message, issues)
@@ -55,7 +50,10 @@ def sound_span(columns: Sequence[DateColumn], settings: RecordsSettings, issues:
 
 
 def _last_before_gap(days: Sequence[date], counts: Counter[date], pace: Sequence[date]) -> date | None:
-    """The last of `days` but for strays, if there are any. They and `pace` may both run backwards."""
+    """The last of `days` before any strays, or None if there are none.
+
+    `pace` has the days that show the usual gap. Both may be sorted backwards, to find early strays.
+    """
     most = min(max(2, counts.total() // 100), max(10, counts.total() // 10_000))
     found, beyond = None, 0
     for at in range(len(days) - 1, _FEWEST_DAYS - 1, -1):

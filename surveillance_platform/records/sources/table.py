@@ -23,9 +23,10 @@ _ROWS_AT_ONCE = 400_000
 
 @dataclass
 class RecordTable:
-    """`fetch({position: name}, keep)` streams those columns, with each row's number, at every call.
+    """A table of records, in a file or on a server. It can be read any number of times.
 
-    It may use `keep` to fetch less.
+    `fetch({position: name}, keep)` streams those columns, with each row's number. It may use `keep` to fetch
+    fewer rows.
     """
 
     label: str
@@ -55,7 +56,7 @@ class RecordTable:
 
     @property
     def repeated(self) -> list[str]:
-        """The leading columns of which each set has its own."""
+        """The columns that a row has several of, such as `date` in `dose1_date` and `dose2_date`."""
         first = self.layout.columns
         return [name for name in LEADING if any(s.columns.get(name) != first.get(name) for s in self.sets)]
 
@@ -111,7 +112,7 @@ class RecordTable:
                     yield rows
 
     def cells(self, places: Collection[int]) -> Iterator[tuple[int, pl.DataFrame]]:
-        """Columns that are not read, each in batches of `cell` and row, for the records that are kept."""
+        """The cells of otherwise unread columns, by position, for the records that `where` keeps."""
         leading = [at for each in self.sets for at in self._leading(each)]
         wanted = {at: f"{OTHER}{at}" for at in (*places, *self.filters.values(), *leading)}
         for batch in _gathered(self.fetch(wanted, None)):
@@ -131,7 +132,7 @@ class RecordTable:
         return [layout.columns[name][0] for name in self.repeated]
 
     def _filled(self, rows: pl.DataFrame, layout: RecordLayout, names: Mapping[int, str]) -> pl.DataFrame:
-        """Not everyone has a second dose."""
+        """The rows in which this numbered set is not blank. Not everyone has a second dose."""
         own = (pl.col(names[at]).cast(pl.String) for at in self._leading(layout) if at in names)
         return rows.filter(pl.any_horizontal(False, *(~cells.str.contains(BLANK) for cells in own)))
 
@@ -140,7 +141,7 @@ class RecordTable:
         return Selection(self.settings.where).apply(rows, columns)
 
     def _is_of(self, layout: RecordLayout, place: int) -> bool:
-        """`status_2` is of the second dose alone, and a `status` beside it is then not."""
+        """Whether a column applies to a numbered set: `status_2`, and not `status`, to the second dose."""
         stem, number = numbered(self.header[place])
         if number in {each.number for each in self.sets} - {""}:
             return number == layout.number

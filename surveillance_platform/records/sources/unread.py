@@ -54,7 +54,7 @@ _PAPERWORK = re.compile(
 
 
 def check_unread(table: RecordTable, tables: Sequence[RecordTable], strata: Collection[str]) -> None:
-    """Stop at one, unless `where` or `ignore` names it."""
+    """Raise if an unread column may change what the rows mean, unless `where` or `ignore` names it."""
     used = {at for each in table.sets for places in each.columns.values() for at in places}
     used |= {*table.filters.values()}
     said = {*map(letters, (*table.settings.ignore, *strata)), ""}
@@ -128,7 +128,7 @@ def _is_one_more(table: RecordTable, place: int, is_dated: bool) -> bool:
 def _check_status(
     table: RecordTable, heading: str, values: dict[str, int | None], tables: Sequence[RecordTable]
 ) -> None:
-    """A dose that was not given, or a diagnosis that was ruled out, is no record of one."""
+    """Raise if a column may say that a dose was not given, or that a diagnosis was ruled out."""
     real = _real_values(heading, {*values})
     if not (doubtful := values.keys() - real):
         return

@@ -24,16 +24,14 @@ FROM (
 ) seen
 WHERE death_records.person_id = seen.person_id;
 
-CREATE VIEW deaths AS SELECT person_id, death_date FROM death_records;
-
 -- Observation ends at death, whatever the spell says. A start that was a placeholder is an assumed one.
 CREATE VIEW spell_rows AS
-SELECT person_id, bucket, place,
+SELECT person_id, bucket, s.place,
     CASE WHEN started.is_doubtful THEN least(started.day, ended.day, death_date) ELSE started.day END AS start_date,
     least(ended.day, death_date, DATE '2999-12-31') AS end_date, born.day AS birth_date, stratum,
     started.is_doubtful AS is_start_assumed, death_date
 FROM staged_spells s
-LEFT JOIN deaths USING (person_id)
+LEFT JOIN death_records USING (person_id)
 JOIN dates started ON started.number = s.start_date
 LEFT JOIN dates ended ON ended.number = s.end_date
 LEFT JOIN dates born ON born.number = s.birth_date;
@@ -67,10 +65,10 @@ WITH every_row AS NOT MATERIALIZED (
 )
 SELECT what, place, 'no date' AS why FROM every_row WHERE date IS NULL
 UNION ALL
-SELECT what, place, 'after death' FROM every_row JOIN deaths USING (person_id) WHERE date > death_date;
+SELECT what, r.place, 'after death' FROM every_row r JOIN death_records USING (person_id) WHERE date > death_date;
 
 CREATE VIEW dose_rows AS
-SELECT r.* FROM all_dose_rows r LEFT JOIN deaths USING (person_id) WHERE date <= coalesce(death_date, date);
+SELECT r.* FROM all_dose_rows r LEFT JOIN death_records USING (person_id) WHERE date <= coalesce(death_date, date);
 
 CREATE VIEW event_rows AS
-SELECT r.* FROM all_event_rows r LEFT JOIN deaths USING (person_id) WHERE date <= coalesce(death_date, date);
+SELECT r.* FROM all_event_rows r LEFT JOIN death_records USING (person_id) WHERE date <= coalesce(death_date, date);
