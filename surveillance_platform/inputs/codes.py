@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs.ids import POINT_ZERO
-from surveillance_platform.inputs.issues import Unsettled
+from surveillance_platform.inputs.issues import AmbiguousInput
 
 # ICD-10, and ICD-9's V and E codes; then the rest of ICD-9. Each is a category, and the subcode within it.
 _LETTERED = re.compile(r"(E\d{3}(?=\.)|[A-Z]\d[\dAB])\.?([\dX]{0,3}[A-Z]?|(?<=\.)[\dA-Z]{1,4}|-)", re.ASCII)
@@ -114,7 +114,7 @@ def _doubtful(
     for one in sorted(codes.keys() & named):
         for other in sorted((codes.keys() if one in doubtful else doubtful) & files.keys() - {*named}):
             if codes[other].startswith(codes[one]):
-                raise Unsettled(
+                raise AmbiguousInput(
                     f"{files[other]}: outcome {other} may be the code {one} or a subcode of it, or a plain "
                     f"id. Under [input], set {_SETTINGS[0]} if numbers such as 3570 are ICD-9 codes without "
                     f"their dot, and otherwise {_SETTINGS[1]}",

@@ -12,7 +12,7 @@ from surveillance_platform.tables import LOOK
 # Where a row came from.
 FILE = "source_file"
 ROW = "source_row"
-# Starts the name of every column that the reader gives no meaning, so that none can pass for one of its own.
+# The prefix of every unrecognised column, so that its name cannot collide with one of ours.
 OTHER = "+"
 
 ANALYSIS = ("method", "analysis_id")
@@ -69,8 +69,8 @@ _PER = (
     r"(?:per)?(?P<scale>10*k?|1e\d|1?million)?(?:person|patient|p)?(?P<unit>y(?:ea)?r?s?|d(?:ays?)?|doses?)?"
 )
 _RATE = f"(?:incidencerate|incidence|rate|ir){_PER}"
-# Other headings for a column, as patterns of their letters, best first. They count only where the header
-# lacks the name proper. Two headings that match one pattern are rivals, which only the user can settle.
+# Synonyms for each column, as patterns of their letters, best first. They count only if the header lacks
+# the column's own name. Two headings that match one pattern are ambiguous, and the user must choose.
 _SHORT = {
     "gradient": "derivative",
     "period_id": "period",

@@ -12,7 +12,7 @@ MARKED = re.compile(rf"^'({_FORMULA})")
 
 
 def without_formulas(frame: pl.DataFrame) -> pl.DataFrame:
-    """A number stays as it is, and so do numbers that are joined by semicolons."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers stay as they are."""
     text = cs.string()
     is_formula = text.str.contains(f"^{_FORMULA}") & ~text.str.contains(f"^{_NUMBER}(;{_NUMBER})*$")
     return frame.with_columns(pl.when(is_formula).then("'" + text).otherwise(text).name.keep())

@@ -1,4 +1,4 @@
-"""Ids as text, in one spelling whatever wrote them."""
+"""Ids as text, in one spelling whatever program wrote them, and safe to write to a spreadsheet."""
 
 import math
 import re

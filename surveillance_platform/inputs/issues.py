@@ -13,7 +13,7 @@ from surveillance_platform.tables.inputs import INPUT_ISSUES
 Severity = Literal["info", "warning", "left_out"]
 
 
-class Unsettled(InputError):
+class AmbiguousInput(InputError):
     """The files are ambiguous. Each of `lines` is a setting under [input] that would resolve that."""
 
     def __init__(self, message: str, *lines: str) -> None:

@@ -93,7 +93,7 @@ LISTS = {
 }
 _NOT_NEEDED = {"interaction_covariate_id", "evidence_synthesis_analysis_id", "outcome_cohort_definition_id"}
 DATA_KINDS = frozenset({"overlap", "pairs", "cm", "sccs", "list"})
-# Tables in which any column may change the meaning of a row, so that all are read.
+# In these tables any column may change the meaning of a row, so every column is read.
 WHOLE_KINDS = frozenset({*DATA_KINDS, *LISTS, "outcomes", "names", "rates"})
 UNUSED = "unused"
 
@@ -117,7 +117,7 @@ def recognise(header: Sequence[str], headings: Headings, label: str = "") -> Lay
     is_specification = "table_name" in every and {"column_name", "field_name"} & {*every}
     if is_specification or _NOT_NEEDED.intersection(every):
         return Layout(UNUSED)
-    # A shape under its own names wins over one that usual headings would add, except in EUMAEUS.
+    # A shape whose columns have their own names wins over one that needs synonyms, except in EUMAEUS.
     plain = headings.names(header, USUAL - {*MEASURES} | {"person_time"})
     layout = _data_layout(plain, headings)
     if layout is None or layout.derived_from or is_of_eumaeus(header):

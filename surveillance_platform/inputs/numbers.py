@@ -8,7 +8,7 @@ from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.columns import COUNTS, PERSON_TIMES
 from surveillance_platform.inputs.issues import shortened
 
-# Ends a number that a workbook stored as one, so that its point is never taken for a thousands mark.
+# Appended to a workbook's numeric cells, so that their point is never taken for a thousands mark.
 EXACT = "e0"
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "-"]
@@ -93,7 +93,7 @@ def _settle(
     if len(shown) > 1:
         return None
     if decimal := shown[0] if shown else usual:
-        # A thousands mark is taken on the word of other cells only where numbers are usually whole.
+        # Infer a thousands mark from other cells only in columns whose numbers are usually whole.
         return decimal if decimal == mark or name in _WHOLE else None
     is_grouped = any(texts[whole].str.contains(_either(mark)).any() for whole in _WHOLE if whole in texts)
     is_fixed_width = texts[name].str.contains(mark, literal=True).all()

@@ -20,7 +20,7 @@ class Part:
     headings: dict[str, str] = field(default_factory=dict)
     # The headings that were given no meaning.
     unused: tuple[str, ...] = ()
-    # A table of OHDSI estimates, which gives way to the profiles of the same export.
+    # Whether it is an OHDSI table of estimates, which is dropped if the export also has profiles.
     is_summary: bool = False
 
     @property
@@ -42,10 +42,10 @@ class Part:
 class Contents:
     parts: list[Part] = field(default_factory=list)
     issues: Issues = field(default_factory=Issues)
-    # The values met under each key of `where`.
+    # The values found in each column that `where` filters on.
     seen: dict[str, set[str]] = field(default_factory=dict)
-    # Every exposure met in a table that `where` took rows from.
+    # Every exposure in the tables that `where` filtered, including those that it dropped.
     exposures: set[str] = field(default_factory=set)
-    # The bytes kept so far.
+    # The bytes and cells kept so far, which have limits.
     size: int = 0
     cells: int = 0

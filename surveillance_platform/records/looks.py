@@ -12,8 +12,8 @@ from surveillance_platform.study.records_settings import RecordsSettings
 
 MOST_LOOKS = 1_000
 _DAY = timedelta(days=1)
-# Events have stopped if none comes for this many of their usual gaps, and for over a week. That takes enough
-# of them to judge by. The last few may be typing errors, so are not part of the usual pace.
+# Events have stopped if none comes for `_SILENT_GAPS` times their usual gap, and for over `_SILENT_DAYS`.
+# That is judged only on enough events. The last few may be mistyped, so do not count towards the usual gap.
 _SILENT_GAPS, _SILENT_DAYS, _ENOUGH_EVENTS, _STRAYS = 20, 7, 100, 10
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import polars as pl
 
 from surveillance_platform.errors import NoDataError, SettingsError
-from surveillance_platform.inputs.issues import Issues, Unsettled
+from surveillance_platform.inputs.issues import AmbiguousInput, Issues
 from surveillance_platform.inputs.proposal.from_files import Proposal, propose_exposures, propose_roles
-from surveillance_platform.records.cleaning import coverage_of
+from surveillance_platform.records.cleanup import coverage_of
 from surveillance_platform.records.looks import plan_looks
-from surveillance_platform.records.sources.loading import Loaded, load
-from surveillance_platform.records.sources.staging import Staging
+from surveillance_platform.records.sources.intake import Intake
+from surveillance_platform.records.sources.loader import Loaded, load
 from surveillance_platform.records.summarising import names_of
 from surveillance_platform.records.workspace import open_workspace
 from surveillance_platform.study import parse_settings
@@ -32,11 +32,11 @@ def propose_records(files: Mapping[str, Path]) -> Proposal:
         "the design and its windows from your protocol."
     )
     settings = parse_settings({"records": {"design": "sccs"}, "monitor": {"negative_controls": "rest"}})
-    with closing(Staging(settings, Issues())) as staging, open_workspace() as workspace:
+    with closing(Intake(settings, Issues())) as intake, open_workspace() as workspace:
         try:
-            loaded = load(files, staging)
-            coverage = coverage_of(workspace, staging, loaded.exposures, loaded.outcomes)
-        except Unsettled as question:
+            loaded = load(files, intake)
+            coverage = coverage_of(workspace, intake, loaded.exposures, loaded.outcomes)
+        except AmbiguousInput as question:
             proposal.ask(question)
             for key in [key for key in proposal.lines if key.startswith("tables.")]:
                 proposal.lines.setdefault("tables", []).extend(proposal.lines.pop(key))
@@ -50,7 +50,7 @@ def propose_records(files: Mapping[str, Path]) -> Proposal:
     names = names_of(EXPOSURE_NAMES, loaded.exposures, loaded.lists.exposure_names)
     exposures = loaded.exposures.ids
     propose_exposures(pl.Series(exposures), names, proposal)
-    if staging.is_cdm:
+    if intake.is_cdm:
         proposal.notes.append(f"List the exposures to monitor, or all {len(exposures):,} concepts will be.")
     return proposal
 

@@ -15,13 +15,13 @@ from surveillance_platform.inputs.issues import Issues, counted, listed
 from surveillance_platform.inputs.record_layouts import LINE_LISTS
 from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, DIAGNOSTICS, PERIODS
 from surveillance_platform.records.attrition import attrition_table
-from surveillance_platform.records.cleaning import coverage_of, prepare
-from surveillance_platform.records.designs.comparing import compare
-from surveillance_platform.records.designs.description import describe_design, window_text
+from surveillance_platform.records.cleanup import coverage_of, prepare
+from surveillance_platform.records.designs.pair_rows import compare
 from surveillance_platform.records.looks import Look, first_usable_day, plan_looks
 from surveillance_platform.records.sources.catalogue import Catalogue
-from surveillance_platform.records.sources.loading import Loaded, load
-from surveillance_platform.records.sources.staging import Staging
+from surveillance_platform.records.sources.intake import Intake
+from surveillance_platform.records.sources.loader import Loaded, load
+from surveillance_platform.records.windows import describe_design, window_text
 from surveillance_platform.records.workspace import open_workspace
 from surveillance_platform.study import Settings
 from surveillance_platform.study.folder import SETTINGS_FILE
@@ -34,18 +34,18 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> 
     """Run the design on the records. The result's `files` has a row for each table, with no hash yet."""
     records = settings.records
     source = "the inbox" if records.source == INBOX else Path(records.source).name
-    with closing(Staging(settings, issues)) as staging, open_workspace() as workspace:
-        loaded = load(files, staging)
+    with closing(Intake(settings, issues)) as intake, open_workspace() as workspace:
+        loaded = load(files, intake)
         exposures = loaded.exposures
-        _check_ids(loaded, settings, staging.is_cdm)
-        coverage = coverage_of(workspace, staging, exposures, loaded.outcomes)
+        _check_ids(loaded, settings, intake.is_cdm)
+        coverage = coverage_of(workspace, intake, exposures, loaded.outcomes)
         looks = plan_looks(records, coverage, source, issues)
-        if absent := [dose for dose in records.doses or () if dose not in staging.codes("dose")]:
+        if absent := [dose for dose in records.doses or () if dose not in intake.codes("dose")]:
             message = f"no exposure has the dose {absent[0]}, which [records] doses lists"
             issues.add("warning", source, None, message)
         first_usable = first_usable_day(records, coverage, len(loaded.outcomes.ids), source, issues)
-        prepare(workspace, staging, looks, coverage, first_usable)
-        rows, diagnostics = compare(workspace, staging, looks, (len(exposures.ids), len(loaded.outcomes.ids)))
+        prepare(workspace, intake, looks, coverage, first_usable)
+        rows, diagnostics = compare(workspace, intake, looks, (len(exposures.ids), len(loaded.outcomes.ids)))
         attrition = attrition_table(workspace, source, issues)
     if rows.is_empty():
         rules = attrition.filter(pl.col("doses") > 0)[1:]["rule", "doses"].rows()

@@ -1,4 +1,4 @@
-"""The windows that the SQL lays out: the design's own, and those that the diagnostics need."""
+"""The windows that the SQL lays out for a design and its diagnostics, and their description in words."""
 
 from datetime import date
 
@@ -20,6 +20,12 @@ _SCHEMA = {
     **{"kind": pl.Int8, "first_from_end": pl.Boolean, "first_days": pl.Int32},
     **{"last_from_end": pl.Boolean, "last_days": pl.Int32},
     **dict.fromkeys(("first_offset", "last_offset", "end_offset"), pl.Int32),
+}
+_TITLES = {
+    "historical": "Historical comparator",
+    "scri": "Self-controlled risk interval",
+    "concurrent": "Vaccinated concurrent comparator",
+    "sccs": "Self-controlled case series",
 }
 
 
@@ -61,3 +67,21 @@ def common_windows(settings: RecordsSettings) -> pl.DataFrame:
     if settings.design == "historical" and settings.history:
         rows.append((CONTROL, *settings.history))
     return pl.DataFrame(rows, {"kind": pl.Int8, "first_day": pl.Date, "last_day": pl.Date}, orient="row")
+
+
+def window_text(first: Bound, last: Bound) -> str:
+    def day(bound: Bound) -> str:
+        return f"end+{bound.days}".removesuffix("+0") if bound.from_end else str(bound.days)
+
+    return f"{day(first)} to {day(last)}"
+
+
+def describe_design(settings: RecordsSettings) -> str:
+    """The design in words."""
+    parts = [f"{each.kind} days {window_text(each.first, each.last)}" for each in settings.windows]
+    if settings.design == "historical" and settings.history:
+        parts.append(f"history {settings.history[0]} to {settings.history[1]}")
+    held = [*(["age"] if settings.needs_age else []), *settings.stratum_columns]
+    held += ["season"] if settings.design == "sccs" and settings.season else []
+    parts += [f"by {' and '.join(held)}"] if held else []
+    return f"{_TITLES[settings.design or '']}: {'; '.join(parts)}"

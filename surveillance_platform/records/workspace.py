@@ -1,16 +1,21 @@
-"""The DuckDB database, in memory, that runs the files in `sql` while records are read."""
+"""The in-memory DuckDB database that runs the files in `sql`, and its tables of totals as arrays."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from datetime import date
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
 import duckdb
+import numpy as np
 import polars as pl
 
 from surveillance_platform.duck import SAFE_SESSION, ArrowStream
 from surveillance_platform.errors import SurveillanceError
+
+EPOCH = date(1970, 1, 1)
 
 
 class Workspace:
@@ -75,3 +80,39 @@ def open_workspace() -> Iterator[Workspace]:
         raise SurveillanceError(
             f"the records could not be read: DuckDB raised {type(error).__name__}"
         ) from None
+
+
+def day_number(day: date) -> int:
+    return (day - EPOCH).days
+
+
+@dataclass(frozen=True)
+class Sums:
+    """A table of totals as integer arrays. `n` is each row's count, and days are numbered from `EPOCH`."""
+
+    columns: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, workspace: Workspace, query: str) -> "Sums":
+        """The query's rows, once those that differ only in `n` are added up."""
+        rows = workspace.sql(
+            f"SELECT * EXCLUDE n, sum(n)::BIGINT AS n FROM ({query}) GROUP BY ALL ORDER BY ALL"
+        )
+        return cls({column.name: column.cast(int).to_numpy() for column in rows})
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def where(self, is_kept: np.ndarray) -> "Sums":
+        return Sums({name: column[is_kept] for name, column in self.columns.items()})
+
+    def known_at(self, look: int) -> "Sums":
+        until = self.columns.get("until", look + 1)
+        return self.where((self["since"] <= look) & (look < until))
+
+    def tally(
+        self, shape: tuple[int, ...], *places: np.ndarray, each: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """The sum of `n` times `each`, at each place of an array of this shape."""
+        flat = np.bincount(np.ravel_multi_index(places, shape), self["n"] * each, int(np.prod(shape)))
+        return flat.astype(float).reshape(shape)

@@ -3,7 +3,7 @@
 import duckdb
 import polars as pl
 
-from surveillance_platform.inputs.cdm_layouts import CDM
+from surveillance_platform.inputs.record_layouts import CDM
 
 # Each id's concept, and the descendant that some of its rows are coded as.
 CONCEPTS = {"a": (100, 101), "b": (200, 201), "x": (300, 301), "y": (400, 401)}

@@ -13,8 +13,8 @@ from surveillance_platform.analysis.roles import with_roles
 from surveillance_platform.errors import UsageError
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.records.reading import source_files
-from surveillance_platform.records.sources.loading import load
-from surveillance_platform.records.sources.staging import DATES, Staging
+from surveillance_platform.records.sources.intake import DATES, Intake
+from surveillance_platform.records.sources.loader import load
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform_tests.records.samples import day, read, write
 
@@ -67,14 +67,14 @@ def staged(folder, given, records=SCRI, outcomes=("myocarditis",), **settings):
     """As `study`, but only up to the rows that the SQL starts from, which is many times quicker."""
     monitor = {"outcomes": list(outcomes), "negative_controls": "rest"}
     settings = parse_settings({"records": records, "monitor": monitor, "input": settings})
-    with closing(Staging(settings, Issues())) as staging:
-        loaded = load(source_files(Study(write(folder, **given), settings)), staging)
-        days, *span = staging.finish()
-        [tables] = staging.spool.batches()
-    names = {"dose": {number: dose for dose, number in staging.codes("dose").items()}}
+    with closing(Intake(settings, Issues())) as intake:
+        loaded = load(source_files(Study(write(folder, **given), settings)), intake)
+        days, *span = intake.finish()
+        [tables] = intake.spool.batches()
+    names = {"dose": {number: dose for dose, number in intake.codes("dose").items()}}
     for name, rows in tables.items():
         catalogue = loaded.exposures if name == "doses" else loaded.outcomes
-        numbers = staging.codes("doses" if name == "doses" else "events")
+        numbers = intake.codes("doses" if name == "doses" else "events")
         members = sorted(catalogue.members.items(), key=lambda member: member[0] in outcomes)
         names["code"] = {numbers[code]: each for each, codes in members for code in codes}
         own = names | {column: dict(days["number", "day"].rows()) for column in DATES}
@@ -85,7 +85,7 @@ def staged(folder, given, records=SCRI, outcomes=("myocarditis",), **settings):
             for column in own.keys() & rows.columns
         )
         tables[name] = rows.drop("place", "bucket").with_columns(read_back).sort(pl.all()).rows(named=True)
-    return Staged(tables, tuple(span), staging.issues.frame())
+    return Staged(tables, tuple(span), intake.issues.frame())
 
 
 class Staged(NamedTuple):

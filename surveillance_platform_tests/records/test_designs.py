@@ -9,7 +9,7 @@ import pytest
 
 from surveillance_platform.analysis.fitting.estimates import estimate_pairs
 from surveillance_platform.records import read_study
-from surveillance_platform.records.designs import one_look
+from surveillance_platform.records.designs import pair_rows
 from surveillance_platform.records.sources import spool
 from surveillance_platform.simulation.patients import Population, simulate_patients
 from surveillance_platform.simulation.records_study import write_records_study
@@ -77,7 +77,7 @@ def test_a_design_agrees_with_a_day_by_day_computation(design, seed, tmp_path, m
     )
     variances = {}  # `widened` has a test of its own; here each profile is held to its exact form
     monkeypatch.setattr(
-        one_look, "widened", lambda each, variance: variances.update({each[:3]: variance}) or each
+        pair_rows, "widened", lambda each, variance: variances.update({each[:3]: variance}) or each
     )
     data = read(write(tmp_path, **tables), settings)
     rows = data.likelihoods.drop("observed", "expected").join(

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from surveillance_platform.records.designs.completeness import widened
-from surveillance_platform.records.designs.risk_sets import Sets, set_profile
+from surveillance_platform.records.designs.profiles import Sets, set_profile
 from surveillance_platform_tests.records.cohorts import DESIGNS, Cohort, analysed, dates, is_near, within
 
 

@@ -14,7 +14,7 @@ from pyreadstat import write_dta, write_sav
 
 from surveillance_platform.inputs.ids import clean_ids
 from surveillance_platform.records.sources.date_spellings import exact_days
-from surveillance_platform.records.sources.person_ids import clean_person_ids
+from surveillance_platform.records.sources.intake import clean_person_ids
 from surveillance_platform_tests.records.samples import (
     EVENTS,
     EXPOSURES,

@@ -1,4 +1,4 @@
-"""Placeholders, strays, rough births and deaths."""
+"""Placeholders, strays, partial births and deaths."""
 
 from datetime import date
 
@@ -11,8 +11,8 @@ from surveillance_platform.records.sources.date_spellings import (
     EVER,
     NEVER,
     exact_days,
+    partial_dates,
     placeholder,
-    rough_dates,
 )
 from surveillance_platform_tests.records.extracts import (
     BY_AGE,
@@ -59,7 +59,7 @@ def test_so_are_the_ends_of_time_and_one_shows_the_order_of_day_and_month():
 @quickly
 @given(st.dates(date(1901, 1, 1), date(2098, 12, 31)), st.sampled_from([*FORMS, "%d%m%Y", "%d-%b-%y"]))
 def test_no_real_day_is_a_placeholder_or_rough(real, form):
-    assert placeholder(real.strftime(form)) is None and rough_dates([real.strftime(form)], None) == {}
+    assert placeholder(real.strftime(form)) is None and partial_dates([real.strftime(form)], None) == {}
 
 
 @quickly
@@ -69,7 +69,7 @@ def test_no_real_day_is_a_placeholder_or_rough(real, form):
 )
 def test_a_month_or_a_year_is_read_in_any_spelling(real, form):
     text = real.strftime(form)
-    assert rough_dates([text], None) == {text: (real.year, None if form == "%Y" else real.month)}
+    assert partial_dates([text], None) == {text: (real.year, None if form == "%Y" else real.month)}
 
 
 @pytest.mark.parametrize(

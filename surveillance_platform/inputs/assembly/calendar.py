@@ -8,7 +8,7 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.columns import FILE
-from surveillance_platform.inputs.issues import Issues, Unsettled, listed, place, shortened
+from surveillance_platform.inputs.issues import AmbiguousInput, Issues, listed, place, shortened
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.periods import (
     DAY,
@@ -46,7 +46,7 @@ def with_periods(
         rows = next(own for part in dated if (own := part.rows.filter(period_id=error.text)).height)
         message = f'{place(rows.row(0, named=True))}: period_id "{shortened(error.text)}" {error}'
         lines = [f'period_format = "{each}"' for each in error.formats]
-        raise (Unsettled(message, *lines) if lines else InputError(message)) from None
+        raise (AmbiguousInput(message, *lines) if lines else InputError(message)) from None
     if numbers := sorted(period.id for period in found.values() if period.kind == NUMBER and not restarted):
         _warn_of_disorder(numbers, data[0], issues)
 

@@ -10,7 +10,7 @@ from surveillance_platform.inputs.ids import NONE, id_order
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.ohdsi.exports import METHODS
 from surveillance_platform.inputs.parts import Part
-from surveillance_platform.inputs.rows.rivals import pair_key, refuse_rival_analyses, warn_of_mixing
+from surveillance_platform.inputs.rows.selection import pair_key, refuse_rival_analyses, warn_of_mixing
 from surveillance_platform.inputs.shapes.repeats import others_of
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import COMPARISONS
@@ -42,7 +42,7 @@ def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tu
     usable = origins.filter(pl.col("verdict").fill_null(True)) if "verdict" in origins.columns else origins
     refuse_rival_analyses(usable, key, settings)
 
-    # Each database and period has its own bias, so an analysis that differs only between them pools none.
+    # Bias is estimated for each database and period, so an analysis may differ between those.
     look = [name for name in key if name != "outcome_id"]
     split = {
         name: usable.filter(

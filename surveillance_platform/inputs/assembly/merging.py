@@ -1,4 +1,4 @@
-"""Put the contents of all files together."""
+"""Runs the steps of `assembly` in order, from the contents of all files to `StudyData`."""
 
 from dataclasses import replace
 
@@ -11,14 +11,14 @@ from surveillance_platform.inputs.assembly.databases import (
     with_databases,
     without_pooled_results,
 )
-from surveillance_platform.inputs.assembly.names import build_names
-from surveillance_platform.inputs.assembly.rates import with_expected
-from surveillance_platform.inputs.assembly.roles import (
+from surveillance_platform.inputs.assembly.names_and_roles import (
     build_flags,
+    build_names,
     controls_of_others,
-    note_denials,
-    with_denials_for_all,
+    note_exclusions,
+    with_shared_exclusions,
 )
+from surveillance_platform.inputs.assembly.rates import with_expected
 from surveillance_platform.inputs.assembly.spellings import (
     false_outcomes,
     warn_of_lookalikes,
@@ -81,8 +81,8 @@ def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, 
     outcome_names = build_names(OUTCOME_NAMES, named, outcome_ids, issues)
     exposure_names, comparisons = _exposure_names(named, data, comparisons, issues)
     flags = build_flags([*others, *data], comparisons)
-    note_denials(flags, outcome_ids, settings.monitor, issues)
-    flags = with_denials_for_all(flags)
+    note_exclusions(flags, outcome_ids, settings.monitor, issues)
+    flags = with_shared_exclusions(flags)
     false_flags = false_outcomes(usable, likelihoods, outcome_names, flags, settings, issues)
     of_others = controls_of_others(others, flags, settings.monitor, issues)
     flags, is_role = INPUT_ROLES.conform(flags), pl.col("role").is_in([CONTROL, OF_INTEREST])

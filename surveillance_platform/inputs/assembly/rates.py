@@ -32,7 +32,7 @@ def with_expected(data: list[Part], parts: list[Part], is_cumulative: bool, issu
     data = list(data)
     for at in lacking:
         part = data[at] if data[at].has("background_rate") else _with_rates(data[at], rates)
-        data[at] = replace(part, rows=_worked_out(part, issues))
+        data[at] = replace(part, rows=_with_expected_from_rate(part, issues))
     if lacking:
         _check_units(
             pl.concat(
@@ -89,7 +89,7 @@ def _with_rates(part: Part, rates: list[Part]) -> Part:
     return replace(part, rows=rows.drop(*spelled), unused=tuple(h for h in part.unused if other(h) not in on))
 
 
-def _worked_out(part: Part, issues: Issues) -> pl.DataFrame:
+def _with_expected_from_rate(part: Part, issues: Issues) -> pl.DataFrame:
     rows, days = part.rows, pl.col("rate_days")
     if (rows["rate_days"] == PER_DOSE).any():
         if "doses" not in rows.columns or not (rows["rate_days"] == PER_DOSE).all():

@@ -5,7 +5,7 @@ import polars as pl
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs.assembly.rates import joined_on
 from surveillance_platform.inputs.columns import OTHER, is_usual_stratum, letters, other
-from surveillance_platform.inputs.issues import Unsettled, listed
+from surveillance_platform.inputs.issues import AmbiguousInput, listed
 from surveillance_platform.inputs.layouts import WHOLE_KINDS
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.rows.selection import toml_text
@@ -15,7 +15,7 @@ from surveillance_platform.study.input_settings import InputSettings
 from surveillance_platform.study.parsing import near_miss
 
 
-class UsualStrata(Unsettled):
+class UsualStrata(AmbiguousInput):
     """A pair's rows differ only in common strata such as age and sex, so can be added up."""
 
     strata: list[str]
@@ -65,7 +65,7 @@ def explain_strata(error: UnnamedStrata, data: list[Part], settings: InputSettin
         usual = UsualStrata(message, *lines.values())
         usual.strata = strata
         return usual
-    return Unsettled(message, *lines.values())
+    return AmbiguousInput(message, *lines.values())
 
 
 def column_usage(data: list[Part], others: list[Part], settings: InputSettings) -> pl.DataFrame:

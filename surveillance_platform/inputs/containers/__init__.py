@@ -20,13 +20,18 @@ from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers.databases import DATABASES
 from surveillance_platform.inputs.containers.days import with_days
-from surveillance_platform.inputs.containers.delimited import delimited_table
+from surveillance_platform.inputs.containers.delimited import Text, delimited_table, is_text
 from surveillance_platform.inputs.containers.parquet import parquet_table
 from surveillance_platform.inputs.containers.r_data import r_tables
-from surveillance_platform.inputs.containers.raw import RawTable, no_table, unreadable_as
+from surveillance_platform.inputs.containers.raw import (
+    Budget,
+    RawTable,
+    Unzipped,
+    no_table,
+    read_whole,
+    unreadable_as,
+)
 from surveillance_platform.inputs.containers.statistical import statistical_format, statistical_table
-from surveillance_platform.inputs.containers.streams import Budget, Unzipped, read_whole
-from surveillance_platform.inputs.containers.text import Text, is_text
 from surveillance_platform.inputs.containers.workbook import workbook_tables
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module, why_ignored
 from surveillance_platform.inputs.issues import Issues

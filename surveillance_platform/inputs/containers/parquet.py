@@ -8,9 +8,9 @@ from uuid import uuid4
 import polars as pl
 
 from surveillance_platform.inputs import limits
+from surveillance_platform.inputs.containers.days import NO_ZONE
 from surveillance_platform.inputs.containers.frames import as_batch, check_text
 from surveillance_platform.inputs.containers.raw import RawTable, unreadable_as
-from surveillance_platform.inputs.containers.zones import NO_ZONE
 
 _BATCH_ROWS = 20_000
 # A value takes 16 bytes however well it is packed, and one in a list takes more, as it becomes text.

@@ -1,14 +1,17 @@
-"""`RawTable`, which every format's reader yields, with helpers to find a header and report damage."""
+"""What the readers of all formats share: `RawTable`, finding a header, bounded streams, and errors."""
 
+import io
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
 from surveillance_platform.charsets import decoded
 from surveillance_platform.errors import InputError
+from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import KNOWN, Headings
 from surveillance_platform.inputs.issues import Issues, counted, shortened
 from surveillance_platform.inputs.layouts import recognise
@@ -96,3 +99,36 @@ def unreadable_as(kind: str, label: str) -> Iterator[None]:
         cause = shortened(str(error).partition("\n")[0] or type(error).__name__, 120)
         refusal = f"{label} cannot be read as {kind}; is it truncated or damaged?"
         raise InputError(f"{refusal} ({cause})", unquoted=refusal) from None
+
+
+@dataclass
+class Budget:
+    """The bytes that one file has unzipped to so far, over all its members."""
+
+    label: str
+    used: int = 0
+
+
+class Unzipped(io.RawIOBase):
+    def __init__(self, stream: Any, kind: str, label: str, budget: Budget) -> None:
+        self._stream, self._kind, self._label, self._budget = stream, kind, label, budget
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        with unreadable_as(self._kind, self._label):
+            chunk = self._stream.read(len(buffer))
+        self._budget.used += len(chunk)
+        limits.UNZIPPED_SIZE.check(self._budget.used, self._budget.label)
+        buffer[: len(chunk)] = chunk
+        return len(chunk)
+
+
+def read_whole(stream: io.BufferedReader, label: str) -> bytes:
+    """All of a stream, for the formats that cannot be read in pieces."""
+    content = io.BytesIO()
+    while chunk := stream.read(2**22):
+        content.write(chunk)
+        limits.LOADED_SIZE.check(content.tell(), label, "; CSV has no such limit")
+    return content.getvalue()

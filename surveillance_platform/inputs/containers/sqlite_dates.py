@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from surveillance_platform.inputs.containers.days import is_dated, moments
-from surveillance_platform.inputs.containers.zones import DAY_SECONDS, NO_ZONE
+from surveillance_platform.inputs.containers.days import DAY_SECONDS, NO_ZONE, as_timestamps, is_dated
 
 
 class _Unit(NamedTuple):
@@ -43,7 +42,7 @@ class StoredDates:
             self._counts_days = _are_days_from_1970(small)
         for name, unit in units.items():
             if unit and (self._counts_days or name not in small):
-                stamps = moments(unit.since_1970(numbers[name]))
+                stamps = as_timestamps(unit.since_1970(numbers[name]))
                 # DatabaseConnector stores the CDM's time of birth as if it were in UTC.
                 if unit in (_SECONDS, _MILLISECONDS):
                     stamps = stamps.dt.replace_time_zone("UTC" if name == "birth_date" else NO_ZONE)

@@ -1,4 +1,7 @@
-"""CohortMethod and SelfControlledCaseSeries exports: their companion tables give ids, roles and blinding."""
+"""OHDSI's formats: exports of CohortMethod and SelfControlledCaseSeries, and EvidenceSynthesis's lists.
+
+An export's companion tables give its ids, roles and blinding. The lists carry no ids, so are given some.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

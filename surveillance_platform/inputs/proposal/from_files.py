@@ -12,12 +12,11 @@ from surveillance_platform.inputs.assembly.comparisons import MONITORED_APART
 from surveillance_platform.inputs.assembly.merging import LEFT_OUT_BY_WHERE
 from surveillance_platform.inputs.assembly.usage import UsualStrata
 from surveillance_platform.inputs.ids import id_order
-from surveillance_platform.inputs.issues import Unsettled, listed
+from surveillance_platform.inputs.issues import AmbiguousInput, listed
 from surveillance_platform.inputs.ohdsi.r_lists import UnknownControls
 from surveillance_platform.inputs.proposal.starter import comment, one_line
 from surveillance_platform.inputs.reading import read_files
-from surveillance_platform.inputs.rows.rivals import RivalAnalyses
-from surveillance_platform.inputs.rows.selection import toml_text, toml_value, where_line
+from surveillance_platform.inputs.rows.selection import RivalAnalyses, toml_text, toml_value, where_line
 from surveillance_platform.inputs.study_data import StudyData
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
@@ -30,7 +29,7 @@ class Proposal:
     lines: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def ask(self, question: Unsettled) -> None:
+    def ask(self, question: AmbiguousInput) -> None:
         for line in question.lines:
             self.lines.setdefault(line.split()[0], []).append(f"# {line}")
         self.notes.append(f"One thing only you can settle, before the files can be read: {question}")
@@ -39,8 +38,8 @@ class Proposal:
 def propose(files: Mapping[str, Path]) -> Proposal:
     proposal = Proposal()
     try:
-        data = _read_somehow(files, proposal)
-    except Unsettled as question:
+        data = _read_with_guesses(files, proposal)
+    except AmbiguousInput as question:
         proposal.ask(question)
         return proposal
     if data.likelihoods.is_empty():
@@ -57,7 +56,7 @@ def propose(files: Mapping[str, Path]) -> Proposal:
     return proposal
 
 
-def _read_somehow(files: Mapping[str, Path], proposal: Proposal) -> StudyData:
+def _read_with_guesses(files: Mapping[str, Path], proposal: Proposal) -> StudyData:
     """Read the files. On each ambiguity, choose a likely setting, record it, and try again."""
     where: dict[str, str | list[str]] = {}
     values: dict[str, Any] = {"input": {"where": where}}

@@ -1,4 +1,4 @@
-"""The text of a new `study.toml`."""
+"""A `study.toml` for a new study: its commented text, and settings that fit a given set of files."""
 
 import json
 import textwrap
@@ -71,10 +71,10 @@ def starter_toml(lines: Mapping[str, Sequence[str]]) -> str:
         del sections["records"]
     for section, shown in sections.items():
         entries = []
-        for key, field in SECTIONS[section].model_fields.items():
+        for key, info in SECTIONS[section].model_fields.items():
             if key in lines or key in shown:
-                setting = lines.get(key) or [f"# {key} = {shown[key] or json.dumps(field.default)}"]
-                entries.append("\n".join([*comment(_meaning(field)), *setting, ""]))
+                setting = lines.get(key) or [f"# {key} = {shown[key] or json.dumps(info.default)}"]
+                entries.append("\n".join([*comment(_meaning(info)), *setting, ""]))
         blocks.append(f"[{section}]\n" + "\n".join(entries))
     return "\n".join(blocks)
 

@@ -15,7 +15,7 @@ from surveillance_platform.inputs.rows.source import TableSource
 from surveillance_platform.inputs.study_data import NO_CONTROL
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
-# A blank in a column that marks others as controls. A list of controls wins over it.
+# The role of a row that is blank in a column of control flags. A list of controls overrides it.
 UNMARKED = "unmarked"
 INJECTED = "injected_rate_ratio"  # the column that keeps a positive control's true size
 

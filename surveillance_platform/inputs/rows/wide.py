@@ -17,7 +17,7 @@ _CONSTANTS = ("background_rate", "risk_window_days")
 _EDGE = re.compile(r"[-_ .:/()]+|(?<=[^\W\d_])(?=\d)|(?<=\d)(?=[^\W\d_])")
 
 
-def lengthened(table: RawTable, headings: Headings) -> RawTable | None:
+def in_long_format(table: RawTable, headings: Headings) -> RawTable | None:
     """The table with a row for each period, or None if it has no columns by period."""
     names = headings.names(table.header)
     if "period_id" in names and headings.is_stated(table.header[names.index("period_id")]):

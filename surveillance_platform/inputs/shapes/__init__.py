@@ -1,1 +1,1 @@
-"""Validates the rows of each shape (counts, estimates, profiles, overlaps) and turns them into likelihoods."""
+"""Validates the rows of each shape, such as counts or profiles, and turns them into likelihoods."""

@@ -9,14 +9,13 @@ from surveillance_platform.inputs.columns import BESIDE_PROFILE, FILE
 from surveillance_platform.inputs.columns import COUNTS as EVENTS
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.layouts import SUMMED
-from surveillance_platform.inputs.rows.rivals import pair_key
+from surveillance_platform.inputs.rows.selection import pair_key
 from surveillance_platform.inputs.shapes.counts import clean_scalars, drop_uninformative
 from surveillance_platform.inputs.shapes.overlap import overlap_likelihoods
+from surveillance_platform.inputs.shapes.plausibility import looks_lacking_zeros, with_doubt_of_falls
 from surveillance_platform.inputs.shapes.profiles import clean_long, clean_packed
 from surveillance_platform.inputs.shapes.repeats import drop_repeats, strata_of
 from surveillance_platform.inputs.shapes.sums import CARRIED, add_up, without_totals
-from surveillance_platform.inputs.shapes.trends import with_doubt_of_falls
-from surveillance_platform.inputs.shapes.zeros import looks_lacking_zeros
 from surveillance_platform.inputs.study_data import COUNTS
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import LIKELIHOODS
@@ -53,7 +52,7 @@ def build_likelihoods(
     series = [name for name in key if name != "period_id"]
     if settings.input.cumulative:
         rows = with_doubt_of_falls(rows, series, issues)
-    if stated:  # as by a site's summary, whose design failed a diagnostic
+    if stated:  # doubts given in the input, as when a site's design failed a diagnostic
         reasons = pl.concat(stated).group_by(key).min()
         rows = rows.join(reasons, on=key, how="left", nulls_equal=True, maintain_order="left")
         rows = rows.with_columns(doubt=pl.coalesce("stated", "^doubt$"))
@@ -69,7 +68,7 @@ def build_likelihoods(
     counts = counts.with_columns(
         pl.coalesce("expected", pl.lit(given.get("at_comparator_rate", blank)), beside["expected"])
     ).with_columns(comparator_expected=pl.when(pl.col("comparator_observed").is_not_null()).then("expected"))
-    # A profile that was made from counts stands for them.
+    # A profile that was made from counts replaces them in `likelihoods`.
     is_profile = pl.col("shape") == "profile"
     amounts = [c.name for c in LIKELIHOODS.values if c.dtype == pl.Float64]
     return likelihoods.with_columns(pl.when(~is_profile).then(name) for name in amounts), counts

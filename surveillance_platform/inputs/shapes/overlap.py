@@ -6,11 +6,11 @@ import polars as pl
 
 from surveillance_platform.inputs.columns import FILE, ROW
 from surveillance_platform.inputs.issues import Issues, refuse
-from surveillance_platform.inputs.rows.rivals import pair_key, refuse_rival_analyses, warn_of_mixing
+from surveillance_platform.inputs.rows.selection import pair_key, refuse_rival_analyses, warn_of_mixing
 from surveillance_platform.inputs.shapes.counts import check_amounts, leave_out
+from surveillance_platform.inputs.shapes.plausibility import with_doubt_of_rises
 from surveillance_platform.inputs.shapes.repeats import drop_repeats, others_of, strata_of
 from surveillance_platform.inputs.shapes.sums import accumulate, without_totals
-from surveillance_platform.inputs.shapes.trends import with_doubt_of_rises
 from surveillance_platform.study import Settings
 
 _AMOUNTS = ["observed", "expected"]
@@ -29,7 +29,7 @@ def overlap_likelihoods(tables: list[pl.DataFrame], settings: Settings, issues: 
     for name in _AMOUNTS:
         refuse(rows, rows[name].is_null(), f"{name} is missing")
     check_amounts(rows)
-    _refuse_other_joints(rows)
+    _refuse_other_separators(rows)
 
     key, strata = [*look, "exposure_ids"], strata_of(rows, settings)
     patterns = _collapse(without_totals(rows, key, strata, issues), key, strata, issues)
@@ -55,7 +55,7 @@ def overlap_likelihoods(tables: list[pl.DataFrame], settings: Settings, issues: 
     return pairs.with_columns(pl.col(_AMOUNTS).list.sum())
 
 
-def _refuse_other_joints(rows: pl.DataFrame) -> None:
+def _refuse_other_separators(rows: pl.DataFrame) -> None:
     """Refuse `1,2` beside `1`: a set with the wrong separator would pass for a third exposure."""
     cells = rows["exposure_ids"].unique().to_list()
     ids = {member for cell in cells for member in cell.split(";")}

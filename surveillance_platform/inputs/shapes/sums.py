@@ -7,16 +7,16 @@ from surveillance_platform.inputs.ids import is_total
 from surveillance_platform.inputs.issues import Issues, refuse
 from surveillance_platform.inputs.layouts import SUMMED
 from surveillance_platform.inputs.shapes.conditional import conditional_profiles
-from surveillance_platform.inputs.shapes.trends import with_doubt_of_rises
+from surveillance_platform.inputs.shapes.plausibility import with_doubt_of_rises
 from surveillance_platform.study import Settings
 
 # Added up with the counts, though no likelihood needs them.
 CARRIED = ("doses", "person_days")
 _AMOUNTS = (*COUNTS, *(f"{name}_max" for name in COUNTS), *PERSON_TIMES, "expected")
 _UNKNOWN_IF_ANY_IS = (*CARRIED, "at_comparator_rate")
-# Sums serve for ratios of person-time this close, since the rate ratio cannot be confounded by more.
+# Plain sums are used if the ratios of person-time are within this factor, which then bounds the confounding.
 _SAME_RATIO = 1.01
-_SHIFT = 1.1  # the same between the periods of cumulative counts, whose differences show their rounding
+_SHIFT = 1.1  # the same bound between periods of cumulative counts, whose increments magnify rounding
 _VARIES = "the ratio of person-times varies, so counts are compared within each stratum and period"
 
 

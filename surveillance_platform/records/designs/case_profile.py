@@ -13,7 +13,7 @@ import numpy as np
 from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.inputs.shapes.conditional import GRID
 from surveillance_platform.records.designs.case_kernels import sum_cases
-from surveillance_platform.records.designs.profile import interpolated
+from surveillance_platform.records.designs.profiles import interpolated
 
 _POINTS = GRID[::2]
 _FAR = 200.0  # a profile stops once it is this far below its peak, as each point is a pass over the cases

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surveillance_platform.records.designs.profile import Profile, interpolated
-from surveillance_platform.records.designs.sums import Sums, day_number
+from surveillance_platform.records.designs.profiles import Profile, interpolated
 from surveillance_platform.records.looks import Look
+from surveillance_platform.records.workspace import Sums, day_number
 
 HORIZON = 730
 """A look learns from the events of so many days, and takes older days as complete."""

@@ -10,9 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from surveillance_platform.records.designs.completeness import Completeness, completeness_at
-from surveillance_platform.records.designs.sums import Sums, day_number
 from surveillance_platform.records.looks import Look
-from surveillance_platform.records.workspace import Workspace
+from surveillance_platform.records.workspace import Sums, Workspace, day_number
 
 # Why days were left out: they were not, another dose's day, its risk window, or their dose has no comparison.
 KEPT, ON_DOSE_DAY, EXPOSED, ALONE = range(4)

@@ -1,12 +1,19 @@
 """Which exposures and outcomes a study monitors, and which ids in the records stand for each."""
 
+import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import polars as pl
 
 from surveillance_platform.inputs import StudyData
+from surveillance_platform.inputs.codes import looks_like_code, read_codes
+from surveillance_platform.inputs.columns import FILE, ROW
+from surveillance_platform.inputs.issues import Issues, listed
+from surveillance_platform.inputs.parts import Part
+from surveillance_platform.study import Settings
 from surveillance_platform.study.settings import MonitorSettings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
@@ -47,3 +54,54 @@ def wanted_outcomes(monitor: MonitorSettings, lists: StudyData) -> Wanted:
     controls = {*said} if isinstance(said, tuple) else flagged[CONTROL]
     is_open = (monitor.outcomes is None and not of_interest) or (said is None and not controls)
     return Wanted(frozenset(of_interest | controls), said == "rest" or is_open, frozenset(of_interest))
+
+
+def with_cells_split(events: Part, settings: Settings) -> Part:
+    """Split a cell such as `I40.9; R07.9` into an event for each code."""
+    chosen = {*(settings.monitor.outcomes or ())}
+
+    def ids_in(cell: str) -> list[str]:
+        codes, words = (re.split(marks, cell.strip(";,| ")) for marks in (r"[;,|\s]+", r"\s*[;|]\s*"))
+        if cell in chosen:
+            return [cell]
+        return codes if all(map(looks_like_code, codes)) else words if chosen & {*words} else [cell]
+
+    ids = pl.Series("outcome_id", [ids_in(cell) for cell in events.rows["code"]], pl.List(pl.String))
+    name = pl.when(pl.col("outcome_id").list.len() == 1).then("name")
+    return replace(events, rows=events.rows.with_columns(ids).with_columns(name).explode("outcome_id"))
+
+
+def catalogue_of(rows: pl.DataFrame, key: str, wanted: Wanted, named: Collection[str] = ()) -> Catalogue:
+    """The monitored ids of a line list. An id with no rows is included only if a list has `named` it."""
+    met = {each: {*codes} for each, codes in rows.group_by(key).agg("code").rows()}
+    ids = {each for each in met if wanted.takes_rest or each in wanted.ids} | (wanted.ids & {*named})
+    given = rows.filter(pl.col("name") != pl.col("code")).select(key, "name").reverse()
+    names = {each: name for each, name in given.rows() if each in ids}
+    return Catalogue({each: met.get(each, set()) for each in ids}, names, met.keys() - ids, rows)
+
+
+def with_subcodes(outcomes: Catalogue, wanted: Wanted, settings: Settings, issues: Issues) -> Catalogue:
+    """A code that the study names stands for its subcodes too, as a concept does for its descendants."""
+    rows = outcomes.first_rows
+    met = {each: {*codes} for each, codes in rows.group_by("outcome_id").agg("code").rows()}
+    codes = read_codes({*met, *wanted.ids}, settings.input.codes)
+    by_category = defaultdict(list)
+    for each in sorted(codes.keys() & met.keys()):
+        by_category[codes[each].partition(".")[0]].append(each)
+    members, counted, of_interest = dict(outcomes.members), set[str](), set[str]()
+    for parent in sorted(codes.keys() & wanted.ids, key=lambda each: (each not in wanted.of_interest, each)):
+        kin = by_category[codes[parent].partition(".")[0]]
+        below = [each for each in kin if each != parent and codes[each].startswith(codes[parent])]
+        if parent in wanted.of_interest:
+            of_interest |= {parent, *below}
+        else:  # a control must not share the events of an outcome of interest
+            below = [each for each in below if each not in of_interest]
+        if below:
+            members[parent] = {code for each in (parent, *below) for code in met.get(each, ())}
+            counted |= {*below}
+            message = f"outcome {parent} is counted with its subcodes {listed(below)}"
+            file, row = rows.filter(outcome_id=below[0])[FILE, ROW].row(0)
+            issues.add("info", file, row, message)
+    counted -= wanted.ids
+    members = {each: own for each, own in members.items() if each not in counted}
+    return replace(outcomes, members=members, first_rows=rows.filter(~pl.col("outcome_id").is_in(counted)))

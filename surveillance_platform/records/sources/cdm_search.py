@@ -11,7 +11,7 @@ from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.records.sources.catalogue import Wanted
-from surveillance_platform.records.sources.cdm_rows import DEATH, KeyIndex, ids_in
+from surveillance_platform.records.sources.cdm_rows import DEATH, KeyIndex, Vocabulary, ids_in, names_in
 from surveillance_platform.records.sources.cdm_tables import (
     COHORT,
     CdmTable,
@@ -20,7 +20,6 @@ from surveillance_platform.records.sources.cdm_tables import (
     setting_line,
     whole_tables,
 )
-from surveillance_platform.records.sources.cdm_vocabulary import Vocabulary, names_in
 from surveillance_platform.records.sources.table import RecordTable
 from surveillance_platform.study.records_settings import RecordsSettings
 

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from surveillance_platform.errors import SettingsError
-from surveillance_platform.inputs.cdm_layouts import CDM, cdm_layout
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.record_headings import PERSONS
-from surveillance_platform.inputs.record_layouts import RecordLayout
+from surveillance_platform.inputs.record_layouts import CDM, RecordLayout, cdm_layout
 from surveillance_platform.inputs.rows.selection import toml_text
 from surveillance_platform.records.sources.table import RecordTable
 

@@ -1,4 +1,7 @@
-"""What each date in the records means, by the column that it is in. All is judged on distinct dates."""
+"""What each date in the records means, given its column: placeholders, imputed birthdays and strays.
+
+Each rule looks only at the distinct dates and their counts.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -8,20 +11,19 @@ from datetime import date, timedelta
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.issues import Issues, Severity, Unsettled, and_more, counted
+from surveillance_platform.inputs.issues import AmbiguousInput, Issues, Severity, and_more, counted
 from surveillance_platform.inputs.periods import UnreadPeriod
-from surveillance_platform.records.sources.codebook import Codebook
 from surveillance_platform.records.sources.date_spellings import (
     EVER,
     NEVER,
     exact_days,
     excel_days,
-    rough_dates,
+    partial_dates,
 )
-from surveillance_platform.records.sources.table import RecordTable, place_text
+from surveillance_platform.records.sources.table import Codebook, RecordTable, place_text
 from surveillance_platform.study.records_settings import RecordsSettings
 
-# The days from which programs count, and which they write for a blank.
+# The epochs from which programs count days, and which they write in place of a blank.
 _EPOCHS = (date(1901, 1, 1), date(1904, 1, 1), date(1960, 1, 1), date(1970, 1, 1))
 _ALONE_DAYS = 5 * 365
 # Where one of these is everyone's birth date, ages in days were written as dates.
@@ -38,6 +40,9 @@ _PLACEHOLDERS: dict[str, tuple[Severity, str]] = {
     "recorded_date": ("warning", "the event counts from its own date"),
 }
 _NOT_BEFORE = ("end_date", "death_date")  # a date far off plainly says "not yet"
+# Strays lie beyond a gap of at least so many days, and so many times the mean of the gaps just before it.
+_GAP_DAYS, _GAPS, _PACE_FROM = 90, 10, 20
+_FEWEST_DAYS = 8
 
 
 @dataclass
@@ -119,7 +124,7 @@ def _read_table(columns: Sequence[DateColumn], settings: RecordsSettings, issues
     table = columns[0].table
     form = table.settings.period_format
     for column in (column for column in columns if column.name in ("birth_date", "death_date")):
-        _read_rough(column, rough_dates(column.book.numbers, form), settings, issues)
+        _read_partial(column, partial_dates(column.book.numbers, form), settings, issues)
     numbers = excel_days({text for column in columns for text in column.book.numbers}, form)
     for column in columns:
         own = numbers.keys() & column.book.numbers.keys()
@@ -135,7 +140,7 @@ def _read_table(columns: Sequence[DateColumn], settings: RecordsSettings, issues
         )
         if lines := [table.own_setting(f'period_format = "{each}"') for each in error.formats]:
             question = f"{subject} does not show whether day or month comes first; under [input], set"
-            raise Unsettled(f"{question} {' or '.join(lines)}", *lines) from None
+            raise AmbiguousInput(f"{question} {' or '.join(lines)}", *lines) from None
         hint = (
             f"; one table can have its own, like {table.own_setting('period_format = ...')}" if form else ""
         )
@@ -144,25 +149,27 @@ def _read_table(columns: Sequence[DateColumn], settings: RecordsSettings, issues
         column.days = {text: column.days.get(text) or days[text] for text in column.book.numbers}
 
 
-def _read_rough(
-    column: DateColumn, rough: dict[str, tuple[int, int | None]], settings: RecordsSettings, issues: Issues
+def _read_partial(
+    column: DateColumn, partial: dict[str, tuple[int, int | None]], settings: RecordsSettings, issues: Issues
 ) -> None:
     """Read partial dates: a year alone as its 1 July, and a month as its 15th."""
     if column.name == "death_date":
         column.refuse(
-            [text for text, (_, month) in rough.items() if month is None],
+            [text for text, (_, month) in partial.items() if month is None],
             f"{column.heading} gives only a year, which cannot show where follow-up ends. Give the month or "
             "the day; or, if each spell already ends at death, list the column under [input] ignore",
         )
         message = "gives only a month, so is taken as its 15th, or the person's last dose or event in it"
-        column.note(rough, "warning", message, issues)
+        column.note(partial, "warning", message, issues)
     else:
         if settings.age_cuts_days:
-            column.refuse(rough, "the day of birth is not given, and age_cuts_days needs it; use age_cuts")
+            column.refuse(partial, "the day of birth is not given, and age_cuts_days needs it; use age_cuts")
         message = "does not give the day of birth, which is taken as the middle of the year or month"
-        column.note(rough, "info", message, issues)
-    column.days |= {text: date(year, month or 7, 15 if month else 1) for text, (year, month) in rough.items()}
-    column.doubtful |= rough.keys()
+        column.note(partial, "info", message, issues)
+    column.days |= {
+        text: date(year, month or 7, 15 if month else 1) for text, (year, month) in partial.items()
+    }
+    column.doubtful |= partial.keys()
 
 
 def _blank_epochs(column: DateColumn, of_records: set[date]) -> list[date]:
@@ -195,14 +202,14 @@ def _reread_imputed_births(column: DateColumn, settings: RecordsSettings, issues
     for text, day in exact.items():
         in_year[day.month, day.day] += column.book.counts[text]
     years = _piles(in_year, _YEAR_ONLY, share=0.05)
-    rough: dict[str, tuple[int, int | None]] = {
+    partial: dict[str, tuple[int, int | None]] = {
         t: (d.year, None) for t, d in exact.items() if (d.month, d.day) in years
     }
-    for text in exact.keys() - rough.keys():
+    for text in exact.keys() - partial.keys():
         in_month[exact[text].day] += column.book.counts[text]
     months = _piles(in_month, _MONTH_ONLY, share=0.25)
-    rough |= {t: (d.year, d.month) for t, d in exact.items() if d.day in months and t not in rough}
-    _read_rough(column, rough, settings, issues)
+    partial |= {t: (d.year, d.month) for t, d in exact.items() if d.day in months and t not in partial}
+    _read_partial(column, partial, settings, issues)
 
 
 def _piles(counts: Counter[object], usual: Collection[object], share: float) -> list[object]:
@@ -219,6 +226,62 @@ def _start_of_records(columns: Sequence[DateColumn], settings: RecordsSettings) 
         d for c in columns if c.name == "start_date" for t, d in c.days.items() if d and t not in c.doubtful
     ]
     dated = sorted({day for column in columns if column.name == "date" for day in column.counts()})
-    # The very first may be a slip of the pen.
+    # Skip the earliest 2% of the dates, which may be mistyped.
     first = [day - timedelta(settings.run_in_days) for day in dated[len(dated) // 50 :][:1]]
     return min((day for day in (*starts, *first) if EVER < day < NEVER), default=None)
+
+
+def span_without_strays(
+    columns: Sequence[DateColumn], settings: RecordsSettings, issues: Issues
+) -> tuple[date, date]:
+    """The first dose date and the last date of any kind, leaving out and reporting stray dates.
+
+    A stray lies far from all others, as a mistyped year does, and must not set the study's periods. A stray
+    `recorded_date` is marked as doubtful, for `rows.sql` to compare with the date of its event.
+    """
+    today = date.today()
+    dated = [(column, column.counts()) for column in columns if column.name != "birth_date"]
+    past = Counter[date]()
+    for _, counts in dated:
+        past.update({day: n for day, n in counts.items() if day <= today})
+    events, doses = (
+        [(column, counts) for column, counts in dated if (column.staged, column.name) == (staged, "date")]
+        for staged in ("events", "doses")
+    )
+    event_days = sorted({day for _, counts in events for day in counts})
+    last = _last_before_gap(
+        sorted(past), past, event_days if len(event_days) >= _FEWEST_DAYS else sorted(past)
+    )
+    given = sum((counts for _, counts in doses), Counter[date]())
+    backwards = sorted(given, reverse=True)
+    first = None if settings.start else _last_before_gap(backwards, given, backwards)
+    for column, counts in doses if first and settings.every != "once" else ():
+        message = "is long before the other doses, so the periods do not start with it; is its year mistyped?"
+        column.note(column.on({day for day in counts if first and day < first}), "warning", message, issues)
+    last = max(last or today, settings.end or date.min)
+    for column, counts in dated:
+        may_be_planned = column.name not in ("date", "recorded_date")
+        late = column.on({day for day in counts if last < day and not (may_be_planned and day > today)})
+        message = "is long after the other records, or after today, so the study does not run on to it"
+        column.note(late, "warning", f"{message}; is its year mistyped?", issues)
+        if column.name == "recorded_date":
+            column.doubtful |= {*late}
+    return first or date.min, last
+
+
+def _last_before_gap(days: Sequence[date], counts: Counter[date], pace: Sequence[date]) -> date | None:
+    """The last of `days` before any strays, or None if there are none.
+
+    `pace` has the days that show the usual gap. Both may be sorted backwards, to find early strays.
+    """
+    most = min(max(2, counts.total() // 100), max(10, counts.total() // 10_000))
+    found, beyond = None, 0
+    for at in range(len(days) - 1, _FEWEST_DAYS - 1, -1):
+        if (beyond := beyond + counts[days[at]]) > most:
+            break
+        before, gap = days[at - 1], abs((days[at] - days[at - 1]).days)
+        low, high = sorted((days[0], before))
+        recent = [day for day in pace if low <= day <= high][-_PACE_FROM:] if gap >= _GAP_DAYS else []
+        if len(recent) > 1 and gap > _GAPS * abs((recent[-1] - recent[0]).days) / (len(recent) - 1):
+            found = before
+    return found

@@ -9,16 +9,16 @@ from pathlib import Path
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.cdm_layouts import CDM
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.raw import UNENDED, RawTable
-from surveillance_platform.inputs.issues import Issues, Unsettled
+from surveillance_platform.inputs.issues import AmbiguousInput, Issues
 from surveillance_platform.inputs.layouts import DATA_KINDS, LISTS, recognise
 from surveillance_platform.inputs.parts import Contents
 from surveillance_platform.inputs.reading import changed_while_read, unreadable
 from surveillance_platform.inputs.record_headings import PERSONS, key_for
 from surveillance_platform.inputs.record_layouts import (
+    CDM,
     is_of_persons,
     is_row_of_data,
     known_headings,
@@ -27,9 +27,8 @@ from surveillance_platform.inputs.record_layouts import (
     missing_from,
     recognise_records,
 )
-from surveillance_platform.inputs.rows.extraction import extract
+from surveillance_platform.inputs.rows.extraction import extract, note_unneeded, report_unread_tables
 from surveillance_platform.inputs.rows.selection import toml_text
-from surveillance_platform.inputs.rows.unrecognised import account_for, note_unneeded
 from surveillance_platform.records.sources.cdm_tables import beside_cdm, kind_by_label
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
@@ -74,7 +73,7 @@ def survey(
         _note_rest_of_cdm([table for _, table in others] + persons, issues)
         return [table for table in map(beside_cdm, records) if table.kind != PERSONS], lists
     for label, table in others:
-        _account_for(table, label, settings, issues)
+        _report_unread_table(table, label, settings, issues)
     return records, lists
 
 
@@ -127,7 +126,7 @@ def _note_rest_of_cdm(tables: list[RawTable], issues: Issues) -> None:
         note_unneeded(tables, tables[0].label, issues)
 
 
-def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues) -> None:
+def _report_unread_table(table: RawTable, file: str, settings: Settings, issues: Issues) -> None:
     """Refuse a table of persons that is no line list. Any other is judged as in any inbox."""
     headings = Headings(settings.input.of_table(table.label))
     layouts = [
@@ -138,7 +137,7 @@ def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues)
     if (len(missing) > 1 or kind == PERSONS) and not is_of_persons(table.header, headings):
         # One sheet of several may be passed over, unless it holds records without their header.
         is_spare = table.label != file and not is_row_of_data(table.header)
-        account_for([table], [], ["records"] if is_spare else [], file, headings, issues)
+        report_unread_tables([table], [], ["records"] if is_spare else [], file, headings, issues)
         return
     own = f"tables.{toml_text(table.label)}."
     if len(layouts) > 1:
@@ -146,7 +145,7 @@ def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues)
         if len({*ids.values()}) > 1:
             raise InputError(f"{table.label} has both exposures and outcomes; give each a table of its own")
         lines = [f"{own}columns = {{ {key} = {toml_text(table.header[at])} }}" for key, at in ids.items()]
-        raise Unsettled(
+        raise AmbiguousInput(
             f"{table.label} may hold exposures or events; under [input], set {' or '.join(lines)}", *lines
         )
     refusal = (
@@ -156,7 +155,7 @@ def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues)
     )
     if missing[0] in PAIR:
         line = f'{own}{missing[0]} = "NAME"'
-        raise Unsettled(
+        raise AmbiguousInput(
             f"{refusal}. If all its rows are of one {missing[0].removesuffix('_id')}, set {line}", line
         )
     raise InputError(refusal)

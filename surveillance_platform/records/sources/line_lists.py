@@ -12,17 +12,17 @@ from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.record_headings import EVENTS, EXPOSURES, PEOPLE, PERSONS
 from surveillance_platform.inputs.record_layouts import LINE_LISTS, is_of_persons
 from surveillance_platform.inputs.rows.selection import toml_text, where_line
-from surveillance_platform.records.sources.date_parts import date_columns, with_date, with_death_date
-from surveillance_platform.records.sources.staging import Staging
+from surveillance_platform.records.sources.date_spellings import date_columns, with_date, with_death_date
+from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.table import RecordTable
-from surveillance_platform.records.sources.unread import check_unread
+from surveillance_platform.records.sources.unread_columns import check_unread
 
 _USUAL_STRATA = {"gender": "sex"} | {each: each for each in ("sex", "race", "ethnicity")}
 
 
-def stage_line_lists(tables: Sequence[RecordTable], staging: Staging) -> list[Part]:
+def stage_line_lists(tables: Sequence[RecordTable], intake: Intake) -> list[Part]:
     """Load the tables. Returns the distinct codes of exposures and of events, with names and first rows."""
-    settings = staging.settings.records
+    settings = intake.settings.records
     for kind in (EXPOSURES, EVENTS, PEOPLE):
         if not any(table.kind == kind for table in tables):
             raise NoDataError(
@@ -34,15 +34,15 @@ def stage_line_lists(tables: Sequence[RecordTable], staging: Staging) -> list[Pa
         check_unread(table, tables, settings.stratum_columns)
     has_dates_of_death = [table for table in tables if date_columns(table, "death")]
     for table in tables:
-        stage_deaths(table, staging, are_dated_elsewhere=any(t is not table for t in has_dates_of_death))
-    _stage_spells_and_persons(tables, staging)
+        stage_deaths(table, intake, are_dated_elsewhere=any(t is not table for t in has_dates_of_death))
+    _stage_spells_and_persons(tables, intake)
     of_doses = [*(["end_date"] if settings.needs_end_date else []), *(["dose"] if settings.doses else [])]
     parts = [
-        _stage(EXPOSURES, "doses", tables, of_doses, staging),
-        _stage(EVENTS, "events", tables, [], staging),
+        _stage(EXPOSURES, "doses", tables, of_doses, intake),
+        _stage(EVENTS, "events", tables, [], intake),
     ]
     for table in (table for table in tables if table.read_as):
-        _note_doubts(table, staging)
+        _note_doubts(table, intake)
     return parts
 
 
@@ -61,8 +61,8 @@ def _check_where(tables: Sequence[RecordTable]) -> None:
             )
 
 
-def _note_doubts(table: RecordTable, staging: Staging) -> None:
-    issues, label = staging.issues, table.label
+def _note_doubts(table: RecordTable, intake: Intake) -> None:
+    issues, label = intake.issues, table.label
     if table.dropped and not table.kept:
         where = where_line({key: table.settings.where[key] for key in table.filters})
         raise SettingsError(
@@ -85,9 +85,9 @@ def _note_doubts(table: RecordTable, staging: Staging) -> None:
         issues.add("warning", label, None, message)
 
 
-def _stage_spells_and_persons(tables: Sequence[RecordTable], staging: Staging) -> None:
+def _stage_spells_and_persons(tables: Sequence[RecordTable], intake: Intake) -> None:
     """Birth dates and each stratum come with the spells if all have them, and otherwise from the persons."""
-    settings = staging.settings.records
+    settings = intake.settings.records
     spells, persons = ([table for table in tables if table.kind == kind] for kind in (PEOPLE, PERSONS))
 
     def has(table: RecordTable, stratum: str) -> bool:
@@ -102,7 +102,7 @@ def _stage_spells_and_persons(tables: Sequence[RecordTable], staging: Staging) -
     are_births_apart = bool(with_births) and not all(table.has("birth_date") for table in spells)
     for table in spells:
         strata = [each for each in settings.stratum_columns if each not in apart]
-        stage_people("spells", table, ["start_date", "end_date"], staging, strata, not are_births_apart)
+        stage_people("spells", table, ["start_date", "end_date"], intake, strata, not are_births_apart)
     with_strata = [table for table in persons if all(has(table, each) for each in apart)]
     if apart and not with_strata:
         raise InputError(f"no one table of persons has all of {listed(apart)}; join them on person_id")
@@ -112,8 +112,8 @@ def _stage_spells_and_persons(tables: Sequence[RecordTable], staging: Staging) -
         if is_needed and not table.filters and any(each.filters for each in persons):
             raise InputError(f"`where` chooses among persons, but not in {table.label}; join the tables")
         if is_needed or table.filters:
-            stage_people("persons", table, [], staging, strata, has_births)
-        staging.has_chosen_persons |= bool(table.filters)
+            stage_people("persons", table, [], intake, strata, has_births)
+        intake.has_chosen_persons |= bool(table.filters)
 
 
 def _column_of(table: RecordTable, stratum: str) -> str:
@@ -125,12 +125,12 @@ def stage_people(
     name: str,
     table: RecordTable,
     columns: list[str],
-    staging: Staging,
+    intake: Intake,
     strata: Sequence[str] | None = None,
     has_births: bool = True,
 ) -> None:
     """Load spells or persons, with any birth dates that the design needs, and `strata` (default: all)."""
-    settings = staging.settings.records
+    settings = intake.settings.records
     births = date_columns(table, "birth") if settings.needs_age and has_births else None
     if births == []:
         raise InputError(f"{table.label} has no birth_date or birth_year, and [records] has bands of age")
@@ -141,10 +141,10 @@ def stage_people(
     headings |= {"birth_date": headings[births[0]]} if births else {}
     for rows in table.read([*names, *renamed.values()]):
         rows = rows.with_columns(**renamed).drop({*renamed.values()} - {*names})
-        staging.add(name, table, with_date(rows, table, "birth"), headings)
+        intake.add(name, table, with_date(rows, table, "birth"), headings)
 
 
-def stage_deaths(table: RecordTable, staging: Staging, are_dated_elsewhere: bool = False) -> None:
+def stage_deaths(table: RecordTable, intake: Intake, are_dated_elsewhere: bool = False) -> None:
     """Load deaths from a table's date of death, its flag for death, or the reason why a spell ended."""
     names = [*date_columns(table, "death"), *filter(table.has, ["died"])]
     names += ["end_date", "end_reason"] if table.has("end_reason") and not are_dated_elsewhere else []
@@ -160,10 +160,10 @@ def stage_deaths(table: RecordTable, staging: Staging, are_dated_elsewhere: bool
                 f"{table.heading('died')} says that the person died, and nothing says when. Give a "
                 f"death_date; or, if each spell already ends at death, set {ignore} under [input]",
             )
-        staging.add("deaths", table, pl.concat([dated, flagged.select(dated.columns)]), headings)
+        intake.add("deaths", table, pl.concat([dated, flagged.select(dated.columns)]), headings)
 
 
-def _stage(kind: str, name: str, tables: Sequence[RecordTable], needed: list[str], staging: Staging) -> Part:
+def _stage(kind: str, name: str, tables: Sequence[RecordTable], needed: list[str], intake: Intake) -> Part:
     key, names = LINE_LISTS[kind][1], dict[str, str]()
     for table in (table for table in tables if table.kind == kind):
         if absent := [column for column in needed if not table.has(column)]:
@@ -181,7 +181,7 @@ def _stage(kind: str, name: str, tables: Sequence[RecordTable], needed: list[str
             rows = rows.rename({key: "code"}).drop("name", strict=False)
             if key in table.layout.fixed:  # which no blank row is without
                 rows = rows.filter(pl.any_horizontal(pl.col("person_id", "date").cast(pl.String) != ""))
-            staging.add(name, table, rows, headings)
+            intake.add(name, table, rows, headings)
     code = pl.col("code")
     named = code.replace_strict(names, default=None, return_dtype=pl.String)
-    return Part(kind, kind, staging.first_rows(name).with_columns(code.alias(key), name=named), ())
+    return Part(kind, kind, intake.first_rows(name).with_columns(code.alias(key), name=named), ())

@@ -6,17 +6,16 @@ from dataclasses import replace
 import polars as pl
 
 from surveillance_platform.errors import InputError, NoDataError, SettingsError
-from surveillance_platform.inputs.cdm_layouts import CDM, DEATH_DATES
 from surveillance_platform.inputs.columns import ROW
 from surveillance_platform.inputs.ids import clean_ids, id_order
 from surveillance_platform.inputs.issues import counted, listed
-from surveillance_platform.inputs.record_layouts import RecordLayout
+from surveillance_platform.inputs.record_layouts import CDM, DEATH_DATES, RecordLayout
 from surveillance_platform.records.sources.catalogue import Catalogue, Wanted
 from surveillance_platform.records.sources.cdm_rows import KeyIndex, death_rows, ids_in, keyed_rows
 from surveillance_platform.records.sources.cdm_search import DOMAINS, EXPOSURES, OUTCOMES, Search
 from surveillance_platform.records.sources.cdm_tables import COHORT, of_kind, one_cdm, without_copies
+from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.line_lists import stage_people
-from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.sources.table import RecordTable
 
 # The values "Negative", "Not detected", "Absent" and "No", in SNOMED and then in LOINC.
@@ -24,70 +23,70 @@ _DENIALS = ("9189", "9190", "4132135", "4188540", "45878583", "45880296", "45884
 
 
 def stage_cdm(
-    tables: Sequence[RecordTable], wanted: tuple[Wanted, Wanted], staging: Staging
+    tables: Sequence[RecordTable], wanted: tuple[Wanted, Wanted], intake: Intake
 ) -> tuple[Catalogue, Catalogue]:
     """Load a CDM, and return the catalogues of its exposures and outcomes."""
-    settings = staging.settings.records
+    settings = intake.settings.records
     if settings.doses:
         raise SettingsError("[records] doses needs a column dose, which the CDM does not have")
-    _refuse_ignored(tables, staging)
-    tables = _stage_follow_up(one_cdm(tables, settings.cdm_schema), staging)
+    _refuse_ignored(tables, intake)
+    tables = _stage_follow_up(one_cdm(tables, settings.cdm_schema), intake)
     index = KeyIndex(is_server=settings.variable is not None)
     exposures, outcomes = (
-        Search(role, own, tables, index, settings, staging.issues)
+        Search(role, own, tables, index, settings, intake.issues)
         for role, own in zip((EXPOSURES, OUTCOMES), wanted, strict=True)
     )
     exposures.run()
     outcomes.run()
     _leave_out_exposures(outcomes, exposures)
-    _leave_out_relatives(outcomes, staging)
-    return _stage(exposures, staging), _stage(outcomes, staging)
+    _leave_out_relatives(outcomes, intake)
+    return _stage(exposures, intake), _stage(outcomes, intake)
 
 
-def _refuse_ignored(tables: Sequence[RecordTable], staging: Staging) -> None:
+def _refuse_ignored(tables: Sequence[RecordTable], intake: Intake) -> None:
     """Raise if a needed table is a view in a database file, which is otherwise only a warning."""
     absent = {*DOMAINS.values(), "concept_ancestor"} - {table.kind for table in tables}
-    for issue in staging.issues.found:
+    for issue in intake.issues.found:
         if issue.severity == "warning" and (kind := issue.file.rpartition("/")[2].lower()) in absent:
             raise InputError(f"{issue.file} would be the CDM's table {kind}, but is {issue.message}")
 
 
-def _stage_follow_up(tables: Sequence[RecordTable], staging: Staging) -> list[RecordTable]:
+def _stage_follow_up(tables: Sequence[RecordTable], intake: Intake) -> list[RecordTable]:
     """Stage people, spells and deaths. Gives the tables that are left to search, with all those of deaths."""
     given = of_kind(tables, "person", "observation_period", "death")
     own = without_copies(given)
     for table in (table for table in given if table not in own):
-        staging.issues.add("warning", table.label, None, f"ignored: the table {table.kind} is read instead")
+        intake.issues.add("warning", table.label, None, f"ignored: the table {table.kind} is read instead")
     for kind in ("person", "observation_period"):
         if not of_kind(own, kind):
             raise NoDataError(f"the CDM has no table {kind}")
     deaths = of_kind(own, "death")
     for table in of_kind(own, "person"):
-        stage_people("persons", table, [], staging)
+        stage_people("persons", table, [], intake)
         if any(map(table.has, DEATH_DATES)):
             deaths.append(replace(table, layout=RecordLayout("death", table.layout.columns)))
     for table in of_kind(own, "observation_period"):
         headings = {column: table.heading(column) for column in ("person_id", "start_date", "end_date")}
         for rows in table.read(headings):
-            staging.add("spells", table, rows, headings)
-    if not sum(_stage_deaths(table, table in own, staging) for table in deaths):
+            intake.add("spells", table, rows, headings)
+    if not sum(_stage_deaths(table, table in own, intake) for table in deaths):
         message = "the CDM records no death, so follow-up ends only with observation_period"
         [first, *_] = deaths or of_kind(own, "person")
-        staging.issues.add("warning" if deaths else "info", first.label, None, message)
+        intake.issues.add("warning" if deaths else "info", first.label, None, message)
     return [*(table for table in tables if table not in given), *deaths]
 
 
-def _stage_deaths(table: RecordTable, all_died: bool, staging: Staging) -> int:
+def _stage_deaths(table: RecordTable, all_died: bool, intake: Intake) -> int:
     """Load a table's deaths, and return how many have a date."""
     dated, undated = 0, []
     for rows in death_rows(table, ["person_id"], "death_date"):
         undated += rows.filter(all_died & pl.col("death_date").is_null())[ROW].to_list()
         if (rows := rows.drop_nulls("death_date")).height:
-            staging.add("deaths", table, rows, {"person_id": table.heading("person_id")})
+            intake.add("deaths", table, rows, {"person_id": table.heading("person_id")})
             dated += rows.height
     if undated:
         message = f"a death with no date does not end follow-up ({counted(len(undated), 'row')})"
-        staging.issues.add("left_out", table.label, undated[0], message)
+        intake.issues.add("left_out", table.label, undated[0], message)
     return dated
 
 
@@ -107,27 +106,27 @@ def _leave_out_exposures(outcomes: Search, exposures: Search) -> None:
             del outcomes.homes[each]
 
 
-def _leave_out_relatives(outcomes: Search, staging: Staging) -> None:
+def _leave_out_relatives(outcomes: Search, intake: Intake) -> None:
     """A concept that shares events with an outcome of interest shares its effect, so is no control."""
     wanted, label = outcomes.wanted, outcomes.tables[0].label
     shared = _rows_of(outcomes, wanted.of_interest)
     relatives = {each for each in outcomes.homes if shared & _rows_of(outcomes, [each])} - wanted.of_interest
     if said := sorted(relatives & wanted.ids, key=id_order):
         message = f"negative control {listed(said)} shares events with an outcome of interest; is it null?"
-        staging.issues.add("warning", label, None, message)
+        intake.issues.add("warning", label, None, message)
     if unsaid := sorted(relatives - wanted.ids, key=id_order):
         message = f"concept {listed(unsaid)} shares events with an outcome of interest, so is not monitored"
-        staging.issues.add("info", label, None, message)
+        intake.issues.add("info", label, None, message)
     for each in unsaid:
         del outcomes.homes[each]
 
 
-def _stage(search: Search, staging: Staging) -> Catalogue:
-    name, issues = search.role.name, staging.issues
+def _stage(search: Search, intake: Intake) -> Catalogue:
+    name, issues = search.role.name, intake.issues
     for table in search.used:
         keys = {key for homes in search.homes.values() for key in homes.get(table, ())}
         for part in table.parts:
-            _stage_rows(name, part, keys, staging)
+            _stage_rows(name, part, keys, intake)
         whole = f", with {listed([part.label for part in table.parts[1:]], 5)}" if table.parts[1:] else ""
         issues.add("info", table.label, None, f"{name} are read from this table{whole}")
     concepts = [table for table in search.used if table.kind not in (COHORT, "death")]
@@ -138,9 +137,9 @@ def _stage(search: Search, staging: Staging) -> Catalogue:
     return Catalogue(members, search.names)
 
 
-def _stage_rows(name: str, table: RecordTable, keys: set[str], staging: Staging) -> None:
+def _stage_rows(name: str, table: RecordTable, keys: set[str], intake: Intake) -> None:
     """Load the rows with these keys. A row with no id at all is passed on too, so that it is refused."""
-    needs_end = name == "doses" and staging.settings.records.needs_end_date
+    needs_end = name == "doses" and intake.settings.records.needs_end_date
     has_length = "end_date" in CDM[table.kind][1]
     columns = ["person_id", "date", *(["end_date"] if needs_end and has_length else [])]
     headings = {
@@ -156,7 +155,7 @@ def _stage_rows(name: str, table: RecordTable, keys: set[str], staging: Staging)
             rows = rows.filter(~is_denied).drop("value")
         if rows.height:
             table.kept += rows.height
-            staging.add(name, table, rows if has_length else rows.with_columns(end_date="date"), headings)
+            intake.add(name, table, rows if has_length else rows.with_columns(end_date="date"), headings)
     if denied:
         message = f"a row whose value is negative, absent or no is left out ({counted(len(denied), 'row')})"
-        staging.issues.add("left_out", table.label, denied[0], message)
+        intake.issues.add("left_out", table.label, denied[0], message)

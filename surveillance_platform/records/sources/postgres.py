@@ -10,19 +10,18 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from surveillance_platform.errors import InputError, SettingsError, SurveillanceError
-from surveillance_platform.inputs.cdm_layouts import CDM, cdm_layout
 from surveillance_platform.inputs.columns import ROW
 from surveillance_platform.inputs.containers.days import with_days
 from surveillance_platform.inputs.containers.raw import RawTable
 from surveillance_platform.inputs.issues import Issues
-from surveillance_platform.inputs.record_layouts import RecordLayout
+from surveillance_platform.inputs.record_layouts import CDM, RecordLayout, cdm_layout
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
 from surveillance_platform.study.records_settings import RecordsSettings
 
 CONNECT_SECONDS = 15
 _BLOCK_BYTES = 2**23
-# `current_schemas` leaves out a schema that the user may not use. Its tables must be missed aloud.
+# `current_schemas` leaves out a schema that the user may not use. That must be an error, not a silent gap.
 _COLUMNS = r"""
     SELECT nspname, relname,
         array_agg(attname::text ORDER BY attnum), array_agg(typcategory::text ORDER BY attnum)
@@ -81,12 +80,12 @@ def server_tables(settings: Settings) -> Iterator[list[RecordTable]]:
             f"[records] source is {records.source}, and that environment variable is not set. Set it to an "
             "address like postgresql://USER@HOST/DATABASE"
         )
-    with _discreet(f"PostgreSQL at {records.source}"):
+    with _without_secrets(f"PostgreSQL at {records.source}"):
         address = re.sub(r"^postgres(ql)?\+\w+://", "postgresql://", address)
         given = psycopg.conninfo.conninfo_to_dict(address)
         connection = psycopg.connect(address, connect_timeout=given.get("connect_timeout", CONNECT_SECONDS))
     try:
-        with _discreet(f"PostgreSQL at {records.source}"):
+        with _without_secrets(f"PostgreSQL at {records.source}"):
             connection.read_only = True
             connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
             connection.execute("SET LOCAL DateStyle = ISO")
@@ -167,7 +166,7 @@ def _copy(connection: Any, query: Any, label: str, wanted: Mapping[int, str]) ->
 
     block = bytearray()
     # A caller that stops early cancels the copy. The savepoint keeps that from ending the transaction.
-    with _discreet(label), connection.transaction(), connection.cursor().copy(query) as copy:
+    with _without_secrets(label), connection.transaction(), connection.cursor().copy(query) as copy:
         for row in copy:
             block += row
             if len(block) > _BLOCK_BYTES:
@@ -184,7 +183,7 @@ def _array(ids: Collection[str]) -> str:
 
 
 @contextmanager
-def _discreet(what: str) -> Iterator[None]:
+def _without_secrets(what: str) -> Iterator[None]:
     import psycopg
 
     try:

@@ -13,9 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from surveillance_platform.charsets import decoded, wide_encoding
+from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import Headings
-from surveillance_platform.inputs.containers import database_rows, delimited, file_tables
+from surveillance_platform.inputs.containers import databases, delimited, file_tables
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.study import Settings
 from surveillance_platform_tests.inputs.containers.test_bombs import lower
@@ -43,7 +44,7 @@ def tables_of(path):
 
 
 def text_of(content):
-    return "".join(map(str, decoded(content, b"\n")))
+    return str(decoded(content))
 
 
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\ufeff"), min_size=1))
@@ -68,11 +69,16 @@ def test_wide_encodings(inbox, encoding):
 def test_a_late_byte_and_joined_files(inbox, monkeypatch, block_size):
     monkeypatch.setattr(delimited, "BLOCK_SIZE", block_size)
     start = (NAMES + "".join(f"{n},plain\n" for n in range(3, 300)) + "1,Sjögren\n").encode()
-    data = read(inbox({"n.csv": start + "2,„groß“ Barré\n".encode("cp1252") + "0,Ménière\n".encode()}))
-    names = dict(data.outcome_names.rows())
-    assert [names[n] for n in "120"] == ["Sjögren", "„groß“ Barré", "Ménière"]
-    assert issues(data, "warning")[0].startswith("n.csv:300 not UTF-8")
-    assert "n.csv, row 300 holds text that is neither" in refusal(inbox({"n.csv": start + b"2,\x81\x40\n"}))
+    legacy = start.decode().encode("cp1252") + "2,„groß“ Barré\n".encode("cp1252")
+    data = read(inbox({"n.csv": legacy}))
+    assert [dict(data.outcome_names.rows())[n] for n in "12"] == ["Sjögren", "„groß“ Barré"]
+    assert issues(data, "warning")[0].startswith("n.csv:299 not UTF-8")
+    mixed = "is in another encoding than the rows before it; if files were joined, give them separately"
+    assert f"n.csv, row 300 {mixed}" in refusal(inbox({"n.csv": start + "2,Barré\n".encode("cp1252")}))
+    assert f"n.csv, row 301 {mixed}" in refusal(inbox({"n.csv": legacy + "0,Ménière\n".encode()}))
+    for before, row in ((start, 300), (legacy, 301)):
+        message = refusal(inbox({"n.csv": before + b"0,\x81\x40\n"}))
+        assert f"n.csv, row {row} holds text that is neither" in message
 
 
 ODD_NAMES = ['"Made-up" name', '"opened', "plain", 'closed"', '5" nail', 'a "b" c']
@@ -150,7 +156,7 @@ def test_formulas_in_totals_and_unused_columns_do_no_harm(tmp_path):
 
 @pytest.mark.parametrize("options", ["", "WITHOUT ROWID"])
 def test_sqlite_keeps_every_cell_across_batches(tmp_path, monkeypatch, options):
-    monkeypatch.setattr(database_rows, "BATCH_BYTES", 9000)
+    monkeypatch.setattr(databases, "BATCH_BYTES", 9000)
     lower(monkeypatch, "LINE_LENGTH", 5000)
     stored = [None, "", "007", "é\n", 2**62 + 1, 1e5, 250.1, b"\xff\0", "x" * 99]
     texts = [None, None, "007", "é\n", str(2**62 + 1), "100000", "250.1", "FF00", "x" * 99]
@@ -166,13 +172,16 @@ def test_sqlite_keeps_every_cell_across_batches(tmp_path, monkeypatch, options):
 
 def test_text_in_sqlite_that_is_not_utf_8(tmp_path):
     with closing(sqlite3.connect(tmp_path / "a")) as connection:
-        connection.execute("CREATE TABLE t AS SELECT CAST(x'42e9' AS TEXT) AS name UNION ALL SELECT 'ö'")
-    assert tables_of(tmp_path / "a")["a/t"] == [("Bé", 1), ("ö", 2)]
+        connection.execute("CREATE TABLE t AS SELECT CAST(x'42e9' AS TEXT) AS name UNION ALL SELECT 'o'")
+        assert tables_of(tmp_path / "a")["a/t"] == [("Bé", 1), ("o", 2)]
+        connection.executescript("INSERT INTO t VALUES ('ö')")
+    with pytest.raises(InputError, match="a/t holds text that is neither all Unicode nor all Windows-1252"):
+        tables_of(tmp_path / "a")
 
 
 @pytest.mark.parametrize("name", ["cdm", "temp", "my.data"])
 def test_duckdb_keeps_every_row_under_a_schema_named_as_its_file(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(database_rows, "BATCH_BYTES", 9000)
+    monkeypatch.setattr(databases, "BATCH_BYTES", 9000)
     with duckdb.connect(tmp_path / "made") as connection:
         table = f'made."{name}".t'
         connection.execute(f'CREATE SCHEMA made."{name}"')

@@ -225,6 +225,15 @@ def test_r_integer64_ids_are_exact(inbox):
     assert read(folder).likelihoods["exposure_id"].item() == str(2**60 + 1)
 
 
+def test_r_strings_each_have_their_own_encoding(inbox):
+    names = to_pandas(pl.DataFrame({"outcome_id": [1, 2], "outcome_name": ["Sjögren", "Barré"]}))
+    tree = rdata.conversion.convert_python_to_r_data(names)
+    second = tree.object.value[1].value[1]
+    second.value, second.info.gp = "Barré".encode("latin-1"), rdata.parser.CharFlags.LATIN1
+    data = read(inbox({"a.rds": rdata.unparser.unparse_data(tree)}))
+    assert data.outcome_names.rows() == [("1", "Sjögren"), ("2", "Barré")]
+
+
 def profile(observed):
     return pd.DataFrame({"point": GRID, "value": poisson(observed, 5)})
 

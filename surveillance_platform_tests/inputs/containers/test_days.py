@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.columns import Headings
-from surveillance_platform.inputs.containers import database_rows, file_tables
+from surveillance_platform.inputs.containers import databases, file_tables
 from surveillance_platform.inputs.containers.frames import frame_table
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.study import Settings
@@ -143,7 +143,7 @@ def test_midnights_on_either_side_of_the_date_line_are_refused(cells):
 
 
 def test_batches_share_what_they_show_of_the_zone(cells, monkeypatch):
-    monkeypatch.setattr(database_rows, "BATCH_BYTES", 1)
+    monkeypatch.setattr(databases, "BATCH_BYTES", 1)
     days = [date(2021, 1, 5)] * 256 + [date(2021, 7, 5)] * 256
     assert cells(in_duckdb(instants("Europe/London", days))) == [*map(str, days)]
     with pytest.raises(InputError, match="do not show their zone"):

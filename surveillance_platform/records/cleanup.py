@@ -9,7 +9,7 @@ from surveillance_platform.records import windows
 from surveillance_platform.records.attrition import RULES
 from surveillance_platform.records.looks import Look, calendar, first_compared_day, first_day
 from surveillance_platform.records.sources.catalogue import Catalogue
-from surveillance_platform.records.sources.staging import Staging
+from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.workspace import Workspace
 from surveillance_platform.study.records_settings import RecordsSettings
 
@@ -17,25 +17,25 @@ _FOR_EVER = 200_000  # days
 
 
 def coverage_of(
-    workspace: Workspace, staging: Staging, exposures: Catalogue, outcomes: Catalogue
+    workspace: Workspace, intake: Intake, exposures: Catalogue, outcomes: Catalogue
 ) -> pl.DataFrame:
     """The daily totals of `coverage.sql`. Also numbers the exposures and outcomes in the workspace."""
-    dates, first_dose, last_day = staging.finish()
+    dates, first_dose, last_day = intake.finish()
     workspace.create("dates", dates)
-    workspace.parameters |= staging.parameters
-    workspace.create("exposure_codes", _codes(exposures, staging.codes("doses"), "exposure"))
-    workspace.create("outcome_codes", _codes(outcomes, staging.codes("events"), "outcome"))
+    workspace.parameters |= intake.parameters
+    workspace.create("exposure_codes", _codes(exposures, intake.codes("doses"), "exposure"))
+    workspace.create("outcome_codes", _codes(outcomes, intake.codes("events"), "outcome"))
     workspace.create("outcomes", pl.DataFrame({"outcome": range(len(outcomes.ids))}, {"outcome": pl.Int32}))
     span = {"first_dose": first_dose, "last_sound_day": last_day, "today": date.today()}
-    days = [workspace.run("coverage", **span) for _ in _batches(workspace, staging, ("doses", "events"))]
+    days = [workspace.run("coverage", **span) for _ in _batches(workspace, intake, ("doses", "events"))]
     return pl.concat(days).group_by("what", "date").sum()
 
 
 def prepare(
-    workspace: Workspace, staging: Staging, looks: Sequence[Look], coverage: pl.DataFrame, first_usable: date
+    workspace: Workspace, intake: Intake, looks: Sequence[Look], coverage: pl.DataFrame, first_usable: date
 ) -> None:
     """Create the tables and parameters that the SQL needs. No day before `first_usable` is used."""
-    settings = staging.settings.records
+    settings = intake.settings.records
     bands = age_bands(settings)
     cutoffs = pl.DataFrame({"cutoff": [look.cutoff for look in looks]})
     tables = {
@@ -48,7 +48,7 @@ def prepare(
     }
     for name, rows in tables.items():
         workspace.create(name, rows)
-    numbered = staging.codes("dose")
+    numbered = intake.codes("dose")
     firsts = dict(coverage.group_by("what").agg(pl.col("date").min()).rows())
     workspace.parameters |= {
         "needs_age": settings.needs_age,
@@ -77,18 +77,18 @@ def prepare(
     workspace.run("totals")
 
 
-def cleaned_batches(workspace: Workspace, staging: Staging) -> Iterator[None]:
+def cleaned_batches(workspace: Workspace, intake: Intake) -> Iterator[None]:
     """Yield once for each batch, while the workspace holds its people, doses, events and windows."""
     first_person = 0
-    for _ in _batches(workspace, staging):
+    for _ in _batches(workspace, intake):
         for name in ("people", "doses", "events", "windows", "other_doses", "window_events"):
             workspace.run(name, first_person=first_person)
         first_person += workspace.sql("SELECT count(*) FROM people").item()
         yield
 
 
-def _batches(workspace: Workspace, staging: Staging, anonymous: Sequence[str] = ()) -> Iterator[None]:
-    for tables in staging.spool.batches(anonymous):
+def _batches(workspace: Workspace, intake: Intake, anonymous: Sequence[str] = ()) -> Iterator[None]:
+    for tables in intake.spool.batches(anonymous):
         with workspace.batch():
             for name in list(tables):
                 workspace.create(f"staged_{name}", tables.pop(name))

@@ -1,6 +1,6 @@
-"""Rows of records into the spool, with ids in one spelling and repeated text as numbers.
+"""Takes rows of records into the spool, with person ids normalised and repeated text encoded as integers.
 
-A cell may be a person's, so an error gives its place and never its content.
+A cell may be a patient's, so an error gives its row and never its content.
 """
 
 import re
@@ -11,23 +11,18 @@ from itertools import count
 import polars as pl
 
 from surveillance_platform.inputs.columns import FILE, ROW, letters
-from surveillance_platform.inputs.ids import clean_code, clean_id, clean_ids
+from surveillance_platform.inputs.ids import ABSENT, clean_code, clean_id, clean_ids
 from surveillance_platform.inputs.issues import Issues, counted
 from surveillance_platform.inputs.periods import CLOCK
 from surveillance_platform.inputs.record_headings import numbered
-from surveillance_platform.records.sources.codebook import Codebook
-from surveillance_platform.records.sources.dates import DateColumn, day_table, read_dates
-from surveillance_platform.records.sources.person_ids import (
-    are_plain,
-    clean_person_ids,
-    loosened,
-    refuse_rounded_ids,
-)
+from surveillance_platform.records.sources.dates import DateColumn, day_table, read_dates, span_without_strays
 from surveillance_platform.records.sources.spool import Spool
-from surveillance_platform.records.sources.strays import sound_span
-from surveillance_platform.records.sources.table import BLANK, RecordTable
+from surveillance_platform.records.sources.table import BLANK, Codebook, RecordTable
 from surveillance_platform.study import Settings
 
+_KEPT_DIGITS = 15  # of a number in a spreadsheet
+_UNLIKELY_ZEROS = 4
+_EXPORT = "export the table again, with its ids as text"
 DATES = ("start_date", "end_date", "birth_date", "death_date", "date", "recorded_date")
 # A row's `place` is its table's number times this, plus its own number.
 TABLE_SPAN = 2**40
@@ -40,7 +35,56 @@ _STAGED = {
 }
 
 
-class Staging:
+def are_plain(cells: pl.Series) -> bool:
+    """Whether all ids are integers that no spreadsheet would change, and so need no cleaning."""
+    return not cells.dtype.is_float() and cells.cast(pl.String).str.contains(r"^[1-9][0-9]{0,14}$").all()
+
+
+def clean_person_ids(cells: pl.Series) -> pl.Series:
+    """As `clean_ids`, but fast for millions of distinct ids, since only unusual ones are passed to it."""
+    if cells.dtype.is_integer():
+        return cells.cast(pl.String)
+    text = cells.cast(pl.String).str.strip_chars().str.replace(r"^(0|[1-9][0-9]*)\.0$", "$1")
+    is_odd = text.str.contains(r"^[0-9A-Za-z_-]+$").not_() | text.is_in(sorted(ABSENT))
+    odd = is_odd.arg_true()
+    return text.scatter(odd, clean_ids(text.gather(odd))) if len(odd) else text
+
+
+def loosened(ids: pl.Series) -> pl.Series:
+    """Without case or leading zeros, as the macro `loosened` in `people.sql` has them."""
+    return ids.str.to_lowercase().str.strip_chars_start("0")
+
+
+def refuse_rounded_ids(rows: pl.DataFrame, table: RecordTable, heading: str) -> None:
+    """Refuse ids that have lost their last digits, since several people may then share one."""
+    ids = rows["person_id"]
+    if ids.dtype.is_float():
+        is_rounded = ids.fill_nan(None).abs() > 2.0 ** (24 if ids.dtype == pl.Float32 else 53)
+        table.refuse(
+            rows.filter(is_rounded), f"{heading} is stored as a number too large to be exact; {_EXPORT}"
+        )
+    text = ids.cast(pl.String)
+    if text.str.contains("+", literal=True).any():
+        parts = text.str.extract_groups(r"^\s*\d[.,]?(\d*)[eE]\+(\d\d)\s*$").struct
+        shown, power = parts.field("1").str.len_bytes(), parts.field("2").cast(pl.Int64)
+        # R writes 100000 as 1e+05. A spreadsheet rounds from 12 digits up.
+        is_rounded = (power > 10) & (shown < power) & ids.dtype.is_(pl.String())
+        table.refuse(
+            rows.filter(is_rounded), f"{heading} was rounded by a spreadsheet, like 1.23457E+15; {_EXPORT}"
+        )
+    is_long = text.str.len_bytes() > _KEPT_DIGITS
+    if is_long.any() and table.settings.person_ids != "exact":
+        long = rows.select(ROW, text).filter(is_long).filter(pl.col("person_id").str.contains(r"^\d{16,}$"))
+        tails = long["person_id"].unique().str.slice(_KEPT_DIGITS)
+        if tails.str.contains("^0+$").all() and tails.str.len_bytes().sum() >= _UNLIKELY_ZEROS:
+            table.refuse(
+                long,
+                f"each {heading} has zeros after its 15th digit, as a spreadsheet leaves it; {_EXPORT}, or "
+                'set person_ids = "exact" under [input] if they are right',
+            )
+
+
+class Intake:
     """Fills its `spool` with the tables in `_STAGED`. Text and dates are dictionary-encoded as integers."""
 
     def __init__(self, settings: Settings, issues: Issues) -> None:
@@ -147,7 +191,7 @@ class Staging:
                 )
         columns, settings = [*self._dates.values()], self.settings.records
         read_dates(columns, settings, self.issues)
-        first, last = sound_span(columns, settings, self.issues)
+        first, last = span_without_strays(columns, settings, self.issues)
         return day_table(columns), first, last
 
 

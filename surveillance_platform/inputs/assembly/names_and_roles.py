@@ -1,21 +1,29 @@
-"""The roles that the input flags, from lists of outcomes and from rows of data."""
+"""The names and roles that the input gives to ids, in lists of outcomes and in rows of data."""
+
+from collections.abc import Collection
 
 import polars as pl
 
 from surveillance_platform.inputs.assembly.comparisons import COMPARISON
 from surveillance_platform.inputs.columns import FILE, ROW
+from surveillance_platform.inputs.formulas import MARKED
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.rows.flags import INJECTED, UNMARKED
 from surveillance_platform.inputs.study_data import CONTROL_OF_OTHERS, NO_CONTROL
 from surveillance_platform.study.settings import MonitorSettings
-from surveillance_platform.tables import PAIR
+from surveillance_platform.tables import PAIR, Table
 from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, OF_INTEREST
 
 _COLUMNS = [*PAIR, "role", "true_effect_size", FILE, ROW]
 _ROLE = pl.col("role")
 _FOR_ALL = pl.col("exposure_id").is_null()
+# OHDSI's own tables, which name an id only if nothing else does.
+_FALLBACKS = {
+    "exposure_id": (("cohort_definition_id", "cohort_name"), ("era_id", "era_name")),
+    "outcome_id": (("cohort_definition_id", "cohort_name"),),
+}
 
 
 def build_flags(parts: list[Part], comparisons: pl.DataFrame) -> pl.DataFrame:
@@ -59,7 +67,7 @@ def _for_each_comparison(rows: pl.DataFrame, comparisons: pl.DataFrame) -> pl.Da
     return pl.concat([rows.filter(is_general | ~is_known), own.select(rows.columns)])
 
 
-def with_denials_for_all(flags: pl.DataFrame) -> pl.DataFrame:
+def with_shared_exclusions(flags: pl.DataFrame) -> pl.DataFrame:
     """Rule an outcome out as a control for all exposures, if some rule it out and none uses it."""
     is_unsettled = ~((_ROLE == CONTROL) | _FOR_ALL).any().over("outcome_id")
     general = flags.filter(is_unsettled).unique("outcome_id", keep="first")
@@ -85,7 +93,7 @@ def controls_of_others(
     )
 
 
-def note_denials(
+def note_exclusions(
     flags: pl.DataFrame, outcomes: frozenset[str], monitor: MonitorSettings, issues: Issues
 ) -> None:
     """Report outcomes that the input's flags keep out of `"rest"`, or that the settings use all the same."""
@@ -105,3 +113,30 @@ def note_denials(
         issues.add("info", denied[FILE][0], None, f'{found}, so "rest" leaves it out')
     else:
         issues.add("warning", denied[FILE][0], None, f"{found}, but [monitor] negative_controls does")
+
+
+def build_names(table: Table, parts: list[Part], wanted: Collection[str], issues: Issues) -> pl.DataFrame:
+    """`exposure_names` or `outcome_names`, from every table that has such a column.
+
+    Tables that name all kinds of cohort give only the ids that are `wanted`.
+    """
+    key, name = table.schema.names()
+    found = []
+    for rank, (ids, names) in enumerate([(key, name), *_FALLBACKS[key]]):
+        for part in parts:
+            if part.has(ids, names):
+                text = pl.col(names).cast(pl.String).str.normalize("NFC").str.replace(MARKED.pattern, "$1")
+                text = text.str.strip_chars().alias(name)
+                rows = part.rows.select(pl.col(ids).alias(key), text, FILE, ROW, rank=pl.lit(rank))
+                found.append(rows.filter(pl.col(key).is_in(list(wanted))) if rank else rows)
+    if not found:
+        return table.empty()
+    rows = pl.concat(found).drop_nulls().filter(~pl.col(name).is_in(["", "NA"]))
+    rows = rows.filter(pl.col("rank") == pl.col("rank").min().over(key)).sort(key, name, FILE, ROW)
+    rows = rows.unique([key, name], keep="first", maintain_order=True)
+    rivals = rows.filter(pl.len().over(key) > 1).group_by(key).agg(name, pl.col(FILE, ROW).last())
+    for value, spellings, file, row in rivals.iter_rows():
+        issues.add(
+            "warning", file, row, f"{key} {value} has several names ({listed(spellings)}); the first is used"
+        )
+    return table.conform(rows.unique(key, keep="first"))

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from surveillance_platform.inputs.columns import ROW, Headings, letters
 from surveillance_platform.inputs.ids import NONE, clean_ids
-from surveillance_platform.inputs.issues import Unsettled
+from surveillance_platform.inputs.issues import AmbiguousInput
 from surveillance_platform.inputs.periods import is_period
 from surveillance_platform.inputs.record_headings import (
     EVENTS,
@@ -18,7 +18,7 @@ from surveillance_platform.inputs.record_headings import (
 )
 from surveillance_platform.inputs.record_layouts import LEADING, kind_by_name
 from surveillance_platform.inputs.rows.selection import toml_text, where_line
-from surveillance_platform.records.sources.date_parts import date_columns
+from surveillance_platform.records.sources.date_spellings import date_columns
 from surveillance_platform.records.sources.table import BLANK, RecordTable
 
 _MOST_VALUES = 1_000
@@ -34,7 +34,7 @@ _DENYING = re.compile(
     "|delet(ed|ion)|void(ed)?|revers(ed|al)|invalid|(enteredin|in)?error|ruled?out|refuted|negated|suspected"
     "|duplicate|excluded?|historyof)(reason|flag|ind|yn)?"
 )
-# Cells. No message shows any but these, which are ours and no person's.
+# Known values of a status. Messages quote only these, so they reveal nothing about a patient.
 _YES, _NO = {"1", "y", "yes", "t", "true", "x"}, {"0", "n", "no", "f", "false"}
 _REAL = re.compile(
     "completed?|given|administered|done|vaccinated|received|dispensed|filled|taken|valid|paid|approved|final"
@@ -72,13 +72,13 @@ def check_unread(table: RecordTable, tables: Sequence[RecordTable], strata: Coll
             _check_status(table, heading, values, tables)
         if _DEATH.search(bare) and not has_deaths and {*filled} - _NO:
             line = f"columns = {{ death_date = {toml_text(heading)} }}"
-            raise Unsettled(
+            raise AmbiguousInput(
                 f"{table.label}: {heading} tells of deaths, and no table gives their dates. Under [input], "
                 f"set {line} if it holds them, or {ignore} if each spell already ends at death",
                 *(line, ignore),
             )
         if _is_one_more(table, at, heading in dated):
-            raise Unsettled(
+            raise AmbiguousInput(
                 f"{table.label}: {heading} may hold further {table.kind}, which would be missed. Head it as "
                 f"the first such column is, with a number after it, or set {ignore} under [input]",
                 ignore,
@@ -86,7 +86,7 @@ def check_unread(table: RecordTable, tables: Sequence[RecordTable], strata: Coll
     is_named = kind_by_name(table.label) not in (None, EXPOSURES, EVENTS)
     if table.kind == PERSONS and len(dated) > (1 if is_named else 0):
         ignore = _ignore_line(table, *dated)
-        raise Unsettled(
+        raise AmbiguousInput(
             f"{table.label} would be read for births, deaths and strata alone, but has dates in "
             f"{' and '.join(dated)}. Under [input], name them in columns, or set {ignore}",
             ignore,
@@ -139,7 +139,7 @@ def _check_status(
         where = table.own_setting(where)
     noun, fate = ("dose", "given") if table.kind == EXPOSURES else ("event", "confirmed")
     row = min(values[text] or 0 for text in _matching(_UNREAL, doubtful) or doubtful)
-    raise Unsettled(
+    raise AmbiguousInput(
         f"{table.label}, row {row}: the column {heading} may say that this {noun} was not {fate}. Under "
         f"[input], keep the rows that count with {where}, which may list further values; or, if all "
         f"count, set {ignore}",

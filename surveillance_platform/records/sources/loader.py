@@ -10,17 +10,22 @@ from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.assembly.merging import assemble
 from surveillance_platform.inputs.assembly.spellings import warn_of_lookalikes, with_one_spelling
 from surveillance_platform.inputs.assembly.usage import check_headings
-from surveillance_platform.inputs.cdm_layouts import CDM
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.parts import Contents
-from surveillance_platform.inputs.record_layouts import LINE_LISTS
-from surveillance_platform.records.sources.catalogue import Catalogue, wanted_exposures, wanted_outcomes
+from surveillance_platform.inputs.record_layouts import CDM, LINE_LISTS
+from surveillance_platform.records.sources.catalogue import (
+    Catalogue,
+    catalogue_of,
+    wanted_exposures,
+    wanted_outcomes,
+    with_cells_split,
+    with_subcodes,
+)
 from surveillance_platform.records.sources.files import survey
+from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.line_lists import stage_line_lists
-from surveillance_platform.records.sources.listed_ids import catalogue_of, with_cells_split, with_subcodes
 from surveillance_platform.records.sources.omop import stage_cdm
 from surveillance_platform.records.sources.postgres import server_tables
-from surveillance_platform.records.sources.staging import Staging
 from surveillance_platform.records.sources.table import RecordTable
 from surveillance_platform.study import Settings
 from surveillance_platform.study.input_settings import InputSettings, is_named
@@ -39,17 +44,17 @@ class Loaded:
     outcomes: Catalogue
 
 
-def load(files: Mapping[str, Path], staging: Staging) -> Loaded:
+def load(files: Mapping[str, Path], intake: Intake) -> Loaded:
     """Load the records. Any cell may be a patient's, so errors are reworded to quote none."""
     try:
-        return _load(files, staging)
+        return _load(files, intake)
     except InputError as error:
         error.args = (error.unquoted,)
         raise
 
 
-def _load(files: Mapping[str, Path], staging: Staging) -> Loaded:
-    settings, issues = staging.settings, staging.issues
+def _load(files: Mapping[str, Path], intake: Intake) -> Loaded:
+    settings, issues = intake.settings, intake.issues
     if settings.input.strata or not settings.input.cumulative:
         raise SettingsError(
             "[input] strata and cumulative are for counts, and do not apply to patient records; see strata "
@@ -72,8 +77,8 @@ def _load(files: Mapping[str, Path], staging: Staging) -> Loaded:
             raise InputError(
                 f"{one} is a table of the CDM, and {other} a line list; give one form or the other"
             )
-        staging.is_cdm = bool(kinds & CDM.keys())
-        return (_load_cdm if staging.is_cdm else _load_line_lists)(tables, contents, staging)
+        intake.is_cdm = bool(kinds & CDM.keys())
+        return (_load_cdm if intake.is_cdm else _load_line_lists)(tables, contents, intake)
 
 
 def _check_settings(tables: Sequence[RecordTable], lists: Sequence[Contents], settings: Settings) -> None:
@@ -88,21 +93,21 @@ def _check_settings(tables: Sequence[RecordTable], lists: Sequence[Contents], se
         check_headings([*of_lists, *(cell for table in tables for cell in table.header)], settings.input)
 
 
-def _load_cdm(tables: list[RecordTable], contents: list[Contents], staging: Staging) -> Loaded:
-    settings = staging.settings
+def _load_cdm(tables: list[RecordTable], contents: list[Contents], intake: Intake) -> Loaded:
+    settings = intake.settings
     if settings.input.where or any(table.settings.where for table in tables):
         raise SettingsError("[input] where does not apply to the CDM; choose its rows with a cohort table")
     for table in tables:
         table.settings = settings.input.of_table(table.label)
-    lists = assemble(contents, inputs.INPUT_FILES.empty(), settings, staging.issues)
+    lists = assemble(contents, inputs.INPUT_FILES.empty(), settings, intake.issues)
     wanted = wanted_exposures(settings.monitor), wanted_outcomes(settings.monitor, lists)
-    return Loaded(tables, lists, *stage_cdm(tables, wanted, staging))
+    return Loaded(tables, lists, *stage_cdm(tables, wanted, intake))
 
 
-def _load_line_lists(tables: list[RecordTable], contents: list[Contents], staging: Staging) -> Loaded:
+def _load_line_lists(tables: list[RecordTable], contents: list[Contents], intake: Intake) -> Loaded:
     """Load line lists. Their ids are assembled with the lists' ids, so that all are spelled alike."""
-    settings, issues = staging.settings, staging.issues
-    doses, events = stage_line_lists([table for table in tables if table.kind in LINE_LISTS], staging)
+    settings, issues = intake.settings, intake.issues
+    doses, events = stage_line_lists([table for table in tables if table.kind in LINE_LISTS], intake)
     contents = [Contents([doses, with_cells_split(events, settings)]), *contents]
     lists = assemble(contents, inputs.INPUT_FILES.empty(), settings, issues)
     doses, events, *_ = with_one_spelling([part for c in contents for part in c.parts], settings, Issues())

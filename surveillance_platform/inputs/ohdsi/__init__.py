@@ -1,1 +1,0 @@
-"""What OHDSI's packages write, and what their companion tables mean."""

@@ -1,1 +1,0 @@
-"""A `study.toml` for a new study."""
