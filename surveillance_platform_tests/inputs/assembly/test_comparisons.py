@@ -5,7 +5,7 @@ import tomllib
 import polars as pl
 import pytest
 
-from surveillance_platform_tests.inputs.assembly.test_roles import OUTCOME, REST, controls
+from surveillance_platform_tests.inputs.assembly.test_names_and_roles import OUTCOME, REST, controls
 from surveillance_platform_tests.inputs.samples import counts, issues, read, refusal
 
 
