@@ -1,4 +1,4 @@
-"""The windows that the SQL lays out: the design's own, and those that the diagnostics need."""
+"""The windows that the SQL lays out for a design and its diagnostics, and their description in words."""
 
 from datetime import date
 
@@ -21,10 +21,19 @@ _SCHEMA = {
     **{"last_from_end": pl.Boolean, "last_days": pl.Int32},
     **dict.fromkeys(("first_offset", "last_offset", "end_offset"), pl.Int32),
 }
+_TITLES = {
+    "historical": "Historical comparator",
+    "scri": "Self-controlled risk interval",
+    "concurrent": "Vaccinated concurrent comparator",
+    "sccs": "Self-controlled case series",
+}
 
 
 def compares_days_before_dose(settings: RecordsSettings) -> bool:
-    """Whether a self-controlled design does. Such days mislead if an event changes the chance of a dose."""
+    """Whether a self-controlled design compares days before the dose.
+
+    Such days mislead if an event changes the chance of getting a dose.
+    """
     return settings.design == "sccs" or (settings.design == "scri" and settings.windows[1].first.days < 0)
 
 
@@ -34,7 +43,7 @@ def kind_after_dose(settings: RecordsSettings) -> int:
 
 
 def dose_windows(settings: RecordsSettings) -> pl.DataFrame:
-    """Each row also has the days that the design's windows span: after the dose, and after its end."""
+    """Each window relative to a dose, with the span of all the design's windows."""
     windows = {kind: (each.first, each.last) for kind, each in enumerate(settings.windows)}
     opens = min(first.days for first, _ in windows.values() if first.days >= 0 and not first.from_end)
     closes = max([0, opens - 1, *(last.days for _, last in windows.values() if not last.from_end)])
@@ -53,8 +62,26 @@ def dose_windows(settings: RecordsSettings) -> pl.DataFrame:
 
 
 def common_windows(settings: RecordsSettings) -> pl.DataFrame:
-    """Those that are the same days for everyone."""
+    """The windows that are the same calendar days for everyone."""
     rows = [(BASELINE, date.min, date.max)] if settings.design == "sccs" else []
     if settings.design == "historical" and settings.history:
         rows.append((CONTROL, *settings.history))
     return pl.DataFrame(rows, {"kind": pl.Int8, "first_day": pl.Date, "last_day": pl.Date}, orient="row")
+
+
+def window_text(first: Bound, last: Bound) -> str:
+    def day(bound: Bound) -> str:
+        return f"end+{bound.days}".removesuffix("+0") if bound.from_end else str(bound.days)
+
+    return f"{day(first)} to {day(last)}"
+
+
+def describe_design(settings: RecordsSettings) -> str:
+    """The design in words."""
+    parts = [f"{each.kind} days {window_text(each.first, each.last)}" for each in settings.windows]
+    if settings.design == "historical" and settings.history:
+        parts.append(f"history {settings.history[0]} to {settings.history[1]}")
+    held = [*(["age"] if settings.needs_age else []), *settings.stratum_columns]
+    held += ["season"] if settings.design == "sccs" and settings.season else []
+    parts += [f"by {' and '.join(held)}"] if held else []
+    return f"{_TITLES[settings.design or '']}: {'; '.join(parts)}"

@@ -1,6 +1,5 @@
-"""Put the contents of all files together."""
+"""Runs the steps of `assembly` in order, from the contents of all files to `StudyData`."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import polars as pl
@@ -12,14 +11,14 @@ from surveillance_platform.inputs.assembly.databases import (
     with_databases,
     without_pooled_results,
 )
-from surveillance_platform.inputs.assembly.names import build_names
-from surveillance_platform.inputs.assembly.rates import with_expected
-from surveillance_platform.inputs.assembly.roles import (
+from surveillance_platform.inputs.assembly.names_and_roles import (
     build_flags,
+    build_names,
     controls_of_others,
-    note_denials,
-    with_denials_for_all,
+    note_exclusions,
+    with_shared_exclusions,
 )
+from surveillance_platform.inputs.assembly.rates import with_expected
 from surveillance_platform.inputs.assembly.spellings import (
     false_outcomes,
     warn_of_lookalikes,
@@ -55,35 +54,24 @@ from surveillance_platform.tables.inputs import (
 LEFT_OUT_BY_WHERE = "`where` leaves out exposure"
 
 
-def assemble(
-    contents: list[Contents],
-    files: pl.DataFrame,
-    settings: Settings,
-    issues: Issues,
-    of_rows: Issues | None = None,
-    period_texts: Collection[str] = (),
-) -> StudyData:
-    """For one span of several, `period_texts` are the whole study's.
-
-    Issues of a table's own rows then go to `of_rows`, and only those of ids, names and roles to `issues`.
-    """
-    of_rows = of_rows or issues
+def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, issues: Issues) -> StudyData:
+    """Combine what each file holds into the study's validated data. `files` becomes `input_files`."""
     for content in contents:
-        of_rows.found += content.issues.found
+        issues.found += content.issues.found
     parts = with_one_spelling([part for content in contents for part in content.parts], settings, issues)
-    parts, periods = with_periods(without_summaries(parts, issues), settings.input, issues, period_texts)
+    parts, periods = with_periods(without_summaries(parts, issues), settings.input, issues)
     others = [part for part in parts if not part.is_data]
     data = with_databases(_identified(parts, settings, issues), parts, issues)
-    data = _selected(data, contents, settings, issues, of_rows)
+    data = _selected(data, contents, settings, issues)
     check_named_columns(data, others, settings.input)
     if settings.pooled and data:
         data = without_pooled_results(data, others, issues)
         check_recurrence([part.rows for part in data], issues)
-    targets = with_expected(data, others, settings.input.cumulative, of_rows)
+    targets = with_expected(data, others, settings.input.cumulative, issues)
     data, comparisons = with_comparisons(targets, settings, issues)
     usable = [rows for part in data if (rows := unblinded(part, issues)).height]
     try:
-        likelihoods, counts = build_likelihoods(usable, settings, of_rows)
+        likelihoods, counts = build_likelihoods(usable, settings, issues)
     except UnnamedStrata as error:
         raise explain_strata(error, data, settings.input) from None
     warn_of_lookalikes(usable, issues)
@@ -93,8 +81,8 @@ def assemble(
     outcome_names = build_names(OUTCOME_NAMES, named, outcome_ids, issues)
     exposure_names, comparisons = _exposure_names(named, data, comparisons, issues)
     flags = build_flags([*others, *data], comparisons)
-    note_denials(flags, outcome_ids, settings.monitor, issues)
-    flags = with_denials_for_all(flags)
+    note_exclusions(flags, outcome_ids, settings.monitor, issues)
+    flags = with_shared_exclusions(flags)
     false_flags = false_outcomes(usable, likelihoods, outcome_names, flags, settings, issues)
     of_others = controls_of_others(others, flags, settings.monitor, issues)
     flags, is_role = INPUT_ROLES.conform(flags), pl.col("role").is_in([CONTROL, OF_INTEREST])
@@ -116,13 +104,14 @@ def assemble(
 
 
 def _ids(data: list[Part], name: str) -> frozenset[str]:
-    return frozenset().union(*(p.rows[name].unique().to_list() for p in data if name in p.rows.columns))
+    columns = [part.rows[name] for part in data if part.has(name)]
+    return frozenset(pl.concat(columns).unique() if columns else ())
 
 
 def _exposure_names(
     named: list[Part], data: list[Part], comparisons: pl.DataFrame, issues: Issues
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """`exposure_names`, and the comparisons described in the names of their cohorts."""
+    """The rows of `exposure_names`, and `comparisons` with descriptions that use those names."""
     targets = {*comparisons["target_id"]}
     cohorts = {*comparisons["comparator_id"], *comparisons["nesting_cohort_id"]} - {None}
     names = dict(build_names(EXPOSURE_NAMES, named, targets, issues).rows())
@@ -132,7 +121,7 @@ def _exposure_names(
 
 
 def _identified(parts: list[Part], settings: Settings, issues: Issues) -> list[Part]:
-    """Each table of data, with the ids that its export gives it."""
+    """The tables of data. Those of OHDSI's exports get their ids from their companion tables."""
     controls = control_lists(parts, settings.input)
 
     def rows_of(part: Part) -> pl.DataFrame:
@@ -143,10 +132,10 @@ def _identified(parts: list[Part], settings: Settings, issues: Issues) -> list[P
     return [replace(part, rows=rows_of(part)) for part in parts if part.is_data]
 
 
-def _selected(
-    data: list[Part], contents: list[Contents], settings: Settings, issues: Issues, of_rows: Issues
-) -> list[Part]:
-    """Most rows were filtered as they were read. What comes from other tables is known only now."""
+def _selected(data: list[Part], contents: list[Contents], settings: Settings, issues: Issues) -> list[Part]:
+    """Apply `where` to the columns that come from other files. The rest was applied during parsing."""
+    if not settings.input.where:
+        return [part for part in data if part.rows.height]
     selection = Selection(settings.input.where)
     for content in contents:
         for key, values in content.seen.items():
@@ -164,14 +153,10 @@ def _selected(
         }
         kept = selection.apply(rows, late)
         if kept.height < rows.height:
-            of_rows.add("info", part.label, None, f"`where` drops {rows.height - kept.height:,} of its rows")
+            issues.add("info", part.label, None, f"`where` drops {rows.height - kept.height:,} of its rows")
         if absent := [key for key in selection.where if key not in applied and key not in found]:
-            of_rows.add(
-                "warning",
-                part.label,
-                None,
-                f"`where` cannot filter it by {', '.join(absent)}: no such column",
-            )
+            message = f"`where` cannot filter it by {', '.join(absent)}: no such column"
+            issues.add("warning", part.label, None, message)
         if kept.height:
             selected.append(replace(part, rows=kept))
     if selection.seen or data:

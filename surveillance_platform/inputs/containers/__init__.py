@@ -1,4 +1,7 @@
-"""Files to raw tables. A container is known by its first bytes, and nothing is unpacked to disk."""
+"""Opens a file of any supported format as raw tables.
+
+The format is detected from the first bytes, and nothing is unpacked to disk.
+"""
 
 import bz2
 import gzip
@@ -17,16 +20,19 @@ from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers.databases import DATABASES
 from surveillance_platform.inputs.containers.days import with_days
-from surveillance_platform.inputs.containers.delimited import delimited_table
+from surveillance_platform.inputs.containers.delimited import Text, delimited_table, is_text
 from surveillance_platform.inputs.containers.parquet import parquet_table
 from surveillance_platform.inputs.containers.r_data import r_tables
-from surveillance_platform.inputs.containers.raw import RawTable, no_table, unreadable_as
+from surveillance_platform.inputs.containers.raw import (
+    Budget,
+    RawTable,
+    Unzipped,
+    no_table,
+    read_whole,
+    unreadable_as,
+)
 from surveillance_platform.inputs.containers.statistical import statistical_format, statistical_table
-from surveillance_platform.inputs.containers.streams import Budget, Unzipped, read_whole
-from surveillance_platform.inputs.containers.text import Text, is_text
 from surveillance_platform.inputs.containers.workbook import workbook_tables
-from surveillance_platform.inputs.containers.workbook_faults import with_faults_as_text
-from surveillance_platform.inputs.containers.workbook_size import check_size
 from surveillance_platform.inputs.discovery import is_document, is_of_another_module, why_ignored
 from surveillance_platform.inputs.issues import Issues
 
@@ -116,10 +122,7 @@ def _zip_tables(source: Path | bytes, origin: _Origin) -> Iterator[RawTable]:
         limits.ZIP_MEMBERS.check(len(members), label)
         limits.UNZIPPED_SIZE.check(sum(member.file_size for member in members), label)
         if "xl/workbook.xml" in archive.namelist():
-            with unreadable_as("an Excel workbook", label):
-                check_size(archive, label)
-                content = with_faults_as_text(archive)
-            yield from workbook_tables(content, label, origin.headings, origin.issues)
+            yield from workbook_tables(archive, label, origin.headings, origin.issues)
             return
         for member in members:
             inner = origin.within(f"{label}/{member.filename}")

@@ -8,9 +8,9 @@ from uuid import uuid4
 import polars as pl
 
 from surveillance_platform.inputs import limits
+from surveillance_platform.inputs.containers.days import NO_ZONE
 from surveillance_platform.inputs.containers.frames import as_batch, check_text
 from surveillance_platform.inputs.containers.raw import RawTable, unreadable_as
-from surveillance_platform.inputs.containers.zones import NO_ZONE
 
 _BATCH_ROWS = 20_000
 # A value takes 16 bytes however well it is packed, and one in a list takes more, as it becomes text.
@@ -58,7 +58,7 @@ def parquet_table(source: Path | bytes, label: str) -> RawTable:
 
 
 def _largest_group(source: Path | bytes, names: Collection[str]) -> int:
-    """In bytes, of these columns. Polars does not show the footer, so DuckDB reads it from memory."""
+    """The most bytes that these columns take in a row group. DuckDB reads that from the footer."""
     import duckdb
     from fsspec.implementations.memory import MemoryFileSystem
 

@@ -1,13 +1,17 @@
-"""What every container yields: tables whose cells are not yet interpreted."""
+"""What the readers of all formats share: `RawTable`, finding a header, bounded streams, and errors."""
 
+import io
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
+from surveillance_platform.charsets import decoded
 from surveillance_platform.errors import InputError
+from surveillance_platform.inputs import limits
 from surveillance_platform.inputs.columns import KNOWN, Headings
 from surveillance_platform.inputs.issues import Issues, counted, shortened
 from surveillance_platform.inputs.layouts import recognise
@@ -34,7 +38,7 @@ class RawTable:
 
 
 def no_table(label: str) -> RawTable:
-    """Stands for content that is not tabular, so that it is reported like any table of unknown columns."""
+    """An empty table for content that is not tabular, so that it is reported as unrecognised."""
     return RawTable(label, [], lambda wanted: iter(()))
 
 
@@ -68,7 +72,16 @@ def note_title(label: str, above: Sequence[Sequence[str]], issues: Issues) -> No
 
 
 class Unreadable(ValueError):
-    """A known fault, in words that follow a table's label. It is raised within `unreadable_as`."""
+    """A known fault. `unreadable_as` puts the table's label before its message."""
+
+
+def as_text(content: bytes, separator: str) -> str:
+    """Decode cells that a container stores as bytes, and that are joined by `separator`."""
+    if content.isascii():
+        return content.decode()
+    if (match := decoded(content, separator.encode())) is None:
+        raise Unreadable("holds text that is neither all Unicode nor all Windows-1252; save it as UTF-8")
+    return str(match)
 
 
 @contextmanager
@@ -86,3 +99,36 @@ def unreadable_as(kind: str, label: str) -> Iterator[None]:
         cause = shortened(str(error).partition("\n")[0] or type(error).__name__, 120)
         refusal = f"{label} cannot be read as {kind}; is it truncated or damaged?"
         raise InputError(f"{refusal} ({cause})", unquoted=refusal) from None
+
+
+@dataclass
+class Budget:
+    """The bytes that one file has unzipped to so far, over all its members."""
+
+    label: str
+    used: int = 0
+
+
+class Unzipped(io.RawIOBase):
+    def __init__(self, stream: Any, kind: str, label: str, budget: Budget) -> None:
+        self._stream, self._kind, self._label, self._budget = stream, kind, label, budget
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        with unreadable_as(self._kind, self._label):
+            chunk = self._stream.read(len(buffer))
+        self._budget.used += len(chunk)
+        limits.UNZIPPED_SIZE.check(self._budget.used, self._budget.label)
+        buffer[: len(chunk)] = chunk
+        return len(chunk)
+
+
+def read_whole(stream: io.BufferedReader, label: str) -> bytes:
+    """All of a stream, for the formats that cannot be read in pieces."""
+    content = io.BytesIO()
+    while chunk := stream.read(2**22):
+        content.write(chunk)
+        limits.LOADED_SIZE.check(content.tell(), label, "; CSV has no such limit")
+    return content.getvalue()

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from surveillance_platform.inputs.containers.days import is_dated, moments
-from surveillance_platform.inputs.containers.zones import DAY_SECONDS, NO_ZONE
+from surveillance_platform.inputs.containers.days import DAY_SECONDS, NO_ZONE, as_timestamps, is_dated
 
 
 class _Unit(NamedTuple):
@@ -28,7 +27,7 @@ _CALENDAR, _OF_PERIODS = (-719_528, 2_933_262), (7305, 25_566)
 
 
 class StoredDates:
-    """Reads one table's batches. A column's unit is found from all its numbers so far."""
+    """Converts one table's numeric dates, batch by batch. A column's unit follows from its range so far."""
 
     def __init__(self) -> None:
         self._extremes: dict[str, pl.Series] = {}
@@ -43,7 +42,7 @@ class StoredDates:
             self._counts_days = _are_days_from_1970(small)
         for name, unit in units.items():
             if unit and (self._counts_days or name not in small):
-                stamps = moments(unit.since_1970(numbers[name]))
+                stamps = as_timestamps(unit.since_1970(numbers[name]))
                 # DatabaseConnector stores the CDM's time of birth as if it were in UTC.
                 if unit in (_SECONDS, _MILLISECONDS):
                     stamps = stamps.dt.replace_time_zone("UTC" if name == "birth_date" else NO_ZONE)
@@ -68,7 +67,10 @@ class StoredDates:
 
 
 def _are_days_from_1970(columns: dict[str, pl.Series]) -> bool:
-    """Excel's and SAS's day numbers would lie in the future, and years or days of a study in the 1970s."""
+    """Whether small numbers are days from 1970.
+
+    Excel's and SAS's day numbers would then lie in the future, and years or study days in the 1970s.
+    """
     today = (date.today() - date(1970, 1, 1)).days
     if others := [cells for name, cells in columns.items() if name != "birth_date"]:
         earliest = min(cells.drop_nulls().sort()[cells.count() // 2] for cells in others)

@@ -1,4 +1,4 @@
-"""The role that a row's own cells give to its outcome."""
+"""Derives each row's role (control, outcome of interest or neither) from its flag columns."""
 
 import polars as pl
 
@@ -15,7 +15,7 @@ from surveillance_platform.inputs.rows.source import TableSource
 from surveillance_platform.inputs.study_data import NO_CONTROL
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
-# A blank in a column that marks others as controls. A list of controls wins over it.
+# The role of a row that is blank in a column of control flags. A list of controls overrides it.
 UNMARKED = "unmarked"
 INJECTED = "injected_rate_ratio"  # the column that keeps a positive control's true size
 
@@ -54,7 +54,7 @@ def typed_flags(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def role_of(rows: pl.DataFrame) -> pl.Expr:
-    """From typed flags. A true effect of 1 marks a control, and an unknown one an outcome of interest."""
+    """The role that typed flags give. A true effect of 1 is a control, and an unknown one is of interest."""
     negative, positive, of_interest = (
         pl.col(name) if name in rows.columns else pl.lit(None, pl.Boolean) for name in ROLE_FLAGS
     )

@@ -1,1 +1,1 @@
-"""Rows of each shape to likelihoods."""
+"""Validates the rows of each shape, such as counts or profiles, and turns them into likelihoods."""

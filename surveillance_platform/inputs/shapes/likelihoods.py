@@ -1,4 +1,4 @@
-"""Rows of every shape to the one frame that is fitted."""
+"""Builds the table `likelihoods` from rows of every shape."""
 
 from collections import defaultdict
 
@@ -9,14 +9,13 @@ from surveillance_platform.inputs.columns import BESIDE_PROFILE, FILE
 from surveillance_platform.inputs.columns import COUNTS as EVENTS
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.layouts import SUMMED
-from surveillance_platform.inputs.rows.rivals import pair_key
+from surveillance_platform.inputs.rows.selection import pair_key
 from surveillance_platform.inputs.shapes.counts import clean_scalars, drop_uninformative
 from surveillance_platform.inputs.shapes.overlap import overlap_likelihoods
+from surveillance_platform.inputs.shapes.plausibility import looks_lacking_zeros, with_doubt_of_falls
 from surveillance_platform.inputs.shapes.profiles import clean_long, clean_packed
 from surveillance_platform.inputs.shapes.repeats import drop_repeats, strata_of
 from surveillance_platform.inputs.shapes.sums import CARRIED, add_up, without_totals
-from surveillance_platform.inputs.shapes.trends import doubt_of_falls, warn_of_falls
-from surveillance_platform.inputs.shapes.zeros import looks_lacking_zeros
 from surveillance_platform.inputs.study_data import COUNTS
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.inputs import LIKELIHOODS
@@ -41,20 +40,19 @@ def build_likelihoods(
     tables = [table for table in tables if "exposure_ids" not in table.columns]
     cleaned = []
     if tables:
-        _check_pairs(_stack([table["exposure_id", "outcome_id", FILE] for table in tables]))
+        _check_pairs(tables)
         cleaned.append(_one_exposure_each(tables, settings, issues))
     if overlaps:
         cleaned.append(overlap_likelihoods(overlaps, settings, issues))
     rows = _stack(cleaned)
     if overlaps:
-        _check_pairs(rows)
+        _check_pairs([rows])
         rows = drop_repeats(rows, key, _values_of(rows), issues)
-    rows = rows.sort(_KEY)
+    rows = rows.drop("period_text", "database_name", strict=False).sort(_KEY)
     series = [name for name in key if name != "period_id"]
     if settings.input.cumulative:
-        warn_of_falls(rows, series, issues)
-        rows = rows.with_columns(doubt=doubt_of_falls(rows, series))
-    if stated:  # as by a site's summary, whose design failed a diagnostic
+        rows = with_doubt_of_falls(rows, series, issues)
+    if stated:  # doubts given in the input, as when a site's design failed a diagnostic
         reasons = pl.concat(stated).group_by(key).min()
         rows = rows.join(reasons, on=key, how="left", nulls_equal=True, maintain_order="left")
         rows = rows.with_columns(doubt=pl.coalesce("stated", "^doubt$"))
@@ -70,7 +68,7 @@ def build_likelihoods(
     counts = counts.with_columns(
         pl.coalesce("expected", pl.lit(given.get("at_comparator_rate", blank)), beside["expected"])
     ).with_columns(comparator_expected=pl.when(pl.col("comparator_observed").is_not_null()).then("expected"))
-    # A profile that was made from counts stands for them.
+    # A profile that was made from counts replaces them in `likelihoods`.
     is_profile = pl.col("shape") == "profile"
     amounts = [c.name for c in LIKELIHOODS.values if c.dtype == pl.Float64]
     return likelihoods.with_columns(pl.when(~is_profile).then(name) for name in amounts), counts
@@ -112,7 +110,7 @@ def _one_exposure_each(tables: list[pl.DataFrame], settings: Settings, issues: I
 
 
 def _stack(frames: list[pl.DataFrame]) -> pl.DataFrame:
-    return frames[0] if len(frames) == 1 else pl.concat(frames, how="diagonal_relaxed", rechunk=True)
+    return frames[0] if len(frames) == 1 else pl.concat(frames, how="diagonal_relaxed", rechunk=False)
 
 
 def _values_of(rows: pl.DataFrame) -> list[str]:
@@ -123,7 +121,8 @@ def _blank(height: int) -> pl.Series:
     return pl.Series([None]).new_from_index(0, height)
 
 
-def _check_pairs(rows: pl.DataFrame) -> None:
-    if rows.height > limits.PAIRS.most:
+def _check_pairs(tables: list[pl.DataFrame]) -> None:
+    if sum(table.height for table in tables) > limits.PAIRS.most:
+        rows = _stack([table["exposure_id", "outcome_id", FILE] for table in tables])
         place = f"the input ({listed(sorted(rows[FILE].unique()), 3)})"
         limits.PAIRS.check(rows.n_unique(["exposure_id", "outcome_id"]), place, limits.NARROW)

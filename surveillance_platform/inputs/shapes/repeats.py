@@ -13,7 +13,7 @@ from surveillance_platform.study import Settings
 
 
 class UnnamedStrata(InputError):
-    """Columns with no meaning, named as in the rows, tell apart the rows of one pair and period."""
+    """A pair has several rows in one period, which differ in the unrecognised `columns`."""
 
     columns: list[str]
     can_be_summed: bool
@@ -31,7 +31,7 @@ def drop_repeats(
     rows: pl.DataFrame, key: Sequence[str], values: Sequence[str], issues: Issues
 ) -> pl.DataFrame:
     """One row for each key. Rows that share a key must agree on `values`, and on every unread column."""
-    if rows.n_unique(key) == rows.height:
+    if rows[list(key)].hash_rows().n_unique() == rows.height:  # takes far less memory than the keys would
         return rows
     rows = rows.with_columns(pl.col("database_id").max().over(key)).sort(FILE, ROW)
     refuse_unnamed_strata(rows, key)

@@ -1,4 +1,4 @@
-"""The tables in a set of files: those of records, and the lists of names and controls that go with them."""
+"""Finds the tables of records in a set of files, and the lists of names and controls beside them."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
@@ -9,16 +9,16 @@ from pathlib import Path
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.cdm_layouts import CDM
-from surveillance_platform.inputs.columns import PAIR, Headings
+from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.containers.raw import UNENDED, RawTable
-from surveillance_platform.inputs.issues import Issues, Unsettled, counted, listed
+from surveillance_platform.inputs.issues import AmbiguousInput, Issues
 from surveillance_platform.inputs.layouts import DATA_KINDS, LISTS, recognise
 from surveillance_platform.inputs.parts import Contents
 from surveillance_platform.inputs.reading import changed_while_read, unreadable
 from surveillance_platform.inputs.record_headings import PERSONS, key_for
 from surveillance_platform.inputs.record_layouts import (
+    CDM,
     is_of_persons,
     is_row_of_data,
     known_headings,
@@ -27,13 +27,13 @@ from surveillance_platform.inputs.record_layouts import (
     missing_from,
     recognise_records,
 )
-from surveillance_platform.inputs.rows.extraction import extract
+from surveillance_platform.inputs.rows.extraction import extract, note_unneeded, report_unread_tables
 from surveillance_platform.inputs.rows.selection import toml_text
-from surveillance_platform.inputs.rows.unrecognised import account_for
 from surveillance_platform.records.sources.cdm_tables import beside_cdm, kind_by_label
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
 from surveillance_platform.study.input_settings import InputSettings
+from surveillance_platform.tables import PAIR
 
 _LISTS = ("names", "outcomes", *LISTS)
 
@@ -61,9 +61,8 @@ def survey(
                     records.append(
                         RecordTable(table.label, table.header, found, fetch, settings=headings.settings)
                     )
-                    persons += (
-                        [_unnamed(table, label, number)] if beside_cdm(records[-1]).kind == PERSONS else []
-                    )
+                    if beside_cdm(records[-1]).kind == PERSONS:
+                        persons.append(_unnamed(table, label, number))
                 elif layout and layout.kind in _LISTS and not is_of_persons(table.header, headings):
                     lists.append(extract([table], table.label, settings, Issues()))
                 elif layout and not is_of_persons(table.header, headings):
@@ -74,18 +73,18 @@ def survey(
         _note_rest_of_cdm([table for _, table in others] + persons, issues)
         return [table for table in map(beside_cdm, records) if table.kind != PERSONS], lists
     for label, table in others:
-        _account_for(table, label, settings, issues)
+        _report_unread_table(table, label, settings, issues)
     return records, lists
 
 
 def _unnamed(table: RawTable, file: str, number: int) -> RawTable:
-    """A stray sheet, or element of an R list, may be named for a patient."""
+    """Label a sheet or R list element by its number, since it may be named after a patient."""
     path, is_within, _ = table.label.removeprefix(file).partition("[")
     return replace(table, label=f"{file}{path}[table {number}]") if is_within else table
 
 
 def holds_records(files: Mapping[str, Path], settings: InputSettings) -> bool:
-    """Whether they have a table of patients, and none of likelihoods. An unreadable file has neither."""
+    """Whether the files have a table of patients and none of likelihoods. Unreadable files are skipped."""
     headings, found = Headings(settings), False
     for label, path in sorted(files.items()):
         with suppress(InputError), _tables(path, label, headings, Issues()) as tables:
@@ -117,7 +116,6 @@ def _fetch(
 
 def _note_rest_of_cdm(tables: list[RawTable], issues: Issues) -> None:
     """A CDM has dozens of tables that are not needed. One that is named as a needed one must be readable."""
-    names = [table.label.rpartition("/")[2] for table in tables]
     for table in tables:
         if kind := kind_by_label(table.label):
             raise InputError(
@@ -125,11 +123,10 @@ def _note_rest_of_cdm(tables: list[RawTable], issues: Issues) -> None:
                 f"{', '.join(CDM[kind][0].values())}"
             )
     if tables:
-        message = f"ignored {counted(len(tables), 'table')} that are not needed: {listed(sorted(names), 5)}"
-        issues.add("info", tables[0].label, None, message)
+        note_unneeded(tables, tables[0].label, issues)
 
 
-def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues) -> None:
+def _report_unread_table(table: RawTable, file: str, settings: Settings, issues: Issues) -> None:
     """Refuse a table of persons that is no line list. Any other is judged as in any inbox."""
     headings = Headings(settings.input.of_table(table.label))
     layouts = [
@@ -140,7 +137,7 @@ def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues)
     if (len(missing) > 1 or kind == PERSONS) and not is_of_persons(table.header, headings):
         # One sheet of several may be passed over, unless it holds records without their header.
         is_spare = table.label != file and not is_row_of_data(table.header)
-        account_for([table], [], ["records"] if is_spare else [], file, headings, issues)
+        report_unread_tables([table], [], ["records"] if is_spare else [], file, headings, issues)
         return
     own = f"tables.{toml_text(table.label)}."
     if len(layouts) > 1:
@@ -148,7 +145,7 @@ def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues)
         if len({*ids.values()}) > 1:
             raise InputError(f"{table.label} has both exposures and outcomes; give each a table of its own")
         lines = [f"{own}columns = {{ {key} = {toml_text(table.header[at])} }}" for key, at in ids.items()]
-        raise Unsettled(
+        raise AmbiguousInput(
             f"{table.label} may hold exposures or events; under [input], set {' or '.join(lines)}", *lines
         )
     refusal = (
@@ -158,7 +155,7 @@ def _account_for(table: RawTable, file: str, settings: Settings, issues: Issues)
     )
     if missing[0] in PAIR:
         line = f'{own}{missing[0]} = "NAME"'
-        raise Unsettled(
+        raise AmbiguousInput(
             f"{refusal}. If all its rows are of one {missing[0].removesuffix('_id')}, set {line}", line
         )
     raise InputError(refusal)

@@ -10,19 +10,18 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from surveillance_platform.errors import InputError, SettingsError, SurveillanceError
-from surveillance_platform.inputs.cdm_layouts import CDM, cdm_layout
 from surveillance_platform.inputs.columns import ROW
 from surveillance_platform.inputs.containers.days import with_days
 from surveillance_platform.inputs.containers.raw import RawTable
 from surveillance_platform.inputs.issues import Issues
-from surveillance_platform.inputs.record_layouts import RecordLayout
+from surveillance_platform.inputs.record_layouts import CDM, RecordLayout, cdm_layout
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
 from surveillance_platform.study.records_settings import RecordsSettings
 
 CONNECT_SECONDS = 15
 _BLOCK_BYTES = 2**23
-# `current_schemas` leaves out a schema that the user may not use. Its tables must be missed aloud.
+# `current_schemas` leaves out a schema that the user may not use. That must be an error, not a silent gap.
 _COLUMNS = r"""
     SELECT nspname, relname,
         array_agg(attname::text ORDER BY attnum), array_agg(typcategory::text ORDER BY attnum)
@@ -81,12 +80,12 @@ def server_tables(settings: Settings) -> Iterator[list[RecordTable]]:
             f"[records] source is {records.source}, and that environment variable is not set. Set it to an "
             "address like postgresql://USER@HOST/DATABASE"
         )
-    with _discreet(f"PostgreSQL at {records.source}"):
+    with _without_secrets(f"PostgreSQL at {records.source}"):
         address = re.sub(r"^postgres(ql)?\+\w+://", "postgresql://", address)
         given = psycopg.conninfo.conninfo_to_dict(address)
         connection = psycopg.connect(address, connect_timeout=given.get("connect_timeout", CONNECT_SECONDS))
     try:
-        with _discreet(f"PostgreSQL at {records.source}"):
+        with _without_secrets(f"PostgreSQL at {records.source}"):
             connection.read_only = True
             connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
             connection.execute("SET LOCAL DateStyle = ISO")
@@ -104,7 +103,7 @@ def server_tables(settings: Settings) -> Iterator[list[RecordTable]]:
 
 
 def _sought(records: RecordsSettings) -> dict[str, list[str]]:
-    """A cohort table that is named brings the tables that may hold its definitions."""
+    """The table and schema names to look for, including the definitions of any named cohort table."""
     said = [name.lower() for name in (*(records.exposure_table or ()), *(records.outcome_table or ()))]
     definitions = [f"{name}_definition" for name in said]
     definitions += [f"{name.rpartition('.')[0]}.cohort_definition" for name in said]
@@ -114,7 +113,7 @@ def _sought(records: RecordsSettings) -> dict[str, list[str]]:
 def _tables(
     connection: Any, relations: list[_Relation], source: str, zone: str | None
 ) -> Iterator[RecordTable]:
-    """Another schema may have an unrelated table with the name of one of the CDM's."""
+    """The relations that are tables of the CDM. An unrelated namesake in another schema is skipped."""
     layouts = [cdm_layout(relation.header, is_in_cdm=True) for relation in relations]
     usable = {relation.name.lower() for relation, found in zip(relations, layouts, strict=True) if found}
     for relation, found in zip(relations, layouts, strict=True):
@@ -130,7 +129,7 @@ def _tables(
 
 
 def _query(relation: _Relation, layout: RecordLayout, wanted: Mapping[int, str], keep: Keep) -> Any:
-    """A row is kept by its `code` or its source concept. Ids held as text are left to the caller."""
+    """A COPY of the wanted columns. It filters on `code` and the source concept if both are numeric."""
     from psycopg import sql
 
     columns = [sql.Identifier(heading) for heading in relation.header]
@@ -153,13 +152,13 @@ def _fetch(
     wanted: Mapping[int, str],
     keep: Keep,
 ) -> Iterator[pl.DataFrame]:
-    """A time with a zone becomes a day by the rule for files."""
+    """Stream columns from the server. Timestamps become days by the same rule as in files."""
     rows = partial(_copy, connection, _query(relation, layout, wanted, keep), label)
     return with_days(RawTable(label, relation.header, rows), Issues(), zone).batches(wanted)
 
 
 def _copy(connection: Any, query: Any, label: str, wanted: Mapping[int, str]) -> Iterator[pl.DataFrame]:
-    """A table on a server has no order, so its rows have no numbers."""
+    """Run a COPY and parse it in blocks. A server's rows have no order, so they get no row numbers."""
 
     def parsed(block: bytearray) -> pl.DataFrame:
         rows = pl.read_csv(bytes(block), has_header=False, schema=dict.fromkeys(wanted.values(), pl.String))
@@ -167,7 +166,7 @@ def _copy(connection: Any, query: Any, label: str, wanted: Mapping[int, str]) ->
 
     block = bytearray()
     # A caller that stops early cancels the copy. The savepoint keeps that from ending the transaction.
-    with _discreet(label), connection.transaction(), connection.cursor().copy(query) as copy:
+    with _without_secrets(label), connection.transaction(), connection.cursor().copy(query) as copy:
         for row in copy:
             block += row
             if len(block) > _BLOCK_BYTES:
@@ -178,13 +177,13 @@ def _copy(connection: Any, query: Any, label: str, wanted: Mapping[int, str]) ->
 
 
 def _array(ids: Collection[str]) -> str:
-    """An id that is no whole number can be of no concept."""
+    """A PostgreSQL array of the ids that are whole numbers. No other id can be a concept's."""
     whole = (each for each in sorted(ids) if re.fullmatch(r"\d{1,18}", each, re.ASCII))
     return "{" + ",".join(whole) + "}"
 
 
 @contextmanager
-def _discreet(what: str) -> Iterator[None]:
+def _without_secrets(what: str) -> Iterator[None]:
     import psycopg
 
     try:

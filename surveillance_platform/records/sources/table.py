@@ -1,7 +1,9 @@
-"""A table of records, wherever it is kept."""
+"""A table of records, in a file or on a server, and the dictionary encoding of its columns."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 
 import polars as pl
 
@@ -23,9 +25,10 @@ _ROWS_AT_ONCE = 400_000
 
 @dataclass
 class RecordTable:
-    """`fetch({position: name}, keep)` streams those columns, with each row's number, at every call.
+    """A table of records, in a file or on a server. It can be read any number of times.
 
-    It may use `keep` to fetch less.
+    `fetch({position: name}, keep)` streams those columns, with each row's number. It may use `keep` to fetch
+    fewer rows.
     """
 
     label: str
@@ -55,7 +58,7 @@ class RecordTable:
 
     @property
     def repeated(self) -> list[str]:
-        """The leading columns of which each set has its own."""
+        """The columns that a row has several of, such as `date` in `dose1_date` and `dose2_date`."""
         first = self.layout.columns
         return [name for name in LEADING if any(s.columns.get(name) != first.get(name) for s in self.sets)]
 
@@ -111,7 +114,7 @@ class RecordTable:
                     yield rows
 
     def cells(self, places: Collection[int]) -> Iterator[tuple[int, pl.DataFrame]]:
-        """Columns that are not read, each in batches of `cell` and row, for the records that are kept."""
+        """The cells of otherwise unread columns, by position, for the records that `where` keeps."""
         leading = [at for each in self.sets for at in self._leading(each)]
         wanted = {at: f"{OTHER}{at}" for at in (*places, *self.filters.values(), *leading)}
         for batch in _gathered(self.fetch(wanted, None)):
@@ -131,7 +134,7 @@ class RecordTable:
         return [layout.columns[name][0] for name in self.repeated]
 
     def _filled(self, rows: pl.DataFrame, layout: RecordLayout, names: Mapping[int, str]) -> pl.DataFrame:
-        """Not everyone has a second dose."""
+        """The rows in which this numbered set is not blank. Not everyone has a second dose."""
         own = (pl.col(names[at]).cast(pl.String) for at in self._leading(layout) if at in names)
         return rows.filter(pl.any_horizontal(False, *(~cells.str.contains(BLANK) for cells in own)))
 
@@ -140,7 +143,7 @@ class RecordTable:
         return Selection(self.settings.where).apply(rows, columns)
 
     def _is_of(self, layout: RecordLayout, place: int) -> bool:
-        """`status_2` is of the second dose alone, and a `status` beside it is then not."""
+        """Whether a column applies to a numbered set: `status_2`, and not `status`, to the second dose."""
         stem, number = numbered(self.header[place])
         if number in {each.number for each in self.sets} - {""}:
             return number == layout.number
@@ -171,3 +174,29 @@ def _gathered(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         held.append(batch)
     if held:
         yield pl.concat(held, rechunk=True)
+
+
+@dataclass
+class Codebook:
+    """Dictionary-encodes a column of text, and keeps each value's first row and its count."""
+
+    counter: Iterator[int] = field(default_factory=count)
+    numbers: dict[str, int] = field(default_factory=dict)
+    places: dict[str, tuple[str, int | None]] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def encode(self, rows: pl.DataFrame, name: str, table: RecordTable) -> pl.Series:
+        distinct = (
+            rows.group_by(name, maintain_order=True).agg(pl.col(ROW).first(), pl.len()).drop_nulls(name)
+        )
+        for text, row, size in distinct.iter_rows():
+            if text not in self.numbers:
+                self.numbers[text], self.places[text] = next(self.counter), (table.label, row)
+            self.counts[text] += size
+        texts = distinct[name]
+        numbers = pl.Series([self.numbers[text] for text in texts], dtype=pl.Int32)
+        return rows[name].replace_strict(texts, numbers, default=None, return_dtype=pl.Int32)
+
+    def rows_with(self, texts: Collection[str]) -> tuple[int | None, int]:
+        """The first row that has one of these texts, and the number of such rows."""
+        return self.places[min(texts, key=self.numbers.__getitem__)][1], sum(self.counts[t] for t in texts)
