@@ -30,7 +30,7 @@ bench: .venv/installed-all
 
 # What the tests hold the samplers against.
 nuts-answers: .venv/installed-all
-	$(BIN)/python -m surveillance_platform_tests.analysis.fitting.nuts_cases
+	$(BIN)/python -m surveillance_platform_tests.analysis.fits.nuts_cases
 
 # Pin the newest versions that pyproject.toml allows.
 constraints:

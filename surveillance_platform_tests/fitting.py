@@ -5,8 +5,8 @@ from functools import partial
 import polars as pl
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.fitting.bias_fit import fit_bias
-from surveillance_platform.analysis.fitting.effect_fit import fit_effects
+from surveillance_platform.analysis.fits.bias_fit import fit_bias
+from surveillance_platform.analysis.fits.effect_fit import fit_effects
 from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods
 from surveillance_platform.inputs import StudyData, read_source
 from surveillance_platform.study import parse_settings

@@ -15,9 +15,9 @@ from surveillance_platform.alerts.health import Health
 from surveillance_platform.analysis.decisions.changes import change_of_rule
 from surveillance_platform.analysis.decisions.findings import last_reviews
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period, withdrawn_signals
-from surveillance_platform.quoting import one_line
+from surveillance_platform.escapes import one_line
 from surveillance_platform.report import signal_text
-from surveillance_platform.report.pair_text import counted, listed
+from surveillance_platform.report.number_text import counted, listed
 from surveillance_platform.report.results import Results
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import FADED, RETURNED

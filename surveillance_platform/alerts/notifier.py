@@ -13,7 +13,7 @@ from surveillance_platform.alerts.addresses import Address, Message, addresses
 from surveillance_platform.alerts.health import Health, data_due, note_failure, read_health
 from surveillance_platform.alerts.outbox import FORMAT, Outbox, Pending, upgraded
 from surveillance_platform.errors import SettingsError, SurveillanceError
-from surveillance_platform.quoting import one_line
+from surveillance_platform.escapes import one_line
 from surveillance_platform.report.notice import HEAD_BYTES, notice_html, notice_in, with_notice
 from surveillance_platform.report.queries import published_signals
 from surveillance_platform.report.results import Results

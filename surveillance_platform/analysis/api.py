@@ -7,14 +7,14 @@ from typing import Any
 import polars as pl
 
 from surveillance_platform.analysis.fit_result import FitResult, FittedBias, History
-from surveillance_platform.analysis.fitting.bias_fit import fit_bias
-from surveillance_platform.analysis.fitting.effect_fit import fit_effects
-from surveillance_platform.analysis.fitting.fingerprints import bias_fingerprints
+from surveillance_platform.analysis.fits.bias_fit import fit_bias
+from surveillance_platform.analysis.fits.effect_fit import fit_effects
+from surveillance_platform.analysis.fits.fingerprints import bias_fingerprints
 from surveillance_platform.analysis.monitored import monitored_sets, period_likelihoods, periods_in_range
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import Source, read_source
 from surveillance_platform.study import Settings, parse_settings
-from surveillance_platform.study.parsing import SECTIONS, nearest
+from surveillance_platform.study.validation import SECTIONS, nearest
 
 __all__ = ["FitResult", "fit"]
 

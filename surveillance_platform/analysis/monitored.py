@@ -4,8 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import polars as pl
 
-from surveillance_platform.analysis.roles import check_roles, with_roles
-from surveillance_platform.analysis.screening import screen_controls
+from surveillance_platform.analysis.roles import check_roles, screen_controls, with_roles
 from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study

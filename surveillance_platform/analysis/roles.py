@@ -22,8 +22,8 @@ from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.study_data import NO_CONTROL
-from surveillance_platform.study.parsing import nearest
 from surveillance_platform.study.settings import MonitorSettings
+from surveillance_platform.study.validation import nearest
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.inputs import CONTROL, DEGENERATE_RATIO, OF_INTEREST, POSITIVE
 

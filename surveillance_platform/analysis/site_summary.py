@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.arrays import log_likelihood_at
+from surveillance_platform.analysis.fits.arrays import log_likelihood_at
 from surveillance_platform.analysis.monitored import periods_in_range
 from surveillance_platform.errors import UsageError
 from surveillance_platform.inputs import StudyData

@@ -8,10 +8,10 @@ import click
 
 from surveillance_platform.cli import printable
 from surveillance_platform.cli.run import open_study, say, update
-from surveillance_platform.quoting import quoted
+from surveillance_platform.escapes import quoted
 
 if TYPE_CHECKING:
-    from surveillance_platform.evaluation.wording import Summary
+    from surveillance_platform.evaluation.text_tables import Summary
     from surveillance_platform.store.study_store import Store
 
 
@@ -67,18 +67,18 @@ def _mention_new_signals(store: "Store", folder: Path) -> None:
 
 
 def _print_evaluation(store: "Store", false_alarm_rate: float | None) -> None:
-    from surveillance_platform.evaluation import wording
-    from surveillance_platform.evaluation.matching import match_false_alarms
+    from surveillance_platform.evaluation import text_tables
+    from surveillance_platform.evaluation.summaries import match_false_alarms
     from surveillance_platform.tables.evaluation import EVALUATION_TABLES, SCATTERED, SHARED
 
     tables = {table.name: store.warehouse.read(table) for table in EVALUATION_TABLES}
     if false_alarm_rate is not None:
         seed = store.settings.sampler.seed
         tables |= match_false_alarms(tables["evaluation_trials"], false_alarm_rate, seed)
-    click.echo("\n".join(wording.describe_design(tables["evaluation_design"])) + "\n")
-    _print(wording.signal_rates(tables, SCATTERED))
-    _print(wording.signal_rates(tables, SHARED)._replace(caption=""))
-    _print(wording.matched_power(tables))
+    click.echo("\n".join(text_tables.describe_design(tables["evaluation_design"])) + "\n")
+    _print(text_tables.signal_rates(tables, SCATTERED))
+    _print(text_tables.signal_rates(tables, SHARED)._replace(caption=""))
+    _print(text_tables.matched_power(tables))
 
 
 def _print(summary: "Summary") -> None:

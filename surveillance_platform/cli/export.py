@@ -65,7 +65,7 @@ def command(
       surveil export my-study -f pdf --only theta_over_looks --match myocarditis
     """
     from surveillance_platform.report.export import write_table
-    from surveillance_platform.report.pair_text import counted
+    from surveillance_platform.report.number_text import counted
     from surveillance_platform.report.queries import in_pieces, open_published
     from surveillance_platform.report.results import REPORT_TABLES
     from surveillance_platform.report.workbook import write_workbook

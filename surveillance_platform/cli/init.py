@@ -9,7 +9,7 @@ import click
 
 from surveillance_platform.cli import printable
 from surveillance_platform.errors import UsageError
-from surveillance_platform.quoting import quoted
+from surveillance_platform.escapes import quoted
 
 _SOURCE = click.Path(exists=True, path_type=Path)
 
@@ -30,8 +30,7 @@ def command(folder: Path, further: tuple[Path, ...], sources: tuple[Path, ...]) 
 
     Nothing is overwritten, and nothing is written if the files given with --from are faulty.
     """
-    from surveillance_platform.inputs.proposal.from_files import Proposal, propose
-    from surveillance_platform.inputs.proposal.starter import starter_toml
+    from surveillance_platform.inputs.proposal import Proposal, propose, starter_toml
     from surveillance_platform.store.files import replacing
     from surveillance_platform.study.folder import SETTINGS_FILE
     from surveillance_platform.study.input_settings import InputSettings

@@ -18,10 +18,10 @@ from surveillance_platform.analysis.decisions.signals import (
     withdrawn_signals,
 )
 from surveillance_platform.cli import printable
-from surveillance_platform.quoting import quoted
+from surveillance_platform.escapes import quoted
 from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions_on_results
-from surveillance_platform.report.pair_text import P_VALUE, POSTERIOR, count_texts, probability
+from surveillance_platform.report.number_text import P_VALUE, POSTERIOR, count_texts, probability
 from surveillance_platform.report.period_text import name_periods, period_warnings
 from surveillance_platform.report.queries import open_published
 from surveillance_platform.report.results import FAULTS, STANDING_TABLES, Results

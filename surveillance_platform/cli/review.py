@@ -9,7 +9,7 @@ import click
 from surveillance_platform.cli import printable
 from surveillance_platform.cli.run import say
 from surveillance_platform.errors import SurveillanceError, UsageError
-from surveillance_platform.quoting import quoted
+from surveillance_platform.escapes import quoted
 
 if TYPE_CHECKING:
     from surveillance_platform.report.results import Results

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from surveillance_platform.quoting import quoted
+from surveillance_platform.escapes import quoted
 from surveillance_platform.simulation.design import Design, flag
 
 
@@ -47,8 +47,7 @@ def command(folder: Path, records: bool, design: str | None, biases: str | None,
 
 
 def _write_records(folder: Path, design: str, biases: str | None, sizes: dict[str, Any]) -> None:
-    from surveillance_platform.simulation.patients import BIASES, Population
-    from surveillance_platform.simulation.records_study import write_records_study
+    from surveillance_platform.simulation.patients import BIASES, Population, write_records_study
 
     source = click.get_current_context().get_parameter_source
     given = {name: size for name, size in sizes.items() if source(name) != click.core.ParameterSource.DEFAULT}

@@ -32,8 +32,8 @@ def command(folder: Path, output: Path, site: str | None, min_count: int) -> Non
     Nothing is fitted. Another study pools such files from its inbox, under [model] databases = "pool".
     """
     from surveillance_platform.analysis.monitored import sets_to_fit
-    from surveillance_platform.analysis.sharing import count_masked, shared_likelihoods
-    from surveillance_platform.inputs.formulas import without_formulas
+    from surveillance_platform.analysis.site_summary import count_masked, shared_likelihoods
+    from surveillance_platform.inputs.ids import without_formulas
     from surveillance_platform.inputs.issues import counted
     from surveillance_platform.records import read_study, source_files
     from surveillance_platform.store.files import replacing

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr, ndtri
 
-from surveillance_platform.analysis.fitting.arrays import log_likelihood_at
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.analysis.fits.arrays import log_likelihood_at
+from surveillance_platform.analysis.fits.estimates import estimate_pairs
 from surveillance_platform.analysis.sequential.empirical_null import fit_null_to_estimates
 from surveillance_platform.analysis.sequential.maxsprt import NO_BIAS, Null, running_p_values
 from surveillance_platform.analysis.sequential.maxsprt_counts import (

@@ -13,9 +13,9 @@ from surveillance_platform.analysis.monitored import (
 )
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import StudyData
-from surveillance_platform.inputs.ohdsi.r_lists import UNSTABLE_IDS
+from surveillance_platform.inputs.ohdsi import UNSTABLE_IDS
 from surveillance_platform.study import Settings
-from surveillance_platform.study.evaluate_settings import EvaluateSettings
+from surveillance_platform.study.settings import EvaluateSettings
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.evaluation import SCATTERED, SHARED
 from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, OF_INTEREST

@@ -6,7 +6,7 @@ from hashlib import sha256
 import polars as pl
 
 from surveillance_platform.study import Settings
-from surveillance_platform.study.parsing import stored_settings
+from surveillance_platform.study.validation import stored_settings
 
 _SECTIONS = ("input", "records", "monitor", "model", "priors", "sampler", "signal", "evaluate")
 

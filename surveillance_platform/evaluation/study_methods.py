@@ -7,16 +7,16 @@ import polars as pl
 from scipy.special import ndtr
 
 from surveillance_platform.analysis.decisions.signals import signal_probability
-from surveillance_platform.analysis.fitting.arrays import place_in_matrix
-from surveillance_platform.analysis.fitting.bias_fit import BiasFit, fit_bias
-from surveillance_platform.analysis.fitting.effect_problem import at_rank, effect_problem, lay_out
-from surveillance_platform.analysis.fitting.effect_tables import (
+from surveillance_platform.analysis.fits.arrays import place_in_matrix
+from surveillance_platform.analysis.fits.bias_fit import BiasFit, fit_bias
+from surveillance_platform.analysis.fits.effect_problem import at_rank, effect_problem, lay_out
+from surveillance_platform.analysis.fits.effect_tables import (
     Sampled,
     effect_quantiles,
     pair_statuses,
     posterior_rows,
 )
-from surveillance_platform.analysis.fitting.summaries import LEVELS
+from surveillance_platform.analysis.fits.summaries import LEVELS
 from surveillance_platform.analysis.monitored import period_counts
 from surveillance_platform.analysis.sequential.calibration import calibrate
 from surveillance_platform.analysis.sequential.maxsprt_counts import maxsprt_inputs

@@ -8,8 +8,20 @@ from decimal import Decimal
 from typing import TypeVar
 
 import polars as pl
+import polars.selectors as cs
 
-from surveillance_platform.inputs.formulas import MARKED
+_FORMULA = r"\s*[=+\-@]"
+_NUMBER = r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?"
+MARKED = re.compile(rf"^'({_FORMULA})")
+"""What the reader takes the apostrophe from again, so that an id is the same in CSV and in Parquet."""
+
+
+def without_formulas(frame: pl.DataFrame) -> pl.DataFrame:
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers stay as they are."""
+    text = cs.string()
+    is_formula = text.str.contains(f"^{_FORMULA}") & ~text.str.contains(f"^{_NUMBER}(;{_NUMBER})*$")
+    return frame.with_columns(pl.when(is_formula).then("'" + text).otherwise(text).name.keep())
+
 
 # `21184.0`, `21184,0` and R's `1e+05`. Not `21.000`, which may be grouped digits, nor the code `1E5`.
 _WHOLE_NUMBER = re.compile(r"-?(0|[1-9]\d*)[.,]0(0|000+)?|-?[1-9]([.,]\d+)?[eE]\+\d\d?", re.ASCII)

@@ -13,7 +13,7 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs import limits
-from surveillance_platform.inputs.assembly.merging import assemble
+from surveillance_platform.inputs.assembly.assembler import assemble
 from surveillance_platform.inputs.cache import ParseCache
 from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables

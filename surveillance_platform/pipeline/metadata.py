@@ -11,7 +11,7 @@ import polars as pl
 from surveillance_platform.hashes import code_hash
 from surveillance_platform.pipeline.names import Names
 from surveillance_platform.pipeline.table_asset import Lineage
-from surveillance_platform.report.pair_text import listed
+from surveillance_platform.report.number_text import listed
 from surveillance_platform.report.results import Results
 from surveillance_platform.store import Warehouse
 from surveillance_platform.store.schema import sql_type

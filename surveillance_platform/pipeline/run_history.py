@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import dagster as dg
 
-from surveillance_platform.analysis.fitting.fingerprints import frame_hash
+from surveillance_platform.analysis.fits.fingerprints import frame_hash
 from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.hashes import digest
 from surveillance_platform.pipeline.dagster_internals import (

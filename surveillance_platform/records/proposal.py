@@ -10,12 +10,12 @@ import polars as pl
 
 from surveillance_platform.errors import NoDataError, SettingsError
 from surveillance_platform.inputs.issues import AmbiguousInput, Issues
-from surveillance_platform.inputs.proposal.from_files import Proposal, propose_exposures, propose_roles
+from surveillance_platform.inputs.proposal import Proposal, propose_exposures, propose_roles
 from surveillance_platform.records.cleanup import coverage_of
 from surveillance_platform.records.looks import plan_looks
 from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.loader import Loaded, load
-from surveillance_platform.records.summarising import names_of
+from surveillance_platform.records.summary import names_of
 from surveillance_platform.records.workspace import open_workspace
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables.inputs import EXPOSURE_NAMES, OUTCOME_NAMES

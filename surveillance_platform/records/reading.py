@@ -22,7 +22,7 @@ from surveillance_platform.inputs.reading import changed_while_read, file_digest
 from surveillance_platform.records.sources.files import holds_records
 from surveillance_platform.study import Study
 from surveillance_platform.study.records_settings import INBOX
-from surveillance_platform.study.secrets import may_hold_a_secret
+from surveillance_platform.study.validation import may_hold_a_secret
 from surveillance_platform.tables.inputs import INPUT_FILES
 
 When = Literal["now", "if_changed", "never"]
@@ -53,7 +53,7 @@ def read_study(study: Study, when: When = "now") -> StudyData:
     if when == "never":
         raise UnreadRecords("The records are still to be read.")
 
-    from surveillance_platform.records.summarising import summarise
+    from surveillance_platform.records.summary import summarise
 
     try:
         data = summarise(files, settings, issues)

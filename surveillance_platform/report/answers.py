@@ -7,7 +7,7 @@ import polars as pl
 from surveillance_platform.analysis.decisions.signals import judged_statuses, new_signals, withdrawn_signals
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.cautions import late_databases
-from surveillance_platform.report.pair_text import amount, counted, listed_rows
+from surveillance_platform.report.number_text import amount, counted, listed_rows
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.signal_text import Finding, false_alarms
 from surveillance_platform.tables import PAIR

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from surveillance_platform.escapes import one_line
 from surveillance_platform.inputs.issues import shortened
-from surveillance_platform.quoting import one_line
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.excerpt import with_briefs
 from surveillance_platform.report.figures.brief_charts import brief_figures, signal_points
-from surveillance_platform.report.pair_text import counted, ratio
+from surveillance_platform.report.number_text import counted, ratio
 from surveillance_platform.report.parts import Brief, Figure
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.signal_text import Finding

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from surveillance_platform.analysis.decisions.protocol import ignores_shared_bias, large_errors, past_the_plan
-from surveillance_platform.report.pair_text import counted, listed, listed_rows
+from surveillance_platform.report.number_text import counted, listed, listed_rows
 from surveillance_platform.report.results import MODELS, Results
 from surveillance_platform.report.signal_text import UNCORRECTED
 from surveillance_platform.tables import LOOK, PAIR

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import polars as pl
 
-from surveillance_platform.inputs.formulas import without_formulas
+from surveillance_platform.inputs.ids import without_formulas
 from surveillance_platform.report.excerpt import most_pairs, most_pressing
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import Results

@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 import polars as pl
 
 from surveillance_platform.analysis.decisions.signals import withdrawn_signals
+from surveillance_platform.escapes import one_line
 from surveillance_platform.inputs.issues import shortened
-from surveillance_platform.quoting import one_line
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.answers import newly_raised
 from surveillance_platform.report.briefs import briefed
 from surveillance_platform.report.excerpt import MOST_BRIEFS
-from surveillance_platform.report.pair_text import amount, counted, events_cell, ratio_from_log
+from surveillance_platform.report.number_text import amount, counted, events_cell, ratio_from_log
 from surveillance_platform.report.parts import MOST_ROWS, Section, TextTable
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.signal_text import Finding, describe_rule

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from surveillance_platform.analysis.decisions.protocol import latest_tests
-from surveillance_platform.report.pair_text import (
+from surveillance_platform.report.number_text import (
     P_VALUE,
     POSTERIOR,
     Interval,

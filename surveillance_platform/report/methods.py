@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from surveillance_platform.evaluation import wording
+from surveillance_platform.evaluation import text_tables
 from surveillance_platform.evaluation.provenance import changes_since
 from surveillance_platform.report.figures import evaluation as figures
 from surveillance_platform.report.figures import forests, model_choice
@@ -28,17 +28,17 @@ def evaluation_section(results: Results) -> Section:
     design = results["evaluation_design"]
     if design.is_empty():
         return Section(TITLE, ["Not measured yet: surveil evaluate tests the rule on this study's controls."])
-    paragraphs = [" ".join(wording.describe_design(design))]
+    paragraphs = [" ".join(text_tables.describe_design(design))]
     if changes := changes_since(design, results["input_files"], results.settings):
         paragraphs.insert(0, f"Out of date: run surveil evaluate again. Changed since: {', '.join(changes)}.")
     items: list[Figure | TextTable] = [
-        TextTable(*wording.signal_rates(results.tables, SCATTERED)),
+        TextTable(*text_tables.signal_rates(results.tables, SCATTERED)),
         figures.power_against_false_alarms(results),
-        TextTable(*wording.matched_power(results.tables)),
+        TextTable(*text_tables.matched_power(results.tables)),
         figures.time_to_signal(results),
         figures.control_calibration(results),
-        TextTable(*wording.signal_rates(results.tables, SHARED), folded=True),
-        TextTable(*wording.estimation_error(results.tables), folded=True),
+        TextTable(*text_tables.signal_rates(results.tables, SHARED), folded=True),
+        TextTable(*text_tables.estimation_error(results.tables), folded=True),
     ]
     return Section(TITLE, paragraphs, items)
 

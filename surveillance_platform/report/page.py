@@ -20,7 +20,7 @@ from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.excerpt import excerpt
 from surveillance_platform.report.finding_tables import other_pairs, signal_section
 from surveillance_platform.report.methods import figure_sections
-from surveillance_platform.report.pair_text import counted
+from surveillance_platform.report.number_text import counted
 from surveillance_platform.report.parts import Brief, Figure, Section, TextTable
 from surveillance_platform.report.record import record
 from surveillance_platform.report.results import Results

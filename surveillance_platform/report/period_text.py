@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from surveillance_platform.quoting import one_line
+from surveillance_platform.escapes import one_line
 from surveillance_platform.tables import fits
 
 

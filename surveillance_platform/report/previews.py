@@ -14,7 +14,7 @@ import vl_convert
 
 from surveillance_platform.report.figures.bias_density import bias_distributions
 from surveillance_platform.report.figures.heatmap import SHADES, SIGNS
-from surveillance_platform.report.pair_text import Precision, probability
+from surveillance_platform.report.number_text import Precision, probability
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.theme import BLUE, CONFIG, GREY, INK, PALE
 from surveillance_platform.study import Settings

@@ -10,8 +10,8 @@ import polars as pl
 
 from surveillance_platform.analysis.decisions.findings import evidence_by_look, open_reviews, pair_findings
 from surveillance_platform.analysis.decisions.signals import signal_probability
+from surveillance_platform.escapes import one_line
 from surveillance_platform.inputs.issues import listed
-from surveillance_platform.quoting import one_line
 from surveillance_platform.report.period_text import chosen_periods, period_labels
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import LOOK, PAIR, TABLES

@@ -20,7 +20,7 @@ from surveillance_platform.store.pair_history import find_findings
 from surveillance_platform.store.reviews_file import add_decision, read_decisions
 from surveillance_platform.store.steps import Output, findings_step
 from surveillance_platform.study import Study
-from surveillance_platform.study.parsing import nearest
+from surveillance_platform.study.validation import nearest
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import ATTENTION, PAIR_FINDINGS, SIGNAL_REVIEWS, STATUSES
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from surveillance_platform.store import schema
 from surveillance_platform.store.connection import Connection, insert, select
 from surveillance_platform.store.pair_history import find_findings
-from surveillance_platform.study.parsing import stored_settings
+from surveillance_platform.study.validation import stored_settings
 from surveillance_platform.tables.findings import PAIR_FINDINGS, SIGNAL_REVIEWS
 
 MIGRATIONS: dict[int, str] = {

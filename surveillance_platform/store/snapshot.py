@@ -11,7 +11,7 @@ import duckdb
 import polars as pl
 
 from surveillance_platform.errors import UsageError
-from surveillance_platform.quoting import quoted
+from surveillance_platform.escapes import quoted
 from surveillance_platform.store import schema
 from surveillance_platform.store.connection import (
     Connection,
@@ -26,7 +26,7 @@ from surveillance_platform.store.migrations import upgrade
 from surveillance_platform.store.placement import copy_snapshot, newest_snapshot
 from surveillance_platform.study import Settings
 from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.study.parsing import stored_settings
+from surveillance_platform.study.validation import stored_settings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
 

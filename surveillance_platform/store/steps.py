@@ -14,7 +14,7 @@ from typing import Any
 
 import polars as pl
 
-from surveillance_platform.analysis.fitting.fingerprints import (
+from surveillance_platform.analysis.fits.fingerprints import (
     bias_fingerprints,
     effects_fingerprint,
     fit_fingerprint,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from surveillance_platform.analysis.fitting.fingerprints import frame_hash
+from surveillance_platform.analysis.fits.fingerprints import frame_hash
 from surveillance_platform.errors import InputError, SurveillanceError
 from surveillance_platform.hashes import code_hash, digest
 from surveillance_platform.store.reviews_file import read_decisions, restore_decisions

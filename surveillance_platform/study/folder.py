@@ -10,8 +10,8 @@ from typing import Any
 
 from surveillance_platform.charsets import whole_text
 from surveillance_platform.errors import SettingsError
-from surveillance_platform.study.parsing import parse_settings
 from surveillance_platform.study.settings import Settings
+from surveillance_platform.study.validation import parse_settings
 
 SETTINGS_FILE = "study.toml"
 DEEPEST_NESTING = 20

@@ -8,7 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.fitting.summaries import rounded
+from surveillance_platform.analysis.fits.summaries import rounded
 from surveillance_platform.inference import sampler as sampling
 from surveillance_platform_tests.fitting import fit_one_model
 from surveillance_platform_tests.prior_studies import draw_study

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 import surveillance_platform as sp
 from surveillance_platform.analysis.decisions.signals import judged_looks, signals_in
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.analysis.fits.estimates import estimate_pairs
 from surveillance_platform.analysis.roles import screen_controls
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.effects import EFFECT_QUANTILES

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from surveillance_platform.analysis.fitting.arrays import log_likelihood_at
+from surveillance_platform.analysis.fits.arrays import log_likelihood_at
 from surveillance_platform.records import read_study
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.inputs.samples import GRID, joined, read

@@ -13,13 +13,12 @@ import warnings
 import numpy as np
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.fitting.bias_fit import bias_problem, fit_bias
-from surveillance_platform.analysis.fitting.effect_problem import effect_problem, lay_out
+from surveillance_platform.analysis.fits.bias_fit import bias_problem, fit_bias
+from surveillance_platform.analysis.fits.effect_problem import effect_problem, lay_out
 from surveillance_platform.analysis.monitored import CELL, bias_rows
-from surveillance_platform.inference.diagnostics import MIN_ESS
-from surveillance_platform.inference.draw_store import DrawStore
-from surveillance_platform.inference.recording import layout_of
-from surveillance_platform.inference.sampling import Run, draw_chunks, start_chains
+from surveillance_platform.inference.draws import DrawStore, layout_of
+from surveillance_platform.inference.sampler import Run, draw_chunks, start_chains
+from surveillance_platform.inference.summary import MIN_ESS
 from surveillance_platform_tests import nuts
 from surveillance_platform_tests.benchmarks.measuring import real_data, reference_period, spread, timed
 from surveillance_platform_tests.fitting import REFERENCE_CASE, prepare

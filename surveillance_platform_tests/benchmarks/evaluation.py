@@ -11,7 +11,7 @@ import tomllib
 
 import polars as pl
 
-from surveillance_platform.evaluation import wording
+from surveillance_platform.evaluation import text_tables
 from surveillance_platform.evaluation.run import evaluate
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
@@ -29,12 +29,12 @@ def main(lines):
     tables = evaluate(data, settings)
     print(f"{time.perf_counter() - start:.0f} s, {time.process_time():.0f} CPU-s")
 
-    print(*wording.describe_design(tables["evaluation_design"]), sep="\n")
+    print(*text_tables.describe_design(tables["evaluation_design"]), sep="\n")
     summaries = (
-        wording.signal_rates(tables, "scattered"),
-        wording.signal_rates(tables, "shared"),
-        wording.matched_power(tables),
-        wording.estimation_error(tables),
+        text_tables.signal_rates(tables, "scattered"),
+        text_tables.signal_rates(tables, "shared"),
+        text_tables.matched_power(tables),
+        text_tables.estimation_error(tables),
     )
     with pl.Config(
         tbl_rows=-1, tbl_cols=-1, tbl_width_chars=160, tbl_formatting="MARKDOWN", float_precision=3

@@ -14,10 +14,16 @@ import numpy as np
 import polars as pl
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.analysis.fits.estimates import estimate_pairs
 from surveillance_platform.records import read_study
-from surveillance_platform.simulation.patients import BIASES, USUAL_BIASES, Population, simulate_patients
-from surveillance_platform.simulation.records_study import DESIGNS, records_toml
+from surveillance_platform.simulation.patients import (
+    BIASES,
+    DESIGNS,
+    USUAL_BIASES,
+    Population,
+    records_toml,
+    simulate_patients,
+)
 from surveillance_platform.study import load_study
 
 PAIR = ["exposure_id", "outcome_id"]

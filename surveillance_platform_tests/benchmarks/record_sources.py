@@ -20,7 +20,7 @@ from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.containers import file_tables
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.records import read_study
-from surveillance_platform.simulation.records_study import records_toml
+from surveillance_platform.simulation.patients import records_toml
 from surveillance_platform.study import Settings, load_study
 from surveillance_platform_tests.benchmarks.reading import apart, peak_mib
 from surveillance_platform_tests.benchmarks.records import SHAPE, write_records

@@ -14,8 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from surveillance_platform.records import read_study
-from surveillance_platform.simulation.patients import Population, simulate_patients
-from surveillance_platform.simulation.records_study import DESIGNS, records_toml
+from surveillance_platform.simulation.patients import DESIGNS, Population, records_toml, simulate_patients
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.benchmarks.reading import apart, peak_mib
 

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
+from surveillance_platform.analysis.fits.bias_scores import score_bias_families
 from surveillance_platform_tests.benchmarks.measuring import real_data
 from surveillance_platform_tests.designed_studies import intervals_of_80, wild_study
 from surveillance_platform_tests.fitting import REFERENCE_CASE, fit_original, prepare, widths

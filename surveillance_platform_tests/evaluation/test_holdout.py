@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting.arrays import log_likelihood_at
+from surveillance_platform.analysis.fits.arrays import log_likelihood_at
 from surveillance_platform.evaluation.holdout import place_signals, shift_likelihoods
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables import PAIR

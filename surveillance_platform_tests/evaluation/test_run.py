@@ -1,10 +1,10 @@
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting.bias_fit import fit_bias
-from surveillance_platform.analysis.fitting.effect_fit import fit_effects
+from surveillance_platform.analysis.fits.bias_fit import fit_bias
+from surveillance_platform.analysis.fits.effect_fit import fit_effects
 from surveillance_platform.errors import InputError, SettingsError
-from surveillance_platform.evaluation import wording
+from surveillance_platform.evaluation import text_tables
 from surveillance_platform.evaluation.holdout import plan_folds, shift_likelihoods
 from surveillance_platform.evaluation.run import evaluate
 from surveillance_platform.evaluation.study_methods import score_models
@@ -107,7 +107,7 @@ def test_the_calibrated_test_is_the_rule_when_the_study_chooses_it():
     trials = tables["evaluation_trials"].filter(method="signal_rule")
     assert trials["first_look"].is_not_null().equals(trials["highest_score"] > 0.9)
     assert "alpha = 0.1 over looks = 2" in tables["evaluation_design"]["notes"].item()
-    assert wording.matched_power(tables).rows["Threshold"][0].startswith("alpha ")
+    assert text_tables.matched_power(tables).rows["Threshold"][0].startswith("alpha ")
 
 
 @pytest.mark.parametrize("shape", ["comparator", "overlap"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from surveillance_platform.analysis.fitting.arrays import priors_of
+from surveillance_platform.analysis.fits.arrays import priors_of
 from surveillance_platform.inference import model as constants
 from surveillance_platform.inference.leave_one_out import leave_one_out
 from surveillance_platform.inference.likelihood.builder import LikelihoodBuilder

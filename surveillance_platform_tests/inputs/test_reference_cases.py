@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from surveillance_platform import fit
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.analysis.fits.estimates import estimate_pairs
 from surveillance_platform.inputs import read_inbox
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.cli.test_init import surveil

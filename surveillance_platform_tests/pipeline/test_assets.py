@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.fitting import effect_fit
-from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
+from surveillance_platform.analysis.fits import effect_fit
+from surveillance_platform.analysis.fits.bias_scores import score_bias_families
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.pipeline import assets
 from surveillance_platform.pipeline.dagster_internals import range_tags

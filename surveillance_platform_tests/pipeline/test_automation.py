@@ -8,7 +8,7 @@ import dagster as dg
 import psutil
 import pytest
 
-from surveillance_platform.analysis.fitting import effect_fit
+from surveillance_platform.analysis.fits import effect_fit
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.pipeline.names import Names
 from surveillance_platform.serving.instance import instance_home, open_instance

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.analysis.fits.estimates import estimate_pairs
 from surveillance_platform_tests.records.samples import ORIGIN, read
 
 DESIGNS = ("historical", "scri", "concurrent", "sccs")

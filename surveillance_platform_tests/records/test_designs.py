@@ -7,12 +7,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.analysis.fits.estimates import estimate_pairs
 from surveillance_platform.records import read_study
 from surveillance_platform.records.designs import pair_rows
 from surveillance_platform.records.sources import spool
-from surveillance_platform.simulation.patients import Population, simulate_patients
-from surveillance_platform.simulation.records_study import write_records_study
+from surveillance_platform.simulation.patients import Population, simulate_patients, write_records_study
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform_tests.records.day_by_day import Look
 from surveillance_platform_tests.records.samples import day, random_records, read, read_plain, write

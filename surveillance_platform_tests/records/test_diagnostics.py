@@ -5,8 +5,7 @@ import polars as pl
 import pytest
 
 from surveillance_platform.records import read_study
-from surveillance_platform.simulation.patients import Population
-from surveillance_platform.simulation.records_study import write_records_study
+from surveillance_platform.simulation.patients import Population, write_records_study
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.records.cohorts import DAYS, DESIGNS, RECORDS, Cohort, analysed, within
 from surveillance_platform_tests.records.samples import read

@@ -12,7 +12,7 @@ import surveillance_platform as sp
 from surveillance_platform.cli import main
 from surveillance_platform.definitions import defs
 from surveillance_platform.study import Settings
-from surveillance_platform.study.parsing import SECTIONS
+from surveillance_platform.study.validation import SECTIONS
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.views import VIEWS
 

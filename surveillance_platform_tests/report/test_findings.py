@@ -9,7 +9,7 @@ from surveillance_platform.report.briefs import briefs
 from surveillance_platform.report.cautions import cautions
 from surveillance_platform.report.finding_tables import other_pairs, signal_section
 from surveillance_platform.report.method_tables import latest_table
-from surveillance_platform.report.pair_text import P_VALUE, POSTERIOR, probability, ratio_from_log
+from surveillance_platform.report.number_text import P_VALUE, POSTERIOR, probability, ratio_from_log
 from surveillance_platform.report.results import Results
 from surveillance_platform.tables.findings import PAIR_FINDINGS, SIGNAL_REVIEWS
 from surveillance_platform.tables.inputs import COMPARISONS

@@ -13,7 +13,7 @@ import dagster as dg
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting import effect_fit
+from surveillance_platform.analysis.fits import effect_fit
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.serving.instance import instance_home, open_instance
 from surveillance_platform.store.locks import alive

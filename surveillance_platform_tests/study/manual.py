@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from surveillance_platform.study.parsing import SECTIONS
 from surveillance_platform.study.section import Section
 from surveillance_platform.study.settings import Settings
+from surveillance_platform.study.validation import SECTIONS
 
 MARKER = "<!-- Generated from the settings by `python -m surveillance_platform_tests.study.manual`. -->\n"
 

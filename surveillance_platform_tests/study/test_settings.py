@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from surveillance_platform import SettingsError
 from surveillance_platform.study import load_study, parse_settings
-from surveillance_platform.study.parsing import SECTIONS
+from surveillance_platform.study.validation import SECTIONS
 
 KEYS = [(section, key) for section, model in SECTIONS.items() for key in model.model_fields]
 VALUES = st.recursive(

@@ -9,7 +9,7 @@ import polars as pl
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs.issues import shortened
 from surveillance_platform.study import Settings
-from surveillance_platform.study.parsing import stored_settings
+from surveillance_platform.study.validation import stored_settings
 from surveillance_platform.tables.fits import FILE, RELEASE, SETTING
 
 _CHANGE = dict.fromkeys(("kind", "subject", "old_value", "new_value"), pl.String)

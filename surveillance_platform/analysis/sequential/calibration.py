@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from surveillance_platform.analysis.fitting.arrays import independent_shares, separate_likelihoods
+from surveillance_platform.analysis.fits.arrays import independent_shares, separate_likelihoods
 from surveillance_platform.analysis.monitored import CELL, bias_rows, included_likelihoods
 from surveillance_platform.analysis.sequential.correlation import (
     ControlScores,

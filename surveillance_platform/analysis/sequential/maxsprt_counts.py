@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.arrays import log_likelihood_at
+from surveillance_platform.analysis.fits.arrays import log_likelihood_at
 from surveillance_platform.analysis.monitored import included_likelihoods, require_counts
 from surveillance_platform.analysis.sequential.empirical_null import fit_null
 from surveillance_platform.analysis.sequential.maxsprt import Looks, Null

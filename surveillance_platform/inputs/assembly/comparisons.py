@@ -8,7 +8,7 @@ import polars as pl
 from surveillance_platform.inputs.columns import ANALYSIS, CONTRAST, FILE, ROW, VARIANTS
 from surveillance_platform.inputs.ids import NONE, id_order
 from surveillance_platform.inputs.issues import Issues, listed
-from surveillance_platform.inputs.ohdsi.exports import METHODS
+from surveillance_platform.inputs.ohdsi import METHODS
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.rows.selection import pair_key, refuse_rival_analyses, warn_of_mixing
 from surveillance_platform.inputs.shapes.repeats import others_of

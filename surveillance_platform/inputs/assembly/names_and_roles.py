@@ -6,8 +6,7 @@ import polars as pl
 
 from surveillance_platform.inputs.assembly.comparisons import COMPARISON
 from surveillance_platform.inputs.columns import FILE, ROW
-from surveillance_platform.inputs.formulas import MARKED
-from surveillance_platform.inputs.ids import id_order
+from surveillance_platform.inputs.ids import MARKED, id_order
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.rows.flags import INJECTED, UNMARKED

@@ -12,7 +12,7 @@ from surveillance_platform.inputs.rows.selection import toml_text
 from surveillance_platform.inputs.shapes.repeats import UnnamedStrata
 from surveillance_platform.inputs.study_data import COLUMNS
 from surveillance_platform.study.input_settings import InputSettings
-from surveillance_platform.study.parsing import near_miss
+from surveillance_platform.study.validation import near_miss
 
 
 class UsualStrata(AmbiguousInput):

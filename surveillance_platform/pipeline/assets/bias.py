@@ -53,7 +53,7 @@ def _draw_bias(store: Store, period: int) -> str | None:
     figure=_draw_bias,
 )
 def bias_posterior(likelihoods: pl.DataFrame, monitored_set: pl.DataFrame, settings: Settings) -> Rows:
-    from surveillance_platform.analysis.fitting.bias_fit import fit_bias
+    from surveillance_platform.analysis.fits.bias_fit import fit_bias
 
     fit = fit_bias(likelihoods, monitored_set, settings)
     return Rows({BIAS_POSTERIOR: fit.posterior, BIAS_DRAWS: fit.draws})
@@ -66,7 +66,7 @@ def bias_posterior(likelihoods: pl.DataFrame, monitored_set: pl.DataFrame, setti
 )
 def control_influence(store: Store, settings: Settings) -> Rows:
     """Each exposure's controls are scored at its own last period."""
-    from surveillance_platform.analysis.fitting.bias_scores import score_bias_families
+    from surveillance_platform.analysis.fits.bias_scores import score_bias_families
 
     controls = MONITORED_SET.conform(store.warehouse.query(_LAST_CONTROLS, [CONTROL]))
     likelihoods = LIKELIHOODS.conform(store.warehouse.query(_THEIR_LIKELIHOODS, controls=controls))

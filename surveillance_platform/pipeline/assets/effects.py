@@ -11,7 +11,7 @@ from surveillance_platform.tables import Table
 from surveillance_platform.tables.effects import FACTOR_POSTERIOR, PAIRWISE_POSTERIOR, RANK_POSTERIOR
 
 if TYPE_CHECKING:
-    from surveillance_platform.analysis.fitting.effect_fit import EffectFit
+    from surveillance_platform.analysis.fits.effect_fit import EffectFit
 
 POSTERIORS = (FACTOR_POSTERIOR, PAIRWISE_POSTERIOR)
 
@@ -38,7 +38,7 @@ def factor_posterior(
     bias_draws: pl.DataFrame,
     settings: Settings,
 ) -> Rows:
-    from surveillance_platform.analysis.fitting.effect_fit import BiasFit, fit_effects
+    from surveillance_platform.analysis.fits.effect_fit import BiasFit, fit_effects
 
     fit = fit_effects(likelihoods, monitored_set, BiasFit(bias_posterior, bias_draws), settings, "factor")
     return Rows(
@@ -54,7 +54,7 @@ def pairwise_posterior(
     bias_draws: pl.DataFrame,
     settings: Settings,
 ) -> Rows:
-    from surveillance_platform.analysis.fitting.effect_fit import BiasFit, fit_effects
+    from surveillance_platform.analysis.fits.effect_fit import BiasFit, fit_effects
 
     fit = fit_effects(likelihoods, monitored_set, BiasFit(bias_posterior, bias_draws), settings, "pairwise")
     return Rows({PAIRWISE_POSTERIOR: fit.posterior, **_details(fit)}, fit.notes)

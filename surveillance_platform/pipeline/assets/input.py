@@ -41,8 +41,7 @@ def likelihoods(period_input: dict[str, pl.DataFrame]) -> Rows:
 
 @table_asset(outs=[inputs.LIKELIHOOD_GRID, inputs.PAIR_ESTIMATES])
 def pair_estimates(likelihoods: pl.DataFrame) -> Rows:
-    from surveillance_platform.analysis.fitting.estimates import estimate_pairs
-    from surveillance_platform.analysis.fitting.grids import likelihood_grid
+    from surveillance_platform.analysis.fits.estimates import estimate_pairs, likelihood_grid
 
     return Rows(
         {

@@ -7,7 +7,7 @@ from typing import Any
 
 import dagster as dg
 
-from surveillance_platform.analysis.fitting.fingerprints import frame_hash
+from surveillance_platform.analysis.fits.fingerprints import frame_hash
 from surveillance_platform.pipeline.metadata import preview
 from surveillance_platform.pipeline.names import PATIENT_RECORDS, RECORD_SUMMARY, Names
 from surveillance_platform.pipeline.resources import study_op

@@ -54,7 +54,7 @@ def rank_sensitivity(
     step: Step,
 ) -> Rows:
     """It has a step for each rank. The study's own rank is fitted already."""
-    from surveillance_platform.analysis.fitting.effect_fit import BiasFit, fit_effects
+    from surveillance_platform.analysis.fits.effect_fit import BiasFit, fit_effects
 
     rank = step.part["rank"]
     label = pl.lit(rank, pl.Int64).alias("rank")

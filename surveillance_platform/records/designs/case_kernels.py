@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from surveillance_platform.inference.compiled import cached
+from surveillance_platform.inference.jit.kernels import cached
 
 _compiled = partial(cached, nogil=True, error_model="numpy")
 _inlined = partial(_compiled, inline="always")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import StudyData
-from surveillance_platform.inputs.assembly.merging import assemble
+from surveillance_platform.inputs.assembly.assembler import assemble
 from surveillance_platform.inputs.assembly.spellings import warn_of_lookalikes, with_one_spelling
 from surveillance_platform.inputs.assembly.usage import check_headings
 from surveillance_platform.inputs.issues import Issues
@@ -29,8 +29,8 @@ from surveillance_platform.records.sources.postgres import server_tables
 from surveillance_platform.records.sources.table import RecordTable
 from surveillance_platform.study import Settings
 from surveillance_platform.study.input_settings import InputSettings, is_named
-from surveillance_platform.study.parsing import near_miss
 from surveillance_platform.study.records_settings import INBOX
+from surveillance_platform.study.validation import near_miss
 from surveillance_platform.tables import inputs
 
 

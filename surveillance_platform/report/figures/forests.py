@@ -16,7 +16,7 @@ from surveillance_platform.report.figures.layout import (
     ratio_tooltips,
     status_text,
 )
-from surveillance_platform.report.pair_text import Interval
+from surveillance_platform.report.number_text import Interval
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.results import MODELS, OWN_DATA, Results
 from surveillance_platform.report.theme import (

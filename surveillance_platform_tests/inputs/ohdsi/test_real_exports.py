@@ -7,7 +7,7 @@ from contextlib import closing
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.analysis.fits.estimates import estimate_pairs
 from surveillance_platform_tests.inputs.samples import issues, read, refusal
 
 STRATEGUS = "strategus_es_results.sqlite"

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
-from surveillance_platform.analysis.fitting.estimates import estimate_pairs
+from surveillance_platform.analysis.fits.estimates import estimate_pairs
 from surveillance_platform_tests.inputs.samples import counts, issues, packed, read, refusal
 
 PAIR = {"exposure_id": 1, "outcome_id": 1}

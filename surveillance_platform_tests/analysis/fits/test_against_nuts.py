@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting.bias_fit import fit_bias
-from surveillance_platform.analysis.fitting.effect_fit import fit_effects
-from surveillance_platform_tests.analysis.fitting.nuts_cases import ANSWERS, CASES
+from surveillance_platform.analysis.fits.bias_fit import fit_bias
+from surveillance_platform.analysis.fits.effect_fit import fit_effects
+from surveillance_platform_tests.analysis.fits.nuts_cases import ANSWERS, CASES
 
 
 @pytest.mark.parametrize("name", CASES)

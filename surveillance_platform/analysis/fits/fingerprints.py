@@ -84,7 +84,7 @@ def effects_fingerprint(
 
 def fit_fingerprint(**inputs: Any) -> str:
     """A hash of these inputs, and of the code that turns likelihoods into posteriors."""
-    return digest(code_hash("inference", "analysis/fitting"), inputs)
+    return digest(code_hash("inference", "analysis/fits"), inputs)
 
 
 def _included(likelihoods: pl.DataFrame, monitored: pl.DataFrame, role: str) -> pl.DataFrame:

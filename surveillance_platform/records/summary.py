@@ -25,8 +25,8 @@ from surveillance_platform.records.windows import describe_design, window_text
 from surveillance_platform.records.workspace import open_workspace
 from surveillance_platform.study import Settings
 from surveillance_platform.study.folder import SETTINGS_FILE
-from surveillance_platform.study.parsing import near_miss
 from surveillance_platform.study.records_settings import INBOX
+from surveillance_platform.study.validation import near_miss
 from surveillance_platform.tables import inputs
 
 

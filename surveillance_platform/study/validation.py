@@ -13,9 +13,18 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from surveillance_platform.errors import SettingsError
-from surveillance_platform.study.secrets import may_hold_a_secret
 from surveillance_platform.study.section import Section
 from surveillance_platform.study.settings import Settings
+
+_AS_IN_AN_ADDRESS = re.compile(r"[=@;]|://|[^\W\d]\w+:[^\s\\/]|\w:\w*[^\W\dZ]")
+
+
+def may_hold_a_secret(value: Any) -> bool:
+    """Whether it is a table, or has text that is shaped like an address or a connection string."""
+    if isinstance(value, list | tuple):
+        return any(map(may_hold_a_secret, value))
+    return isinstance(value, dict) or (isinstance(value, str) and bool(_AS_IN_AN_ADDRESS.search(value)))
+
 
 SECTIONS: dict[str, type[Section]] = {
     name: type(field.default)

@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting import effect_tables
-from surveillance_platform.analysis.fitting.bias_fit import BiasFit
-from surveillance_platform.analysis.fitting.effect_problem import effect_problem, lay_out
-from surveillance_platform.analysis.fitting.effect_tables import Sampled
-from surveillance_platform.analysis.fitting.summaries import LEVELS
+from surveillance_platform.analysis.fits import effect_tables
+from surveillance_platform.analysis.fits.bias_fit import BiasFit
+from surveillance_platform.analysis.fits.effect_problem import effect_problem, lay_out
+from surveillance_platform.analysis.fits.effect_tables import Sampled
+from surveillance_platform.analysis.fits.summaries import LEVELS
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.inference.sampler import Run, sample

@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting.fingerprints import (
+from surveillance_platform.analysis.fits.fingerprints import (
     bias_fingerprints,
     effects_fingerprint,
     interest_hashes,

@@ -3,8 +3,8 @@ import polars as pl
 import pytest
 from scipy import optimize, stats
 
-from surveillance_platform.analysis.fitting.arrays import log_likelihood_at
-from surveillance_platform.analysis.fitting.estimates import GRID, estimate_pairs, likelihood_grid
+from surveillance_platform.analysis.fits.arrays import log_likelihood_at
+from surveillance_platform.analysis.fits.estimates import GRID, estimate_pairs, likelihood_grid
 from surveillance_platform.tables.inputs import LIKELIHOODS
 
 POINTS = np.linspace(-4, 3, 29)

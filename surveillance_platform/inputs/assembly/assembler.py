@@ -29,14 +29,15 @@ from surveillance_platform.inputs.assembly.usage import check_named_columns, col
 from surveillance_platform.inputs.columns import meaning_of
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import Issues, listed
-from surveillance_platform.inputs.ohdsi.exports import (
+from surveillance_platform.inputs.ohdsi import (
     METHODS,
     Export,
+    control_lists,
     export_rows,
+    list_rows,
     unblinded,
     without_summaries,
 )
-from surveillance_platform.inputs.ohdsi.r_lists import control_lists, list_rows
 from surveillance_platform.inputs.parts import Contents, Part
 from surveillance_platform.inputs.rows.selection import Selection
 from surveillance_platform.inputs.shapes.likelihoods import build_likelihoods

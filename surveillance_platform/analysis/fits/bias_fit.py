@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.arrays import paper_steps_of, place_in_matrix, priors_of
-from surveillance_platform.analysis.fitting.summaries import (
+from surveillance_platform.analysis.fits.arrays import paper_steps_of, place_in_matrix, priors_of
+from surveillance_platform.analysis.fits.summaries import (
     LEVELS,
     Columns,
     describe,

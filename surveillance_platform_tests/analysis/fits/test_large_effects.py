@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, stats
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.fitting.fingerprints import effects_fingerprint
+from surveillance_platform.analysis.fits.fingerprints import effects_fingerprint
 from surveillance_platform.study import parse_settings
 from surveillance_platform_tests.prior_studies import counts_frame
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.arrays import paper_steps_of, place_in_matrix, priors_of
-from surveillance_platform.analysis.fitting.bias_fit import LOADINGS, PARAMETERS, ROW, BiasFit, place_controls
+from surveillance_platform.analysis.fits.arrays import paper_steps_of, place_in_matrix, priors_of
+from surveillance_platform.analysis.fits.bias_fit import LOADINGS, PARAMETERS, ROW, BiasFit, place_controls
 from surveillance_platform.analysis.monitored import entering, included_likelihoods
 from surveillance_platform.errors import SurveillanceError
 from surveillance_platform.inference.arrays import Floats, Integers

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.fitting.arrays import build_likelihoods
+from surveillance_platform.analysis.fits.arrays import build_likelihoods
 from surveillance_platform.inference.likelihood.forms import log_likelihood
 from surveillance_platform.inference.likelihood.overlaps import given_others
 from surveillance_platform.inputs import read_source

@@ -4,7 +4,7 @@ from functools import partial
 
 import polars as pl
 
-from surveillance_platform.analysis.fitting.arrays import priors_of, separate_likelihoods
+from surveillance_platform.analysis.fits.arrays import priors_of, separate_likelihoods
 from surveillance_platform.analysis.monitored import included_likelihoods, period_likelihoods
 from surveillance_platform.inference.leave_one_out import leave_one_out
 from surveillance_platform.inference.likelihood.builder import select_cells

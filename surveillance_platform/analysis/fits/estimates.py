@@ -5,7 +5,7 @@ import math
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.fitting.arrays import log_likelihood_at, separate_likelihoods
+from surveillance_platform.analysis.fits.arrays import log_likelihood_at, separate_likelihoods
 from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
 from surveillance_platform.inference.likelihood.peaks import SEARCH_LIMIT, find_peaks, fit_parabolas

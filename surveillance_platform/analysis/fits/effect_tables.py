@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from surveillance_platform.analysis.fitting.bias_fit import ROW, BiasFit, by_parameter, describe_bias
-from surveillance_platform.analysis.fitting.effect_problem import Matrix
-from surveillance_platform.analysis.fitting.summaries import (
+from surveillance_platform.analysis.fits.bias_fit import ROW, BiasFit, by_parameter, describe_bias
+from surveillance_platform.analysis.fits.effect_problem import Matrix
+from surveillance_platform.analysis.fits.summaries import (
     describe,
     fine_quantiles,
     rounded,

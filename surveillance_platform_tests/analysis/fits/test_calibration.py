@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from surveillance_platform.analysis.fitting.bias_fit import fit_bias
+from surveillance_platform.analysis.fits.bias_fit import fit_bias
 from surveillance_platform_tests.calibration import assert_calibrated, crude_log_ratios, theta_levels
 from surveillance_platform_tests.fitting import SHORT, fit_one_model, prepare
 from surveillance_platform_tests.prior_studies import draw_study, draw_theta
