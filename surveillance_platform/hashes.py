@@ -27,6 +27,8 @@ def code_hash(*folders: str) -> str:
     Python's comments, docstrings and layout do not count, so editing them makes nothing stale. Parsing the
     package takes a second, so the answer is kept in the user's cache, under a hash of the files' bytes.
     """
+    if missing := [folder for folder in folders if not (_PACKAGE / folder).is_dir()]:
+        raise FileNotFoundError(f"the package has no folder {missing[0]}")
     paths = (path for folder in folders or [""] for path in (_PACKAGE / folder).rglob("*"))
     sources = {
         path.relative_to(_PACKAGE).as_posix(): path.read_text(encoding="utf-8")

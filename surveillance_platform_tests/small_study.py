@@ -81,16 +81,16 @@ def surveil(*arguments, status=0):
 def update(folder):
     """What `surveil run` does and prints, in half the time, by calling what Dagster's ops call."""
     from surveillance_platform.alerts import health
-    from surveillance_platform.alerts.notifier import attended
+    from surveillance_platform.alerts.notifier import notifying
     from surveillance_platform.cli.latest_period import print_latest_period
     from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS, published
     from surveillance_platform.pipeline.ops import materialize
-    from surveillance_platform.store.locks import turn
+    from surveillance_platform.store.locks import run_lock
 
     said = []
     with (
-        turn(folder),
-        attended(folder, said.append),
+        run_lock(folder),
+        notifying(folder, said.append),
         health.noting_failure(folder),
         closing(Store(folder, said.append)) as store,
     ):

@@ -27,7 +27,7 @@ Warn = Callable[[str], None]
 
 
 @contextmanager
-def attended(folder: Path, warn: Warn, is_run: bool = True, pauses: bool = False) -> Iterator[None]:
+def notifying(folder: Path, warn: Warn, is_run: bool = True, pauses: bool = False) -> Iterator[None]:
     """The caller holds the run lock. Whatever goes wrong here is a warning, and never fails the run.
 
     A kill marks the study as failing only if this `is_run`. With `pauses`, addresses that failed may rest.

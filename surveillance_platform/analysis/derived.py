@@ -1,10 +1,17 @@
 """Tables and numbers that follow from the posteriors with no further sampling."""
 
 import math
+from collections.abc import Mapping
 
 import polars as pl
 
-from surveillance_platform.tables.effects import ENDPOINT_PRECISION, PROBABILITY_HEATMAP, QUANTILE_SCORES
+from surveillance_platform.study import Settings
+from surveillance_platform.tables.effects import (
+    ENDPOINT_PRECISION,
+    PROBABILITY_HEATMAP,
+    QUANTILE_SCORES,
+    RANK_SENSITIVITY,
+)
 
 INTERVALS = (
     *("period_id", "exposure_id", "outcome_id", "status"),
@@ -62,3 +69,13 @@ def probability_above(effect_quantiles: pl.DataFrame, log_rate_ratio: float) -> 
     share = ((log_rate_ratio - low) / (high - low)).clip(0, 1).set(high <= log_rate_ratio, 1.0)
     found = scores[left] + share * (scores[left + 1] - scores[left])
     return pl.Series("probability", [math.erfc(score / math.sqrt(2)) / 2 for score in found], pl.Float64)
+
+
+def rank_sensitivity(
+    factor_posterior: pl.DataFrame, others: Mapping[int, pl.DataFrame], settings: Settings
+) -> pl.DataFrame:
+    """Stack the study's own posterior and those at other ranks. A learned rank has a null `rank`."""
+    own = None if settings.model.rank == "auto" else settings.model.rank
+    by_rank = [(own, factor_posterior), *((rank, frame) for rank, frame in others.items() if rank != own)]
+    frames = [frame.with_columns(rank=pl.lit(rank, pl.Int64)) for rank, frame in by_rank]
+    return RANK_SENSITIVITY.conform(pl.concat(frames))

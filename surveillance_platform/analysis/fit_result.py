@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from surveillance_platform.analysis.derived import rank_sensitivity
 from surveillance_platform.analysis.fits.bias_fit import BiasFit
 from surveillance_platform.analysis.fits.bias_scores import score_bias_families
 from surveillance_platform.analysis.fits.effect_fit import EffectFit
-from surveillance_platform.analysis.fits.rank_sensitivity import rank_sensitivity
 from surveillance_platform.analysis.monitored import monitored_sets, period_counts, period_likelihoods
 from surveillance_platform.analysis.sequential.scores import score_period
 from surveillance_platform.analysis.sequential.verdicts import sequential_tests

@@ -17,8 +17,8 @@ def command(folder: Path, is_test: bool) -> None:
 
     Every run sends them too. Exits 1 if an address of [notify] urls does not take its messages.
     """
-    from surveillance_platform.alerts.notifier import attended, require_addresses, send_test
-    from surveillance_platform.store.locks import turn
+    from surveillance_platform.alerts.notifier import notifying, require_addresses, send_test
+    from surveillance_platform.store.locks import run_lock
     from surveillance_platform.study import load_study
 
     study = load_study(folder)
@@ -30,7 +30,7 @@ def command(folder: Path, is_test: bool) -> None:
         faults = [f"not delivered to {label}: {reason}" for label, reason in answers.items() if reason]
     else:
         faults = []
-        with turn(study.folder, say), attended(study.folder, faults.append, is_run=False):
+        with run_lock(study.folder, say), notifying(study.folder, faults.append, is_run=False):
             pass
     if faults:
         raise SurveillanceError("\n".join(faults))

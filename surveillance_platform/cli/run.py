@@ -47,10 +47,10 @@ def command(folder: Path, spans: list[range] | None, force: bool) -> None:
 @contextmanager
 def open_study(folder: Path) -> Iterator["Store"]:
     """The study's store, under its run lock. Messages are sent at the end, however the work went."""
-    from surveillance_platform.alerts.notifier import attended
+    from surveillance_platform.alerts.notifier import notifying
     from surveillance_platform.store import settle_snapshot
     from surveillance_platform.store.connection import check_path
-    from surveillance_platform.store.locks import turn
+    from surveillance_platform.store.locks import run_lock
     from surveillance_platform.store.study_store import Store
     from surveillance_platform.study import load_study
     from surveillance_platform.study.folder import SETTINGS_FILE
@@ -59,8 +59,8 @@ def open_study(folder: Path) -> Iterator["Store"]:
         load_study(folder)  # which says how to make one
     check_path(path)
     with (
-        turn(path, say),
-        attended(path, lambda line: say(f"Warning: {line}")),
+        run_lock(path, say),
+        notifying(path, lambda line: say(f"Warning: {line}")),
         closing(Store(path, say)) as store,
     ):
         yield store

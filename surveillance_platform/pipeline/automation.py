@@ -9,7 +9,7 @@ from typing import Any
 import dagster as dg
 
 from surveillance_platform.alerts.health import note_failure, note_success, noting_failure, read_health
-from surveillance_platform.alerts.notifier import attended
+from surveillance_platform.alerts.notifier import notifying
 from surveillance_platform.errors import NoDataError, SurveillanceError, UnreadRecords
 from surveillance_platform.hashes import code_hash, digest
 from surveillance_platform.pipeline import run_history
@@ -20,7 +20,7 @@ from surveillance_platform.records.reading import summary_path
 from surveillance_platform.report.publication import is_published
 from surveillance_platform.store import settle_snapshot
 from surveillance_platform.store.files import file_state, stamped
-from surveillance_platform.store.locks import BusyError, turn
+from surveillance_platform.store.locks import BusyError, run_lock
 from surveillance_platform.store.study_files import being_written, files_state, study_or_defaults
 from surveillance_platform.store.study_store import Store
 from surveillance_platform.study import Study
@@ -64,8 +64,8 @@ class Automation:
             folder, undelivered = self.names.folder, list[str]()
             try:
                 with (
-                    turn(folder, patience=0),
-                    attended(folder, undelivered.append, is_run=False, pauses=True),
+                    run_lock(folder, patience=0),
+                    notifying(folder, undelivered.append, is_run=False, pauses=True),
                 ):
                     answer, cursor = self._tick(context.instance, cursor)
             except BusyError:
@@ -96,8 +96,8 @@ class Automation:
             instance, names = context.instance, self.names
             try:
                 with (
-                    turn(names.folder, patience=20),  # long enough to outlast a tick of the sensor
-                    attended(names.folder, context.log.warning, is_run=False, pauses=True),
+                    run_lock(names.folder, patience=20),  # long enough to outlast a tick of the sensor
+                    notifying(names.folder, context.log.warning, is_run=False, pauses=True),
                 ):
                     run_history.fail_dead_runs(instance, names)
                     if run_history.has_runs_under_way(instance, names):

@@ -9,7 +9,7 @@ import dagster as dg
 import polars as pl
 
 from surveillance_platform.alerts.health import noting_failure
-from surveillance_platform.alerts.notifier import attended
+from surveillance_platform.alerts.notifier import notifying
 from surveillance_platform.errors import NotReadyError, SettingsError, SurveillanceError, UsageError
 from surveillance_platform.pipeline.dagster_internals import tag_run
 from surveillance_platform.pipeline.names import (
@@ -20,7 +20,7 @@ from surveillance_platform.pipeline.names import (
     Names,
 )
 from surveillance_platform.pipeline.run_history import observe
-from surveillance_platform.store.locks import alive, turn
+from surveillance_platform.store.locks import run_lock, run_marker
 from surveillance_platform.store.study_files import wait_until_settled
 from surveillance_platform.store.study_store import Store
 from surveillance_platform.study import Study
@@ -126,9 +126,9 @@ def study_resources(names: Names) -> dict[str, Any]:
         assert context.run is not None and context.log is not None and context.instance is not None
         tag_run(context.instance, context.run.run_id, names.tags)
         with (
-            alive(names.folder, context.run.run_id),
-            turn(names.folder, context.log.info),
-            attended(names.folder, context.log.warning),
+            run_marker(names.folder, context.run.run_id),
+            run_lock(names.folder, context.log.info),
+            notifying(names.folder, context.log.warning),
         ):
             if UNATTENDED_TAG in context.run.tags:
                 with noting_failure(names.folder):

@@ -17,7 +17,12 @@ from surveillance_platform.pipeline.dagster_internals import (
 )
 from surveillance_platform.pipeline.names import PATIENT_RECORDS, STUDY_TAG, Names
 from surveillance_platform.pipeline.table_asset import PERIOD_INPUT, STUDY_FOLDER
-from surveillance_platform.store.locks import START_SECONDS, forget, forget_abandoned, was_killed
+from surveillance_platform.store.locks import (
+    START_SECONDS,
+    delete_abandoned_markers,
+    delete_marker,
+    was_killed,
+)
 from surveillance_platform.store.study_files import files_state, study_or_defaults
 from surveillance_platform.store.study_store import Store
 
@@ -122,9 +127,9 @@ def fail_dead_runs(instance: dg.DagsterInstance, names: Names) -> int:
             is_dead = _is_ours(run, names) and _silence(instance, record) > START_SECONDS
         if is_dead:
             fail_run(instance, run, "The run's process was killed. The next run finishes its work.")
-            forget(names.folder, run.run_id)
+            delete_marker(names.folder, run.run_id)
             dead += 1
-    forget_abandoned(names.folder)
+    delete_abandoned_markers(names.folder)
     return dead
 
 

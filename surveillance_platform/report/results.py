@@ -8,7 +8,7 @@ from functools import cached_property
 
 import polars as pl
 
-from surveillance_platform.analysis.decisions.findings import evidence_by_look, open_reviews, pair_findings
+from surveillance_platform.analysis.decisions.findings import evidence_by_look, open_reviews
 from surveillance_platform.analysis.decisions.signals import signal_probability
 from surveillance_platform.escapes import one_line
 from surveillance_platform.inputs.issues import listed
@@ -157,12 +157,9 @@ class Results:
 
     @cached_property
     def findings(self) -> pl.DataFrame:
-        """`pair_findings` with labels, most urgent first. It is computed if the table was not given."""
-        rows = self["pair_findings"]
-        if rows.is_empty():
-            rows = pair_findings(self.looks, self["signal_reviews"], self.settings)
+        """`pair_findings` with labels, most urgent first."""
         strongest = [-pl.col("score")] if self.settings.tested else [-pl.col("probability")]
-        return self.named(rows).sort(
+        return self.named(self["pair_findings"]).sort(
             pl.col("finding").cast(pl.Enum(FINDINGS)),
             *strongest,
             -pl.col("rate_ratio_lower"),

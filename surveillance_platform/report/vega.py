@@ -11,7 +11,6 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
-from hashlib import sha256
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -19,6 +18,8 @@ from typing import TYPE_CHECKING, Any, ParamSpec
 
 import vl_convert
 from platformdirs import user_cache_path
+
+from surveillance_platform.hashes import code_hash, digest
 
 
 class _LazyAltair:
@@ -92,15 +93,8 @@ def _vega_lite_version() -> str:
 
 def _cached(key: str, make: Callable[[], str]) -> str:
     """Cache text that depends only on `key`, on Altair's version and on the report's source code."""
-    name = sha256(f"{_code_hash()} {version('altair')} {key}".encode()).hexdigest()[:32]
+    name = digest(code_hash(), version("altair"), key)[:32]
     return _read_or_make(_cache_folder() / "templates" / f"{name}.gz", make)
-
-
-@cache
-def _code_hash() -> str:
-    package = Path(__file__).parents[1]
-    sources = sorted(path for name in ("report", "tables") for path in (package / name).rglob("*.py"))
-    return sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
 
 
 def _cache_folder() -> Path:

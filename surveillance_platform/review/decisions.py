@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from surveillance_platform.alerts.notifier import attended
+from surveillance_platform.alerts.notifier import notifying
 from surveillance_platform.analysis.decisions.signals import latest_fitted_period
 from surveillance_platform.errors import UsageError
 from surveillance_platform.report.publication import publish_report, publish_results
@@ -15,7 +15,7 @@ from surveillance_platform.report.queries import open_published, published_resul
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.signal_text import Finding, evidence_lines, pair_name
 from surveillance_platform.store import Warehouse
-from surveillance_platform.store.locks import turn
+from surveillance_platform.store.locks import run_lock
 from surveillance_platform.store.pair_history import find_findings
 from surveillance_platform.store.reviews_file import add_decision, read_decisions
 from surveillance_platform.store.steps import Output, findings_step
@@ -103,7 +103,7 @@ def record_decision(
 
 def publish_decisions(folder: Path, say: Callable[[str], None]) -> bool:
     """False if it must be left to a run, because the warehouse holds more than has been published."""
-    with turn(folder, say), attended(folder, lambda line: say(f"Warning: {line}"), is_run=False):
+    with run_lock(folder, say), notifying(folder, lambda line: say(f"Warning: {line}"), is_run=False):
         study = Study(folder, published_results(folder, ()).settings)
         with closing(Warehouse(study)) as warehouse:
             stored = warehouse.catalog().get(None, {})

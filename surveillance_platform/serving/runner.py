@@ -1,5 +1,8 @@
 """Running a study's Dagster jobs in this process, as the commands do."""
 
+import signal
+import socket
+import threading
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
@@ -17,10 +20,33 @@ from surveillance_platform.pipeline.resources import StudyResource, check_schedu
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.report.publication import is_published
 from surveillance_platform.serving.instance import instance_home, open_instance
-from surveillance_platform.serving.interrupts import keeping_interrupts
 from surveillance_platform.store import StorageError
-from surveillance_platform.store.locks import alive
+from surveillance_platform.store.locks import run_marker
 from surveillance_platform.store.study_store import Store
+
+
+@contextmanager
+def keeping_interrupts() -> Iterator[None]:
+    """Raise `KeyboardInterrupt` at the end, if SIGINT or SIGTERM came and the block swallowed it.
+
+    Dagster handles both during a run, and forgets one that follows the last step. Python writes each
+    signal's number to the wakeup socket, whoever handles it.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    reader, writer = socket.socketpair()
+    with reader, writer, reader.makefile("rb") as numbers:
+        writer.setblocking(False)
+        previous = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(previous)
+        writer.shutdown(socket.SHUT_WR)
+        if {signal.SIGINT, signal.SIGTERM} & set(numbers.read()):
+            raise KeyboardInterrupt
+
 
 _COMPILING = "Compiling a sampler for this machine. Each takes under a minute, and is kept until an upgrade."
 # Events still reach the instance, and errors are raised to the command.
@@ -69,7 +95,7 @@ class Runner:
         run_id, resource = str(uuid.uuid4()), StudyResource(self.store)
         with (
             keeping_interrupts(),
-            alive(self.names.folder, run_id),
+            run_marker(self.names.folder, run_id),
             on_compile(partial(self._say_once, _COMPILING)),
             closing(self.store),
         ):

@@ -59,7 +59,7 @@ def serve(folders: Sequence[Path], port: int, say: Callable[[str], None]) -> Non
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
                 stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop.set()))
         say("Starting Dagster.")
-        dagster = stack.enter_context(_process_group(_environment(studies)))
+        dagster = stack.enter_context(_process_group(studies[0].private, _environment(studies)))
         _start(dagster, port, stop)
         if dagster.wait_until(lambda: _answers(port), stop):
             names = ", ".join(study.name for study in studies)
@@ -69,21 +69,22 @@ def serve(folders: Sequence[Path], port: int, say: Callable[[str], None]) -> Non
 
 
 class _Programs:
-    """Programs that run in one process group, with a scratch folder as their working directory.
+    """Programs that run in one process group, with a scratch `folder` for their socket.
 
     Dagster's programs load any `.env` file in their working directory, and let it override the environment,
-    `DAGSTER_HOME` included. The scratch folder has no such file.
+    `DAGSTER_HOME` included. So they run in a study's private folder, which has no such file, and which keeps
+    whatever a relative path in a user's `dagster.yaml` puts there.
     """
 
-    def __init__(self, group: int, folder: Path, environment: dict[str, str]) -> None:
-        self.group, self.folder, self.environment = group, folder, environment
+    def __init__(self, group: int, folder: Path, cwd: Path, environment: dict[str, str]) -> None:
+        self.group, self.folder, self.cwd, self.environment = group, folder, cwd, environment
         self.running: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(self, name: str, *arguments: str) -> None:
         self.running[name] = subprocess.Popen(
             [sys.executable, "-c", _CONSOLE_SCRIPT, name, *arguments],
             stdin=subprocess.DEVNULL,
-            cwd=self.folder,
+            cwd=self.cwd,
             env=self.environment,
             process_group=self.group,
         )
@@ -109,7 +110,7 @@ class _Programs:
 
 
 @contextmanager
-def _process_group(environment: dict[str, str]) -> Iterator[_Programs]:
+def _process_group(cwd: Path, environment: dict[str, str]) -> Iterator[_Programs]:
     """A process group that is killed when the block ends, or when this process dies.
 
     Its leader is a watchdog that reads a pipe from this process. The pipe closes however this process ends,
@@ -118,7 +119,7 @@ def _process_group(environment: dict[str, str]) -> Iterator[_Programs]:
     with TemporaryDirectory(prefix="surveil-") as scratch:
         command = ["/bin/sh", "-c", _WATCHDOG, "watchdog", scratch]
         with subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, process_group=0) as watchdog:
-            programs = _Programs(watchdog.pid, Path(scratch), environment)
+            programs = _Programs(watchdog.pid, Path(scratch), cwd, environment)
             try:
                 yield programs
             finally:

@@ -1,4 +1,7 @@
-"""Runs of one study take turns. The system frees a lock when its process dies, so none is ever left."""
+"""The lock that lets one run at a time work on a study, and the markers that show which runs are alive.
+
+The system releases a file lock when its process dies, so a killed run never leaves a study locked.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -12,12 +15,15 @@ START_SECONDS = 180
 
 
 class BusyError(Exception):
-    """Another process has the study's turn."""
+    """Another process holds the study's run lock."""
 
 
 @contextmanager
-def turn(folder: Path, say: Callable[[str], None] | None = None, patience: float = 2) -> Iterator[None]:
-    """Keep other runs out of the study. If one is in after `patience` seconds, `say` so and wait, or fail."""
+def run_lock(folder: Path, say: Callable[[str], None] | None = None, patience: float = 2) -> Iterator[None]:
+    """Hold the study's run lock. If it is still taken after `patience` seconds, `say` so and wait.
+
+    With no `say`, that raises `BusyError`.
+    """
     lock = FileLock(folder / ".surveil" / "run.lock")
     try:
         held = lock.acquire(timeout=patience)
@@ -31,8 +37,8 @@ def turn(folder: Path, say: Callable[[str], None] | None = None, patience: float
 
 
 @contextmanager
-def alive(folder: Path, run_id: str) -> Iterator[None]:
-    """Show that the run's process lives. Its marker stays behind, unlocked, only if the process is killed."""
+def run_marker(folder: Path, run_id: str) -> Iterator[None]:
+    """Mark the run as alive. The marker stays behind, unlocked, only if its process is killed."""
     marker = _markers(folder) / run_id
     try:
         with FileLock(marker.with_suffix(".lock")):
@@ -42,7 +48,7 @@ def alive(folder: Path, run_id: str) -> Iterator[None]:
             finally:
                 marker.unlink(missing_ok=True)
     finally:
-        forget(folder, run_id)
+        delete_marker(folder, run_id)
 
 
 def was_killed(folder: Path, run_id: str) -> bool | None:
@@ -56,19 +62,19 @@ def has_run_markers(folder: Path) -> bool:
     return any(_markers(folder).glob("*"))
 
 
-def forget(folder: Path, run_id: str) -> None:
+def delete_marker(folder: Path, run_id: str) -> None:
     for name in (run_id, f"{run_id}.lock"):
         with suppress(OSError):  # gone already, or on Windows still open in a process that is testing it
             (_markers(folder) / name).unlink()
 
 
-def forget_abandoned(folder: Path) -> None:
-    """Markers of processes killed before their run was recorded, or after it ended."""
+def delete_abandoned_markers(folder: Path) -> None:
+    """Delete the markers of processes that were killed before their run was recorded, or after it ended."""
     for lock in _markers(folder).glob("*.lock"):
         with suppress(FileNotFoundError):
             # A new lock may be free only because its run is about to take it.
             if time.time() - lock.stat().st_mtime > START_SECONDS and _is_free(lock):
-                forget(folder, lock.stem)
+                delete_marker(folder, lock.stem)
 
 
 def _markers(folder: Path) -> Path:

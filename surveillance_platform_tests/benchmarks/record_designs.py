@@ -26,8 +26,6 @@ from surveillance_platform.simulation.patients import (
 )
 from surveillance_platform.study import load_study
 
-PAIR = ["exposure_id", "outcome_id"]
-
 
 class HalfReal(Population):
     """The first vaccine doubles every other outcome of interest. A second triples two in every four."""

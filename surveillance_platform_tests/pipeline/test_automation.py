@@ -12,7 +12,7 @@ from surveillance_platform.analysis.fits import effect_fit
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.pipeline.names import Names
 from surveillance_platform.serving.instance import instance_home, open_instance
-from surveillance_platform.store.locks import turn
+from surveillance_platform.store.locks import run_lock
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.pipeline.daemon import Daemon, asked
 from surveillance_platform_tests.small_study import (
@@ -177,8 +177,8 @@ def test_a_killed_run_is_marked_failed_and_asked_for_again(daemon, small):
     run = daemon.instance.create_run_for_job(job, status=dg.DagsterRunStatus.STARTED, tags=tags)
     script = """if True:
         import pathlib, sys
-        from surveillance_platform.store.locks import alive
-        with alive(pathlib.Path(sys.argv[1]), sys.argv[2]):
+        from surveillance_platform.store.locks import run_marker
+        with run_marker(pathlib.Path(sys.argv[1]), sys.argv[2]):
             print(flush=True), input()
     """
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -191,7 +191,7 @@ def test_a_killed_run_is_marked_failed_and_asked_for_again(daemon, small):
 
 
 def test_the_sensor_stands_back_while_a_command_runs(daemon, small):
-    with turn(small):
+    with run_lock(small):
         assert "A run is working" in daemon.tick().skip_message
 
 

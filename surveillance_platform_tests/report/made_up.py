@@ -16,11 +16,10 @@ from surveillance_platform.analysis.decisions.signals import (
 )
 from surveillance_platform.store import Warehouse
 from surveillance_platform.study import Study, parse_settings
-from surveillance_platform.tables import TABLES
+from surveillance_platform.tables import LOOK, TABLES
 from surveillance_platform.tables.effects import QUANTILE_SCORES
 from surveillance_platform_tests.small_study import output
 
-LOOK = ["period_id", "exposure_id", "outcome_id"]
 MODELS = ("factor", "pairwise")
 
 
@@ -70,9 +69,11 @@ def with_signals(tables, settings):
     )
     signals = signals_in(looks, settings)
     history = tables.get("signal_history", TABLES["signal_history"].empty())
+    reviews = tables.get("signal_reviews", TABLES["signal_reviews"].empty())
     latest = tables["monitored_set"]["period_id"].max()
     return tables | {
         "signals": signals,
+        "pair_findings": pair_findings(evidence_by_look(tables, settings), reviews, settings),
         "needs_attention": attention_in(looks),
         "signal_history": update_history(history, signals, latest, datetime(2030, 1, 2, tzinfo=UTC)),
     }
@@ -80,9 +81,7 @@ def with_signals(tables, settings):
 
 def publish(tables, settings, folder):
     """Write them as a study's results, with the tables that a run adds. Returns them all."""
-    found = pair_findings(evidence_by_look(tables, settings), TABLES["signal_reviews"].empty(), settings)
     added = {
-        "pair_findings": found,
         "periods": tables["monitored_set"].select(pl.col("period_id").unique(), status=pl.lit("current")),
         "study_settings": pl.DataFrame({"name": ["made up"], "settings": [settings.model_dump_json()]}),
     }

@@ -5,7 +5,6 @@ import gzip
 import io
 import json
 import re
-from dataclasses import replace
 
 import fastexcel
 import polars as pl
@@ -72,12 +71,6 @@ def test_so_it_is_with_a_late_database_and_a_least_rate_ratio(tmp_path):
     tables["pair_estimates"] = tables["pair_estimates"].remove(PERIOD > 2, database_id="D2")
     publish(tables, settings, tmp_path)
     assert_reading_loses_nothing(tmp_path)
-
-
-def test_findings_that_an_earlier_release_lacked_are_worked_out_from_every_period(large):
-    with published.open_published(large[0], REPORT_TABLES) as stored:
-        lacking = replace(stored, tables=stored.tables | {"pair_findings": TABLES["pair_findings"].empty()})
-        assert_frame_equal(published.with_findings(lacking, None).findings, large[1].findings)
 
 
 def test_the_page_counts_every_pair_and_says_what_it_leaves_out(large, read):

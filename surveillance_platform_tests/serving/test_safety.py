@@ -16,7 +16,7 @@ import pytest
 from surveillance_platform.analysis.fits import effect_fit
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.serving.instance import instance_home, open_instance
-from surveillance_platform.store.locks import alive
+from surveillance_platform.store.locks import run_marker
 from surveillance_platform.store.study_store import Store
 from surveillance_platform_tests.forked import Command, signalled_before
 from surveillance_platform_tests.small_study import (
@@ -145,7 +145,7 @@ def test_a_change_that_was_killed_and_then_undone_leaves_nothing_behind(small, m
 
 def test_a_marker_that_no_run_owns_is_deleted_once_it_is_old_and_a_live_one_never(small):
     markers = small / ".surveil" / "running"
-    with alive(small, "live"):
+    with run_marker(small, "live"):
         for name in ("old", "old.lock", "new.lock"):
             (markers / name).touch()
         for name in ("old.lock", "live.lock"):

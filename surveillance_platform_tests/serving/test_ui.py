@@ -12,7 +12,7 @@ import polars as pl
 import psutil
 import pytest
 
-from surveillance_platform.store.locks import turn
+from surveillance_platform.store.locks import run_lock
 from surveillance_platform.store.study_store import Store
 from surveillance_platform_tests.report.conftest import browser  # noqa: F401
 from surveillance_platform_tests.serving.deployment import (
@@ -130,7 +130,7 @@ def test_a_materialization_and_a_backfill_are_launched_by_clicking_and_take_turn
     def is_clicked(run):
         return run["jobName"] == "__ASSET_JOB" and run["runId"] not in earlier
 
-    with turn(studies["small"], print):  # so that the first run cannot end before the second is queued
+    with run_lock(studies["small"], print):  # so that the first run cannot end before the second is queued
         page.goto(f"{ui.url}/assets/small/bias_posterior?view=partitions&partition=2")
         page.get_by_role("button", name="Materialize").first.click()
         page.get_by_role("button", name="Launch 1 run").click()
@@ -147,7 +147,7 @@ def test_a_materialization_and_a_backfill_are_launched_by_clicking_and_take_turn
         ("SUCCESS", ["1", "4"]),
     ]
     assert "dagster/backfill" in every["tags"] and one["endTime"] <= every["startTime"]
-    with turn(studies["small"], print), closing(Store(studies["small"])) as store:
+    with run_lock(studies["small"], print), closing(Store(studies["small"])) as store:
         assert store.is_current(*(s for p in (1, 2, 3, 4) for s in store.steps(p) if s.name == "bias"))
 
 

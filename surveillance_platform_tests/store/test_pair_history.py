@@ -71,7 +71,7 @@ class Landing:
         self.tables, self.tested = {}, []
 
         def noted(scores, *arguments):
-            self.tested += scores["period_id"].unique()
+            self.tested.extend(scores["period_id"].unique())
             return sequential_tests(scores, *arguments)
 
         monkeypatch.setattr(sequential_state, "sequential_tests", noted)

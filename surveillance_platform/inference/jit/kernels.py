@@ -23,8 +23,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from platformdirs import user_cache_path
 
+from surveillance_platform.hashes import code_hash
 from surveillance_platform.inference.arrays import Integers
-from surveillance_platform.inference.source_hash import inference_hash
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -97,8 +97,9 @@ def cache_folder() -> Path | None:
     the whole package's source.
     """
     roots = [os.environ.get("NUMBA_CACHE_DIR"), user_cache_path(), Path(__file__).parents[1] / "__pycache__"]
+    name = f"kernels-{code_hash('inference')[:16]}-{numba.__version__}"
     for root in filter(None, roots):
-        folder = Path(root, "surveillance-platform", f"kernels-{inference_hash()}-{numba.__version__}")
+        folder = Path(root, "surveillance-platform", name)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()

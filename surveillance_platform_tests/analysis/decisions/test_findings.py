@@ -132,5 +132,5 @@ def test_each_kind_of_change_is_found_and_an_upgrade_invents_none():
     assert "the last change on record was that [signal] alpha" in changes.cause_of_withdrawal(
         found.clear(), record
     )
-    first_release = state(files=None).with_columns(settings=pl.lit("{}"))
+    first_release = state().with_columns(settings=pl.lit("{}"))
     assert changes.changes_between(first_release, state(preset="original")).is_empty()
