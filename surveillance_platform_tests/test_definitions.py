@@ -59,7 +59,6 @@ def checkout(tmp_path, monkeypatch):
 
 
 def test_dagster_loads_the_checkouts_workspace(checkout):
-    """As `dagster dev -w workspace.yaml` does before it serves, which `test_ui` has it do."""
     command = ["dagster", "job", "list", "-w", "workspace.yaml"]
     listed = subprocess.run(command, cwd=checkout, capture_output=True, text=True, check=True).stdout
     assert "one_refresh" in listed and "two_publish" in listed

@@ -25,6 +25,7 @@ from surveillance_platform.simulation.patients import (
     simulate_patients,
 )
 from surveillance_platform.study import load_study
+from surveillance_platform.tables import PAIR
 
 
 class HalfReal(Population):
