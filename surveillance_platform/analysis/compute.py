@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import starmap
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -25,24 +26,39 @@ class ClusterError(SurveillanceError):
 
 
 def map_tasks(
-    function: Callable[..., Result], arguments: Iterable[tuple[Any, ...]], compute: ComputeSettings
+    function: Callable[..., Result],
+    arguments: Iterable[tuple[Any, ...]],
+    compute: ComputeSettings,
+    threads: int = 1,
 ) -> Generator[Result]:
     """`function(*each)` for each of `arguments`, in order. `function` must be importable by its name.
 
     Arguments are taken, and results held, only a few tasks ahead of the caller, so memory does not grow with
-    the number of tasks. A task whose worker dies is run again on another.
+    the number of tasks. A task whose worker dies is run again on another. With no cluster, so many
+    `threads` each take a task.
     """
-    if compute.scheduler is None:
+    if compute.scheduler is not None:
+        with _connect(compute.scheduler) as client:
+            submitted = (client.submit(_Task(function, each, code_hash()), pure=False) for each in arguments)
+            for future in _ahead(submitted, lambda: 2 * max(1, sum(client.nthreads().values()))):
+                yield _result(future, client)
+    elif threads > 1:
+        with ThreadPoolExecutor(threads) as pool:
+            for started in _ahead((pool.submit(function, *each) for each in arguments), lambda: threads + 1):
+                yield started.result()
+    else:
         yield from starmap(function, arguments)
-        return
-    with _connect(compute.scheduler) as client:
-        running: deque[Future] = deque()
-        for each in arguments:
-            running.append(client.submit(_Task(function, each, code_hash()), pure=False))
-            if len(running) >= 2 * max(1, sum(client.nthreads().values())):
-                yield _result(running.popleft(), client)
-        while running:
-            yield _result(running.popleft(), client)
+
+
+def _ahead(futures: Iterator[Result], most: Callable[[], int]) -> Iterator[Result]:
+    """The futures in order, with up to `most()` of them submitted before the first is given out."""
+    running: deque[Result] = deque()
+    for future in futures:
+        running.append(future)
+        if len(running) >= most():
+            yield running.popleft()
+    while running:
+        yield running.popleft()
 
 
 class _Task:

@@ -67,24 +67,31 @@ def table_metadata(
     warehouse: Warehouse, table: Table, periods: Sequence[int | None]
 ) -> dict[int | None, dict[str, Any]]:
     """For each period, or under None for the whole table: a row count, a preview, and the plotted numbers."""
-    numbers = {"dagster/partition_row_count" if table.partitioned else "dagster/row_count": "count(*)"}
+    count = "dagster/partition_row_count" if table.partitioned else "dagster/row_count"
+    numbers = {count: "count(*)"}
     for name, (function, column) in _PLOTTED.items():
         if column in table.schema:
             numbers[name] = (
                 f"{function}({column})::{'DOUBLE' if table.schema[column].is_float() else 'BIGINT'}"
             )
     summary = ", ".join(f'{aggregate} AS "{name}"' for name, aggregate in numbers.items())
-    sources = {p: table.name + ("" if p is None else f" WHERE period_id = {p:d}") for p in periods}
-    totals = warehouse.query(" UNION ALL ".join(f"SELECT {summary} FROM {each}" for each in sources.values()))
-    firsts = warehouse.query(
-        " UNION ALL ".join(f"(FROM {each} LIMIT {PREVIEW_ROWS})" for each in sources.values())
+    if not table.partitioned:
+        [totals] = warehouse.query(f"SELECT {summary} FROM {table.name}").to_dicts()
+        return {None: _metadata(totals, warehouse.query(f"FROM {table.name} LIMIT {PREVIEW_ROWS}"))}
+    by_period = f"FROM {table.name} WHERE period_id IN ({', '.join(map(str, periods))}) GROUP BY period_id"
+    found = warehouse.query(f"SELECT period_id, {summary} {by_period}").rows_by_key(
+        "period_id", named=True, unique=True
     )
-    found = {}
-    for period, total in zip(periods, totals.to_dicts(), strict=True):
-        rows = (firsts if period is None else firsts.filter(period_id=period)).select(table.schema.names())
-        found[period] = {name: round(x, 4) for name, x in total.items() if x is not None and math.isfinite(x)}
-        found[period] |= {"preview": preview(rows)} if len(rows) else {}
-    return found
+    firsts = warehouse.query(
+        f"FROM {table.name} WHERE period_id BETWEEN {periods[0]} AND {periods[-1]} "
+        f"AND rowid IN (SELECT unnest(min(rowid, {PREVIEW_ROWS})) {by_period}) ORDER BY rowid"
+    )
+    return {p: _metadata(found.get(p, {count: 0}), firsts.filter(period_id=p)) for p in periods}
+
+
+def _metadata(numbers: Mapping[str, float | None], rows: pl.DataFrame) -> dict[str, Any]:
+    finite = {name: round(x, 4) for name, x in numbers.items() if x is not None and math.isfinite(x)}
+    return {**finite, **({"preview": preview(rows)} if len(rows) else {})}
 
 
 def check_report(failing: pl.DataFrame, store: Store) -> tuple[str | None, dict[str, Any]]:

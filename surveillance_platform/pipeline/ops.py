@@ -13,6 +13,7 @@ import polars as pl
 from surveillance_platform.analysis.compute import map_tasks
 from surveillance_platform.errors import NotReadyError, UsageError
 from surveillance_platform.hashes import digest
+from surveillance_platform.inference.threads import thread_count
 from surveillance_platform.pipeline import dagster_internals
 from surveillance_platform.pipeline.assets.input import VALID_INPUT, study_input
 from surveillance_platform.pipeline.metadata import check_report, figure_metadata, table_metadata, table_spec
@@ -109,11 +110,11 @@ def materialize(
                 store.say(f"  {asset.name}: {period_names(store, records)} ({now - began:.1f} s)")
                 said = now
 
-    is_remote = due and asset.is_partitioned and PERIOD_INPUT not in asset.arguments
     calls = ((step, asset.compute, _arguments(store, asset, step)) for step in due)
-    with closing(
-        map_tasks(run_step, calls, store.settings.compute if is_remote else ComputeSettings())
-    ) as outputs:
+    compute, threads = ComputeSettings(), 1
+    if due and asset.is_partitioned and PERIOD_INPUT not in asset.arguments:
+        compute, threads = store.settings.compute, min(thread_count(), 2 if store.input.is_small else 1)
+    with closing(map_tasks(run_step, calls, compute, threads)) as outputs:
         store.write(noted(outputs))
     return records
 

@@ -14,6 +14,9 @@ from surveillance_platform.store.connection import batches
 from surveillance_platform.store.steps import Step, period_steps
 from surveillance_platform.study import Study
 
+SMALL_PERIOD = 10_000
+"""With no more likelihoods than this, much of a fit is Python, and two periods at once keep the cores busy."""
+
 
 class StudyInput:
     """`steps` is by period, in rising order, and is never empty.
@@ -27,6 +30,7 @@ class StudyInput:
         self.truth = read_truth(study)
         sizes = dict(self.data.likelihoods.group_by("period_id").len().rows())
         self._batches = batches({p: sizes[p] for p in sorted(periods_in_range(sizes, study.settings))})
+        self.is_small = max(sizes.values()) <= SMALL_PERIOD
         self._periods: list[int] = []
         self.steps: dict[int, list[Step]] = {}
         for periods in self._batches:
