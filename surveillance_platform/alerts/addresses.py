@@ -1,4 +1,7 @@
-"""The addresses of `[notify] urls`. They hold secrets, so nothing that Apprise says of one is passed on."""
+"""Sending a message to an address of `[notify] urls`.
+
+An address holds secrets, so nothing that Apprise says about one is passed on.
+"""
 
 import logging
 import os
@@ -13,6 +16,17 @@ from hashlib import sha256
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
+if TYPE_CHECKING:
+    from apprise import Apprise
+
+CONNECT_SECONDS, ANSWER_SECONDS = 15, 60
+TOO_SLOW = "the server did not answer in time"
+_FULLNESS = 0.8
+"""The share of a service's limit that a part may fill. Apprise lengthens it by escaping any markup."""
+_LIBRARIES = ("apprise", "urllib3", "oauthlib", "requests_oauthlib")
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
+_LOGIN = re.compile(r"(?:[^/?@]*://)(?P<user>[^/?:]*)(?::(?P<password>[^/?]*))?@")
+_OPTION = re.compile(r"\?(?:.*&)?([^&=]+)=[^&]*$")
 _NUMBERING = len(" (999/999)")
 
 
@@ -39,11 +53,6 @@ class Message:
             replace(self, title=f"{self.title} ({number}/{len(bodies)})", body=body)
             for number, body in enumerate(bodies, 1)
         ]
-
-
-_VARIABLE = re.compile(r"\$\{(\w+)\}")
-_LOGIN = re.compile(r"(?:[^/?@]*://)(?P<user>[^/?:]*)(?::(?P<password>[^/?]*))?@")
-_OPTION = re.compile(r"\?(?:.*&)?([^&=]+)=[^&]*$")
 
 
 def unset_variables(written: str) -> list[str]:
@@ -73,16 +82,6 @@ def expanded(written: str) -> str:
 
 def _encoded(text: str) -> str:
     return quote(text, safe="", errors="surrogateescape")
-
-
-if TYPE_CHECKING:
-    from apprise import Apprise
-
-CONNECT_SECONDS, ANSWER_SECONDS = 15, 60
-TOO_SLOW = "the server did not answer in time"
-_FULLNESS = 0.8
-"""The share of a service's limit that a part may fill. Apprise lengthens it by escaping any markup."""
-_LIBRARIES = ("apprise", "urllib3", "oauthlib", "requests_oauthlib")
 
 
 @contextmanager

@@ -54,7 +54,7 @@ def note_success(study: Study) -> None:
 
 
 def note_failure(study: Study, cause: str, outline: str | None = None) -> None:
-    """With no `outline`, the cause is in our own words throughout."""
+    """Mark the study as failing. A `cause` that may quote the user's files needs an `outline`."""
     health = read_health(study)
     since = health.since or datetime.now(UTC)
     _write(study, Health(cause=cause, outline=outline or cause, since=since, current_at=health.current_at))
@@ -75,7 +75,7 @@ def noting_failure(folder: Path) -> Iterator[None]:
 
 
 def data_due(study: Study, results: Results) -> datetime | None:
-    """`overdue_days` after the latest period arrived. Files that no run has seen count as new data."""
+    """When the next period is due: `overdue_days` after the latest one, or any newer file, arrived."""
     period = latest_fitted_period(results["periods"])
     fitted = results["fits"].filter(period_id=period)["computed_at"].min() if period is not None else None
     if (days := study.settings.notify.overdue_days) is None or not isinstance(fitted, datetime):
@@ -91,7 +91,7 @@ def data_due(study: Study, results: Results) -> datetime | None:
 
 
 def _cause(error: Exception, folder: Path) -> str:
-    """The same words however the folder was named. A stray error may quote a record, so is not quoted."""
+    """The error's text, with relative paths. An unexpected error may quote a record, so it is only named."""
     if not isinstance(error, SurveillanceError | OSError | MemoryError):
         return f"An unexpected {type(error).__name__}; the run's own output has the details."
     text = str(error) or type(error).__name__

@@ -77,7 +77,7 @@ class Standing:
 
 
 def already_known(results: Results | None, before: datetime, min_count: int) -> Told:
-    """What a study had found before anybody was listening, which is no news. A doubt that lasts still is."""
+    """The findings from before messages were set up, which are not announced. A lasting doubt still is."""
     if results is None:
         return {}
     since = results["signal_history"].filter(pl.col("recorded_at") >= before.replace(tzinfo=None))

@@ -1,4 +1,4 @@
-"""Around every run and every tick of the sensor: telling people the news, and marking the report."""
+"""After each run and each tick of the sensor: send the messages, and update the notice on the report."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,9 +28,10 @@ Warn = Callable[[str], None]
 
 @contextmanager
 def notifying(folder: Path, warn: Warn, is_run: bool = True, pauses: bool = False) -> Iterator[None]:
-    """The caller holds the run lock. Whatever goes wrong here is a warning, and never fails the run.
+    """Send the news when the block ends. The caller holds the run lock. A fault here is only a warning.
 
-    A kill marks the study as failing only if this `is_run`. With `pauses`, addresses that failed may rest.
+    If the block `is_run` and is killed, the study is marked as failing. With `pauses`, addresses that failed a
+    short while ago are skipped.
     """
     began, study = datetime.now(UTC), salvage_study(folder)
     marker, tell = study.private / "working", partial(_tell, folder, warn, began, pauses)
@@ -41,7 +42,7 @@ def notifying(folder: Path, warn: Warn, is_run: bool = True, pauses: bool = Fals
             is_repeated = read_health(study).cause == KILLED
             note_failure(study, KILLED)
             marker.unlink()
-            if is_repeated:  # so this run may not live to tell it either
+            if is_repeated:  # this run may be killed too, before it can send anything
                 tell()
         if is_run:
             marker.touch()
@@ -144,7 +145,7 @@ def _results(study: Study) -> Results | None:
 
 
 def _mark_report(study: Study, notice: bytes) -> None:
-    """Only the notice changes, so the results stay as they were published, whatever has broken since."""
+    """Replace the notice at the top of the report, and leave the published results as they are."""
     if not study.report.is_file():
         return
     with study.report.open("rb") as file:

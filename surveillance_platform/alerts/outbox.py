@@ -1,6 +1,6 @@
 """What people have been told, and the messages that have still to reach an address.
 
-A message and what it tells enter in one write, and each delivery is written down as soon as it is made. So a
+A message is queued in the same write that marks its news as told, and each delivery is saved at once. So a
 kill loses no message, and repeats one only if it falls between a delivery and its record.
 """
 
@@ -14,12 +14,14 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from surveillance_platform.alerts.addresses import TOO_SLOW, Address, Message
 
+FORMAT = 2
+_COUNT = re.compile(r"(?<=: )(\d+)(?: to \d+)? events?(?:, against \S+ expected)?")
 LONGEST_PAUSE_MINUTES = 60
 OVERTAKEN = "This message was held up. One that was written after it has reached you already."
 
 
 class Pending(BaseModel):
-    """By the key of an address: those that have it all, and the parts that any other has had."""
+    """A queued message, with the addresses that have all of it, and the parts that the others have had."""
 
     message: Message
     delivered: list[str] = []
@@ -28,6 +30,8 @@ class Pending(BaseModel):
 
 
 class Setback(BaseModel):
+    """Why an address last failed. The pause before the next try doubles with each attempt."""
+
     reason: str
     attempts: int
     tried_at: float
@@ -38,7 +42,7 @@ class Setback(BaseModel):
 
 
 class Outbox(BaseModel):
-    """`delivered` and `setbacks` know an address by its key."""
+    """The content of `messages.json`. An address appears in it only as its `key`."""
 
     model_config = ConfigDict(extra="forbid")
 
@@ -48,7 +52,7 @@ class Outbox(BaseModel):
     setbacks: dict[str, Setback] = {}
 
     def deliver(self, addresses: Sequence[Address], save: Callable[[], None], pauses: bool) -> None:
-        """With `pauses`, an address that has failed is left to rest for a while."""
+        """With `pauses`, an address that failed a short while ago is skipped."""
         for address in addresses:
             last = self.setbacks.get(address.key)
             if pauses and last and last.is_resting:
@@ -64,7 +68,7 @@ class Outbox(BaseModel):
         save()
 
     def _deliver_to(self, address: Address, save: Callable[[], None]) -> str | None:
-        """Its messages in order. One that fails holds up no other. Returns why the last to fail did."""
+        """Send its messages in order, carrying on past a failure. Returns the last failure's reason."""
         owed = [each for each in self.pending if address.key not in each.delivered]
         failed, reason = list[Pending](), None
         for each in owed:
@@ -93,7 +97,7 @@ class Outbox(BaseModel):
 
 
 def _send(pending: Pending, address: Address, save: Callable[[], None]) -> str | None:
-    """The parts that the address has not had, and why the last to fail did."""
+    """Send the parts that the address has not had. Returns the last failure's reason."""
     reason, had = None, pending.parts.get(address.key, [])
     for number, part in enumerate(address.parts(pending.message)):
         if number in had or reason == TOO_SLOW:
@@ -108,12 +112,8 @@ def _send(pending: Pending, address: Address, save: Callable[[], None]) -> str |
     return reason
 
 
-FORMAT = 2
-_COUNT = re.compile(r"(?<=: )(\d+)(?: to \d+)? events?(?:, against \S+ expected)?")
-
-
 def upgraded(outbox: Outbox, min_count: int) -> Outbox:
-    """Format 1 held small counts and whole errors, in waiting messages and in lines that are told again."""
+    """Migrate format 1, which held small counts and whole errors that may no longer be sent."""
     if outbox.format < FORMAT:
         for key, (name, *lines) in outbox.told.items():
             kept = lines[:1] if key.startswith('["failure"') else _masked(lines, min_count)

@@ -94,16 +94,17 @@ def materialize(
         _settle_periods(store)
     own = [step for period in periods for step in store.steps(period) if step.tables[0] in asset.outs]
     due = [step for step in own if not store.is_current(step)]
+    # An op with no step of its own reports tables of its parents, which must be current.
     for period in dict.fromkeys(step.period for step in due) if own else periods:
         _require_upstream(store, asset, period)
     records: dict[int | None, list[Mapping[str, Any]]] = {}
 
-    def noted(outputs: Iterable[Output]) -> Iterator[Output]:
+    def with_progress(outputs: Iterable[Output]) -> Iterator[Output]:
         began = said = time.perf_counter()
         for output in outputs:
             records.setdefault(output.step.period, []).append(output.record)
             is_last, now = output.step == due[-1], time.perf_counter()
-            if output.frames:
+            if output.frames:  # else it has stored its own rows
                 yield output
             del output  # or a large period's rows would stay in memory through the next fit
             if asset.is_partitioned and (is_last or now - said > QUIET_SECONDS):
@@ -115,7 +116,7 @@ def materialize(
     if due and asset.is_partitioned and PERIOD_INPUT not in asset.arguments:
         compute, threads = store.settings.compute, min(thread_count(), 2 if store.input.is_small else 1)
     with closing(map_tasks(run_step, calls, compute, threads)) as outputs:
-        store.write(noted(outputs))
+        store.write(with_progress(outputs))
     return records
 
 
@@ -141,9 +142,8 @@ def _settle_periods(store: Store) -> None:
             f"a run stopped partway through {period_names(store, unfinished)}; finish it with `surveil run`, "
             "or the study's `refresh` job"
         )
-    if gone := {period for period in store.warehouse.catalog() if period is not None} - {
-        *store.periods()["period_id"]
-    }:
+    stored = {period for period in store.warehouse.catalog() if period is not None}
+    if gone := stored - set(store.periods()["period_id"]):
         store.warehouse.withdraw(gone)
 
 

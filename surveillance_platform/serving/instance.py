@@ -1,4 +1,4 @@
-"""The Dagster instance that keeps a study's run history."""
+"""The Dagster instance that keeps a study's run history, at a path that Dagster can read."""
 
 import json
 import os
@@ -21,7 +21,7 @@ _MISREAD = re.compile(rf"{_ESCAPE.pattern}|[\[*]")
 
 
 def plain_path(folder: Path) -> Path:
-    """The folder itself, or else a link to it in the user's cache, which is made again if it is lost."""
+    """The folder itself, or a link to it in the user's cache if Dagster would read it as a glob or a URL."""
     if not _MISREAD.search(str(folder)):
         return folder
     link = user_cache_path() / "surveillance-platform" / "links" / sha256(bytes(folder)).hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""The append-only tables, which nothing can compute again. A database replaces only one whose rows it has."""
+"""The append-only tables, which cannot be computed again. No database replaces one with more of them."""
 
 from pathlib import Path
 from typing import NamedTuple

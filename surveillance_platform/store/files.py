@@ -1,4 +1,4 @@
-"""Files that are replaced whole or not at all, and stamps that say what they hold.
+"""Atomic replacement of files, and stamps: side files that record which version a file holds.
 
 Windows neither replaces nor deletes a file that is open, or one that is read-only.
 """
@@ -59,7 +59,7 @@ def drafting(path: Path, like: Path | None = None) -> Iterator[Path]:
 
 
 def _copy_access(model: Path, path: Path) -> None:
-    """Its owner, group, mode and access list. If the group cannot be had, ours gets nothing in its place."""
+    """Copy its owner, group, mode and access list. If the group cannot be set, no group gains access."""
     status = model.stat()
     for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
         with suppress(OSError):
