@@ -30,8 +30,8 @@ Warn = Callable[[str], None]
 def notifying(folder: Path, warn: Warn, is_run: bool = True, pauses: bool = False) -> Iterator[None]:
     """Send the news when the block ends. The caller holds the run lock. A fault here is only a warning.
 
-    If the block `is_run` and is killed, the study is marked as failing. With `pauses`, addresses that failed a
-    short while ago are skipped.
+    If the block `is_run` and is killed, the study is marked as failing. With `pauses`, addresses that failed
+    a short while ago are skipped.
     """
     began, study = datetime.now(UTC), salvage_study(folder)
     marker, tell = study.private / "working", partial(_tell, folder, warn, began, pauses)

@@ -15,7 +15,7 @@ from surveillance_platform.store.steps import Step, period_steps
 from surveillance_platform.study import Study
 
 SMALL_PERIOD = 10_000
-"""With no more likelihoods than this, much of a fit is Python, and two periods at once keep the cores busy."""
+"""Up to this many likelihoods, much of a fit is Python, and two periods at once keep the cores busy."""
 
 
 class StudyInput:
