@@ -52,7 +52,8 @@ def folder_version(store: Store) -> str:
 def observe(instance: dg.DagsterInstance, names: Names, store: Store) -> None:
     """Report whichever sources have changed, so that Dagster shows what was made from them as out of date.
 
-    `period_input` is reported as materialized, since Dagster shows a partition as missing until it is.
+    `period_input` is both observed and reported as materialized. Dagster judges its children by the first,
+    and shows a partition as missing until the second.
     """
     has_records, version = study_or_defaults(names.folder).settings.records.design, folder_version(store)
     for key in map(names.asset, [STUDY_FOLDER, *([PATIENT_RECORDS] if has_records else [])]):
@@ -67,8 +68,9 @@ def observe(instance: dg.DagsterInstance, names: Names, store: Store) -> None:
     latest = latest_events(instance.fetch_materializations, key, versions)
     for partition, version in versions.items():
         if partition not in latest or _version_of(latest[partition]) != version:
-            event = dg.AssetMaterialization(key, partition=partition, tags={DATA_VERSION_TAG: version})
-            instance.report_runless_asset_event(event)
+            for event in (dg.AssetObservation, dg.AssetMaterialization):
+                tags = {DATA_VERSION_TAG: version}
+                instance.report_runless_asset_event(event(key, partition=partition, tags=tags))
 
 
 def latest_events(

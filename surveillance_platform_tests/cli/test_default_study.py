@@ -65,7 +65,7 @@ def test_a_mistyped_count_holds_the_signal_and_is_told_until_it_is_mended(tmp_pa
         settings = f'[monitor]\nnegative_controls = []\n[notify]\nurls = ["{hook.url}"]'
         create(tmp_path, rash([21, 2], [0.5, 1.0]), settings)
         output = update(tmp_path)
-        assert "Period 2025-02 fitted" in output.stderr
+        assert "factor_posterior: periods 2025-01 to 2025-02" in output.stderr
         assert query(tmp_path, "SELECT finding, ruled_out FROM pair_findings").rows() == [
             ("needs_attention", None)
         ]

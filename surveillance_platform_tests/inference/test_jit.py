@@ -36,9 +36,10 @@ def test_kernels_are_reused_with_nothing_written_to_the_install_until_its_source
     assert [cache_hits(install, cache), cache_hits(install, cache)] == [0, 1]
     assert sorted(install.rglob("*")) == installed
 
-    with (package / "inference" / "vector_math.py").open("a") as source:
-        source.write("\n")
-    assert cache_hits(install, cache) == 0
+    for line, hits in {"# A comment.\n": 1, "CONSTANT = 1\n": 0}.items():
+        with (package / "inference" / "vector_math.py").open("a") as source:
+            source.write(line)
+        assert cache_hits(install, cache) == hits
 
 
 def compiler_names(source):

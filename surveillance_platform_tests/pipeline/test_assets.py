@@ -86,7 +86,7 @@ def test_the_graph_is_sparse_and_every_op_leads_to_the_snapshot(graph):
     assert max(parents) <= 6 and sum(parents) < 2 * len(parents)
     upstream = dg.AssetSelection.assets(key("results_duckdb")).upstream().resolve(graph)
     ops = {graph.get(each).assets_def for each in graph.materializable_asset_keys}
-    assert all(op.keys & upstream for op in ops)
+    assert [op.keys for op in ops if not op.keys & upstream] == [{key("report_html")}]
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,9 @@ def test_the_fullest_brief_prints_on_one_page_and_an_old_copy_says_so(tmp_path, 
     decisions |= {"recorded_at": datetime(2030, 1, 1), "period_id": 1, "rate_ratio": 2.0, **PLANTED}
     tables["signal_reviews"] = TABLES["signal_reviews"].complete(pl.DataFrame(decisions))
     tables = named(tables, ["A vaccine with a long name " * 3], ["An outcome with a longer one " * 3])
-    html = render_report(Results(tables, settings), Study(tmp_path, settings)).encode()
+    html = render_report(
+        Results(with_signals(tables, settings), settings), Study(tmp_path, settings)
+    ).encode()
     yesterday = datetime.now(UTC) - timedelta(days=1)
     page = read(with_notice(html, notice_html([("Failing.", "<img src=x>")], yesterday)).decode()).page
     assert [text.split(".")[0] for text in page.locator("header .notice:visible").all_inner_texts()] == [
@@ -114,8 +116,9 @@ def test_a_signal_that_lapsed_does_not_claim_to_have_stood():
 @pytest.mark.parametrize(("shape", "dropped"), [({}, "pair_counts"), ({"databases": 3}, None)])
 def test_a_brief_has_three_figures_without_counts_and_with_several_databases(shape, dropped):
     tables, settings = made_up(signal={"threshold": 0.999}, **shape)
-    tables.pop(dropped, None)
-    [brief] = briefs(Results(tables, settings))
+    if dropped:
+        tables[dropped] = tables[dropped].clear()
+    [brief] = briefs(Results(with_signals(tables, settings), settings))
     first = "rate_ratio_over_time" if dropped else "observed_and_expected"
     assert [figure.name for figure in brief.figures] == [first, "among_controls", "test_against_boundary"]
     assert ("Excess cases" in [heading for heading, *_ in brief.facts]) == (not dropped)

@@ -64,6 +64,7 @@ def test_an_estimate_beyond_its_grid_is_given_as_a_bound():
 def test_a_masked_count_is_given_as_its_range_and_has_no_excess():
     tables, settings = made_up(signal=STRICT)
     tables["pair_counts"] = tables["pair_counts"].with_columns(observed=1.0, observed_max=4.0)
+    tables = with_signals(tables, settings)
     [row] = opening(tables, settings)["Active signals"]
     assert (row["Events"], row["Excess cases"]) == ("1 to 4\n12.0 expected", None)
     assert answers(Results(tables, settings))[1][1] == "Not known"
@@ -87,16 +88,18 @@ def test_a_withdrawn_signal_stays_on_the_page():
     assert verdict(Results(tables, settings)).text == "No active signal among 6 pairs. 1 signal withdrawn."
 
 
-def decided(tables, status, **pair):
+def decided(tables, settings, status, **pair):
     decision = {"review_id": 1, "status": status, "note": "Charts read.", "reviewer": "R", "period_id": 4}
     decision |= {"finding": "signal", "recorded_at": datetime(2030, 1, 3), **PLANTED, **pair}
-    return tables | {"signal_reviews": SIGNAL_REVIEWS.complete(pl.DataFrame([decision]))}
+    return with_signals(
+        tables | {"signal_reviews": SIGNAL_REVIEWS.complete(pl.DataFrame([decision]))}, settings
+    )
 
 
 def test_a_refuted_signal_neither_leads_nor_counts_in_the_excess():
     tables, settings = made_up(signal=STRICT)
     assert what_is_wrong(Results(tables, settings))[0] == ("New, and awaiting review", "O1 with E1.")
-    results = Results(decided(tables, "refuted"), settings)
+    results = Results(decided(tables, settings, "refuted"), settings)
     assert verdict(results).text == "No open signal among 6 pairs. 1 signal closed by review."
     assert verdict(results).tone == "quiet" and "O1 with E1" not in str(what_is_wrong(results))
     assert answers(results)[1][1] == "No excess is shown"
@@ -111,7 +114,7 @@ def test_a_signal_under_review_stays_in_view_with_its_decision(fate):
         tables[name] = tables[name].with_columns(early.otherwise(0.5))
         if fate == "no longer monitored":
             tables[name] = tables[name].filter(pl.col("outcome_id") != "O1")
-    results = Results(decided(with_signals(tables, settings), "validated"), settings)
+    results = Results(decided(tables, settings, "validated"), settings)
     assert verdict(results).text.startswith("1 signal under review.") and verdict(results).tone == "attention"
     assert dict(what_is_wrong(results))["Under review"].startswith(f"O1 with E1 (validated; {fate}")
     [row] = opening(results.tables, settings)["Other signals under review"]
@@ -132,7 +135,10 @@ def test_a_pair_whose_data_stops_needs_attention_and_has_nothing_ruled_out():
     )
     assert dict(what_is_wrong(results))["In need of attention"].startswith("O2 with E2 (its data stops")
     assert results.findings.filter(pl.col("ruled_out").is_null())["finding"].to_list() == ["needs_attention"]
-    checked = Results(decided(results.tables, "closed", exposure_id="E2", outcome_id="O2"), results.settings)
+    checked = Results(
+        decided(results.tables, results.settings, "closed", exposure_id="E2", outcome_id="O2"),
+        results.settings,
+    )
     assert "attention" not in verdict(checked).text and checked.findings["ruled_out"].null_count() == 1
 
 
