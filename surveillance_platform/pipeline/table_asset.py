@@ -42,7 +42,8 @@ class table_asset:
     the `store` and query it, and then lists what it reads in `deps`. It returns its `Rows`, or None if it
     has stored them itself.
 
-    `byproducts` are further tables of the same op, each drawn under the tables that it goes with.
+    `byproducts` are further tables of the same op, each drawn under the tables that it goes with. These
+    must lead back to all that the op reads, since a backfill launches an asset once its own parents are made.
     `figure(store, period)` draws the first of `outs`.
     """
 

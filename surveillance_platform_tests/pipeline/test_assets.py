@@ -313,3 +313,14 @@ def test_an_asset_of_ones_own_is_given_stored_tables(small):
     with open_instance(instance_home(small)) as instance:
         result = dg.materialize(every, selection=[sizes], resources=resources, instance=instance)
     assert result.output_for_node("sizes") == (8, 8)
+
+
+def test_each_asset_follows_all_that_its_op_needs(graph):
+    """A backfill from the UI launches an asset as soon as its own parents are made."""
+    early = {}
+    for node in map(graph.get, graph.materializable_asset_keys):
+        needed = {parent for own in node.assets_def.keys for parent in graph.get(own).parent_keys}
+        before = graph.get_ancestor_asset_keys(node.key) | node.assets_def.keys
+        if needed - before:
+            early[node.key.path[-1]] = sorted(each.path[-1] for each in needed - before)
+    assert early == {}

@@ -29,6 +29,8 @@ OVER_ALL_PERIODS = (
     sequential.sequential_tests,
     signals.signals,
     signals.pair_findings,
-    published.views,
+    published.fits,
+    published.latest_effects,
+    published.overview,
 )
 """Both are in an order in which they can run. The evaluation is apart, as a study is current without it."""

@@ -12,20 +12,27 @@ from surveillance_platform.pipeline.resources import is_left_to_a_later_run, stu
 from surveillance_platform.pipeline.table_asset import table_asset
 from surveillance_platform.report.publication import publish_report, publish_results
 from surveillance_platform.store.study_store import Store
-from surveillance_platform.tables import bias, fits
-from surveillance_platform.tables.views import VIEWS
+from surveillance_platform.tables.bias import BIAS_FAMILY_SCORES
+from surveillance_platform.tables.fits import FITS
+from surveillance_platform.tables.views import LATEST_EFFECTS, OVERVIEW
 
 _LAST = ("fits", "overview", "signal_history", "signal_reviews", "endpoint_precision", "input_files")
 """The snapshot copies the whole warehouse, and waits for these: every op leads to one of them."""
 
 
-@table_asset(
-    outs=[fits.FITS],
-    deps=[bias.BIAS_FAMILY_SCORES],  # the last step that is recorded there
-    byproducts={view.table: view.reads for view in VIEWS.values()},
-)
-def views() -> None:
-    """Reports the views, and `fits`, to which every other op has added its own rows."""
+@table_asset(outs=[FITS], deps=[BIAS_FAMILY_SCORES])  # the last step that is recorded there
+def fits() -> None:
+    """Only reports the table, to which every other op has added its own rows."""
+
+
+@table_asset(outs=[LATEST_EFFECTS.table], deps=LATEST_EFFECTS.reads)
+def latest_effects() -> None:
+    """Only reports the view."""
+
+
+@table_asset(outs=[OVERVIEW.table], deps=OVERVIEW.reads)
+def overview() -> None:
+    """Only reports the view."""
 
 
 def results_duckdb(store: Store) -> Path:

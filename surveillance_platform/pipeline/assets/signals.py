@@ -31,7 +31,11 @@ def new_signals(store: Store) -> pl.DataFrame:
 @table_asset(
     outs=[SIGNALS, NEEDS_ATTENTION],
     deps=[*POSTERIORS, EFFECT_QUANTILES, SEQUENTIAL_TESTS],
-    byproducts={SIGNAL_HISTORY: [SIGNALS], STUDY_SETTINGS: [STUDY_FOLDER], STUDY_CHANGES: [STUDY_SETTINGS]},
+    byproducts={
+        SIGNAL_HISTORY: [SIGNALS],
+        STUDY_SETTINGS: [STUDY_FOLDER, SIGNALS],
+        STUDY_CHANGES: [STUDY_SETTINGS],
+    },
     checks=[
         Check(SIGNALS, "no_new_signals", "No signal was raised since the latest period landed.", new_signals),
         Check(NEEDS_ATTENTION, "none_need_attention", "No pair's data or fit is in doubt.", "active"),
@@ -71,7 +75,7 @@ def signals(periods: pl.DataFrame, input_files: pl.DataFrame, store: Store, sett
 @table_asset(
     outs=[PAIR_FINDINGS],
     deps=[SIGNALS, SEQUENTIAL_TESTS, PAIR_COUNTS, STUDY_FOLDER],
-    byproducts={SIGNAL_REVIEWS: [STUDY_FOLDER]},
+    byproducts={SIGNAL_REVIEWS: [PAIR_FINDINGS]},
     checks=[
         Check(PAIR_FINDINGS, "none_awaiting_review", "Someone has decided on every signal.", "awaits_review")
     ],
