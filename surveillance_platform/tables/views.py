@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from surveillance_platform.tables import effects, findings, fits, inputs, signals
+from surveillance_platform.tables import effects, findings
 from surveillance_platform.tables.declaration import (
     EXPOSURE,
     INTEGER,
@@ -17,10 +17,9 @@ from surveillance_platform.tables.declaration import (
 
 @dataclass(frozen=True)
 class View:
-    """A query over the tables that it `reads`, whose result is declared as `table`."""
+    """A query whose result is declared as `table`."""
 
     table: Table
-    reads: tuple[Table, ...]
     query: str
 
 
@@ -58,12 +57,6 @@ LATEST_EFFECTS = View(
             _POSTERIOR["prob_beta_positive"],
         ),
         partitioned=False,
-    ),
-    reads=(
-        effects.FACTOR_POSTERIOR,
-        effects.PAIRWISE_POSTERIOR,
-        inputs.EXPOSURE_NAMES,
-        inputs.OUTCOME_NAMES,
     ),
     query=f"""
         SELECT
@@ -113,7 +106,6 @@ OVERVIEW = View(
         ),
         partitioned=False,
     ),
-    reads=(LATEST_EFFECTS.table, findings.PAIR_FINDINGS, signals.SIGNALS, fits.PERIODS),
     query=f"""
         SELECT
             exposure_name AS exposure, outcome_name AS outcome,

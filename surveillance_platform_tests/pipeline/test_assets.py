@@ -324,3 +324,16 @@ def test_each_asset_follows_all_that_its_op_needs(graph):
         if needed - before:
             early[node.key.path[-1]] = sorted(each.path[-1] for each in needed - before)
     assert early == {}
+
+
+def test_whatever_is_made_from_all_periods_follows_periods(graph):
+    """Or an unattended run could reach it while a period is still stale, and would publish nothing."""
+    after_fits = dg.AssetSelection.assets(key("likelihoods")).downstream().resolve(graph)
+    whole = {
+        each
+        for each in after_fits
+        if graph.get(each).is_materializable and not graph.get(each).is_partitioned
+    }
+    assert {each for each in whole if key("periods") not in graph.get_ancestor_asset_keys(each)} == {
+        key("periods")
+    }

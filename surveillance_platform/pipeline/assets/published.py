@@ -7,13 +7,17 @@ import dagster as dg
 
 from surveillance_platform.alerts.health import note_success
 from surveillance_platform.errors import NotReadyError
+from surveillance_platform.pipeline.assets.effects import POSTERIORS
 from surveillance_platform.pipeline.names import Names
 from surveillance_platform.pipeline.resources import is_left_to_a_later_run, study_op
 from surveillance_platform.pipeline.table_asset import table_asset
 from surveillance_platform.report.publication import publish_report, publish_results
 from surveillance_platform.store.study_store import Store
 from surveillance_platform.tables.bias import BIAS_FAMILY_SCORES
-from surveillance_platform.tables.fits import FITS
+from surveillance_platform.tables.findings import PAIR_FINDINGS
+from surveillance_platform.tables.fits import FITS, PERIODS
+from surveillance_platform.tables.inputs import EXPOSURE_NAMES, OUTCOME_NAMES
+from surveillance_platform.tables.signals import SIGNALS
 from surveillance_platform.tables.views import LATEST_EFFECTS, OVERVIEW
 
 _LAST = ("fits", "overview", "signal_history", "signal_reviews", "endpoint_precision", "input_files")
@@ -25,12 +29,12 @@ def fits() -> None:
     """Only reports the table, to which every other op has added its own rows."""
 
 
-@table_asset(outs=[LATEST_EFFECTS.table], deps=LATEST_EFFECTS.reads)
+@table_asset(outs=[LATEST_EFFECTS.table], deps=[*POSTERIORS, EXPOSURE_NAMES, OUTCOME_NAMES, PERIODS])
 def latest_effects() -> None:
     """Only reports the view."""
 
 
-@table_asset(outs=[OVERVIEW.table], deps=OVERVIEW.reads)
+@table_asset(outs=[OVERVIEW.table], deps=[LATEST_EFFECTS.table, PAIR_FINDINGS, SIGNALS])
 def overview() -> None:
     """Only reports the view."""
 
