@@ -61,36 +61,44 @@ def last_event_time(instance: dg.DagsterInstance, run_id: str) -> float:
 
 
 @contextmanager
-def open_instance(home: Path, pools_connections: bool) -> Iterator[dg.DagsterInstance]:
-    """The instance in a folder other than `DAGSTER_HOME`.
+def open_instance(home: Path) -> Iterator[dg.DagsterInstance]:
+    """The instance in a folder other than `DAGSTER_HOME`."""
+    with dg.DagsterInstance.from_config(str(home)) as instance, pooled_event_log(instance):
+        yield instance
+
+
+@contextmanager
+def pooled_event_log(instance: dg.DagsterInstance) -> Iterator[None]:
+    """Reuse connections to the event log, if it is a study's own. A user's instance is left as it is.
 
     Dagster's SQLite event log builds an engine, connects and compiles its SQL anew for each query, which
-    costs a small study more than its fits. It has no setting for that, so `pools_connections` replaces the
-    three methods by which it reaches its database. Should Dagster stop calling them, only the speed is lost.
+    costs a small study more than its fits. It has no setting for that, so this replaces the three methods by
+    which it reaches its database. Should Dagster stop calling them, only the speed is lost.
     """
-    with dg.DagsterInstance.from_config(str(home)) as instance:
-        storage: Any = instance.event_log_storage
-        if not pools_connections or type(storage).__name__ != "ConsolidatedSqliteEventLogStorage":
-            yield instance
-            return
-        url = sqlalchemy.make_url(
-            f"sqlite:///{Path(storage.get_db_path()).as_posix()}"
-        )  # as Dagster spells it
-        engine = sqlalchemy.create_engine(url, connect_args={"timeout": BUSY_SECONDS}, max_overflow=-1)
-        sqlalchemy.event.listen(engine, "connect", _sync_at_checkpoints)
-        try:
-            tables, has_table = sqlalchemy.inspect(engine).get_table_names(), storage.has_table
-            storage.index_connection = engine.begin
-            storage.run_connection = lambda run_id: engine.begin()
-            storage.has_table = lambda table_name: table_name in tables or has_table(table_name)
-            yield instance
-        finally:
-            engine.dispose()
+    storage: Any = instance.event_log_storage
+    is_own = type(storage).__name__ == "ConsolidatedSqliteEventLogStorage" and (
+        path := Path(storage.get_db_path())
+    ).resolve().match(".surveil/dagster/*/*")
+    if not is_own or "has_table" in vars(storage):  # the second, if it is pooled already
+        yield
+        return
+    url = sqlalchemy.make_url(f"sqlite:///{path.as_posix()}")  # as Dagster spells it
+    engine = sqlalchemy.create_engine(url, connect_args={"timeout": BUSY_SECONDS}, max_overflow=-1)
+    sqlalchemy.event.listen(engine, "connect", _sync_at_checkpoints)
+    tables, has_table = sqlalchemy.inspect(engine).get_table_names(), storage.has_table
+    storage.index_connection = engine.begin
+    storage.run_connection = lambda run_id: engine.begin()
+    storage.has_table = lambda table_name: table_name in tables or has_table(table_name)
+    try:
+        yield
+    finally:
+        del storage.index_connection, storage.run_connection, storage.has_table
+        engine.dispose()
 
 
 def create_storages(home: Path) -> None:
     """Dagster makes each of an instance's databases only when it is first used."""
-    with open_instance(home, pools_connections=False) as instance:
+    with dg.DagsterInstance.from_config(str(home)) as instance:
         _ = instance.run_storage, instance.event_log_storage, instance.schedule_storage
 
 

@@ -19,6 +19,8 @@ from surveillance_platform.store.study_store import Store
 from surveillance_platform.tables import TABLES, Table
 
 PREVIEW_ROWS = 5
+PERIODS_AT_ONCE = 24
+_PARTITION_ROWS = "dagster/partition_row_count"
 _PLOTTED = {
     "worst_rhat": ("max", "rhat"),
     "least_ess_bulk": ("min", "ess_bulk"),
@@ -67,7 +69,7 @@ def table_metadata(
     warehouse: Warehouse, table: Table, periods: Sequence[int | None]
 ) -> dict[int | None, dict[str, Any]]:
     """For each period, or under None for the whole table: a row count, a preview, and the plotted numbers."""
-    count = "dagster/partition_row_count" if table.partitioned else "dagster/row_count"
+    count = _PARTITION_ROWS if table.partitioned else "dagster/row_count"
     numbers = {count: "count(*)"}
     for name, (function, column) in _PLOTTED.items():
         if column in table.schema:
@@ -78,6 +80,16 @@ def table_metadata(
     if not table.partitioned:
         [totals] = warehouse.query(f"SELECT {summary} FROM {table.name}").to_dicts()
         return {None: _metadata(totals, warehouse.query(f"FROM {table.name} LIMIT {PREVIEW_ROWS}"))}
+    metadata = {}
+    for start in range(0, len(periods), PERIODS_AT_ONCE):
+        metadata |= _by_period(warehouse, table, periods[start : start + PERIODS_AT_ONCE], summary)
+        warehouse.limit_memory()
+    return metadata
+
+
+def _by_period(
+    warehouse: Warehouse, table: Table, periods: Sequence[int | None], summary: str
+) -> dict[int | None, dict[str, Any]]:
     by_period = f"FROM {table.name} WHERE period_id IN ({', '.join(map(str, periods))}) GROUP BY period_id"
     found = warehouse.query(f"SELECT period_id, {summary} {by_period}").rows_by_key(
         "period_id", named=True, unique=True
@@ -86,7 +98,7 @@ def table_metadata(
         f"FROM {table.name} WHERE period_id BETWEEN {periods[0]} AND {periods[-1]} "
         f"AND rowid IN (SELECT unnest(min(rowid, {PREVIEW_ROWS})) {by_period}) ORDER BY rowid"
     )
-    return {p: _metadata(found.get(p, {count: 0}), firsts.filter(period_id=p)) for p in periods}
+    return {p: _metadata(found.get(p, {_PARTITION_ROWS: 0}), firsts.filter(period_id=p)) for p in periods}
 
 
 def _metadata(numbers: Mapping[str, float | None], rows: pl.DataFrame) -> dict[str, Any]:

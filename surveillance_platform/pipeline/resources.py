@@ -11,7 +11,7 @@ import polars as pl
 from surveillance_platform.alerts.health import noting_failure
 from surveillance_platform.alerts.notifier import notifying
 from surveillance_platform.errors import NotReadyError, SettingsError, SurveillanceError, UsageError
-from surveillance_platform.pipeline.dagster_internals import tag_run
+from surveillance_platform.pipeline.dagster_internals import pooled_event_log, tag_run
 from surveillance_platform.pipeline.names import (
     CAUSE_TAG,
     READ_RECORDS,
@@ -129,6 +129,7 @@ def study_resources(names: Names) -> dict[str, Any]:
             run_marker(names.folder, context.run.run_id),
             run_lock(names.folder, context.log.info),
             notifying(names.folder, context.log.warning),
+            pooled_event_log(context.instance),
         ):
             if UNATTENDED_TAG in context.run.tags:
                 with noting_failure(names.folder):

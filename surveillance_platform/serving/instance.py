@@ -4,11 +4,10 @@ import json
 import os
 import re
 import shutil
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
-import dagster as dg
 from filelock import FileLock
 from platformdirs import user_cache_path
 
@@ -86,10 +85,6 @@ def instance_home(folder: Path) -> Path:
     return plain_path(home)
 
 
-def open_instance(home: Path) -> AbstractContextManager[dg.DagsterInstance]:
-    return dagster_internals.open_instance(home, pools_connections=_is_configured(home))
-
-
 def _prepared(home: Path) -> Path:
     with FileLock(home.with_suffix(".lock")):
         if not home.exists():
@@ -105,14 +100,10 @@ def _prepared(home: Path) -> Path:
 
 
 def _configure(home: Path) -> None:
-    if not _is_configured(home):
-        with replacing(home / "dagster.yaml") as partial:
-            partial.write_bytes(_configuration(home))
-
-
-def _is_configured(home: Path) -> bool:
-    path = home / "dagster.yaml"
-    return path.is_file() and path.read_bytes() == _configuration(home)
+    path, configuration = home / "dagster.yaml", _configuration(home)
+    if not path.is_file() or path.read_bytes() != configuration:
+        with replacing(path) as partial:
+            partial.write_bytes(configuration)
 
 
 def _configuration(home: Path) -> bytes:

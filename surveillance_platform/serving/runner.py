@@ -13,13 +13,13 @@ import dagster as dg
 from sqlalchemy.exc import DBAPIError
 
 from surveillance_platform.pipeline import run_history
-from surveillance_platform.pipeline.dagster_internals import range_tags
+from surveillance_platform.pipeline.dagster_internals import open_instance, range_tags
 from surveillance_platform.pipeline.names import READ_RECORDS, Names
 from surveillance_platform.pipeline.ops import period_names
 from surveillance_platform.pipeline.resources import StudyResource, check_schedule
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.report.publication import is_published
-from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.serving.instance import instance_home
 from surveillance_platform.store import StorageError
 from surveillance_platform.store.locks import run_marker
 from surveillance_platform.store.study_store import Store

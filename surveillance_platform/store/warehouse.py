@@ -41,8 +41,7 @@ from surveillance_platform.tables.fits import FITS
 
 _CATALOG = {"period_id": pl.Int64, "step": pl.String, "fingerprint": pl.String}
 _PARTITIONED = [table for table in TABLES.values() if table.partitioned]
-_CLOSE_AFTER_BYTES = 2**27
-"""DuckDB caches all that it writes, so a long backfill closes the database each time it has written this."""
+_MOST_CACHED_BYTES = 2**27
 
 
 class Warehouse:
@@ -59,20 +58,29 @@ class Warehouse:
         self._opened = ExitStack()
         self._connection: Connection | None = None
         self._catalog: Catalog | None = None
-        self._bytes_written = 0.0
         self._is_reconciled = False
         self._held_snapshot: list[int] | None = None  # the state of one whose audit trail is known to be held
 
     def close(self) -> None:
         """Let other processes in. The next call opens the database again."""
         connection, self._connection = self._connection, None
-        self._catalog, self._bytes_written = None, 0
+        self._catalog = None
         with self._opened:
             if connection:
                 connection.close()
                 with suppress(OSError, StorageError):  # it is then read through when it is next opened
                     if not has_stamp(self.path, self.study.private):
                         stamp(self.path, "whole", self.study.private)
+
+    def limit_memory(self) -> None:
+        """DuckDB caches every block that it reads or writes, so close the database if that has grown large.
+
+        Its own `memory_limit` would also fail any one query that needs more.
+        """
+        with self.connection() as connection:
+            [(cached,)] = connection.execute("SELECT sum(memory_usage_bytes) FROM duckdb_memory()").fetchall()
+        if cached > _MOST_CACHED_BYTES:
+            self.close()
 
     def catalog(self) -> Catalog:
         """The fingerprints of everything stored."""
@@ -122,9 +130,7 @@ class Warehouse:
                 insert(connection, table, pl.concat(o.frames[table] for o in outputs if table in o.frames))
             _replace_entries(connection, entries)
             _record_fits(connection, outputs)
-        self._bytes_written += sum(rows.estimated_size() for o in outputs for rows in o.frames.values())
-        if self._bytes_written > _CLOSE_AFTER_BYTES:
-            self.close()
+        self.limit_memory()
 
     def withdraw(self, periods: Collection[int]) -> None:
         """Delete these periods from every partitioned table."""

@@ -11,12 +11,12 @@ from surveillance_platform.analysis.fits import effect_fit
 from surveillance_platform.analysis.fits.bias_scores import score_bias_families
 from surveillance_platform.errors import SamplingError
 from surveillance_platform.pipeline import assets
-from surveillance_platform.pipeline.dagster_internals import range_tags
+from surveillance_platform.pipeline.dagster_internals import open_instance, range_tags
 from surveillance_platform.pipeline.names import Names
 from surveillance_platform.pipeline.resources import study_resources
 from surveillance_platform.pipeline.run_history import latest_events
 from surveillance_platform.pipeline.study_definitions import study_definitions
-from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.serving.instance import instance_home
 from surveillance_platform.store import StorageError, Warehouse, open_results, read_table
 from surveillance_platform.store.study_store import Store
 from surveillance_platform.study import load_study

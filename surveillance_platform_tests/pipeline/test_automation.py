@@ -10,8 +10,9 @@ import pytest
 
 from surveillance_platform.analysis.fits import effect_fit
 from surveillance_platform.errors import SamplingError
+from surveillance_platform.pipeline.dagster_internals import open_instance
 from surveillance_platform.pipeline.names import Names
-from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.serving.instance import instance_home
 from surveillance_platform.store.locks import run_lock
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.pipeline.daemon import Daemon, asked

@@ -11,7 +11,8 @@ import sqlalchemy
 from dagster._annotations import is_public
 
 from surveillance_platform.pipeline import dagster_internals as internals
-from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.pipeline.dagster_internals import open_instance
+from surveillance_platform.serving.instance import instance_home
 
 
 def test_a_command_connects_to_its_event_log_once_and_stock_dagster_reads_what_it_wrote(tmp_path):

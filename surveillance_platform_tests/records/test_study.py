@@ -12,9 +12,10 @@ import psycopg
 import pytest
 
 from surveillance_platform.inputs.columns import COUNTS
+from surveillance_platform.pipeline.dagster_internals import open_instance
 from surveillance_platform.records import read_study
 from surveillance_platform.records import summary as summarising
-from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.serving.instance import instance_home
 from surveillance_platform.simulation.patients import Population, simulate_patients
 from surveillance_platform.study import load_study
 from surveillance_platform_tests.pipeline.daemon import Daemon, asked

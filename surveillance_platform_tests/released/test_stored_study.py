@@ -13,7 +13,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.pipeline.dagster_internals import open_instance
+from surveillance_platform.serving.instance import instance_home
 from surveillance_platform.store import migrations, open_results, query_frame, read_table, schema
 from surveillance_platform.tables import TABLES
 from surveillance_platform.version import VERSION

@@ -5,7 +5,8 @@ import shutil
 import dagster as dg
 import pytest
 
-from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.pipeline.dagster_internals import open_instance
+from surveillance_platform.serving.instance import instance_home
 from surveillance_platform_tests.small_study import copy, query, surveil
 
 

@@ -15,7 +15,8 @@ import pytest
 
 from surveillance_platform.analysis.fits import effect_fit
 from surveillance_platform.errors import SamplingError
-from surveillance_platform.serving.instance import instance_home, open_instance
+from surveillance_platform.pipeline.dagster_internals import open_instance
+from surveillance_platform.serving.instance import instance_home
 from surveillance_platform.store.locks import run_marker
 from surveillance_platform.store.study_store import Store
 from surveillance_platform_tests.forked import Command, signalled_before
