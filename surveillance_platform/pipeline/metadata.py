@@ -80,7 +80,7 @@ def table_metadata(
     if not table.partitioned:
         [totals] = warehouse.query(f"SELECT {summary} FROM {table.name}").to_dicts()
         return {None: _metadata(totals, warehouse.query(f"FROM {table.name} LIMIT {PREVIEW_ROWS}"))}
-    metadata = {}
+    metadata: dict[int | None, dict[str, Any]] = {}
     for start in range(0, len(periods), PERIODS_AT_ONCE):
         metadata |= _by_period(warehouse, table, periods[start : start + PERIODS_AT_ONCE], summary)
         warehouse.limit_memory()
