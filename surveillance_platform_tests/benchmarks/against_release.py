@@ -14,6 +14,7 @@ from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import duckdb
 import numpy as np
 import polars as pl
 
@@ -104,9 +105,17 @@ def network(bench):
     [counts] = large_study.cumulative_counts(1, 100, 100, 2000)
 
     def look(source):
-        folder = large_study.new_study(bench.folder(), {1: counts}, 2000)
+        folder = large_study.new_study(bench.folder(), {1: counts}, 2000, large_study.FIXED_LENGTH)
         cost = timed_run(folder, source=source)
         print(f"  {source.name}: {cost.lines:,} lines on the terminal, {megabytes(folder)}", flush=True)
+        with duckdb.connect(folder / "results.duckdb", read_only=True) as results:
+            for table in ("factor_posterior", "pairwise_posterior"):
+                worst = f"SELECT mode(status), max(rhat), min(ess_bulk) FROM {table}"
+                print(
+                    "    {}: {}, R-hat up to {:.3f}, ESS from {:.0f}".format(
+                        table, *results.sql(worst).fetchone()
+                    )
+                )
         shutil.rmtree(folder)
         return cost
 

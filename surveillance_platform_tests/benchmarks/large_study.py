@@ -17,6 +17,8 @@ from surveillance_platform_tests.cluster import two_workers
 from surveillance_platform_tests.small_study import RECORDS, query
 
 EXPOSURES, CONTROLS, OUTCOMES, PERIODS = 20, 100, 200, 12
+# A large fit that misses its diagnostics is run up to 32 times as long, which would hide every other cost.
+FIXED_LENGTH = "[sampler]\nmax_draws = 2000\n"
 
 
 def cumulative_counts(periods, exposures=EXPOSURES, controls=CONTROLS, outcomes=OUTCOMES, pace=1.0):
@@ -52,7 +54,8 @@ def checksums(folder):
 
 def main():
     def study(name, periods, more=""):
-        return new_study(Path(scratch) / name, dict(enumerate(cumulative_counts(periods), 1)), more=more)
+        looks = dict(enumerate(cumulative_counts(periods), 1))
+        return new_study(Path(scratch) / name, looks, more=FIXED_LENGTH + more)
 
     print(f"{EXPOSURES} exposures, {CONTROLS} controls, {OUTCOMES} outcomes of interest")
     with TemporaryDirectory() as scratch:
