@@ -14,13 +14,13 @@ from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import duckdb
 import numpy as np
 import polars as pl
 
 from surveillance_platform_tests.benchmarks import large_study
 from surveillance_platform_tests.benchmarks.commands import ROOT, megabytes, timed_run, under_the_sensor
 from surveillance_platform_tests.benchmarks.measuring import real_data, spread
+from surveillance_platform_tests.small_study import query
 
 RELEASE = "afd06c4"
 REPEATS = 3
@@ -108,14 +108,11 @@ def network(bench):
         folder = large_study.new_study(bench.folder(), {1: counts}, 2000, large_study.FIXED_LENGTH)
         cost = timed_run(folder, source=source)
         print(f"  {source.name}: {cost.lines:,} lines on the terminal, {megabytes(folder)}", flush=True)
-        with duckdb.connect(folder / "results.duckdb", read_only=True) as results:
-            for table in ("factor_posterior", "pairwise_posterior"):
-                worst = f"SELECT mode(status), max(rhat), min(ess_bulk) FROM {table}"
-                print(
-                    "    {}: {}, R-hat up to {:.3f}, ESS from {:.0f}".format(
-                        table, *results.sql(worst).fetchone()
-                    )
-                )
+        for table in ("factor_posterior", "pairwise_posterior"):
+            status, rhat, ess = query(
+                folder, f"SELECT mode(status), max(rhat), min(ess_bulk) FROM {table}"
+            ).row(0)
+            print(f"    {table}: mostly {status}, R-hat up to {rhat:.3f}, ESS from {ess:.0f}")
         shutil.rmtree(folder)
         return cost
 
