@@ -79,7 +79,9 @@ class Runner:
             self._tune(trace)
             trace = self._trace(self._exact, share * length)
         self._tune(trace)
-        self._sweeps = _sweeps_per_draw(self._problem, trace.draws[:, trace.series < self._layout.theta])
+        is_theta = trace.series < self._layout.theta
+        information = cells.precision.reshape(model.n_databases, -1).sum(axis=0)[trace.series[is_theta]]
+        self._sweeps = _sweeps_per_draw(self._problem, trace.draws[:, is_theta], information)
 
     def retune(self, length: int) -> None:
         """Tune again where the chain is now, before a longer run."""
@@ -139,12 +141,15 @@ class Runner:
             bias.spread_step[0] = max(2.0 * spread.std(), 0.2 * bias.spread_step[0])
 
 
-def _sweeps_per_draw(problem: Problem, theta: Singles) -> int:
+def _sweeps_per_draw(problem: Problem, theta: Singles, information: Floats) -> int:
     """Enough sweeps for theta to catch up with each of stage 1's draws.
 
     If theta keeps a correlation r from one draw to the next, it loses 2 r / (1 + r) of the variance that it
     owes to stage 1. That loss is held under `_LAG_TOLERANCE` of its whole variance, for an r that is one SD
     above the mean over pairs. That SD leaves out the error with which each r is estimated.
+
+    A pair owes stage 1 only as much as its data can show the bias, so it counts in that mean and SD with the
+    weight tau^2 / (tau^2 + 1 / information).
     """
     model = problem.model
     if problem.bias_draws is None or (integrates_theta(model) and model.family == NORMAL):
@@ -155,7 +160,10 @@ def _sweeps_per_draw(problem: Problem, theta: Singles) -> int:
     traced = theta.astype(np.float64)
     traced -= traced.mean(axis=0)
     correlations = (traced[1:] * traced[:-1]).sum(axis=0) / ((traced**2).sum(axis=0) + 1e-300)
-    mean = correlations.mean() + 1.0 / len(traced)  # an estimate of r is low by about this
-    spread = math.sqrt(max(correlations.var() - (1.0 - mean**2) / len(traced), 0.0))
+    weights = 1.0 - 1.0 / (1.0 + squares.mean() * information) + 1e-9
+    centre = np.average(correlations, weights=weights)
+    variance = np.average((correlations - centre) ** 2, weights=weights)
+    mean = centre + 1.0 / len(traced)  # an estimate of r is low by about this
+    spread = math.sqrt(max(variance - (1.0 - mean**2) / len(traced), 0.0))
     kept = np.clip(mean + spread, 0.0, 1.0) ** np.arange(1, _MOST_SWEEPS)
     return 1 + int((stage_1_share * 2.0 * kept / (1.0 + kept) > _LAG_TOLERANCE).sum())

@@ -38,7 +38,7 @@ from surveillance_platform.inference.state import Chain
 from surveillance_platform.inference.vector_math import copy
 
 Move = Callable[[Model, Likelihoods, Chain], None]
-_WHOLE_EVERY = 3  # of the sweeps to a draw, counting back from the last. The others are short.
+_WHOLE_EVERY = 4  # of the sweeps to a draw, counting back from the last. The others are short.
 
 
 class Schedule(NamedTuple):
