@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 COMMIT_SECONDS = 2.0
 """Steps that end within this time share a transaction, since each one costs about as much as a small fit."""
+COMMIT_BYTES = 2**24
+"""Unless their rows reach this size. Storing rows takes many times their own memory."""
 
 
 class Store:
@@ -152,7 +154,8 @@ class Store:
         try:
             for output in outputs:
                 ready.append(output)
-                if time.monotonic() - committed >= COMMIT_SECONDS:
+                size = sum(rows.estimated_size() for each in ready for rows in each.frames.values())
+                if size >= COMMIT_BYTES or time.monotonic() - committed >= COMMIT_SECONDS:
                     batch, ready = ready, []
                     self._commit(batch)
                     del batch, output
