@@ -16,7 +16,8 @@ def two_workers(scratch, **pipes):
     address = f"tcp://127.0.0.1:{port}"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     worker = ["worker", address, *local, "--no-nanny", "--nthreads", "1"]
-    environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(scratch)}
+    # One thread for BLAS, as a worker's nanny would set. With more, a sixth decimal can round the other way.
+    environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(scratch), "OPENBLAS_NUM_THREADS": "1"}
     with ExitStack() as stack:
         for role in (["scheduler", *local, "--port", str(port)], worker, worker):
             process = subprocess.Popen([sys.executable, "-m", "dask", *role], env=environment, **pipes)

@@ -3,7 +3,8 @@ from contextlib import closing
 
 import polars as pl
 
-from surveillance_platform.store import Store, study_store
+from surveillance_platform.store import study_store
+from surveillance_platform.store.study_store import Store
 from surveillance_platform.tables.inputs import EXPOSURE_NAMES
 from surveillance_platform_tests.small_study import create, output
 
