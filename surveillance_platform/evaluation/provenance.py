@@ -8,12 +8,12 @@ import polars as pl
 from surveillance_platform.study import Settings
 from surveillance_platform.study.validation import stored_settings
 
-_SECTIONS = ("input", "records", "monitor", "model", "priors", "sampler", "signal", "evaluate")
+_NO_BEARING = {"name", "description", "preset", "amendments", "schedule", "compute"}
 
 
 def provenance(input_files: pl.DataFrame, settings: Settings) -> dict[str, str]:
     """The `input_hash` and `settings` of `evaluation_design`."""
-    values = settings.model_dump(mode="json", include=set(_SECTIONS))
+    values = settings.model_dump(mode="json", exclude=_NO_BEARING)
     del values["model"]["sensitivity_ranks"]
     files = json.dumps(input_files.select("file", "sha256").sort("file").rows())
     return {"input_hash": sha256(files.encode()).hexdigest(), "settings": json.dumps(values, sort_keys=True)}
@@ -28,4 +28,4 @@ def changes_since(design: pl.DataFrame, input_files: pl.DataFrame, settings: Set
     earlier = stored_settings(stored | {"model": unshared | stored["model"]}, "evaluation_design")
     then, values = (json.loads(each["settings"]) for each in (provenance(input_files, earlier), now))
     inbox = ["the inbox"] if now["input_hash"] != design["input_hash"].item() else []
-    return inbox + [f"[{section}]" for section in _SECTIONS if then[section] != values[section]]
+    return inbox + [f"[{section}]" for section in values if then[section] != values[section]]

@@ -9,7 +9,7 @@ from surveillance_platform.records import windows
 from surveillance_platform.records.attrition import RULES
 from surveillance_platform.records.looks import Look, calendar, first_compared_day, first_day
 from surveillance_platform.records.sources.catalogue import Catalogue
-from surveillance_platform.records.sources.intake import Intake
+from surveillance_platform.records.sources.intake import Intake, dose_key
 from surveillance_platform.records.workspace import Workspace
 from surveillance_platform.study.records_settings import RecordsSettings
 
@@ -71,7 +71,7 @@ def prepare(
         "own_baseline": windows.OWN_BASELINE,
         "dose_day": windows.DOSE_DAY,
         "after": windows.kind_after_dose(settings),
-        "chosen_doses": settings.doses and [numbered[dose] for dose in settings.doses if dose in numbered],
+        "chosen_doses": settings.doses and [numbered.get(dose_key(each), -1) for each in settings.doses],
         "is_case_series": settings.design == "sccs",
     }
     workspace.run("totals")
@@ -112,7 +112,7 @@ def age_bands(settings: RecordsSettings) -> pl.DataFrame:
         *((years, 0) for years in settings.age_cuts),
         *((0, days) for days in settings.age_cuts_days),
     ]
-    ends = [(None, None), *(cuts if settings.needs_age else ()), (None, None)]
+    ends = [(None, None), *(cuts if settings.has_bands else ()), (None, None)]
     rows = [(band, *ends[band], *ends[band + 1]) for band in range(len(ends) - 1)]
     names = ("band", "from_years", "from_days", "to_years", "to_days")
     return pl.DataFrame(rows, dict.fromkeys(names, pl.Int32), orient="row")

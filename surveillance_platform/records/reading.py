@@ -43,7 +43,7 @@ def read_study(study: Study, when: When = "now") -> StudyData:
     if not files and settings.records.source == INBOX:
         raise NoDataError(f"{study.inbox} holds no records")
     digests = {label: file_digest(path, label) for label, path in files.items()}
-    asked = [section.model_dump(mode="json") for section in (settings.records, settings.input)]
+    asked = settings.model_dump(mode="json", include={"input", "records", "analyses"})
     ids = settings.monitor.model_dump(include={"exposures", "outcomes", "negative_controls"})
     key = digest(code_hash(), digests, issues.found, asked, ids)
     if not (when == "now" and settings.records.variable) and (saved := load_frames(summary_path(study), key)):

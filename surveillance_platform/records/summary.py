@@ -19,7 +19,7 @@ from surveillance_platform.records.cleanup import coverage_of, prepare
 from surveillance_platform.records.designs.pair_rows import compare
 from surveillance_platform.records.looks import Look, first_usable_day, plan_looks
 from surveillance_platform.records.sources.catalogue import Catalogue
-from surveillance_platform.records.sources.intake import Intake
+from surveillance_platform.records.sources.intake import Intake, dose_key
 from surveillance_platform.records.sources.loader import Loaded, load
 from surveillance_platform.records.windows import describe_design, window_text
 from surveillance_platform.records.workspace import open_workspace
@@ -40,7 +40,7 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> 
         _check_ids(loaded, settings, intake.is_cdm)
         coverage = coverage_of(workspace, intake, exposures, loaded.outcomes)
         looks = plan_looks(records, coverage, source, issues)
-        if absent := [dose for dose in records.doses or () if dose not in intake.codes("dose")]:
+        if absent := [dose for dose in records.doses or () if dose_key(dose) not in intake.codes("dose")]:
             message = f"no exposure has the dose {absent[0]}, which [records] doses lists"
             issues.add("warning", source, None, message)
         first_usable = first_usable_day(records, coverage, len(loaded.outcomes.ids), source, issues)

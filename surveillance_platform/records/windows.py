@@ -81,7 +81,7 @@ def describe_design(settings: RecordsSettings) -> str:
     parts = [f"{each.kind} days {window_text(each.first, each.last)}" for each in settings.windows]
     if settings.design == "historical" and settings.history:
         parts.append(f"history {settings.history[0]} to {settings.history[1]}")
-    held = [*(["age"] if settings.needs_age else []), *settings.stratum_columns]
+    held = [*(["age"] if settings.has_bands else []), *settings.stratum_columns]
     held += ["season"] if settings.design == "sccs" and settings.season else []
     parts += [f"by {' and '.join(held)}"] if held else []
     return f"{_TITLES[settings.design or '']}: {'; '.join(parts)}"

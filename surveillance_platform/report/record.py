@@ -1,10 +1,8 @@
 """The end of the report: what was decided and read, with which settings, and how well each fit went."""
 
-import json
-
 import polars as pl
 
-from surveillance_platform.analysis.decisions.changes import describe_change
+from surveillance_platform.analysis.decisions.changes import describe_change, written_keys
 from surveillance_platform.report.parts import MOST_ROWS, Section, TextTable
 from surveillance_platform.report.results import FITS, Results
 
@@ -87,11 +85,5 @@ def _sampling(results: Results) -> pl.DataFrame:
 
 def _settings(results: Results) -> pl.DataFrame:
     unread = set() if results.settings.records.design else {"records"}
-    sections = results.settings.model_dump(mode="json", exclude=_OPERATIONAL | unread, exclude_none=True)
-    rows = [("", "preset", json.dumps(sections.pop("preset")))]
-    rows += [
-        (f"[{section}]", key, json.dumps(value, ensure_ascii=False))
-        for section, values in sections.items()
-        for key, value in values.items()
-    ]
-    return pl.DataFrame(rows, ["Section", "Key", "Value"], orient="row")
+    rows = written_keys(results.settings.model_dump(mode="json", exclude=_OPERATIONAL | unread))
+    return pl.DataFrame([*rows], ["Section", "Key", "Value"], orient="row")

@@ -4,15 +4,19 @@ import re
 from contextlib import suppress
 from datetime import date, datetime
 from itertools import combinations
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BeforeValidator, Field, Strict, StrictStr, field_validator, model_validator
+from pydantic import BeforeValidator, Field, Strict, StrictStr, field_validator
 
 from surveillance_platform.study.section import Count, Id, Integer, Section
 
-INBOX, AGE = "inbox", "age"
+INBOX, AGE, SEX = "inbox", "age", "sex"
 RISK, CONTROL, OTHER = "risk", "control", "other"
+OLDEST = 130
 _MOST_DAYS = 50_000
+# With the CDM's concepts. The numbers 0, 1 and 2 are not here, since sources disagree on them.
+_SEXES = dict.fromkeys(("male", "man", "men", "8507"), "m")
+_SEXES |= dict.fromkeys(("female", "woman", "women", "8532"), "f")
 _AFTER_END = re.compile(r"end(?:_date)?(?: ?\+ ?(\d{1,4}))?")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _ADDRESS = re.compile(r"://|\$|;[\w ]+=|\b(host|server|password|pwd|dbname) *=", re.IGNORECASE)
@@ -78,6 +82,35 @@ def _to_names(value: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
+def column_key(name: str) -> str:
+    """One spelling for each column of the people."""
+    return SEX if name.lower() == "gender" else name.lower()
+
+
+def value_key(column: str, value: str) -> str:
+    """One spelling for each value of such a column: `M`, `male` and the CDM's 8507 are alike."""
+    text = value.strip().lower()
+    return _SEXES.get(text, text) if column == SEX else text
+
+
+def _to_people(written: Any) -> dict[str, tuple[Any, ...]]:
+    if not isinstance(written, dict):
+        raise ValueError('it is written like { sex = "M", age = [12, 29] }')
+    people: dict[str, tuple[Any, ...]] = {}
+    for name, value in written.items():
+        column, values = column_key(name), tuple(value) if isinstance(value, list | tuple) else (value,)
+        if column in people:
+            raise ValueError(f"it names {column} twice")
+        if column == AGE:
+            are_years = len(values) == 2 and all(type(each) is int for each in values)
+            if not are_years or not 0 <= values[0] <= values[1]:
+                raise ValueError(f"age is the youngest and the oldest, like [12, 29] or [65, {OLDEST}]")
+        elif not values or not all(isinstance(each, str | int) for each in values):
+            raise ValueError("each column takes a value in quotes, or a list of them")
+        people[column] = values
+    return people
+
+
 Names = Annotated[tuple[str, ...], BeforeValidator(_to_names)]
 Day = Annotated[date, Strict(), BeforeValidator(_to_date)]
 Days = Annotated[Integer, Field(ge=0, le=_MOST_DAYS)]
@@ -122,7 +155,7 @@ class RecordsSettings(Section):
     strata: tuple[StrictStr, ...] = Field(
         default=(), description='`historical` and `concurrent`: `"age"`, and columns of the people.'
     )
-    age_cuts: tuple[Annotated[Count, Field(le=130)], ...] = Field(
+    age_cuts: tuple[Annotated[Count, Field(le=OLDEST)], ...] = Field(
         default=(), description="Ages in years, each of which starts a band."
     )
     age_cuts_days: tuple[Days, ...] = Field(default=(), description="The same in days, for young children.")
@@ -142,6 +175,11 @@ class RecordsSettings(Section):
     doses: tuple[Id, ...] | None = Field(
         default=None, description="Monitor only exposures with these values of `dose`. Default: all."
     )
+    people: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(_to_people)] | None = Field(
+        default=None,
+        description="A subgroup, by age at the dose and by columns of the people, like "
+        '`{ sex = "M", age = [12, 29] }`.',
+    )
     exposure_table: Names | None = Field(
         default=None,
         description='CDM: the table of exposures, such as `"results.cohort"`, or a list of tables. Default: '
@@ -157,17 +195,17 @@ class RecordsSettings(Section):
     def _rising(cls, cuts: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(sorted(set(cuts)))
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.design is None:
-            if self._written():
-                raise ValueError('design is required: "historical", "scri", "concurrent" or "sccs"')
-            return self
+    def check_source(self) -> None:
+        if self.design is None and self._written():
+            raise ValueError('design is required: "historical", "scri", "concurrent" or "sccs"')
         if self.variable is None and _ADDRESS.search(self.source):
             raise ValueError(
                 "source cannot hold an address, as the settings are published. Put it in an environment "
                 'variable, and write source = "${CDM_URL}"'
             )
+
+    def check_design(self) -> None:
+        """Apart from validation, since beside `[[analyses]]` this section holds only what they inherit."""
         if self.start and self.end and self.start > self.end:
             raise ValueError(f"start ({self.start}) is after end ({self.end})")
         if self.doses == ():
@@ -176,10 +214,10 @@ class RecordsSettings(Section):
         self._check_windows()
         if self.design == "historical":
             self._check_history()
-        return self
 
     def _written(self) -> list[str]:
-        return [key for key, field in type(self).model_fields.items() if getattr(self, key) != field.default]
+        fields = RecordsSettings.model_fields
+        return [key for key, field in fields.items() if getattr(self, key) != field.default]
 
     def _check_ages(self) -> None:
         has_cuts = bool(self.age_cuts or self.age_cuts_days)
@@ -227,17 +265,34 @@ class RecordsSettings(Section):
 
     @property
     def needs_age(self) -> bool:
-        """Whether ages are used: there are age cuts, and no list of strata that leaves age out."""
+        return self.has_bands or AGE in (self.people or {})
+
+    @property
+    def ages(self) -> tuple[int, int]:
+        """The youngest and the oldest age of `people`, in whole years."""
+        youngest, oldest = (self.people or {}).get(AGE, (0, OLDEST))
+        return youngest, min(oldest, OLDEST)
+
+    @property
+    def chosen(self) -> dict[str, list[str]]:
+        """The other columns of `people`, with the values that it keeps, each as `value_key` spells it."""
+        people = {column: values for column, values in (self.people or {}).items() if column != AGE}
+        return {column: [value_key(column, str(each)) for each in own] for column, own in people.items()}
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether ages are cut in bands: there are age cuts, and no list of strata that leaves age out."""
         is_left_out = self.design != "sccs" and self.strata and AGE not in map(str.lower, self.strata)
         return bool(self.age_cuts or self.age_cuts_days) and self.design != "scri" and not is_left_out
 
     @property
     def stratum_columns(self) -> list[str]:
-        return [name for name in self.strata if name.lower() != AGE and self.design in _READ_BY["strata"]]
+        columns = map(column_key, self.strata if self.design in _READ_BY["strata"] else ())
+        return [column for column in dict.fromkeys(columns) if column != AGE]
 
     @property
     def unread(self) -> list[str]:
         """The keys that are set, and that the design does not read."""
         unread = [key for key in self._written() if self.design not in _READ_BY.get(key, (self.design,))]
-        cuts = [key for key in self._written() if key.startswith("age_cuts") and not self.needs_age]
+        cuts = [key for key in self._written() if key.startswith("age_cuts") and not self.has_bands]
         return list(dict.fromkeys([*unread, *cuts]))

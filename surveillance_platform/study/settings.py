@@ -1,13 +1,24 @@
 """Every key of `study.toml`, with its default and its meaning."""
 
+from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, StrictBool, StrictStr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    StrictBool,
+    StrictStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
+from surveillance_platform.study.analysis_settings import OF_THE_WHOLE_STUDY, Analysis
 from surveillance_platform.study.input_settings import InputSettings
 from surveillance_platform.study.presets import with_preset
 from surveillance_platform.study.records_settings import RecordsSettings
 from surveillance_platform.study.section import Count, Id, Integer, Positive, Probability, Section
+from surveillance_platform.study.signal_settings import Amendment, SignalSettings
 
 
 class EvaluateSettings(Section):
@@ -191,43 +202,6 @@ class SamplerSettings(Section):
     )
 
 
-class SignalSettings(Section):
-    """When to raise a signal."""
-
-    test: Literal["calibrated", "maxsprt", "probability"] = Field(
-        default="calibrated",
-        description='What raises a signal: the `"calibrated"` test; `"maxsprt"`, which ignores bias; or a '
-        '`"probability"` over `threshold`.',
-    )
-    alpha: Annotated[Probability, Field(ge=1e-6, le=0.5)] = Field(
-        default=0.05, description="The sequential tests' chance that a pair with no effect ever signals."
-    )
-    looks: Annotated[Count, Field(le=10_000)] | None = Field(
-        default=None,
-        description="How many periods are planned for each exposure. They share `alpha`. "
-        "Default: open-ended.",
-    )
-    min_events: Count = Field(
-        default=1, description="Neither test signals on fewer events among the exposed."
-    )
-    threshold: Probability = Field(
-        default=0.95, description='Under `test = "probability"`, a pair signals when it passes this.'
-    )
-    min_rate_ratio: Annotated[Positive, Field(ge=1)] = Field(
-        default=1.0, description="Every test and probability is of a rate ratio over this."
-    )
-
-    @model_validator(mode="after")
-    def _min_events_needs_a_test(self) -> Self:
-        if self.min_events > 1 and self.test == "probability":
-            raise ValueError('min_events needs test = "calibrated" or "maxsprt"')
-        return self
-
-    def for_one_look(self) -> Self:
-        """These settings with `looks = 1`, unless `looks` is set. For input that can have only one period."""
-        return self if self.looks else self.model_copy(update={"looks": 1})
-
-
 class ScheduleSettings(Section):
     """When to backfill whatever is missing, failed or stale."""
 
@@ -278,6 +252,35 @@ class RunLength(NamedTuple):
     seed: int
 
 
+def _with_sound_design(analysis: Analysis) -> Analysis:
+    if analysis.design is None:
+        raise ValueError("design is required, here or under [records]")
+    analysis.check_design()
+    return analysis
+
+
+def _with_inherited_keys(values: Any) -> Any:
+    """Fill each analysis from `[records]`, and each amendment from the rule before it."""
+
+    def are_tables(entries: Any) -> bool:
+        return isinstance(entries, list | tuple) and all(isinstance(each, dict) for each in entries)
+
+    if not isinstance(values, dict):
+        return values
+    records, analyses = values.get("records", {}), values.get("analyses")
+    if analyses and are_tables([records]) and are_tables(analyses):
+        first = {"design": analyses[0].get("design") or "scri"}  # it marks a study of records
+        values = values | {"records": first | records, "analyses": [records | each for each in analyses]}
+    rule, amendments = values.get("signal", {}), values.get("amendments")
+    if amendments and are_tables([rule]) and are_tables(amendments):
+        filled = []
+        for each in amendments:
+            filled.append(rule | each)
+            rule = rule | {key: value for key, value in each.items() if key in SignalSettings.model_fields}
+        values = values | {"amendments": filled}
+    return values
+
+
 class Settings(Section):
     """The whole of `study.toml`."""
 
@@ -290,12 +293,14 @@ class Settings(Section):
         description='Defaults for other keys: `"robust"` for real use, or the paper\'s `"original"`.',
     )
     input: InputSettings = InputSettings()
+    analyses: tuple[Annotated[Analysis, AfterValidator(_with_sound_design)], ...] = ()
     records: RecordsSettings = RecordsSettings()
     monitor: MonitorSettings = MonitorSettings()
     model: ModelSettings = ModelSettings()
     priors: PriorSettings = PriorSettings()
     sampler: SamplerSettings = SamplerSettings()
     signal: SignalSettings = Field(default=SignalSettings(), validate_default=True)
+    amendments: tuple[Amendment, ...] = ()
     evaluate: EvaluateSettings = EvaluateSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     compute: ComputeSettings = ComputeSettings()
@@ -304,7 +309,35 @@ class Settings(Section):
     @model_validator(mode="before")
     @classmethod
     def _preset_defaults(cls, values: Any) -> Any:
-        return with_preset(values)
+        return _with_inherited_keys(with_preset(values))
+
+    @field_validator("records")
+    @classmethod
+    def _sound_records(cls, records: RecordsSettings, info: ValidationInfo) -> RecordsSettings:
+        records.check_source()
+        if records.design and info.data.get("analyses") == ():
+            records.check_design()
+        return records
+
+    @field_validator("amendments")
+    @classmethod
+    def _in_order(cls, amendments: tuple[Amendment, ...]) -> tuple[Amendment, ...]:
+        if any(one.from_period >= later.from_period for one, later in pairwise(amendments)):
+            raise ValueError("write them in order of from_period, with one for each period")
+        return amendments
+
+    @model_validator(mode="after")
+    def _analyses_agree(self) -> Self:
+        names = [each.name.casefold() for each in self.analyses]
+        for each in self.analyses:
+            where = f'[[analyses]] "{each.name}"'
+            if names.count(each.name.casefold()) > 1:
+                raise ValueError(f"{where}: another analysis has that name")
+            if own := [key for key in OF_THE_WHOLE_STUDY if getattr(each, key) != getattr(self.records, key)]:
+                raise ValueError(f"{where}: {own[0]} holds for the whole study, so write it under [records]")
+            if self.monitor.rule != "available" and (each.outcomes, each.from_period) != (None, None):
+                raise ValueError(f'{where}: outcomes and from_period need [monitor] rule = "available"')
+        return self
 
     @field_validator("signal")
     @classmethod
@@ -318,6 +351,20 @@ class Settings(Section):
         if priors.tau_sd and "model" in info.data and info.data["model"].inference == "paper":
             raise ValueError('inference = "paper" does not support tau_sd; use tau2_shape and tau2_scale')
         return priors
+
+    @property
+    def designs(self) -> dict[str | None, RecordsSettings]:
+        """Each analysis of a study of records, by its name. With no `[[analyses]]` there is one, unnamed."""
+        return {each.name: each for each in self.analyses} or {None: self.records}
+
+    def signal_at(self, period: int | None) -> SignalSettings:
+        """The rule that is in force at a period."""
+        begun = [each for each in self.amendments if period is not None and each.from_period <= period]
+        return begun[-1].rule if begun else self.signal
+
+    def at(self, period: int) -> Self:
+        """The settings as one period sees them: `signal` is the rule in force, and nothing amends it."""
+        return self.model_copy(update={"signal": self.signal_at(period), "amendments": ()})
 
     @property
     def tested(self) -> bool:

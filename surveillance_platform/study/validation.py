@@ -13,8 +13,10 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from surveillance_platform.errors import SettingsError
+from surveillance_platform.study.analysis_settings import Analysis
 from surveillance_platform.study.section import Section
 from surveillance_platform.study.settings import Settings
+from surveillance_platform.study.signal_settings import Amendment
 
 _AS_IN_AN_ADDRESS = re.compile(r"[=@;]|://|[^\W\d]\w+:[^\s\\/]|\w:\w*[^\W\dZ]")
 
@@ -31,6 +33,9 @@ SECTIONS: dict[str, type[Section]] = {
     for name, field in Settings.model_fields.items()
     if isinstance(field.default, Section)
 }
+REPEATED: dict[str, type[Section]] = {"analyses": Analysis, "amendments": Amendment}
+"""The sections that a study may have several of."""
+_INHERITS = {"analyses": "records", "amendments": "signal"}
 _PLAIN_WORDS = {
     "Input should be": "it must be",
     "a valid tuple": "a list",
@@ -51,9 +56,15 @@ def parse_settings(values: Mapping[str, Any], source: str = "study.toml") -> Set
     except ValidationError as error:
         by_key: dict[tuple[str, ...], list[ErrorDetails]] = {}
         for detail in error.errors():
-            depth = 2 if detail["loc"] and detail["loc"][0] in SECTIONS else 1
+            top = detail["loc"][0] if detail["loc"] else None
+            depth = 3 if top in REPEATED else 2 if top in SECTIONS else 1
             by_key.setdefault(tuple(map(str, detail["loc"][:depth])), []).append(detail)
-        problems = [_describe(key, details) for key, details in by_key.items()]
+        faulty = {key[0] for key in by_key if key}
+        problems = [
+            _describe(key, details)
+            for key, details in by_key.items()
+            if not key or _INHERITS.get(key[0]) not in faulty  # it would repeat the fault that it inherits
+        ]
         raise SettingsError(f"{source}: " + "\n  and ".join(problems)) from None
 
 
@@ -75,11 +86,19 @@ def near_miss(word: str, found: Iterable[str]) -> str:
 
 
 def _label(key: tuple[str, ...]) -> str:
+    if key[0] in REPEATED:
+        return " ".join([f"[[{key[0]}]]", *(f"number {int(place) + 1}" for place in key[1:2]), *key[2:]])
     return " ".join([f"[{key[0]}]", *key[1:]]) if key[0] in SECTIONS else key[0]
 
 
 def _describe(key: tuple[str, ...], details: list[ErrorDetails]) -> str:
     first = details[0]
+    if not key:
+        return _in_plain_words(first["msg"])
+    if first["type"] == "missing":
+        return f"{_label(key[:-1])} needs {key[-1]}"
+    if key[0] in REPEATED and len(key) < 3 and first["type"] != "value_error":
+        return f"each of {key[0]} must be a section, written {_label(key[:1])} with two pairs of brackets"
     if first["type"] == "extra_forbidden":
         if may_hold_a_secret(key[-1]) or (key[0] == "notify" and not _is_near_a_key(key[-1])):
             where = _label(key[:1]) if len(key) > 1 else "the top level"
@@ -94,7 +113,7 @@ def _describe(key: tuple[str, ...], details: list[ErrorDetails]) -> str:
     telling = [d for d in details if not d["type"].endswith("_type") and d["type"] != "literal_error"]
     reasons = dict.fromkeys(_in_plain_words(d["msg"]) for d in telling[:1] or details)
     reason = ", or ".join(reasons).replace("or it must be ", "or ")
-    if len(key) == 1 and key[0] in SECTIONS:
+    if (len(key) == 1 and key[0] in SECTIONS) or (len(key) < 3 and key[0] in REPEATED):
         return f"{_label(key)}: {reason}"
     value = (telling or details)[0]["input"]
     if key[0] == "notify" or key[-1] in ("source", "scheduler") or may_hold_a_secret(value):
@@ -119,5 +138,5 @@ def _nearest_key(key: tuple[str, ...]) -> tuple[str, ...]:
     homes = {name: section for section in reversed(SECTIONS) for name in SECTIONS[section].model_fields}
     if key[-1] in homes:
         return homes[key[-1]], key[-1]
-    siblings = SECTIONS[key[0]] if len(key) == 2 else Settings
+    siblings = (SECTIONS | REPEATED)[key[0]] if len(key) > 1 else Settings
     return (*key[:-1], nearest(key[-1], siblings.model_fields))

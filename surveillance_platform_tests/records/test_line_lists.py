@@ -186,7 +186,7 @@ def test_a_year_of_birth_stands_for_its_middle_and_a_blank_stratum_is_one_of_its
     people += "P71,2019-01-01,,1955,\nP72,2019-01-01,9999-12-31,1955.0,\n"
     records = HISTORICAL | {"strata": ["age", "Site"], "age_cuts": [65]}
     data = read_plain(tmp_path, records, people=people, events=EVENTS + "P72,o,2020-12-31\n")
-    assert problems(data) == [("people.csv", 2, "Site is blank in 2 rows, which form a stratum of their own")]
+    assert problems(data) == [("people.csv", 2, "site is blank in 2 rows, which form a stratum of their own")]
     assert data.counts["expected"].item() == round(
         5 / (2 * 184), 7
     )  # 65 from 1 July; at risk up to the event

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from surveillance_platform.study.section import Section
 from surveillance_platform.study.settings import Settings
-from surveillance_platform.study.validation import SECTIONS
+from surveillance_platform.study.validation import REPEATED, SECTIONS
 
 MARKER = "<!-- Generated from the settings by `python -m surveillance_platform_tests.study.manual`. -->\n"
 
@@ -15,16 +15,17 @@ def refreshed(page: str) -> str:
     parts = [
         _describe("Top level", Settings),
         *(_describe(f"`[{name}]`", model) for name, model in SECTIONS.items()),
+        *(_describe(f"`[[{name}]]`", model) for name, model in REPEATED.items()),
     ]
     return page.partition(MARKER)[0] + MARKER + "".join(parts)
 
 
 def _describe(title: str, section: type[Section]) -> str:
-    rows = []
+    rows, [parent] = [], section.__bases__
     for key, field in section.model_fields.items():
-        if not isinstance(field.default, Section):
+        if field.description and key not in parent.model_fields:
             default = field.get_default(call_default_factory=True)
-            shown = "" if default is None else f"`{json.dumps(default)}`"
+            shown = "" if default is None or field.is_required() else f"`{json.dumps(default)}`"
             rows.append(f"| `{key}` | {shown} | {field.description} |\n")
     return f"\n## {title}\n\n| Key | Default | Meaning |\n| --- | --- | --- |\n{''.join(rows)}"
 

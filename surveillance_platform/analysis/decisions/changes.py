@@ -1,8 +1,10 @@
 """What has changed in a study since its signals were last judged, and so what withdrew one."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import pairwise
+from typing import Any
 
 import polars as pl
 
@@ -89,12 +91,24 @@ def _keys(settings: str) -> Iterator[tuple[str, str]]:
     values = json.loads(settings)
     with suppress(SettingsError):
         values = stored_settings(values, "study_settings").model_dump(mode="json")
-    for name, value in values.items():
-        keys = (
-            {f"[{name}] {key}": each for key, each in value.items()}
-            if isinstance(value, dict)
-            else {name: value}
-        )
-        yield from (
-            (key, json.dumps(each, ensure_ascii=False)) for key, each in keys.items() if each is not None
-        )
+    return ((f"{section} {key}".strip(), value) for section, key, value in written_keys(values))
+
+
+def written_keys(values: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
+    """Each setting that has a value: its section, its key, and that value as JSON.
+
+    An analysis or an amendment has only the keys in which it differs from what it inherits.
+    """
+    sections = {"": {key: each for key, each in values.items() if not isinstance(each, dict | list)}}
+    sections |= {f"[{name}]": keys for name, keys in values.items() if isinstance(keys, dict)}
+    for each in values.get("analyses", ()):
+        sections[f"[[analyses]] {each['name']}:"] = _own_keys(each, values["records"])
+    for before, each in pairwise([values.get("signal", {}), *values.get("amendments", ())]):
+        sections[f"[[amendments]] from {each['from_period']}:"] = _own_keys(each, before)
+    for section, keys in sections.items():
+        written = ((key, each) for key, each in keys.items() if each not in (None, {}))
+        yield from ((section, key, json.dumps(each, ensure_ascii=False)) for key, each in written)
+
+
+def _own_keys(keys: Mapping[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value != inherited.get(key)}

@@ -17,7 +17,7 @@ from surveillance_platform.analysis.sequential.maxsprt import (
     p_values,
 )
 from surveillance_platform.inference.arrays import Floats, Integers
-from surveillance_platform.study.settings import SignalSettings
+from surveillance_platform.study.signal_settings import SignalSettings
 
 SIZES = ("expected", "events", "person_time", "comparator_person_time")
 Earlier = Callable[[pl.DataFrame], pl.DataFrame]

@@ -24,7 +24,7 @@ from surveillance_platform.analysis.sequential.boundaries import (
 )
 from surveillance_platform.analysis.sequential.live_maxsprt import Earlier, maxsprt_signals, maxsprt_tests
 from surveillance_platform.inference.arrays import Floats, Integers
-from surveillance_platform.study.settings import SignalSettings
+from surveillance_platform.study.signal_settings import SignalSettings
 from surveillance_platform.tables import LOOK
 from surveillance_platform.tables.sequential import CRITICAL_SCORES, LIMIT_SCORES, SEQUENTIAL_TESTS
 

@@ -28,6 +28,8 @@ class Catalogue:
     others: Collection[str] = ()
     # Where each id of a line list was first met.
     first_rows: pl.DataFrame = field(default_factory=pl.DataFrame)
+    # The ids that have a washout of their own, in days.
+    washouts: Mapping[str, int] = field(default_factory=dict)
 
     @cached_property
     def ids(self) -> list[str]:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping
 from datetime import date
 from itertools import count
+from typing import NamedTuple
 
 import polars as pl
 
@@ -19,6 +20,7 @@ from surveillance_platform.records.sources.dates import DateColumn, day_table, r
 from surveillance_platform.records.sources.spool import Spool
 from surveillance_platform.records.sources.table import BLANK, Codebook, RecordTable
 from surveillance_platform.study import Settings
+from surveillance_platform.study.records_settings import RecordsSettings, value_key
 
 _KEPT_DIGITS = 15  # of a number in a spreadsheet
 _UNLIKELY_ZEROS = 4
@@ -26,6 +28,7 @@ _EXPORT = "export the table again, with its ids as text"
 DATES = ("start_date", "end_date", "birth_date", "death_date", "date", "recorded_date")
 # A row's `place` is its table's number times this, plus its own number.
 TABLE_SPAN = 2**40
+_BETWEEN = "\x1f"  # the values of a stratum
 _STAGED = {
     "persons": ("birth_date", "stratum"),
     "spells": ("start_date", "end_date", "birth_date", "stratum"),
@@ -84,11 +87,38 @@ def refuse_rounded_ids(rows: pl.DataFrame, table: RecordTable, heading: str) -> 
             )
 
 
+class Needs(NamedTuple):
+    """What the study's analyses read between them, beyond ids and dates. `columns` are of the people."""
+
+    age: bool
+    end_date: bool
+    doses: list[str]
+    columns: list[str]
+    dating: RecordsSettings  # the settings by which dates are judged
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Needs":
+        designs = settings.designs.values()
+        starts = [each.start for each in designs]
+        widest = {
+            "start": min(filter(None, starts)) if all(starts) else None,
+            "run_in_days": max(each.run_in_days for each in designs),
+            "age_cuts_days": max(each.age_cuts_days for each in designs),
+        }
+        return cls(
+            any(each.needs_age for each in designs),
+            any(each.needs_end_date for each in designs),
+            [dose for each in designs for dose in each.doses or ()],
+            [*dict.fromkeys(name for each in designs for name in (*each.stratum_columns, *each.chosen))],
+            settings.records.model_copy(update=widest),
+        )
+
+
 class Intake:
     """Fills its `spool` with the tables in `_STAGED`. Text and dates are dictionary-encoded as integers."""
 
     def __init__(self, settings: Settings, issues: Issues) -> None:
-        self.settings, self.issues = settings, issues
+        self.settings, self.issues, self.needs = settings, issues, Needs.of(settings)
         key = {"person_id": pl.String(), "place": pl.Int64()}
         self.spool = Spool({name: key | dict.fromkeys(names, pl.Int32()) for name, names in _STAGED.items()})
         self.labels: list[str] = []
@@ -140,7 +170,7 @@ class Intake:
         for column in ("person_id", "code", "date", "start_date"):
             if column in rows.columns and rows[column].has_nulls():
                 table.refuse(rows.filter(pl.col(column).is_null()), f"{headings[column]} is missing")
-        rows = self._with_doses(self._with_stratum(rows, table), table)
+        rows = self._with_doses(self._with_stratum(rows, table, headings), table)
         ids = rows["person_id"]
         loose = ids if is_plain else loosened(ids)
         self._has_fragile_ids |= not is_plain and not loose.equals(ids)
@@ -160,23 +190,40 @@ class Intake:
         """Collect rows for one warning over all batches. `{rows}` in `message` becomes their number."""
         self._odd_rows.setdefault((table.label, message), []).extend(rows[ROW])
 
-    def _with_stratum(self, rows: pl.DataFrame, table: RecordTable) -> pl.DataFrame:
+    def _with_stratum(
+        self, rows: pl.DataFrame, table: RecordTable, headings: Mapping[str, str]
+    ) -> pl.DataFrame:
         names = [name for name in rows.columns if name.startswith("stratum ")]
         for name in names:
-            message = (
-                f"{name.removeprefix('stratum ')} is blank in {{rows}}, which form a stratum of their own"
-            )
+            message = headings[name] + " is blank in {rows}, which form a stratum of their own"
             self._note_rows(table, rows.filter(pl.col(name).is_null()), message)
-        values = (pl.col(name).str.to_lowercase().fill_null("") for name in names)
-        return rows.with_columns(stratum=pl.concat_str(values, separator="\x1f")) if names else rows
+
+        def spelled(column: str) -> pl.Expr:
+            if (name := f"stratum {column}") not in names:
+                return pl.lit("")
+            met = {text: value_key(column, text) for text in rows[name].unique().drop_nulls()}
+            return pl.col(name).replace_strict(met, default="", return_dtype=pl.String)
+
+        values = map(spelled, self.needs.columns)
+        return rows.with_columns(stratum=pl.concat_str(values, separator=_BETWEEN)) if names else rows
+
+    def strata(self) -> pl.DataFrame:
+        """Each `stratum` as `people.sql` numbers it, with its value of each of `needs.columns`, in a list."""
+        blank = _BETWEEN * (len(self.needs.columns) - 1)
+        of_spells, of_persons = [*self.codes("spells")] or [blank], [blank, *self.codes("persons")]
+        values = [
+            [one or other for one, other in zip(spell.split(_BETWEEN), person.split(_BETWEEN), strict=False)]
+            for spell in of_spells
+            for person in of_persons
+        ]
+        return pl.DataFrame({"values": values}).with_row_index("stratum").cast({"stratum": pl.Int32})
 
     def _with_doses(self, rows: pl.DataFrame, table: RecordTable) -> pl.DataFrame:
-        """Each dose as `[records] doses` spells it."""
+        """Each dose as `dose_key` spells it. One that is no number is kept only if the study lists it."""
         if "dose" not in rows.columns:
             return rows
-        listed = {dose_number(dose) or letters(dose): dose for dose in self.settings.records.doses or ()}
-        met = {text: dose_number(text) for text in rows["dose"].unique().drop_nulls()}
-        spelled = {text: listed.get(number or letters(text), number) for text, number in met.items()}
+        listed, met = {*map(dose_key, self.needs.doses)}, rows["dose"].unique().drop_nulls()
+        spelled = {text: dose_key(text) for text in met if dose_number(text) or dose_key(text) in listed}
         rows = rows.with_columns(pl.col("dose").replace_strict(spelled, default=None, return_dtype=pl.String))
         message = table.heading("dose") + " is blank or no number in {rows}, which are not monitored"
         self._note_rows(table, rows.filter(pl.col("dose").is_null()), message)
@@ -189,7 +236,7 @@ class Intake:
                 self.issues.add(
                     "warning", label, rows[0], message.replace("{rows}", counted(len(rows), "row"))
                 )
-        columns, settings = [*self._dates.values()], self.settings.records
+        columns, settings = [*self._dates.values()], self.needs.dating
         read_dates(columns, settings, self.issues)
         first, last = span_without_strays(columns, settings, self.issues)
         return day_table(columns), first, last
@@ -200,6 +247,10 @@ def dose_number(text: str) -> str | None:
     stem, number = numbered(re.sub(r"\s*(/|\bof\b)\s*\d+\s*$|\.0+$|(?<!\d)0+(?=\d)", "", text))
     is_plain = re.fullmatch(r"(d|dos(e|is)|shot|vax|vaccin(e|ation)|no|nr|number)*", stem)
     return number if number and is_plain and letters(text) not in ("primary", "other") else None
+
+
+def dose_key(text: str) -> str:
+    return dose_number(text) or letters(text)
 
 
 def _texts(cells: pl.Series, is_coded: bool) -> pl.Series:

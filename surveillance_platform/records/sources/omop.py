@@ -15,7 +15,7 @@ from surveillance_platform.records.sources.cdm_rows import KeyIndex, death_rows,
 from surveillance_platform.records.sources.cdm_search import DOMAINS, EXPOSURES, OUTCOMES, Search
 from surveillance_platform.records.sources.cdm_tables import COHORT, of_kind, one_cdm, without_copies
 from surveillance_platform.records.sources.intake import Intake
-from surveillance_platform.records.sources.line_lists import stage_people
+from surveillance_platform.records.sources.people import stage_people
 from surveillance_platform.records.sources.table import RecordTable
 
 # The values "Negative", "Not detected", "Absent" and "No", in SNOMED and then in LOINC.
@@ -27,7 +27,7 @@ def stage_cdm(
 ) -> tuple[Catalogue, Catalogue]:
     """Load a CDM, and return the catalogues of its exposures and outcomes."""
     settings = intake.settings.records
-    if settings.doses:
+    if intake.needs.doses:
         raise SettingsError("[records] doses needs a column dose, which the CDM does not have")
     _refuse_ignored(tables, intake)
     tables = _stage_follow_up(one_cdm(tables, settings.cdm_schema), intake)
@@ -139,7 +139,7 @@ def _stage(search: Search, intake: Intake) -> Catalogue:
 
 def _stage_rows(name: str, table: RecordTable, keys: set[str], intake: Intake) -> None:
     """Load the rows with these keys. A row with no id at all is passed on too, so that it is refused."""
-    needs_end = name == "doses" and intake.settings.records.needs_end_date
+    needs_end = name == "doses" and intake.needs.end_date
     has_length = "end_date" in CDM[table.kind][1]
     columns = ["person_id", "date", *(["end_date"] if needs_end and has_length else [])]
     headings = {
