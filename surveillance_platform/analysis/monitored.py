@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import polars as pl
 
-from surveillance_platform.analysis.roles import check_roles, screen_controls, with_roles
+from surveillance_platform.analysis.roles import check_analyses, check_roles, screen_controls, with_roles
 from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
@@ -68,10 +68,26 @@ def _sets(data: StudyData, settings: Settings, periods: Sequence[int] | None = N
         ],
         how="diagonal",
     )
+    pairs = _as_analyses_ask(pairs, data.comparisons, settings)
     if monitor.rule != "available":
         every_period = _cells_in_range(data.likelihoods.select("period_id", *CELL), data, settings)
         pairs = _apply_rule(pairs, every_period, monitor.rule)
     return MONITORED_SET.conform(pairs.with_columns(included=pl.col("reason") == HAS_DATA))
+
+
+def _as_analyses_ask(pairs: pl.DataFrame, comparisons: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """Add each comparison's relatives, and drop the outcomes of interest that its analysis does not list."""
+    columns = comparisons.select("exposure_id", "analysis_id", "pair_exposure_id", "wider_exposure_id")
+    is_unasked = (
+        pl.col("analysis_id").eq_missing(each.name) & ~pl.col("outcome_id").is_in(each.outcomes)
+        for each in settings.analyses
+        if each.outcomes is not None
+    )
+    return (
+        pairs.join(columns, on="exposure_id", how="left")
+        .with_columns(pl.coalesce("pair_exposure_id", "exposure_id"))
+        .remove(pl.any_horizontal(False, *is_unasked), role=OF_INTEREST)
+    )
 
 
 def sets_to_fit(data: StudyData, study: Study) -> pl.DataFrame:
@@ -102,6 +118,7 @@ def require_data(data: StudyData, study: Study) -> None:
     if data.likelihoods.is_empty():
         raise NoDataError(f"{study.inbox} holds no data to fit")
     check_roles(data, study.settings.monitor)
+    check_analyses(data, study.settings)
 
 
 def nothing_asked_for(study: Study) -> NoDataError:

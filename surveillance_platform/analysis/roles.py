@@ -22,8 +22,9 @@ from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.study_data import NO_CONTROL
+from surveillance_platform.study import Settings
 from surveillance_platform.study.settings import MonitorSettings
-from surveillance_platform.study.validation import nearest
+from surveillance_platform.study.validation import near_miss, nearest
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.inputs import CONTROL, DEGENERATE_RATIO, OF_INTEREST, POSITIVE
 
@@ -52,6 +53,27 @@ def check_roles(data: StudyData, monitor: MonitorSettings) -> None:
     if monitor.outcomes is None and OF_INTEREST not in pairs["role"]:
         raise _nothing_of_interest(data)
     _refuse_control_exposures(pairs.filter(pl.col("shape") != "overlap"))
+
+
+def check_analyses(data: StudyData, settings: Settings) -> None:
+    """Refuse an analysis that lists an outcome which is not of interest, and an outcome that none tests."""
+    if all(each.outcomes is None for each in settings.analyses):
+        return
+    pairs = with_roles(data.likelihoods.select(PAIR).unique(), data.flags, settings.monitor)
+    of_interest = {*pairs.filter(role=OF_INTEREST)["outcome_id"]}
+    untested = set(of_interest)
+    for each in settings.analyses:
+        if unknown := sorted({*(each.outcomes or ())} - of_interest):
+            raise SettingsError(
+                f'[[analyses]] "{each.name}" lists {unknown[0]}{near_miss(unknown[0], of_interest)}, which '
+                "is no outcome of interest; add it to [monitor] outcomes"
+            )
+        untested -= of_interest if each.outcomes is None else {*each.outcomes}
+    if untested:
+        raise SettingsError(
+            f"no analysis tests the outcome of interest {listed(sorted(untested))}; add it to the "
+            "outcomes of one of the [[analyses]]"
+        )
 
 
 def _nothing_of_interest(data: StudyData) -> UsageError:

@@ -56,7 +56,7 @@ def shared_likelihoods(
         doses=pl.when(~has_few_doses).then("doses").cast(pl.Int64),
         person_days=pl.when(~has_few_doses).then("person_days"),
     )
-    return _labelled(_with_safe_doubts(rows, data.diagnostics), data, site)
+    return _labelled(_with_safe_doubts(rows, data.diagnostics), data, site, bool(settings.analyses))
 
 
 def _with_safe_doubts(rows: pl.DataFrame, diagnostics: pl.DataFrame) -> pl.DataFrame:
@@ -81,21 +81,25 @@ def _written(name: str) -> pl.Expr:
     return pl.when(most.is_null()).then(count.cast(pl.String)).otherwise(mask).alias(name)
 
 
-def _labelled(rows: pl.DataFrame, data: StudyData, site: str) -> pl.DataFrame:
+def _labelled(rows: pl.DataFrame, data: StudyData, site: str, has_analyses: bool) -> pl.DataFrame:
     """Select and name the columns as an input file has them, and drop those that are blank throughout."""
     # With these the pooling study can tell whether the sites did the same. An id that says so needs none.
     plain = data.comparisons.filter(pl.col("exposure_id") == pl.col("target_id"))
     design = plain.select("exposure_id", "method", "risk_window").filter(
         plain.height == data.comparisons.height
     )
+    named = data.comparisons.filter(has_analyses).select("exposure_id", "target_id", "analysis_id")
+    rows = rows.join(named, on="exposure_id", how="left")  # so that they stay the analyses of one pair
+    rows = rows.with_columns(exposure_id=pl.coalesce("target_id", "exposure_id"))
     for names in (data.exposure_names, data.outcome_names, design):
         rows = rows.join(names, on=names.columns[0], how="left")
     is_comparator = pl.col("shape") == "comparator"
     times = PERSON_TIMES if "comparator" in rows["shape"] else ("person_days",)
-    rows = rows.sort(_KEY).select(
+    rows = rows.sort(*_KEY, "analysis_id").select(
         pl.col("database_id").fill_null(site),
         pl.col("period_id").replace_strict(_period_labels(data.periods), return_dtype=pl.String),
         *("exposure_id", "exposure_name", "outcome_id", "outcome_name", "method", "risk_window"),
+        "analysis_id",
         (pl.col("role") == CONTROL).cast(pl.Int8).alias(CONTROL),
         (pl.col("role") == OF_INTEREST).cast(pl.Int8).alias(OF_INTEREST),
         *COUNTS,

@@ -49,11 +49,17 @@ def describe_data(data: StudyData, settings: Settings, most: int | None) -> Iter
         f"Analysis: {line}" for line in analysis_lines(fitted, dict(data.exposure_names.rows()), most)
     )
     repeated = data.flags.filter(role=NO_OUTCOME)
-    yield f"Events: {_events(data.counts.join(repeated, on='outcome_id', how='anti'))}"
+    counts = data.counts.join(repeated, on="outcome_id", how="anti")
+    for name in settings.designs:  # they overlap, so their events do not add up
+        if name is None:
+            yield f"Events: {_events(counts)}"
+        elif len(own := counts.join(fitted.filter(analysis_id=name), on="exposure_id", how="semi")):
+            yield f"Events in {name}: {_events(own)}"
     yield from _columns(data.columns, most)
-    if data.attrition.height:
-        rules = [(rule, *(f"{count:,}" for count in counts)) for _, rule, *counts in data.attrition.rows()]
-        yield from ["", *_table(("Read, left out and used", "People", "Doses", "Events"), rules), ""]
+    for (analysis,), own in data.attrition.group_by("analysis_id", maintain_order=True):
+        rules = [(rule, *(f"{count:,}" for count in counts)) for _, _, rule, *counts in own.rows()]
+        title = "Read, left out and used" + (f", in analysis {analysis}" if analysis else "")
+        yield from ["", *_table((title, "People", "Doses", "Events"), rules), ""]
 
 
 def _periods(periods: pl.DataFrame) -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from surveillance_platform.cli import printable
+from surveillance_platform.cli.run import say
 from surveillance_platform.errors import UsageError
 
 
@@ -46,7 +47,7 @@ def command(folder: Path, output: Path, site: str | None, min_count: int) -> Non
     own += [study.folder / Path(study.settings.records.source).expanduser()]
     if any(target.is_relative_to(each.resolve()) for each in own):
         raise UsageError(f"--output {output} is among the study's own files or its input; name another place")
-    data = read_study(study)
+    data = read_study(study, say=say)
     shared = shared_likelihoods(data, sets_to_fit(data, study), study.settings, site or study.name, min_count)
     output.parent.mkdir(parents=True, exist_ok=True)
     with replacing(output) as partial, partial.open("wb") as stream:

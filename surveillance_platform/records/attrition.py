@@ -21,6 +21,7 @@ RULES = {
     "after the last look": "After the last period's days, or recorded after its end",
     "run-in": "Within the run-in",
     "washout": "Within the washout of an earlier event",
+    "subgroup": "Not in the analysis' subgroup",
     "not elapsed": "Its windows have not yet elapsed",
     "dose day": "In a risk window, but on the day of another dose",
     "exposed": "Exposed to another dose: on its day, or in its risk window",
@@ -111,7 +112,7 @@ def attrition_table(workspace: Workspace, source: str, issues: Issues) -> pl.Dat
         if any(found.get((kind, rule)) for kind in _KINDS):
             rows.append((words, *(found.get((kind, rule), 0) for kind in _KINDS)))
     rows.append((USED, *(found.get((kind, None), 0) for kind in _KINDS)))
-    return RECORD_ATTRITION.conform(
+    return RECORD_ATTRITION.complete(
         pl.DataFrame(rows, ["rule", *_KINDS], orient="row").with_row_index("step")
     )
 

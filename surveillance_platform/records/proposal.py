@@ -11,7 +11,7 @@ import polars as pl
 from surveillance_platform.errors import NoDataError, SettingsError
 from surveillance_platform.inputs.issues import AmbiguousInput, Issues
 from surveillance_platform.inputs.proposal import Proposal, propose_exposures, propose_roles
-from surveillance_platform.records.cleanup import coverage_of
+from surveillance_platform.records.cohorts import coverage_of
 from surveillance_platform.records.looks import plan_looks
 from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.loader import Loaded, load

@@ -1,5 +1,6 @@
 """A study's data, from its records if it has `[records]`, and otherwise from its inbox."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePath
@@ -19,6 +20,7 @@ from surveillance_platform.inputs import StudyData, read_inbox
 from surveillance_platform.inputs.cache import load_frames, save_frames
 from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.reading import changed_while_read, file_digest, folder_files
+from surveillance_platform.records.progress import showing_progress
 from surveillance_platform.records.sources.files import holds_records
 from surveillance_platform.study import Study
 from surveillance_platform.study.records_settings import INBOX
@@ -34,7 +36,8 @@ def summary_path(study: Study) -> Path:
     return study.private / "record-summary"
 
 
-def read_study(study: Study, when: When = "now") -> StudyData:
+def read_study(study: Study, when: When = "now", say: Callable[[str], None] | None = None) -> StudyData:
+    """`say` is given any lines of progress."""
     settings = study.settings
     if settings.records.design is None:
         return _read_likelihoods(study)
@@ -55,8 +58,10 @@ def read_study(study: Study, when: When = "now") -> StudyData:
 
     from surveillance_platform.records.summary import summarise
 
+    label = f"{len(settings.analyses)} analyses" if settings.analyses[1:] else "Records"
     try:
-        data = summarise(files, settings, issues)
+        with showing_progress(label, say) as progress:
+            data = summarise(files, settings, issues, progress)
     except SurveillanceError:
         if settings.records.variable:
             with suppress(OSError):

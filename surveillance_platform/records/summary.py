@@ -14,60 +14,99 @@ from surveillance_platform.inputs.columns import letters
 from surveillance_platform.inputs.issues import Issues, counted, listed
 from surveillance_platform.inputs.record_layouts import LINE_LISTS
 from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, DIAGNOSTICS, PERIODS
-from surveillance_platform.records.attrition import attrition_table
-from surveillance_platform.records.cleanup import coverage_of, prepare
-from surveillance_platform.records.designs.pair_rows import compare
-from surveillance_platform.records.looks import Look, first_usable_day, plan_looks
+from surveillance_platform.records.analyses import Found, run_analyses
+from surveillance_platform.records.comparisons import (
+    comparison_id,
+    comparisons_of,
+    for_each_analysis,
+    with_analysis_names,
+)
+from surveillance_platform.records.looks import Look
+from surveillance_platform.records.progress import Progress
 from surveillance_platform.records.sources.catalogue import Catalogue
-from surveillance_platform.records.sources.intake import Intake, dose_key
+from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.loader import Loaded, load
-from surveillance_platform.records.windows import describe_design, window_text
 from surveillance_platform.records.workspace import open_workspace
 from surveillance_platform.study import Settings
 from surveillance_platform.study.folder import SETTINGS_FILE
 from surveillance_platform.study.records_settings import INBOX
 from surveillance_platform.study.validation import near_miss
-from surveillance_platform.tables import inputs
+from surveillance_platform.tables import LOOK, inputs
 
 
-def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues) -> StudyData:
-    """Run the design on the records. The result's `files` has a row for each table, with no hash yet."""
-    records = settings.records
-    source = "the inbox" if records.source == INBOX else Path(records.source).name
+def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, progress: Progress) -> StudyData:
+    """Run each analysis on the records. The result's `files` has a row for each table, with no hash yet."""
+    source = "the inbox" if settings.records.source == INBOX else Path(settings.records.source).name
+    progress(0.0)
     with closing(Intake(settings, issues)) as intake, open_workspace() as workspace:
         loaded = load(files, intake)
-        exposures = loaded.exposures
         _check_ids(loaded, settings, intake.is_cdm)
-        coverage = coverage_of(workspace, intake, exposures, loaded.outcomes)
-        looks = plan_looks(records, coverage, source, issues)
-        if absent := [dose for dose in records.doses or () if dose_key(dose) not in intake.codes("dose")]:
-            message = f"no exposure has the dose {absent[0]}, which [records] doses lists"
-            issues.add("warning", source, None, message)
-        first_usable = first_usable_day(records, coverage, len(loaded.outcomes.ids), source, issues)
-        prepare(workspace, intake, looks, coverage, first_usable)
-        rows, diagnostics = compare(workspace, intake, looks, (len(exposures.ids), len(loaded.outcomes.ids)))
-        attrition = attrition_table(workspace, source, issues)
-    if rows.is_empty():
+        looks, found = run_analyses(workspace, intake, loaded, source, progress)
+    if all(each.rows.is_empty() for each in found.values()):
+        attrition = next(iter(found.values())).attrition
         rules = attrition.filter(pl.col("doses") > 0)[1:]["rule", "doses"].rows()
         causes = "".join(f"\n  {rule}: {count:,}" for rule, count in rules)
         raise NoDataError(f"no dose in {source} counts yet, under the rules of [records]. Left out:{causes}")
-    active = {*rows["exposure"].unique()}
+    for name, each in found.items():
+        _note_unused(each, settings, name, loaded.exposures, source)
+        _note_days_left_out(each.rows, loaded.exposures, source, each.issues)
+    _gather_issues(found, issues)
+    comparisons = comparisons_of(loaded.exposures.ids, settings)
+    rows, diagnostics = (
+        _with_ids({name: getattr(each, part) for name, each in found.items()}, loaded, looks, settings)
+        for part in ("rows", "diagnostics")
+    )
+    return replace(
+        _study_data(loaded, looks, rows, comparisons, settings, issues),
+        diagnostics=diagnostics.select(DIAGNOSTICS.names()),
+        attrition=pl.concat(
+            each.attrition.with_columns(analysis_id=pl.lit(name, pl.String)) for name, each in found.items()
+        ),
+    )
+
+
+def _with_ids(
+    frames: Mapping[str | None, pl.DataFrame], loaded: Loaded, looks: list[Look], settings: Settings
+) -> pl.DataFrame:
+    """The rows of all analyses together, each from its `from_period` on, with ids for their numbers."""
+    firsts = {each.name: each.from_period for each in settings.analyses}
+    return pl.concat(
+        rows.with_columns(
+            period_id=pl.Series([look.period_id for look in looks]).gather(rows["look"]),
+            exposure_id=pl.Series([comparison_id(each, name) for each in loaded.exposures.ids]).gather(
+                rows["exposure"]
+            ),
+            outcome_id=pl.Series(loaded.outcomes.ids).gather(rows["outcome"]),
+        ).filter(pl.col("period_id") >= (firsts.get(name or "") or 0))
+        for name, rows in frames.items()
+    ).sort(LOOK, maintain_order=True)
+
+
+def _gather_issues(found: Mapping[str | None, Found], issues: Issues) -> None:
+    """Add each analysis' issues to the study's. One that does not hold for all names its analyses."""
+    for issue in dict.fromkeys(issue for each in found.values() for issue in each.issues.found):
+        names = [str(name) for name, each in found.items() if issue in each.issues.found]
+        whose = "" if len(names) == len(found) else f"in analysis {listed(names, 3)}: "
+        issues.add(issue.severity, issue.file, issue.row, whose + issue.message)
+
+
+def _note_unused(
+    found: Found, settings: Settings, name: str | None, exposures: Catalogue, source: str
+) -> None:
+    active, own = {*found.rows["exposure"].unique()}, settings.designs[name]
     if idle := [each for number, each in enumerate(exposures.ids) if number not in active]:
-        issues.add("warning", source, None, f"exposure {listed(idle)} has no dose that counts, so no pair")
-    if records.unread:
-        message = f'design = "{records.design}" does not use {listed(records.unread)}'
-        issues.add("info", SETTINGS_FILE, None, message)
-    _note_days_left_out(rows, exposures, source, issues)
-    data = _study_data(loaded, looks, _with_ids(rows, loaded, looks), attrition, settings, issues)
-    return replace(data, diagnostics=_with_ids(diagnostics, loaded, looks).select(DIAGNOSTICS.names()))
+        found.issues.add(
+            "warning", source, None, f"exposure {listed(idle)} has no dose that counts, so no pair"
+        )
 
+    def is_read_by_another(key: str) -> bool:
+        others = settings.designs.values()
+        return any(key not in each.unread and getattr(each, key) == getattr(own, key) for each in others)
 
-def _with_ids(rows: pl.DataFrame, loaded: Loaded, looks: list[Look]) -> pl.DataFrame:
-    return rows.with_columns(
-        period_id=pl.Series([look.period_id for look in looks]).gather(rows["look"]),
-        exposure_id=pl.Series(loaded.exposures.ids).gather(rows["exposure"]),
-        outcome_id=pl.Series(loaded.outcomes.ids).gather(rows["outcome"]),
-    ).sort("period_id", "exposure_id", "outcome_id", maintain_order=True)
+    if unread := [key for key in own.unread if not is_read_by_another(key)]:
+        found.issues.add(
+            "info", SETTINGS_FILE, None, f'design = "{own.design}" does not use {listed(unread)}'
+        )
 
 
 def _note_days_left_out(rows: pl.DataFrame, exposures: Catalogue, source: str, issues: Issues) -> None:
@@ -101,7 +140,7 @@ def _check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
                 f"[monitor] {key} lists what is in no record: {', '.join(said)}"
                 + (rare if key == "outcomes" and not is_cdm else "")
             )
-    pairs = len(loaded.exposures.ids) * len(loaded.outcomes.ids)
+    pairs = len(loaded.exposures.ids) * len(loaded.outcomes.ids) * len(settings.designs)
     limits.PAIRS.check(pairs, "the study", "; list the exposures and controls under [monitor]")
 
 
@@ -109,21 +148,16 @@ def _study_data(
     loaded: Loaded,
     looks: list[Look],
     rows: pl.DataFrame,
-    attrition: pl.DataFrame,
+    comparisons: pl.DataFrame,
     settings: Settings,
     issues: Issues,
 ) -> StudyData:
-    records, exposures, outcomes = settings.records, loaded.exposures, loaded.outcomes
+    exposures, outcomes = loaded.exposures, loaded.outcomes
     periods = pl.DataFrame(
         [(look.period_id, look.label, look.last_day) for look in looks], PERIODS, orient="row"
     )
     rows = rows.with_columns(shape=pl.lit("profile"))
     counts = rows.with_columns(pl.lit(None, COUNTS[name]).alias(name) for name in COUNTS if name not in rows)
-    comparisons = pl.DataFrame({"exposure_id": exposures.ids, "target_id": exposures.ids}).with_columns(
-        method=pl.lit(records.design),
-        risk_window=pl.lit(window_text(*records.windows[0][1:])),
-        description=pl.lit(describe_design(records)),
-    )
     used = [table for table in loaded.tables if table.read_as]
     tables = [(table.label, None, None, table.kind, table.kept) for table in used]
     columns = [
@@ -139,18 +173,20 @@ def _study_data(
     return replace(
         lists,
         likelihoods=likelihoods,
-        other_flags=pl.concat([lists.other_flags, false]),
+        roles=for_each_analysis(lists.roles, comparisons),
+        other_flags=for_each_analysis(pl.concat([lists.other_flags, false]), comparisons),
         counts=counts.select(COUNTS.names()),
         periods=periods.join(rows, on="period_id", how="semi", maintain_order="left"),
-        comparisons=inputs.COMPARISONS.complete(comparisons),
-        exposure_names=names_of(inputs.EXPOSURE_NAMES, exposures, lists.exposure_names),
+        comparisons=comparisons,
+        exposure_names=with_analysis_names(
+            names_of(inputs.EXPOSURE_NAMES, exposures, lists.exposure_names), comparisons
+        ),
         outcome_names=names,
         exposure_ids=frozenset(exposures.ids),
         outcome_ids=frozenset(outcomes.ids),
         issues=issues.frame(),
         files=pl.DataFrame(tables, inputs.INPUT_FILES.schema, orient="row"),
         columns=pl.concat([pl.DataFrame(columns, COLUMNS, orient="row"), lists.columns]),
-        attrition=attrition,
     )
 
 

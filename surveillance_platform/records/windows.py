@@ -1,10 +1,11 @@
 """The windows that the SQL lays out for a design and its diagnostics, and their description in words."""
 
+from collections.abc import Sequence
 from datetime import date
 
 import polars as pl
 
-from surveillance_platform.study.records_settings import Bound, RecordsSettings
+from surveillance_platform.study.records_settings import AGE, Bound, RecordsSettings
 
 # A window's `kind`. The design's own count up from the risk window.
 RISK, CONTROL = 0, 1
@@ -69,6 +70,26 @@ def common_windows(settings: RecordsSettings) -> pl.DataFrame:
     return pl.DataFrame(rows, {"kind": pl.Int8, "first_day": pl.Date, "last_day": pl.Date}, orient="row")
 
 
+def age_bands(settings: RecordsSettings) -> pl.DataFrame:
+    """A band runs from one age up to another, in years and days. The outer ends are null."""
+    cuts: Sequence[tuple[int | None, int | None]] = [
+        *((years, 0) for years in settings.age_cuts),
+        *((0, days) for days in settings.age_cuts_days),
+    ]
+    ends = [(None, None), *(cuts if settings.has_bands else ()), (None, None)]
+    rows = [(band, *ends[band], *ends[band + 1]) for band in range(len(ends) - 1)]
+    names = ("band", "from_years", "from_days", "to_years", "to_days")
+    return pl.DataFrame(rows, dict.fromkeys(names, pl.Int32), orient="row")
+
+
+def reach(settings: RecordsSettings) -> tuple[int, int]:
+    """How many days the windows reach before a dose, and after it. One to "end" is given a year more."""
+    spans = dose_windows(settings).select(
+        before=-pl.col("first_days").min(), after=(pl.col("last_days") + 365 * pl.col("last_from_end")).max()
+    )
+    return max(0, spans["before"].item()), max(0, spans["after"].item())
+
+
 def window_text(first: Bound, last: Bound) -> str:
     def day(bound: Bound) -> str:
         return f"end+{bound.days}".removesuffix("+0") if bound.from_end else str(bound.days)
@@ -84,4 +105,10 @@ def describe_design(settings: RecordsSettings) -> str:
     held = [*(["age"] if settings.has_bands else []), *settings.stratum_columns]
     held += ["season"] if settings.design == "sccs" and settings.season else []
     parts += [f"by {' and '.join(held)}"] if held else []
+    parts += [f"dose {' or '.join(settings.doses)}"] if settings.doses else []
+    parts += [_in_words(column, values) for column, values in (settings.people or {}).items()]
     return f"{_TITLES[settings.design or '']}: {'; '.join(parts)}"
+
+
+def _in_words(column: str, values: Sequence[object]) -> str:
+    return f"{column} {(' to ' if column == AGE else ' or ').join(map(str, values))}"

@@ -1,11 +1,13 @@
 """The in-memory DuckDB database that runs the files in `sql`, and its tables of totals as arrays."""
 
+from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import date
 from functools import cache
 from importlib.resources import files
+from itertools import count
 from typing import Any
 
 import duckdb
@@ -16,21 +18,37 @@ from surveillance_platform.duck import SAFE_SESSION, ArrowStream
 from surveillance_platform.errors import SurveillanceError
 
 EPOCH = date(1970, 1, 1)
+_NUMBERS = count()
 
 
 class Workspace:
-    """`parameters` holds the value of each `$name` in the SQL."""
+    """A schema, whose SQL also sees the tables and `parameters` of the workspaces that it lies `within`.
 
-    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
-        self._connection = connection
-        self.parameters: dict[str, Any] = {}
+    `parameters` holds the value of each `$name` in the SQL. Each workspace may be used by its own thread.
+    """
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection, outer: "Workspace | None" = None) -> None:
+        self._connection, self._schema = connection, f"scope_{next(_NUMBERS)}"
+        self._path: list[str] = [f"{self._schema}_batch", self._schema, *(outer._path if outer else ())]
+        self.parameters: ChainMap[str, Any] = outer.parameters.new_child() if outer else ChainMap()
+        connection.execute(
+            f"{SAFE_SESSION}; CREATE SCHEMA {self._schema}; CREATE SCHEMA {self._schema}_batch"
+        )
+        self._search(is_in_batch=False)
+
+    def within(self) -> "Workspace":
+        return Workspace(self._connection.cursor(), self)
+
+    def name_of(self, table: str) -> str:
+        """The name by which an inner workspace can reach a table that one of its own hides."""
+        return f"{self._schema}.{table}"
 
     def run(self, name: str, **parameters: Any) -> pl.DataFrame:
         """Run a file of `sql`. If it ends with a query, give its rows."""
         return self.sql(_text(name), **parameters)
 
     def sql(self, text: str, **parameters: Any) -> pl.DataFrame:
-        known, rows = self.parameters | parameters, pl.DataFrame()
+        known, rows = self.parameters.new_child(parameters), pl.DataFrame()
         for statement in self._connection.extract_statements(text):
             values = {name: known[name] for name in statement.named_parameters}
             if statement.type == duckdb.StatementType.SELECT:
@@ -47,9 +65,13 @@ class Workspace:
     @contextmanager
     def batch(self) -> Iterator[None]:
         """A scope for one batch. Tables and views that are created within it are dropped at its end."""
-        self.sql("CREATE SCHEMA batch; SET search_path = 'batch,main'")
+        self._search(is_in_batch=True)
         yield
-        self.sql("SET search_path = 'main'; DROP SCHEMA batch CASCADE")
+        self._search(is_in_batch=False)
+        self.sql(f"DROP SCHEMA {self._schema}_batch CASCADE; CREATE SCHEMA {self._schema}_batch")
+
+    def _search(self, is_in_batch: bool) -> None:
+        self._connection.execute(f"SET search_path = '{','.join(self._path[0 if is_in_batch else 1 :])}'")
 
 
 @cache
@@ -68,7 +90,6 @@ def open_workspace() -> Iterator[Workspace]:
     }
     try:
         with closing(duckdb.connect(config=config)) as connection:
-            connection.execute(SAFE_SESSION)
             yield Workspace(connection)
     except duckdb.InterruptException:
         raise KeyboardInterrupt from None

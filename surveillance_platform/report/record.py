@@ -59,12 +59,18 @@ def _changes(results: Results) -> pl.DataFrame:
 
 
 def _attrition(results: Results) -> TextTable:
-    rows = [(rule, *(f"{n:,}" for n in counts)) for _, rule, *counts in results["record_attrition"].rows()]
+    rows = [
+        (analysis, rule, *(f"{n:,}" for n in counts))
+        for analysis, _, rule, *counts in results["record_attrition"].rows()
+    ]
     return TextTable(
         "Records read, left out and used",
-        pl.DataFrame(rows, ["Rule", "People", "Doses", "Events"], orient="row"),
+        pl.DataFrame(
+            rows, dict.fromkeys(("Analysis", "Rule", "People", "Doses", "Events"), pl.String), orient="row"
+        ),
         "At the last period, over all monitored exposures and outcomes. Each is counted under the first "
         "rule that leaves it out.",
+        folded=bool(results.settings.analyses),
     )
 
 

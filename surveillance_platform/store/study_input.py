@@ -1,5 +1,7 @@
 """A study's input, read and validated, with the steps that each of its periods calls for."""
 
+from collections.abc import Callable
+
 import polars as pl
 
 from surveillance_platform.analysis.monitored import (
@@ -24,8 +26,8 @@ class StudyInput:
     The tables of the periods are worked out a batch at a time, and only the last batch stays in memory.
     """
 
-    def __init__(self, study: Study, reads_records: When) -> None:
-        self.data, self._settings = read_study(study, reads_records), study.settings
+    def __init__(self, study: Study, reads_records: When, say: Callable[[str], None]) -> None:
+        self.data, self._settings = read_study(study, reads_records, say), study.settings
         require_data(self.data, study)
         self.truth = read_truth(study)
         sizes = dict(self.data.likelihoods.group_by("period_id").len().rows())

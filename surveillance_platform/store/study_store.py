@@ -72,7 +72,7 @@ class Store:
         if self._input_error:
             raise self._input_error
         try:
-            files, found = self._files, StudyInput(self.study, self._reads_records)
+            files, found = self._files, StudyInput(self.study, self._reads_records, self.say)
             if files != self._hash_files():
                 raise InputError(f"the input of {self.study.folder} changed while it was read; run it again")
         except SurveillanceError as error:

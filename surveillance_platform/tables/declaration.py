@@ -69,6 +69,11 @@ PERIOD = Column("period_id", INTEGER, "Data is cumulative up to this period.")
 DATABASE = Column("database_id", TEXT, "The database, when databases are pooled; otherwise null.")
 EXPOSURE = Column("exposure_id", TEXT, "The vaccine or drug.")
 OUTCOME = Column("outcome_id", TEXT, "The outcome.")
+PAIR_EXPOSURE = Column(
+    "pair_exposure_id",
+    TEXT,
+    "`exposure_id` without its analysis. Rows that share it and an outcome are analyses of one pair.",
+)
 PAIR = [EXPOSURE.name, OUTCOME.name]
 LOOK = [PERIOD.name, *PAIR]
 """The columns that identify a pair, and a pair at one period."""

@@ -12,6 +12,7 @@ from surveillance_platform.tables.declaration import (
     NUMBER,
     NUMBERS,
     OUTCOME,
+    PAIR_EXPOSURE,
     PERIOD,
     TEXT,
     Column,
@@ -28,6 +29,7 @@ DEGENERATE = f"its rate ratio is over {DEGENERATE_RATIO}-fold from both 1 and th
 _ROLE = Column("role", TEXT, f"`{CONTROL}` or `{OF_INTEREST}`.")
 _TRUE_SIZE = Column("true_effect_size", NUMBER, "For a positive control: the rate ratio that was injected.")
 _SOURCE = replace(DATABASE, description="The database, where the input names one.")
+_WIDER = Column("wider_exposure_id", TEXT, "For a subgroup: the comparison whose bias it draws on.")
 _PATTERN = pl.Struct({"exposure_ids": pl.List(TEXT), "observed": NUMBER, "expected": NUMBER})
 
 LIKELIHOODS = Table(
@@ -163,6 +165,8 @@ MONITORED_SET = Table(
         Column(
             "reported_period_id", INTEGER, "The period of its data: an earlier one if a database is late."
         ),
+        PAIR_EXPOSURE,
+        _WIDER,
     ),
 )
 
@@ -202,6 +206,8 @@ COMPARISONS = Table(
         Column("nesting_cohort_id", TEXT, "The cohort that both are drawn from, or `none`."),
         Column("risk_window", TEXT, "The risk window; in a case series, its `covariate_analysis_id`."),
         Column("description", TEXT, "The comparison in words, with the names that the input gives."),
+        PAIR_EXPOSURE,
+        _WIDER,
     ),
     partitioned=False,
 )
@@ -209,7 +215,10 @@ COMPARISONS = Table(
 RECORD_ATTRITION = Table(
     "record_attrition",
     "In a study of patient records: how many each rule left out, at the last period. Otherwise empty.",
-    key=(Column("step", INTEGER, "The row's place, from 0."),),
+    key=(
+        Column("analysis_id", TEXT, "The name of the analysis; null if the study has no `[[analyses]]`."),
+        Column("step", INTEGER, "The row's place, from 0."),
+    ),
     values=(
         Column("rule", TEXT, "`Read` first and `Used` last. Between them, each rule that left anything out."),
         Column("people", INTEGER, "People."),

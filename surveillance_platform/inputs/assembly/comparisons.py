@@ -1,6 +1,6 @@
 """Bias belongs to a comparison, so a target that is in several becomes an exposure for each."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import polars as pl
@@ -18,6 +18,8 @@ from surveillance_platform.tables.inputs import COMPARISONS
 COMPARISON = (*CONTRAST, *ANALYSIS)
 MONITORED_APART = "comparisons, each monitored with its own controls"
 _WORDS = dict(zip(COMPARISON, ("vs", "in", "window", "by", "analysis"), strict=True))
+_OF_THE_QUESTION = CONTRAST[:2]
+"""Another comparator or nesting cohort asks another question. The other parts make analyses of one pair."""
 _EXPOSURE = pl.col("exposure_id")
 
 
@@ -31,7 +33,9 @@ def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tu
         return data, COMPARISONS.empty()
     if not any(part.rows[n].count() for part in single for n in (*VARIANTS, "verdict") if part.has(n)):
         own_ids = pl.concat(part.rows["exposure_id"] for part in single).unique()
-        return data, COMPARISONS.complete(pl.DataFrame({"exposure_id": own_ids, "target_id": own_ids}))
+        return data, COMPARISONS.complete(
+            pl.DataFrame(dict.fromkeys(("exposure_id", "target_id", "pair_exposure_id"), own_ids))
+        )
     origins = pl.concat(
         (part.rows.select(n for n in columns if part.has(n)) for part in single), how="diagonal"
     )
@@ -54,13 +58,13 @@ def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tu
         if usable[name].min() != usable[name].max()
     }
 
-    def own_id(rows: pl.DataFrame) -> pl.Expr:
+    def own_id(rows: pl.DataFrame, parts: Sequence[str] = COMPARISON) -> pl.Expr:
         pieces = (
             pl.when(_EXPOSURE.is_in(targets), (pl.col(name) != NONE) | (name != "nesting_cohort_id")).then(
                 f"{_WORDS[name]} " + pl.col(name)
             )
             for name, targets in split.items()
-            if name in rows.columns
+            if name in rows.columns and name in parts
         )
         return pl.concat_str(_EXPOSURE, *pieces, separator=" ", ignore_nulls=True)
 
@@ -69,8 +73,10 @@ def with_comparisons(data: list[Part], settings: Settings, issues: Issues) -> tu
     values = (
         pl.col(name).drop_nulls().unique().sort().str.join(", ").replace("", None) for name in COMPARISON
     )
-    comparisons = origins.with_columns(target_id=_EXPOSURE, exposure_id=own_id(origins)).group_by(_EXPOSURE)
-    table = comparisons.agg(pl.col("target_id").first(), pl.col(FILE).min(), *values)
+    comparisons = origins.with_columns(
+        target_id=_EXPOSURE, exposure_id=own_id(origins), pair_exposure_id=own_id(origins, _OF_THE_QUESTION)
+    ).group_by(_EXPOSURE)
+    table = comparisons.agg(pl.col("target_id", "pair_exposure_id").first(), pl.col(FILE).min(), *values)
     for (target,), own in table.filter(pl.len().over("target_id") > 1).group_by("target_id"):
         ids = listed(sorted(own["exposure_id"], key=id_order))
         message = f"exposure {target} is in {own.height} {MONITORED_APART}: {ids}"

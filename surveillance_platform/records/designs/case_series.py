@@ -10,13 +10,12 @@ import numba
 import numpy as np
 import polars as pl
 
-from surveillance_platform.records.cleanup import age_bands
 from surveillance_platform.records.designs.case_kernels import tabulate
 from surveillance_platform.records.designs.case_profile import Cases, case_profile, comparison
 from surveillance_platform.records.designs.diagnostics import crowded_dose_days, n_seasons, seasons_of
 from surveillance_platform.records.designs.margins import Margins
 from surveillance_platform.records.designs.profiles import Profile
-from surveillance_platform.records.windows import DOSE_DAY
+from surveillance_platform.records.windows import DOSE_DAY, age_bands
 from surveillance_platform.records.workspace import Workspace, day_number
 from surveillance_platform.study.records_settings import RecordsSettings
 

@@ -150,12 +150,15 @@ def _counted_events(margins: Margins) -> np.ndarray:
     return cases.tally(margins.shape[1:], cases["outcome"])
 
 
-def of_own_days(margins: Margins, settings: RecordsSettings) -> Iterator[Diagnostic]:
-    """The other diagnostics of the self-controlled designs."""
+def of_own_days(
+    margins: Margins, settings: RecordsSettings, is_first_only: np.ndarray
+) -> Iterator[Diagnostic]:
+    """The other diagnostics of the self-controlled designs. `is_first_only` is by outcome."""
     if windows.compares_days_before_dose(settings):
         yield _pre_exposure(margins)
-    if settings.washout_days is None:
+    if is_first_only.any():
         share = _counted_events(margins) / margins.known("people_counts")["n"].sum()
+        share[~is_first_only] = np.nan
         yield Diagnostic("rare_outcome", share, ~(share >= _RARE))
 
 

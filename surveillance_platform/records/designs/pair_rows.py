@@ -14,8 +14,6 @@ import polars as pl
 
 from surveillance_platform.inputs.shapes.conditional import GRID
 from surveillance_platform.records import windows
-from surveillance_platform.records.attrition import report_faults
-from surveillance_platform.records.cleanup import cleaned_batches
 from surveillance_platform.records.designs import diagnostics
 from surveillance_platform.records.designs.completeness import HORIZON, widened
 from surveillance_platform.records.designs.margins import Margins, margins_by_look
@@ -27,7 +25,6 @@ from surveillance_platform.records.designs.window_days import (
     window_days,
 )
 from surveillance_platform.records.looks import Look
-from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.workspace import EPOCH, Workspace
 from surveillance_platform.study.records_settings import RecordsSettings
 from surveillance_platform.tables.inputs import DIAGNOSTICS
@@ -43,9 +40,13 @@ _FLAT = {"point": [GRID[0], 0.0, GRID[-1]], "value": [0.0] * 3, "gradient": [0.0
 
 
 def finish_look(
-    margins: Margins, settings: RecordsSettings, profiles: Iterable[Profile], of_strata: pl.DataFrame | None
+    margins: Margins,
+    settings: RecordsSettings,
+    profiles: Iterable[Profile],
+    of_strata: pl.DataFrame | None,
+    is_first_only: np.ndarray,
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Every pair's profile and counts, and its diagnostics."""
+    """Every pair's profile and counts, and its diagnostics. `is_first_only` is by outcome."""
     days = window_days(margins, settings, of_strata)
     columns = days.columns | _allowance(margins, settings, days)
     by_pair: dict[tuple[int, int], Profile | None] = {
@@ -56,7 +57,7 @@ def finish_look(
     if settings.design != "concurrent":
         checks += diagnostics.of_calendar_time(margins, settings, days.risk, days.other)
     if settings.design in windows.SELF_CONTROLLED:
-        checks += diagnostics.of_own_days(margins, settings)
+        checks += diagnostics.of_own_days(margins, settings, is_first_only)
     found = _judged(margins, checks)
     if settings.design in windows.SELF_CONTROLLED:
         last_days, fatal = diagnostics.of_last_days(margins)
@@ -174,50 +175,57 @@ _DESIGNS = {
 }
 
 
-def compare(
-    workspace: Workspace, intake: Intake, looks: Sequence[Look], shape: tuple[int, int]
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Every pair's profile and counts at each look, and its diagnostics.
+class Comparison:
+    """One analysis' design. It sums each batch of people, and then gives its rows."""
 
-    `shape` is the number of exposures and of outcomes. An exposure has a pair with every outcome from its
-    first dose on. A pair with no events has a flat profile.
-    """
-    settings, series = intake.settings.records, None
-    design = _DESIGNS[settings.design or ""]
-    if design.is_case_series:
-        from surveillance_platform.records.designs.case_series import CaseSeries  # which loads Numba
+    def __init__(self, workspace: Workspace, settings: RecordsSettings, is_first_only: np.ndarray) -> None:
+        self._workspace, self._settings, self._is_first_only = workspace, settings, is_first_only
+        self._series = None
+        self._design = _DESIGNS[settings.design or ""]
+        if self._design.is_case_series:
+            from surveillance_platform.records.designs.case_series import CaseSeries  # which loads Numba
 
-        series = CaseSeries(settings)
-    for _ in cleaned_batches(workspace, intake):
-        for name in design.batch_sql:
-            workspace.run(name, horizon=HORIZON)
-        if series:
-            series.collect(workspace)
-    intake.close()
-    for name in design.totals_sql:
-        workspace.run(name)
-    report_faults(workspace, intake, intake.issues)
+            self._series = CaseSeries(settings)
 
-    finished = []
-    with np.errstate(divide="ignore", invalid="ignore"):  # a ratio with no data is NaN, and later null
-        all_margins = margins_by_look(workspace, looks, shape)
-        of_series: dict[int, list[Profile]] = defaultdict(list)
-        for profile in series.profiles(all_margins) if series else ():
-            of_series[profile.look].append(profile)
-        for margins in all_margins:
-            profiles = of_series.pop(margins.number, []) if series else _of_sets(workspace, margins, design)
-            days = None
-            if design.matches_strata:
-                days = workspace.sql(_COMPARED_DAYS, look=margins.number, cutoff=margins.look.cutoff)
-            finished.append(finish_look(margins, settings, profiles, days))
-    doses = workspace.sql(_DOSES)
-    rows, diagnostics = (pl.concat(frames) for frames in zip(*finished, strict=True))
-    rows = rows.join(doses, on=["look", "exposure"]).with_columns(
-        pl.col("observed", "expected", "comparator_observed").fill_null(0.0),
-        *(pl.col(name).fill_null(pl.lit(values, pl.List(pl.Float64))) for name, values in _FLAT.items()),
-        compared_doses=(pl.col("doses") * pl.col("compared_share")).round(7),
-    )
-    return rows, diagnostics.join(doses, on=["look", "exposure"], how="semi")
+    def add_batch(self) -> None:
+        for name in ("windows", "other_doses", "window_events", *self._design.batch_sql):
+            self._workspace.run(name, horizon=HORIZON)
+        if self._series:
+            self._series.collect(self._workspace)
+
+    def add_up(self) -> None:
+        for name in self._design.totals_sql:
+            self._workspace.run(name)
+
+    def rows(self, looks: Sequence[Look], shape: tuple[int, int]) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Every pair's profile and counts at each look, and its diagnostics. Call `add_up` first.
+
+        `shape` is the number of exposures and of outcomes. An exposure has a pair with every outcome from its
+        first dose on. A pair with no events has a flat profile.
+        """
+        workspace, settings, design, series = self._workspace, self._settings, self._design, self._series
+        finished = []
+        with np.errstate(divide="ignore", invalid="ignore"):  # a ratio with no data is NaN, and later null
+            all_margins = margins_by_look(workspace, looks, shape)
+            of_series: dict[int, list[Profile]] = defaultdict(list)
+            for profile in series.profiles(all_margins) if series else ():
+                of_series[profile.look].append(profile)
+            for margins in all_margins:
+                profiles = (
+                    of_series.pop(margins.number, []) if series else _of_sets(workspace, margins, design)
+                )
+                days = None
+                if design.matches_strata:
+                    days = workspace.sql(_COMPARED_DAYS, look=margins.number, cutoff=margins.look.cutoff)
+                finished.append(finish_look(margins, settings, profiles, days, self._is_first_only))
+        doses = workspace.sql(_DOSES)
+        rows, diagnostics = (pl.concat(frames) for frames in zip(*finished, strict=True))
+        rows = rows.join(doses, on=["look", "exposure"]).with_columns(
+            pl.col("observed", "expected", "comparator_observed").fill_null(0.0),
+            *(pl.col(name).fill_null(pl.lit(values, pl.List(pl.Float64))) for name, values in _FLAT.items()),
+            compared_doses=(pl.col("doses") * pl.col("compared_share")).round(7),
+        )
+        return rows, diagnostics.join(doses, on=["look", "exposure"], how="semi")
 
 
 def _of_sets(workspace: Workspace, margins: Margins, design: _Design) -> Iterable[Profile]:

@@ -45,13 +45,21 @@ class Spool:
         self._written.result()
         self._written = self._worker.submit(self._write, name, rows, people)
 
+    @property
+    def n_batches(self) -> int:
+        return len(range(0, _BUCKETS, self._width))
+
+    @property
+    def _width(self) -> int:
+        return max(1, min(_BUCKETS, _BUCKETS * ROWS_IN_BATCH // max(self._rows, 1)))
+
     def batches(self, anonymous: Collection[str] = ()) -> Iterator[dict[str, pl.DataFrame]]:
         """Yield each batch's tables, with a column `bucket` that rises from batch to batch.
 
         In the `anonymous` tables, `person_id` and `place` are null, which saves most of the decompression.
         """
         self._written.result()
-        width = max(1, min(_BUCKETS, _BUCKETS * ROWS_IN_BATCH // max(self._rows, 1)))
+        width = self._width
 
         def batch(first: int) -> dict[str, pl.DataFrame]:
             buckets = range(first, first + width)

@@ -1,22 +1,21 @@
--- Each dose once, and whether it is monitored.
+-- Each dose once, and its place in the person's series.
 
 -- Rows with the same person, exposure and date are one dose. A blank end date is one still to come.
 CREATE TABLE dose_records AS
-SELECT person, exposure, date, place,
+SELECT person, exposure, date, place, dose,
     CASE WHEN $needs_end_date THEN coalesce(end_date, DATE '2999-12-31') ELSE date END AS end_date,
     $needs_end_date AND end_date IS NULL AS is_unended,
-    $chosen_doses IS NULL OR coalesce(list_contains($chosen_doses::INTEGER[], dose), false) AS is_chosen,
     CASE
         WHEN person IS NULL THEN 'unknown person'
         WHEN left_out IN ('unknown person', 'never observed', 'no birth date') THEN left_out
-        WHEN end_date < date THEN 'ends before it starts'
+        WHEN $needs_end_date AND end_date < date THEN 'ends before it starts'
     END::rule AS left_out
 FROM dose_rows LEFT JOIN (SELECT person_id, person, left_out FROM people) USING (person_id);
 
 -- A dose belongs to the spell that it falls in or, failing that, to the person's next.
-CREATE TABLE doses AS
+CREATE TABLE all_doses AS
 WITH distinct_doses AS (
-    SELECT person, exposure, date, max(end_date) AS end_date, bool_or(is_chosen) AS is_chosen,
+    SELECT person, exposure, date, max(end_date) AS end_date, list(dose) FILTER (dose IS NOT NULL) AS numbers,
         min(place) AS place, max(place) AS last_place, count(*)::INTEGER - 1 AS repeats
     FROM dose_records WHERE left_out IS NULL
     GROUP BY person, exposure, date
@@ -37,13 +36,12 @@ in_series AS (
     WINDOW in_order AS (PARTITION BY person, exposure ORDER BY date)
 )
 -- A short supply within a longer one does not end it.
-SELECT * REPLACE (greatest(end_date, previous_end_date) AS end_date), is_chosen AND date >= $start AS is_monitored
-FROM in_series;
+SELECT * REPLACE (greatest(end_date, previous_end_date) AS end_date) FROM in_series;
 
 -- The doses that share their day with a dose of another exposure.
 CREATE TABLE given_together AS
 SELECT person, exposure, date
-FROM doses SEMI JOIN (SELECT person, date FROM doses GROUP BY ALL HAVING count(*) > 1) USING (person, date);
+FROM all_doses SEMI JOIN (SELECT person, date FROM all_doses GROUP BY ALL HAVING count(*) > 1) USING (person, date);
 
 INSERT INTO faults
 SELECT fault, min(place), sum(n)
@@ -51,12 +49,12 @@ FROM (
     SELECT 'dose of an unknown person' AS fault, place, 1 AS n FROM dose_records WHERE left_out = 'unknown person'
     UNION ALL SELECT 'dose ends before it starts', place, 1 FROM dose_records WHERE end_date < date
     UNION ALL SELECT 'dose has no end', place, 1 FROM dose_records WHERE is_unended
-    UNION ALL SELECT 'repeated dose', last_place, repeats FROM doses WHERE repeats > 0
-    UNION ALL SELECT 'dose outside observation', place, 1 FROM doses WHERE NOT is_observed
+    UNION ALL SELECT 'repeated dose', last_place, repeats FROM all_doses WHERE repeats > 0
+    UNION ALL SELECT 'dose outside observation', place, 1 FROM all_doses WHERE NOT is_observed
     UNION ALL SELECT 'dose outside observation', place, 1 FROM dose_records WHERE left_out = 'never observed'
 )
 GROUP BY fault, source_of(place);
 
 INSERT INTO attrition
 SELECT 'doses', left_out, count(*) FROM dose_records WHERE left_out IS NOT NULL GROUP BY left_out
-UNION ALL SELECT 'doses', 'repeated'::rule, sum(repeats) FROM doses;
+UNION ALL SELECT 'doses', 'repeated'::rule, sum(repeats) FROM all_doses;

@@ -21,7 +21,7 @@ CREATE TABLE recurring AS
 SELECT person, outcome FROM event_records WHERE left_out IS NULL GROUP BY ALL HAVING count(*) > 1;
 
 -- Rows with the same person, outcome and date are one event.
-CREATE TABLE events AS
+CREATE TABLE all_events AS
 WITH distinct_events AS (
     SELECT person, outcome, date, since, place, 0 AS repeats, recorded_date, true AS is_alone
     FROM event_records ANTI JOIN recurring USING (person, outcome) WHERE left_out IS NULL
@@ -45,23 +45,23 @@ FROM (
     SELECT 'event of an unknown person' AS fault, place, 1 AS n
     FROM event_records WHERE left_out = 'unknown person'
     UNION ALL SELECT 'recorded before it happened', place, 1 FROM event_records WHERE is_recorded_early
-    UNION ALL SELECT 'repeated event', place, repeats FROM events WHERE repeats > 0
-    UNION ALL SELECT 'event outside observation', place, 1 FROM events WHERE left_out = 'outside observation'
+    UNION ALL SELECT 'repeated event', place, repeats FROM all_events WHERE repeats > 0
+    UNION ALL SELECT 'event outside observation', place, 1 FROM all_events WHERE left_out = 'outside observation'
     UNION ALL SELECT 'event outside observation', place, 1 FROM event_records WHERE left_out = 'never observed'
 )
 GROUP BY fault, source_of(place);
 
 INSERT INTO attrition
 SELECT 'events', left_out, count(*) FROM event_records WHERE left_out IS NOT NULL GROUP BY left_out
-UNION ALL SELECT 'events', left_out, count(*) FROM events WHERE left_out IS NOT NULL GROUP BY left_out
-UNION ALL SELECT 'events', 'repeated'::rule, sum(repeats) FROM events;
+UNION ALL SELECT 'events', left_out, count(*) FROM all_events WHERE left_out IS NOT NULL GROUP BY left_out
+UNION ALL SELECT 'events', 'repeated'::rule, sum(repeats) FROM all_events;
 
 -- A late event may put another in its washout, so a person's events of one outcome are listed afresh from each
 -- look that learns of one. Every event starts a washout, even one that is within another's or within the run-in.
-CREATE TABLE known_events AS
+CREATE TABLE all_known_events AS
 WITH observed AS (
     SELECT person, outcome, date, spell_end, since, left_out IS NULL AS is_after_run_in
-    FROM events WHERE (left_out IS NULL OR left_out = 'run-in') AND NOT is_alone
+    FROM all_events WHERE (left_out IS NULL OR left_out = 'run-in') AND NOT is_alone
 ),
 versions AS (
     SELECT person, outcome, since,
@@ -78,19 +78,19 @@ listed AS (
     WHERE since = 0
 )
 SELECT person, outcome, date, spell_end, since, until::SMALLINT AS until, is_after_run_in,
-    coalesce(date - lag(date) OVER in_order <= $washout_days, false) AS is_in_washout,
-    least(date + $washout_days, lead(date) OVER in_order) AS washout_end
-FROM listed
+    coalesce(date - lag(date) OVER in_order <= washout_days, false) AS is_in_washout,
+    least(date + washout_days, lead(date) OVER in_order) AS washout_end
+FROM listed JOIN washouts USING (outcome)
 WINDOW in_order AS (PARTITION BY person, outcome, since ORDER BY date);
 
-INSERT INTO known_events
-SELECT person, outcome, date, spell_end, since, $n_looks, left_out IS NULL, false, date + $washout_days
-FROM events WHERE (left_out IS NULL OR left_out = 'run-in') AND is_alone;
+INSERT INTO all_known_events
+SELECT person, outcome, date, spell_end, since, $n_looks, left_out IS NULL, false, date + washout_days
+FROM all_events JOIN washouts USING (outcome) WHERE (left_out IS NULL OR left_out = 'run-in') AND is_alone;
 
-CREATE VIEW counted_events AS
+CREATE VIEW all_counted_events AS
 SELECT person, outcome, date, spell_end, since, until
-FROM known_events WHERE is_after_run_in AND NOT is_in_washout;
+FROM all_known_events WHERE is_after_run_in AND NOT is_in_washout;
 
 INSERT INTO attrition
 SELECT 'events', 'washout', count(*)
-FROM known_events WHERE is_after_run_in AND is_in_washout AND until = $n_looks;
+FROM all_known_events WHERE is_after_run_in AND is_in_washout AND until = $n_looks;

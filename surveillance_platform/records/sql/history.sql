@@ -11,10 +11,9 @@ GROUP BY strata, source_of(place);
 -- By month, the people who enter and leave each outcome's washout. They are not at risk of it.
 INSERT INTO washout_changes
 WITH daily AS (
-    SELECT outcome, CASE WHEN change = 1 THEN date ELSE least(washout_end, spell_end) END + 1 AS date, since, until,
-        sum(change) AS n
-    FROM known_events, (VALUES (1), (-1)) AS changes(change)
-    WHERE $washout_days > 0
+    SELECT outcome, CASE WHEN change = 1 THEN first_day ELSE last_day + 1 END AS date, since, until, sum(change) AS n
+    FROM washout_days, (VALUES (1), (-1)) AS changes(change)
+    WHERE first_day <= last_day
     GROUP BY ALL
 )
 SELECT outcome, date_trunc('month', date), greatest(since, look_with_day), until, sum(n)

@@ -31,7 +31,7 @@ GROUP BY bucket, person_id;
 -- together with that of the person, either of which may have none. No assumed start is before birth.
 CREATE TABLE ordered_rows AS
 WITH observed AS (
-    SELECT person, r.place, end_date,
+    SELECT person, r.place, end_date, people.birth_date,
         CASE WHEN is_start_assumed THEN least(greatest(start_date, people.birth_date), end_date) ELSE start_date END
             AS start_date,
         (coalesce(r.stratum, 0) * ($n_person_strata + 1) + coalesce(people.stratum + 1, 0))::INTEGER AS stratum
@@ -92,18 +92,21 @@ INSERT INTO faults SELECT what || ' after death', place, n FROM impossible WHERE
 INSERT INTO attrition SELECT what || 's', 'outside observation', n FROM impossible;
 
 -- Rows that overlap, or follow on within `gap_days`, are one spell. Each keeps the days that no earlier row has,
--- and runs up to the next row of its spell: so a gap's days are in the stratum of the row before it.
+-- and runs up to the next row of its spell: so a gap's days are in the stratum of the row before it. A
+-- dose belongs to the row that it falls in; failing that, to the next, from its `dosed_from`; or else to the last.
 CREATE TABLE joined_rows AS
 WITH own_days AS (
-    SELECT person, stratum, place, end_date,
+    SELECT person, birth_date, stratum, place, end_date,
         CASE WHEN takes_over THEN start_date ELSE greatest(start_date, covered_to + 1) END AS first_day,
         coalesce(start_date > covered_to + 1 + $gap_days, true) AS starts_spell
     FROM ordered_rows
     WHERE covered_to IS NULL OR end_date > covered_to OR takes_over
 )
-SELECT person, stratum, first_day AS start_date,
+SELECT person, birth_date, stratum, first_day AS start_date,
     CASE WHEN NOT lead(starts_spell) OVER in_order THEN lead(first_day) OVER in_order - 1 ELSE end_date END AS end_date,
-    max(CASE WHEN starts_spell THEN first_day END) OVER in_order AS spell_start
+    max(CASE WHEN starts_spell THEN first_day END) OVER in_order AS spell_start,
+    CASE WHEN starts_spell THEN lag(own_days.end_date) OVER in_order + 1 ELSE first_day END AS dosed_from,
+    lead(starts_spell) OVER in_order IS NULL AS is_last
 FROM own_days
 WINDOW in_order AS (PARTITION BY person ORDER BY own_days.end_date, first_day, place);
 
@@ -114,21 +117,11 @@ SELECT person, spell_start AS start_date, greatest(spell_start + $run_in_days, $
 FROM joined_rows
 GROUP BY person, spell_start;
 
--- The days that count, up to the last look, cut wherever a person's stratum or band of age changes. A band
--- starts on a birthday; for one born on 29 February, that is the 28th in other years.
-CREATE TABLE stretches AS
-SELECT * FROM (
-    SELECT person, band, (joined_rows.stratum * $n_bands + band)::INTEGER AS stratum,
-        greatest(
-            start_date, spell_start + $run_in_days, $first_day, (birth_date + to_years(from_years))::DATE + from_days
-        ) AS first_day,
-        least(end_date, $last_day, (birth_date + to_years(to_years))::DATE + to_days - 1) AS last_day
-    FROM joined_rows JOIN people USING (person), age_bands
-)
-WHERE first_day <= last_day;
-
 UPDATE people SET left_out = CASE WHEN has_run_in THEN 'after the last look' ELSE 'run-in' END
-FROM (SELECT person, bool_or(first_day <= end_date) AS has_run_in FROM spells GROUP BY person) observed
-WHERE people.person = observed.person AND people.person NOT IN (SELECT person FROM stretches);
+FROM (
+    SELECT person, bool_or(first_day <= end_date) AS has_run_in FROM spells GROUP BY person
+    HAVING NOT bool_or(first_day <= least(end_date, $last_day))
+) uncounted
+WHERE people.person = uncounted.person;
 
-INSERT INTO attrition SELECT 'people', left_out, count(*) FROM people GROUP BY left_out;
+INSERT INTO attrition SELECT 'people', left_out, count(*) FROM people WHERE left_out IS NOT NULL GROUP BY left_out;

@@ -4,15 +4,6 @@
 -- Exposures, outcomes, strata and looks are numbers. A window's `kind` is 0 for the risk window. A row with
 -- `since` and `until` holds from the look `since`, up to but not at the look `until`.
 
--- The rules that leave a person, a dose or an event out. Those that are used have none.
-CREATE TYPE rule AS ENUM (SELECT name FROM rules ORDER BY step);
-CREATE TABLE attrition (what VARCHAR, left_out rule, n BIGINT);
-
--- Whatever is odd in the records, counted in rows. `faults.py` has the words for each. A row's place gives its
--- table, and its number there.
-CREATE TABLE faults (fault VARCHAR, first_place BIGINT, n BIGINT);
-CREATE MACRO source_of(place) AS place >> 40;
-
 CREATE TABLE daily_doses (exposure INTEGER, enters_on DATE, n BIGINT, given_together BIGINT);
 
 -- For late claims and the diagnostics. The SQL that fills each table says what it holds.
@@ -38,8 +29,6 @@ CREATE TABLE case_counts (outcome INTEGER, since SMALLINT, until SMALLINT, n BIG
 -- At the look in hand: how many days' worth of each outcome's events, from `day` to the cutoff, are still to be
 -- recorded. Days before `oldest` lack none.
 CREATE TABLE unrecorded (outcome INTEGER, day DATE, missed DOUBLE);
-
-CREATE MACRO numbered(day) AS (day - DATE '1970-01-01')::INTEGER;
 
 -- For the historical and the concurrent comparator.
 CREATE TABLE in_window (exposure INTEGER, kind TINYINT, stratum INTEGER, since SMALLINT, day DATE, n INTEGER);

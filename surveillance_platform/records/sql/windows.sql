@@ -59,6 +59,7 @@ CREATE VIEW judged_doses AS
 SELECT person, exposure, date, place, together.person IS NOT NULL AS is_given_together,
     greatest(date + last_offset, end_date + end_offset) AS elapsed_on,
     CASE
+        WHEN NOT is_in_subgroup THEN 'subgroup'
         WHEN NOT is_monitored THEN 'not monitored'
         WHEN date > (SELECT max(cutoff) FROM looks) THEN 'after the last look'
         WHEN day_of(date, end_date, last_from_end, last_days) >= counts_from THEN NULL

@@ -1,0 +1,159 @@
+"""Runs every analysis of a study in one pass over its records."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import polars as pl
+
+from surveillance_platform.errors import SettingsError
+from surveillance_platform.inputs.issues import Issues, listed
+from surveillance_platform.records import windows
+from surveillance_platform.records.attrition import attrition_table, report_faults
+from surveillance_platform.records.cohorts import Cohort, Rules, batches, coverage_of
+from surveillance_platform.records.designs.pair_rows import Comparison
+from surveillance_platform.records.looks import (
+    Look,
+    first_compared_day,
+    first_day,
+    first_usable_day,
+    plan_looks,
+)
+from surveillance_platform.records.progress import Progress
+from surveillance_platform.records.sources.intake import Intake, dose_key
+from surveillance_platform.records.sources.loader import Loaded
+from surveillance_platform.records.workspace import Workspace
+from surveillance_platform.study.folder import SETTINGS_FILE
+from surveillance_platform.study.records_settings import OLDEST, RecordsSettings
+
+Result = TypeVar("Result")
+_MOST_AT_ONCE = 3  # analyses, each of which holds its own windows of a batch
+
+
+class Found(NamedTuple):
+    """What one analysis gives. In `rows` and `diagnostics`, looks, exposures and outcomes are numbers."""
+
+    rows: pl.DataFrame
+    diagnostics: pl.DataFrame
+    attrition: pl.DataFrame
+    issues: Issues
+
+
+def run_analyses(
+    workspace: Workspace, intake: Intake, loaded: Loaded, source: str, progress: Progress
+) -> tuple[list[Look], dict[str | None, Found]]:
+    """The study's looks, and each analysis' results by its name. `progress` is given the share done."""
+    designs, issues = intake.settings.designs, intake.issues
+    shape = len(loaded.exposures.ids), len(loaded.outcomes.ids)
+    coverage = coverage_of(workspace, intake, loaded.exposures, loaded.outcomes)
+    looks = plan_looks(min(designs.values(), key=first_day), coverage, source, issues)
+    cohorts: dict[Rules, Cohort] = {}
+    analyses: dict[str | None, _Analysis] = {}
+    for name, settings in designs.items():
+        rules = Rules.of(settings, first_usable_day(settings, coverage, shape[1], source, issues))
+        if rules not in cohorts:
+            cohorts[rules] = Cohort(workspace, rules, looks, loaded.outcomes)
+        analyses[name] = _Analysis(settings, cohorts[rules], intake, coverage, source)
+
+    done, steps = count(1), (intake.spool.n_batches + 1) * len(analyses)
+
+    def side_by_side(work: Callable[[_Analysis], Result], among: Iterable[_Analysis]) -> list[Result]:
+        pool, results = ThreadPoolExecutor(min(pl.thread_pool_size(), _MOST_AT_ONCE)), []
+        try:
+            for result in pool.map(work, among):
+                results.append(result)
+                progress(next(done) / steps)
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return results
+
+    for _ in batches(workspace, intake):
+        for cohort in cohorts.values():
+            with cohort.workspace.batch():
+                cohort.add_batch()
+                side_by_side(
+                    _Analysis.add_batch, (each for each in analyses.values() if each.cohort is cohort)
+                )
+    intake.close()
+    found = side_by_side(lambda each: each.finish(shape), analyses.values())
+    return looks, dict(zip(analyses, found, strict=True))
+
+
+class _Analysis:
+    """One design, on the people whom it takes from its cohort."""
+
+    def __init__(
+        self, settings: RecordsSettings, cohort: Cohort, intake: Intake, coverage: pl.DataFrame, source: str
+    ) -> None:
+        self.cohort, self._settings, self._intake, self._source = cohort, settings, intake, source
+        self._workspace, self._issues = cohort.workspace.within(), Issues()
+        numbered, bands = intake.codes("dose"), windows.age_bands(settings)
+        if absent := [dose for dose in settings.doses or () if dose_key(dose) not in numbered]:
+            self._issues.add(
+                "warning", source, None, f"no exposure has the dose {absent[0]}, which doses lists"
+            )
+        tables = {
+            "age_bands": bands,
+            "strata": _strata(settings, intake, self._issues),
+            "window_settings": windows.dose_windows(settings),
+            "common_windows": windows.common_windows(settings),
+        }
+        for name, rows in tables.items():
+            self._workspace.create(name, rows)
+        (youngest, oldest), (days_before, days_after) = settings.ages, windows.reach(settings)
+        self._workspace.parameters.update(
+            n_bands=bands.height,
+            start=first_day(settings),
+            compared_from=first_compared_day(settings, coverage),
+            baseline=windows.BASELINE,
+            own_baseline=windows.OWN_BASELINE,
+            dose_day=windows.DOSE_DAY,
+            after=windows.kind_after_dose(settings),
+            chosen_doses=settings.doses and [numbered.get(dose_key(each), -1) for each in settings.doses],
+            is_case_series=settings.design == "sccs",
+            youngest=youngest or None,
+            oldest=oldest if oldest < OLDEST else None,
+            days_before=days_before,
+            days_after=days_after,
+        )
+        self._workspace.run("ledger")
+        self._workspace.run("totals")
+        self._comparison = Comparison(self._workspace, settings, np.array(cohort.counts_first_only))
+
+    def add_batch(self) -> None:
+        with self._workspace.batch():
+            self._workspace.run("subgroup" if self._settings.people else "everyone")
+            self._workspace.run("members")
+            self._comparison.add_batch()
+
+    def finish(self, shape: tuple[int, int]) -> Found:
+        for table in ("attrition", "faults"):
+            self._workspace.sql(f"INSERT INTO {table} FROM {self.cohort.workspace.name_of(table)}")
+        self._comparison.add_up()
+        report_faults(self._workspace, self._intake, self._issues)
+        rows, diagnostics = self._comparison.rows(self.cohort.looks, shape)
+        known = Issues([*self._intake.issues.found, *self._issues.found])
+        return Found(rows, diagnostics, attrition_table(self._workspace, self._source, known), self._issues)
+
+
+def _strata(settings: RecordsSettings, intake: Intake, issues: Issues) -> pl.DataFrame:
+    """The records' strata that the analysis takes, each with the number of its `own` stratum."""
+    strata = intake.strata()
+
+    def value(column: str) -> pl.Expr:
+        return pl.col("values").list.get(intake.needs.columns.index(column))
+
+    for column, values in settings.chosen.items():
+        met = {*strata.select(value(column)).to_series()}
+        written = zip((settings.people or {})[column], values, strict=True)
+        absent = [str(each) for each, key in written if key not in met]
+        said = f"people asks for {column} {listed(absent)}, which nobody has"
+        if len(absent) == len(values):
+            raise SettingsError(f"{said}; write it as the records do")
+        if absent:
+            issues.add("warning", SETTINGS_FILE, None, said)
+    own = pl.concat_list(pl.col("values").list.head(0), *map(value, settings.stratum_columns))
+    kept = strata.filter(True, *(value(column).is_in(values) for column, values in settings.chosen.items()))
+    return kept.select("stratum", own=pl.col("stratum").min().over(own))
