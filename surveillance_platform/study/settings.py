@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from surveillance_platform.study.analysis_settings import OF_THE_WHOLE_STUDY, Analysis
+from surveillance_platform.study.definitions import Definition, ExposureDefinition
 from surveillance_platform.study.input_settings import InputSettings
 from surveillance_platform.study.presets import with_preset
 from surveillance_platform.study.records_settings import RecordsSettings
@@ -63,7 +64,9 @@ class MonitorSettings(Section):
         description='A list, which may be empty, or `"rest"` for every other outcome. Required unless the '
         "input flags them.",
     )
-    exposures: tuple[Id, ...] | None = Field(default=None, description="Exposures to monitor. Default: all.")
+    exposures: tuple[Id, ...] | None = Field(
+        default=None, description="Exposures to monitor. Default: those that are defined, or else all."
+    )
     first_period: Integer | None = Field(
         default=None, description="First period to fit. Default: the first to land."
     )
@@ -295,6 +298,8 @@ class Settings(Section):
     input: InputSettings = InputSettings()
     analyses: tuple[Annotated[Analysis, AfterValidator(_with_sound_design)], ...] = ()
     records: RecordsSettings = RecordsSettings()
+    outcomes: dict[Id, Definition] = Field(default_factory=dict)
+    exposures: dict[Id, ExposureDefinition] = Field(default_factory=dict)
     monitor: MonitorSettings = MonitorSettings()
     model: ModelSettings = ModelSettings()
     priors: PriorSettings = PriorSettings()
@@ -339,6 +344,16 @@ class Settings(Section):
                 raise ValueError(f'{where}: outcomes and from_period need [monitor] rule = "available"')
         return self
 
+    @model_validator(mode="after")
+    def _defines_only_records(self) -> Self:
+        if (self.outcomes or self.exposures) and self.records.design is None:
+            raise ValueError(
+                f"[{'outcomes' if self.outcomes else 'exposures'}.NAME] chooses rows of patient records, and "
+                "the study has no [records]. Counts cannot be joined by their codes, since one patient may "
+                "be in several: remove the definitions, and list the input's own ids under [monitor]"
+            )
+        return self
+
     @field_validator("signal")
     @classmethod
     def _once_is_one_look(cls, signal: SignalSettings, info: ValidationInfo) -> SignalSettings:
@@ -356,6 +371,12 @@ class Settings(Section):
     def designs(self) -> dict[str | None, RecordsSettings]:
         """Each analysis of a study of records, by its name. With no `[[analyses]]` there is one, unnamed."""
         return {each.name: each for each in self.analyses} or {None: self.records}
+
+    @property
+    def code_files(self) -> list[str]:
+        """The files of codes that the definitions name."""
+        definitions = [*self.outcomes.values(), *self.exposures.values()]
+        return sorted({file for each in definitions for file in each.files})
 
     def signal_at(self, period: int | None) -> SignalSettings:
         """The rule that is in force at a period."""

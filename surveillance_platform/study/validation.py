@@ -14,6 +14,7 @@ from pydantic_core import ErrorDetails
 
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.study.analysis_settings import Analysis
+from surveillance_platform.study.definitions import Definition
 from surveillance_platform.study.section import Section
 from surveillance_platform.study.settings import Settings
 from surveillance_platform.study.signal_settings import Amendment
@@ -35,6 +36,8 @@ SECTIONS: dict[str, type[Section]] = {
 }
 REPEATED: dict[str, type[Section]] = {"analyses": Analysis, "amendments": Amendment}
 """The sections that a study may have several of."""
+NAMED: dict[str, type[Section]] = {"outcomes": Definition, "exposures": Definition}
+"""The sections that are written with a name, like `[outcomes.myocarditis]`."""
 _INHERITS = {"analyses": "records", "amendments": "signal"}
 _PLAIN_WORDS = {
     "Input should be": "it must be",
@@ -57,7 +60,7 @@ def parse_settings(values: Mapping[str, Any], source: str = "study.toml") -> Set
         by_key: dict[tuple[str, ...], list[ErrorDetails]] = {}
         for detail in error.errors():
             top = detail["loc"][0] if detail["loc"] else None
-            depth = 3 if top in REPEATED else 2 if top in SECTIONS else 1
+            depth = 3 if top in REPEATED | NAMED else 2 if top in SECTIONS else 1
             by_key.setdefault(tuple(map(str, detail["loc"][:depth])), []).append(detail)
         faulty = {key[0] for key in by_key if key}
         problems = [
@@ -88,6 +91,8 @@ def near_miss(word: str, found: Iterable[str]) -> str:
 def _label(key: tuple[str, ...]) -> str:
     if key[0] in REPEATED:
         return " ".join([f"[[{key[0]}]]", *(f"number {int(place) + 1}" for place in key[1:2]), *key[2:]])
+    if key[0] in NAMED and len(key) > 1:
+        return " ".join([f"[{key[0]}.{'NAME' if may_hold_a_secret(key[1]) else key[1]}]", *key[2:]])
     return " ".join([f"[{key[0]}]", *key[1:]]) if key[0] in SECTIONS else key[0]
 
 
@@ -99,6 +104,11 @@ def _describe(key: tuple[str, ...], details: list[ErrorDetails]) -> str:
         return f"{_label(key[:-1])} needs {key[-1]}"
     if key[0] in REPEATED and len(key) < 3 and first["type"] != "value_error":
         return f"each of {key[0]} must be a section, written {_label(key[:1])} with two pairs of brackets"
+    if key[0] in NAMED and (len(key) < 3 or key[2] == "[key]"):
+        return (
+            f"{key[0]} to monitor are listed under [monitor]; did you mean [monitor] {key[0]}? A definition "
+            f'is a section with a name, like [{key[0]}.NAME], and then codes = ["A", "B"]'
+        )
     if first["type"] == "extra_forbidden":
         if may_hold_a_secret(key[-1]) or (key[0] == "notify" and not _is_near_a_key(key[-1])):
             where = _label(key[:1]) if len(key) > 1 else "the top level"
@@ -136,7 +146,7 @@ def _in_plain_words(message: str) -> str:
 
 def _nearest_key(key: tuple[str, ...]) -> tuple[str, ...]:
     homes = {name: section for section in reversed(SECTIONS) for name in SECTIONS[section].model_fields}
-    if key[-1] in homes:
+    if key[-1] in homes and key[0] not in NAMED:
         return homes[key[-1]], key[-1]
-    siblings = (SECTIONS | REPEATED)[key[0]] if len(key) > 1 else Settings
+    siblings = (SECTIONS | REPEATED | NAMED)[key[0]] if len(key) > 1 else Settings
     return (*key[:-1], nearest(key[-1], siblings.model_fields))

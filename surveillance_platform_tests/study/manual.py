@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from surveillance_platform.study.definitions import Definition
 from surveillance_platform.study.section import Section
 from surveillance_platform.study.settings import Settings
 from surveillance_platform.study.validation import REPEATED, SECTIONS
@@ -16,6 +17,7 @@ def refreshed(page: str) -> str:
         _describe("Top level", Settings),
         *(_describe(f"`[{name}]`", model) for name, model in SECTIONS.items()),
         *(_describe(f"`[[{name}]]`", model) for name, model in REPEATED.items()),
+        _describe("`[outcomes.NAME]` and `[exposures.NAME]`", Definition),
     ]
     return page.partition(MARKER)[0] + MARKER + "".join(parts)
 
