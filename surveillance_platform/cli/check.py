@@ -19,6 +19,7 @@ def command(folder: Path, show_all: bool) -> None:
     """
     from surveillance_platform.alerts.addresses import addresses
     from surveillance_platform.analysis.monitored import sets_to_fit
+    from surveillance_platform.cli.check_definitions import describe_definitions
     from surveillance_platform.cli.check_text import (
         describe_data,
         describe_files,
@@ -46,6 +47,7 @@ def command(folder: Path, show_all: bool) -> None:
         # What the files hold is the best help with a wrong [monitor].
         lines = [
             *describe_problems(data, ["the study cannot run; the error is below"], most),
+            *describe_definitions(data.matches, most),
             *describe_data(data, study.settings, most),
         ]
         click.echo(printable("\n".join(lines)))
@@ -56,6 +58,7 @@ def command(folder: Path, show_all: bool) -> None:
             warnings = [*warnings, f"no message can reach {address.label}: {fault}"]
     lines = [
         *describe_problems(data, warnings, most),
+        *describe_definitions(data.matches, most),
         *describe_data(data, study.settings, most),
         *describe_monitoring(data, monitored, most),
     ]

@@ -1,6 +1,7 @@
-"""Outcome ids that are ICD codes: one code in its several spellings, and which codes are relatives."""
+"""Ids that are codes: one code in its several spellings, its relatives, and what a listed code matches."""
 
 import re
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
@@ -13,13 +14,17 @@ _LETTERED = re.compile(r"(E\d{3}(?=\.)|[A-Z]\d[\dAB])\.?([\dX]{0,3}[A-Z]?|(?<=\.
 _NUMBERED = re.compile(r"(\d{3})\.?(\d{0,2})", re.ASCII)
 _DOTTED = re.compile(r"\d{3}\.\d\d?", re.ASCII)
 _SERIAL = re.compile(r"([A-Z])(\d{1,9})", re.ASCII)
+_NDC = re.compile(r"(\d{4,5})-(\d{3,4})-(\d\d?)", re.ASCII)
+_NDC_START = re.compile(r"(\d{4,5})-(?:(\d{4}|\d{3}(?=-))-?)?", re.ASCII)
+_BLANKS = "\\s\u00ad\u200b-\u200f\u2060"
+_LAST = "\U0010ffff"  # of all characters
 SUBCODE = "a subcode of"
 _IN_A_CATEGORY = 10
 _SETTINGS = ('codes = "icd"', 'codes = "plain"')
 
 
 def looks_like_code(text: str) -> bool:
-    return bool(_LETTERED.fullmatch(text) or _DOTTED.fullmatch(text))
+    return bool(_LETTERED.fullmatch(text.upper() if "." in text else text) or _DOTTED.fullmatch(text))
 
 
 def read_codes(ids: Collection[str], setting: str | None) -> dict[str, str]:
@@ -92,12 +97,17 @@ def second_spellings(
             f"[monitor] lists both {merged[twice[0]]} and {twice[0]}, which are one code. Keep one of them, "
             f"or set {_SETTINGS[1]} under [input] if they are no codes"
         )
-    # A spreadsheet takes 357.0 for the number 357. A file that has both keeps them apart.
-    for each in filter(POINT_ZERO.fullmatch, chosen):
-        whole = each.partition(".")[0]
-        if whole in files and whole not in chosen and files[whole] != files.get(each):
-            merged[whole] = each
-    return merged
+    return merged | _lost_zeros(files, chosen)
+
+
+def _lost_zeros(files: Mapping[str, str], chosen: Collection[str]) -> dict[str, str]:
+    """A spreadsheet takes 357.0 for the number 357. A file that has both keeps them apart."""
+    wholes = {each.partition(".")[0]: each for each in sorted(filter(POINT_ZERO.fullmatch, chosen))}
+    return {
+        w: each
+        for w, each in wholes.items()
+        if w in files and w not in chosen and files[w] != files.get(each)
+    }
 
 
 def _doubtful(
@@ -134,3 +144,69 @@ def relatives(codes: Mapping[str, str], of_interest: Collection[str]) -> dict[st
             elif code.startswith(category):
                 found.setdefault(other, ("in the same category as", own))
     return found
+
+
+def _bare(text: str) -> str:
+    """Without case, spaces, or a last asterisk or dagger. An NDC takes its form of 11 digits."""
+    text = re.sub(f"[{_BLANKS}]", "", text).upper().rstrip("*\u2020")
+    ndc = _NDC.fullmatch(text) or _NDC_START.fullmatch(text)
+    return "".join(map(str.zfill, filter(None, ndc.groups()), (5, 4, 2))) if ndc else text
+
+
+def pattern_of_starts(codes: Collection[str]) -> str:
+    """A regular expression for a quick first choice among millions of ids.
+
+    Every id that a `CodeMatcher` could give for one of the codes passes it.
+    """
+    texts = (re.sub(r"[.-]", "", _bare(code)) for code in codes)
+    # An ICD code starts with its category, and an NDC with its labeller.
+    starts = {text[: 5 if len(text) > 8 else 3].lstrip("0") for text in texts}
+    spaced = (f"[{_BLANKS}.-]*".join(map(re.escape, start)) for start in sorted(starts))
+    return f"(?i)^[{_BLANKS}0.-]*(?:{'|'.join(spaced)})"
+
+
+class CodeMatcher:
+    """Which ids of the records each code of a list stands for. `files` has a file in which each id appears.
+
+    A code with a last `*` stands for the ids that start with it. Any other stands for itself and, if it is an
+    ICD code, for its subcodes. The dot of an ICD code is optional on both sides.
+    """
+
+    def __init__(self, files: Mapping[str, str], codes: Collection[str], setting: str | None) -> None:
+        whole = {_bare(code) for code in codes if not code.endswith("*")}
+        stems = {stem for code in codes if code.endswith("*") and len(stem := _bare(code)) > 2}
+        dotted = {stem for stem in stems if "." in stem}
+        named = whole | {stem.rstrip(".") for stem in dotted} | {f"{s}0" for s in dotted if s.endswith(".")}
+        found = {_bare(each): file for each, file in files.items()}
+        respelled = whole_numbers(found, named, setting) | _lost_zeros(found, whole)
+        spellings = {each: respelled.get(_bare(each), _bare(each)) for each in files}
+        found = {spellings[each]: file for each, file in files.items()}
+        self._icd = read_codes({*found, *named, *stems}, setting)
+        for each in _doubtful(self._icd, found, named, setting):
+            del self._icd[each]
+        self._by_code = sorted((self._icd[own], each) for each, own in spellings.items() if own in self._icd)
+        self._by_id = sorted((own, each) for each, own in spellings.items())
+        self._by_text = sorted(
+            [
+                *self._by_id,
+                *((form, each) for each in files for form in (_bare(each), each.upper())),
+                *((form, each) for code, each in self._by_code for form in (code, code.replace(".", ""))),
+            ]
+        )
+
+    def matches(self, code: str) -> set[str]:
+        text = _bare(code)
+        if code.endswith("*"):
+            return _between(self._by_text, text, text + _LAST)
+        if text in self._icd:
+            return _between(self._by_code, self._icd[text], self._icd[text] + _LAST)
+        return _between(self._by_id, text, text + "\0")
+
+    def relatives(self, code: str) -> set[str]:
+        """The ids in the ICD category of a code."""
+        category = self._icd.get(_bare(code), "").partition(".")[0]
+        return _between(self._by_code, f"{category}.", f"{category}.{_LAST}")
+
+
+def _between(pairs: list[tuple[str, str]], first: str, end: str) -> set[str]:
+    return {each for _, each in pairs[bisect_left(pairs, (first,)) : bisect_left(pairs, (end,))]}

@@ -22,11 +22,13 @@ from surveillance_platform.inputs.record_headings import (
 )
 
 DEATH_DATES = ("death_date", "death_datetime")
+VISITS = "visit_occurrence"
 _Columns = tuple[dict[str, str], dict[str, str]]
 
 
 def _clinical(stem: str, date: str, **optional: str) -> _Columns:
     needed = {"person_id": "person_id", "code": f"{stem}_concept_id", "date": date}
+    optional |= {"source_value": f"{stem}_source_value", "visit": "visit_occurrence_id"}
     return needed, {"source": f"{stem}_source_concept_id", **optional}
 
 
@@ -51,7 +53,8 @@ CDM: dict[str, _Columns] = {
     "death": (
         {"person_id": "person_id", "type": "death_type_concept_id"},
         {name: name for name in DEATH_DATES}
-        | {"code": "cause_concept_id", "source": "cause_source_concept_id"},
+        | {"code": "cause_concept_id", "source": "cause_source_concept_id"}
+        | {"source_value": "cause_source_value"},
     ),
     "drug_era": _clinical("drug", "drug_era_start_date", end_date="drug_era_end_date"),
     "condition_era": _clinical("condition", "condition_era_start_date", end_date="condition_era_end_date"),
@@ -65,6 +68,7 @@ CDM: dict[str, _Columns] = {
     ),
     "concept_ancestor": ({"ancestor": "ancestor_concept_id", "code": "descendant_concept_id"}, {}),
     "cohort_definition": ({"code": "cohort_definition_id", "name": "cohort_definition_name"}, {}),
+    VISITS: ({"person_id": "person_id", "visit": "visit_occurrence_id", "code": "visit_concept_id"}, {}),
 }
 # The columns that each kind of line list must have.
 LINE_LISTS = {
@@ -122,7 +126,12 @@ class RecordLayout:
 
 
 def recognise_records(header: Sequence[str], headings: Headings, label: str = "") -> RecordLayout | None:
-    if of_cdm := cdm_layout(header):
+    of_cdm = cdm_layout(header)
+    # A line list that was drawn from a CDM may carry the columns of its visits.
+    kinds = (EXPOSURES, EVENTS)
+    if of_cdm and (
+        of_cdm[0] != VISITS or all(missing_from(line_list(k, header, headings, label)) for k in kinds)
+    ):
         return RecordLayout(*of_cdm)
     if "person_id" not in claims(PERSONS, header, headings):
         return None

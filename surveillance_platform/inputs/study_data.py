@@ -20,6 +20,11 @@ COUNTS = pl.Schema(
 )
 DIAGNOSTICS = pl.Schema({"period_id": pl.Int64(), **inputs.PAIR_DIAGNOSTICS.schema})
 COLUMNS = pl.Schema(dict.fromkeys(("file", "heading", "read_as"), pl.String()))
+# For each definition, by `rule`: each id `found` by one of its "codes" or "exclude", or null for none;
+# the rows that "where" leaves out; and those that are "counted".
+MATCHES = pl.Schema(
+    dict.fromkeys(("section", "name", "rule", "code", "found"), pl.String()) | {"rows": pl.Int64()}
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class StudyData:
     attrition: pl.DataFrame = field(default_factory=inputs.RECORD_ATTRITION.empty)
     # The rows of `pair_diagnostics` at every period.
     diagnostics: pl.DataFrame = field(default_factory=DIAGNOSTICS.to_frame)
+    matches: pl.DataFrame = field(default_factory=MATCHES.to_frame)
 
     @property
     def flags(self) -> pl.DataFrame:

@@ -43,10 +43,12 @@ def read_study(study: Study, when: When = "now", say: Callable[[str], None] | No
         return _read_likelihoods(study)
     issues = Issues()
     files = source_files(study, issues)
-    if not files and settings.records.source == INBOX:
+    if files.keys() <= {*settings.code_files} and settings.records.source == INBOX:
         raise NoDataError(f"{study.inbox} holds no records")
     digests = {label: file_digest(path, label) for label, path in files.items()}
-    asked = settings.model_dump(mode="json", include={"input", "records", "analyses"})
+    asked = settings.model_dump(
+        mode="json", include={"input", "records", "analyses", "outcomes", "exposures"}
+    )
     ids = settings.monitor.model_dump(include={"exposures", "outcomes", "negative_controls"})
     key = digest(code_hash(), digests, issues.found, asked, ids)
     if not (when == "now" and settings.records.variable) and (saved := load_frames(summary_path(study), key)):
@@ -96,8 +98,26 @@ def _refuse_records(study: Study) -> None:
 
 
 def source_files(study: Study, issues: Issues | None = None) -> dict[str, Path]:
-    """A study's files, by their labels. With a source elsewhere, the inbox may hold lists."""
-    records, issues = study.settings.records, issues or Issues()
+    """A study's files, by their labels. A file of codes has the path that its definition gives."""
+    codes = {name: study.folder / Path(name).expanduser() for name in study.settings.code_files}
+    taken = {path.resolve() for path in codes.values()}
+    files = _data_files(study, issues or Issues())
+    files = {label: path for label, path in files.items() if path.resolve() not in taken}
+    for name, path in codes.items():
+        if not path.is_file():
+            shown = "a file" if may_hold_a_secret(name) else name
+            raise SettingsError(
+                f"a definition takes its codes from {shown}, which is no file in {study.folder}. Give its "
+                'path from that folder; or write codes in a list, like ["I40*"]'
+            )
+        if name in files:
+            raise SettingsError(f"{name} names both a file of codes and a file of records; rename one")
+    return files | codes
+
+
+def _data_files(study: Study, issues: Issues) -> dict[str, Path]:
+    """With a source elsewhere, the inbox may hold lists."""
+    records = study.settings.records
     if records.source == INBOX:
         return folder_files(study.inbox, PurePath(), issues)
     files = folder_files(study.inbox, PurePath(INBOX), issues)

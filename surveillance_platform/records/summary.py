@@ -160,6 +160,7 @@ def _study_data(
     counts = rows.with_columns(pl.lit(None, COUNTS[name]).alias(name) for name in COUNTS if name not in rows)
     used = [table for table in loaded.tables if table.read_as]
     tables = [(table.label, None, None, table.kind, table.kept) for table in used]
+    tables += [(label, None, None, "codes", size) for label, size in loaded.code_files.items()]
     columns = [
         (table.label, heading, table.read_as.get(at))
         for table in used
@@ -187,6 +188,7 @@ def _study_data(
         issues=issues.frame(),
         files=pl.DataFrame(tables, inputs.INPUT_FILES.schema, orient="row"),
         columns=pl.concat([pl.DataFrame(columns, COLUMNS, orient="row"), lists.columns]),
+        matches=pl.concat([exposures.matches, outcomes.matches]),
     )
 
 

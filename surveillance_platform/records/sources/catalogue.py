@@ -9,13 +9,17 @@ from functools import cached_property
 import polars as pl
 
 from surveillance_platform.inputs import StudyData
-from surveillance_platform.inputs.codes import looks_like_code, read_codes
+from surveillance_platform.inputs.codes import CodeMatcher, looks_like_code, read_codes
 from surveillance_platform.inputs.columns import FILE, ROW
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.parts import Part
+from surveillance_platform.inputs.study_data import MATCHES
 from surveillance_platform.study import Settings
 from surveillance_platform.study.settings import MonitorSettings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
+
+# The column of a line list's codes that keeps each id as the records spell it.
+RECORDED = "recorded"
 
 
 @dataclass
@@ -30,6 +34,8 @@ class Catalogue:
     first_rows: pl.DataFrame = field(default_factory=pl.DataFrame)
     # The ids that have a washout of their own, in days.
     washouts: Mapping[str, int] = field(default_factory=dict)
+    # What each code of each definition matched.
+    matches: pl.DataFrame = field(default_factory=MATCHES.to_frame)
 
     @cached_property
     def ids(self) -> list[str]:
@@ -44,9 +50,14 @@ class Wanted:
     takes_rest: bool
     of_interest: frozenset[str] = frozenset()
 
+    def without(self, ids: Collection[str]) -> "Wanted":
+        return Wanted(self.ids.difference(ids), self.takes_rest, self.of_interest.difference(ids))
 
-def wanted_exposures(monitor: MonitorSettings) -> Wanted:
-    return Wanted(frozenset(monitor.exposures or ()), monitor.exposures is None)
+
+def wanted_exposures(settings: Settings) -> Wanted:
+    """Those that are listed; or else those that are defined; or else all."""
+    ids = frozenset(settings.monitor.exposures or settings.exposures)
+    return Wanted(ids, not ids)
 
 
 def wanted_outcomes(monitor: MonitorSettings, lists: StudyData) -> Wanted:
@@ -58,9 +69,13 @@ def wanted_outcomes(monitor: MonitorSettings, lists: StudyData) -> Wanted:
     return Wanted(frozenset(of_interest | controls), said == "rest" or is_open, frozenset(of_interest))
 
 
-def with_cells_split(events: Part, settings: Settings) -> Part:
+def with_cells_split(events: Part, defined: Collection[str], settings: Settings) -> Part:
     """Split a cell such as `I40.9; R07.9` into an event for each code."""
-    chosen = {*(settings.monitor.outcomes or ())}
+    several = events.rows.filter(pl.col("outcome_id").str.contains("[;|]"))["outcome_id", FILE].rows()
+    parts = {part.strip(): file for cell, file in several for part in re.split("[;|]", cell)}
+    chosen = {*(settings.monitor.outcomes or ()), *defined}
+    matcher = CodeMatcher(parts, chosen if defined else (), settings.input.codes)
+    chosen |= {each for code in defined for each in matcher.matches(code)}
 
     def ids_in(cell: str) -> list[str]:
         codes, words = (re.split(marks, cell.strip(";,| ")) for marks in (r"[;,|\s]+", r"\s*[;|]\s*"))
@@ -68,7 +83,7 @@ def with_cells_split(events: Part, settings: Settings) -> Part:
             return [cell]
         return codes if all(map(looks_like_code, codes)) else words if chosen & {*words} else [cell]
 
-    ids = pl.Series("outcome_id", [ids_in(cell) for cell in events.rows["code"]], pl.List(pl.String))
+    ids = pl.Series("outcome_id", [ids_in(cell) for cell in events.rows["outcome_id"]], pl.List(pl.String))
     name = pl.when(pl.col("outcome_id").list.len() == 1).then("name")
     return replace(events, rows=events.rows.with_columns(ids).with_columns(name).explode("outcome_id"))
 
@@ -77,20 +92,25 @@ def catalogue_of(rows: pl.DataFrame, key: str, wanted: Wanted, named: Collection
     """The monitored ids of a line list. An id with no rows is included only if a list has `named` it."""
     met = {each: {*codes} for each, codes in rows.group_by(key).agg("code").rows()}
     ids = {each for each in met if wanted.takes_rest or each in wanted.ids} | (wanted.ids & {*named})
-    given = rows.filter(pl.col("name") != pl.col("code")).select(key, "name").reverse()
+    given = rows.filter(pl.col("name") != pl.col(RECORDED)).select(key, "name").reverse()
     names = {each: name for each, name in given.rows() if each in ids}
     return Catalogue({each: met.get(each, set()) for each in ids}, names, met.keys() - ids, rows)
 
 
-def with_subcodes(outcomes: Catalogue, wanted: Wanted, settings: Settings, issues: Issues) -> Catalogue:
-    """A code that the study names stands for its subcodes too, as a concept does for its descendants."""
+def with_subcodes(
+    outcomes: Catalogue, wanted: Wanted, watched: Collection[str], settings: Settings, issues: Issues
+) -> Catalogue:
+    """A code that the study names stands for its subcodes too, as a concept does for its descendants.
+
+    `watched` are the codes of the definitions that are of interest.
+    """
     rows = outcomes.first_rows
     met = {each: {*codes} for each, codes in rows.group_by("outcome_id").agg("code").rows()}
     codes = read_codes({*met, *wanted.ids}, settings.input.codes)
     by_category = defaultdict(list)
     for each in sorted(codes.keys() & met.keys()):
         by_category[codes[each].partition(".")[0]].append(each)
-    members, counted, of_interest = dict(outcomes.members), set[str](), set[str]()
+    members, counted, of_interest = dict(outcomes.members), set[str](), {*watched}
     for parent in sorted(codes.keys() & wanted.ids, key=lambda each: (each not in wanted.of_interest, each)):
         kin = by_category[codes[parent].partition(".")[0]]
         below = [each for each in kin if each != parent and codes[each].startswith(codes[parent])]

@@ -2,48 +2,66 @@
 
 A key joins the kind of table and the row's ids, such as a concept and a source concept, with tabs. A row is
 loaded once, under its key, so it counts once for an outcome however many of its ids belong to that outcome.
+A source value that a definition may match follows them, after `VALUE`.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.ids import clean_ids
+from surveillance_platform.inputs.ids import clean_code, clean_ids
 from surveillance_platform.inputs.record_layouts import DEATH_DATES
 from surveillance_platform.records.sources.cdm_tables import COHORT, CdmTable, of_kind
 from surveillance_platform.records.sources.table import RecordTable
 
 # "Death" and "Dead", which every row of the table `death` is.
 DEATH = ("4306655", "434489")
+VALUE = "\n"
 
 
 def keyed_rows(
-    table: RecordTable, columns: Sequence[str], codes: Collection[str] | None
+    table: RecordTable,
+    columns: Sequence[str],
+    codes: Collection[str] | None,
+    starts: Mapping[str, str],
+    tested: Collection[str] = (),
 ) -> Iterator[pl.DataFrame]:
-    """These columns, with the key as `code`. A server sends only the rows that have one of the `codes`."""
+    """These columns, with the key as `code`. A server sends only the rows that have one of the `codes`.
+
+    `starts` has, for some kinds of table, a pattern of the source values to keep. Those are sent whole.
+    """
     ids, is_death = [*filter(table.has, ("code", "source"))], table.kind == "death"
-    keep = None if codes is None or is_death else ("code", codes)
+    values = ["source_value"] if table.kind in starts and table.has("source_value") else []
+    keep = None if codes is None or is_death or values else ("code", codes)
     narrowed = replace(table, fetch=lambda wanted, _: table.fetch(wanted, keep))
-    read = partial(death_rows, day="date") if is_death else RecordTable.read
-    for rows in read(narrowed, [*filter(table.has, columns), *ids]):
+    names = [*filter(table.has, columns), *ids, *values]
+    for rows in (
+        death_rows(narrowed, names, "date", tested) if is_death else narrowed.read(names, None, tested)
+    ):
         own = [pl.lit(each) for each in (table.kind, *(clean_ids(rows[name]) for name in ids))]
         own += map(pl.lit, DEATH if is_death else ())
-        rows = rows.drop(ids).with_columns(code=pl.concat_str(own, separator="\t", ignore_nulls=True))
+        key = pl.concat_str(own, separator="\t", ignore_nulls=True)
+        if values:
+            value = pl.lit(clean_ids(rows["source_value"], clean_code))
+            kept = pl.when(value.str.contains(starts[table.kind])).then(value)
+            key = pl.concat_str(key, kept, separator=VALUE, ignore_nulls=True)
+        rows = rows.drop(*ids, *values).with_columns(code=key)
         yield rows.drop_nulls("date") if is_death else rows
 
 
 def ids_in(key: str, most: int | None = None) -> list[str]:
     """The ids in a key, with the row's own concept first. The concept 0 means none, and is dropped."""
-    kind, *ids = key.split("\t")
+    kind, *ids = key.partition(VALUE)[0].split("\t")
     return [each for each in ids[:most] if each != "0" or kind == COHORT]
 
 
-def death_rows(table: RecordTable, columns: Sequence[str], day: str) -> Iterator[pl.DataFrame]:
+def death_rows(
+    table: RecordTable, columns: Sequence[str], day: str, tested: Collection[str] = ()
+) -> Iterator[pl.DataFrame]:
     """These columns, and the date of death as `day`. Its time is read only if some date is blank."""
 
     def written(name: str) -> pl.Expr:
@@ -55,7 +73,7 @@ def death_rows(table: RecordTable, columns: Sequence[str], day: str) -> Iterator
     first = (rows.select(written(dates[0])).to_series() for rows in table.read(dates[:1]))
     if len(dates) > 1 and not sum(days.null_count() for days in first):
         dates.pop()
-    for rows in table.read([*columns, *dates]):
+    for rows in table.read([*columns, *dates], tested=tested):
         yield rows.select(pl.exclude(dates), pl.coalesce(map(written, dates)).alias(day))
 
 
@@ -64,17 +82,26 @@ class KeyIndex:
 
     def __init__(self, is_server: bool) -> None:
         self._is_server = is_server
+        self.starts: Mapping[str, str] = {}  # as in `keyed_rows`, and set before any table is scanned
         self._whole: dict[tuple[str, ...], dict[str, set[str]]] = {}
 
     def keys(self, table: CdmTable, codes: Collection[str] | None) -> dict[str, set[str]]:
-        """The keys with each id: at least with each of the `codes`, or with every id for None."""
+        """The keys with each id: at least with each of the `codes`, or with every id for None.
+
+        A source value is among the ids, after `VALUE`.
+        """
         labels, codes = tuple(part.label for part in table.parts), codes if self._is_server else None
         if labels in self._whole:
             return self._whole[labels]
         found = defaultdict(set)
-        batches = (rows for part in table.parts for rows in keyed_rows(replace(part, read_as={}), [], codes))
+        batches = (
+            rows
+            for part in table.parts
+            for rows in keyed_rows(replace(part, read_as={}), [], codes, self.starts)
+        )
         for key in {key for rows in batches for key in rows["code"].unique()}:
-            for each in ids_in(key):
+            _, mark, value = key.partition(VALUE)
+            for each in (*ids_in(key), *([mark + value] if mark else [])):
                 found[each].add(key)
         if codes is None:
             self._whole[labels] = dict(found)
@@ -129,6 +156,23 @@ class Vocabulary:
         self._add_subcodes(
             {k: c for k, c in concepts.items() if c.vocabulary.startswith("ICD") and c.own_code}
         )
+
+    def by_code(self, pattern: str) -> dict[str, dict[str, set[str]]]:
+        """By vocabulary and `concept_code`: the ids of the concepts whose code has a pattern."""
+        found: dict[str, dict[str, set[str]]] = {}
+        for table in (table for table in self._concept if table.has("own_code")):
+            for rows in table.read(["vocabulary", "own_code", "code"]):
+                rows = rows.filter(pl.col("own_code").cast(pl.String).str.contains(pattern)).drop_nulls(
+                    "code"
+                )
+                cells = (
+                    clean_ids(rows["vocabulary"]),
+                    clean_ids(rows["own_code"], clean_code),
+                    clean_ids(rows["code"]),
+                )
+                for vocabulary, code, each in zip(*cells, strict=True):
+                    found.setdefault(vocabulary or "", {}).setdefault(code or "", set()).add(each)
+        return found
 
     def _add_subcodes(self, concepts: dict[str, Concept]) -> None:
         """`concept_ancestor` has no source concepts. In the ICD, I40.1 is a kind of I40."""

@@ -4,7 +4,7 @@ An id is looked for in every table. As a concept, it has the rows of its family 
 together. As a cohort, it has its rows in one cohort table. An id that could be either stops the reading.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
 from surveillance_platform.errors import InputError, NoDataError, SettingsError
@@ -47,6 +47,11 @@ class Role(NamedTuple):
     key: str
     era: str
 
+    @property
+    def kind(self) -> str:
+        """The usual table."""
+        return _ERAS[self.era]
+
 
 EXPOSURES = Role("doses", "exposure_table", "drug_era")
 OUTCOMES = Role("events", "outcome_table", "condition_era")
@@ -67,20 +72,22 @@ class Search:
         self.role, self.wanted, self.vocabulary = role, wanted, Vocabulary(tables)
         self.homes: dict[str, Homes] = {}
         self.names: dict[str, str] = {}
-        self._all, self._index, self._issues = tables, index, issues
+        self._all, self.index, self._issues = tables, index, issues
         self._said = getattr(settings, role.key)
         eras = _ERAS if self._said else [role.era]
         self.tables = whole_tables(of_kind(tables, *DOMAINS.values(), *eras, COHORT), role.key, self._said)
-        self._usual = [t for kind in (_ERAS[role.era], role.era) for t in self.tables if t.kind == kind]
+        self._usual = [t for kind in (role.kind, role.era) for t in self.tables if t.kind == kind]
 
-    def run(self) -> None:
+    def run(self, defined: Mapping[str, Homes]) -> None:
+        """`defined` has the rows of the definitions, which are found apart."""
         if not self.tables:
-            raise NoDataError(f"the CDM has no table {_ERAS[self.role.era]}, {self.role.era} or {COHORT}")
-        found = self._locate(self.wanted.ids, self.tables)
-        self._settle(found, self.wanted.of_interest or self.wanted.ids)
+            raise NoDataError(f"the CDM has no table {self.role.kind}, {self.role.era} or {COHORT}")
+        self.homes |= {name: homes for name, homes in defined.items() if homes}
+        found = self.locate(self.wanted.ids - defined.keys(), self.tables)
+        self.settle(found, self.wanted.of_interest or self.wanted.ids)
         if self.wanted.takes_rest:
             self._take_rest()
-        if not self.homes:
+        if not self.homes and (found or not defined):
             whose = f" for {listed(sorted(found, key=id_order))}" if found else ""
             raise InputError(
                 f"the CDM has no {self.role.name}{whose}, in {self._searched}; check "
@@ -95,10 +102,15 @@ class Search:
         return [table for table in self.tables if table in used]
 
     @property
+    def is_narrowed(self) -> bool:
+        """Whether the settings name the tables to search."""
+        return bool(self._said)
+
+    @property
     def _searched(self) -> str:
         return listed([table.setting[0] for table in self.tables])
 
-    def _locate(self, ids: Collection[str], tables: Sequence[CdmTable]) -> dict[str, Homes]:
+    def locate(self, ids: Collection[str], tables: Sequence[CdmTable]) -> dict[str, Homes]:
         if not _are_cohorts(tables):
             self.vocabulary.add(ids)
         found: dict[str, Homes] = {each: {} for each in sorted(ids, key=id_order)}
@@ -108,13 +120,13 @@ class Search:
                 for each, homes in found.items()
                 if not any(home.kind == _ERAS.get(table.kind) for home in homes)
             }
-            keys = self._index.keys(table, set[str]().union(*asked.values())) if asked else {}
+            keys = self.index.keys(table, set[str]().union(*asked.values())) if asked else {}
             for each, codes in asked.items():
                 if own := {key for code in codes for key in keys.get(code, ())}:
                     found[each][table] = own
         return found
 
-    def _settle(self, found: dict[str, Homes], leading: Collection[str]) -> None:
+    def settle(self, found: dict[str, Homes], leading: Collection[str]) -> None:
         """Decide whether each id is a cohort or a concept.
 
         One that is both follows the order of tables in the setting, or else is read as the `leading` ids are.
@@ -171,11 +183,15 @@ class Search:
         choices = [[table for table in self._usual if table.kind == usual.kind] for usual in self._usual]
         choices += [concepts if self._said else [], [] if leading else cohorts]
         for tables in [[*{*leading}]] if _are_cohorts(leading) else choices:
-            keys = (key for table in tables for own in self._index.keys(table, None).values() for key in own)
+            keys = (key for table in tables for own in self.index.keys(table, None).values() for key in own)
             headings = {part.heading("code") for t in tables for part in t.parts if part.has("code")}
             if met := {each for key in keys for each in ids_in(key, 1)} - headings:
-                self._settle(
-                    self._locate(met - self.wanted.ids, cohorts if _are_cohorts(tables) else concepts), ()
+                self.settle(
+                    self.locate(
+                        met - self.wanted.ids - self.homes.keys(),
+                        cohorts if _are_cohorts(tables) else concepts,
+                    ),
+                    (),
                 )
                 return
 

@@ -10,7 +10,7 @@ from functools import cached_property
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.record_headings import PERSONS
-from surveillance_platform.inputs.record_layouts import CDM, RecordLayout, cdm_layout
+from surveillance_platform.inputs.record_layouts import CDM, VISITS, RecordLayout, cdm_layout
 from surveillance_platform.inputs.rows.selection import toml_text
 from surveillance_platform.records.sources.table import RecordTable
 
@@ -74,8 +74,8 @@ def _starred(path: str, kind: str) -> str:
 
 def kind_by_label(label: str) -> str | None:
     """The table of the CDM that a file is named for, or named as a part of."""
-    path = _bare(_path(label))
-    return next((kind for kind in CDM if _starred(path, kind).rstrip("*").endswith(f"/{kind}")), None)
+    path, needed = _bare(_path(label)), (kind for kind in CDM if kind != VISITS)
+    return next((kind for kind in needed if _starred(path, kind).rstrip("*").endswith(f"/{kind}")), None)
 
 
 def _in_database(table: RecordTable) -> re.Match[str] | None:

@@ -6,20 +6,23 @@ import polars as pl
 
 from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs.columns import Headings
-from surveillance_platform.inputs.ids import clean_code, clean_ids
+from surveillance_platform.inputs.ids import clean_code, clean_id, clean_ids
 from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.record_headings import EVENTS, EXPOSURES, PEOPLE
 from surveillance_platform.inputs.record_layouts import LINE_LISTS, is_of_persons
 from surveillance_platform.inputs.rows.selection import toml_text, where_line
 from surveillance_platform.records.sources.date_spellings import date_columns
+from surveillance_platform.records.sources.definitions import Definitions, code_in
 from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.people import stage_deaths, stage_spells_and_persons
 from surveillance_platform.records.sources.table import RecordTable
 from surveillance_platform.records.sources.unread_columns import check_unread
 
 
-def stage_line_lists(tables: Sequence[RecordTable], intake: Intake) -> list[Part]:
+def stage_line_lists(
+    tables: Sequence[RecordTable], defined: Sequence[Definitions], intake: Intake
+) -> list[Part]:
     """Load the tables. Returns the distinct codes of exposures and of events, with names and first rows."""
     needs = intake.needs
     for kind in (EXPOSURES, EVENTS, PEOPLE):
@@ -28,7 +31,7 @@ def stage_line_lists(tables: Sequence[RecordTable], intake: Intake) -> list[Part
                 f"the records have no table of {kind}, with the columns {', '.join(LINE_LISTS[kind])}; name "
                 "other headings under [input] columns"
             )
-    _check_where(tables)
+    _check_where(tables, defined[0].columns)
     for table in tables:
         check_unread(table, tables, needs.columns)
     has_dates_of_death = [table for table in tables if date_columns(table, "death")]
@@ -37,15 +40,15 @@ def stage_line_lists(tables: Sequence[RecordTable], intake: Intake) -> list[Part
     stage_spells_and_persons(tables, intake)
     of_doses = [*(["end_date"] if needs.end_date else []), *(["dose"] if needs.doses else [])]
     parts = [
-        _stage(EXPOSURES, "doses", tables, of_doses, intake),
-        _stage(EVENTS, "events", tables, [], intake),
+        _stage(EXPOSURES, "doses", tables, of_doses, defined[0], intake),
+        _stage(EVENTS, "events", tables, [], defined[1], intake),
     ]
     for table in (table for table in tables if table.read_as):
         _note_doubts(table, intake)
     return parts
 
 
-def _check_where(tables: Sequence[RecordTable]) -> None:
+def _check_where(tables: Sequence[RecordTable], of_exposures: Sequence[str]) -> None:
     for table in tables:
         own = table.settings.own(table.label).where
         for key in table.settings.where:
@@ -53,11 +56,12 @@ def _check_where(tables: Sequence[RecordTable]) -> None:
                 raise SettingsError(f"[input] where names {key}, but {table.label} has no such column")
             if not any(key in each.filters for each in tables):
                 raise SettingsError(f"[input] where names {key}, but no line list has that column")
-        if {*table.layout.columns.get("dose", ())} & {*table.filters.values()}:
-            raise SettingsError(
-                "[input] where cannot choose doses, as the days after the others would pass for unexposed; "
-                "set doses under [records]"
-            )
+        for section, keys in (("[input]", table.settings.where), ("[exposures.NAME]", of_exposures)):
+            if {*table.layout.columns.get("dose", ())} & {*table.places_of(keys).values()}:
+                raise SettingsError(
+                    f"{section} where cannot choose doses, as the days after the others would pass for "
+                    "unexposed; set doses under [records]"
+                )
 
 
 def _note_doubts(table: RecordTable, intake: Intake) -> None:
@@ -84,25 +88,37 @@ def _note_doubts(table: RecordTable, intake: Intake) -> None:
         issues.add("warning", label, None, message)
 
 
-def _stage(kind: str, name: str, tables: Sequence[RecordTable], needed: list[str], intake: Intake) -> Part:
+def _stage(
+    kind: str,
+    name: str,
+    tables: Sequence[RecordTable],
+    needed: list[str],
+    defined: Definitions,
+    intake: Intake,
+) -> Part:
     key, names = LINE_LISTS[kind][1], dict[str, str]()
+    tested = {table.label: table.places_of(defined.columns) for table in tables if table.kind == kind}
+    defined.require_columns({column for own in tested.values() for column in own}, f"table of {kind}")
+    clean = clean_code if kind == EVENTS else clean_id
     for table in (table for table in tables if table.kind == kind):
         if absent := [column for column in needed if not table.has(column)]:
             why = 'a window runs to "end"' if absent[0] == "end_date" else "the study chooses its doses"
             raise InputError(f"{table.label} has no column {absent[0]}, and {why}")
         columns = ["person_id", key, "date", *needed, *filter(table.has, ("recorded_date", "name"))]
         headings = {"code" if column == key else column: table.heading(column) for column in columns}
-        for rows in table.read(columns):
+        for rows in table.read(columns, tested=defined.columns):
             if "name" in rows.columns:
                 pairs = (
                     rows.select(key, pl.col("name").cast(pl.String)).unique(maintain_order=True).drop_nulls()
                 )
-                codes = clean_ids(pairs[key], clean_code) if kind == EVENTS else clean_ids(pairs[key])
+                codes = clean_ids(pairs[key], clean)
                 names = dict(zip(codes, pairs["name"].str.strip_chars(), strict=True)) | names
             rows = rows.rename({key: "code"}).drop("name", strict=False)
             if key in table.layout.fixed:  # which no blank row is without
                 rows = rows.filter(pl.any_horizontal(pl.col("person_id", "date").cast(pl.String) != ""))
-            intake.add(name, table, rows, headings)
-    code = pl.col("code")
-    named = code.replace_strict(names, default=None, return_dtype=pl.String)
-    return Part(kind, kind, intake.first_rows(name).with_columns(code.alias(key), name=named), ())
+            rows = rows.with_columns(clean_ids(rows["code"], clean))
+            intake.add(name, table, defined.marked(rows, table, tested[table.label]), headings)
+    first = intake.first_rows(name)
+    ids = pl.Series(key, map(code_in, first["code"]), pl.String)
+    named = ids.replace_strict(names, default=None, return_dtype=pl.String)
+    return Part(kind, kind, first.with_columns(ids, name=named), ())

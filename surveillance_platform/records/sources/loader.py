@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+import polars as pl
 
 from surveillance_platform.errors import InputError, SettingsError
 from surveillance_platform.inputs import StudyData
@@ -14,16 +16,18 @@ from surveillance_platform.inputs.issues import Issues
 from surveillance_platform.inputs.parts import Contents
 from surveillance_platform.inputs.record_layouts import CDM, LINE_LISTS
 from surveillance_platform.records.sources.catalogue import (
+    RECORDED,
     Catalogue,
-    catalogue_of,
+    Wanted,
     wanted_exposures,
     wanted_outcomes,
     with_cells_split,
-    with_subcodes,
 )
+from surveillance_platform.records.sources.definitions import Definitions, check_shared_doses
 from surveillance_platform.records.sources.files import survey
 from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.line_lists import stage_line_lists
+from surveillance_platform.records.sources.list_definitions import exposures_of, outcomes_of
 from surveillance_platform.records.sources.omop import stage_cdm
 from surveillance_platform.records.sources.postgres import server_tables
 from surveillance_platform.records.sources.table import RecordTable
@@ -42,6 +46,8 @@ class Loaded:
     lists: StudyData
     exposures: Catalogue
     outcomes: Catalogue
+    # The number of codes in each file of codes.
+    code_files: Mapping[str, int] = field(default_factory=dict)
 
 
 def load(files: Mapping[str, Path], intake: Intake) -> Loaded:
@@ -60,7 +66,12 @@ def _load(files: Mapping[str, Path], intake: Intake) -> Loaded:
             "[input] strata and cumulative are for counts, and do not apply to patient records; see strata "
             "under [records]"
         )
-    tables, contents = survey(files, settings, issues)
+    defined = (
+        Definitions("exposures", settings.exposures, files, issues),
+        Definitions("outcomes", settings.outcomes, files, issues),
+    )
+    data = {label: path for label, path in files.items() if label not in settings.code_files}
+    tables, contents = survey(data, settings, issues)
     if settings.records.source != INBOX and (
         stray := next((t for t in tables if t.has("person_id") and t.label.startswith("inbox/")), None)
     ):
@@ -78,7 +89,9 @@ def _load(files: Mapping[str, Path], intake: Intake) -> Loaded:
                 f"{one} is a table of the CDM, and {other} a line list; give one form or the other"
             )
         intake.is_cdm = bool(kinds & CDM.keys())
-        return (_load_cdm if intake.is_cdm else _load_line_lists)(tables, contents, intake)
+        loaded = (_load_cdm if intake.is_cdm else _load_line_lists)(tables, contents, defined, intake)
+    check_shared_doses(loaded.exposures, defined[0].named, settings.monitor.exposures is not None, issues)
+    return replace(loaded, code_files=defined[0].file_sizes | defined[1].file_sizes)
 
 
 def _check_settings(tables: Sequence[RecordTable], lists: Sequence[Contents], settings: Settings) -> None:
@@ -93,28 +106,41 @@ def _check_settings(tables: Sequence[RecordTable], lists: Sequence[Contents], se
         check_headings([*of_lists, *(cell for table in tables for cell in table.header)], settings.input)
 
 
-def _load_cdm(tables: list[RecordTable], contents: list[Contents], intake: Intake) -> Loaded:
+def _wanted(lists: StudyData, defined: Sequence[Definitions], settings: Settings) -> tuple[Wanted, Wanted]:
+    wanted = wanted_exposures(settings), wanted_outcomes(settings.monitor, lists)
+    for definitions, own in zip(defined, wanted, strict=True):
+        definitions.add_prefixes(own.ids)
+    return wanted
+
+
+def _load_cdm(
+    tables: list[RecordTable], contents: list[Contents], defined: Sequence[Definitions], intake: Intake
+) -> Loaded:
     settings = intake.settings
     if settings.input.where or any(table.settings.where for table in tables):
-        raise SettingsError("[input] where does not apply to the CDM; choose its rows with a cohort table")
+        raise SettingsError(
+            "[input] where does not apply to the CDM; give a definition its own where, or use a cohort table"
+        )
     for table in tables:
         table.settings = settings.input.of_table(table.label)
     lists = assemble(contents, inputs.INPUT_FILES.empty(), settings, intake.issues)
-    wanted = wanted_exposures(settings.monitor), wanted_outcomes(settings.monitor, lists)
-    return Loaded(tables, lists, *stage_cdm(tables, wanted, intake))
+    return Loaded(tables, lists, *stage_cdm(tables, _wanted(lists, defined, settings), defined, intake))
 
 
-def _load_line_lists(tables: list[RecordTable], contents: list[Contents], intake: Intake) -> Loaded:
+def _load_line_lists(
+    tables: list[RecordTable], contents: list[Contents], defined: Sequence[Definitions], intake: Intake
+) -> Loaded:
     """Load line lists. Their ids are assembled with the lists' ids, so that all are spelled alike."""
     settings, issues = intake.settings, intake.issues
-    doses, events = stage_line_lists([table for table in tables if table.kind in LINE_LISTS], intake)
-    contents = [Contents([doses, with_cells_split(events, settings)]), *contents]
+    doses, events = stage_line_lists([table for table in tables if table.kind in LINE_LISTS], defined, intake)
+    defined[1].add_prefixes(settings.monitor.outcomes or ())
+    events = with_cells_split(events, defined[1].codes, settings)
+    doses = doses.with_columns(**{RECORDED: pl.col("exposure_id")})
+    contents = [Contents([doses, events.with_columns(**{RECORDED: pl.col("outcome_id")})]), *contents]
     lists = assemble(contents, inputs.INPUT_FILES.empty(), settings, issues)
     doses, events, *_ = with_one_spelling([part for c in contents for part in c.parts], settings, Issues())
     warn_of_lookalikes([doses.rows, events.rows], issues)
-    wanted = wanted_outcomes(settings.monitor, lists)
+    wanted = _wanted(lists, defined, settings)
     named = {*lists.outcome_names["outcome_id"], *lists.flags["outcome_id"]}
-    outcomes = with_subcodes(catalogue_of(events.rows, "outcome_id", wanted, named), wanted, settings, issues)
-    return Loaded(
-        tables, lists, catalogue_of(doses.rows, "exposure_id", wanted_exposures(settings.monitor)), outcomes
-    )
+    exposures = exposures_of(doses.rows, defined[0], wanted[0], intake)
+    return Loaded(tables, lists, exposures, outcomes_of(events.rows, defined[1], wanted[1], named, intake))

@@ -1,6 +1,6 @@
 """Stage the OMOP CDM, versions 5.3 and 5.4. `cdm_search` says where the rows of each id are."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -11,9 +11,11 @@ from surveillance_platform.inputs.ids import clean_ids, id_order
 from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.record_layouts import CDM, DEATH_DATES, RecordLayout
 from surveillance_platform.records.sources.catalogue import Catalogue, Wanted
+from surveillance_platform.records.sources.cdm_definitions import CdmDefinitions, Visits
 from surveillance_platform.records.sources.cdm_rows import KeyIndex, death_rows, ids_in, keyed_rows
-from surveillance_platform.records.sources.cdm_search import DOMAINS, EXPOSURES, OUTCOMES, Search
+from surveillance_platform.records.sources.cdm_search import DOMAINS, EXPOSURES, OUTCOMES, Homes, Search
 from surveillance_platform.records.sources.cdm_tables import COHORT, of_kind, one_cdm, without_copies
+from surveillance_platform.records.sources.definitions import Definitions
 from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.people import stage_people
 from surveillance_platform.records.sources.table import RecordTable
@@ -23,7 +25,10 @@ _DENIALS = ("9189", "9190", "4132135", "4188540", "45878583", "45880296", "45884
 
 
 def stage_cdm(
-    tables: Sequence[RecordTable], wanted: tuple[Wanted, Wanted], intake: Intake
+    tables: Sequence[RecordTable],
+    wanted: tuple[Wanted, Wanted],
+    defined: Sequence[Definitions],
+    intake: Intake,
 ) -> tuple[Catalogue, Catalogue]:
     """Load a CDM, and return the catalogues of its exposures and outcomes."""
     settings = intake.settings.records
@@ -31,16 +36,21 @@ def stage_cdm(
         raise SettingsError("[records] doses needs a column dose, which the CDM does not have")
     _refuse_ignored(tables, intake)
     tables = _stage_follow_up(one_cdm(tables, settings.cdm_schema), intake)
-    index = KeyIndex(is_server=settings.variable is not None)
-    exposures, outcomes = (
-        Search(role, own, tables, index, settings, intake.issues)
-        for role, own in zip((EXPOSURES, OUTCOMES), wanted, strict=True)
-    )
-    exposures.run()
-    outcomes.run()
+    shared, searches, found = KeyIndex(is_server=settings.variable is not None), [], []
+    for role, own, definitions in zip((EXPOSURES, OUTCOMES), wanted, defined, strict=True):
+        index = KeyIndex(is_server=settings.variable is not None) if definitions.named else shared
+        search = Search(role, own, tables, index, settings, intake.issues)
+        found.append(CdmDefinitions(definitions, search, intake.settings.input.codes))
+        search.run(found[-1].listed)
+        searches.append(search)
+    (exposures, outcomes), of_interest = searches, wanted[1].without(defined[1].named).of_interest
     _leave_out_exposures(outcomes, exposures)
-    _leave_out_relatives(outcomes, intake)
-    return _stage(exposures, intake), _stage(outcomes, intake)
+    _leave_out_relatives(outcomes, found[1], intake)
+    hits = {hit for each in of_interest for hit in found[1].hits(outcomes.homes.get(each, {}))}
+    return (
+        defined[0].added_to(_stage(exposures, defined[0], tables, intake), wanted[0], set()),
+        defined[1].added_to(_stage(outcomes, defined[1], tables, intake), wanted[1], hits),
+    )
 
 
 def _refuse_ignored(tables: Sequence[RecordTable], intake: Intake) -> None:
@@ -90,9 +100,8 @@ def _stage_deaths(table: RecordTable, all_died: bool, intake: Intake) -> int:
     return dated
 
 
-def _rows_of(search: Search, ids: Collection[str]) -> set[tuple[str, str]]:
-    homes = (home for each in ids for home in search.homes.get(each, {}).items())
-    return {(table.label, key) for table, keys in homes for key in keys}
+def _rows_of(several: Iterable[Homes]) -> set[tuple[str, str]]:
+    return {(table.label, key) for homes in several for table, keys in homes.items() for key in keys}
 
 
 def _leave_out_exposures(outcomes: Search, exposures: Search) -> None:
@@ -100,45 +109,70 @@ def _leave_out_exposures(outcomes: Search, exposures: Search) -> None:
     shared = {table.label for table in exposures.used if table.kind == COHORT}
     if exposures.wanted.takes_rest and any(table.label in shared for table in outcomes.used):
         raise SettingsError("[monitor] exposures must say which of the cohorts are exposures")
-    doses = _rows_of(exposures, exposures.homes)
+    doses = _rows_of(exposures.homes.values())
     for each in outcomes.homes.keys() - outcomes.wanted.ids:
-        if doses & _rows_of(outcomes, [each]):
+        if doses & _rows_of([outcomes.homes[each]]):
             del outcomes.homes[each]
 
 
-def _leave_out_relatives(outcomes: Search, intake: Intake) -> None:
-    """A concept that shares events with an outcome of interest shares its effect, so is no control."""
+def _leave_out_relatives(outcomes: Search, defined: CdmDefinitions, intake: Intake) -> None:
+    """A concept that shares events with an outcome of interest shares its effect, so is no control.
+
+    Nor is one whose events a defined control has already.
+    """
     wanted, label = outcomes.wanted, outcomes.tables[0].label
-    shared = _rows_of(outcomes, wanted.of_interest)
-    relatives = {each for each in outcomes.homes if shared & _rows_of(outcomes, [each])} - wanted.of_interest
+    shared = _rows_of(
+        own.get(each, {}) for each in wanted.of_interest for own in (outcomes.homes, defined.related)
+    )
+    others = {
+        each: _rows_of([outcomes.homes[each]]) for each in outcomes.homes.keys() - defined.listed.keys()
+    }
+    relatives = {each for each, rows in others.items() if shared & rows} - wanted.of_interest
+    taken = _rows_of(defined.listed.values())
     if said := sorted(relatives & wanted.ids, key=id_order):
         message = f"negative control {listed(said)} shares events with an outcome of interest; is it null?"
         intake.issues.add("warning", label, None, message)
     if unsaid := sorted(relatives - wanted.ids, key=id_order):
         message = f"concept {listed(unsaid)} shares events with an outcome of interest, so is not monitored"
         intake.issues.add("info", label, None, message)
-    for each in unsaid:
+    for each in {*unsaid, *(each for each, rows in others.items() if taken & rows)} - wanted.ids:
         del outcomes.homes[each]
 
 
-def _stage(search: Search, intake: Intake) -> Catalogue:
-    name, issues = search.role.name, intake.issues
+def _stage(
+    search: Search, definitions: Definitions, tables: Sequence[RecordTable], intake: Intake
+) -> Catalogue:
+    """Load the rows of all ids and definitions. Returns the catalogue of the ids."""
+    name, issues, visits = search.role.name, intake.issues, Visits(definitions, search, tables)
     for table in search.used:
         keys = {key for homes in search.homes.values() for key in homes.get(table, ())}
         for part in table.parts:
-            _stage_rows(name, part, keys, intake)
+            _stage_rows(search, part, keys, definitions, visits, intake)
         whole = f", with {listed([part.label for part in table.parts[1:]], 5)}" if table.parts[1:] else ""
         issues.add("info", table.label, None, f"{name} are read from this table{whole}")
     concepts = [table for table in search.used if table.kind not in (COHORT, "death")]
-    if concepts and not search.vocabulary.ancestors:
+    has_ids = search.homes.keys() - definitions.named.keys() or any(map(str.isdecimal, definitions.codes))
+    if concepts and has_ids and not search.vocabulary.ancestors:
         message = "concept_ancestor is absent or has none of these concepts, so no descendant is counted"
         issues.add("warning", concepts[0].label, None, message)
-    members = {each: set[str]().union(*homes.values()) for each, homes in search.homes.items()}
+    members = {
+        each: set[str]().union(*homes.values())
+        for each, homes in search.homes.items()
+        if each not in definitions.named
+    }
     return Catalogue(members, search.names)
 
 
-def _stage_rows(name: str, table: RecordTable, keys: set[str], intake: Intake) -> None:
+def _stage_rows(
+    search: Search,
+    table: RecordTable,
+    keys: set[str],
+    definitions: Definitions,
+    visits: Visits,
+    intake: Intake,
+) -> None:
     """Load the rows with these keys. A row with no id at all is passed on too, so that it is refused."""
+    name = search.role.name
     needs_end = name == "doses" and intake.needs.end_date
     has_length = "end_date" in CDM[table.kind][1]
     columns = ["person_id", "date", *(["end_date"] if needs_end and has_length else [])]
@@ -147,7 +181,9 @@ def _stage_rows(name: str, table: RecordTable, keys: set[str], intake: Intake) -
     }
     code, wanted = pl.col("code"), pl.Series([*keys, table.kind]).implode()
     table.kept, denied = 0, []
-    for rows in keyed_rows(table, [*columns, "value"], {each for key in keys for each in ids_in(key)}):
+    own, ids = table.places_of(definitions.columns), {each for key in keys for each in ids_in(key)}
+    columns += ["value", *(["visit"] if visits.columns else [])]
+    for rows in keyed_rows(table, columns, ids, search.index.starts, own):
         rows = rows.filter(code.is_in(wanted)).with_columns(pl.when(code != table.kind).then(code))
         if table.has("value"):
             is_denied = clean_ids(rows["value"]).is_in(_DENIALS).fill_null(False)
@@ -155,6 +191,7 @@ def _stage_rows(name: str, table: RecordTable, keys: set[str], intake: Intake) -
             rows = rows.filter(~is_denied).drop("value")
         if rows.height:
             table.kept += rows.height
+            rows = definitions.marked(visits.with_settings(rows, table), table, own)
             intake.add(name, table, rows if has_length else rows.with_columns(end_date="date"), headings)
     if denied:
         message = f"a row whose value is negative, absent or no is left out ({counted(len(denied), 'row')})"

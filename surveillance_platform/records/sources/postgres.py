@@ -14,7 +14,7 @@ from surveillance_platform.inputs.columns import ROW
 from surveillance_platform.inputs.containers.days import with_days
 from surveillance_platform.inputs.containers.raw import RawTable
 from surveillance_platform.inputs.issues import Issues
-from surveillance_platform.inputs.record_layouts import CDM, RecordLayout, cdm_layout
+from surveillance_platform.inputs.record_layouts import CDM, VISITS, RecordLayout, cdm_layout
 from surveillance_platform.records.sources.table import Keep, RecordTable
 from surveillance_platform.study import Settings
 from surveillance_platform.study.records_settings import RecordsSettings
@@ -123,7 +123,7 @@ def _tables(
             yield RecordTable(
                 label, relation.header, layout, partial(_fetch, connection, relation, layout, label, zone)
             )
-        elif name not in usable and not name.endswith("_definition"):
+        elif name not in (*usable, VISITS) and not name.endswith("_definition"):
             needed = CDM.get(name, CDM["cohort"])[0].values()
             raise InputError(f"{label} is no table of the CDM: it needs the columns {', '.join(needed)}")
 

@@ -64,8 +64,12 @@ class RecordTable:
 
     @property
     def filters(self) -> dict[str, int]:
-        """The place of each column that `where` names, by its heading or by our name for it."""
-        found = {key: self._headed(key) or self.layout.columns.get(key) for key in self.settings.where}
+        """The place of each column that `where` names."""
+        return self.places_of(self.settings.where)
+
+    def places_of(self, keys: Iterable[str]) -> dict[str, int]:
+        """The place of each of these columns that the table has, by its heading or by our name for it."""
+        found = {key: self._headed(key) or self.layout.columns.get(key) for key in keys}
         return {key: places[0] for key, places in found.items() if places}
 
     def has(self, name: str) -> bool:
@@ -82,20 +86,26 @@ class RecordTable:
         """A line of `[input]`, written so that it holds for this table alone."""
         return f"tables.{toml_text(self.label)}.{line}"
 
-    def read(self, names: Iterable[str], keep: Keep = None) -> Iterator[pl.DataFrame]:
-        """These columns, in large batches. A name is one of the layout's, or else a heading."""
-        names = list(names)
+    def read(
+        self, names: Iterable[str], keep: Keep = None, tested: Iterable[str] = ()
+    ) -> Iterator[pl.DataFrame]:
+        """These columns, in large batches. A name is one of the layout's, or else a heading.
+
+        Each column of `tested` that applies to a batch comes with it, under its name after `OTHER`.
+        """
+        names, further = list(names), self.places_of(tested)
         sets = self.sets if {*names} & {*LEADING} else self.sets[:1]
         places = [
             {name: self._place(name, each) for name in names if name not in each.fixed} for each in sets
         ]
+        self.read_as |= {at: key for key, at in further.items() if at not in self.read_as}
         self.read_as |= {at: name for own in places for name, at in reversed(own.items())}
         wanted = {
             at: name if own is places[0] else f"{name} {at}"
             for own in places[::-1]
             for name, at in own.items()
         }
-        wanted = {at: f"{OTHER}{at}" for at in self.filters.values()} | wanted
+        wanted = {at: f"{OTHER}{at}" for at in (*self.filters.values(), *further.values())} | wanted
         self.kept = self.dropped = 0
         ids = pl.Series(sorted(keep[1]) if keep else [], dtype=pl.String).implode()
         for batch in _gathered(self.fetch(wanted, keep)):
@@ -104,7 +114,8 @@ class RecordTable:
                 rows = self._passing(present, layout, wanted)
                 self.dropped += present.height - rows.height
                 fixed = {name: pl.lit(layout.fixed[name]) for name in names if name in layout.fixed}
-                rows = rows.select(ROW, **{name: wanted[at] for name, at in own.items()}).with_columns(
+                taken = own | {OTHER + key: at for key, at in further.items() if self._is_of(layout, at)}
+                rows = rows.select(ROW, **{name: wanted[at] for name, at in taken.items()}).with_columns(
                     **fixed
                 )
                 if keep:
