@@ -45,6 +45,7 @@ def codes_in(folder, content):
             ],
             [],
         ],
+        "code,,\nI40*\n357.0,,\n008,\n",
         [[["I40*"], ["357.0"], ["008"]]],
     ],
 )
@@ -64,6 +65,7 @@ def test_whole_numbers_and_concepts_are_read(tmp_path):
     [
         ("code\n", "holds no codes"),
         ("I40,I41,I51.4\n", "one column"),
+        ("sep=,\nI40\n", "one column"),
         ("icd9,icd10\n422,I40\n", "one column"),
         ("Acute,I40\nChronic,I51.4\n", "one column"),
         ("code,isExcluded\nI40,no\nI40.0,yes\n", "the column isExcluded may set some codes apart"),

@@ -386,3 +386,18 @@ def test_check_shows_each_code_and_a_changed_file_of_codes_is_read_again(name, t
     (tmp_path / name).write_text("code,description\nI40*,Acute\nI51.4,Plain\n")
     assert files_state(study) != state
     assert read_study(study, "if_changed").matches.filter(rule="counted")["rows"].item() == 2
+
+
+def test_rest_takes_no_definition_in_the_category_of_a_plain_code_of_interest(tmp_path):
+    monitor = {"outcomes": ["I51.4"], "negative_controls": "rest"}
+    tables = with_events("I51.4", "I51.7", "L60.0")
+    found, _ = loaded(tmp_path, tables, outcomes={"large": {"codes": ["I51.7"]}}, monitor=monitor)
+    assert found.outcomes.ids == ["I51.4", "L60.0"]
+
+
+def test_in_a_cdm_a_definition_with_no_rows_is_refused_unless_it_may_be_empty(lists, tmp_path):
+    tables = cdm_of(lists)
+    with pytest.raises(UsageError, match=r"\[exposures.v\] matches no row.*vocabulary"):
+        loaded(tmp_path, tables, outcomes=M, exposures={"v": {"codes": [207]}})
+    found, _ = loaded(tmp_path, tables, outcomes={"m": {"codes": ["I51.9"], "allow_empty": True}})
+    assert found.outcomes.ids == ["31", "32", "50", "51", "60", "m"]

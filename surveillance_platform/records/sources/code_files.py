@@ -66,7 +66,10 @@ def _codes_of(table: RawTable, is_workbook: bool) -> list[str]:
     place = places[0] if places else next((at for at, cell in enumerate(header) if cell), 0)
     if is_workbook and re.fullmatch(r"\d+\.\d+", header[place]):  # a first row does not show how it is stored
         raise InputError(f"{label}: store its codes as text, under the heading code")
-    names = {at: _AS_STORED if at == place else f"column {at}" for at in range(len(header))}
+    if not places and not is_workbook and not header[-1]:
+        raise _unclear(label)
+    width = len(header) if is_workbook else max(at for at, cell in enumerate(header, 1) if cell)
+    names = {at: _AS_STORED if at == place else f"column {at}" for at in range(width)}
     rows = [] if places else [(1, *header)]
     rows += [row for batch in table.batches(names) for row in batch.select(ROW, *names.values()).rows()]
     cells = {number: row for number, *row in rows if any(map(clean_id, row))}
@@ -74,7 +77,7 @@ def _codes_of(table: RawTable, is_workbook: bool) -> list[str]:
     filled = [at for at, column in enumerate(columns) if any(column)]
     coded = [at for at in filled if all(_CODE_SHAPE.fullmatch(cell) for cell in columns[at] if cell)]
     if len(places) > 1 or (not places and len(filled) > 1 and coded != [place]):
-        raise InputError(f"{label}: put all its codes in one column, and head that column code")
+        raise _unclear(label)
     for at in filled if places else ():
         if _DIVIDES.fullmatch(letters(header[at])) and len({*columns[at]}) > 1:
             raise InputError(
@@ -82,6 +85,10 @@ def _codes_of(table: RawTable, is_workbook: bool) -> list[str]:
                 "codes of this list, and delete the column; codes to leave out go under exclude"
             )
     return [code for number, row in cells.items() for code in _in_cell(row[place], f"{label}, row {number}")]
+
+
+def _unclear(label: str) -> InputError:
+    return InputError(f"{label}: put all its codes in one column, and head that column code")
 
 
 def _in_cell(cell: object, place: str) -> list[str]:

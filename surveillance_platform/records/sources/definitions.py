@@ -119,18 +119,21 @@ class Definitions:
             self._rows[code_in(key)][key] += count
         return rows
 
-    def added_to(self, plain: Catalogue, wanted: Wanted, of_interest: set[Hit]) -> Catalogue:
+    def added_to(
+        self, plain: Catalogue, wanted: Wanted, of_interest: Collection[Hit] = (), near: Collection[Hit] = ()
+    ) -> Catalogue:
         """The catalogue of the other ids, with the definitions that are monitored.
 
-        `of_interest` are the hits of the outcomes of interest that are no definitions.
+        `of_interest` are the hits of the outcomes of interest that are no definitions, and `near` those of
+        their ICD categories.
         """
         members = {
             each: {staged for key in keys for staged in self._rows.get(key, [key])}
             for each, keys in plain.members.items()
         }
         watched = [each for name, each in self.named.items() if name in wanted.of_interest]
-        shared = of_interest.union(*(each.kept for each in watched))
-        related = of_interest.union(*(each.listed | each.relatives for each in watched))
+        shared = {*of_interest}.union(*(each.kept for each in watched))
+        related = shared.union(near, *(each.listed | each.relatives for each in watched))
         washouts, matches = {}, []
         for name, each in self.named.items():
             keys = self._passing(each)

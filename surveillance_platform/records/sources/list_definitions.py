@@ -30,7 +30,7 @@ def exposures_of(rows: pl.DataFrame, definitions: Definitions, wanted: Wanted, i
         if others := sorted({*rows[RECORDED]} - defined):
             message = f"exposure {listed(others)} is in no definition, so is not monitored"
             intake.issues.add("warning", SETTINGS_FILE, None, f"{message}; [monitor] exposures may list it")
-    return definitions.added_to(plain, wanted, set())
+    return definitions.added_to(plain, wanted)
 
 
 def outcomes_of(
@@ -38,7 +38,7 @@ def outcomes_of(
 ) -> Catalogue:
     """A code that a definition lists is monitored on its own only if the study names it."""
     own, issues = wanted.without(definitions.named), intake.issues
-    of_interest = _match(rows, "outcome_id", definitions, intake.settings.input.codes, own.of_interest)
+    of_interest, near = _match(rows, "outcome_id", definitions, intake.settings.input.codes, own.of_interest)
     spelled, defined, watched, related = dict(rows[RECORDED, "outcome_id"].rows()), set(), set(), set()
     for name, each in definitions.named.items():
         ids = {spelled[hit.code] for hit in each.listed}
@@ -58,15 +58,17 @@ def outcomes_of(
     taken = (defined | related) - own.ids
     members = {each: keys for each, keys in plain.members.items() if each not in taken}
     first_rows = plain.first_rows.filter(~pl.col("outcome_id").is_in(taken))
-    return definitions.added_to(replace(plain, members=members, first_rows=first_rows), wanted, of_interest)
+    return definitions.added_to(
+        replace(plain, members=members, first_rows=first_rows), wanted, of_interest, near
+    )
 
 
 def _match(
     rows: pl.DataFrame, key: str, definitions: Definitions, setting: str | None, others: Collection[str] = ()
-) -> set[Hit]:
-    """Give each definition its hits. Returns those of the `others`, which are ids."""
+) -> tuple[set[Hit], set[Hit]]:
+    """Give each definition its hits. Returns those of the ids `others`, and of their ICD categories."""
     if not definitions.named:
-        return set()
+        return set(), set()
     hits = defaultdict(set)
     for staged, code in rows["code", RECORDED].rows():
         hits[code].add(Hit(code_in(staged), code))
@@ -89,4 +91,6 @@ def _match(
                 f"{each.title} has the name of an id in {namesakes[FILE][0]} that is not among its codes. "
                 "Add that id to its codes, or give the definition another name"
             )
-    return of({each for code in others for each in matcher.matches(code)})
+    return of(set[str]().union(*map(matcher.matches, others))), of(
+        set[str]().union(*map(matcher.relatives, others))
+    )

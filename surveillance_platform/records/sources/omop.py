@@ -48,7 +48,7 @@ def stage_cdm(
     _leave_out_relatives(outcomes, found[1], intake)
     hits = {hit for each in of_interest for hit in found[1].hits(outcomes.homes.get(each, {}))}
     return (
-        defined[0].added_to(_stage(exposures, defined[0], tables, intake), wanted[0], set()),
+        defined[0].added_to(_stage(exposures, defined[0], tables, intake), wanted[0]),
         defined[1].added_to(_stage(outcomes, defined[1], tables, intake), wanted[1], hits),
     )
 
