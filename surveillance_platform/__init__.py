@@ -8,6 +8,7 @@ from surveillance_platform.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from surveillance_platform.analysis.api import FitResult, fit
+    from surveillance_platform.planning.api import plan
 
 __all__ = [
     "FitResult",
@@ -17,11 +18,13 @@ __all__ = [
     "SurveillanceError",
     "__version__",
     "fit",
+    "plan",
 ]
+_HOMES = {"FitResult": "analysis.api", "fit": "analysis.api", "plan": "planning.api"}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that commands that fit nothing never import Numba.
-    if name in ("FitResult", "fit"):
-        return getattr(import_module("surveillance_platform.analysis.api"), name)
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

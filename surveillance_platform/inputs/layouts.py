@@ -20,6 +20,7 @@ from surveillance_platform.inputs.columns import (
     VARIANTS,
     Headings,
     is_of_eumaeus,
+    is_usual_stratum,
     letters,
     may_flag_controls,
     may_hold_roles,
@@ -96,6 +97,8 @@ DATA_KINDS = frozenset({"overlap", "pairs", "cm", "sccs", "list"})
 # In these tables any column may change the meaning of a row, so every column is read.
 WHOLE_KINDS = frozenset({*DATA_KINDS, *LISTS, "outcomes", "names", "rates"})
 UNUSED = "unused"
+# A table of amounts with no events is a projection. Only a plan reads it.
+PROJECTION, AMOUNTS = "projection", frozenset({"expected", "doses", "person_time"})
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,8 @@ def recognise(header: Sequence[str], headings: Headings, label: str = "") -> Lay
         layout = _data_layout(every, headings)
     if layout := layout or _rates_layout(every):
         return layout
+    if _is_projection(every):
+        return Layout(PROJECTION)
     names = headings.names(header, {*PAIR, *sum(_NAMED, ()), *ROLE_FLAGS, *TRUTHS, "concept_id"})
     if {*names} & {*MEASURES}:
         return None
@@ -171,6 +176,14 @@ def _data_layout(names: Sequence[str], headings: Headings) -> Layout | None:
             layout = _layout(kind, names, *read, "database_name", "doubt")
             return replace(layout, key=key, shapes=shapes, derived_from=derived)
     return None
+
+
+def _is_projection(names: Sequence[str]) -> bool:
+    """A table with any unknown column might be misspelled data, so does not count."""
+    present = {*names}
+    is_known = all(name in KNOWN or is_usual_stratum(name) for name in present - {""})
+    is_of_exposure = present & {"exposure_id", *_IN_PLACE_OF["exposure_id"]}
+    return is_known and bool(is_of_exposure and present & AMOUNTS) and not present & {*MEASURES} - AMOUNTS
 
 
 def _rates_layout(names: Sequence[str]) -> Layout | None:

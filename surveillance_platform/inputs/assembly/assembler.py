@@ -18,7 +18,7 @@ from surveillance_platform.inputs.assembly.names_and_roles import (
     note_exclusions,
     with_shared_exclusions,
 )
-from surveillance_platform.inputs.assembly.rates import with_expected
+from surveillance_platform.inputs.assembly.rates import as_projected, with_expected
 from surveillance_platform.inputs.assembly.spellings import (
     false_outcomes,
     warn_of_lookalikes,
@@ -55,7 +55,13 @@ from surveillance_platform.tables.inputs import (
 LEFT_OUT_BY_WHERE = "`where` leaves out exposure"
 
 
-def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, issues: Issues) -> StudyData:
+def assemble(
+    contents: list[Contents],
+    files: pl.DataFrame,
+    settings: Settings,
+    issues: Issues,
+    is_projection: bool = False,
+) -> StudyData:
     """Combine what each file holds into the study's validated data. `files` becomes `input_files`."""
     for content in contents:
         issues.found += content.issues.found
@@ -63,12 +69,15 @@ def assemble(contents: list[Contents], files: pl.DataFrame, settings: Settings, 
     parts, periods = with_periods(without_summaries(parts, issues), settings.input, issues)
     others = [part for part in parts if not part.is_data]
     data = with_databases(_identified(parts, settings, issues), parts, issues)
-    data = _selected(data, contents, settings, issues)
-    check_named_columns(data, others, settings.input)
+    data = _selected(data, contents, settings, issues, is_projection)
+    if not is_projection:  # the settings may name columns of the data to come
+        check_named_columns(data, others, settings.input)
     if settings.pooled and data:
         data = without_pooled_results(data, others, issues)
         check_recurrence([part.rows for part in data], issues)
     targets = with_expected(data, others, settings.input.cumulative, issues)
+    if is_projection:
+        targets = [as_projected(part, issues) for part in targets]
     data, comparisons = with_comparisons(targets, settings, issues)
     usable = [rows for part in data if (rows := unblinded(part, issues)).height]
     try:
@@ -133,7 +142,9 @@ def _identified(parts: list[Part], settings: Settings, issues: Issues) -> list[P
     return [replace(part, rows=rows_of(part)) for part in parts if part.is_data]
 
 
-def _selected(data: list[Part], contents: list[Contents], settings: Settings, issues: Issues) -> list[Part]:
+def _selected(
+    data: list[Part], contents: list[Contents], settings: Settings, issues: Issues, is_projection: bool
+) -> list[Part]:
     """Apply `where` to the columns that come from other files. The rest was applied during parsing."""
     if not settings.input.where:
         return [part for part in data if part.rows.height]
@@ -160,7 +171,7 @@ def _selected(data: list[Part], contents: list[Contents], settings: Settings, is
             issues.add("warning", part.label, None, message)
         if kept.height:
             selected.append(replace(part, rows=kept))
-    if selection.seen or data:
+    if (selection.seen or data) and not (is_projection and selected):
         selection.check(kept=len(selected))
     met = _ids(data, "exposure_id").union(*(content.exposures for content in contents))
     lost = met - _ids(selected, "exposure_id") if data and all(part.kind != "list" for part in data) else ()

@@ -42,6 +42,24 @@ def with_expected(data: list[Part], parts: list[Part], is_cumulative: bool, issu
     return data
 
 
+def as_projected(part: Part, issues: Issues) -> Part:
+    """A table of a projection, as counts of 0. No observed events can show that a rate's unit is wrong."""
+    rows = part.rows
+    refuse(
+        rows, rows["expected"].is_null(), "its expected events, or what they are worked out from, are missing"
+    )
+    if part.has("rate_days", "person_days") and rows["rate_days"].has_nulls():
+        advice = "say its unit in the heading, like background_rate_per_100k_person_years"
+        is_high = rows["rate_days"].is_null() & (rows["background_rate"] >= 1)
+        refuse(
+            rows,
+            is_high,
+            f"a background rate of {{background_rate}} per person-year is implausible; {advice}",
+        )
+        issues.add("warning", part.label, None, f"the rate is taken as per person-year; {advice}")
+    return part.with_columns(observed=pl.lit(0.0))
+
+
 def joined_on(data: list[Part], rates: Part) -> set[str]:
     """The unrecognised columns, such as age group, on which a table of rates is joined to the counts."""
     shared = {name for part in data if part.has("rate_days") for name in part.rows.columns}

@@ -27,8 +27,10 @@ from surveillance_platform.inputs.discovery import is_document, is_of_another_mo
 from surveillance_platform.inputs.ids import clean_code, clean_id_sets, clean_ids
 from surveillance_platform.inputs.issues import AmbiguousInput, Issues, counted, listed
 from surveillance_platform.inputs.layouts import (
+    AMOUNTS,
     DATA_KINDS,
     LISTS,
+    PROJECTION,
     UNUSED,
     WHOLE_KINDS,
     Layout,
@@ -130,9 +132,15 @@ def _refusal(table: RawTable, headings: Headings) -> InputError:
             cause = "exposures as negative controls are not supported; list control outcomes, as outcome_id"
         refusal = f"{table.label}: {cause}. Its columns: "
         return InputError(refusal + columns, unquoted=refusal + known)
+    is_projected = {*names} & AMOUNTS and "observed" not in names
+    hint = (
+        ". If it is a projection for `surveil plan`, move it to the study's folder plan"
+        if is_projected
+        else ""
+    )
     return InputError(
         f"{table.label} is of no known shape: {what_is_missing(names)}. Its columns: {columns}. If one of "
-        'them is such a column, say so under [input], like columns = { exposure_id = "Product code" }',
+        'them is such a column, say so under [input], like columns = { exposure_id = "Product code" }' + hint,
         unquoted=f"{table.label} is no line list, table of the CDM, or list of names or controls. Its "
         f"columns: {known}. Give it a row of headings, name them under [input] columns, or move it away",
     )
@@ -149,13 +157,15 @@ def extract(tables: Iterable[RawTable], label: str, settings: Settings, issues: 
     unknown, unneeded = [], []
     for table in tables:
         layout = recognise(table.header, headings, table.label)
+        if layout and layout.kind == PROJECTION:  # or data that has lost its events, so it is never skipped
+            layout = None
         if layout is None and is_of_export(table):
             layout = Layout(UNUSED)
         if (layout is None or layout.kind in WHOLE_KINDS - DATA_KINDS) and (
             long := in_long_format(table, headings)
         ):
             table, layout = long, recognise(long.header, headings)
-        if layout is None:
+        if layout is None or layout.kind == PROJECTION:
             unknown.append(table)
             continue
         kinds.add(layout.kind)

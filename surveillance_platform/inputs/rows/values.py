@@ -48,7 +48,7 @@ def with_derived(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
         rows = rows.with_columns(pl.col("comparator_person_time") * others / own)
     derived = source.layout.derived_from
     if "doses" in derived:
-        rows = _with_window(rows)
+        rows = with_window(rows)
     if "background_rate" in derived:
         rows = with_rate_unit(rows, source)
     if derived == RATIO:
@@ -65,7 +65,8 @@ def with_rate_unit(rows: pl.DataFrame, source: TableSource) -> pl.DataFrame:
     return rows.with_columns(pl.col("background_rate") / size, rate_days=pl.lit(days, pl.Float64))
 
 
-def _with_window(rows: pl.DataFrame) -> pl.DataFrame:
+def with_window(rows: pl.DataFrame) -> pl.DataFrame:
+    """With the `person_days` of the doses, if the rows give a risk window."""
     if "risk_window_days" in rows.columns:
         days = pl.col("risk_window_days")
     elif "risk_window" in rows.columns:

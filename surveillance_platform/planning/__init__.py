@@ -1,0 +1,1 @@
+"""Planning a study before any data: from expected counts and assumptions to power."""
