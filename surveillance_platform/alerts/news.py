@@ -80,7 +80,7 @@ def already_known(results: Results | None, before: datetime, min_count: int) -> 
     """The findings from before messages were set up, which are not announced. A lasting doubt still is."""
     if results is None:
         return {}
-    since = results["signal_history"].filter(pl.col("recorded_at") >= before.replace(tzinfo=None))
+    since = results.history.filter(pl.col("recorded_at") >= before.replace(tzinfo=None))
     recent = {_key(_SIGNAL, *pair) for pair in since[PAIR].rows()}
     found = _findings(results, min_count)
     return {key: say() for key, say in found.items() if key not in recent and _kind(key) != _ATTENTION}
@@ -89,6 +89,7 @@ def already_known(results: Results | None, before: datetime, min_count: int) -> 
 def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message], Told]:
     """The messages to send, and what people will then have been told. Counts under `min_count` are masked."""
     name, results = one_line(standing.name), standing.results
+    told = _under_pair_ids(told, results) if results else told
     troubles = standing.troubles(is_for_outside=True)
     # Without results nothing is known of the signals, and a period is overdue only once.
     kept = (_OVERDUE,) if results else (_OVERDUE, _SIGNAL, _RETURNED, _ATTENTION, _RULE)
@@ -115,6 +116,15 @@ def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message],
     return messages, {key: lines for key, lines in (told | fresh).items() if key not in gone}
 
 
+def _under_pair_ids(told: Told, results: Results) -> Told:
+    """A pair may have been told of under the id of one of its analyses, which is then no news."""
+    ids, found = dict(results.analysed["comparison_id", "exposure_id"].rows()), {}
+    for key, lines in told.items():
+        kind, subject, *rest = json.loads(key)
+        found[_key(kind, ids.get(subject, subject), *rest)] = lines
+    return found
+
+
 def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[str]]]:
     """By key, a function that gives the lines on each finding. Only those that are news need be called."""
     rows = results.signalled
@@ -130,8 +140,7 @@ def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[s
         return [signal_text.pair_name(row), why, *signal_text.evidence_lines(row, results, min_count)]
 
     decided = {
-        (e, o): rest
-        for e, o, *rest in last_reviews(results["signal_reviews"])[*PAIR, "status", "recorded_at"].rows()
+        (e, o): rest for e, o, *rest in last_reviews(results.reviews)[*PAIR, "status", "recorded_at"].rows()
     }
     found: dict[str, Callable[[], list[str]]] = {}
     for place, (exposure, outcome, review) in enumerate(rows[*PAIR, "review"].rows()):
@@ -159,9 +168,7 @@ def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[s
 
 
 def _withdrawals(results: Results, gone: Told, min_count: int) -> list[list[str]]:
-    causes = {
-        (e, o): cause for e, o, cause in withdrawn_signals(results["signal_history"])[*PAIR, "cause"].rows()
-    }
+    causes = {(e, o): cause for e, o, cause in withdrawn_signals(results.history)[*PAIR, "cause"].rows()}
     places = {pair: place for place, pair in enumerate(results.findings[PAIR].rows())} if gone else {}
     said = []
     for key, (name, *then) in gone.items():

@@ -22,6 +22,7 @@ CELL = ["database_id", "exposure_id", "outcome_id"]
 HAS_DATA = "has data"
 NO_DATA = "no data in this period"
 CALIBRATES = "it calibrates the intervals alone"
+_DATED = 10_000  # a longer id of a period holds a date
 _LISTED = ["period_id", *CELL, "role", "informative", "true_effect_size", "reported_period_id"]
 
 
@@ -119,6 +120,17 @@ def require_data(data: StudyData, study: Study) -> None:
         raise NoDataError(f"{study.inbox} holds no data to fit")
     check_roles(data, study.settings.monitor)
     check_analyses(data, study.settings)
+    _check_first_periods(max(data.likelihoods["period_id"]), study.settings)
+
+
+def _check_first_periods(last: int, settings: Settings) -> None:
+    """Refuse a `from_period` in another form than the periods', which would hold always or never."""
+    written = [("amendments", each.from_period) for each in settings.amendments]
+    for section, first in [*written, *(("analyses", each.from_period) for each in settings.analyses)]:
+        if first is not None and max(first, last) > _DATED and len(str(first)) != len(str(last)):
+            raise SettingsError(
+                f"[[{section}]] has from_period = {first}, but the study's periods have ids like {last}"
+            )
 
 
 def nothing_asked_for(study: Study) -> NoDataError:

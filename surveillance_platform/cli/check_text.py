@@ -14,9 +14,11 @@ from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.rows.selection import where_line
 from surveillance_platform.inputs.shapes.profiles import grid_end
 from surveillance_platform.inputs.study_data import NO_OUTCOME
-from surveillance_platform.report.period_text import consecutive_runs
+from surveillance_platform.report.period_text import consecutive_runs, period_labels
 from surveillance_platform.report.results import analysis_lines
+from surveillance_platform.report.signal_text import amendment_lines
 from surveillance_platform.study import Settings
+from surveillance_platform.study.analysis_settings import wider_analysis
 from surveillance_platform.tables import LOOK, PAIR
 from surveillance_platform.tables.inputs import CONTROL, DEGENERATE, OF_INTEREST
 
@@ -48,6 +50,11 @@ def describe_data(data: StudyData, settings: Settings, most: int | None) -> Iter
     yield from (
         f"Analysis: {line}" for line in analysis_lines(fitted, dict(data.exposure_names.rows()), most)
     )
+    for each in settings.analyses:
+        if wider := wider_analysis(each, settings.analyses):
+            yield f"Bias: {each.name} draws on {wider.name}"
+    labels = period_labels(data.periods)
+    yield from amendment_lines(settings, lambda period: labels.get(period, f"period {period}"))
     repeated = data.flags.filter(role=NO_OUTCOME)
     counts = data.counts.join(repeated, on="outcome_id", how="anti")
     for name in settings.designs:  # they overlap, so their events do not add up
@@ -192,11 +199,13 @@ def _on_controls(data: StudyData, monitored: pl.DataFrame, settings: Settings) -
     for name, looks in _exposure_looks(data, monitored):
         if (few := looks.filter(pl.col("n_informative") < fewest)).is_empty() or not settings.corrected:
             continue
+        own = data.comparisons.filter(exposure_id=looks["exposure_id"][0])
+        if own["wider_exposure_id"].count():  # it draws on that one's bias, whose own lack is warned of
+            continue
         when = _ranges(few["period_id"])
         warning = f"{name} has under {fewest} controls in period {when}, so its bias is assumed, not measured"
         if (few["n_informative"] < few["n_controls"]).any():
             warning += "; some have too little data to count"
-        own = data.comparisons.filter(exposure_id=looks["exposure_id"][0])
         siblings = controlled.join(own, on="target_id").filter(
             pl.col("exposure_id") != looks["exposure_id"][0]
         )

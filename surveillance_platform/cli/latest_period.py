@@ -106,7 +106,7 @@ def print_latest_period(folder: Path) -> None:
 
 
 def _signal_lists(results: Results) -> Iterator[_List]:
-    history = results["signal_history"]
+    history = results.history
     found = results.signalled.join(results.closed, on=PAIR, how="anti", maintain_order="left")
     new = new_signals(results["signals"], history, latest_fitted_period(results["periods"]))
     raised = found.join(new, on=PAIR, how="semi", maintain_order="left")
@@ -147,9 +147,10 @@ def _latest_table(results: Results, pairs: pl.DataFrame, is_narrow: bool) -> Tab
     for heading in (*names, "Events", "RR", chance, "Note"):
         table.add_column(heading, overflow="fold", no_wrap=heading in ("Period", "Events", "RR", chance))
     for row in pairs.to_dicts():
-        pair = [row["exposure"], row["outcome"], results.when(row["period_id"], bare=True)]
+        exposure = row["exposure"] + (f" ({row['analysis']})" if row["analysis"] else "")
+        pair = [exposure, row["outcome"], results.when(row["period_id"], bare=True)]
         if is_narrow:
-            pair = [f"{row['outcome']}\n {row['exposure']}, {results.when(row['period_id'])}"]
+            pair = [f"{row['outcome']}\n {exposure}, {results.when(row['period_id'])}"]
         ratio = interval.compact if (interval := estimate(row)) else "no estimate"
         cells = [*pair, count_texts(row)[0], ratio, _chance(row, results), _note(row)]
         is_open = row["finding"] == SIGNAL and row["review"] not in CLOSING

@@ -99,7 +99,7 @@ def _pair(row: "Finding", results: "Results") -> Iterator[str]:
     ids = row["exposure_id"], row["outcome_id"]
     yield pair_name(row) + ("" if ids == (row["exposure"], row["outcome"]) else f" ({ids[0]}, {ids[1]})")
     yield from (f"  {line}" for line in evidence_lines(row, results))
-    for each in results["signal_reviews"].filter(exposure_id=ids[0], outcome_id=ids[1]).to_dicts():
+    for each in results.reviews.filter(exposure_id=ids[0], outcome_id=ids[1]).to_dicts():
         who = f"{each['recorded_at']:%Y-%m-%d}, {each['reviewer']}, at {results.when(each['period_id'])}"
         yield f"  {each['status']} ({who}): {each['note']}".replace("\n", "\n    ")
     if row["review"] == RETURNED:

@@ -119,7 +119,8 @@ def _hold_out(data: StudyData, trials: pl.DataFrame, fold: int, settings: Settin
     role = pl.when(fold=fold).then(pl.lit(OF_INTEREST)).otherwise(pl.lit(CONTROL))
     roles = INPUT_ROLES.complete(trials.unique(PAIR).with_columns(role=role))
     monitor = settings.monitor.model_copy(update={"outcomes": None, "negative_controls": None})
-    monitored = monitored_sets(replace(data, roles=roles), settings.model_copy(update={"monitor": monitor}))
+    alone = {"monitor": monitor, "analyses": ()}  # every analysis is measured on all the held-out controls
+    monitored = monitored_sets(replace(data, roles=roles), settings.model_copy(update=alone))
 
     controls = pl.col("informative").sum().over("period_id", "database_id", "exposure_id")
     most = monitored.filter("included").select(controls.filter(role=OF_INTEREST).max()).item()

@@ -58,7 +58,9 @@ def evaluate(
     looks = looks.with_columns(look=pl.col("period_id").rank("dense").over("exposure_id"))
     results = trial_results(pl.concat(scores), looks, settings)
     notes = [no_maxsprt] if no_maxsprt else maxsprt_notes(likelihoods)
-    notes += _notes(likelihoods, trials, settings) + _rank_notes(fits)
+    notes += _notes(
+        likelihoods, trials, settings, data.comparisons["pair_exposure_id"].is_duplicated().any()
+    ) + _rank_notes(fits)
     converged = [each for fit in fits for each in fit.converged]
     design = {
         "version": VERSION,
@@ -104,7 +106,9 @@ def _rank_notes(fits: list[ModelScores]) -> list[str]:
     return [note] if lowered else []
 
 
-def _notes(likelihoods: pl.DataFrame, trials: pl.DataFrame, settings: Settings) -> list[str]:
+def _notes(
+    likelihoods: pl.DataFrame, trials: pl.DataFrame, settings: Settings, has_analyses: bool
+) -> list[str]:
     folds, least = trials["fold"].n_unique(), settings.signal.min_rate_ratio
     test = "the calibrated test" if settings.corrected else "MaxSPRT"
     plan = f"looks = {settings.signal.looks}" if settings.signal.looks else "an open-ended plan"
@@ -112,6 +116,8 @@ def _notes(likelihoods: pl.DataFrame, trials: pl.DataFrame, settings: Settings) 
         f"There are {folds} folds, one for each control outcome.": folds < settings.evaluate.folds,
         f"Every method tests for a rate ratio over {least:g}.": least != 1,
         f"signal_rule is {test}, with alpha = {settings.signal.alpha:g} over {plan}.": settings.tested,
+        "Each analysis is measured as if it were its pair's only one, with the whole of alpha.": has_analyses,
+        "The rule is that of [signal], without its amendments.": bool(settings.amendments),
         "calibrated_p makes no allowance for testing at several periods.": (
             likelihoods["shape"].is_in(WITHOUT_COUNTS).any() and likelihoods["period_id"].n_unique() > 1
         ),

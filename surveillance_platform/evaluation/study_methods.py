@@ -132,7 +132,7 @@ def score_calibrated_test(
     needs_counts = not settings.corrected or settings.signal.min_events > 1
     for (period,), rows in likelihoods.group_by("period_id"):
         monitored = fold.monitored.filter(period_id=period)
-        calibration = calibrate(rows, monitored, settings)
+        calibration = calibrate(rows, monitored, settings)._replace(overlaps=[])
         held_out = rows.join(fold.trials, on=PAIR, how="semi")
         for ratio, frames in by_ratio.items():
             shifted = shift_likelihoods(held_out, ratio)

@@ -126,7 +126,8 @@ def period_names(store: Store, periods: Iterable[int | None]) -> str:
 
 
 def _arguments(store: Store, asset: table_asset, step: Step) -> dict[str, Any]:
-    given = {"store": store, "settings": store.settings, "step": step}
+    settings = store.settings if step.period is None else store.settings.at(step.period)
+    given: dict[str, Any] = {"store": store, "settings": settings, "step": step}
     if step.period is not None and PERIOD_INPUT in asset.arguments:
         given[PERIOD_INPUT] = store.input.tables(step.period)
     return {

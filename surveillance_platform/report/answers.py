@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.pairs import under_pair_ids
 from surveillance_platform.analysis.decisions.signals import judged_statuses, new_signals, withdrawn_signals
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.cautions import late_databases
@@ -29,10 +30,10 @@ def verdict(results: Results) -> Verdict:
 
     Signals that a review has closed are counted separately.
     """
-    signals, closed = _without(results["signals"], results.closed), len(results.closed)
+    signals, closed = _without(results.signals, results.closed), len(results.closed)
     active, attention = signals.filter("active"), len(results.in_doubt)
     reviewed = _without(results.under_review, active)
-    pairs = results.latest_by_pair
+    pairs = under_pair_ids(results.latest_by_pair, results["pair_findings"])
     able = pairs.filter(pl.col("status").is_in(judged_statuses(results.settings))).n_unique(PAIR)
     unable, new = pairs.n_unique(PAIR) - able, _without(newly_raised(results), results.closed)
     if len(active):
@@ -47,7 +48,7 @@ def verdict(results: Results) -> Verdict:
     else:
         return Verdict("No results yet: no outcome of interest has been fitted.", "attention")
     ended = len(_without(signals.filter(~pl.col("active")), reviewed))
-    withdrawn = len(_without(withdrawn_signals(results["signal_history"]), reviewed))
+    withdrawn = len(_without(withdrawn_signals(results.history), reviewed))
     sentences = [
         first,
         len(reviewed) and f"{counted(len(reviewed), 'other signal' if first else 'signal')} under review.",
@@ -63,7 +64,7 @@ def verdict(results: Results) -> Verdict:
 
 
 def newly_raised(results: Results) -> pl.DataFrame:
-    return new_signals(results["signals"], results["signal_history"], max(results.periods, default=None))
+    return new_signals(results.signals, results.history, max(results.periods, default=None))
 
 
 def answers(results: Results) -> list[tuple[str, str, str]]:
@@ -88,7 +89,7 @@ def what_is_wrong(results: Results) -> list[tuple[str, str]]:
         return f"{text.pair_name(row)} ({decision}; {text.review_state(row, results)})"
 
     def with_cause(row: Finding) -> str:
-        return f"{text.pair_name(row)} ({row['doubt']})"
+        return f"{text.pair_name(row)} ({row['doubt']}{text.in_analysis(row)})"
 
     lines = [
         (
@@ -126,7 +127,7 @@ def _certainty(results: Results, active: pl.DataFrame) -> tuple[str, str]:
         more = (basis, "A signal is a reason to investigate, not proof of harm.", false_alarms(results))
         return f"Evidence: {short or 'not graded'}", " ".join(filter(None, more))
     bounded = _without(
-        rows.filter(pl.col("finding") != SIGNAL, pl.col("ruled_out") <= 2), results.under_review
+        rows.filter(pl.col("finding") != SIGNAL, pl.col("ruled_out_in_all") <= 2), results.under_review
     )
     return (
         f"A doubled risk is ruled out for {len(bounded):,} of {counted(len(rows), 'pair')}",
@@ -135,13 +136,21 @@ def _certainty(results: Results, active: pl.DataFrame) -> tuple[str, str]:
 
 
 def _burden(results: Results, active: pl.DataFrame) -> tuple[str, str]:
-    held = _without(_without(results["signals"].filter("active"), active), results.closed)
-    known, total = active.drop_nulls("excess_cases"), len(active) + len(held)
+    held = _without(_without(results.signals.filter("active"), active), results.closed)
+    # A pair's analyses share their events, so only the one that shows the most cases counts.
+    shown = (
+        results.analysed.filter(finding=SIGNAL).join(active, on=PAIR, how="semi").drop_nulls("excess_cases")
+    )
+    shown = shown.sort("excess_cases", *PAIR, descending=[True, False, False])
+    known, total = (
+        results.named(shown.unique(PAIR, keep="first", maintain_order=True)),
+        len(active) + len(held),
+    )
     if not total:
         return "No excess is shown", "Excess cases are given for active signals that no review has closed."
     if known.is_empty():
         return "Not known", "The input has no exact, sound counts of events for these signals."
-    top = known.sort("excess_cases", descending=True, maintain_order=True).row(0, named=True)
+    top = known.row(0, named=True)
     rate = top["excess_per_100k_doses"]
     per_dose = "" if rate is None else f", or {amount(rate)} per 100,000 doses"
     which = "The most is for " if len(known) > 1 else ""
@@ -149,7 +158,8 @@ def _burden(results: Results, active: pl.DataFrame) -> tuple[str, str]:
     return (
         f"About {amount(float(known['excess_cases'].clip(0).sum()))} excess cases",
         f"In this data, if {'the signals are' if len(known) > 1 else 'the signal is'} real. {which}"
-        f"{text.pair_name(top)}: {text.estimate(top, 'excess_cases')}{per_dose}.{unknown}",
+        f"{text.pair_name(top)}{text.in_analysis(top)}: "
+        f"{text.estimate(top, 'excess_cases')}{per_dose}.{unknown}",
     )
 
 

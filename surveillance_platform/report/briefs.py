@@ -6,9 +6,11 @@ import polars as pl
 
 from surveillance_platform.escapes import one_line
 from surveillance_platform.inputs.issues import shortened
+from surveillance_platform.records.windows import describe_design
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.excerpt import with_briefs
 from surveillance_platform.report.figures.brief_charts import brief_figures, signal_points
+from surveillance_platform.report.finding_cells import analyses_table
 from surveillance_platform.report.number_text import counted, ratio
 from surveillance_platform.report.parts import Brief, Figure
 from surveillance_platform.report.results import Results
@@ -33,6 +35,12 @@ def briefed(results: Results) -> pl.DataFrame:
 def briefs(results: Results) -> list[Brief]:
     if (rows := briefed(results)).is_empty():
         return []
+    # The figures and counts are those of each pair's lead analysis.
+    names = [text.pair_name(row) for row in rows.to_dicts()]
+    ids = rows.select(pl.col("comparison_id").alias("exposure_id"), "outcome_id")
+    rows = results.named(ids).hstack(
+        rows.select(pl.exclude("^(exposure|outcome)(_id|_order)?$"), pair_id="exposure_id")
+    )
     own, controls = signal_points(results, rows)
     figures = brief_figures(results, rows, own, controls)
     views = {figure.name: figure.choices() for figure in figures}
@@ -41,7 +49,9 @@ def briefs(results: Results) -> list[Brief]:
     for each in (more, counts):
         rows = rows.join(each, on=LOOK, how="left", maintain_order="left")
     made = []
-    for row in rows.to_dicts():
+    for name, row in zip(names, rows.to_dicts(), strict=True):
+        whole = row | {"exposure_id": row["pair_id"]}
+        design = results.settings.designs.get(row["analysis"], results.settings.records)
         choice = {"exposure": row["exposure"], "outcome": row["outcome"]}
         pair = {key: row[key] for key in PAIR}
         others = controls.filter(exposure_id=row["exposure_id"])["point"]
@@ -49,17 +59,19 @@ def briefs(results: Results) -> list[Brief]:
         made.append(
             Brief(
                 row["anchor"],
-                text.pair_name(row),
-                f"{_standing(row)} Data to {results.when(row['period_id'])}. {text.history(row, results)}",
+                name,
+                f"{_standing(row)} Data to {results.when(row['period_id'])}. {text.history(whole, results)}"
+                + _lead(row, results),
                 list(_facts(row, results)),
                 [
                     *_among_controls(own.filter(**pair), others, results.settings.corrected),
-                    *_windows(row, results["pair_diagnostics"].filter(**pair), results.settings.records),
+                    *_windows(row, results["pair_diagnostics"].filter(**pair), design),
                     *_caveats(row, results),
                 ],
                 drawn,
                 choice,
-                list(_review(row, results["signal_reviews"].filter(**pair), results)),
+                list(_review(row, results.reviews.filter(**{k: whole[k] for k in PAIR}), results)),
+                [each for each in [analyses_table(whole, results)] if len(each.rows)],
             )
         )
     return made
@@ -74,6 +86,16 @@ def _standing(row: Finding) -> str:
         "Earlier signal; its evidence no longer stands."
         if row["finding"] == FADED
         else "A signal whose latest data is in doubt."
+    )
+
+
+def _lead(row: Finding, results: Results) -> str:
+    if not row["analysis"]:
+        return ""
+    which = f", the strongest of its {row['n_analyses']}" if row["n_analyses"] > 1 else ""
+    design = results.settings.designs.get(row["analysis"])
+    return f" The figures are of the analysis “{one_line(row['analysis'])}”{which}." + (
+        f" {describe_design(design)}." if design else ""
     )
 
 

@@ -1,5 +1,6 @@
 """The report's warnings: whatever should make a reviewer trust the results less."""
 
+import math
 from collections.abc import Iterator
 
 import polars as pl
@@ -10,7 +11,7 @@ from surveillance_platform.report.results import MODELS, Results
 from surveillance_platform.report.signal_text import UNCORRECTED
 from surveillance_platform.tables import LOOK, PAIR
 from surveillance_platform.tables.inputs import DEGENERATE, OF_INTEREST
-from surveillance_platform.tables.sequential import LARGE_ERROR
+from surveillance_platform.tables.sequential import BORROWED, LARGE_ERROR
 
 _CONTROLS = (
     pl.when(pl.col("n_informative") < pl.col("n_controls"))
@@ -95,9 +96,12 @@ def _on_data(results: Results) -> Iterator[str]:
 
 def _on_bias(results: Results) -> Iterator[str]:
     least = results.settings.monitor.min_controls
+    borrowed = results["systematic_error"].filter(status=BORROWED)
+    few = results.latest_bias.filter(pl.col("n_informative") < least)
+    few = few.join(borrowed, on=["period_id", "exposure_id"], how="anti", maintain_order="left")
     if not results.settings.corrected:
         yield UNCORRECTED
-    elif len(few := results.latest_bias.filter(pl.col("n_informative") < least)):
+    elif len(few):
         names = _some(few, pl.format("{} (has {})", "panel", _CONTROLS))
         needed = counted(least, "negative control")
         yield f"With fewer than {needed}, the bias is assumed, not measured: {names}."
@@ -147,9 +151,12 @@ def _on_testing(results: Results) -> Iterator[str]:
     if len(late):
         spent = pl.format("up to {}%", (100 * pl.col("alpha_spent")).round_sig_figs(3)).fill_null("higher")
         cost = pl.format("{} for {} ({} periods)", spent, "exposure", "look")
+        cause = f"Testing has gone past the planned looks = {settings.signal.looks}"
+        if (late["look"] <= (settings.signal.looks or math.inf)).all():
+            cause = "Alpha was already spent when the plan was amended"
         yield (
-            f"Testing has gone past the planned looks = {settings.signal.looks}, so the chance of a false "
-            f"alarm is no longer alpha = {settings.signal.alpha:g}, but {_some(late, cost)}."
+            f"{cause}, so the chance of a false alarm is no longer alpha = {settings.signal.alpha:g}, but "
+            f"{_some(late, cost)}."
         )
     if settings.tested and settings.monitor.rule != "available" and len(results.periods) > 1:
         yield (

@@ -11,6 +11,7 @@ import polars as pl
 
 from surveillance_platform.analysis.decisions.findings import READS
 from surveillance_platform.analysis.decisions.protocol import latest_tests
+from surveillance_platform.analysis.decisions.signals import needs_quantiles
 from surveillance_platform.report.answers import newly_raised
 from surveillance_platform.report.results import Results
 from surveillance_platform.tables import LOOK, PAIR
@@ -39,6 +40,10 @@ class Excerpt(Results):
         return self.source.findings.join(self.pairs, on=PAIR, how="semi", maintain_order="left")
 
     @cached_property
+    def analysed(self) -> pl.DataFrame:
+        return self.source.analysed
+
+    @cached_property
     def periods(self) -> list[int]:
         return self.source.periods
 
@@ -56,7 +61,8 @@ class Excerpt(Results):
 
 
 def most_pairs(results: Results) -> int:
-    return min(MOST_PAIRS, MOST_LOOKS // max(1, len(results.shown_periods)))
+    most = min(MOST_PAIRS, MOST_LOOKS // max(1, len(results.shown_periods)))
+    return max(1, most * len(results.findings) // max(1, len(results.analysed)))
 
 
 def most_pressing(results: Results, rows: pl.DataFrame, most: int) -> pl.DataFrame:
@@ -89,13 +95,13 @@ def with_briefs(found: pl.DataFrame) -> pl.DataFrame:
 def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Collection[int] = ()) -> Excerpt:
     """Read what the figures need of the `found` pairs (default: the most pressing) and of the controls."""
     found = most_pressing(results, results.findings, most_pairs(results)) if found is None else found
-    pairs = found.select(PAIR)
+    pairs = results.analyses_of(found)
     own = _looks(results.latest_by_pair, latest_tests(results["sequential_tests"]))
     latest = _looks(own.join(pairs, on=PAIR, how="semi"), pairs.join(results.latest_looks, on="exposure_id"))
     drawn = _looks(latest, at_periods(pairs, results.shown_periods))
     detailed = _looks(latest, at_periods(pairs, results.detailed_periods))
     signals = with_briefs(found)
-    judged = _looks(drawn, signals.with_columns(period_id="first_period_id"))
+    judged = _looks(drawn, signals.with_columns(period_id="first_period_id", exposure_id="comparison_id"))
 
     bias = results["bias_posterior"].filter(
         pl.col("period_id").is_in([*results.detailed_periods, *bias_looks])
@@ -112,23 +118,23 @@ def excerpt(results: Results, found: pl.DataFrame | None = None, bias_looks: Col
         ),
         **dict.fromkeys(("monitored_set", "pair_estimates"), estimated),
         **dict.fromkeys(("rank_sensitivity", "database_effects"), latest),
-        "effect_quantiles": detailed if results.settings.signal.min_rate_ratio == 1 else judged,
+        "effect_quantiles": judged if needs_quantiles(results.written) else detailed,
         "probability_heatmap": drawn,
         "bias_draws": panels,
     }
-    return _read(results, pairs, wanted)
+    return _read(results, found.select(PAIR), wanted)
 
 
 def evidence_at(results: Results, looks: pl.DataFrame) -> Excerpt:
     """Read only the tables that the study's signal rule uses, at these looks."""
-    is_read = results.settings.signal.min_rate_ratio != 1
+    is_read = needs_quantiles(results.written)
     names = [name for name in READS if is_read or name != "effect_quantiles"]
     return _read(results, looks.select(PAIR).unique(), dict.fromkeys(names, looks.select(LOOK)))
 
 
 def _read(results: Results, pairs: pl.DataFrame, wanted: dict[str, pl.DataFrame]) -> Excerpt:
     tables = {name: results.rows(name, looks) for name, looks in wanted.items()}
-    return Excerpt({**results.tables, **tables}, results.settings, results, pairs)
+    return Excerpt({**results.tables, **tables}, results.written, results, pairs)
 
 
 def _looks(*frames: pl.DataFrame) -> pl.DataFrame:

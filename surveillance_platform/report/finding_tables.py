@@ -1,7 +1,6 @@
 """The committee's tables: the signals, the pairs that need attention, and every other pair."""
 
-import math
-from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import polars as pl
 
@@ -12,7 +11,17 @@ from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.answers import newly_raised
 from surveillance_platform.report.briefs import briefed
 from surveillance_platform.report.excerpt import MOST_BRIEFS
-from surveillance_platform.report.number_text import amount, counted, events_cell, ratio_from_log
+from surveillance_platform.report.finding_cells import (
+    Cells,
+    analysis,
+    evidence_cells,
+    excess,
+    finding,
+    first_signal,
+    in_cells,
+    ruled_out,
+)
+from surveillance_platform.report.number_text import ratio_from_log
 from surveillance_platform.report.parts import MOST_ROWS, Section, TextTable
 from surveillance_platform.report.results import FAULTS, Results
 from surveillance_platform.report.signal_text import Finding, describe_rule
@@ -27,8 +36,6 @@ from surveillance_platform.tables.findings import (
     SIGNAL,
 )
 
-_Cells = Mapping[str, Callable[[Finding], str | None]]
-
 
 def signal_section(results: Results) -> Section:
     rows = (
@@ -38,11 +45,11 @@ def signal_section(results: Results) -> Section:
         .join(briefed(results).select(*PAIR, "anchor"), on=PAIR, how="left", maintain_order="left")
         .sort(pl.col("is_new").is_null(), maintain_order=True)
     )
-    cells: _Cells = {
+    cells: Cells = {
         "Note": lambda row: "New" if row["is_new"] else None,
-        **_evidence(results),
-        "Excess cases": _excess,
-        "First signal": lambda row: _first(row, results),
+        **evidence_cells(results),
+        "Excess cases": excess,
+        "First signal": lambda row: first_signal(row, results),
         "Review": lambda row: text.review_text(row["review"]),
     }
     capped = f" The {MOST_BRIEFS} strongest signals have a brief." if len(rows) > MOST_BRIEFS else ""
@@ -68,7 +75,7 @@ def signal_section(results: Results) -> Section:
                 results,
                 "Pairs that need attention",
                 linked(results.whole.findings.drop_nulls("doubt")),
-                {"Note": text.attention, **_evidence(results), "Review": cells["Review"]},
+                {"Note": text.attention, **evidence_cells(results), "Review": cells["Review"]},
                 "Check each one's data or design; the record lists any suspect rows. If it is right, "
                 "say so in a review that closes it.",
             ),
@@ -79,7 +86,7 @@ def signal_section(results: Results) -> Section:
                 {
                     "Note": lambda row: text.review_state(row, results).capitalize(),
                     "Decision": _decision,
-                    **_evidence(results),
+                    **evidence_cells(results),
                 },
                 "Each stays here until a review closes it, whatever else changes.",
             ),
@@ -87,7 +94,7 @@ def signal_section(results: Results) -> Section:
                 results,
                 "Earlier signals",
                 others.filter(finding=FADED),
-                {**cells, "Ruled out": _ruled_out},
+                {**cells, "Ruled out": ruled_out},
                 "These signalled at an earlier period. The evidence no longer stands at their latest.",
             ),
             _table(
@@ -109,7 +116,7 @@ def signal_section(results: Results) -> Section:
 
 
 def other_pairs(results: Results) -> Section:
-    rows, cells = results.whole.findings, {**_evidence(results), "Ruled out": _ruled_out}
+    rows, cells = results.whole.findings, {**evidence_cells(results), "Ruled out": ruled_out}
     rows = rows.sort("exposure_order", "outcome_order")
     return Section(
         "Other pairs",
@@ -136,6 +143,19 @@ def other_pairs(results: Results) -> Section:
                 {heading: cell for heading, cell in cells.items() if heading != "Evidence"},
                 f"{_ratios(results)} Ruled out: with 97.5% confidence over all the periods together, so it "
                 "can lie past the interval. A smaller risk may still exist.",
+            ),
+            replace(
+                _table(
+                    results,
+                    "Every analysis of every pair",
+                    results.named(results.analysed.drop_nulls("analysis")).sort(
+                        "exposure_order", "outcome_order", maintain_order=True
+                    ),
+                    {"Finding": finding, **cells},
+                    "The tables above show one analysis of each pair: the most urgent, or else the one that "
+                    "rules out most. Analyses share their events, so their counts do not add up.",
+                ),
+                folded=True,
             ),
         ],
     )
@@ -170,7 +190,7 @@ def _summaries(results: Results) -> list[TextTable]:
     return tables
 
 
-def _table(results: Results, title: str, rows: pl.DataFrame, cells: _Cells, caption: str) -> TextTable:
+def _table(results: Results, title: str, rows: pl.DataFrame, cells: Cells, caption: str) -> TextTable:
     """A table of those `rows` that are in the report's excerpt. `cells` makes each column's text."""
     count = len(rows)
     if results.is_partial:
@@ -182,57 +202,20 @@ def _table(results: Results, title: str, rows: pl.DataFrame, cells: _Cells, capt
     cells = {
         "Exposure": lambda row: row["exposure"],
         "Outcome": lambda row: row["outcome"],
+        "Analysis": analysis,
         **cells,
         "Data to": lambda row: (
             results.when(row["period_id"]) if row["period_id"] not in (last, None) else None
         ),
         "True RR": lambda row: None if row["theta"] is None else ratio_from_log(row["theta"]),
     }
-    texts = [[cell(row) for cell in cells.values()] for row in rows.iter_rows(named=True)]
-    frame = pl.DataFrame(texts, dict.fromkeys(cells, pl.String), orient="row")
+    frame = in_cells(rows.iter_rows(named=True), cells)
     anchors = rows["anchor"].to_list() if "anchor" in rows else []
     return TextTable(title, frame, caption, is_plain=True, anchors=anchors, cut_from=(count, "pair_findings"))
 
 
-def _evidence(results: Results) -> _Cells:
-    def strength(row: Finding) -> str | None:
-        number = text.evidence(row, results, is_short=True)
-        return "\n".join(filter(None, [(row["strength"] or "").capitalize(), number]))
-
-    return {"Rate ratio": _ratio, "Evidence": strength, "Events": events_cell}
-
-
 def _ratios(results: Results) -> str:
     return f"Rate ratios are {text.correction(results)}, with 95% intervals."
-
-
-def _ratio(row: Finding) -> str:
-    basis = "; bias assumed" if row["bias_assumed"] else ""
-    interval = text.estimate(row)
-    return (f"{interval.point}\n({interval.range})" if interval else "no estimate") + basis
-
-
-def _excess(row: Finding) -> str | None:
-    cases, rate = text.estimate(row, "excess_cases"), row["excess_per_100k_doses"]
-    if cases is None:
-        return None
-    return str(cases) if rate is None else f"{cases}\n{amount(rate)} per 100,000 doses"
-
-
-def _first(row: Finding, results: Results) -> str:
-    below = row["periods_below"]
-    lapse = f"\nbelow the threshold at {counted(below, 'later period')}" if below else ""
-    return results.when(row["first_period_id"]) + lapse
-
-
-def _ruled_out(row: Finding) -> str:
-    """The bound is rounded up, so that it never rules out more than the data do."""
-    if (limit := row["ruled_out"]) is None:
-        return "Nothing yet"
-    if limit <= 1:
-        return "Any rise"
-    step = 0.1 if limit < 10 else 10 ** math.floor(math.log10(limit) - 1)
-    return f"A rate ratio over {math.ceil(limit / step) * step:,.10g}"
 
 
 def _decision(row: Finding) -> str:
@@ -241,7 +224,7 @@ def _decision(row: Finding) -> str:
 
 
 def _withdrawn(results: Results) -> pl.DataFrame:
-    events = results.named(withdrawn_signals(results["signal_history"])).sort("event_id", descending=True)
+    events = results.named(withdrawn_signals(results.history)).sort("event_id", descending=True)
     return events.select(
         pl.col("exposure").alias("Exposure"),
         pl.col("outcome").alias("Outcome"),

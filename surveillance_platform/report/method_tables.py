@@ -18,6 +18,7 @@ from surveillance_platform.report.number_text import (
 from surveillance_platform.report.parts import TextTable
 from surveillance_platform.report.results import FAULTS, MODELS, OWN_DATA, Results
 from surveillance_platform.tables import LOOK, PAIR
+from surveillance_platform.tables.sequential import BORROWED
 
 _P_VALUES = {"p": "current_p_value", "Lowest p": "p_value", "q": "q_value"}
 
@@ -129,12 +130,16 @@ def sequential_table(results: Results) -> TextTable:
 
 def bias_table(results: Results) -> TextTable:
     key = ["period_id", "database_id", "exposure_id"]
-    errors = results["systematic_error"].select(*key, "expected_absolute_error", "n_positive_controls")
+    errors = results["systematic_error"].select(
+        *key, "expected_absolute_error", "n_positive_controls", of_test="status"
+    )
     rows = results.latest_bias.join(errors, on=key, how="left", nulls_equal=True, maintain_order="left")
     cells = [
         (
             row["panel"],
-            FAULTS.get(row["status"], ""),
+            "The test draws on a wider analysis"
+            if row["of_test"] == BORROWED
+            else FAULTS.get(row["status"], ""),
             results.when(row["period_id"], bare=True),
             row["n_controls"],
             str(row["n_positive_controls"] or ""),

@@ -29,7 +29,7 @@ def evaluation_section(results: Results) -> Section:
     if design.is_empty():
         return Section(TITLE, ["Not measured yet: surveil evaluate tests the rule on this study's controls."])
     paragraphs = [" ".join(text_tables.describe_design(design))]
-    if changes := changes_since(design, results["input_files"], results.settings):
+    if changes := changes_since(design, results["input_files"], results.written):
         paragraphs.insert(0, f"Out of date: run surveil evaluate again. Changed since: {', '.join(changes)}.")
     items: list[Figure | TextTable] = [
         TextTable(*text_tables.signal_rates(results.tables, SCATTERED)),

@@ -14,6 +14,7 @@ import jinja2
 import polars as pl
 from markupsafe import Markup
 
+from surveillance_platform.analysis.decisions.pairs import under_pair_ids
 from surveillance_platform.report.answers import answers, verdict, what_is_wrong
 from surveillance_platform.report.briefs import briefs
 from surveillance_platform.report.cautions import cautions
@@ -92,11 +93,14 @@ def _facts(results: Results) -> list[str]:
     if not periods:
         return []
     outcomes, controls = (pairs.filter(role=role)["outcome_id"].n_unique() for role in (OF_INTEREST, CONTROL))
+    exposures = under_pair_ids(pairs, results["comparisons"])["exposure_id"].n_unique()
+    analyses = results.analysed["analysis"].drop_nulls().n_unique()
     first, last = (results.when(period, bare=True) for period in (periods[0], periods[-1]))
     return [
         f"Period {first}" if len(periods) == 1 else f"Periods {first} to {last}",
         *([counted(len(results.databases), "database")] if results.databases else []),
-        counted(pairs["exposure_id"].n_unique(), "exposure"),
+        counted(exposures, "exposure"),
+        *([f"{analyses:,} analyses"] if analyses > 1 else []),
         f"{counted(outcomes, 'outcome')} of interest",
         counted(controls, "negative control"),
     ]

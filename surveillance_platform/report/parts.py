@@ -102,6 +102,7 @@ class Brief:
     figures: Sequence[Figure]
     choice: Mapping[str, str]
     review: Sequence[tuple[str, str]]
+    tables: Sequence[TextTable] = ()
 
 
 @dataclass(frozen=True)

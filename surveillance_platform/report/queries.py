@@ -63,6 +63,17 @@ _POOLED_ESTIMATES = """
     ON (own.period_id, own.exposure_id, own.outcome_id) = (last.period_id, last.exposure_id, last.outcome_id)
     AND own.database_id IS NOT DISTINCT FROM last.database_id
 """
+_TOLD_OF = """
+    WITH findings AS NOT MATERIALIZED (
+        SELECT *, coalesce(pair_exposure_id, exposure_id) AS pair FROM pair_findings
+    ),
+    told AS (
+        SELECT pair, outcome_id FROM findings WHERE first_period_id IS NOT NULL OR doubt IS NOT NULL
+        UNION SELECT pair, outcome_id FROM findings SEMI JOIN signal_history USING (exposure_id, outcome_id)
+        UNION SELECT exposure_id, outcome_id FROM signal_history
+    )
+    FROM findings SEMI JOIN told USING (pair, outcome_id)
+"""
 
 
 @dataclass(frozen=True)
@@ -111,9 +122,7 @@ def published_signals(folder: Path, names: Iterable[str]) -> Results:
     """As `published_results`, with the `pair_findings` of just the pairs that messages can be about."""
     with open_results(folder) as connection:
         tables = {name: _read(connection, name) for name in names}
-        raised = pl.concat(tables[name].select(PAIR) for name in ("signals", "signal_history"))
-        doubted = tables["needs_attention"].filter("active").select(PAIR)
-        tables["pair_findings"] = _of_pairs(connection, "pair_findings", pl.concat([raised, doubted]))
+        tables["pair_findings"] = TABLES["pair_findings"].conform(query_frame(connection, _TOLD_OF))
         return Results(tables, published_settings(connection))
 
 
@@ -142,10 +151,6 @@ def _read(connection: Connection, name: str) -> pl.DataFrame:
     if name in _SHORTENED and len(rows := query_frame(connection, _SHORTENED[name])):
         return rows
     return select(connection, TABLES[name])
-
-
-def _of_pairs(connection: Connection, name: str, pairs: pl.DataFrame) -> pl.DataFrame:
-    return _matching(connection, name, "FROM {name} SEMI JOIN looks USING ({key})", pairs)
 
 
 def _matching(

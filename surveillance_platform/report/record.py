@@ -91,5 +91,5 @@ def _sampling(results: Results) -> pl.DataFrame:
 
 def _settings(results: Results) -> pl.DataFrame:
     unread = set() if results.settings.records.design else {"records"}
-    rows = written_keys(results.settings.model_dump(mode="json", exclude=_OPERATIONAL | unread))
+    rows = written_keys(results.written.model_dump(mode="json", exclude=_OPERATIONAL | unread))
     return pl.DataFrame([*rows], ["Section", "Key", "Value"], orient="row")

@@ -4,19 +4,26 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 
 import polars as pl
 
 from surveillance_platform.analysis.decisions.findings import evidence_by_look, open_reviews
-from surveillance_platform.analysis.decisions.signals import signal_probability
+from surveillance_platform.analysis.decisions.pairs import PAIR_ID, signals_of_pairs, under_pair_ids
+from surveillance_platform.analysis.decisions.signals import (
+    latest_fitted_period,
+    signal_probability,
+    standing_signals,
+)
 from surveillance_platform.escapes import one_line
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.report.period_text import chosen_periods, period_labels
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import LOOK, PAIR, TABLES
+from surveillance_platform.tables.declaration import ANALYSIS
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
-from surveillance_platform.tables.findings import CLOSING, FINDINGS, PAIR_FINDINGS
+from surveillance_platform.tables.findings import CLOSING, FINDINGS
 
 STANDING_TABLES = (
     *("exposure_names", "outcome_names", "input_issues", "comparisons", "periods", "true_effects"),
@@ -60,7 +67,13 @@ class Results:
     """`results[name]` is that table, or an empty one if it was not given."""
 
     tables: Mapping[str, pl.DataFrame]
-    settings: Settings
+    written: Settings
+
+    @cached_property
+    def settings(self) -> Settings:
+        """The `written` settings, under the rule that is in force at the latest period."""
+        latest = latest_fitted_period(self["periods"])
+        return self.written.at(latest) if self.written.amendments and latest is not None else self.written
 
     def __getitem__(self, name: str) -> pl.DataFrame:
         return self.tables[name] if name in self.tables else TABLES[name].empty()
@@ -103,7 +116,7 @@ class Results:
 
     def with_signal_probability(self, posterior: pl.DataFrame, model: str) -> pl.DataFrame:
         """Add the `probability` that the probability rule uses to rows of one model's posterior."""
-        return signal_probability(model, posterior, self["effect_quantiles"], self.settings)
+        return signal_probability(model, posterior, self["effect_quantiles"], self.written)
 
     @cached_property
     def periods(self) -> list[int]:
@@ -153,13 +166,54 @@ class Results:
     @cached_property
     def looks(self) -> pl.DataFrame:
         """Each pair's evidence at each period."""
-        return evidence_by_look(self.tables, self.settings)
+        return evidence_by_look(self.tables, self.written)
+
+    @cached_property
+    def signals(self) -> pl.DataFrame:
+        """The table `signals`, with one row for each pair."""
+        return signals_of_pairs(self["signals"])
+
+    @cached_property
+    def history(self) -> pl.DataFrame:
+        return under_pair_ids(self["signal_history"], self["pair_findings"])
+
+    @cached_property
+    def raised(self) -> dict[tuple[str, str], tuple[datetime, int | None]]:
+        """By pair: when its signal was really raised, and the study's latest period then."""
+        rows = standing_signals(self.history)[*PAIR, "recorded_at", "study_period_id"].rows()
+        return {(exposure, outcome): (time, period) for exposure, outcome, time, period in rows}
+
+    @cached_property
+    def reviews(self) -> pl.DataFrame:
+        return under_pair_ids(self["signal_reviews"], self["pair_findings"])
+
+    @cached_property
+    def analysed(self) -> pl.DataFrame:
+        """`pair_findings`, under the ids of its pairs. A row's own is `comparison_id`.
+
+        `analysis` names it, and is null unless the exposure has analyses.
+        """
+        rows = self["pair_findings"].with_columns(pair_exposure_id=PAIR_ID)
+        analysis = ANALYSIS.str.strip_prefix(" analysis").str.strip_chars().replace("", None)
+        rows = rows.with_columns(
+            comparison_id="exposure_id", analysis=analysis, exposure_id="pair_exposure_id"
+        )
+        return rows.with_columns(pl.col("is_lead").fill_null(True))
 
     @cached_property
     def findings(self) -> pl.DataFrame:
-        """`pair_findings` with labels, most urgent first."""
+        """Each pair's lead among `analysed`, with labels, most urgent first.
+
+        It has its pair's first signal, and what is `ruled_out_in_all` of the pair's `n_analyses`.
+        """
         strongest = [-pl.col("score")] if self.settings.tested else [-pl.col("probability")]
-        return self.named(self["pair_findings"]).sort(
+        limit = pl.col("ruled_out")
+        rows = self.analysed.with_columns(
+            pl.col("first_period_id").min().over(PAIR),
+            n_analyses=pl.len().over(PAIR),
+            ruled_out_in_all=pl.when(~limit.has_nulls()).then(limit.max()).over(PAIR),
+        )
+        return self.named(rows.filter("is_lead")).sort(
             pl.col("finding").cast(pl.Enum(FINDINGS)),
             *strongest,
             -pl.col("rate_ratio_lower"),
@@ -167,6 +221,11 @@ class Results:
             "outcome_order",
             nulls_last=True,
         )
+
+    def analyses_of(self, pairs: pl.DataFrame) -> pl.DataFrame:
+        """The ids by which the tables of each period know these pairs: one row for each analysis."""
+        own = self.analysed.join(pairs, on=PAIR, how="semi", maintain_order="left")
+        return own.select(pl.col("comparison_id").alias("exposure_id"), "outcome_id")
 
     @cached_property
     def signalled(self) -> pl.DataFrame:
@@ -187,8 +246,8 @@ class Results:
     @cached_property
     def under_review(self) -> pl.DataFrame:
         """`findings` of the pairs whose review is open. A pair that is no longer monitored has nulls."""
-        decided = open_reviews(self["signal_reviews"]).select(*PAIR, "note", "recorded_at", review="status")
-        found = self.findings.select(PAIR_FINDINGS.schema.names()).drop("review")
+        decided = open_reviews(self.reviews).select(*PAIR, "note", "recorded_at", review="status")
+        found = self.findings.drop("review", "^(exposure|outcome)(_order)?$")
         return self.named(decided.join(found, on=PAIR, how="left", maintain_order="left"))
 
     @cached_property
@@ -247,6 +306,7 @@ class Results:
     def _label(self, kind: str) -> pl.DataFrame:
         key = f"{kind}_id"
         sources = [frame for name, frame in self.tables.items() if key in frame and name not in _UNNAMED]
+        sources += [self.analysed]
         ids = sorted(
             {each for frame in sources if len(frame) for each in frame[key].unique().to_list()} - {None}
         )

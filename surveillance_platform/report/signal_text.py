@@ -1,12 +1,14 @@
 """Sentences about a pair's finding and the study's signal rule, for the report, messages and terminal."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.pairs import under_pair_ids
 from surveillance_platform.analysis.decisions.protocol import latest_tests
+from surveillance_platform.escapes import one_line
 from surveillance_platform.report.number_text import (
     P_VALUE,
     POSTERIOR,
@@ -20,6 +22,7 @@ from surveillance_platform.report.number_text import (
     ratio_from_log,
 )
 from surveillance_platform.report.results import Results
+from surveillance_platform.study import Settings
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import ATTENTION, AWAITING, RETURNED, SIGNAL
 
@@ -34,6 +37,11 @@ _REVIEWS = {AWAITING: "Awaits review", RETURNED: "Back for review"}
 
 def pair_name(row: Finding) -> str:
     return f"{row['outcome']} with {row['exposure']}"
+
+
+def in_analysis(row: Finding) -> str:
+    """The words that follow a pair's name to say which of its analyses is meant. Blank if it has none."""
+    return f", in the analysis “{one_line(row['analysis'])}”" if row["analysis"] else ""
 
 
 def estimate(row: Finding, name: str = "rate_ratio") -> Interval | None:
@@ -55,7 +63,7 @@ def attention(row: Finding) -> str:
     """Why a pair is in doubt, and what follows from that."""
     is_held = row["finding"] != SIGNAL and row["since_period_id"] is not None
     follows = "Its signal stays active" if is_held else "Nothing is ruled out"
-    return f"{row['doubt'][0].upper()}{row['doubt'][1:]}. {follows} until that is resolved."
+    return f"{row['doubt'][0].upper()}{row['doubt'][1:]}{in_analysis(row)}. {follows} until that is resolved."
 
 
 def review_state(row: Finding, results: Results) -> str:
@@ -64,7 +72,7 @@ def review_state(row: Finding, results: Results) -> str:
         return "no longer monitored"
     if row["first_period_id"] is not None:
         return {SIGNAL: "active", ATTENTION: "its data is in doubt"}.get(row["finding"], "has faded")
-    raised = results["signal_history"].filter(**{key: row[key] for key in PAIR})
+    raised = results.history.filter(**{key: row[key] for key in PAIR})
     return "withdrawn since, by changed input or settings" if len(raised) else "has not signalled"
 
 
@@ -84,11 +92,29 @@ def evidence(row: Finding, results: Results, is_short: bool = False) -> str | No
     return probability(row["probability"], POSTERIOR, "probability") + event
 
 
-def history(row: Finding, results: Results) -> str:
-    """When the pair first signalled, and whether it has stayed above the threshold since."""
+def raised(row: Finding, results: Results, is_dated: bool = True) -> str:
+    """When a signal was really raised, which is after its first period if that was judged in hindsight."""
+    time, period = results.whole.raised.get((row["exposure_id"], row["outcome_id"]), (None, None))
+    is_later = period is not None and period > row["first_period_id"]
+    said = [
+        time and is_dated and f"on {time:%Y-%m-%d}",
+        is_later and f"in hindsight, with data to {results.when(period or 0)}",
+    ]
+    return f"raised {when}" if (when := ", ".join(each for each in said if each)) else ""
+
+
+def history(row: Finding, results: Results, is_dated: bool = True) -> str:
+    """When the pair was raised, when it first signalled, and whether it has stayed above the threshold."""
+    when = raised(row, results, is_dated)
+    return f"{when and f'It was {when}. '}{_course(row, results)}"
+
+
+def _course(row: Finding, results: Results) -> str:
     first, below = f"First signalled at {results.when(row['first_period_id'])}", row["periods_below"]
     if not below:
-        is_steady = row["first_period_id"] != row["period_id"] and row["finding"] == SIGNAL
+        is_steady = (
+            row["since_period_id"] == row["first_period_id"] != row["period_id"] and row["finding"] == SIGNAL
+        )
         return f"{first}{', and at every period since' if is_steady else ''}."
     lapse = f"{first}; below the threshold at {counted(below, 'later period')}"
     if row["since_period_id"] is None:
@@ -115,27 +141,53 @@ def evidence_lines(row: Finding, results: Results, min_count: int = 0) -> list[s
     excess, rate = (estimate(row, name) for name in ("excess_cases", "excess_per_100k_doses"))
     if row["observed"] is not None and row["observed"] < min_count:
         seen, excess = f"fewer than {max(min_count, (row['observed_max'] or 0) + 1):,.0f} events", None
+    basis = correction(results, row["bias_assumed"])
     strength = row["strength"] and f"{row['strength']} evidence"
     data = "; ".join(filter(None, [seen, evidence(row, results), strength]))
     lines = [
-        corrected
-        and f"Rate ratio {corrected}, {correction(results, row['bias_assumed'])}, with its 95% interval.",
+        corrected and f"Rate ratio {corrected}{in_analysis(row)}, {basis}, with its 95% interval.",
         f"Data to {results.when(row['period_id'])}{data and f': {data}'}.",
         excess and f"Excess cases: {excess}{f', or {rate} per 100,000 doses' if rate else ''}.",
         row["first_period_id"] is not None and history(row, results),
         row["bias_assumed"] and ASSUMED,
         row["doubt"] and f"It needs attention. {attention(row)}",
     ]
-    return [line for line in lines if line]
+    return [*(line for line in lines if line), *_analysis_lines(row, results)]
+
+
+def side_by_side(row: Finding, results: Results) -> list[Finding]:
+    """The rows of a pair's analyses, in the order of the settings. Empty unless it has several."""
+    if (row["n_analyses"] or 0) < 2:
+        return []
+    order = {each.name: place for place, each in enumerate(results.settings.analyses)}
+    rows = results.whole.analysed.filter(**{key: row[key] for key in PAIR}).to_dicts()
+    return sorted(rows, key=lambda each: order.get(each["analysis"], 0))
+
+
+def finding_text(row: Finding) -> str:
+    return row["finding"].replace("_", " ")
+
+
+def _analysis_lines(row: Finding, results: Results) -> Iterator[str]:
+    """They give no counts, since the difference of two could reveal a small one."""
+    if rows := side_by_side(row, results):
+        yield f"Its {len(rows)} analyses:"
+    for each in rows:
+        said = [
+            finding_text(each),
+            f"rate ratio {estimate(each) or 'unknown'}",
+            evidence(each, results),
+        ]
+        yield f"- {one_line(each['analysis'] or each['comparison_id'])}: {'; '.join(filter(None, said))}."
 
 
 def summary(row: Finding, results: Results) -> str:
     """A signal in one line."""
     if (interval := estimate(row)) is None:
-        return history(row, results)
+        return history(row, results, is_dated=False)
     is_usual = results.settings.corrected and not row["bias_assumed"]
     caveat = "" if is_usual else f", {correction(results, row['bias_assumed'])}"
-    return f"rate ratio {interval}{caveat}. {history(row, results)}"
+    return f"rate ratio {interval}{caveat}{in_analysis(row)}. {history(row, results, is_dated=False)}"
 
 
 def truth_lines(results: Results) -> list[str]:
@@ -160,6 +212,20 @@ def truth_lines(results: Results) -> list[str]:
 
 
 def describe_rule(results: Results) -> str:
+    """The rule that is now in force, and the amendments that led to it or are still to come."""
+    return " ".join([_rule(results), *amendment_lines(results.written, results.when)])
+
+
+def amendment_lines(settings: Settings, when: Callable[[int], str]) -> Iterator[str]:
+    rules = [settings.signal, *(each.rule for each in settings.amendments)]
+    for each, before in zip(settings.amendments, rules, strict=False):
+        old, new = before.model_dump(), each.rule.model_dump()
+        changed = [f"{key} is {new[key]}, not {old[key] or 'open'}" for key in new if new[key] != old[key]]
+        note = f" “{one_line(each.note)}”" if each.note else ""
+        yield f"Amended from {when(each.from_period)}: {'; '.join(changed) or 'the rule is the same'}.{note}"
+
+
+def _rule(results: Results) -> str:
     signal = results.settings.signal
     if not results.settings.tested:
         return (
@@ -170,6 +236,7 @@ def describe_rule(results: Results) -> str:
     test, barring = "a sequential test, calibrated on the negative controls,", ""
     if not results.settings.corrected:
         test, barring = "MaxSPRT, a sequential test that is uncorrected for bias,", " and no bias"
+    plan += ", in all its analyses together" if results.whole.analysed["analysis"].count() else ""
     least = f", with at least {signal.min_events:,} events" if signal.min_events > 1 else ""
     return (
         f"A pair signals when {test} finds a rate ratio above {signal.min_rate_ratio:g}{least}. A pair with "
@@ -181,9 +248,10 @@ def describe_rule(results: Results) -> str:
 def false_alarms(results: Results) -> str:
     """A sentence on how many false alarms to expect. Blank unless the calibrated test has been applied."""
     tested = latest_tests(results.whole["sequential_tests"])
+    tested = under_pair_ids(tested, results["pair_findings"]).group_by(PAIR).agg(pl.col("alpha_spent").max())
     if tested.is_empty() or results.settings.signal.test != "calibrated":
         return ""
-    so_far, planned = tested["alpha_spent"].sum(), len(tested) * results.settings.signal.alpha
+    so_far, planned = tested["alpha_spent"].sort().sum(), len(tested) * results.settings.signal.alpha
     when = "by the end of the plan" if results.settings.signal.looks else "at most in all"
     to_come = f", and {_about(planned)} {when}" if planned > float(so_far) + 1e-9 else ""
     count = _about(float(so_far))

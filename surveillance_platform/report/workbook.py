@@ -65,24 +65,32 @@ def _sheets(results: Results) -> dict[str, Iterable[pl.DataFrame]]:
         )
         return rows.select(*ends[0], pl.exclude(*ends[0], *ends[1], "^.*_order.*$"), *ends[1])
 
-    decided = last_reviews(results["signal_reviews"]).select(*PAIR, "reviewer", "recorded_at", "note")
+    decided = last_reviews(results.reviews).select(*PAIR, "reviewer", "recorded_at", "note")
     found = results.findings.join(decided, on=PAIR, how="left", maintain_order="left")
+    has_analyses = bool(results.analysed["analysis"].count())
+    found = found.drop(
+        "n_analyses",
+        "is_lead",
+        "pair_exposure_id",
+        *(() if has_analyses else ("comparison_id", "analysis", "ruled_out_in_all")),
+    )
     found = found.select("finding", "review", pl.exclude("finding", "review"))
     return {
         "Signals": [
             shown(found.filter(pl.any_horizontal(pl.col("first_period_id", "review").is_not_null())))
         ],
         "All pairs": [shown(found.drop("reviewer", "recorded_at", "note"))],
+        **({"Analyses": [shown(results.analysed.drop("pair_exposure_id"))]} if has_analyses else {}),
         "Every period": map(shown, _every_period(results)),
-        "Reviews": [shown(results["signal_reviews"])],
-        "Signal history": [shown(results["signal_history"])],
+        "Reviews": [shown(results.reviews)],
+        "Signal history": [shown(results.history)],
         "Changes": [shown(results["study_changes"])],
     }
 
 
 def _every_period(results: Results) -> Iterator[pl.DataFrame]:
     """Each pair's evidence at every period, latest first, read a few periods at a time."""
-    pairs, periods = results.findings.select(PAIR), results.periods[::-1]
+    pairs, periods = results.analyses_of(results.findings), results.periods[::-1]
     step = max(1, MOST_LOOKS // max(1, len(pairs)))
     for start in range(0, max(1, len(periods)), step):
         some = periods[start : start + step]

@@ -42,17 +42,21 @@ def reviewed_results(folder: Path) -> Results:
         found, published = results["pair_findings"], results["signal_reviews"]
         decisions = read_decisions(Study(folder, results.settings), published)
         if exposures := set(decisions.slice(len(published))["exposure_id"]):
-            fresh = find_findings(results.connection, results.settings, decisions, exposures)
+            fresh = find_findings(results.connection, results.written, decisions, exposures)
             found = found.update(fresh.select(*PAIR, "review", "awaits_review"), on=PAIR)
         tables = {**results.tables, "pair_findings": found, "signal_reviews": decisions}
-        return Results(tables, results.settings)
+        return Results(tables, results.written)
 
 
 def find_pair(results: Results, exposure: str, outcome: str) -> Finding:
-    """By ids or names. A withdrawn signal that is no longer monitored has a row with no evidence."""
-    gone = results["signal_history"].select(PAIR).unique().join(results.findings, on=PAIR, how="anti")
+    """By ids or names, or by the id of one of its analyses.
+
+    A withdrawn signal that is no longer monitored has a row with no evidence.
+    """
+    gone = results.history.select(PAIR).unique().join(results.findings, on=PAIR, how="anti")
     gone = gone.with_columns(period_id=pl.lit(latest_fitted_period(results["periods"])))
-    rows = pl.concat([results.findings, results.named(PAIR_FINDINGS.complete(gone))])
+    rows = pl.concat([results.findings, results.named(gone)], how="diagonal_relaxed")
+    exposure = dict(results.analysed["comparison_id", "exposure_id"].rows()).get(exposure, exposure)
     found = rows.filter(
         exposure_id=_identify(results, rows, "exposure", exposure),
         outcome_id=_identify(results, rows, "outcome", outcome),
@@ -83,7 +87,7 @@ def record_decision(
     note, reviewer = _text("note", note, LONGEST_NOTE), _text("reviewer", reviewer or _login(), LONGEST_NAME)
     results = reviewed_results(folder)
     row = find_pair(results, exposure, outcome)
-    raised = results["signal_history"].filter(exposure_id=row["exposure_id"], outcome_id=row["outcome_id"])
+    raised = results.history.filter(exposure_id=row["exposure_id"], outcome_id=row["outcome_id"])
     if raised.is_empty() and row["finding"] != ATTENTION and row["review"] is None:
         raise UsageError(
             f"{pair_name(row)} has never signalled; `surveil review DIR` lists the pairs that have"
@@ -104,7 +108,7 @@ def record_decision(
 def publish_decisions(folder: Path, say: Callable[[str], None]) -> bool:
     """False if it must be left to a run, because the warehouse holds more than has been published."""
     with run_lock(folder, say), notifying(folder, lambda line: say(f"Warning: {line}"), is_run=False):
-        study = Study(folder, published_results(folder, ()).settings)
+        study = Study(folder, published_results(folder, ()).written)
         with closing(Warehouse(study)) as warehouse:
             stored = warehouse.catalog().get(None, {})
             if not warehouse.is_published() or not (of_signals := stored.get("signals")):

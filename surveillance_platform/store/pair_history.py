@@ -15,7 +15,11 @@ from surveillance_platform.tables import LOOK, TABLES
 from surveillance_platform.tables.findings import PAIR_FINDINGS
 from surveillance_platform.tables.signals import NEEDS_ATTENTION, SIGNALS
 
-_EXPOSURE_SIZES = "SELECT exposure_id, count(*) FROM pairwise_posterior GROUP BY ALL ORDER BY ALL"
+_EXPOSURE_SIZES = """
+    SELECT coalesce(pair_exposure_id, exposure_id) AS id, list(exposure_id), sum(n)::BIGINT
+    FROM (SELECT exposure_id, count(*) AS n FROM pairwise_posterior GROUP BY ALL)
+    LEFT JOIN comparisons USING (exposure_id) GROUP BY id ORDER BY id
+"""
 
 
 def find_signals(connection: Connection, settings: Settings) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -49,10 +53,11 @@ def find_findings(
 def _by_exposure(
     connection: Connection, columns: dict[str, list[str]], exposures: Collection[str] | None = None
 ) -> Iterator[dict[str, pl.DataFrame]]:
-    """These columns of each table, for one batch of exposures after another."""
-    sizes = connection.execute(_EXPOSURE_SIZES).fetchall()
-    for batch in batches({name: size for name, size in sizes if exposures is None or name in exposures}):
-        among = pl.DataFrame({"exposure_id": batch})
+    """These columns of each table, for one batch of exposures after another, each with all its analyses."""
+    found = connection.execute(_EXPOSURE_SIZES).fetchall()
+    analyses = {name: own for name, own, _ in found}
+    for batch in batches({name: size for name, _, size in found if exposures is None or name in exposures}):
+        among = pl.DataFrame({"exposure_id": [each for name in batch for each in analyses[name]]})
         query = "SELECT {} FROM {} SEMI JOIN among USING (exposure_id)"
         yield {
             name: query_frame(connection, query.format(", ".join(own), name), among=among)

@@ -45,7 +45,9 @@ def update_sequential_tests(warehouse: Warehouse, step: Step, settings: Settings
             "FROM calibrated_scores WHERE period_id BETWEEN ? AND ?", [periods[0], periods[-1]]
         )
         earlier = partial(_earlier_counts, warehouse, periods[0])
-        rows = sequential_tests(CALIBRATED_SCORES.conform(scores), settings.signal, past, earlier)
+        rows = sequential_tests(
+            CALIBRATED_SCORES.conform(scores), settings.signal, past, earlier, settings.amendments
+        )
         so_far = replace(step, fingerprint=fingerprints[periods[-1]])
         warehouse.write([Output(so_far, {SEQUENTIAL_TESTS: rows})], appends=done is not None)
         done = periods[-1]

@@ -36,6 +36,7 @@ from surveillance_platform.tables import (
     signals,
     truth,
 )
+from surveillance_platform.tables.declaration import ANALYSIS
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
 
 Catalog = dict[int | None, dict[str, str | None]]
@@ -112,6 +113,7 @@ def period_steps(tables: Mapping[str, pl.DataFrame], settings: Settings) -> dict
     hashes = {name: hashes_by_period(rows) for name, rows in tables.items()}
     biases = bias_fingerprints(tables["likelihoods"], tables["monitored_set"], settings)
     of_interest = interest_hashes(tables["likelihoods"], tables["monitored_set"])
+    has_analyses = tables["monitored_set"].select((ANALYSIS != "").any()).item()
 
     def steps(period: int) -> Iterator[Step]:
         likelihoods, monitored, counts = (
@@ -123,7 +125,9 @@ def period_steps(tables: Mapping[str, pl.DataFrame], settings: Settings) -> dict
         yield Step("likelihoods", estimates, (inputs.LIKELIHOOD_GRID, inputs.PAIR_ESTIMATES), period)
         yield Step("bias", biases[period], (bias.BIAS_POSTERIOR, bias.BIAS_DRAWS), period)
         yield from _model_steps(period, of_interest[period], biases[period], settings)
-        read = settings.monitor.min_controls, settings.signal.min_rate_ratio, settings.corrected
+        own = settings.at(period)
+        alpha = own.signal.alpha if has_analyses else None
+        read = own.monitor.min_controls, own.signal.min_rate_ratio, own.corrected, alpha
         scores = digest(code_hash(), likelihoods, monitored, counts, read)
         yield Step("scores", scores, (sequential.CALIBRATED_SCORES, sequential.SYSTEMATIC_ERROR), period)
 
@@ -190,7 +194,8 @@ def evaluation_step(input_files: pl.DataFrame, settings: Settings) -> Step:
 def sequential_fingerprints(catalog: Catalog, settings: Settings) -> dict[int, str]:
     """For each stored period, in order, the fingerprint of the sequential tests up to and including it."""
     scores = _stored(catalog, "scores")
-    chain = accumulate(scores.items(), digest, initial=digest(code_hash(), settings.signal))
+    links = ((period, each, settings.signal_at(period)) for period, each in scores.items())
+    chain = accumulate(links, digest, initial=digest(code_hash(), settings.signal))
     return dict(zip(scores, list(chain)[1:], strict=True))
 
 

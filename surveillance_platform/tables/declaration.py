@@ -74,6 +74,8 @@ PAIR_EXPOSURE = Column(
     TEXT,
     "`exposure_id` without its analysis. Rows that share it and an outcome are analyses of one pair.",
 )
+ANALYSIS = pl.col(EXPOSURE.name).str.strip_prefix(pl.col(PAIR_EXPOSURE.name))
+"""The end of a comparison's id, which names its analysis. It is empty if there is only one."""
 PAIR = [EXPOSURE.name, OUTCOME.name]
 LOOK = [PERIOD.name, *PAIR]
 """The columns that identify a pair, and a pair at one period."""

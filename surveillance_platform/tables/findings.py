@@ -9,6 +9,7 @@ from surveillance_platform.tables.declaration import (
     INTEGER,
     NUMBER,
     OUTCOME,
+    PAIR_EXPOSURE,
     TEXT,
     Column,
     Table,
@@ -67,7 +68,7 @@ EVIDENCE = (
 
 PAIR_FINDINGS = Table(
     "pair_findings",
-    "What is found for each pair of interest at its latest period, and where its review stands.",
+    "What is found for each pair of interest and analysis at its latest period, and where its review stands.",
     key=(EXPOSURE, OUTCOME),
     values=(
         *EVIDENCE,
@@ -88,6 +89,8 @@ PAIR_FINDINGS = Table(
         _SOURCES["current_p_value"],
         _SOURCES["bias_assumed"],
         Column("doubt", TEXT, "Why the pair needs attention, which a signal can too; null if it does not."),
+        PAIR_EXPOSURE,
+        Column("is_lead", BOOLEAN, "Whether this analysis speaks for its pair. Count and add up only those."),
     ),
     partitioned=False,
 )
@@ -97,7 +100,7 @@ SIGNAL_REVIEWS = Table(
     "Each decision on a signal, with the evidence of that time, as `reviews.jsonl` holds them. Append-only.",
     key=(Column("review_id", INTEGER, "The decision's place in the record, from 1."),),
     values=(
-        EXPOSURE,
+        signals.WHOLE_EXPOSURE,
         OUTCOME,
         Column("status", TEXT, f"One of {', '.join(f'`{each}`' for each in STATUSES)}."),
         Column("note", TEXT, "The reason for the decision."),

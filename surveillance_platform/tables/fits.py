@@ -52,6 +52,7 @@ STUDY_SETTINGS = Table(
         Column("settings", TEXT, "All of `study.toml` but `[notify]`, defaults included, as JSON."),
         Column("version", TEXT, "The platform's version."),
         Column("files", TEXT, "Each input file's SHA-256, as JSON."),
+        Column("study_period_id", INTEGER, "The study's latest period under them."),
     ),
     partitioned=False,
 )

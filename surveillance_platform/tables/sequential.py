@@ -8,12 +8,14 @@ from surveillance_platform.tables.declaration import (
     NUMBER,
     NUMBERS,
     OUTCOME,
+    PAIR_EXPOSURE,
     PERIOD,
     TEXT,
     Column,
     Table,
 )
 
+BORROWED = "borrowed"
 LARGE_ERROR = 0.25
 SHARED_BELOW = 0.01
 CRITICAL_SCORES = (0.0, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 7.0)
@@ -25,6 +27,9 @@ _ASSUMED = Column(
     "bias_assumed",
     BOOLEAN,
     "Whether any of its data has under `min_controls` controls, so rests on the prior.",
+)
+_EFFECTIVE = Column(
+    "effective_analyses", NUMBER, "Divides alpha: the independent tests that its pair's analyses amount to."
 )
 EVIDENCE = (
     _SCORE,
@@ -52,7 +57,12 @@ SYSTEMATIC_ERROR = Table(
     "The size of each exposure's bias, and how far it is shared, as the calibrated test sees them.",
     key=(PERIOD, DATABASE, EXPOSURE),
     values=(
-        Column("status", TEXT, "`ok`, or `few_controls` where the bias is mostly assumed."),
+        Column(
+            "status",
+            TEXT,
+            f"`ok`; `few_controls` where the bias is mostly assumed; or `{BORROWED}` where it comes mostly "
+            "from a wider analysis.",
+        ),
         Column(
             "expected_absolute_error",
             NUMBER,
@@ -87,6 +97,8 @@ CALIBRATED_SCORES = Table(
         Column("null_mean", NUMBER, "For calibrated MaxSPRT: the mean of the controls' normal bias."),
         Column("null_sd", NUMBER, "For calibrated MaxSPRT: its SD."),
         Column("doubt", TEXT, "As in `pair_counts`."),
+        PAIR_EXPOSURE,
+        _EFFECTIVE,
     ),
 )
 
@@ -101,7 +113,9 @@ SEQUENTIAL_TESTS = Table(
         Column(
             "p_value", NUMBER, "The least alpha at which it has signalled by now; null until it is tested."
         ),
-        Column("q_value", NUMBER, "Benjamini and Hochberg's adjustment of `p_value`, over all pairs so far."),
+        Column(
+            "q_value", NUMBER, "Its pair's least `p_value`, adjusted over all pairs (Benjamini and Hochberg)."
+        ),
         Column("signal", BOOLEAN, "Whether it has signalled, at this period or an earlier one."),
         Column(
             "evidence_stands",
@@ -116,7 +130,9 @@ SEQUENTIAL_TESTS = Table(
             NUMBER,
             "The least rate ratio with 80% power to pass this boundary, given the bias; null if none has.",
         ),
-        Column("alpha_spent", NUMBER, "The chance of a false alarm so far. It passes alpha after `looks`."),
+        Column(
+            "alpha_spent", NUMBER, "Its pair's chance of a false alarm so far. It passes alpha after `looks`."
+        ),
         Column("expected_false_alarms", NUMBER, "False alarms to expect so far, if no pair has an effect."),
         Column("maxsprt_signal", BOOLEAN, "Whether MaxSPRT has signalled by now; null without counts."),
         Column("calibrated_maxsprt_signal", BOOLEAN, "The same when calibrated; null also without controls."),
@@ -133,6 +149,9 @@ SEQUENTIAL_TESTS = Table(
         Column("doubt", TEXT, "Why its data at this period is in doubt; null if it is not."),
         Column("log_likelihood_ratio", NUMBER, 'Under `test = "maxsprt"`: the test statistic.'),
         Column("critical_value", NUMBER, 'Under `test = "maxsprt"`: the value that it must reach to signal.'),
+        Column("alpha", NUMBER, "The alpha that is in force at this period."),
+        PAIR_EXPOSURE,
+        _EFFECTIVE,
     ),
     partitioned=False,
 )

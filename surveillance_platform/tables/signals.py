@@ -10,6 +10,7 @@ from surveillance_platform.tables.declaration import (
     INTEGER,
     NUMBER,
     OUTCOME,
+    PAIR_EXPOSURE,
     TEXT,
     Column,
     Table,
@@ -19,6 +20,9 @@ RAISED = "raised"
 WITHDRAWN = "withdrawn"
 DOUBTFUL = "doubtful"
 DISAGREEMENT = 0.25
+WHOLE_EXPOSURE = replace(
+    EXPOSURE, description="The vaccine or drug; with several analyses, `pair_exposure_id`."
+)
 
 _FIRST_PERIOD = Column("first_period_id", INTEGER, "The first period at which the pair signalled.")
 _MODEL = Column(
@@ -33,7 +37,8 @@ _PROBABILITIES = tuple(
 
 SIGNALS = Table(
     "signals",
-    "Each pair that has signalled at some period, by the study's `[signal] test`.",
+    "Each pair that has signalled at some period, by the study's `[signal] test`. A pair with several "
+    "analyses has a row for each that has signalled.",
     key=(EXPOSURE, OUTCOME),
     values=(
         _FIRST_PERIOD,
@@ -47,6 +52,7 @@ SIGNALS = Table(
         ),
         Column("latest_period_id", INTEGER, "The latest period at which the pair has data."),
         *_PROBABILITIES,
+        PAIR_EXPOSURE,
     ),
     partitioned=False,
 )
@@ -65,6 +71,7 @@ NEEDS_ATTENTION = Table(
         *_PROBABILITIES,
         Column("active", BOOLEAN, "Whether this holds at its latest period with data."),
         Column("cause", TEXT, "The reason, in words."),
+        PAIR_EXPOSURE,
     ),
     partitioned=False,
 )
@@ -77,7 +84,7 @@ SIGNAL_HISTORY = Table(
         Column("recorded_at", pl.Datetime("us"), "When the event was recorded, in UTC."),
         Column("study_period_id", INTEGER, "The study's latest period at that time; null if it had none."),
         Column("event", TEXT, f"`{RAISED}`, or `{WITHDRAWN}` when changed input or settings undo a signal."),
-        EXPOSURE,
+        WHOLE_EXPOSURE,
         OUTCOME,
         _FIRST_PERIOD,
         _MODEL,

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.pairs import PAIR_ID, under_pair_ids, with_leads
 from surveillance_platform.analysis.decisions.signals import (
     HAS_DATA,
+    JUDGED,
     attention_in,
     backed_probability,
+    in_force,
     judged_looks,
-    judged_statuses,
     signals_in,
 )
 from surveillance_platform.study import Settings
@@ -41,14 +43,16 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
     signals = signals_in(looks, settings).select(*PAIR, "first_period_id")
     attention = attention_in(looks).filter("active").select(*PAIR, "cause")
     own = pl.col("pairwise_probability")
-    judged = judged_statuses(settings)
+    is_tested = in_force(settings, lambda rule: rule.test != "probability")
+    statuses = pl.col("factor_status", "pairwise_status")
     return (
         looks.select(
             *LOOK,
             "signals",
             "doubt",
+            "pair_exposure_id",
             status="pairwise_status",
-            is_judged=pl.any_horizontal(pl.col("factor_status", "pairwise_status").is_in(judged)),
+            is_judged=pl.any_horizontal(statuses.is_in(JUDGED) | (is_tested & (statuses == "not_converged"))),
             probability=pl.when(HAS_DATA).then(
                 pl.max_horizontal(own, backed_probability(pl.col("factor_probability"), own))
             ),
@@ -62,12 +66,13 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
 
 def pair_findings(looks: pl.DataFrame, reviews: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     """The table of that name, from `evidence_by_look` and `signal_reviews`."""
-    grown = _grown_pairs(looks, last_reviews(reviews).filter(pl.col("status").is_in(names.CLOSING)))
+    decided, of_pair = last_reviews(under_pair_ids(reviews, looks)), ["pair_exposure_id", "outcome_id"]
+    grown = _grown_pairs(looks, decided.filter(pl.col("status").is_in(names.CLOSING)))
     rows = (
         _latest_looks(looks)
         .join(_breaks(looks), on=PAIR, how="left")
-        .join(last_reviews(reviews).select(*PAIR, decided="status"), on=PAIR, how="left")
-        .join(grown.select(*PAIR, has_grown=True), on=PAIR, how="left")
+        .join(decided.select(*PAIR, decided="status"), left_on=of_pair, right_on=PAIR, how="left")
+        .join(grown.select(*PAIR, has_grown=True), left_on=of_pair, right_on=PAIR, how="left")
         .with_columns(*_verdicts(settings), *_excess(), doubt="cause")
         .with_columns(ruled_out=pl.when(pl.col("doubt").is_null()).then("rate_ratio_limit"))
     )
@@ -80,7 +85,7 @@ def pair_findings(looks: pl.DataFrame, reviews: pl.DataFrame, settings: Settings
         .otherwise("decided")
     )
     awaits = review.is_in([names.AWAITING, names.RETURNED]).fill_null(False)
-    return names.PAIR_FINDINGS.conform(rows.with_columns(review=review, awaits_review=awaits))
+    return names.PAIR_FINDINGS.conform(with_leads(rows.with_columns(review=review, awaits_review=awaits)))
 
 
 def last_reviews(reviews: pl.DataFrame) -> pl.DataFrame:
@@ -101,9 +106,15 @@ def _latest_looks(looks: pl.DataFrame) -> pl.DataFrame:
 
 
 def _grown_pairs(looks: pl.DataFrame, closed: pl.DataFrame) -> pl.DataFrame:
-    """The closed signals whose evidence has grown, at any period since the decision that closed them."""
+    """The closed signals whose evidence has grown, at any period since the decision that closed them.
+
+    A pair's evidence at a period is that of its strongest analysis.
+    """
     return (
         looks.filter("signals")
+        .with_columns(exposure_id=PAIR_ID)
+        .sort("score", descending=True, nulls_last=True, maintain_order=True)
+        .unique(LOOK, keep="first")
         .join(closed, on=PAIR, suffix="_then")
         .filter(
             pl.col("period_id") >= pl.col("period_id_then"),
@@ -117,10 +128,11 @@ def _grown_pairs(looks: pl.DataFrame, closed: pl.DataFrame) -> pl.DataFrame:
 
 
 def _verdicts(settings: Settings) -> list[pl.Expr]:
-    rule = settings.signal
-    chance = pl.col("current_p_value") if settings.tested else 1 - pl.col("probability")
-    level = rule.alpha if settings.tested else 1 - rule.threshold
-    is_near = (chance <= NEAR_FACTOR * level) | (pl.col("rate_ratio_lower") > rule.min_rate_ratio)
+    is_tested = in_force(settings, lambda rule: rule.test != "probability")
+    chance = pl.when(is_tested).then("current_p_value").otherwise(1 - pl.col("probability"))
+    level = in_force(settings, lambda rule: 1 - rule.threshold if rule.test == "probability" else rule.alpha)
+    least = in_force(settings, lambda rule: rule.min_rate_ratio)
+    is_near = (chance <= NEAR_FACTOR * level) | (pl.col("rate_ratio_lower") > least)
     findings = {
         names.SIGNAL: pl.col("signals"),
         names.ATTENTION: pl.col("cause").is_not_null(),

@@ -15,8 +15,11 @@ def latest_tests(tests: pl.DataFrame) -> pl.DataFrame:
 
 
 def past_the_plan(tests: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    """Each exposure that the study's test has followed for more than `looks`, with the cost."""
-    late = tests.filter(pl.col("look") > (settings.signal.looks or math.inf), settings.tested, status="ok")
+    """Each exposure that the study's test has followed past `looks`, or past `alpha`, with the cost."""
+    rule = settings.signal
+    is_overspent = pl.col("alpha_spent") > 1.05 * rule.alpha  # under MaxSPRT it is approximate
+    is_past = (pl.col("look") > (rule.looks or math.inf)) | is_overspent
+    late = tests.filter(is_past, settings.tested, status="ok")
     return late.group_by("exposure_id").agg(pl.col("look", "alpha_spent").max()).sort("exposure_id")
 
 

@@ -1,12 +1,16 @@
 """From posteriors to decisions: which pairs signal, which need attention, and the record of both."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 from math import log
+from typing import Any
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.pairs import PAIR_ID, signals_of_pairs, under_pair_ids
 from surveillance_platform.analysis.derived import probability_above
 from surveillance_platform.study import Settings
+from surveillance_platform.study.signal_settings import SignalSettings
 from surveillance_platform.tables import LOOK, PAIR, Table
 from surveillance_platform.tables.signals import (
     DISAGREEMENT,
@@ -20,7 +24,7 @@ from surveillance_platform.tables.signals import (
 
 _MODELS = ("factor", "pairwise")
 _COMPARED = ("status", "probability", "theta_median", "theta_lower", "theta_upper")
-_TESTED = ("evidence_stands", "current_p_value", "doubt")
+_TESTED = ("evidence_stands", "current_p_value", "doubt", "pair_exposure_id")
 JUDGED = ["ok", "few_controls"]
 """The statuses with which a model's probability can signal. The tests do not depend on the samplers."""
 HAS_DATA = pl.col("pairwise_status") != "no_data"
@@ -28,17 +32,39 @@ _UNSETTLED = "it is above the threshold, but its fit did not converge"
 _STOPPED = "its data stops before its exposure's does"
 
 
+def in_force(settings: Settings, value: Callable[[SignalSettings], Any]) -> pl.Expr:
+    """For each row, a value of the rule that is in force at its period."""
+    found = pl.lit(value(settings.signal))
+    for each in settings.amendments:
+        found = pl.when(pl.col("period_id") >= each.from_period).then(pl.lit(value(each))).otherwise(found)
+    return found
+
+
+def _bounds(settings: Settings) -> set[float]:
+    return {rule.min_rate_ratio for rule in (settings.signal, *settings.amendments)}
+
+
+def needs_quantiles(settings: Settings) -> bool:
+    """Whether some period's probability is of a rate ratio other than 1."""
+    return _bounds(settings) != {1}
+
+
 def signal_probability(
     model: str, posterior: pl.DataFrame, effect_quantiles: pl.DataFrame, settings: Settings
 ) -> pl.DataFrame:
     """One model's posterior, with the `probability` that is held against the threshold."""
-    if settings.signal.min_rate_ratio == 1 or posterior.is_empty():
+    if not needs_quantiles(settings) or posterior.is_empty():
         return posterior.with_columns(probability=pl.col("prob_theta_positive"))
-    quantiles = effect_quantiles.filter(model=model)
-    above = quantiles.select(
-        *LOOK, probability=probability_above(quantiles, log(settings.signal.min_rate_ratio))
+    bound = in_force(settings, lambda rule: rule.min_rate_ratio)
+    quantiles = {
+        each: effect_quantiles.filter(bound == each, model=model) for each in _bounds(settings) - {1}
+    }
+    above = pl.concat(
+        rows.select(*LOOK, probability=probability_above(rows, log(each))) for each, rows in quantiles.items()
     )
-    joined = posterior.join(above, on=LOOK, how="left", maintain_order="left")
+    joined = posterior.join(above, on=LOOK, how="left", maintain_order="left").with_columns(
+        probability=pl.when(bound == 1).then("prob_theta_positive").otherwise("probability")
+    )
     if joined["probability"].has_nulls():
         raise ValueError(f"effect_quantiles lacks some rows of the {model} posterior")
     return joined
@@ -59,7 +85,8 @@ def judged_statuses(settings: Settings) -> list[str]:
 
 def signals_in(looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     """The `signals` table, from the `judged_looks` of all periods. Only sound data can make a signal fade."""
-    model = pl.lit(settings.signal.test) if settings.tested else _which("signals")
+    test = in_force(settings, lambda rule: rule.test)
+    model = pl.when(test == "probability").then(_which("signals")).otherwise(test)
     first = (
         looks.filter("signals")
         .unique(PAIR, keep="first")
@@ -99,9 +126,11 @@ def update_history(
     study_period: int | None,
     now: datetime,
     cause: str | None = None,
+    comparisons: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """`history`, followed by an event for each pair that has entered or left `signals` since its end."""
-    standing = _standing(history)
+    standing = standing_signals(under_pair_ids(history, signals if comparisons is None else comparisons))
+    signals = signals_of_pairs(signals)
     columns = [*PAIR, "first_period_id", "model"]
     events = pl.concat(
         [
@@ -134,9 +163,10 @@ def latest_fitted_period(periods: pl.DataFrame) -> int | None:
 
 
 def new_signals(signals: pl.DataFrame, history: pl.DataFrame, study_period: int | None) -> pl.DataFrame:
-    """The rows of `signals` that were raised since the study's latest period landed."""
-    recent = _standing(history).filter(pl.col("study_period_id").eq_missing(study_period))
-    return signals.join(recent, on=PAIR, how="semi", maintain_order="left")
+    """The rows of `signals_of_pairs` that were raised since the study's latest period landed."""
+    standing = standing_signals(under_pair_ids(history, signals))
+    recent = standing.filter(pl.col("study_period_id").eq_missing(study_period))
+    return signals_of_pairs(signals).join(recent, on=PAIR, how="semi", maintain_order="left")
 
 
 def withdrawn_signals(history: pl.DataFrame) -> pl.DataFrame:
@@ -148,7 +178,8 @@ def _last_events(history: pl.DataFrame) -> pl.DataFrame:
     return history.sort("event_id").unique(PAIR, keep="last", maintain_order=True)
 
 
-def _standing(history: pl.DataFrame) -> pl.DataFrame:
+def standing_signals(history: pl.DataFrame) -> pl.DataFrame:
+    """The event that raised each pair, unless it has since been withdrawn."""
     return _last_events(history).filter(event=RAISED)
 
 
@@ -171,28 +202,47 @@ def judged_looks(
         for model, posterior in zip(_MODELS, (factor, pairwise), strict=True)
     )
     both = left.join(right, on=LOOK, how="full", coalesce=True)
-    own = pl.when(pl.col("pairwise_status") != "no_data").then("pairwise_probability")
-    both = _with_latest(both.sort(LOOK)).with_columns(
-        **{
-            f"{model}_above": (
-                backed_probability(pl.col(f"{model}_probability"), own) > settings.signal.threshold
-            )
-            & pl.col(f"{model}_probability").is_not_null()
-            for model in _MODELS
-        },
+    both = _with_latest(both.sort(LOOK)).join(
+        tests.select(*LOOK, *_TESTED), on=LOOK, how="left", maintain_order="left"
     )
-    both = both.join(tests.select(*LOOK, *_TESTED), on=LOOK, how="left", maintain_order="left")
-    if not settings.tested:
-        return _by_probability(both)
-    passes = pl.col("current_p_value") <= settings.signal.alpha
-    return both.with_columns(signals=pl.coalesce(passes, "evidence_stands", False))  # a stale period has none
+    both = both.with_columns(pl.col("pair_exposure_id").max().over("exposure_id")).with_columns(
+        pair_exposure_id=PAIR_ID
+    )
+    own = pl.when(HAS_DATA).then("pairwise_probability")
+    threshold, is_tested = (
+        in_force(settings, lambda r: r.threshold),
+        in_force(settings, lambda r: r.test != "probability"),
+    )
+    # A pair's analyses share their events, so the factor model must not lend the evidence of one to another.
+    counts = {"factor": pl.col("exposure_id") == PAIR_ID, "pairwise": pl.lit(True)}
+    both = both.with_columns(
+        (
+            (backed_probability(pl.col(f"{model}_probability"), own) > threshold)
+            & pl.col(f"{model}_probability").is_not_null()
+            & counts[model]
+        ).alias(f"{model}_above")
+        for model in _MODELS
+    ).with_columns(
+        (pl.col(f"{model}_above") & pl.col(f"{model}_status").is_in(JUDGED).fill_null(False)).alias(
+            f"{model}_signals"
+        )
+        for model in _MODELS
+    )
+    passes = pl.col("current_p_value") <= in_force(settings, lambda rule: rule.alpha)
+    by_test = pl.coalesce(passes, "evidence_stands", False)  # a stale period has no test
+    by_models = pl.col("factor_signals") | pl.col("pairwise_signals")
+    is_unsettled = ~is_tested & HAS_DATA & (pl.col("factor_above") | pl.col("pairwise_above")) & ~by_models
+    return both.with_columns(
+        signals=pl.when(is_tested).then(by_test).otherwise(by_models),
+        doubt=pl.coalesce("doubt", pl.when(is_unsettled).then(pl.lit(_UNSETTLED))),
+    )
 
 
 def columns_read(settings: Settings) -> dict[str, list[str]]:
     """All that `judged_looks` needs of each table."""
     summaries = [name.replace("probability", "prob_theta_positive") for name in _COMPARED]
     columns = {f"{model}_posterior": [*LOOK, *summaries] for model in _MODELS}
-    if settings.signal.min_rate_ratio != 1:
+    if needs_quantiles(settings):
         columns["effect_quantiles"] = [*LOOK, "model", "theta"]
     return columns | {"sequential_tests": [*LOOK, *_TESTED]}
 
@@ -201,19 +251,6 @@ def _with_latest(looks: pl.DataFrame) -> pl.DataFrame:
     """Exposures end at different periods, and a pair that has stopped reporting has not been cleared."""
     latest = pl.when(HAS_DATA).then("period_id").max().over(PAIR)
     return looks.with_columns(is_latest=pl.col("period_id").eq_missing(latest))
-
-
-def _by_probability(looks: pl.DataFrame) -> pl.DataFrame:
-    looks = looks.with_columns(
-        (pl.col(f"{model}_above") & pl.col(f"{model}_status").is_in(JUDGED).fill_null(False)).alias(
-            f"{model}_signals"
-        )
-        for model in _MODELS
-    )
-    signals = pl.col("factor_signals") | pl.col("pairwise_signals")
-    is_unsettled = HAS_DATA & (pl.col("factor_above") | pl.col("pairwise_above")) & ~signals
-    doubt = pl.coalesce("doubt", pl.when(is_unsettled).then(pl.lit(_UNSETTLED)))
-    return looks.with_columns(signals=signals, doubt=doubt)
 
 
 def _which(verdict: str) -> pl.Expr:

@@ -1,11 +1,8 @@
-"""How alpha is divided among a pair's looks (spending), and among the pairs (weights).
+"""How alpha is divided among the pairs.
 
-Spending. `planned` is the number of looks, or None for an open-ended plan. A plan of n looks spends 1 / n at
-each. An open-ended one spends 85% evenly over twelve looks, and has spent 1 - 0.15 * 12 / k by a later look
-k.
-
-Weights (after Genovese, Roeder and Wasserman, 2006). A pair's n siblings are the same outcome under other
-exposures. With z its score, S the sum of theirs (each clipped to +-2.5), and r the correlation of their bias:
+The weights are after Genovese, Roeder and Wasserman (2006). A pair's n siblings are the same outcome under
+other exposures, in the same analysis. With z its score, S the sum of theirs (each clipped to +-2.5), and r
+the correlation of their bias:
 
     p       = expit(-2 + 2 * (S - n r z - n) / ((1 - r) (1 + n r)))
     support = p * (1 - 0.75 * Phi((e - 2.8) / 0.5))
@@ -20,35 +17,15 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from surveillance_platform.analysis.sequential.batch import Batch
+from surveillance_platform.analysis.sequential.spending import stages as stages
 from surveillance_platform.inference.arrays import Floats, Integers
 
-_OPEN_LOOKS, _OPEN_SHARE = 12, 0.85
 LEAST_SHARE = 0.55  # of a fully supported pair's weight, for a pair with no support
 _EFFECT, _PRIOR_LOG_ODDS = 2.0, -2.0  # the mean score of a sibling that has the effect, and its odds
 _MOST_LENT = 2.5  # so that one real signal among many exposures is not taken for a shared one
 _PLAIN, _PLAIN_WIDTH, _WITHHELD = 2.8, 0.5, 0.75  # the score of a plain effect, and the support that it loses
 _SHOWS_EFFECT = 1.0  # a pair's own score
 _MOST_CORRELATION = 0.7
-
-
-def share_spent(looks: Integers, planned: int | None) -> Floats:
-    """The share of alpha that may be spent by each of these looks."""
-    if planned:
-        return np.minimum(looks / planned, 1.0)
-    later = 1 - (1 - _OPEN_SHARE) * _OPEN_LOOKS / np.maximum(looks, _OPEN_LOOKS)
-    return np.minimum(_OPEN_SHARE * looks / _OPEN_LOOKS, later)
-
-
-def stages(looks: Integers, planned: int | None) -> tuple[Integers, Integers, Floats]:
-    """For a test that needs a last look: the first and last look of each one's stage, and the stage's share.
-
-    An open-ended plan has the stages 1 to 12, 13 to 24, 25 to 48 and so on. Any other is one stage.
-    """
-    if planned:
-        return np.ones_like(looks), np.maximum(looks, planned), np.ones(len(looks))
-    lasts = _OPEN_LOOKS << np.ceil(np.log2(np.maximum(looks / _OPEN_LOOKS, 1))).astype(np.int64)
-    before = np.where(lasts > _OPEN_LOOKS, lasts // 2, 0)
-    return before + 1, lasts, share_spent(lasts, None) - share_spent(before, None)
 
 
 def weights_of(batch: Batch) -> Floats:
@@ -61,7 +38,7 @@ def weights_of(batch: Batch) -> Floats:
         lent[pairs], lent_sds[pairs] = scores[rows], sds[rows]
         known = np.flatnonzero(~np.isnan(lent))
         correlation = float(np.clip(correlations[rows[0]], 0.0, _MOST_CORRELATION))
-        support = _support(lent[known], lent_sds[known], batch.outcome_of[known], correlation)
+        support = _support(lent[known], lent_sds[known], batch.siblings_of[known], correlation)
         weights[rows] = _weights(support, lent[known])[np.searchsorted(known, pairs)]
     return weights
 

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 from surveillance_platform.inference.arrays import Floats, Integers
 from surveillance_platform.tables import PAIR
+from surveillance_platform.tables.declaration import ANALYSIS
+
+_IDS = [*PAIR, "pair_exposure_id"]
 
 
 class Batch:
@@ -19,16 +22,27 @@ class Batch:
     """
 
     def __init__(self, rows: pl.DataFrame, before: pl.DataFrame | None = None) -> None:
-        self.rows = rows
-        ids = rows.select(PAIR) if before is None else pl.concat([rows.select(PAIR), before.select(PAIR)])
-        exposures, outcomes = (ids[name].rank("dense").to_numpy().astype(np.int64) - 1 for name in PAIR)
-        keys = exposures * (outcomes.max(initial=0) + 1) + outcomes
-        _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
-        self.ids, self.exposure_of, self.outcome_of = ids[firsts], exposures[firsts], outcomes[firsts]
+        defaults = {"pair_exposure_id": pl.col("exposure_id"), "effective_analyses": pl.lit(1.0)}
+        self.rows = rows = rows.with_columns(
+            (pl.coalesce(name, default) if name in rows.columns else default).alias(name)
+            for name, default in defaults.items()
+        )
+        ids = pl.concat(each.select(_IDS) for each in (rows, before) if each is not None)
+        exposures, outcomes = (_numbered(ids[name]) for name in PAIR)
+        n_outcomes = outcomes.max(initial=0) + 1
+        _, firsts, numbers = np.unique(
+            exposures * n_outcomes + outcomes, return_index=True, return_inverse=True
+        )
+        self.ids, self.exposure_of = ids[firsts], exposures[firsts]
+        # One number for all the analyses of a pair; and one for an outcome and analysis, over all exposures.
+        self.analyses_of, self.siblings_of = (
+            _numbered(self.ids.select(each).to_series()) * n_outcomes + outcomes[firsts]
+            for each in ("pair_exposure_id", ANALYSIS)
+        )
         self.pairs = numbers[: len(rows)]
         self._starts = np.unique(rows["period_id"].to_numpy(), return_index=True)[1]
         self._state: dict[str, Floats] = {}
-        for column in () if before is None else before.drop(PAIR):
+        for column in () if before is None else before.drop(_IDS):
             self.state(column.name)[numbers[len(rows) :]] = column.to_numpy()
 
     def __getitem__(self, column: str) -> Floats:
@@ -64,6 +78,10 @@ class Batch:
 
     def state_frame(self) -> pl.DataFrame:
         return self.ids.with_columns(pl.Series(name, values) for name, values in self._state.items())
+
+
+def _numbered(ids: pl.Series) -> Integers:
+    return ids.rank("dense").to_numpy().astype(np.int64) - 1
 
 
 def latest(so_far: Floats, now: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Each exposure's null distribution at one period, learned from its controls in all databases."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,18 @@ from surveillance_platform.analysis.sequential.correlation import (
     correlations,
     mean_correlation,
 )
-from surveillance_platform.analysis.sequential.curves import GRID, upper_tails
+from surveillance_platform.analysis.sequential.curves import GRID, information, upper_tails
 from surveillance_platform.analysis.sequential.intervals import centres_of, learn_seen_share
 from surveillance_platform.analysis.sequential.null_bias import NO_BIAS, NullBias, learn_null
+from surveillance_platform.analysis.sequential.overlap import Overlap, bias_shares
 from surveillance_platform.analysis.sequential.pooled_curves import Cells, Pooling, learn_pooling
 from surveillance_platform.inference.arrays import Floats, Integers
 from surveillance_platform.inference.likelihood.builder import select_cells
 from surveillance_platform.inference.likelihood.forms import Likelihoods, log_likelihood
 from surveillance_platform.study import Settings
+from surveillance_platform.tables.declaration import ANALYSIS
 from surveillance_platform.tables.inputs import CONTROL
-from surveillance_platform.tables.sequential import SYSTEMATIC_ERROR
+from surveillance_platform.tables.sequential import BORROWED, SYSTEMATIC_ERROR
 
 DECIMALS = 6  # well past the quadrature's accuracy; the digits beyond can depend on the threads of BLAS
 Databases = dict[str, list[str | None]]
@@ -48,6 +51,8 @@ class Calibration(NamedTuple):
     nulls: dict[str, ExposureNull]
     sibling_correlation: float
     systematic_error: pl.DataFrame
+    # For each exposure with several analyses: their ids, and how far they overlap.
+    overlaps: list[tuple[list[str], Overlap]]
 
 
 class ExposureCells(NamedTuple):
@@ -91,51 +96,93 @@ def cells_by_exposure(likelihoods: pl.DataFrame, databases: Databases) -> Iterat
 
 
 def calibrate(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings) -> Calibration:
-    rows = bias_rows(monitored).with_columns(
-        is_assumed=pl.col("n_informative") < settings.monitor.min_controls
-    )
+    rows = bias_rows(monitored).with_columns(is_few=pl.col("n_informative") < settings.monitor.min_controls)
     by_exposure = {each: own for (each,), own in rows.group_by("exposure_id", maintain_order=True)}
     databases = {exposure: own["database_id"].to_list() for exposure, own in by_exposure.items()}
     negatives = included_likelihoods(likelihoods, monitored, CONTROL)
     controls = {each.exposure: each for each in cells_by_exposure(negatives, databases)}
-    none = Cells(np.empty((0, len(GRID))), *np.empty((2, 0), np.int64))
-    nulls, errors, alone_scores, pooled_scores = {}, [], [], []
-    for exposure, own_rows in by_exposure.items():
-        own = controls[exposure].curves() if exposure in controls else none
-        outcomes = controls[exposure].outcome_ids if exposure in controls else np.empty(0, object)
-        is_assumed, alone = own_rows["is_assumed"].to_numpy(), []
-        for number, database in enumerate(databases[exposure]):
-            mine = own.databases == number
-            alone.append(learn_null(own.curves[mine]))
-            errors.append(alone[-1].expected_absolute_error)
-            scores = alone[-1].scores(upper_tails(own.curves[mine]))
-            alone_scores.append(ControlScores(database, exposure, outcomes[own.outcomes[mine]], scores))
-        if len(alone) == 1:
-            nulls[exposure] = ExposureNull(is_assumed, None, alone[0])
-            pooled_scores.append(alone_scores[-1])
-        else:
-            pooling = learn_pooling(own, alone, is_assumed)
-            pooled = pooling.pool(own)
-            nulls[exposure] = ExposureNull(is_assumed, pooling, learn_null(pooled))
-            scores = nulls[exposure].bias.scores(upper_tails(pooled))
-            pooled_scores.append(ControlScores(None, exposure, outcomes, scores))
+    ids = monitored.select("exposure_id", "pair_exposure_id", "wider_exposure_id", analysis=ANALYSIS).unique()
+    ids = ids.filter(pl.col("exposure_id").is_in([*by_exposure])).sort("exposure_id")
+    wider_of = dict(ids["exposure_id", "wider_exposure_id"].rows())
 
+    @cache
+    def learned(exposure: str) -> _Learned:
+        wider = learned(wider_of[exposure]).null if wider_of[exposure] in by_exposure else None
+        is_few = by_exposure[exposure]["is_few"].to_numpy()
+        return _learn(exposure, databases[exposure], controls.get(exposure), is_few, wider)
+
+    def groups(by: str) -> list[list[str]]:
+        return ids.group_by(by, maintain_order=True).agg("exposure_id")["exposure_id"].to_list()
+
+    def pooled_scores(exposures: list[str]) -> list[ControlScores]:
+        return [learned(each).pooled for each in exposures]
+
+    nulls = {exposure: learned(exposure).null for exposure in by_exposure}
     positives = _positive_controls(likelihoods, monitored, rows, settings)
     for cells in cells_by_exposure(positives, databases):
         nulls[cells.exposure] = _with_seen_share(nulls[cells.exposure], cells, positives)
 
-    found = correlations(alone_scores) | {"expected_absolute_error": np.array(errors)}
+    alone = [scores for exposure in by_exposure for scores in learned(exposure).alone]
+    found = correlations(alone, dict(ids["exposure_id", "analysis"].rows()))
+    found["expected_absolute_error"] = np.array(
+        [e for exposure in by_exposure for e in learned(exposure).errors]
+    )
+    is_assumed = pl.Series(
+        [each for null in nulls.values() for each in null.is_assumed.tolist()], dtype=pl.Boolean
+    )
     n_positives = dict(positives.group_by("exposure_id").agg(pl.col("outcome_id").n_unique()).rows())
     table = pl.concat([rows.clear(), *by_exposure.values()]).with_columns(
         *(pl.Series(name, values.round(DECIMALS), nan_to_null=True) for name, values in found.items()),
-        status=pl.when("is_assumed").then(pl.lit("few_controls")).otherwise(pl.lit("ok")),
+        status=pl.when(is_assumed)
+        .then(pl.lit("few_controls"))
+        .when("is_few")
+        .then(pl.lit(BORROWED))
+        .otherwise(pl.lit("ok")),
         period_id=monitored["period_id"].max(),
         n_positive_controls=pl.col("exposure_id").replace_strict(
             n_positives, default=0, return_dtype=pl.Int64
         ),
     )
-    sibling_correlation = round(mean_correlation(pooled_scores), DECIMALS)
-    return Calibration(databases, nulls, sibling_correlation, SYSTEMATIC_ERROR.conform(table))
+    sibling_correlation = round(mean_correlation(map(pooled_scores, groups("analysis"))), DECIMALS)
+    overlaps = [(each, Overlap.learn(pooled_scores(each))) for each in groups("pair_exposure_id") if each[1:]]
+    return Calibration(databases, nulls, sibling_correlation, SYSTEMATIC_ERROR.conform(table), overlaps)
+
+
+class _Learned(NamedTuple):
+    """An exposure's null; its controls' scores and its EASE in each database; and their pooled scores."""
+
+    null: ExposureNull
+    alone: list[ControlScores]
+    errors: list[float]
+    pooled: ControlScores
+
+
+def _learn(
+    exposure: str,
+    databases: list[str | None],
+    controls: ExposureCells | None,
+    is_few: NDArray[np.bool_],
+    wider: ExposureNull | None,
+) -> _Learned:
+    own = controls.curves() if controls else Cells(np.empty((0, len(GRID))), *np.empty((2, 0), np.int64))
+    outcomes = controls.outcome_ids if controls else np.empty(0, object)
+
+    def null_and_scores(
+        database: str | None, curves: Floats, ids: NDArray[np.object_]
+    ) -> tuple[NullBias, ControlScores]:
+        bias = learn_null(curves, wider and wider.bias)
+        shares = bias_shares(information(curves, bias.centre), bias.sd)
+        return bias, ControlScores(database, exposure, ids, bias.scores(upper_tails(curves)), shares)
+
+    is_assumed = is_few & (wider is None or wider.is_assumed.all())
+    masks = {database: own.databases == number for number, database in enumerate(databases)}
+    alone = [
+        null_and_scores(each, own.curves[mine], outcomes[own.outcomes[mine]]) for each, mine in masks.items()
+    ]
+    pooling = learn_pooling(own, [bias for bias, _ in alone], is_assumed) if alone[1:] else None
+    bias, pooled = null_and_scores(None, pooling.pool(own), outcomes) if pooling else alone[0]
+    errors = [each.expected_absolute_error for each, _ in alone]
+    return _Learned(ExposureNull(is_assumed, pooling, bias), [scores for _, scores in alone], errors, pooled)
 
 
 def _positive_controls(

@@ -1,6 +1,6 @@
 """How far the negative controls' scores agree between exposures, and between databases."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ class ControlScores(NamedTuple):
     exposure: str
     outcomes: NDArray[np.object_]
     scores: Floats
+    bias_shares: Floats
 
 
 def _normal_ranks(scores: Floats) -> Floats:
@@ -26,17 +27,23 @@ def _normal_ranks(scores: Floats) -> Floats:
     return ndtri((ties.cumsum() - (ties - 1) / 2)[places] / (len(scores) + 1))
 
 
-def _matrix(rows: Sequence[ControlScores]) -> tuple[Floats, Floats]:
+def in_columns(rows: Sequence[ControlScores], values: Sequence[Floats]) -> tuple[Floats, Floats]:
+    """Each row's values in a column for each control, with 0 where it has none; and 1 where it has one."""
+    outcomes = np.array(sorted({outcome for row in rows for outcome in row.outcomes}), object)
+    table, present = np.zeros((2, len(rows), len(outcomes)))
+    for number, (row, own) in enumerate(zip(rows, values, strict=True)):
+        place = number, outcomes.searchsorted(row.outcomes)
+        table[place], present[place] = own, 1.0
+    return table, present
+
+
+def correlation_matrix(rows: Sequence[ControlScores]) -> tuple[Floats, Floats]:
     """Correlations of the scores' normal ranks, which are robust to an outlier, and a weight for each.
 
     The weight is the number of controls in common, less one. It is 0 if they are too few, and on the
     diagonal.
     """
-    outcomes = np.array(sorted({outcome for row in rows for outcome in row.outcomes}), object)
-    values, present = np.zeros((2, len(rows), len(outcomes)))
-    for number, row in enumerate(rows):
-        place = number, outcomes.searchsorted(row.outcomes)
-        values[place], present[place] = _normal_ranks(row.scores), 1.0
+    values, present = in_columns(rows, [_normal_ranks(row.scores) for row in rows])
     common, sums = present @ present.T, values @ present.T
     products = values @ values.T - sums * sums.T / np.maximum(common, 1)
     squares = values**2 @ present.T - sums**2 / np.maximum(common, 1)
@@ -45,19 +52,24 @@ def _matrix(rows: Sequence[ControlScores]) -> tuple[Floats, Floats]:
     return correlation.clip(-0.999999, 0.999999), np.where(usable, common - 1, 0.0)
 
 
-def mean_correlation(rows: Sequence[ControlScores]) -> float:
-    """The weighted mean correlation over all pairs of rows, or 0 if no two can be compared."""
-    correlation, weight = _matrix(rows)
-    return float((correlation * weight).sum() / max(weight.sum(), 1.0))
+def mean_correlation(groups: Iterable[Sequence[ControlScores]]) -> float:
+    """The weighted mean correlation over all pairs of rows in a group, or 0 if no two can be compared."""
+    matrices = [correlation_matrix(rows) for rows in groups]
+    total = sum((correlation * weight).sum() for correlation, weight in matrices)
+    return float(total / max(sum(weight.sum() for _, weight in matrices), 1.0))
 
 
-def correlations(rows: Sequence[ControlScores]) -> dict[str, Floats]:
-    """The columns of `systematic_error` on shared bias, with NaN for null, from one period's scores."""
-    correlation, weight = _matrix(rows)
+def correlations(rows: Sequence[ControlScores], analyses: Mapping[str, str]) -> dict[str, Floats]:
+    """The columns of `systematic_error` on shared bias, with NaN for null, from one period's scores.
+
+    `analyses` names each exposure's. Two analyses of one exposure share their events, so are not compared.
+    """
+    correlation, weight = correlation_matrix(rows)
     databases = np.array([row.database or "" for row in rows])
     exposures = np.array([row.exposure for row in rows])
+    kinds = np.array([analyses[row.exposure] for row in rows])
     weights = {
-        "exposure_correlation": weight * (databases[:, None] == databases),
+        "exposure_correlation": weight * (databases[:, None] == databases) * (kinds[:, None] == kinds),
         "database_correlation": weight * (exposures[:, None] == exposures),
     }
     means = {

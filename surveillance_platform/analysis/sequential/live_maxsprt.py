@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 from scipy.special import bdtrc, expit, ndtri, pdtrc
 
-from surveillance_platform.analysis.sequential.alpha_shares import stages
 from surveillance_platform.analysis.sequential.batch import Batch
 from surveillance_platform.analysis.sequential.maxsprt import (
     LEAST_ALPHA,
@@ -16,6 +15,7 @@ from surveillance_platform.analysis.sequential.maxsprt import (
     critical_values,
     p_values,
 )
+from surveillance_platform.analysis.sequential.spending import Spending
 from surveillance_platform.inference.arrays import Floats, Integers
 from surveillance_platform.study.signal_settings import SignalSettings
 
@@ -33,10 +33,11 @@ _POISSON_SHARE = 1e-4  # a binomial count with so small a share stands for a Poi
 
 
 class _Plans(NamedTuple):
-    """Some rows of a batch: each one's looks, its log likelihood ratio now, and its share of alpha."""
+    """Some rows of a batch: their stages' looks, those so far, their statistics and shares of alpha."""
 
     rows: Integers
     looks: Looks
+    so_far: Looks
     ratios: Floats
     shares: Floats
 
@@ -44,16 +45,25 @@ class _Plans(NamedTuple):
 def maxsprt_tests(
     batch: Batch, looks: Integers, signal: SignalSettings, earlier: Earlier | None
 ) -> dict[str, Floats]:
-    """Each row's log likelihood ratio, its critical value, and the least alpha at which it passes that."""
-    found = np.full((3, len(looks)), np.nan)
+    """Each row's log likelihood ratio, its critical value, the least alpha that it passes, and that spent."""
+    found, spending = np.full((4, len(looks)), np.nan), _spending(batch, signal)
     counted = np.flatnonzero(~np.isnan(batch["observed"]))
     for some, history in _histories(batch, batch.pairs[counted], looks, signal, earlier):
         for rows, _ in batch.periods(np.isin(batch.pairs, some) & ~np.isnan(batch["observed"])):
             for plan in history.plans(rows):
                 nulls = np.tile(NO_BIAS, (len(plan.rows), 1))
                 critical = critical_values(plan.looks, signal.alpha * plan.shares, nulls, signal.min_events)
-                found[:, plan.rows] = plan.ratios, critical, history.least_alphas(plan, nulls, LEAST_ALPHA)
-    return dict(zip(("log_likelihood_ratio", "critical_value", "current_p_value"), found, strict=True))
+                found[:3, plan.rows] = plan.ratios, critical, history.least_alphas(plan, nulls, LEAST_ALPHA)
+                reachable = np.where(np.isfinite(critical), critical, 0.0)
+                chances = p_values(plan.so_far, reachable, nulls, LEAST_ALPHA, signal.min_events)
+                found[3, plan.rows] = chances * (reachable > 0)
+    found[3] = spending.by(spending.stages(looks)[0]) + found[3] * batch["effective_analyses"]
+    names = "log_likelihood_ratio", "critical_value", "current_p_value", "alpha_spent"
+    return dict(zip(names, found, strict=True))
+
+
+def _spending(batch: Batch, signal: SignalSettings) -> Spending:
+    return Spending.of(batch, "alpha_spent", signal.alpha, signal.looks)
 
 
 def maxsprt_signals(
@@ -92,7 +102,7 @@ def _histories(
 ) -> Iterator[tuple[Integers, "_History"]]:
     """Yield the pairs in groups that fit in memory, each with its history."""
     pairs = np.unique(pairs)
-    most = max(1, _LOOKS_AT_ONCE // max(stages(looks, signal.looks)[1].max(), _QUADRATURE_POINTS))
+    most = max(1, _LOOKS_AT_ONCE // max(_spending(batch, signal).stages(looks)[1].max(), _QUADRATURE_POINTS))
     for start in range(0, len(pairs), most):
         yield (some := pairs[start : start + most]), _History(batch, some, looks, signal, earlier)
 
@@ -104,6 +114,10 @@ class _History:
         self, batch: Batch, pairs: Integers, looks: Integers, signal: SignalSettings, earlier: Earlier | None
     ) -> None:
         self._pairs, self._observed, self._looks, self._signal = batch.pairs, batch["observed"], looks, signal
+        spending = _spending(batch, signal)
+        self._before, self._lasts = spending.stages(looks)
+        stage_alphas = spending.by(self._lasts) - spending.by(self._before)
+        self._shares = stage_alphas / signal.alpha / batch["effective_analyses"]
         columns, rows = ("pair", "period_id", "observed", *SIZES), np.flatnonzero(np.isin(batch.pairs, pairs))
         parts = [np.column_stack([batch.pairs[rows], *(batch[name][rows] for name in columns[1:])])]
         if earlier:
@@ -123,17 +137,18 @@ class _History:
         is_binomial = self._is_binomial[self._places[rows]]
         for own in filter(len, (rows[~is_binomial], rows[is_binomial])):
             now, looks = self._places[own], self._looks[own]
-            firsts, lasts, shares = stages(looks, self._signal.looks)
+            firsts, lasts = self._before[own] + 1, self._lasts[own]
             starts = np.maximum(np.searchsorted(self._owners, self._pairs[own]), now - (looks - firsts))
             places = starts[:, None] + np.arange((now - starts + lasts - looks).max() + 1)
             # A short plan repeats its end, and an amount that has since fallen is taken as it is now.
             growth = 1 + (places - now[:, None]).clip(0, (lasts - looks)[:, None]) / looks[:, None]
             sizes = np.minimum(self._sizes[np.minimum(places, now[:, None])], self._sizes[now, None])
-            planned, present = (
+            planned, so_far, present = (
                 self._as_looks(each, self._is_binomial[now[0]])
-                for each in (sizes * growth[..., None], self._sizes[now, None])
+                for each in (sizes * growth[..., None], sizes, self._sizes[now, None])
             )
-            yield _Plans(own, planned, present.log_likelihood_ratio(self._observed[own, None])[:, 0], shares)
+            ratios = present.log_likelihood_ratio(self._observed[own, None])[:, 0]
+            yield _Plans(own, planned, so_far, ratios, self._shares[own])
 
     def least_alphas(self, plan: _Plans, nulls: Floats, enough: float) -> Floats:
         """The least alpha at which each row signals. One clearly under `enough` is only an upper bound."""

@@ -5,6 +5,13 @@
 The model is part of the test, and no setting changes it. The controls choose how heavy its tails are. With no
 controls it is the prior. It is learned for every exposure, database and period, so it has a small adaptive
 grid of its own; `inference/leave_one_out.py` needs a much larger one, and says why.
+
+A subgroup's prior leans on a wider analysis, whose bias has the centre c and the SD s. With a chance of 0.9:
+
+    mu ~ N(c, 0.15^2),   tau ~ N(s, 0.15^2), above 0
+
+The other 0.1 is the usual prior, so that the subgroup's own controls overrule the wider analysis where the
+two disagree (a robust mixture prior; Schmidli and others, 2014).
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,7 +19,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from surveillance_platform.analysis.sequential.curves import GRID, SPACING, normalised
 from surveillance_platform.inference.arrays import Floats
@@ -20,6 +27,7 @@ from surveillance_platform.inference.arrays import Floats
 MU_SD, TAU_SD = 0.5, 0.5
 DEGREES_OF_FREEDOM, _DF_PRIOR = (4.0, 10.0, 200.0), np.array([0.25, 0.25, 0.5])
 LEAST_TAIL = 1e-12
+_SUBGROUP_SD, _TRUST = 0.15, 0.9
 _NEGLIGIBLE = 14.0  # in log posterior density
 _SEARCH_NODES, _NODES = 11, 15
 EFFECTS = GRID[np.abs(GRID) < 8][::2]
@@ -63,22 +71,22 @@ class NullBias:
 NO_BIAS = NullBias((GRID == 0).astype(np.float64))
 
 
-def learn_null(controls: Floats) -> NullBias:
+def learn_null(controls: Floats, wider: NullBias | None = None) -> NullBias:
     """Learn the bias from the controls' curves. Coarse grids locate the posterior for a last, finer one."""
     likelihoods = np.exp(normalised(controls)) * SPACING
     box = np.arcsinh(np.array([[-8.0, 8.0], [0.0, 4.0]]) / np.array([[_MU_UNIT], [_TAU_UNIT]]))
     for _ in range(6):
         axes = [_middles(ends, _SEARCH_NODES) for ends in box]
         log_posterior = np.maximum(
-            *(each for each, _, _ in _weigh(likelihoods, axes, DEGREES_OF_FREEDOM[::2]))
+            *(each for each, _, _ in _weigh(likelihoods, axes, DEGREES_OF_FREEDOM[::2], wider))
         )
         plausible = log_posterior > log_posterior.max() - _NEGLIGIBLE
-        wider, box = box, np.array([_around(axes[0], plausible.any(1)), _around(axes[1], plausible.any(0))])
-        box = np.clip(box, wider[:, :1], wider[:, 1:])
-        if (np.diff(box) > 0.6 * np.diff(wider)).all():
+        outer, box = box, np.array([_around(axes[0], plausible.any(1)), _around(axes[1], plausible.any(0))])
+        box = np.clip(box, outer[:, :1], outer[:, 1:])
+        if (np.diff(box) > 0.6 * np.diff(outer)).all():
             break
     axes = [_middles(ends, _NODES) for ends in box]
-    log_posteriors, kernels, areas = zip(*_weigh(likelihoods, axes, DEGREES_OF_FREEDOM), strict=True)
+    log_posteriors, kernels, areas = zip(*_weigh(likelihoods, axes, DEGREES_OF_FREEDOM, wider), strict=True)
     posterior = np.exp(np.array(log_posteriors) - np.max(log_posteriors)) * _DF_PRIOR[:, None, None]
     weights = (posterior / posterior.sum()).reshape(len(kernels), -1) / np.array(areas)
     return NullBias(SPACING * sum(each @ kernel for each, kernel in zip(weights, kernels, strict=True)))
@@ -93,8 +101,17 @@ def _around(axis: Floats, plausible: np.ndarray) -> tuple[float, float]:
     return axis[plausible][0] - step, axis[plausible][-1] + step
 
 
+def _log_prior(mu: Floats, tau: Floats, wider: NullBias | None) -> Floats:
+    usual = np.log(2 / (MU_SD * TAU_SD)) - 0.5 * ((mu[:, None] / MU_SD) ** 2 + (tau / TAU_SD) ** 2)
+    if wider is None:
+        return usual
+    squares = ((mu[:, None] - wider.centre) ** 2 + (tau - wider.sd) ** 2) / _SUBGROUP_SD**2
+    near = -np.log(_SUBGROUP_SD**2 * ndtr(wider.sd / _SUBGROUP_SD)) - 0.5 * squares
+    return np.logaddexp(np.log(_TRUST) + near, np.log(1 - _TRUST) + usual)
+
+
 def _weigh(
-    likelihoods: Floats, axes: list[Floats], dfs: Iterable[float]
+    likelihoods: Floats, axes: list[Floats], dfs: Iterable[float], wider: NullBias | None
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """For each df: the log posterior mass of each (mu, tau), the shape of the bias under it, and its area."""
     mu, tau = _MU_UNIT * np.sinh(axes[0]), _TAU_UNIT * np.sinh(axes[1])
@@ -103,9 +120,7 @@ def _weigh(
     finest = 0.5 * np.maximum(np.interp(mu, GRID, SPACING), gaps)
     precisions = np.maximum(tau, finest[:, None]) ** -2.0
     squares = (GRID - mu[:, None]) ** 2
-    log_prior = (np.log(np.cosh(axes[0])) - 0.5 * (mu / MU_SD) ** 2)[:, None] + (
-        np.log(np.cosh(axes[1])) - 0.5 * (tau / TAU_SD) ** 2
-    )
+    log_prior = _log_prior(mu, tau, wider) + np.log(np.cosh(axes[0]))[:, None] + np.log(np.cosh(axes[1]))
     for df in dfs:
         kernel = np.einsum("mt,mg->mtg", precisions / df, squares).reshape(-1, len(GRID))
         kernel += 1.0

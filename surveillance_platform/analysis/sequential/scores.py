@@ -27,6 +27,7 @@ from surveillance_platform.analysis.sequential.curves import (
 from surveillance_platform.analysis.sequential.intervals import centres_of, invert
 from surveillance_platform.analysis.sequential.maxsprt_counts import maxsprt_inputs
 from surveillance_platform.analysis.sequential.null_bias import NullBias
+from surveillance_platform.analysis.sequential.overlap import bias_shares
 from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import PAIR
@@ -78,15 +79,32 @@ def score_pairs(
             )
         )
     status = pl.when(pl.col("included").any()).then(pl.lit("ok")).otherwise(pl.lit("no_data"))
-    pairs = (
-        entering(monitored).lazy().filter(role=OF_INTEREST).group_by("period_id", *PAIR).agg(status=status)
+    pairs = entering(monitored).filter(role=OF_INTEREST).group_by("period_id", *PAIR, "pair_exposure_id")
+    scores = pairs.agg(status=status).join(pl.concat(frames, how="diagonal"), on=PAIR, how="left").sort(PAIR)
+    return scores.with_columns(
+        sibling_correlation=calibration.sibling_correlation,
+        effective_analyses=_effective_analyses(scores, calibration, settings),
     )
-    return (
-        pairs.join(pl.concat(frames, how="diagonal").lazy(), on=PAIR, how="left")
-        .with_columns(sibling_correlation=calibration.sibling_correlation)
-        .sort(PAIR)
-        .collect()
-    )
+
+
+def _effective_analyses(scores: pl.DataFrame, calibration: Calibration, settings: Settings) -> pl.Series:
+    """For each row, the number of independent tests that its pair's analyses amount to.
+
+    Further into the tail, normal scores amount to more tests, so MaxSPRT counts them at each one's own level.
+    The calibrated test counts them at alpha. Its scores are more alike in the tail than normal ones, since
+    they share their doubt about the bias.
+    """
+    found = np.ones(len(scores))
+    shares = bias_shares(*(scores[name].to_numpy() for name in ("information", "bias_sd")))
+    for exposures, overlap in calibration.overlaps:
+        rows = scores["exposure_id"].is_in(exposures).arg_true().to_numpy()
+        ids, outcomes = np.unique(scores["outcome_id"].gather(rows).to_numpy(), return_inverse=True)
+        analyses = scores["exposure_id"].gather(rows).cast(pl.Enum(exposures)).to_physical().to_numpy()
+        table = np.full((len(ids), len(exposures)), np.nan)
+        table[outcomes, analyses] = shares[rows]
+        level = settings.signal.alpha / (1 if settings.corrected else len(exposures))
+        found[rows] = overlap.effective_tests(table, level)[outcomes]
+    return pl.Series(found.round(2))
 
 
 def _evidence(

@@ -5,14 +5,15 @@ whether the periods come at once, or in batches that each pass their `Past` on t
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.sequential.alpha_shares import share_spent, weights_of
+from surveillance_platform.analysis.sequential.alpha_shares import weights_of
 from surveillance_platform.analysis.sequential.batch import Batch, latest
 from surveillance_platform.analysis.sequential.boundaries import (
     ALPHAS,
@@ -23,9 +24,10 @@ from surveillance_platform.analysis.sequential.boundaries import (
     next_look,
 )
 from surveillance_platform.analysis.sequential.live_maxsprt import Earlier, maxsprt_signals, maxsprt_tests
+from surveillance_platform.analysis.sequential.spending import Spending, amend
 from surveillance_platform.inference.arrays import Floats, Integers
-from surveillance_platform.study.signal_settings import SignalSettings
-from surveillance_platform.tables import LOOK
+from surveillance_platform.study.signal_settings import Amendment, SignalSettings
+from surveillance_platform.tables import LOOK, PAIR
 from surveillance_platform.tables.sequential import CRITICAL_SCORES, LIMIT_SCORES, SEQUENTIAL_TESTS
 
 _FAR_TOO_FEW = math.log(0.5)  # an interval that ends under this puts the data in doubt
@@ -70,32 +72,62 @@ class Past:
 
 
 def sequential_tests(
-    scores: pl.DataFrame, signal: SignalSettings, past: Past | None = None, earlier: Earlier | None = None
+    scores: pl.DataFrame,
+    signal: SignalSettings,
+    past: Past | None = None,
+    earlier: Earlier | None = None,
+    amendments: Sequence[Amendment] = (),
 ) -> pl.DataFrame:
     """The rows of `sequential_tests`, from `calibrated_scores`.
 
     Given `past`, `scores` holds only the later periods, and `past` is updated in place to include them.
     """
-    if scores.is_empty():
-        return SEQUENTIAL_TESTS.empty()
-    past = past or Past()
-    batch, earlier = Batch(scores.sort(LOOK), past.pairs), None if past.pairs is None else earlier
+    past, rules, starts = past or Past(), [signal], list[int]()
+    for each in amendments:
+        if each.rule != rules[-1]:
+            rules, starts = [*rules, each.rule], [*starts, each.from_period]
+    numbers = np.searchsorted(starts, scores["period_id"].to_numpy(), side="right")
+    frames, earlier = [SEQUENTIAL_TESTS.empty()], None if past.pairs is None else earlier
+    for number in np.unique(numbers).tolist():
+        batch, rule = Batch(scores.filter(numbers == number).sort(LOOK), past.pairs), rules[number]
+        if (batch.state("rule") < number).any():
+            np.fmax(batch.state("alpha_shown"), batch.state("alpha_spent"), out=batch.state("alpha_spent"))
+            amend(batch, "alpha_spent", rule.alpha, rule.looks)
+            amend(batch, "limit_spent", 1.0, rule.looks)
+        batch.state("rule")[:] = number
+        frames.append(_tests(batch, rule, signal.alpha, past, earlier))
+        earlier = partial(_with_rows, earlier, batch.rows)
+    return pl.concat(frames)
+
+
+def _with_rows(earlier: Earlier | None, rows: pl.DataFrame, pairs: pl.DataFrame) -> pl.DataFrame:
+    own = rows.join(pairs.select(*PAIR, "pair"), on=PAIR)
+    return pl.concat([earlier(pairs), own], how="diagonal_relaxed") if earlier else own
+
+
+def _tests(
+    batch: Batch, signal: SignalSettings, first_alpha: float, past: Past, earlier: Earlier | None
+) -> pl.DataFrame:
+    """The rows of periods that are all under one rule. `first_alpha` is the study's, before any amendment."""
     looks, doubts = _looks(batch), _doubts_of(batch)
-    shares = _shares(batch, looks, signal)
     if signal.test == "maxsprt":
         columns = _by_maxsprt(batch, looks, signal, earlier)
     else:
-        columns = _by_calibrated_test(batch, looks, shares, signal, past.paths["test"])
+        columns = _by_calibrated_test(batch, looks, signal, first_alpha, past.paths["test"])
     now, is_doubted = columns["current_p_value"], doubts.is_not_null().to_numpy()
     p_values = batch.running("p_value", now, np.fmin)
-    standing = batch.running("alpha_now", np.where(is_doubted & (now > signal.alpha), np.nan, now), latest)
+    passes = np.where(np.isnan(now), np.nan, now <= signal.alpha)
+    standing = batch.running("stands", np.where(is_doubted & (passes == 0), np.nan, passes), latest)
     q_values, expected = _over_pairs(batch, p_values, columns["alpha_spent"])
+    _, shares = _spend(batch, "limit_spent", looks, 1.0, signal.looks)
+    batch.running("tested look", np.where(np.isnan(shares), np.nan, looks), latest)
     columns |= {
         "look": looks,
+        "alpha": np.full(len(looks), signal.alpha),
         "p_value": p_values,
         "q_value": q_values,
-        "signal": p_values <= signal.alpha,
-        "evidence_stands": standing <= signal.alpha,
+        "signal": batch.running("signal", passes, np.fmax) == 1,
+        "evidence_stands": standing == 1,
         "expected_false_alarms": expected,
         "rate_ratio_limit": np.where(is_doubted, np.nan, _limits(batch, shares, past.paths["limit"])),
         **{name: np.exp(batch[column]) for name, column in _ENDS.items()},
@@ -115,30 +147,39 @@ def with_own_alphas(scores: pl.DataFrame, signal: SignalSettings) -> pl.DataFram
     looks = _looks(batch)
     if signal.test == "maxsprt":
         return _with(batch.rows, {"own_alpha": maxsprt_tests(batch, looks, signal, None)["current_p_value"]})
-    shares = _shares(batch, looks, signal)
+    _, shares = _spend(batch, "spent", looks, 1.0, signal.looks)
     return _with(batch.rows, {"own_alpha": _own_alphas(batch, shares, signal, [])[2]})
 
 
 def with_p_values(rows: pl.DataFrame, signal: SignalSettings) -> pl.DataFrame:
     """Rows of `with_own_alphas`, in order of period, with `p_value`."""
     batch = Batch(rows)
-    now = _weighted(batch["own_alpha"], 1.0 if signal.test == "maxsprt" else weights_of(batch))
+    now = _weighted(
+        batch["own_alpha"],
+        1.0 if signal.test == "maxsprt" else weights_of(batch) / batch["effective_analyses"],
+    )
     return _with(rows, {"p_value": batch.running("p_value", now, np.fmin)})
 
 
 def _by_calibrated_test(
-    batch: Batch, looks: Integers, shares: Floats, signal: SignalSettings, blocks: list[Paths]
+    batch: Batch, looks: Integers, signal: SignalSettings, first_alpha: float, blocks: list[Paths]
 ) -> dict[str, np.ndarray]:
-    bounds, chances, own_alphas = _own_alphas(batch, shares, signal, blocks)
+    """The recursion works in shares of `first_alpha`, so that it runs on through a change of alpha."""
+    spent, steps = _spend(batch, "alpha_spent", looks, signal.alpha, signal.looks)
+    bounds, chances, own_alphas = _own_alphas(batch, (steps / first_alpha).round(12), signal, blocks)
+    if len(late := np.flatnonzero(~np.isnan(steps) & (looks > (signal.looks or np.inf)))):  # it is overspent
+        overspent = pl.Series(chance_at(np.full(len(late), first_alpha), chances[late])).round_sig_figs(3)
+        spent[late] = np.maximum(overspent.to_numpy(), spent[late])
     weights = weights_of(batch)
-    boundary = boundary_at(signal.alpha * np.nan_to_num(weights, nan=1.0), bounds).round(_FIGURES)
+    parts = weights / batch["effective_analyses"]
+    boundary = boundary_at(first_alpha * np.nan_to_num(parts, nan=1.0), bounds).round(_FIGURES)
     detectable = _between(boundary, CRITICAL_SCORES, batch.rows["detectable"])
     return {
-        "current_p_value": _weighted(own_alphas, weights),
+        "current_p_value": _weighted(own_alphas, parts * (first_alpha / signal.alpha)),
         "boundary": boundary,
         "weight": weights.round(_FIGURES),
         "detectable_rate_ratio": pl.Series(detectable).round_sig_figs(4).to_numpy(),
-        "alpha_spent": batch.running("alpha_spent", _alpha_spent(looks, chances, signal), latest),
+        "alpha_spent": batch.running("alpha_shown", spent, latest),
     }
 
 
@@ -148,13 +189,14 @@ def _by_maxsprt(
     """MaxSPRT's columns. `score` and `boundary` are the roots of twice its statistic and critical value."""
     found = maxsprt_tests(batch, looks, signal, earlier)
     ratios, critical = (found[name].round(_FIGURES) for name in ("log_likelihood_ratio", "critical_value"))
+    spent = batch.running("alpha_spent", found["alpha_spent"].round(_FIGURES), np.fmax)
     return {
         "current_p_value": _weighted(found["current_p_value"], 1.0),
         "log_likelihood_ratio": ratios,
         "critical_value": critical,
         "score": np.sqrt(2 * ratios).round(_FIGURES),
         "boundary": np.sqrt(2 * critical).round(_FIGURES),
-        "alpha_spent": np.full(len(looks), np.nan),
+        "alpha_spent": np.where(looks > (signal.looks or np.inf), np.nan, spent),
     }
 
 
@@ -173,10 +215,14 @@ def _looks(batch: Batch) -> Integers:
     return looks
 
 
-def _shares(batch: Batch, looks: Integers, signal: SignalSettings) -> Floats:
-    """The share of alpha that each row may spend, with any that its pair has not used; NaN with no data."""
-    spent = np.where(batch.rows["status"] == "ok", share_spent(looks, signal.looks), np.nan)
-    return spent - np.nan_to_num(batch.previous("share_spent", spent))
+def _spend(
+    batch: Batch, name: str, looks: Integers, alpha: float, planned: int | None
+) -> tuple[Floats, Floats]:
+    """What each row may have spent, and how much of that its pair has not yet used; NaN with no data."""
+    allowed = np.where(
+        batch.rows["status"] == "ok", Spending.of(batch, name, alpha, planned).by(looks), np.nan
+    )
+    return allowed, (allowed - np.nan_to_num(batch.previous(name, allowed))).clip(0)
 
 
 def _boundaries(
@@ -226,16 +272,6 @@ def _weighted(own_alphas: Floats, weights: Floats | float) -> Floats:
     return pl.Series(np.minimum(own_alphas / weights, 1.0)).round_sig_figs(_FIGURES).to_numpy()
 
 
-def _alpha_spent(looks: Integers, chances: Floats, signal: SignalSettings) -> Floats:
-    """The alpha spent so far: as planned, or as computed once past the plan. NaN for an untested pair."""
-    is_tested = ~np.isnan(chances[:, 0])
-    spent = np.where(is_tested, signal.alpha * share_spent(looks, signal.looks), np.nan)
-    if len(late := np.flatnonzero(is_tested & (looks > (signal.looks or np.inf)))):
-        overspent = pl.Series(chance_at(np.full(len(late), signal.alpha), chances[late]))
-        spent[late] = overspent.round_sig_figs(3).clip(signal.alpha).to_numpy()
-    return spent
-
-
 def _between(wanted: Floats, knots: tuple[float, ...], log_ratios: pl.Series) -> Floats:
     """The rate ratio at each `wanted` score, from its logs at the `knots`. NaN beyond the last finite one."""
     effects, scores = log_ratios.list.to_array(len(knots)).to_numpy(), np.array(knots)
@@ -251,13 +287,20 @@ def _over_pairs(batch: Batch, p_values: Floats, spent: Floats) -> tuple[Floats, 
     """`q_value` and `expected_false_alarms`, which also count the pairs whose data has ended."""
     last_p, last_spent = batch.state("counted_p_value"), batch.state("counted_alpha_spent")
     q_values, expected = np.empty((2, len(p_values)))
+    distinct, of_pair = np.unique(batch.analyses_of, return_inverse=True)
     for rows, pairs in batch.periods():
         last_p[pairs], last_spent[pairs] = p_values[rows], spent[rows]
-        known = np.flatnonzero(~np.isnan(last_p))
-        order, adjusted = known[np.argsort(last_p[known])], np.full(len(last_p), np.nan)
-        scaled = last_p[order] * (len(order) / np.arange(1, len(order) + 1))
+        least, most_spent, adjusted = np.full((3, len(distinct)), np.nan)  # over each pair's analyses
+        np.fmin.at(least, of_pair, last_p)
+        np.fmax.at(most_spent, of_pair, last_spent)
+        known = np.flatnonzero(~np.isnan(least))
+        order = known[np.argsort(least[known])]
+        scaled = least[order] * (len(order) / np.arange(1, len(order) + 1))
         adjusted[order] = np.minimum.accumulate(scaled[::-1])[::-1].clip(max=1)
-        q_values[rows], expected[rows] = adjusted[pairs], round(float(last_spent[known].sum()), _FIGURES)
+        q_values[rows], expected[rows] = (
+            adjusted[of_pair[pairs]],
+            round(float(most_spent[known].sum()), _FIGURES),
+        )
     return q_values, expected
 
 

@@ -48,8 +48,10 @@ def calibrated_scores(
         Check(
             SEQUENTIAL_TESTS,
             "within_planned_looks",
-            "If a test raises the signals and `looks` is set, no exposure has had more periods than that.",
-            lambda store: past_the_plan(store.warehouse.query(_LAST_LOOKS), store.settings),
+            "If a test raises the signals, no exposure has gone past `looks` or overspent alpha.",
+            lambda store: past_the_plan(
+                store.warehouse.query(_LAST_LOOKS), store.settings.at(max(store.periods()["period_id"]))
+            ),
         )
     ],
 )

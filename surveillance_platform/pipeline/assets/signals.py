@@ -7,6 +7,7 @@ import polars as pl
 
 from surveillance_platform.analysis.decisions import changes
 from surveillance_platform.analysis.decisions import signals as rule
+from surveillance_platform.analysis.decisions.retests import retest_warning
 from surveillance_platform.pipeline.assets.effects import POSTERIORS
 from surveillance_platform.pipeline.table_asset import STUDY_FOLDER, Check, table_asset
 from surveillance_platform.store.pair_history import find_findings, find_signals
@@ -41,31 +42,39 @@ def new_signals(store: Store) -> pl.DataFrame:
         Check(NEEDS_ATTENTION, "none_need_attention", "No pair's data or fit is in doubt.", "active"),
     ],
 )
-def signals(periods: pl.DataFrame, input_files: pl.DataFrame, store: Store, settings: Settings) -> Rows:
+def signals(
+    periods: pl.DataFrame,
+    input_files: pl.DataFrame,
+    comparisons: pl.DataFrame,
+    store: Store,
+    settings: Settings,
+) -> Rows:
     """The settings are stored with the signals, so that each change is seen once, beside its effect."""
     with store.warehouse.connection() as connection:
         raised, doubted = find_signals(connection, settings)
     history, before, recorded = map(store.warehouse.read, (SIGNAL_HISTORY, STUDY_SETTINGS, STUDY_CHANGES))
+    latest = rule.latest_fitted_period(periods)
     state = (
         store.study.name,
         settings.model_dump_json(),
         VERSION,
         json.dumps(dict(input_files["file", "sha256"].rows())),
+        latest,
     )
     after = pl.DataFrame([state], STUDY_SETTINGS.schema, orient="row")
-    changed, latest, now = (
-        changes.changes_between(before, after),
-        rule.latest_fitted_period(periods),
-        datetime.now(UTC),
-    )
-    if text := changes.change_of_rule(changed, settings):
+    changed, now = changes.changes_between(before, after), datetime.now(UTC)
+    text = changes.change_of_rule(changed, settings)
+    if not text and len(before):
+        published = before["study_period_id"].fill_null(latest or 0).item()
+        text = retest_warning(changed, store.warehouse.read(SIGNALS), raised, published, periods)
+    if text:
         store.say(f"Warning: {text}")
     cause = changes.cause_of_withdrawal(changed, recorded)
     return Rows(
         {
             SIGNALS: raised,
             NEEDS_ATTENTION: doubted,
-            SIGNAL_HISTORY: rule.update_history(history, raised, latest, now, cause),
+            SIGNAL_HISTORY: rule.update_history(history, raised, latest, now, cause, comparisons),
             STUDY_SETTINGS: after,
             STUDY_CHANGES: rule.appended(STUDY_CHANGES, recorded, changed, latest, now),
         }

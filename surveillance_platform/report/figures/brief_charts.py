@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
+from surveillance_platform.analysis.decisions.signals import in_force
 from surveillance_platform.report.figures.layout import LABELLED, ratio_tooltips
 from surveillance_platform.report.parts import Figure
 from surveillance_platform.report.period_text import spaced
@@ -134,11 +135,14 @@ def _ratios(looks: pl.DataFrame) -> Figure:
 
 
 def _test(results: Results, looks: pl.DataFrame) -> Figure:
-    rule, is_tested = results.settings.signal, results.settings.tested
+    is_tested = results.settings.tested
     columns = (
         {"Evidence": pl.col("score"), "Boundary": pl.when(pl.col("boundary").is_finite()).then("boundary")}
         if is_tested
-        else {"Probability": pl.col("probability"), "Threshold": pl.lit(rule.threshold)}
+        else {
+            "Probability": pl.col("probability"),
+            "Threshold": in_force(results.written, lambda rule: rule.threshold),
+        }
     )
     title = "Test score" if is_tested else "Probability"
     if not results.settings.corrected:

@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 
 from surveillance_platform import SettingsError
-from surveillance_platform.analysis.sequential.alpha_shares import share_spent, stages
 from surveillance_platform.analysis.sequential.maxsprt import Looks
+from surveillance_platform.analysis.sequential.spending import share_spent, stages
 from surveillance_platform_tests import known_ratios as known
 from surveillance_platform_tests.sequential_studies import sequential_rows
 
