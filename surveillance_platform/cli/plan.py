@@ -92,6 +92,7 @@ def command(folder: Path, rate_ratios: tuple[float, ...], power: int, **assumed:
         with replacing(study.folder / name) as partial:
             partial.write_bytes(text.encode())
     lines = [
+        *projection.advice,
         *(f"Warning: {warning}" for warning in warnings),
         f"Curves and boundaries: {folder / 'plan.html'}",
     ]

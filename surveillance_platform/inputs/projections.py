@@ -4,7 +4,7 @@ Each table is given a blank column of observed events, and is then read as any t
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -50,6 +50,9 @@ def read_projection(
     rates = [part for each in contents for part in each.parts if part.kind == "rates"]
     for each in contents:
         each.parts = [_completed(part, rates, window_days) if part.is_data else part for part in each.parts]
+    if settings.records.design and settings.input.period_format:  # it is there for the records' dates
+        with suppress(InputError):
+            return _assembled(contents, with_input(settings, period_format=None))
     return _assembled(contents, settings)
 
 
@@ -74,7 +77,7 @@ def _is_for_planning(table: RawTable, headings: Headings) -> bool:
     """Whether a table beside patient records is a projection or a list. No record is ever opened."""
     if is_of_persons(table.header, headings) or recognise_records(table.header, headings, table.label):
         return False
-    return recognise(table.header, headings, table.label) is not None
+    return bool(AMOUNTS & {*headings.names(table.header)} or recognise(table.header, headings, table.label))
 
 
 def _as_counts(table: RawTable, headings: Headings) -> RawTable:

@@ -60,17 +60,19 @@ def _critical_values(
     """
     numbers = np.arange(1, len(pace) + 1)
     firsts, lasts, alpha_shares = stages(numbers, signal.looks)
-    solved = np.union1d(np.linspace(1, len(pace), _MOST_SOLVED).round().astype(int), firsts)
+    spaced = np.geomspace(1, len(pace), _MOST_SOLVED).round().astype(int)
+    solved = numbers if len(pace) <= _MOST_SOLVED else np.union1d(spaced, firsts)
     found = []
     for look in solved:
         to_come = 1 + np.arange(1, lasts[look - 1] - look + 1) / look
         planned = np.concatenate([np.array(pace[firsts[look - 1] - 1 : look]) / pace[look - 1], to_come])
-        now = _TOTALS if size is None else np.array([min(size * pace[look - 1], _MOST_EVENTS / planned[-1])])
+        totals = _TOTALS if size is None else np.array([size * pace[look - 1]])
+        now, places = np.unique(np.minimum(totals, _MOST_EVENTS / planned[-1]), return_inverse=True)
         looks, alphas = _looks(now[:, None] * planned, share), signal.alpha * alpha_shares[look - 1]
         critical = critical_values(
             looks, np.full(len(now), alphas), np.zeros((len(now), 2)), signal.min_events
         )
         fewer = looks.boundary(np.minimum(critical, 1e6)[:, None]) - 1
         below = np.where(fewer >= signal.min_events, looks.log_likelihood_ratio(fewer), 0.0).max(axis=1)
-        found.append((critical, (critical + below) / 2))
+        found.append((critical[places], (critical + below)[places] / 2))
     return np.array(found)[np.searchsorted(solved, numbers, side="right") - 1].swapaxes(0, 1)

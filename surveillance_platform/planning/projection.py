@@ -45,7 +45,7 @@ class Pair(NamedTuple):
 
 
 class Projection:
-    """A study's `pairs`, with `notes` on what was assumed, and `warnings`. Either list may repeat itself."""
+    """A study's `pairs`, with `notes` on what was assumed, `warnings` and `advice`. They may repeat."""
 
     def __init__(self, study: Study, assumed: Assumptions) -> None:
         self._assumed = assumed
@@ -60,7 +60,10 @@ class Projection:
         files = apart or folder_files(study.inbox, PurePath(study.inbox.name), Issues())
         for name, records in study.settings.designs.items():
             window, among_records = record_designs.window_days(records), bool(records.design) and not apart
-            data = read_projection(files, self._settings, window, among_records)
+            try:
+                data = read_projection(files, self._settings, window, among_records)
+            except InputError as error:  # the fault may be in a file of patients
+                raise InputError(error.unquoted if among_records else str(error)) from None
             if data.counts.is_empty():
                 raise NoDataError(
                     f"{folder if apart else study.inbox} holds no projection that expects any event. Put a "
@@ -72,11 +75,14 @@ class Projection:
             raise InputError(
                 "\n  ".join(["the projection has no pair that the study monitors", *self.warnings])
             )
+        self.advice = []
         if not apart and not study.settings.records.design:
-            self.notes.append("Before data arrive, move the projection from the inbox to the folder plan.")
+            self.advice.append(f"Before data arrive, move the projection from the inbox to {folder}.")
+        if self.pairs[0].design.signal.looks is None:
+            self.advice.append("If the study's length is known, [signal] looks gives it more power.")
 
     def _describe(self, data: StudyData) -> None:
-        files = listed(data.columns["file"].unique().sort().to_list())
+        files = listed(data.columns["file"].unique().sort().to_list(), 4)
         amounts = "cumulative" if self._settings.input.cumulative else "those of each period alone"
         self.notes.append(f"The projection is {files}. Its amounts are read as {amounts}.")
         self.warnings += [
@@ -135,8 +141,9 @@ class Projection:
             raise InputError("the projection has no period from [monitor] first_period to last_period")
         counts = pl.concat(period_counts(data.counts, period, settings) for period in periods)
         counts = counts.join(data.comparisons, on="exposure_id")
-        if absent := sorted({*(exposures or ())} - data.exposure_ids):
-            self.warnings.append(f"Exposure {listed(absent)} is not planned, as the projection lacks it.")
+        present = {*counts["exposure_id"], *counts["target_id"]}
+        if absent := sorted({*(exposures or data.exposure_ids)} - present):
+            self.warnings.append(f"Exposure {listed(absent)} is not planned, as no event is expected.")
         if exposures:
             counts = counts.filter(pl.col("exposure_id").is_in(data.exposures_of(exposures)))
         return counts if name is None else record_designs.of_analysis(counts, name, settings, self.warnings)
@@ -173,7 +180,9 @@ class Projection:
         planned = self._settings.signal.looks or 1
         if looks["label"].has_nulls():
             if planned > 1:
-                self.notes.append(f"It gives no period, so is spread evenly over the {planned} looks.")
+                self.notes.append(
+                    f"The projection has no period, so is spread evenly over the {planned} looks."
+                )
             shares = np.arange(1, planned + 1) / planned
             spread = looks[[0] * planned].with_columns(pl.col("expected", "doses") * shares)
             return spread.with_columns(period_id=pl.lit(None, pl.Int64))
@@ -184,7 +193,7 @@ class Projection:
                 "Past them, false alarms exceed alpha" if len(looks) > planned else "The rest are not planned"
             )
             self.warnings.append(
-                f"The projection has {len(looks)} periods, and [signal] looks is {planned}. {past}."
+                f"The projection gives {len(looks)} looks, and [signal] looks is {planned}. {past}."
             )
         return looks
 

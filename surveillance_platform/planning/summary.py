@@ -167,7 +167,8 @@ class PairPlan:
             return "not reached"
         look = reached["look"][0]
         label = self.pair.looks["label"][look - 1]
-        return f"look {look}" + ("" if label in (None, str(look)) else f" ({label})")
+        named = f"period {label}" if str(label).isdecimal() else label
+        return f"look {look}" + ("" if label in (None, str(look)) else f" ({named})")
 
 
 def _ratio(value: float) -> str:

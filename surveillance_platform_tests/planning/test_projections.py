@@ -151,6 +151,14 @@ def test_records_join_their_projection_and_have_the_days_that_it_planned(project
     assert planned == pytest.approx(counts["risk_days"].to_numpy(), abs=150)  # about a day's doses
 
 
+def test_the_settings_of_the_records_do_not_misread_a_projection(project):
+    settings = (
+        SCRI + 'every = "once"\n[input]\nperiod_format = "%d/%m/%Y"\ncolumns = { event_date = "month" }'
+    )
+    found = project(settings, a="month,vaccine,doses\n2027-01,A,1000\n2027-02,A,365250\n", b=RATES)
+    assert expected_of(found) == {("A", "x"): (14,)}
+
+
 def test_data_without_its_events_still_stops_a_run(project, tmp_path):
     project(a=EXPECTED)
     with pytest.raises(UsageError, match=r"lacks observed.*folder plan"):
