@@ -220,9 +220,15 @@ def amendment_lines(settings: Settings, when: Callable[[int], str]) -> Iterator[
     rules = [settings.signal, *(each.rule for each in settings.amendments)]
     for each, before in zip(settings.amendments, rules, strict=False):
         old, new = before.model_dump(), each.rule.model_dump()
-        changed = [f"{key} is {new[key]}, not {old[key] or 'open'}" for key in new if new[key] != old[key]]
+        changed = [
+            f"{key} is {_value(new[key])}, not {_value(old[key])}" for key in new if new[key] != old[key]
+        ]
         note = f" “{one_line(each.note)}”" if each.note else ""
         yield f"Amended from {when(each.from_period)}: {'; '.join(changed) or 'the rule is the same'}.{note}"
+
+
+def _value(setting: float | str | None) -> str:
+    return f"{setting:g}" if isinstance(setting, float) else str(setting or "open-ended")
 
 
 def _rule(results: Results) -> str:

@@ -94,7 +94,7 @@ def _ratio(column: str) -> str:
 OVERVIEW = View(
     Table(
         "overview",
-        "Each pair at its latest period, signals first, in few enough columns for a terminal.",
+        "Each pair at its latest period, in its lead analysis, signals first. It fits in a terminal.",
         key=(),
         values=(
             Column("exposure", TEXT, "Its name, or its id if it has none."),
@@ -118,7 +118,7 @@ OVERVIEW = View(
         LEFT JOIN pair_findings f USING (exposure_id, outcome_id)
         LEFT JOIN signals USING (exposure_id, outcome_id)
         LEFT JOIN periods ON periods.period_id = e.period_id
-        WHERE e.model = 'pairwise'
+        WHERE e.model = 'pairwise' AND f.is_lead IS NOT FALSE
         ORDER BY
             CASE
                 WHEN coalesce(review, '') IN {findings.CLOSING} THEN 2
