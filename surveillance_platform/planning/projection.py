@@ -21,9 +21,6 @@ from surveillance_platform.study import Study
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
-# Comparisons that share these are analyses of one pair.
-_QUESTION = ("target_id", "comparator_id", "nesting_cohort_id", "outcome_id")
-
 
 class Assumptions(NamedTuple):
     """The command's options. None leaves one to the study, or to its default."""
@@ -100,7 +97,10 @@ class Projection:
         self.notes += notes
         counts = self._counts(data, name)
         outcomes, controls = self._roles(data, counts)
-        shared = counts.select(*PAIR, pl.col("exposure_id").n_unique().over(_QUESTION).alias("comparisons"))
+        shared = counts.select(
+            *PAIR,
+            pl.col("exposure_id").n_unique().over("pair_exposure_id", "outcome_id").alias("comparisons"),
+        )
         names, outcome_names = dict(data.exposure_names.rows()), dict(data.outcome_names.rows())
         for exposure in sorted(counts["exposure_id"].unique(), key=id_order):
             own, title = counts.filter(exposure_id=exposure), names.get(exposure, exposure)
