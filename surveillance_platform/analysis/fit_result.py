@@ -186,10 +186,8 @@ class FitResult:
             names = pl.concat_str("database_id", "exposure_id", separator="/", ignore_nulls=True)
             coords = {"exposure": self.bias_posterior.select(names).to_series().to_list()}
             shape = len(self.bias_posterior), self.bias_draws["chain"].n_unique(), -1
-            draws = {
-                name: self.bias_draws[name].to_numpy().reshape(shape).transpose(1, 2, 0)
-                for name in ("mu", "tau")
-            }
+            kept = self.bias_draws.filter(pl.col("draw") <= pl.col("draw").max().over("exposure_id").min())
+            draws = {name: kept[name].to_numpy().reshape(shape).transpose(1, 2, 0) for name in ("mu", "tau")}
         else:
             coords = {"exposure": self.exposure_ids, "outcome": self.outcome_ids}
             draws = {"theta": self.theta_draws(model), "beta": self.beta_draws(model)}

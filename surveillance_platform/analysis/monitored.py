@@ -9,6 +9,7 @@ from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables import LOOK
+from surveillance_platform.tables.declaration import ANALYSIS
 from surveillance_platform.tables.inputs import (
     CONTROL,
     DEGENERATE,
@@ -191,6 +192,12 @@ def _with_overlaps_as_fitted(
         pl.col("observed", "expected").filter(is_kept).sum(), is_whole=is_kept.all()
     )
     return counts.update(sums.filter(~pl.col("is_whole")).drop("is_whole"), on=LOOK)
+
+
+def by_analysis(monitored: pl.DataFrame) -> list[pl.DataFrame]:
+    """The rows of each analysis. A pair's analyses share their events, so no model may take two of them."""
+    analyses = monitored.select(ANALYSIS.fill_null("")).to_series()
+    return [monitored.filter(analyses == each) for each in analyses.unique().sort()]
 
 
 def entering(monitored: pl.DataFrame) -> pl.DataFrame:

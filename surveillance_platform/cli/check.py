@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from surveillance_platform.cli import printable
+from surveillance_platform.cli.run import say
 from surveillance_platform.errors import UsageError
 
 
@@ -38,7 +39,7 @@ def command(folder: Path, show_all: bool) -> None:
         from surveillance_platform.pipeline.resources import check_schedule
 
         check_schedule(study)
-    data, most = read_study(study), None if show_all else 30
+    data, most = read_study(study, say=say), None if show_all else 30
     click.echo(printable("\n".join([f"Study {study.name}", *describe_files(data, most)])))
     try:
         monitored = sets_to_fit(data, study)

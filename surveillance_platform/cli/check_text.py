@@ -20,6 +20,7 @@ from surveillance_platform.report.signal_text import amendment_lines
 from surveillance_platform.study import Settings
 from surveillance_platform.study.analysis_settings import wider_analysis
 from surveillance_platform.tables import LOOK, PAIR
+from surveillance_platform.tables.declaration import ANALYSIS
 from surveillance_platform.tables.inputs import CONTROL, DEGENERATE, OF_INTEREST
 
 _FEW = 8
@@ -66,7 +67,8 @@ def describe_data(data: StudyData, settings: Settings, most: int | None) -> Iter
     for (analysis,), own in data.attrition.group_by("analysis_id", maintain_order=True):
         rules = [(rule, *(f"{count:,}" for count in counts)) for _, _, rule, *counts in own.rows()]
         title = "Read, left out and used" + (f", in analysis {analysis}" if analysis else "")
-        yield from ["", *_table((title, "People", "Doses", "Events"), rules), ""]
+        yield from ["", *_table((title, "People", "Doses", "Events"), rules)]
+    yield from [""] if data.attrition.height else []
 
 
 def _periods(periods: pl.DataFrame) -> str:
@@ -143,9 +145,11 @@ def _exposure_looks(data: StudyData, monitored: pl.DataFrame) -> Iterator[tuple[
         for (period,), rows in monitored.group_by("period_id")
     )
     names = dict(data.exposure_names.iter_rows())
+    of_analyses = {*data.comparisons.filter(ANALYSIS != "")["exposure_id"]}
     groups = controls.sort("period_id").partition_by("exposure_id", "database_id", as_dict=True)
     for exposure, database in sorted(groups, key=lambda key: (id_order(str(key[0])), id_order(key[1] or ""))):
-        name = f"{names[exposure]} ({exposure})" if exposure in names else str(exposure)
+        name = names.get(exposure, str(exposure))
+        name += f" ({exposure})" if exposure in names and exposure not in of_analyses else ""
         yield name + (f" in {database}" if database else ""), groups[exposure, database]
 
 

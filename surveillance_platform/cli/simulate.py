@@ -1,6 +1,6 @@
 """`surveil simulate`."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,12 @@ from surveillance_platform.simulation.design import Design, flag
     "--controls (30), --outcomes (3) and --looks, in months.",
 )
 @click.option(
+    "--programme",
+    is_flag=True,
+    help="Write the coded claims of a campaign, with a risk in young men. It takes --seed and "
+    "--patients (200000).",
+)
+@click.option(
     "--design",
     type=click.Choice(["historical", "scri", "concurrent", "sccs"]),
     help="With --records: the study's design.  [default: historical]",
@@ -29,7 +35,9 @@ from surveillance_platform.simulation.design import Design, flag
     help="With --records: none, all, or some of age,season,trend,healthy,late,deaths,brands,dose_day.  "
     "[default: the first five]",
 )
-def command(folder: Path, records: bool, design: str | None, biases: str | None, **sizes: Any) -> None:
+def command(
+    folder: Path, records: bool, programme: bool, design: str | None, biases: str | None, **sizes: Any
+) -> None:
     """Write a study from the paper's simulation design, or one of simulated patients.
 
     DIR must be new or empty. The true effects go in DIR/truth, which the figures read and no model does.
@@ -37,8 +45,16 @@ def command(folder: Path, records: bool, design: str | None, biases: str | None,
     from surveillance_platform.simulation.folder import write_study
     from surveillance_platform.simulation.paper import simulate_paper
 
-    if records:
-        _write_records(folder, design or "historical", biases, sizes)
+    source = click.get_current_context().get_parameter_source
+    given = {name: size for name, size in sizes.items() if source(name) != click.core.ParameterSource.DEFAULT}
+    if programme:
+        from surveillance_platform.simulation.programme import CAMPAIGN, write_programme
+
+        if records or design or biases or given.keys() - {"seed", "patients"}:
+            raise click.UsageError("--programme takes only --seed and --patients")
+        write_programme(replace(CAMPAIGN, **given), folder)
+    elif records:
+        _write_records(folder, design or "historical", biases, given)
     elif design or biases:
         raise click.UsageError("--design and --biases need --records")
     else:
@@ -46,11 +62,9 @@ def command(folder: Path, records: bool, design: str | None, biases: str | None,
     click.echo(f"Wrote a simulated study to {folder}. Fit it with:\n  surveil run {quoted(folder)}")
 
 
-def _write_records(folder: Path, design: str, biases: str | None, sizes: dict[str, Any]) -> None:
+def _write_records(folder: Path, design: str, biases: str | None, given: dict[str, Any]) -> None:
     from surveillance_platform.simulation.patients import BIASES, Population, write_records_study
 
-    source = click.get_current_context().get_parameter_source
-    given = {name: size for name, size in sizes.items() if source(name) != click.core.ParameterSource.DEFAULT}
     if others := sorted(given.keys() - {each.name for each in fields(Population)}):
         raise click.UsageError(f"{flag(others[0])} is of the paper's design, and does not go with --records")
     if biases is not None:

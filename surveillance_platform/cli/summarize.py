@@ -43,7 +43,13 @@ def command(folder: Path, output: Path, site: str | None, min_count: int) -> Non
 
     study, target = load_study(folder), output.resolve()
     own = [study.results, study.report, study.reviews, study.outbox, study.folder / SETTINGS_FILE]
-    own += [study.inbox, study.past_reports, study.private, *source_files(study).values()]
+    own += [
+        study.inbox,
+        study.folder / "plan",
+        study.past_reports,
+        study.private,
+        *source_files(study).values(),
+    ]
     own += [study.folder / Path(study.settings.records.source).expanduser()]
     if any(target.is_relative_to(each.resolve()) for each in own):
         raise UsageError(f"--output {output} is among the study's own files or its input; name another place")

@@ -1,11 +1,12 @@
 """A whole evaluation: from a study's data to the tables of `tables.evaluation`."""
 
 from collections.abc import Callable, Iterator
-from itertools import count
+from itertools import count, product
 
 import polars as pl
 
 from surveillance_platform.analysis.compute import Result, map_tasks
+from surveillance_platform.analysis.monitored import by_analysis
 from surveillance_platform.analysis.sequential.maxsprt_counts import WITHOUT_COUNTS
 from surveillance_platform.evaluation import summaries
 from surveillance_platform.evaluation.baselines import (
@@ -58,9 +59,8 @@ def evaluate(
     looks = looks.with_columns(look=pl.col("period_id").rank("dense").over("exposure_id"))
     results = trial_results(pl.concat(scores), looks, settings)
     notes = [no_maxsprt] if no_maxsprt else maxsprt_notes(likelihoods)
-    notes += _notes(
-        likelihoods, trials, settings, data.comparisons["pair_exposure_id"].is_duplicated().any()
-    ) + _rank_notes(fits)
+    has_analyses = len(by_analysis(data.comparisons)) > 1
+    notes += _notes(likelihoods, trials, settings, has_analyses) + _rank_notes(fits)
     converged = [each for fit in fits for each in fit.converged]
     design = {
         "version": VERSION,
@@ -88,14 +88,16 @@ def evaluate(
 
 
 def _model_tasks(likelihoods: pl.DataFrame, folds: list[Fold], settings: Settings) -> list[tuple]:
-    """The arguments of `score_models` for each fold and period."""
-    periods = likelihoods.partition_by("period_id", as_dict=True)
-    return [
-        (rows, fold.monitored.filter(period_id=period), fold.trials, settings)
-        for fold in folds
-        for (period,), rows in periods.items()
-        if rows.join(fold.trials, on=PAIR, how="semi").height
-    ]
+    """The arguments of `score_models` for each fold, period and analysis."""
+    tasks = []
+    for fold, ((period,), rows) in product(
+        folds, likelihoods.partition_by("period_id", as_dict=True).items()
+    ):
+        for monitored in by_analysis(fold.monitored.filter(period_id=period)):
+            trials = fold.trials.join(monitored, on="exposure_id", how="semi", maintain_order="left")
+            if rows.join(trials, on=PAIR, how="semi").height:
+                tasks.append((rows, monitored, trials, settings))
+    return tasks
 
 
 def _rank_notes(fits: list[ModelScores]) -> list[str]:

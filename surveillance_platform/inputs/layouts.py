@@ -195,7 +195,15 @@ def _rates_layout(names: Sequence[str]) -> Layout | None:
     if not present >= {"outcome_id", "background_rate"} or may_be_data:
         return None
     return _layout(
-        "rates", names, *LOOK, "year", "database_id", "background_rate", "outcome_name", *ROLE_FLAGS
+        "rates",
+        names,
+        *LOOK,
+        "year",
+        "database_id",
+        "analysis_id",
+        "background_rate",
+        "outcome_name",
+        *ROLE_FLAGS,
     )
 
 

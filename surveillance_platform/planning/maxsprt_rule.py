@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from surveillance_platform.analysis.sequential.alpha_shares import stages
 from surveillance_platform.analysis.sequential.maxsprt import Looks, critical_values
+from surveillance_platform.analysis.sequential.spending import stages
 from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.planning.design import Design, Rule
 from surveillance_platform.study.settings import SignalSettings

@@ -76,7 +76,7 @@ def _table_body(table: TextTable, headings: list[str]) -> Markup:
 
     def cell(value: object, heading: str, anchor: str | None) -> str:
         main, _, small = ("" if value is None else str(value)).partition("\n")
-        is_number = main[:1].isdigit() and len(main) < 30
+        is_number = main[:1].isdigit() and max(len(main), len(small)) < 30
         kind = ' class="note"' if heading == "Note" else ' class="number"' if is_number else ""
         text = f'<a href="#{escape(anchor)}">{escape(main)}</a>' if anchor else escape(main)
         return f"<td{kind}>{text}{small and f'<small>{escape(small)}</small>'}</td>"

@@ -337,11 +337,11 @@ def _natural_order(label: str) -> list[str]:
 
 def analysis_lines(comparisons: pl.DataFrame, names: Mapping[str, str], most: int | None = 6) -> list[str]:
     """A line on each analysis in these rows of `comparisons`. It names the exposures, unless it has all."""
-    exposures = defaultdict(list)
-    for exposure, description in comparisons["exposure_id", "description"].drop_nulls().iter_rows():
+    exposures, rows = defaultdict(list), comparisons.with_columns(pair=PAIR_ID)
+    for exposure, description in rows["pair", "description"].drop_nulls().iter_rows():
         exposures[description].append(names.get(exposure, exposure))
     lines = [
-        description if len(own) == comparisons.height else f"{listed(own, 4)}: {description}"
+        description if len(own) == rows["pair"].n_unique() else f"{listed(own, 4)}: {description}"
         for description, own in exposures.items()
     ]
     more = len(lines) - (most or len(lines))

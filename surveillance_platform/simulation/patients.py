@@ -5,6 +5,7 @@ starts in January 2021. Events are a Poisson process for each outcome, drawn by 
 """
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
@@ -23,7 +24,6 @@ BIASES = (*USUAL_BIASES, "deaths", "brands", "dose_day")
 START = date(2021, 1, 1)
 RISK_WINDOW = (1, 28)
 _FIRST_DAY = -1096  # 1 January 2018; days are counted from `START`
-_RATE_RATIOS = (3.0, 2.0, 1.5)
 _WELL_DAYS = 14
 _NEVER = 10**6
 _OTHER_BRAND_DAYS = 28  # after a first dose, for the half who change brand
@@ -53,6 +53,7 @@ class Population:
     biases: tuple[str, ...] = USUAL_BIASES
     uptake: float = 0.35
     rate: float = 0.02
+    rate_ratios: tuple[float, ...] = (3.0, 2.0, 1.5)
 
     def __post_init__(self) -> None:
         for name in ("seed", "patients", "exposures", "controls", "outcomes", "looks"):
@@ -84,7 +85,7 @@ class Population:
         """By exposure and outcome. Each vaccine raises the outcome of its own number, if there is one."""
         effects = np.zeros((self.exposures, self.outcomes + self.controls))
         for number in range(min(self.exposures, self.outcomes)):
-            effects[number, number] = np.log(_RATE_RATIOS[number % len(_RATE_RATIOS)])
+            effects[number, number] = np.log(self.rate_ratios[number % len(self.rate_ratios)])
         return effects
 
 
@@ -239,7 +240,7 @@ def _dates(days: Integers) -> pl.Series:
     return pl.Series(np.datetime64(START) + days)
 
 
-def records_toml(population: Population, design: str) -> str:
+def records_toml(population: Population, design: str, outcomes: Sequence[str] = ()) -> str:
     biases = ", ".join(population.biases) or "none"
     lines = [
         f'description = "Simulated patients, with seed {population.seed}. Their biases: {biases}."',
@@ -252,7 +253,7 @@ def records_toml(population: Population, design: str) -> str:
         *DESIGNS[design],
         "washout_days = 0  # the simulated events recur independently",
         "\n[monitor]",
-        f"outcomes = {json.dumps(population.outcome_ids[: population.outcomes])}",
+        f"outcomes = {json.dumps(outcomes or population.outcome_ids[: population.outcomes])}",
         'negative_controls = "rest"',
         "\n[signal]",
         f"looks = {population.looks}",

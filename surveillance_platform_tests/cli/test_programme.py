@@ -6,9 +6,12 @@ import shutil
 from datetime import UTC, datetime
 
 import polars as pl
+import pytest
 
+from surveillance_platform import fit
 from surveillance_platform_tests.alerts.servers import webhook
 from surveillance_platform_tests.small_study import (
+    CONTROLS,
     configure,
     counts,
     create,
@@ -148,3 +151,17 @@ def test_an_outcome_that_is_added_later_says_when_it_was_really_raised(tmp_path)
     assert "raised in hindsight, with data to period 2. First signalled at period 1" in update(folder).stdout
     said = f"raised on {datetime.now(UTC):%Y-%m-%d}, in hindsight, with data to period 2. First signalled at"
     assert said in report(folder) and said in surveil("review", folder).stdout
+
+
+def test_the_models_take_each_analysis_apart():
+    week, month = (counts(1, ratio).with_columns(risk_window=pl.lit(w)) for w, ratio in (("7", 4), ("28", 1)))
+    options = {"outcomes": ["fever", "rash"], "negative_controls": CONTROLS, "chains": 2, "draws": 500}
+    both, alone = fit(pl.concat([week, month]), **options), fit(month, **options)
+    for table in ("bias_posterior", "factor_posterior", "pairwise_posterior"):
+        own = getattr(both, table).filter(pl.col("exposure_id").str.ends_with("window 28"))
+        assert own.drop("exposure_id").equals(getattr(alone, table).drop("exposure_id"))
+    draws = both.theta_draws("factor")
+    assert draws.shape[2:] == (4, 2) and both.rank_posterior["probability"].sum() == pytest.approx(
+        1, abs=1e-4
+    )
+    assert draws.mean(axis=(0, 1)).ravel() == pytest.approx(both.factor_posterior["theta_mean"], abs=0.02)

@@ -213,13 +213,10 @@ def judged_looks(
         in_force(settings, lambda r: r.threshold),
         in_force(settings, lambda r: r.test != "probability"),
     )
-    # A pair's analyses share their events, so the factor model must not lend the evidence of one to another.
-    counts = {"factor": pl.col("exposure_id") == PAIR_ID, "pairwise": pl.lit(True)}
     both = both.with_columns(
         (
             (backed_probability(pl.col(f"{model}_probability"), own) > threshold)
             & pl.col(f"{model}_probability").is_not_null()
-            & counts[model]
         ).alias(f"{model}_above")
         for model in _MODELS
     ).with_columns(

@@ -14,7 +14,7 @@ from surveillance_platform.analysis.fits.summaries import (
     statuses,
     worst_diagnostics,
 )
-from surveillance_platform.analysis.monitored import bias_rows, included_likelihoods
+from surveillance_platform.analysis.monitored import bias_rows, by_analysis, included_likelihoods
 from surveillance_platform.inference.model import FAMILIES, Model, Problem
 from surveillance_platform.inference.sampler import Posterior, Run, sample
 from surveillance_platform.inference.summary import Summary
@@ -84,6 +84,13 @@ def _keys(rows: pl.DataFrame) -> list[tuple[str | None, str]]:
 
 def fit_bias(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings) -> BiasFit:
     """Fit one period. An exposure with no controls gets the prior, marked `few_controls`."""
+    fits = [_fit_analysis(likelihoods, rows, settings) for rows in by_analysis(monitored) or [monitored]]
+    if len(fits) == 1:
+        return fits[0]
+    return BiasFit(*(pl.concat(parts).sort(ROW, maintain_order=True) for parts in zip(*fits, strict=True)))
+
+
+def _fit_analysis(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Settings) -> BiasFit:
     rows = bias_rows(monitored)
     if rows.is_empty():
         return BiasFit(BIAS_POSTERIOR.empty(), BIAS_DRAWS.empty())

@@ -17,7 +17,6 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from surveillance_platform.analysis.sequential.batch import Batch
-from surveillance_platform.analysis.sequential.spending import stages as stages
 from surveillance_platform.inference.arrays import Floats, Integers
 
 LEAST_SHARE = 0.55  # of a fully supported pair's weight, for a pair with no support

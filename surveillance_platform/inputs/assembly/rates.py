@@ -10,6 +10,7 @@ from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.tables import LOOK, PAIR
 
+_KEYS = (*LOOK, "database_id", "analysis_id")
 _RATE = ["background_rate", "rate_days"]
 # A wrong unit is out by 365 times at the least. No bias or effect moves most pairs this far.
 _IMPLAUSIBLE = 20
@@ -79,7 +80,7 @@ def _with_rates(part: Part, rates: list[Part]) -> Part:
             "comparator_observed and comparator_person_time"
         )
     table, rows = pl.concat([each.rows for each in rates], how="diagonal"), part.rows
-    on = [name for name in table.columns if name in (*LOOK, "database_id") or name.startswith(OTHER)]
+    on = [name for name in table.columns if name in _KEYS or name.startswith(OTHER)]
     if "year" in _changes_with(table):
         year = pl.col("period_id").cast(pl.String).str.extract(r"^((?:19|20)\d\d)(?:\d\d){0,2}$")
         on, rows = [*on, "year"], rows if "year" in rows.columns else rows.with_columns(year=year)
