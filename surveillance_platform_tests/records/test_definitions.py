@@ -24,7 +24,7 @@ from surveillance_platform_tests.records.cdm import (
     load_server,
     with_concept_ids,
 )
-from surveillance_platform_tests.records.samples import day, random_records, read, write
+from surveillance_platform_tests.records.samples import day, problems, random_records, read, read_plain, write
 
 RECORDS = {"design": "scri", "start": "2021-01-01", "end": "2021-03-31", "run_in_days": 30, "washout_days": 5}
 RECORDS |= {"risk_window": [1, 10], "control_window": [11, 20], "every": "once"}
@@ -401,3 +401,16 @@ def test_in_a_cdm_a_definition_with_no_rows_is_refused_unless_it_may_be_empty(li
         loaded(tmp_path, tables, outcomes=M, exposures={"v": {"codes": [207]}})
     found, _ = loaded(tmp_path, tables, outcomes={"m": {"codes": ["I51.9"], "allow_empty": True}})
     assert found.outcomes.ids == ["31", "32", "50", "51", "60", "m"]
+
+
+@pytest.mark.parametrize("is_copied", [False, True])
+def test_two_codes_of_a_definition_on_one_day_are_no_fault_but_a_copy_is(is_copied, tmp_path):
+    doses = "person_id,exposure_id,date\nP71,207,2021-01-10\nP71,208,2021-01-10\n"
+    events = "person_id,outcome_id,date\nP71,I40.0,2021-01-15\nP71,I51.4,2021-01-15\n"
+    doses, events = (each + each.splitlines(keepends=True)[1] * is_copied for each in (doses, events))
+    sections = {"outcomes": {"broad": DEFINED["outcomes"]["broad"]}, "exposures": DEFINED["exposures"]}
+    data = read_plain(tmp_path, None, sections, exposures=doses, events=events + "P72,I40.0,2021-03-25\n")
+    assert data.counts["observed", "doses"].rows() == [(1, 1)]
+    repeats = [(file, row) for file, row, said in problems(data) if said.endswith("counted once (1 row)")]
+    assert sorted(repeats) == [("events.csv", 4), ("exposures.csv", 4)] * is_copied
+    assert len(problems(data)) == len(repeats)

@@ -2,7 +2,7 @@
 
 -- Rows with the same person, exposure and date are one dose. A blank end date is one still to come.
 CREATE TABLE dose_records AS
-SELECT person, exposure, date, place, dose,
+SELECT person, exposure, code, date, place, dose,
     CASE WHEN $needs_end_date THEN coalesce(end_date, DATE '2999-12-31') ELSE date END AS end_date,
     $needs_end_date AND end_date IS NULL AS is_unended,
     CASE
@@ -16,7 +16,7 @@ FROM dose_rows LEFT JOIN (SELECT person_id, person, left_out FROM people) USING 
 CREATE TABLE all_doses AS
 WITH distinct_doses AS (
     SELECT person, exposure, date, max(end_date) AS end_date, list(dose) FILTER (dose IS NOT NULL) AS numbers,
-        min(place) AS place, max(place) AS last_place, count(*)::INTEGER - 1 AS repeats
+        min(place) AS place, count(*)::INTEGER - 1 AS repeats
     FROM dose_records WHERE left_out IS NULL
     GROUP BY person, exposure, date
 ),
@@ -43,13 +43,19 @@ CREATE TABLE given_together AS
 SELECT person, exposure, date
 FROM all_doses SEMI JOIN (SELECT person, date FROM all_doses GROUP BY ALL HAVING count(*) > 1) USING (person, date);
 
+-- Of the rows of one dose, only those that also share a code are a fault.
 INSERT INTO faults
+WITH copies AS (
+    SELECT max(place) AS place, count(*) - 1 AS n
+    FROM dose_records SEMI JOIN (FROM all_doses WHERE repeats > 0) USING (person, exposure, date)
+    WHERE left_out IS NULL GROUP BY person, exposure, date, code
+)
 SELECT fault, min(place), sum(n)
 FROM (
     SELECT 'dose of an unknown person' AS fault, place, 1 AS n FROM dose_records WHERE left_out = 'unknown person'
     UNION ALL SELECT 'dose ends before it starts', place, 1 FROM dose_records WHERE end_date < date
     UNION ALL SELECT 'dose has no end', place, 1 FROM dose_records WHERE is_unended
-    UNION ALL SELECT 'repeated dose', last_place, repeats FROM all_doses WHERE repeats > 0
+    UNION ALL SELECT 'repeated dose', place, n FROM copies WHERE n > 0
     UNION ALL SELECT 'dose outside observation', place, 1 FROM all_doses WHERE NOT is_observed
     UNION ALL SELECT 'dose outside observation', place, 1 FROM dose_records WHERE left_out = 'never observed'
 )

@@ -2,7 +2,8 @@
 
 -- An event is late if a look takes in its day before it is recorded. It is then known from the look `since`.
 CREATE TABLE event_records AS
-SELECT person, outcome, e.date, recorded_date, place, coalesce(recorded_date < e.date, false) AS is_recorded_early,
+SELECT person, outcome, code, e.date, recorded_date, place,
+    coalesce(recorded_date < e.date, false) AS is_recorded_early,
     CASE
         WHEN recorded_date > $last_recorded THEN $n_looks
         WHEN recording.previous_cutoff >= e.date THEN recording.look
@@ -20,13 +21,13 @@ LEFT JOIN calendar recording ON recording.date = recorded_date;
 CREATE TABLE recurring AS
 SELECT person, outcome FROM event_records WHERE left_out IS NULL GROUP BY ALL HAVING count(*) > 1;
 
--- Rows with the same person, outcome and date are one event.
+-- Rows with the same person, outcome and date are one event. Only `copies`, which also share a code, are a fault.
 CREATE TABLE all_events AS
 WITH distinct_events AS (
-    SELECT person, outcome, date, since, place, 0 AS repeats, recorded_date, true AS is_alone
+    SELECT person, outcome, date, since, place, 0 AS repeats, 0 AS copies, recorded_date, true AS is_alone
     FROM event_records ANTI JOIN recurring USING (person, outcome) WHERE left_out IS NULL
     UNION ALL
-    SELECT person, outcome, date, min(since), max(place), count(*)::INTEGER - 1,
+    SELECT person, outcome, date, min(since), max(place), count(*)::INTEGER - 1, count(*) - count(DISTINCT code),
         CASE WHEN count(recorded_date) = count(*) THEN min(recorded_date) END, false
     FROM event_records SEMI JOIN recurring USING (person, outcome)
     GROUP BY person, outcome, date
@@ -45,7 +46,7 @@ FROM (
     SELECT 'event of an unknown person' AS fault, place, 1 AS n
     FROM event_records WHERE left_out = 'unknown person'
     UNION ALL SELECT 'recorded before it happened', place, 1 FROM event_records WHERE is_recorded_early
-    UNION ALL SELECT 'repeated event', place, repeats FROM all_events WHERE repeats > 0
+    UNION ALL SELECT 'repeated event', place, copies FROM all_events WHERE copies > 0
     UNION ALL SELECT 'event outside observation', place, 1 FROM all_events WHERE left_out = 'outside observation'
     UNION ALL SELECT 'event outside observation', place, 1 FROM event_records WHERE left_out = 'never observed'
 )

@@ -15,7 +15,7 @@ SELECT * FROM (
 WHERE first_day <= last_day;
 
 CREATE TABLE doses AS
-SELECT * EXCLUDE (numbers, last_place, repeats),
+SELECT * EXCLUDE (numbers, repeats),
     is_in_subgroup AND date >= $start
         AND ($chosen_doses IS NULL OR coalesce(list_has_any(numbers, $chosen_doses::INTEGER[]), false)) AS is_monitored
 FROM member_doses;

@@ -42,7 +42,7 @@ FROM staged_persons p
 LEFT JOIN dates born ON born.number = p.birth_date;
 
 CREATE VIEW all_dose_rows AS
-SELECT person_id, place, exposure, given.day AS date, ended.day AS end_date, dose
+SELECT person_id, place, exposure, code, given.day AS date, ended.day AS end_date, dose
 FROM staged_doses d
 JOIN exposure_codes USING (code)
 JOIN dates given ON given.number = d.date
@@ -50,7 +50,7 @@ LEFT JOIN dates ended ON ended.number = d.end_date;
 
 -- A stray date of recording that is a year or more after the event is mistyped, and must not hide the event.
 CREATE VIEW all_event_rows AS
-SELECT person_id, place, outcome, happened.day AS date,
+SELECT person_id, place, outcome, code, happened.day AS date,
     CASE WHEN NOT recorded.is_doubtful OR recorded.day - happened.day < 365 THEN recorded.day END AS recorded_date
 FROM staged_events e
 JOIN outcome_codes USING (code)
