@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from surveillance_platform.tables import inputs
+from surveillance_platform.tables import PAIR, inputs
 
 # The roles of `StudyData.other_flags`. None is ever taken as a control by `"rest"`.
 NO_CONTROL = "no_control"
@@ -20,6 +20,12 @@ COUNTS = pl.Schema(
 )
 DIAGNOSTICS = pl.Schema({"period_id": pl.Int64(), **inputs.PAIR_DIAGNOSTICS.schema})
 COLUMNS = pl.Schema(dict.fromkeys(("file", "heading", "read_as"), pl.String()))
+# For each cell of dose, age and sex: the events and the person-days on each day since the dose.
+ONSET = pl.Schema(
+    dict.fromkeys(PAIR, pl.String())
+    | dict.fromkeys(("cell", "day", "observed"), pl.Int32())
+    | {"days": pl.Float64()}
+)
 # For each definition, by `rule`: each id `found` by one of its "codes" or "exclude", or null for none;
 # the rows that "where" leaves out; and those that are "counted".
 MATCHES = pl.Schema(
@@ -51,6 +57,9 @@ class StudyData:
     # The rows of `pair_diagnostics` at every period.
     diagnostics: pl.DataFrame = field(default_factory=DIAGNOSTICS.to_frame)
     matches: pl.DataFrame = field(default_factory=MATCHES.to_frame)
+    # For following up the last period. Each subgroup has the columns of `likelihoods` and of `counts`.
+    onset: pl.DataFrame = field(default_factory=ONSET.to_frame)
+    subgroups: pl.DataFrame = field(default_factory=pl.DataFrame)
 
     @property
     def flags(self) -> pl.DataFrame:

@@ -13,7 +13,10 @@ from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.records import windows
 from surveillance_platform.records.attrition import attrition_table, report_faults
 from surveillance_platform.records.cohorts import Cohort, Rules, batches, coverage_of
+from surveillance_platform.records.designs.margins import margins_by_look
 from surveillance_platform.records.designs.pair_rows import Comparison
+from surveillance_platform.records.follow_up import FollowUp
+from surveillance_platform.records.levels import Levels
 from surveillance_platform.records.looks import (
     Look,
     first_compared_day,
@@ -22,11 +25,14 @@ from surveillance_platform.records.looks import (
     plan_looks,
 )
 from surveillance_platform.records.progress import Progress
+from surveillance_platform.records.sources.catalogue import outcomes_of_interest
 from surveillance_platform.records.sources.intake import Intake, dose_key
 from surveillance_platform.records.sources.loader import Loaded
 from surveillance_platform.records.workspace import Workspace
+from surveillance_platform.study.analysis_settings import Analysis
 from surveillance_platform.study.folder import SETTINGS_FILE
 from surveillance_platform.study.records_settings import OLDEST, RecordsSettings
+from surveillance_platform.study.settings import MonitorSettings
 
 Result = TypeVar("Result")
 _MOST_AT_ONCE = 3  # analyses, each of which holds its own windows of a batch
@@ -39,6 +45,8 @@ class Found(NamedTuple):
     diagnostics: pl.DataFrame
     attrition: pl.DataFrame
     issues: Issues
+    onset: pl.DataFrame | None = None
+    subgroups: pl.DataFrame | None = None
 
 
 def run_analyses(
@@ -46,16 +54,17 @@ def run_analyses(
 ) -> tuple[list[Look], dict[str | None, Found]]:
     """The study's looks, and each analysis' results by its name. `progress` is given the share done."""
     designs, issues = intake.settings.designs, intake.issues
-    shape = len(loaded.exposures.ids), len(loaded.outcomes.ids)
     coverage = coverage_of(workspace, intake, loaded.exposures, loaded.outcomes)
     looks = plan_looks(min(designs.values(), key=first_day), coverage, source, issues)
     cohorts: dict[Rules, Cohort] = {}
     analyses: dict[str | None, _Analysis] = {}
     for name, settings in designs.items():
-        rules = Rules.of(settings, first_usable_day(settings, coverage, shape[1], source, issues))
+        rules = Rules.of(
+            settings, first_usable_day(settings, coverage, len(loaded.outcomes.ids), source, issues)
+        )
         if rules not in cohorts:
             cohorts[rules] = Cohort(workspace, rules, looks, loaded.outcomes)
-        analyses[name] = _Analysis(settings, cohorts[rules], intake, coverage, source)
+        analyses[name] = _Analysis(settings, cohorts[rules], intake, loaded, coverage, source)
 
     done, steps = count(1), (intake.spool.n_batches + 1) * len(analyses)
 
@@ -77,7 +86,7 @@ def run_analyses(
                     _Analysis.add_batch, (each for each in analyses.values() if each.cohort is cohort)
                 )
     intake.close()
-    found = side_by_side(lambda each: each.finish(shape), analyses.values())
+    found = side_by_side(lambda each: each.finish(), analyses.values())
     return looks, dict(zip(analyses, found, strict=True))
 
 
@@ -85,7 +94,13 @@ class _Analysis:
     """One design, on the people whom it takes from its cohort."""
 
     def __init__(
-        self, settings: RecordsSettings, cohort: Cohort, intake: Intake, coverage: pl.DataFrame, source: str
+        self,
+        settings: RecordsSettings,
+        cohort: Cohort,
+        intake: Intake,
+        loaded: Loaded,
+        coverage: pl.DataFrame,
+        source: str,
     ) -> None:
         self.cohort, self._settings, self._intake, self._source = cohort, settings, intake, source
         self._workspace, self._issues = cohort.workspace.within(), Issues()
@@ -94,8 +109,13 @@ class _Analysis:
             self._issues.add(
                 "warning", source, None, f"no exposure has the dose {absent[0]}, which doses lists"
             )
+        self._shape, levels = (
+            (len(loaded.exposures.ids), len(loaded.outcomes.ids)),
+            Levels(settings, numbered),
+        )
         tables = {
             "age_bands": bands,
+            "subgroup_bands": levels.bands,
             "strata": _strata(settings, intake, self._issues),
             "window_settings": windows.dose_windows(settings),
             "common_windows": windows.common_windows(settings),
@@ -104,6 +124,8 @@ class _Analysis:
             self._workspace.create(name, rows)
         (youngest, oldest), (days_before, days_after) = settings.ages, windows.reach(settings)
         self._workspace.parameters.update(
+            levels.sizes,
+            n_exposures=self._shape[0],
             n_bands=bands.height,
             start=first_day(settings),
             compared_from=first_compared_day(settings, coverage),
@@ -121,21 +143,43 @@ class _Analysis:
         self._workspace.run("ledger")
         self._workspace.run("totals")
         self._comparison = Comparison(self._workspace, settings, np.array(cohort.counts_first_only))
+        last = intake.settings.monitor.last_period
+        self._look = max(0, sum(last is None or look.period_id <= last for look in cohort.looks) - 1)
+        tested = _tested(settings, loaded, intake.settings.monitor)
+        self._follow_up = (
+            FollowUp(self._workspace, settings, cohort, levels, tested, self._look) if tested else None
+        )
 
     def add_batch(self) -> None:
         with self._workspace.batch():
             self._workspace.run("subgroup" if self._settings.people else "everyone")
             self._workspace.run("members")
             self._comparison.add_batch()
+            if self._follow_up:
+                self._follow_up.add_batch()
 
-    def finish(self, shape: tuple[int, int]) -> Found:
+    def finish(self) -> Found:
         for table in ("attrition", "faults"):
             self._workspace.sql(f"INSERT INTO {table} FROM {self.cohort.workspace.name_of(table)}")
         self._comparison.add_up()
         report_faults(self._workspace, self._intake, self._issues)
-        rows, diagnostics = self._comparison.rows(self.cohort.looks, shape)
+        margins = margins_by_look(self._workspace, self.cohort.looks, self._shape)
+        rows, diagnostics = self._comparison.rows(margins)
         known = Issues([*self._intake.issues.found, *self._issues.found])
-        return Found(rows, diagnostics, attrition_table(self._workspace, self._source, known), self._issues)
+        found = Found(rows, diagnostics, attrition_table(self._workspace, self._source, known), self._issues)
+        if self._follow_up:
+            found = found._replace(
+                onset=self._follow_up.onset(margins[self._look]),
+                subgroups=self._follow_up.subgroups(self._shape[0], self._issues),
+            )
+        return found
+
+
+def _tested(settings: RecordsSettings, loaded: Loaded, monitor: MonitorSettings) -> list[int]:
+    """The numbers of the outcomes of interest that an analysis tests."""
+    ids, own = loaded.outcomes.ids, settings.outcomes if isinstance(settings, Analysis) else None
+    chosen = outcomes_of_interest(ids, monitor, loaded.lists)
+    return [number for number, each in enumerate(ids) if each in chosen and (own is None or each in own)]
 
 
 def _strata(settings: RecordsSettings, intake: Intake, issues: Issues) -> pl.DataFrame:

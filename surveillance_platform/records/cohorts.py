@@ -33,7 +33,9 @@ def coverage_of(
         workspace.create(name, rows)
     workspace.run("common")
     span = {"first_dose": first_dose, "last_sound_day": last_day, "today": date.today()}
-    days = [workspace.run("coverage", **span) for _ in batches(workspace, intake, ("doses", "events"))]
+    days = [
+        workspace.run("coverage", **span) for _ in batches(workspace, intake, ("doses", "events", "traits"))
+    ]
     coverage = pl.concat(days).group_by("what", "date").sum()
     firsts = dict(coverage.group_by("what").agg(pl.col("date").min()).rows())
     workspace.parameters.update(
@@ -121,6 +123,6 @@ class Cohort:
         return [days == _FOR_EVER for days in self.washouts]
 
     def add_batch(self) -> None:
-        for name in ("people", "doses", "events"):
+        for name in ("people", "traits", "doses", "events", "washouts"):
             self.workspace.run(name, first_person=self._n_people)
         self._n_people += self.workspace.sql("SELECT count(*) FROM people").item()

@@ -49,7 +49,7 @@ def read_study(study: Study, when: When = "now", say: Callable[[str], None] | No
     asked = settings.model_dump(
         mode="json", include={"input", "records", "analyses", "outcomes", "exposures"}
     )
-    ids = settings.monitor.model_dump(include={"exposures", "outcomes", "negative_controls"})
+    ids = settings.monitor.model_dump(include={"exposures", "outcomes", "negative_controls", "last_period"})
     key = digest(code_hash(), digests, issues.found, asked, ids)
     if not (when == "now" and settings.records.variable) and (saved := load_frames(summary_path(study), key)):
         values: dict[str, Any] = {name: frozenset(each) for name, each in saved[0].items()}

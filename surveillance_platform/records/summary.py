@@ -13,7 +13,7 @@ from surveillance_platform.inputs.assembly.spellings import false_outcomes
 from surveillance_platform.inputs.columns import letters
 from surveillance_platform.inputs.issues import Issues, counted, listed
 from surveillance_platform.inputs.record_layouts import LINE_LISTS
-from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, DIAGNOSTICS, PERIODS
+from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, DIAGNOSTICS, ONSET, PERIODS
 from surveillance_platform.records.analyses import Found, run_analyses
 from surveillance_platform.records.comparisons import (
     comparison_id,
@@ -52,13 +52,15 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, pro
         _note_days_left_out(each.rows, loaded.exposures, source, each.issues)
     _gather_issues(found, issues)
     comparisons = comparisons_of(loaded.exposures.ids, settings)
-    rows, diagnostics = (
+    rows, diagnostics, onset, subgroups = (
         _with_ids({name: getattr(each, part) for name, each in found.items()}, loaded, looks, settings)
-        for part in ("rows", "diagnostics")
+        for part in ("rows", "diagnostics", "onset", "subgroups")
     )
     return replace(
         _study_data(loaded, looks, rows, comparisons, settings, issues),
         diagnostics=diagnostics.select(DIAGNOSTICS.names()),
+        onset=onset.select(ONSET.names()) if onset.height else ONSET.to_frame(),
+        subgroups=subgroups,
         attrition=pl.concat(
             each.attrition.with_columns(analysis_id=pl.lit(name, pl.String)) for name, each in found.items()
         ),
@@ -66,11 +68,11 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, pro
 
 
 def _with_ids(
-    frames: Mapping[str | None, pl.DataFrame], loaded: Loaded, looks: list[Look], settings: Settings
+    frames: Mapping[str | None, pl.DataFrame | None], loaded: Loaded, looks: list[Look], settings: Settings
 ) -> pl.DataFrame:
     """The rows of all analyses together, each from its `from_period` on, with ids for their numbers."""
     firsts = {each.name: each.from_period for each in settings.analyses}
-    return pl.concat(
+    named = [
         rows.with_columns(
             period_id=pl.Series([look.period_id for look in looks]).gather(rows["look"]),
             exposure_id=pl.Series([comparison_id(each, name) for each in loaded.exposures.ids]).gather(
@@ -79,7 +81,9 @@ def _with_ids(
             outcome_id=pl.Series(loaded.outcomes.ids).gather(rows["outcome"]),
         ).filter(pl.col("period_id") >= (firsts.get(name or "") or 0))
         for name, rows in frames.items()
-    ).sort(LOOK, maintain_order=True)
+        if rows is not None
+    ]
+    return pl.concat(named).sort(LOOK, maintain_order=True) if named else pl.DataFrame()
 
 
 def _gather_issues(found: Mapping[str | None, Found], issues: Issues) -> None:

@@ -71,12 +71,12 @@ def common_windows(settings: RecordsSettings) -> pl.DataFrame:
 
 
 def age_bands(settings: RecordsSettings) -> pl.DataFrame:
+    return bands_at(settings.age_cuts, settings.age_cuts_days) if settings.has_bands else bands_at((), ())
+
+
+def bands_at(in_years: Sequence[int], in_days: Sequence[int]) -> pl.DataFrame:
     """A band runs from one age up to another, in years and days. The outer ends are null."""
-    cuts: Sequence[tuple[int | None, int | None]] = [
-        *((years, 0) for years in settings.age_cuts),
-        *((0, days) for days in settings.age_cuts_days),
-    ]
-    ends = [(None, None), *(cuts if settings.has_bands else ()), (None, None)]
+    ends = [(None, None), *((years, 0) for years in in_years), *((0, days) for days in in_days), (None, None)]
     rows = [(band, *ends[band], *ends[band + 1]) for band in range(len(ends) - 1)]
     names = ("band", "from_years", "from_days", "to_years", "to_days")
     return pl.DataFrame(rows, dict.fromkeys(names, pl.Int32), orient="row")
@@ -88,6 +88,13 @@ def reach(settings: RecordsSettings) -> tuple[int, int]:
         before=-pl.col("first_days").min(), after=(pl.col("last_days") + 365 * pl.col("last_from_end")).max()
     )
     return max(0, spans["before"].item()), max(0, spans["after"].item())
+
+
+def onset_range(settings: RecordsSettings) -> range:
+    """The days since a dose that are followed up: to the end of the windows, but 6 or 8 weeks at least."""
+    has_control = settings.design != "historical" and not compares_days_before_dose(settings)
+    last = max(42 if has_control else 56, *(each.last.days for each in settings.windows))
+    return range(min(1, settings.windows[0].first.days), min(last, 365) + 1)
 
 
 def window_text(first: Bound, last: Bound) -> str:

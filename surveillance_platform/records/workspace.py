@@ -39,9 +39,9 @@ class Workspace:
     def within(self) -> "Workspace":
         return Workspace(self._connection.cursor(), self)
 
-    def name_of(self, table: str) -> str:
+    def name_of(self, table: str, is_in_batch: bool = False) -> str:
         """The name by which an inner workspace can reach a table that one of its own hides."""
-        return f"{self._schema}.{table}"
+        return f"{self._path[0 if is_in_batch else 1]}.{table}"
 
     def run(self, name: str, **parameters: Any) -> pl.DataFrame:
         """Run a file of `sql`. If it ends with a query, give its rows."""

@@ -31,6 +31,7 @@ from surveillance_platform.tables import (
     effects,
     findings,
     fits,
+    follow_up,
     inputs,
     sequential,
     signals,
@@ -52,6 +53,7 @@ OF_BOTH_MODELS = (
 OF_STUDY_INPUT = (
     *(inputs.INPUT_FILES, inputs.INPUT_ISSUES, inputs.INPUT_ROLES, inputs.RECORD_ATTRITION),
     *(inputs.EXPOSURE_NAMES, inputs.OUTCOME_NAMES, inputs.COMPARISONS, inputs.PAIR_DIAGNOSTICS),
+    *(follow_up.ONSET_DAYS, follow_up.ONSET_CLUSTERS, follow_up.SUBGROUP_ESTIMATES),
     *(truth.TRUE_EFFECTS, truth.TRUE_BIAS),
 )
 LIKELIHOODS_STEP, TESTS_STEP = "input", "tests"

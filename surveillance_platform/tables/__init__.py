@@ -6,6 +6,7 @@ from surveillance_platform.tables import (
     evaluation,
     findings,
     fits,
+    follow_up,
     inputs,
     sequential,
     signals,
@@ -15,7 +16,7 @@ from surveillance_platform.tables.declaration import LOOK, PAIR, Column, Table
 
 TABLES: dict[str, Table] = {
     table.name: table
-    for module in (inputs, bias, effects, sequential, signals, findings, evaluation, truth, fits)
+    for module in (inputs, bias, effects, sequential, signals, findings, follow_up, evaluation, truth, fits)
     for table in vars(module).values()
     if isinstance(table, Table)
 }

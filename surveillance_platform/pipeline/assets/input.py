@@ -2,10 +2,11 @@
 
 import polars as pl
 
+from surveillance_platform.analysis.follow_up import onset_tables, subgroup_estimates
 from surveillance_platform.pipeline.table_asset import STUDY_FOLDER, Check, table_asset
 from surveillance_platform.store.steps import OF_STUDY_INPUT, Rows
 from surveillance_platform.store.study_store import Store
-from surveillance_platform.tables import TABLES, inputs, truth
+from surveillance_platform.tables import TABLES, follow_up, inputs, truth
 
 VALID_INPUT = Check(
     inputs.INPUT_ISSUES,
@@ -18,6 +19,7 @@ VALID_INPUT = Check(
 @table_asset(outs=OF_STUDY_INPUT, deps=[STUDY_FOLDER], checks=[VALID_INPUT])
 def study_input(store: Store) -> Rows:
     data, true_values = store.input.data, store.input.truth
+    onset_days, onset_clusters = onset_tables(data.onset)
     return Rows(
         {
             inputs.INPUT_FILES: data.files,
@@ -28,6 +30,9 @@ def study_input(store: Store) -> Rows:
             inputs.EXPOSURE_NAMES: data.exposure_names,
             inputs.OUTCOME_NAMES: data.outcome_names,
             inputs.COMPARISONS: data.comparisons,
+            follow_up.ONSET_DAYS: onset_days,
+            follow_up.ONSET_CLUSTERS: onset_clusters,
+            follow_up.SUBGROUP_ESTIMATES: subgroup_estimates(data.subgroups),
             truth.TRUE_EFFECTS: true_values["true_effects"],
             truth.TRUE_BIAS: true_values["true_bias"],
         }

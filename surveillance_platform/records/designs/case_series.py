@@ -89,7 +89,8 @@ class _Series:
         days, profiles = np.empty((most, self.shape[2]), np.float32), []
         logs = None
         intervals = (stretches.rows, stretches.starts, windows.rows, windows.starts)
-        for look, (margins, crowded) in enumerate(zip(self.looks, self.crowded_dose_days, strict=True)):
+        for margins, crowded in zip(self.looks, self.crowded_dose_days, strict=True):
+            look = margins.number
             windows.rows[is_dose_day, _KIND] = -1 if crowded[exposure, outcome] else self.shape[1] - 1
             calendar = self._days_before(margins, outcome), self.seasons, self.origin
             counts, cutoff = np.zeros(self.shape), day_number(margins.look.cutoff)

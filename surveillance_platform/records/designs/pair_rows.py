@@ -16,7 +16,7 @@ from surveillance_platform.inputs.shapes.conditional import GRID
 from surveillance_platform.records import windows
 from surveillance_platform.records.designs import diagnostics
 from surveillance_platform.records.designs.completeness import HORIZON, widened
-from surveillance_platform.records.designs.margins import Margins, margins_by_look
+from surveillance_platform.records.designs.margins import Margins
 from surveillance_platform.records.designs.profiles import Profile, profile_frame, set_profiles
 from surveillance_platform.records.designs.window_days import (
     WindowDays,
@@ -24,7 +24,6 @@ from surveillance_platform.records.designs.window_days import (
     planned_window,
     window_days,
 )
-from surveillance_platform.records.looks import Look
 from surveillance_platform.records.workspace import EPOCH, Workspace
 from surveillance_platform.study.records_settings import RecordsSettings
 from surveillance_platform.tables.inputs import DIAGNOSTICS
@@ -148,6 +147,7 @@ class _Design(NamedTuple):
     """The SQL files to run on each batch of people and then on the totals, and how their sets are read."""
 
     batch_sql: tuple[str, ...]
+    sums_sql: tuple[str, ...]  # the rest of each batch's, which the subgroups run again
     totals_sql: tuple[str, ...] = ()
     is_case_series: bool = False  # fitted from each case's days, not from sets
     matches_strata: bool = False  # its SQL defines `compared_days`
@@ -156,21 +156,27 @@ class _Design(NamedTuple):
 
 _DESIGNS = {
     "historical": _Design(
-        ("given", "unused_events", "history", "at_risk", "delays", "baseline", "window_totals"),
+        ("unused_events", "history", "delays", "baseline"),
+        ("given", "at_risk", "window_totals"),
         ("merged", "historical"),
         matches_strata=True,
         by_background=True,
     ),
     "concurrent": _Design(
-        ("given", "unused_events", "at_risk", "delays", "window_totals"),
+        ("unused_events", "delays"),
+        ("given", "at_risk", "window_totals"),
         ("merged", "concurrent"),
         matches_strata=True,
     ),
     "scri": _Design(
-        ("unused_events", "scri_doses", "self_controlled", "delays", "baseline", "window_totals"), ("scri",)
+        ("unused_events", "scri_doses", "self_controlled", "delays", "baseline"),
+        ("scri_totals", "lost_days", "window_totals"),
+        ("scri",),
     ),
     "sccs": _Design(
-        ("given", "sccs_cases", "self_controlled", "delays", "baseline", "window_totals"), is_case_series=True
+        ("sccs_cases", "self_controlled", "delays", "baseline"),
+        ("given", "lost_days", "window_totals"),
+        is_case_series=True,
     ),
 }
 
@@ -190,6 +196,11 @@ class Comparison:
     def add_batch(self) -> None:
         for name in ("windows", "other_doses", "window_events", *self._design.batch_sql):
             self._workspace.run(name, horizon=HORIZON)
+        self.add_sums()
+
+    def add_sums(self) -> None:
+        for name in self._design.sums_sql:
+            self._workspace.run(name)
         if self._series:
             self._series.collect(self._workspace)
 
@@ -197,16 +208,15 @@ class Comparison:
         for name in self._design.totals_sql:
             self._workspace.run(name)
 
-    def rows(self, looks: Sequence[Look], shape: tuple[int, int]) -> tuple[pl.DataFrame, pl.DataFrame]:
+    def rows(self, all_margins: Sequence[Margins]) -> tuple[pl.DataFrame, pl.DataFrame]:
         """Every pair's profile and counts at each look, and its diagnostics. Call `add_up` first.
 
-        `shape` is the number of exposures and of outcomes. An exposure has a pair with every outcome from its
-        first dose on. A pair with no events has a flat profile.
+        An exposure has a pair with every outcome from its first dose on. A pair with no events has a flat
+        profile.
         """
         workspace, settings, design, series = self._workspace, self._settings, self._design, self._series
         finished = []
         with np.errstate(divide="ignore", invalid="ignore"):  # a ratio with no data is NaN, and later null
-            all_margins = margins_by_look(workspace, looks, shape)
             of_series: dict[int, list[Profile]] = defaultdict(list)
             for profile in series.profiles(all_margins) if series else ():
                 of_series[profile.look].append(profile)

@@ -13,7 +13,7 @@ from surveillance_platform.inputs.codes import CodeMatcher, looks_like_code, rea
 from surveillance_platform.inputs.columns import FILE, ROW
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.parts import Part
-from surveillance_platform.inputs.study_data import MATCHES
+from surveillance_platform.inputs.study_data import MATCHES, NO_CONTROL
 from surveillance_platform.study import Settings
 from surveillance_platform.study.settings import MonitorSettings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
@@ -67,6 +67,16 @@ def wanted_outcomes(monitor: MonitorSettings, lists: StudyData) -> Wanted:
     controls = {*said} if isinstance(said, tuple) else flagged[CONTROL]
     is_open = (monitor.outcomes is None and not of_interest) or (said is None and not controls)
     return Wanted(frozenset(of_interest | controls), said == "rest" or is_open, frozenset(of_interest))
+
+
+def outcomes_of_interest(ids: Collection[str], monitor: MonitorSettings, lists: StudyData) -> Collection[str]:
+    """Those that are listed or flagged. Failing that, the outcomes that are no controls."""
+    wanted, controls = wanted_outcomes(monitor, lists), monitor.negative_controls
+    if wanted.of_interest or monitor.outcomes is not None:
+        return wanted.of_interest
+    if controls == () or (controls != "rest" and CONTROL in lists.flags["role"]):
+        return {*ids} - wanted.ids
+    return {*lists.flags.filter(role=NO_CONTROL)["outcome_id"]} - wanted.ids
 
 
 def with_cells_split(events: Part, defined: Collection[str], settings: Settings) -> Part:

@@ -110,7 +110,7 @@ def read_dates(columns: Sequence[DateColumn], settings: RecordsSettings, issues:
 def day_table(columns: Sequence[DateColumn]) -> pl.DataFrame:
     """The table `dates` of the SQL."""
     rows = [
-        (number, column.days[text], text in column.doubtful)
+        (number, column.days.get(text), text in column.doubtful)
         for column in columns
         for text, number in column.book.numbers.items()
     ]

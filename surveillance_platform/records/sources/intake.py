@@ -32,6 +32,7 @@ _BETWEEN = "\x1f"  # the values of a stratum
 _STAGED = {
     "persons": ("birth_date", "stratum"),
     "spells": ("start_date", "end_date", "birth_date", "stratum"),
+    "traits": ("birth_date", "sex"),
     "deaths": ("death_date",),
     "doses": ("code", "date", "end_date", "dose"),
     "events": ("code", "date", "recorded_date"),
@@ -128,6 +129,7 @@ class Intake:
         # The codes of doses and events, the values of `dose`, and the strata of persons and of spells.
         self._books = {name: Codebook() for name in ("doses", "events", "dose", "persons", "spells")}
         self._dates: dict[tuple[str, str, str], DateColumn] = {}
+        self._trait_dates: list[DateColumn] = []
         self._date_numbers = count()
         self._odd_rows: dict[tuple[str, str], list[int | None]] = {}
         self._has_fragile_ids = False
@@ -164,9 +166,10 @@ class Intake:
         ids, is_coded = rows["person_id"], name == "events" and not self.is_cdm
         if not (is_plain := are_plain(ids)):
             refuse_rounded_ids(rows, table, headings["person_id"])
-        cells = [_texts(each, is_coded) for each in rows.drop("person_id", ROW)]
+        cells = [as_texts(each, is_coded) for each in rows.drop("person_id", ROW)]
         ids = ids.cast(pl.String) if is_plain else clean_person_ids(ids)
-        rows = _without_filler(pl.DataFrame([ids, *cells, rows[ROW]]), headings)
+        unneeded = [] if self.needs.doses else ["dose"]
+        rows = _without_filler(pl.DataFrame([ids, *cells, rows[ROW]]), headings, unneeded)
         for column in ("person_id", "code", "date", "start_date"):
             if column in rows.columns and rows[column].has_nulls():
                 table.refuse(rows.filter(pl.col(column).is_null()), f"{headings[column]} is missing")
@@ -185,6 +188,18 @@ class Intake:
                 book = self._dates.setdefault((table.label, name, column), new).book
             staged += [book.encode(rows, column, table)] if book else []
         self.spool.add(name, pl.DataFrame(staged), loose)
+
+    def trait_dates(self, table: RecordTable) -> DateColumn:
+        """A column for the birth dates of `add_traits`, which the caller parses."""
+        self._trait_dates.append(DateColumn(table, "traits", "birth_date", "", Codebook(self._date_numbers)))
+        return self._trait_dates[-1]
+
+    def add_traits(self, rows: pl.DataFrame) -> None:
+        is_plain = are_plain(rows["person_id"])
+        ids = rows["person_id"].cast(pl.String) if is_plain else clean_person_ids(rows["person_id"])
+        loose = ids if is_plain else loosened(ids)
+        kept = loose if self.settings.input.person_ids == "loose" else ids
+        self.spool.add("traits", rows.with_columns(kept), loose)
 
     def _note_rows(self, table: RecordTable, rows: pl.DataFrame, message: str) -> None:
         """Collect rows for one warning over all batches. `{rows}` in `message` becomes their number."""
@@ -225,8 +240,9 @@ class Intake:
         listed, met = {*map(dose_key, self.needs.doses)}, rows["dose"].unique().drop_nulls()
         spelled = {text: dose_key(text) for text in met if dose_number(text) or dose_key(text) in listed}
         rows = rows.with_columns(pl.col("dose").replace_strict(spelled, default=None, return_dtype=pl.String))
-        message = table.heading("dose") + " is blank or no number in {rows}, which are not monitored"
-        self._note_rows(table, rows.filter(pl.col("dose").is_null()), message)
+        if listed:
+            message = table.heading("dose") + " is blank or no number in {rows}, which are not monitored"
+            self._note_rows(table, rows.filter(pl.col("dose").is_null()), message)
         return rows
 
     def finish(self) -> tuple[pl.DataFrame, date, date]:
@@ -239,7 +255,7 @@ class Intake:
         columns, settings = [*self._dates.values()], self.needs.dating
         read_dates(columns, settings, self.issues)
         first, last = span_without_strays(columns, settings, self.issues)
-        return day_table(columns), first, last
+        return day_table([*columns, *self._trait_dates]), first, last
 
 
 def dose_number(text: str) -> str | None:
@@ -253,7 +269,7 @@ def dose_key(text: str) -> str:
     return dose_number(text) or letters(text)
 
 
-def _texts(cells: pl.Series, is_coded: bool) -> pl.Series:
+def as_texts(cells: pl.Series, is_coded: bool = False) -> pl.Series:
     """A column as text in one spelling, with nulls for its blanks and no time of day."""
     distinct = cells.unique().drop_nulls()
     if cells.name in DATES and distinct.dtype == pl.String:
@@ -269,7 +285,7 @@ def _texts(cells: pl.Series, is_coded: bool) -> pl.Series:
     return cells.replace_strict(distinct, cleaned, default=None, return_dtype=pl.String)
 
 
-def _without_filler(rows: pl.DataFrame, headings: Mapping[str, str]) -> pl.DataFrame:
+def _without_filler(rows: pl.DataFrame, headings: Mapping[str, str], unneeded: list[str]) -> pl.DataFrame:
     """Skip blank rows, and the header again, as where files were joined end to end."""
-    is_blank = pl.all_horizontal(pl.exclude(ROW).is_null())
+    is_blank = pl.all_horizontal(pl.exclude(ROW, *unneeded).is_null())
     return rows.filter(~is_blank, pl.col("person_id").ne_missing(headings["person_id"]))

@@ -9,7 +9,7 @@ from surveillance_platform.inputs.columns import Headings
 from surveillance_platform.inputs.ids import clean_code, clean_id, clean_ids
 from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.parts import Part
-from surveillance_platform.inputs.record_headings import EVENTS, EXPOSURES, PEOPLE
+from surveillance_platform.inputs.record_headings import EVENTS, EXPOSURES, PEOPLE, PERSONS
 from surveillance_platform.inputs.record_layouts import LINE_LISTS, is_of_persons
 from surveillance_platform.inputs.rows.selection import toml_text, where_line
 from surveillance_platform.records.sources.date_spellings import date_columns
@@ -17,6 +17,7 @@ from surveillance_platform.records.sources.definitions import Definitions, code_
 from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.people import stage_deaths, stage_spells_and_persons
 from surveillance_platform.records.sources.table import RecordTable
+from surveillance_platform.records.sources.traits import stage_traits
 from surveillance_platform.records.sources.unread_columns import check_unread
 
 
@@ -38,6 +39,7 @@ def stage_line_lists(
     for table in tables:
         stage_deaths(table, intake, are_dated_elsewhere=any(t is not table for t in has_dates_of_death))
     stage_spells_and_persons(tables, intake)
+    stage_traits((table for table in tables if table.kind in (PEOPLE, PERSONS)), intake)
     of_doses = [*(["end_date"] if needs.end_date else []), *(["dose"] if needs.doses else [])]
     parts = [
         _stage(EXPOSURES, "doses", tables, of_doses, defined[0], intake),
@@ -105,6 +107,7 @@ def _stage(
             why = 'a window runs to "end"' if absent[0] == "end_date" else "the study chooses its doses"
             raise InputError(f"{table.label} has no column {absent[0]}, and {why}")
         columns = ["person_id", key, "date", *needed, *filter(table.has, ("recorded_date", "name"))]
+        columns += ["dose"] if "dose" not in needed and table.has_one("dose") else []  # for the subgroups
         headings = {"code" if column == key else column: table.heading(column) for column in columns}
         for rows in table.read(columns, tested=defined.columns):
             if "name" in rows.columns:

@@ -19,6 +19,7 @@ from surveillance_platform.records.sources.definitions import Definitions
 from surveillance_platform.records.sources.intake import Intake
 from surveillance_platform.records.sources.people import stage_people
 from surveillance_platform.records.sources.table import RecordTable
+from surveillance_platform.records.sources.traits import stage_traits
 
 # The values "Negative", "Not detected", "Absent" and "No", in SNOMED and then in LOINC.
 _DENIALS = ("9189", "9190", "4132135", "4188540", "45878583", "45880296", "45884086", "45878245")
@@ -71,6 +72,7 @@ def _stage_follow_up(tables: Sequence[RecordTable], intake: Intake) -> list[Reco
         if not of_kind(own, kind):
             raise NoDataError(f"the CDM has no table {kind}")
     deaths = of_kind(own, "death")
+    stage_traits(of_kind(own, "person"), intake)
     for table in of_kind(own, "person"):
         stage_people("persons", table, [], intake)
         if any(map(table.has, DEATH_DATES)):

@@ -75,6 +75,10 @@ class RecordTable:
     def has(self, name: str) -> bool:
         return all(name in each.columns or name in each.fixed for each in self.sets)
 
+    def has_one(self, name: str) -> bool:
+        """Whether it has this column, and no other that could be taken for it."""
+        return self.has(name) and all(name in s.fixed or len(s.columns[name]) == 1 for s in self.sets)
+
     def has_heading(self, heading: str) -> bool:
         return bool(self._headed(heading))
 

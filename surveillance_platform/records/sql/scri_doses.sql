@@ -24,13 +24,6 @@ SELECT e.person, outcome, e.date, kind, since, until, d.* EXCLUDE (person, date,
 FROM window_events e
 JOIN entered_doses d ON e.person = d.person AND e.exposure = d.exposure AND dose_date = d.date;
 
-INSERT INTO dose_events BY NAME
-SELECT * EXCLUDE (person, date, left_out), count(*) AS n FROM events_of_doses WHERE left_out IS NULL GROUP BY ALL;
-
-INSERT INTO daily_doses
-SELECT exposure, enters_on, count_if(left_out IS NULL), count_if(left_out IS NULL AND is_given_together)
-FROM entered_doses WHERE left_out IS NULL OR left_out = 'nothing to compare' GROUP BY ALL;
-
 INSERT INTO faults
 SELECT 'dose with one window', min(place), count(*)
 FROM entered_doses WHERE left_out = 'nothing to compare' GROUP BY source_of(place);

@@ -49,3 +49,7 @@ CREATE TABLE dose_events (
     risk_size INTEGER, risk_from DATE, risk_to DATE, control_size INTEGER, control_from DATE, control_to DATE,
     n INTEGER
 );
+
+-- For following a signal up. Here days count from the dose.
+CREATE TABLE onset_runs (cell INTEGER, outcome INTEGER, dose_date INTEGER, first_day INTEGER, last_day INTEGER, n BIGINT);
+CREATE TABLE onset_events (cell INTEGER, outcome INTEGER, day INTEGER, n BIGINT);

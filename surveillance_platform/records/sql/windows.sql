@@ -12,7 +12,7 @@ CREATE MACRO day_of(date, end_date, from_end, days) AS CASE WHEN from_end THEN e
 
 -- A window would run to `last_day` if the spell lasted. `elapsed_on` is the last day of all of a dose's windows.
 CREATE VIEW dose_windows AS
-SELECT person, exposure, date, place, is_monitored, kind, spell_end, first_days < 0 AS is_before_dose,
+SELECT person, exposure, cell, date, place, is_monitored, kind, spell_end, first_days < 0 AS is_before_dose,
     coalesce(date <= previous_end_date + 1, false) AS is_refill,
     greatest(date + last_offset, end_date + end_offset) AS elapsed_on,
     CASE
@@ -40,7 +40,7 @@ WITH windows AS (
     LEFT JOIN calendar ended ON ended.date = elapsed_on
     WHERE w.date <= $last_day AND (is_monitored OR $is_case_series AND kind > 0)
 )
-SELECT w.person, exposure, date AS dose_date, place, is_monitored, kind, band, stratum, since::SMALLINT AS since,
+SELECT w.person, exposure, cell, date AS dose_date, place, is_monitored, kind, band, stratum, since::SMALLINT AS since,
     elapsed::SMALLINT AS elapsed, NULL::rule AS left_out,
     greatest(w.first_day, s.first_day) AS first_day, least(w.last_day, s.last_day) AS last_day
 FROM windows w
@@ -56,7 +56,7 @@ WHERE s.first_day <= w.last_day AND w.first_day <= s.last_day;
 
 -- A dose is counted as given if it is monitored, and its risk window reaches the days that count.
 CREATE VIEW judged_doses AS
-SELECT person, exposure, date, place, together.person IS NOT NULL AS is_given_together,
+SELECT person, exposure, cell, date, place, together.person IS NOT NULL AS is_given_together,
     greatest(date + last_offset, end_date + end_offset) AS elapsed_on,
     CASE
         WHEN NOT is_in_subgroup THEN 'subgroup'
