@@ -19,7 +19,7 @@ from surveillance_platform.errors import SurveillanceError, UsageError
 from surveillance_platform.version import VERSION
 
 COMMANDS = (
-    *("init", "plan", "check", "run", "review", "notify", "ui", "sql", "export"),
+    *("init", "plan", "check", "run", "review", "cases", "notify", "ui", "sql", "export"),
     *("summarize", "evaluate", "simulate", "replicate"),
 )
 

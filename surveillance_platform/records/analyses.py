@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,7 @@ from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.records import windows
 from surveillance_platform.records.attrition import attrition_table, report_faults
+from surveillance_platform.records.chart_review import Found, verdicts
 from surveillance_platform.records.cohorts import Cohort, Rules, batches, coverage_of
 from surveillance_platform.records.designs.margins import margins_by_look
 from surveillance_platform.records.designs.pair_rows import Comparison
@@ -38,21 +39,18 @@ Result = TypeVar("Result")
 _MOST_AT_ONCE = 3  # analyses, each of which holds its own windows of a batch
 
 
-class Found(NamedTuple):
-    """What one analysis gives. In `rows` and `diagnostics`, looks, exposures and outcomes are numbers."""
-
-    rows: pl.DataFrame
-    diagnostics: pl.DataFrame
-    attrition: pl.DataFrame
-    issues: Issues
-    onset: pl.DataFrame | None = None
-    subgroups: pl.DataFrame | None = None
-
-
 def run_analyses(
-    workspace: Workspace, intake: Intake, loaded: Loaded, source: str, progress: Progress
+    workspace: Workspace,
+    intake: Intake,
+    loaded: Loaded,
+    source: str,
+    progress: Progress,
+    shown: int | None = None,
 ) -> tuple[list[Look], dict[str | None, Found]]:
-    """The study's looks, and each analysis' results by its name. `progress` is given the share done."""
+    """The study's looks, and each analysis' results by its name. `progress` is given the share done.
+
+    The results have the `cases` of the outcome `shown`, or else of the outcomes that were reviewed.
+    """
     designs, issues = intake.settings.designs, intake.issues
     coverage = coverage_of(workspace, intake, loaded.exposures, loaded.outcomes)
     looks = plan_looks(min(designs.values(), key=first_day), coverage, source, issues)
@@ -64,7 +62,7 @@ def run_analyses(
         )
         if rules not in cohorts:
             cohorts[rules] = Cohort(workspace, rules, looks, loaded.outcomes)
-        analyses[name] = _Analysis(settings, cohorts[rules], intake, loaded, coverage, source)
+        analyses[name] = _Analysis(settings, cohorts[rules], intake, loaded, coverage, source, shown)
 
     done, steps = count(1), (intake.spool.n_batches + 1) * len(analyses)
 
@@ -101,6 +99,7 @@ class _Analysis:
         loaded: Loaded,
         coverage: pl.DataFrame,
         source: str,
+        shown: int | None,
     ) -> None:
         self.cohort, self._settings, self._intake, self._source = cohort, settings, intake, source
         self._workspace, self._issues = cohort.workspace.within(), Issues()
@@ -146,15 +145,24 @@ class _Analysis:
         last = intake.settings.monitor.last_period
         self._look = max(0, sum(last is None or look.period_id <= last for look in cohort.looks) - 1)
         tested = _tested(settings, loaded, intake.settings.monitor)
-        self._follow_up = (
-            FollowUp(self._workspace, settings, cohort, levels, tested, self._look) if tested else None
-        )
+        reviews = verdicts(settings, loaded, tested)
+        self._workspace.create("reviews", reviews)
+        self._is_reviewed = not reviews.is_empty()
+        self._listed = reviews["outcome"].unique().to_list() if shown is None else [shown]
+        self._cases: list[pl.DataFrame] = []
+        self._follow_up = None
+        if tested and shown is None:
+            self._follow_up = FollowUp(self._workspace, settings, cohort, levels, tested, self._look)
 
     def add_batch(self) -> None:
         with self._workspace.batch():
+            for name in ("refuted", "washouts") if self._is_reviewed else ():
+                self._workspace.run(name)
             self._workspace.run("subgroup" if self._settings.people else "everyone")
             self._workspace.run("members")
             self._comparison.add_batch()
+            if self._listed:
+                self._cases.append(self._workspace.run("cases", listed=self._listed, look=self._look))
             if self._follow_up:
                 self._follow_up.add_batch()
 
@@ -166,7 +174,10 @@ class _Analysis:
         margins = margins_by_look(self._workspace, self.cohort.looks, self._shape)
         rows, diagnostics = self._comparison.rows(margins)
         known = Issues([*self._intake.issues.found, *self._issues.found])
-        found = Found(rows, diagnostics, attrition_table(self._workspace, self._source, known), self._issues)
+        attrition = attrition_table(self._workspace, self._source, known)
+        found = Found(
+            rows, diagnostics, attrition, self._issues, pl.concat(self._cases) if self._cases else None
+        )
         if self._follow_up:
             found = found._replace(
                 onset=self._follow_up.onset(margins[self._look]),

@@ -20,6 +20,7 @@ RULES = {
     "not monitored": "Before the start, or not a monitored dose",
     "after the last look": "After the last period's days, or recorded after its end",
     "run-in": "Within the run-in",
+    "refuted": "Not confirmed by chart review",
     "washout": "Within the washout of an earlier event",
     "subgroup": "Not in the analysis' subgroup",
     "not elapsed": "Its windows have not yet elapsed",

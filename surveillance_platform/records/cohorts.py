@@ -125,4 +125,5 @@ class Cohort:
     def add_batch(self) -> None:
         for name in ("people", "traits", "doses", "events", "washouts"):
             self.workspace.run(name, first_person=self._n_people)
+        self.workspace.sql("CREATE VIEW events_as_recorded AS FROM all_counted_events")
         self._n_people += self.workspace.sql("SELECT count(*) FROM people").item()

@@ -23,6 +23,7 @@ from surveillance_platform.inputs.reading import changed_while_read, file_digest
 from surveillance_platform.records.progress import showing_progress
 from surveillance_platform.records.sources.files import holds_records
 from surveillance_platform.study import Study
+from surveillance_platform.study.analysis_settings import review_files
 from surveillance_platform.study.records_settings import INBOX
 from surveillance_platform.study.validation import may_hold_a_secret
 from surveillance_platform.tables.inputs import INPUT_FILES
@@ -43,7 +44,10 @@ def read_study(study: Study, when: When = "now", say: Callable[[str], None] | No
         return _read_likelihoods(study)
     issues = Issues()
     files = source_files(study, issues)
-    if files.keys() <= {*settings.code_files} and settings.records.source == INBOX:
+    if (
+        files.keys() <= {*settings.code_files, *review_files(settings.designs.values())}
+        and settings.records.source == INBOX
+    ):
         raise NoDataError(f"{study.inbox} holds no records")
     digests = {label: file_digest(path, label) for label, path in files.items()}
     asked = settings.model_dump(
@@ -98,20 +102,28 @@ def _refuse_records(study: Study) -> None:
 
 
 def source_files(study: Study, issues: Issues | None = None) -> dict[str, Path]:
-    """A study's files, by their labels. A file of codes has the path that its definition gives."""
-    codes = {name: study.folder / Path(name).expanduser() for name in study.settings.code_files}
+    """A study's files, by their labels. A file of codes or of reviews has the path that the settings give."""
+    reviews = review_files(study.settings.designs.values())
+    codes = {name: study.folder / Path(name).expanduser() for name in (*study.settings.code_files, *reviews)}
     taken = {path.resolve() for path in codes.values()}
     files = _data_files(study, issues or Issues())
     files = {label: path for label, path in files.items() if path.resolve() not in taken}
     for name, path in codes.items():
         if not path.is_file():
             shown = "a file" if may_hold_a_secret(name) else name
+            if name in reviews:
+                raise SettingsError(
+                    f"confirmed names {shown}, which is no file in {study.folder}. Give its path from that "
+                    "folder; or leave the key out until the events of `surveil cases` are reviewed"
+                )
             raise SettingsError(
                 f"a definition takes its codes from {shown}, which is no file in {study.folder}. Give its "
                 'path from that folder; or write codes in a list, like ["I40*"]'
             )
         if name in files:
-            raise SettingsError(f"{name} names both a file of codes and a file of records; rename one")
+            raise SettingsError(
+                f"{name} names both a file in the study's folder and a file of records; rename one"
+            )
     return files | codes
 
 

@@ -14,7 +14,8 @@ from surveillance_platform.inputs.columns import letters
 from surveillance_platform.inputs.issues import Issues, counted, listed
 from surveillance_platform.inputs.record_layouts import LINE_LISTS
 from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, DIAGNOSTICS, ONSET, PERIODS
-from surveillance_platform.records.analyses import Found, run_analyses
+from surveillance_platform.records.analyses import run_analyses
+from surveillance_platform.records.chart_review import Found, as_far_as_reviewed
 from surveillance_platform.records.comparisons import (
     comparison_id,
     comparisons_of,
@@ -40,20 +41,22 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, pro
     progress(0.0)
     with closing(Intake(settings, issues)) as intake, open_workspace() as workspace:
         loaded = load(files, intake)
-        _check_ids(loaded, settings, intake.is_cdm)
+        check_ids(loaded, settings, intake.is_cdm)
         looks, found = run_analyses(workspace, intake, loaded, source, progress)
     if all(each.rows.is_empty() for each in found.values()):
         attrition = next(iter(found.values())).attrition
         rules = attrition.filter(pl.col("doses") > 0)[1:]["rule", "doses"].rows()
         causes = "".join(f"\n  {rule}: {count:,}" for rule, count in rules)
         raise NoDataError(f"no dose in {source} counts yet, under the rules of [records]. Left out:{causes}")
+    firsts: dict[str | None, int] = {each.name: each.from_period or 0 for each in settings.analyses}
     for name, each in found.items():
         _note_unused(each, settings, name, loaded.exposures, source)
         _note_days_left_out(each.rows, loaded.exposures, source, each.issues)
+        found[name] = as_far_as_reviewed(each, settings.designs[name], loaded, looks, firsts.get(name, 0))
     _gather_issues(found, issues)
     comparisons = comparisons_of(loaded.exposures.ids, settings)
     rows, diagnostics, onset, subgroups = (
-        _with_ids({name: getattr(each, part) for name, each in found.items()}, loaded, looks, settings)
+        _with_ids({name: getattr(each, part) for name, each in found.items()}, loaded, looks, firsts)
         for part in ("rows", "diagnostics", "onset", "subgroups")
     )
     return replace(
@@ -68,10 +71,12 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, pro
 
 
 def _with_ids(
-    frames: Mapping[str | None, pl.DataFrame | None], loaded: Loaded, looks: list[Look], settings: Settings
+    frames: Mapping[str | None, pl.DataFrame | None],
+    loaded: Loaded,
+    looks: list[Look],
+    firsts: Mapping[str | None, int],
 ) -> pl.DataFrame:
     """The rows of all analyses together, each from its `from_period` on, with ids for their numbers."""
-    firsts = {each.name: each.from_period for each in settings.analyses}
     named = [
         rows.with_columns(
             period_id=pl.Series([look.period_id for look in looks]).gather(rows["look"]),
@@ -79,7 +84,7 @@ def _with_ids(
                 rows["exposure"]
             ),
             outcome_id=pl.Series(loaded.outcomes.ids).gather(rows["outcome"]),
-        ).filter(pl.col("period_id") >= (firsts.get(name or "") or 0))
+        ).filter(pl.col("period_id") >= firsts.get(name, 0))
         for name, rows in frames.items()
         if rows is not None
     ]
@@ -129,7 +134,7 @@ def _note_days_left_out(rows: pl.DataFrame, exposures: Catalogue, source: str, i
             issues.add("info", source, None, f"{message}; their effects cannot be told apart there")
 
 
-def _check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
+def check_ids(loaded: Loaded, settings: Settings, is_cdm: bool) -> None:
     """Refuse a monitored id that is in no record or list. If it is mistyped, it would show no risk."""
     for key, catalogue in (("exposures", loaded.exposures), ("outcomes", loaded.outcomes)):
         known = {*catalogue.members, *catalogue.others}
@@ -165,6 +170,7 @@ def _study_data(
     used = [table for table in loaded.tables if table.read_as]
     tables = [(table.label, None, None, table.kind, table.kept) for table in used]
     tables += [(label, None, None, "codes", size) for label, size in loaded.code_files.items()]
+    tables += [(label, None, None, "reviews", len(own)) for label, own in loaded.reviews.items()]
     columns = [
         (table.label, heading, table.read_as.get(at))
         for table in used

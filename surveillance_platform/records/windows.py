@@ -114,6 +114,7 @@ def describe_design(settings: RecordsSettings) -> str:
     parts += [f"by {' and '.join(held)}"] if held else []
     parts += [f"dose {' or '.join(settings.doses)}"] if settings.doses else []
     parts += [_in_words(column, values) for column, values in (settings.people or {}).items()]
+    parts += ["only confirmed cases of the outcomes reviewed"] if settings.confirmed else []
     return f"{_TITLES[settings.design or '']}: {'; '.join(parts)}"
 
 

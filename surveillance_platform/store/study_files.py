@@ -1,16 +1,17 @@
 """The files that a user provides: their fingerprint, and whether they are still being written."""
 
 import hashlib
+import os
 import time
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-from surveillance_platform.errors import InputError, SurveillanceError
+from surveillance_platform.errors import InputError, SurveillanceError, UsageError
 from surveillance_platform.hashes import digest
 from surveillance_platform.inputs.discovery import files_under, label_of, why_ignored
-from surveillance_platform.store.files import file_state
+from surveillance_platform.store.files import drafting, file_state, flush, move
 from surveillance_platform.study import Settings, Study, load_study
 from surveillance_platform.study.folder import SETTINGS_FILE
 
@@ -66,6 +67,29 @@ def input_files(study: Study) -> dict[str, Path]:
         return source_files(study)
     except SurveillanceError:
         return {}
+
+
+def refuse_own_place(study: Study, output: Path) -> None:
+    """An output must not replace a file of the study's, nor be taken for its input."""
+    own = [study.results, study.report, study.reviews, study.outbox, study.inbox, study.past_reports]
+    own += [
+        study.private,
+        study.folder / "truth",
+        study.folder / Path(study.settings.records.source).expanduser(),
+    ]
+    if any(output.resolve().is_relative_to(each.resolve()) for each in (*own, *_files(study))):
+        raise UsageError(f"--output {output} is among the study's own files or its input; name another place")
+
+
+def write_privately(path: Path, text: str) -> None:
+    """Replace a file in one step with one that only its owner could ever read."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with drafting(path) as partial:
+        partial.unlink(missing_ok=True)  # which has the access of the file that it replaces
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as stream:
+            stream.write(text.encode())
+        flush(partial)
+        move(partial, path, 0)
 
 
 def _files(study: Study) -> list[Path]:

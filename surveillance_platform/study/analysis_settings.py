@@ -1,6 +1,6 @@
 """`[[analyses]]`: several designs on one reading of the records."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, field_validator
@@ -35,6 +35,10 @@ class Analysis(RecordsSettings):
         if not name.isprintable() or len(name) > 100:
             raise ValueError("a name is one line, of at most 100 characters")
         return name
+
+
+def review_files(designs: Iterable[RecordsSettings]) -> list[str]:
+    return sorted({each.confirmed for each in designs if each.confirmed})
 
 
 def wider_analysis(narrow: Analysis, analyses: Sequence[Analysis]) -> Analysis | None:

@@ -180,6 +180,11 @@ class RecordsSettings(Section):
         description="A subgroup, by age at the dose and by columns of the people, like "
         '`{ sex = "M", age = [12, 29] }`.',
     )
+    confirmed: StrictStr | None = Field(
+        default=None,
+        description="A file from `surveil cases` with its column `confirmed` filled in, by its path from the "
+        "study's folder. Of its outcomes, only the confirmed events count.",
+    )
     exposure_table: Names | None = Field(
         default=None,
         description='CDM: the table of exposures, such as `"results.cohort"`, or a list of tables. Default: '

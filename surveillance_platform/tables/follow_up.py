@@ -1,7 +1,7 @@
 """Tables for following a signal up. They are exploratory, and no signal depends on them."""
 
 from surveillance_platform.tables.declaration import EXPOSURE, INTEGER, NUMBER, OUTCOME, TEXT, Column, Table
-from surveillance_platform.tables.findings import _with_interval as with_interval
+from surveillance_platform.tables.findings import _with_interval
 
 DOSE, UNKNOWN = "dose", "unknown"
 
@@ -46,9 +46,9 @@ SUBGROUP_ESTIMATES = Table(
         Column("expected", NUMBER, "As in `pair_counts`."),
         Column("comparator_observed", NUMBER, "The comparison's events, which levels may share."),
         Column("doses", NUMBER, "As in `pair_counts`."),
-        *with_interval("rate_ratio", "Not corrected for bias. Null if its interval is open at either end."),
-        *with_interval("excess_cases", "`observed` less `expected`; null if no event is compared."),
-        *with_interval("excess_per_100k_doses", "Excess cases per 100,000 of the doses that are compared."),
+        *_with_interval("rate_ratio", "Not corrected for bias. Null if its interval is open at either end."),
+        *_with_interval("excess_cases", "`observed` less `expected`; null if no event is compared."),
+        *_with_interval("excess_per_100k_doses", "Excess cases per 100,000 of the doses that are compared."),
     ),
     partitioned=False,
 )

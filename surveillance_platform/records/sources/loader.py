@@ -19,6 +19,7 @@ from surveillance_platform.records.sources.catalogue import (
     RECORDED,
     Catalogue,
     Wanted,
+    outcomes_of_interest,
     wanted_exposures,
     wanted_outcomes,
     with_cells_split,
@@ -30,8 +31,10 @@ from surveillance_platform.records.sources.line_lists import stage_line_lists
 from surveillance_platform.records.sources.list_definitions import exposures_of, outcomes_of
 from surveillance_platform.records.sources.omop import stage_cdm
 from surveillance_platform.records.sources.postgres import server_tables
+from surveillance_platform.records.sources.reviews import read_reviews
 from surveillance_platform.records.sources.table import RecordTable
 from surveillance_platform.study import Settings
+from surveillance_platform.study.analysis_settings import review_files
 from surveillance_platform.study.input_settings import InputSettings, is_named
 from surveillance_platform.study.records_settings import INBOX
 from surveillance_platform.study.validation import near_miss
@@ -48,6 +51,8 @@ class Loaded:
     outcomes: Catalogue
     # The number of codes in each file of codes.
     code_files: Mapping[str, int] = field(default_factory=dict)
+    # The rows of `read_reviews`, by their file.
+    reviews: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
 
 def load(files: Mapping[str, Path], intake: Intake) -> Loaded:
@@ -70,7 +75,8 @@ def _load(files: Mapping[str, Path], intake: Intake) -> Loaded:
         Definitions("exposures", settings.exposures, files, issues),
         Definitions("outcomes", settings.outcomes, files, issues),
     )
-    data = {label: path for label, path in files.items() if label not in settings.code_files}
+    reviewed = review_files(settings.designs.values())
+    data = {label: path for label, path in files.items() if label not in (*settings.code_files, *reviewed)}
     tables, contents = survey(data, settings, issues)
     if settings.records.source != INBOX and (
         stray := next((t for t in tables if t.has("person_id") and t.label.startswith("inbox/")), None)
@@ -91,12 +97,16 @@ def _load(files: Mapping[str, Path], intake: Intake) -> Loaded:
         intake.is_cdm = bool(kinds & CDM.keys())
         loaded = (_load_cdm if intake.is_cdm else _load_line_lists)(tables, contents, defined, intake)
     check_shared_doses(loaded.exposures, defined[0].named, settings.monitor.exposures is not None, issues)
-    return replace(loaded, code_files=defined[0].file_sizes | defined[1].file_sizes)
+    of_interest = outcomes_of_interest(loaded.outcomes.ids, settings.monitor, loaded.lists)
+    reviews = {label: read_reviews(files[label], label, of_interest, settings, issues) for label in reviewed}
+    return replace(loaded, code_files=defined[0].file_sizes | defined[1].file_sizes, reviews=reviews)
 
 
 def _check_settings(tables: Sequence[RecordTable], lists: Sequence[Contents], settings: Settings) -> None:
     """Refuse a table or a heading that `[input]` names, and that is not there."""
     for name, own in settings.input.tables.items():
+        if name in review_files(settings.designs.values()):
+            continue
         if not (named := [table for table in tables if is_named(table.label, name)]):
             hint = near_miss(name, [table.label for table in tables])
             raise SettingsError(f'[input] tables names "{name}", which is no table of records{hint}')

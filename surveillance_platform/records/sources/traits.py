@@ -28,7 +28,8 @@ _MOST_ODD_DATES = 20  # spellings in a column, beyond which it is not trusted
 
 def stage_traits(tables: Iterable[RecordTable], intake: Intake) -> None:
     found = list(intake.issues.found)
-    for table in (replace(table, read_as={}) for table in tables):
+    for original in tables:
+        table = replace(original, read_as=original.read_as or {})  # one that is not read otherwise stays so
         births = [] if intake.needs.age else date_columns(table, "birth")
         if names := [name for name in (*births, SEX) if table.has_one(name)]:
             column = intake.trait_dates(table)

@@ -1,5 +1,6 @@
 -- Everyone's days and events, but for those from a dose to the end of its risk window. They show how each
 -- outcome's rate moves over calendar time, from the day `$compared_from`, before which the design uses none.
+-- Chart review covers only some of these days, so its verdicts are not used here.
 
 -- Each dose keeps the days that no earlier dose of the person has.
 CREATE TABLE after_doses AS
@@ -25,7 +26,7 @@ GROUP BY ALL;
 
 INSERT INTO baseline_counts
 SELECT outcome, stratum, date_trunc('month', date), greatest(since, look_with_day), until, count(*)
-FROM counted_events e
+FROM events_as_recorded e
 ANTI JOIN after_doses d ON e.person = d.person AND date >= d.first_day AND date <= d.last_day
 JOIN stretches s ON e.person = s.person AND date >= s.first_day AND date <= s.last_day
 LEFT JOIN calendar USING (date)
