@@ -1,4 +1,4 @@
-"""A brief on each signal, which prints on one page."""
+"""A brief on each signal, which prints on one page, with a second for its follow-up."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,9 @@ from surveillance_platform.records.windows import describe_design
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.excerpt import with_briefs
 from surveillance_platform.report.figures.brief_charts import brief_figures, signal_points
+from surveillance_platform.report.figures.onset import onset_figure
 from surveillance_platform.report.finding_cells import analyses_table
+from surveillance_platform.report.follow_up import follow_up, with_followed
 from surveillance_platform.report.number_text import counted, ratio
 from surveillance_platform.report.parts import Brief, Figure
 from surveillance_platform.report.results import Results
@@ -43,6 +45,8 @@ def briefs(results: Results) -> list[Brief]:
     )
     own, controls = signal_points(results, rows)
     figures = brief_figures(results, rows, own, controls)
+    rows = with_followed(results, rows)
+    onset = onset_figure(results, rows.with_columns(exposure_id="followed_id"))
     views = {figure.name: figure.choices() for figure in figures}
     more = results.looks.select(*LOOK, "q_value")
     counts = results["pair_counts"].drop("observed", "observed_max", "expected", "doubt")
@@ -72,6 +76,7 @@ def briefs(results: Results) -> list[Brief]:
                 choice,
                 list(_review(row, results.reviews.filter(**{k: whole[k] for k in PAIR}), results)),
                 [each for each in [analyses_table(whole, results)] if len(each.rows)],
+                follow_up(row, results, onset),
             )
         )
     return made

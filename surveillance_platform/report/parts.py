@@ -103,6 +103,7 @@ class Brief:
     choice: Mapping[str, str]
     review: Sequence[tuple[str, str]]
     tables: Sequence[TextTable] = ()
+    follow_up: "Section | None" = None
 
 
 @dataclass(frozen=True)
@@ -115,9 +116,12 @@ class Section:
 
     @property
     def figures(self) -> list[Figure]:
-        parts = (
-            part for item in self.shown for part in (item.figures if isinstance(item, Brief) else [item])
-        )
+        parts: list[Figure | TextTable | Brief] = []
+        for item in self.shown:
+            if isinstance(item, Brief):
+                parts += [*item.figures, *(item.follow_up.items if item.follow_up else ())]
+            else:
+                parts.append(item)
         return list({part.name: part for part in parts if isinstance(part, Figure)}.values())
 
     @property
