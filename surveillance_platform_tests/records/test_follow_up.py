@@ -13,7 +13,14 @@ from surveillance_platform.records.sources import spool
 from surveillance_platform_tests.records import cdm, cohorts
 from surveillance_platform_tests.records.cdm import as_cdm, with_concept_ids
 from surveillance_platform_tests.records.day_by_day import Look
-from surveillance_platform_tests.records.samples import day, random_records, read, read_plain, write
+from surveillance_platform_tests.records.samples import (
+    EXPOSURES,
+    day,
+    random_records,
+    read,
+    read_plain,
+    write,
+)
 from surveillance_platform_tests.records.test_designs import DESIGNS, with_deaths_and_crowded_doses
 
 RECORDS = {"start": day(0), "end": day(89), "every": "once", "run_in_days": 30, "lag_days": 0}
@@ -147,6 +154,13 @@ def test_what_only_the_subgroups_read_is_unknown_if_odd_and_changes_nothing_else
         data = reading(columns, cells)
         assert data.issues.equals(plain.issues) and data.likelihoods.equals(plain.likelihoods)
         assert {f"{a} {b}": n for a, b, n in data.subgroups["variable", "level", "doses"].rows()} == doses
+
+
+def test_a_dose_column_that_cannot_be_read_is_passed_over(tmp_path):
+    doses = pl.read_csv(EXPOSURES.encode()).with_columns(dose=timedelta(1))
+    doses.write_parquet(write(tmp_path) / "inbox" / "doses.parquet")
+    data = read_plain(tmp_path, None, {"monitor": {"outcomes": ["o"]}}, exposures=None)
+    assert {*data.subgroups["variable"]} == {"age", "sex"}
 
 
 def test_a_live_campaign_has_no_more_false_clusters_than_it_should(tmp_path):

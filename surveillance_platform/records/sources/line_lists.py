@@ -107,9 +107,10 @@ def _stage(
             why = 'a window runs to "end"' if absent[0] == "end_date" else "the study chooses its doses"
             raise InputError(f"{table.label} has no column {absent[0]}, and {why}")
         columns = ["person_id", key, "date", *needed, *filter(table.has, ("recorded_date", "name"))]
-        columns += ["dose"] if "dose" not in needed and table.has_one("dose") else []  # for the subgroups
+        lax = ["dose"] if "dose" not in needed and table.has_one("dose") else []  # for the subgroups alone
+        columns += lax
         headings = {"code" if column == key else column: table.heading(column) for column in columns}
-        for rows in table.read(columns, tested=defined.columns):
+        for rows in table.read(columns, tested=defined.columns, lax=lax):
             if "name" in rows.columns:
                 pairs = (
                     rows.select(key, pl.col("name").cast(pl.String)).unique(maintain_order=True).drop_nulls()

@@ -91,11 +91,12 @@ class RecordTable:
         return f"tables.{toml_text(self.label)}.{line}"
 
     def read(
-        self, names: Iterable[str], keep: Keep = None, tested: Iterable[str] = ()
+        self, names: Iterable[str], keep: Keep = None, tested: Iterable[str] = (), lax: Collection[str] = ()
     ) -> Iterator[pl.DataFrame]:
         """These columns, in large batches. A name is one of the layout's, or else a heading.
 
-        Each column of `tested` that applies to a batch comes with it, under its name after `OTHER`.
+        Each column of `tested` that applies to a batch comes with it, under its name after `OTHER`. No
+        cell of a `lax` column is refused.
         """
         names, further = list(names), self.places_of(tested)
         sets = self.sets if {*names} & {*LEADING} else self.sets[:1]
@@ -105,7 +106,7 @@ class RecordTable:
         self.read_as |= {at: key for key, at in further.items() if at not in self.read_as}
         self.read_as |= {at: name for own in places for name, at in reversed(own.items())}
         wanted = {
-            at: name if own is places[0] else f"{name} {at}"
+            at: OTHER * (name in lax) + (name if own is places[0] else f"{name} {at}")
             for own in places[::-1]
             for name, at in own.items()
         }

@@ -3,11 +3,12 @@
 
 CREATE TABLE cell_days AS
 SELECT person, cell AS exposure, is_monitored, kind, stratum, left_out, 0 AS since,
-    CASE WHEN elapsed > $look THEN $n_looks ELSE 0 END AS elapsed, first_day, last_day
+    CASE WHEN elapsed > $look THEN $n_looks ELSE 0 END AS elapsed, first_day, last_day,
+    kind = 0 OR $is_self_controlled AS is_totalled
 FROM placed_days WHERE exposure >= 0 AND since <= $look AND is_monitored AND (kind >= 0 OR kind IN ($after, $dose_day));
 
 -- The designs that match strata count their comparison in `at_risk.sql`, and need no other total of it.
-CREATE TABLE placed_days AS FROM cell_days WHERE kind = 0 OR $is_self_controlled;
+CREATE VIEW placed_days AS FROM cell_days WHERE is_totalled;
 
 -- History has no dose. Its cells are negative, and go by the age on each day, unless the strata already do.
 CREATE TABLE history_days AS
@@ -20,9 +21,9 @@ LEFT JOIN (FROM subgroup_ages WHERE $n_bands = 1) a
 CREATE VIEW window_days AS FROM cell_days WHERE kind >= 0 AND left_out IS NULL UNION ALL BY NAME FROM history_days;
 
 CREATE TABLE placed_events AS
-SELECT e.* REPLACE (coalesce(cell, h.exposure) AS exposure)
-FROM (FROM placed_events SEMI JOIN followed USING (outcome)) e
-LEFT JOIN history_days h ON e.person = h.person AND date >= first_day AND date <= last_day
-WHERE coalesce(cell, h.exposure) IS NOT NULL;
+WITH own AS MATERIALIZED (FROM placed_events SEMI JOIN followed USING (outcome))
+SELECT e.* REPLACE (h.exposure AS exposure)
+FROM own e JOIN history_days h ON e.person = h.person AND date >= first_day AND date <= last_day
+UNION ALL SELECT * REPLACE (cell AS exposure) FROM own WHERE exposure >= 0;
 
 CREATE VIEW window_events AS FROM placed_events WHERE kind >= 0 AND left_out IS NULL;

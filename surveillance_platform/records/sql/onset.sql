@@ -4,11 +4,15 @@ CREATE TABLE known_events AS FROM known_events SEMI JOIN followed USING (outcome
 
 -- A dose's days end before the next dose of any exposure, and start once an earlier one's risk window has ended.
 CREATE TABLE runs AS
-WITH others AS (
+WITH mixed AS MATERIALIZED (
+    SELECT person FROM doses WHERE $n_exposures > 1 GROUP BY person HAVING min(exposure) < max(exposure)
+),
+others AS (
     SELECT d.person, d.exposure, d.date, min(o.date) FILTER (o.date > d.date) AS next_other,
         max(o.last_day) FILTER (o.date < d.date) AS exposed_to
-    FROM doses d JOIN (FROM dose_windows WHERE kind = 0) o ON d.person = o.person AND d.exposure <> o.exposure
-    WHERE $n_exposures > 1 AND o.date <= d.date + $onset_to AND greatest(o.date, o.last_day) > d.date
+    FROM (FROM doses SEMI JOIN mixed USING (person)) d
+    JOIN (FROM dose_windows WHERE kind = 0) o ON d.person = o.person AND d.exposure <> o.exposure
+    WHERE o.date <= d.date + $onset_to AND greatest(o.date, o.last_day) > d.date
     GROUP BY ALL
 )
 SELECT person, cell, date AS dose_date, greatest(date + $onset_from, exposed_to + 1, first_day) AS opens,

@@ -5,7 +5,7 @@ CREATE TABLE all_events AS
 WITH refuted AS (
     SELECT person, outcome, date FROM people JOIN reviews ON loosened(person_id) = id WHERE NOT is_confirmed
 )
-SELECT e.* REPLACE (CASE WHEN left_out IS NULL AND r.person IS NOT NULL THEN 'refuted' ELSE left_out END::rule AS left_out)
+SELECT e.* REPLACE (coalesce(left_out, CASE WHEN r.person IS NOT NULL THEN 'refuted'::rule END) AS left_out)
 FROM all_events e LEFT JOIN refuted r USING (person, outcome, date);
 
 INSERT INTO attrition

@@ -51,5 +51,7 @@ CREATE TABLE dose_events (
 );
 
 -- For following a signal up. Here days count from the dose.
-CREATE TABLE onset_runs (cell INTEGER, outcome INTEGER, dose_date INTEGER, first_day INTEGER, last_day INTEGER, n BIGINT);
+CREATE TABLE onset_runs (
+    cell INTEGER, outcome INTEGER, dose_date INTEGER, first_day INTEGER, last_day INTEGER, n BIGINT
+);
 CREATE TABLE onset_events (cell INTEGER, outcome INTEGER, day INTEGER, n BIGINT);
