@@ -155,8 +155,13 @@ def _burden(results: Results, active: pl.DataFrame) -> tuple[str, str]:
     per_dose = "" if rate is None else f", or {amount(rate)} per 100,000 doses"
     which = "The most is for " if len(known) > 1 else ""
     unknown = f" Not known for {counted(total - len(known), 'signal')}." if len(known) < total else ""
+    # One exposure's comparisons with several comparators share their events too.
+    targets = results["comparisons"].select(comparison_id="exposure_id", target="target_id")
+    counted_once = known.join(targets, on="comparison_id", how="left", maintain_order="left").filter(
+        pl.struct(pl.coalesce("target", "exposure_id"), "outcome_id").is_first_distinct()
+    )
     return (
-        f"About {amount(float(known['excess_cases'].clip(0).sum()))} excess cases",
+        f"About {amount(float(counted_once['excess_cases'].clip(0).sum()))} excess cases",
         f"In this data, if {'the signals are' if len(known) > 1 else 'the signal is'} real. {which}"
         f"{text.pair_name(top)}{text.in_analysis(top)}: "
         f"{text.estimate(top, 'excess_cases')}{per_dose}.{unknown}",

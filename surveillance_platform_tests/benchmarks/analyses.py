@@ -122,7 +122,7 @@ def main():
         print_false_alarms(
             f"records, {design}", (records_study(seed, design) for seed in range(options.studies))
         )
-    return any([is_too_slow(design) for design in options.designs if "time" in options.parts])
+    return sum(is_too_slow(design) for design in options.designs if "time" in options.parts) > 0
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from surveillance_platform.analysis.monitored import sets_to_fit
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.records import progress, read_study
 from surveillance_platform.records.sources import spool
@@ -12,6 +13,7 @@ from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.study.analysis_settings import wider_analysis
 from surveillance_platform_tests.records.samples import (
     PEOPLE,
+    PLAIN,
     day,
     problems,
     random_records,
@@ -200,3 +202,36 @@ def test_a_subgroup_draws_on_the_widest_analysis_of_its_design_and_windows():
     analyses = parse_settings({"records": {"design": "scri"}, "analyses": analyses}).analyses
     found = [getattr(wider_analysis(each, analyses), "name", None) for each in analyses]
     assert found == [None, None, "all", "week", "all", None]
+
+
+def test_an_analysis_tests_the_outcomes_that_it_lists_and_every_control(tmp_path):
+    def monitored(*analyses):
+        write(tmp_path, **random_records(1))
+        sections = {"analyses": [*analyses], "monitor": {"outcomes": ["x"], "negative_controls": ["y"]}}
+        study = Study(tmp_path, parse_settings({"records": PLAIN, **sections}))
+        return (
+            sets_to_fit(read_study(study), study)
+            .filter(pair_exposure_id="a")["exposure_id", "outcome_id"]
+            .rows()
+        )
+
+    listing = {"name": "x", "outcomes": ["x"]}
+    assert monitored({"name": "bias", "outcomes": []}, listing) == [
+        ("a analysis bias", "y"),
+        ("a analysis x", "x"),
+        ("a analysis x", "y"),
+    ]
+    with pytest.raises(SettingsError, match="lists y, which is no outcome of interest"):
+        monitored(listing, {"name": "y", "outcomes": ["y"]})
+    with pytest.raises(SettingsError, match="no analysis tests the outcome of interest x"):
+        monitored({"name": "bias", "outcomes": []})
+
+
+def test_an_outcomes_own_washout_gives_what_that_of_the_study_would(tmp_path):
+    write(tmp_path, **random_records(2, size=150))
+    settings = random_settings("concurrent", 0) | WHOLE_STUDY
+    both = read(tmp_path, settings, outcomes={"x": {"washout_days": 20}}).likelihoods
+    for outcome, washout in (("x", {"washout_days": 20}), ("y", {})):
+        alone = read(tmp_path, settings | washout).likelihoods
+        assert_frame_equal(both.filter(outcome_id=outcome), alone.filter(outcome_id=outcome))
+    assert not both.equals(alone)

@@ -101,6 +101,8 @@ def written_keys(values: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     """
     sections = {"": {key: each for key, each in values.items() if not isinstance(each, dict | list)}}
     sections |= {f"[{name}]": keys for name, keys in values.items() if isinstance(keys, dict)}
+    for name in ("outcomes", "exposures"):
+        sections |= {f"[{name}.{each}]": keys for each, keys in sections.pop(f"[{name}]", {}).items()}
     for each in values.get("analyses", ()):
         sections[f"[[analyses]] {each['name']}:"] = _own_keys(each, values["records"])
     for before, each in pairwise([values.get("signal", {}), *values.get("amendments", ())]):

@@ -263,4 +263,4 @@ class _Body:
                 f"{self.label}, row {number} has {counted(len(cells), 'cell')} "
                 f"where the header has {named}; {hint}"
             )
-        return cells
+        return cells + [""] * (width - len(cells))
