@@ -68,6 +68,10 @@ def command(folder: Path, output: Path, site: str | None, min_count: int) -> Non
     ]
     if shared["period_id"].n_unique() > 1:
         lines += ["Warning: the counts are cumulative, so two periods give the events between them."]
+    if study.settings.analyses[1:]:
+        lines += [
+            "Warning: where one analysis lies within another, their counts give the events between them."
+        ]
     if problems := data.issues.filter(data.issues["severity"] != "info").height:
         lines += [f"The input has {counted(problems, 'problem')}, which the file omits; see `surveil check`."]
     click.echo(printable("\n".join(lines)))

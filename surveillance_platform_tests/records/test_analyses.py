@@ -11,6 +11,7 @@ from surveillance_platform.records import progress, read_study
 from surveillance_platform.records.sources import spool
 from surveillance_platform.study import Study, parse_settings
 from surveillance_platform.study.analysis_settings import wider_analysis
+from surveillance_platform_tests.records.cdm import MONITOR, as_cdm, with_concept_ids
 from surveillance_platform_tests.records.samples import (
     PEOPLE,
     PLAIN,
@@ -208,7 +209,7 @@ def test_an_analysis_tests_the_outcomes_that_it_lists_and_every_control(tmp_path
     def monitored(*analyses):
         write(tmp_path, **random_records(1))
         sections = {"analyses": [*analyses], "monitor": {"outcomes": ["x"], "negative_controls": ["y"]}}
-        study = Study(tmp_path, parse_settings({"records": PLAIN, **sections}))
+        study = Study(tmp_path, parse_settings({"records": PLAIN | {"run_in_days": 0}, **sections}))
         return (
             sets_to_fit(read_study(study), study)
             .filter(pair_exposure_id="a")["exposure_id", "outcome_id"]
@@ -235,3 +236,14 @@ def test_an_outcomes_own_washout_gives_what_that_of_the_study_would(tmp_path):
         alone = read(tmp_path, settings | washout).likelihoods
         assert_frame_equal(both.filter(outcome_id=outcome), alone.filter(outcome_id=outcome))
     assert not both.equals(alone)
+
+
+def test_a_subgroup_of_a_cdm_is_that_of_the_line_lists(tmp_path):
+    lists = with_concept_ids(random_records(7, size=200))
+    settings = PLAIN | {"run_in_days": 0, "people": {"sex": "M", "age": [18, 39]}}
+    plain, cdm = (
+        read(write(tmp_path / name, **tables), settings, monitor=MONITOR)
+        for name, tables in (("lists", lists), ("cdm", as_cdm(lists)))
+    )
+    assert plain.counts["observed"].sum() > 0
+    assert_frame_equal(cdm.likelihoods, plain.likelihoods)
