@@ -240,7 +240,7 @@ def test_an_outcomes_own_washout_gives_what_that_of_the_study_would(tmp_path):
 
 def test_a_subgroup_of_a_cdm_is_that_of_the_line_lists(tmp_path):
     lists = with_concept_ids(random_records(7, size=200))
-    settings = PLAIN | {"run_in_days": 0, "people": {"sex": "M", "age": [18, 39]}}
+    settings = PLAIN | {"run_in_days": 0, "washout_days": 0, "people": {"sex": "F", "age": [18, 39]}}
     plain, cdm = (
         read(write(tmp_path / name, **tables), settings, monitor=MONITOR)
         for name, tables in (("lists", lists), ("cdm", as_cdm(lists)))
