@@ -79,6 +79,14 @@ def decimals(line):
     return [float(number) for number in DECIMAL.findall(line)]
 
 
+def assert_shown(shown, printed):
+    remaining = iter(printed.splitlines())
+    for line in (line for line in shown.splitlines() if line not in ("", "...")):
+        found = next((each for each in remaining if wording(each) == wording(line)), None)
+        assert found, f"{line!r} is not in:\n{printed}"
+        assert decimals(found) == pytest.approx(decimals(line), rel=TOLERANCE), line
+
+
 def test_the_workbooks_hold_the_demo_and_begin_as_shown():
     (shown,) = (text for language, text in BLOCKS if language == "csv")
     sheets = tutorial_sheets.sheets()
@@ -96,11 +104,7 @@ def test_init_lists_the_outcomes_to_choose_from(walk):
 def test_each_command_prints_its_excerpt_in_order(walk):
     assert len(walk.excerpts) == 4
     for shown, printed in walk.excerpts:
-        remaining = iter(printed.splitlines())
-        for line in (line for line in shown.splitlines() if line not in ("", "...")):
-            found = next((each for each in remaining if wording(each) == wording(line)), None)
-            assert found, f"{line!r} is not in:\n{printed}"
-            assert decimals(found) == pytest.approx(decimals(line), rel=TOLERANCE), line
+        assert_shown(shown, printed)
 
 
 def test_the_reports_hold_what_the_page_points_to(walk):

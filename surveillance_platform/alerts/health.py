@@ -81,7 +81,8 @@ def data_due(study: Study, results: Results) -> datetime | None:
     if (days := study.settings.notify.overdue_days) is None or not isinstance(fitted, datetime):
         return None
     arrived, written = fitted.replace(tzinfo=UTC).timestamp(), []
-    for path in input_files(study).values():
+    no_data = {*study.settings.code_files, *(each.confirmed for each in study.settings.designs.values())}
+    for path in (path for label, path in input_files(study).items() if label not in no_data):
         with suppress(OSError):
             written.append(path.stat().st_mtime)
     if written:

@@ -6,7 +6,6 @@ import click
 
 from surveillance_platform.cli import printable
 from surveillance_platform.cli.run import say
-from surveillance_platform.errors import UsageError
 
 
 @click.command("summarize")
@@ -36,23 +35,13 @@ def command(folder: Path, output: Path, site: str | None, min_count: int) -> Non
     from surveillance_platform.analysis.site_summary import count_masked, shared_likelihoods
     from surveillance_platform.inputs.ids import without_formulas
     from surveillance_platform.inputs.issues import counted
-    from surveillance_platform.records import read_study, source_files
+    from surveillance_platform.records import read_study
     from surveillance_platform.store.files import replacing
+    from surveillance_platform.store.study_files import refuse_own_place
     from surveillance_platform.study import load_study
-    from surveillance_platform.study.folder import SETTINGS_FILE
 
-    study, target = load_study(folder), output.resolve()
-    own = [study.results, study.report, study.reviews, study.outbox, study.folder / SETTINGS_FILE]
-    own += [
-        study.inbox,
-        study.folder / "plan",
-        study.past_reports,
-        study.private,
-        *source_files(study).values(),
-    ]
-    own += [study.folder / Path(study.settings.records.source).expanduser()]
-    if any(target.is_relative_to(each.resolve()) for each in own):
-        raise UsageError(f"--output {output} is among the study's own files or its input; name another place")
+    study = load_study(folder)
+    refuse_own_place(study, output)
     data = read_study(study, say=say)
     shared = shared_likelihoods(data, sets_to_fit(data, study), study.settings, site or study.name, min_count)
     output.parent.mkdir(parents=True, exist_ok=True)

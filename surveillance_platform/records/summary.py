@@ -51,7 +51,8 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, pro
     firsts: dict[str | None, int] = {each.name: each.from_period or 0 for each in settings.analyses}
     for name, each in found.items():
         _note_unused(each, settings, name, loaded.exposures, source)
-        _note_days_left_out(each.rows, loaded.exposures, source, each.issues)
+        if len(found) == 1:  # or there would be two notes for every comparison; `pair_counts` has the same
+            _note_days_left_out(each.rows, loaded.exposures, source, each.issues)
         found[name] = as_far_as_reviewed(each, settings.designs[name], loaded, looks, firsts.get(name, 0))
     _gather_issues(found, issues)
     comparisons = comparisons_of(loaded.exposures.ids, settings)

@@ -63,11 +63,14 @@ def _cluster(clusters: pl.DataFrame, days: pl.DataFrame) -> Iterator[str]:
 
 
 def _outstanding(levels: pl.DataFrame) -> Iterator[str]:
-    """The levels whose interval lies above 1, and above the ratio of their variable's other levels."""
+    """The levels whose interval lies above 1, and whose ratio is above the rest's beyond chance."""
     observed, expected = (
         pl.col(name).sum().over("variable") - pl.col(name) for name in ("observed", "expected")
     )
-    above = levels.filter(pl.col("rate_ratio_lower") > (observed / expected).clip(1))["name"]
+    lower = pl.col("rate_ratio_lower")
+    own, of_rest = (pl.col("rate_ratio") / lower).log().fill_null(0), 1.96 / (observed + 0.5).sqrt()
+    margin = ((own**2 + of_rest**2).sqrt() - own).exp()  # what the rest's error adds to the level's own
+    above = levels.filter(lower > 1, lower > margin * (observed + 0.5) / expected)["name"]
     if len(above):
         yield f"The rate ratio stands out from the rest for: {listed(above.str.to_lowercase(), 6)}."
     elif len(levels):

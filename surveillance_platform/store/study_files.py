@@ -75,6 +75,7 @@ def refuse_own_place(study: Study, output: Path) -> None:
     own += [
         study.private,
         study.folder / "truth",
+        study.folder / "plan",
         study.folder / Path(study.settings.records.source).expanduser(),
     ]
     if any(output.resolve().is_relative_to(each.resolve()) for each in (*own, *_files(study))):

@@ -17,7 +17,7 @@ from surveillance_platform.study import Settings
 from surveillance_platform.tables.effects import EFFECT_QUANTILES
 from surveillance_platform.tables.findings import PAIR_FINDINGS, SIGNAL_REVIEWS
 from surveillance_platform.tables.fits import PERIODS, STUDY_CHANGES, STUDY_SETTINGS
-from surveillance_platform.tables.inputs import PAIR_COUNTS
+from surveillance_platform.tables.inputs import COMPARISONS, PAIR_COUNTS
 from surveillance_platform.tables.sequential import SEQUENTIAL_TESTS
 from surveillance_platform.tables.signals import NEEDS_ATTENTION, SIGNAL_HISTORY, SIGNALS
 from surveillance_platform.version import VERSION
@@ -42,13 +42,7 @@ def new_signals(store: Store) -> pl.DataFrame:
         Check(NEEDS_ATTENTION, "none_need_attention", "No pair's data or fit is in doubt.", "active"),
     ],
 )
-def signals(
-    periods: pl.DataFrame,
-    input_files: pl.DataFrame,
-    comparisons: pl.DataFrame,
-    store: Store,
-    settings: Settings,
-) -> Rows:
+def signals(periods: pl.DataFrame, input_files: pl.DataFrame, store: Store, settings: Settings) -> Rows:
     """The settings are stored with the signals, so that each change is seen once, beside its effect."""
     with store.warehouse.connection() as connection:
         raised, doubted = find_signals(connection, settings)
@@ -69,6 +63,7 @@ def signals(
         text = retest_warning(changed, store.warehouse.read(SIGNALS), raised, published, periods)
     if text:
         store.say(f"Warning: {text}")
+    comparisons = store.warehouse.read(COMPARISONS)  # which are stored with `input_files`
     cause = changes.cause_of_withdrawal(changed, recorded)
     return Rows(
         {
