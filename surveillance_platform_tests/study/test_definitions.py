@@ -31,7 +31,7 @@ def test_definitions_are_stored_and_shown_as_they_were_written():
     assert settings.code_files == ["codes/not.csv"]
     assert settings.outcomes["myocarditis"].codes == ("I40*", "I51.4")
     assert stored["outcomes"]["myocarditis"]["washout_days"] == 0
-    assert ("[exposures]", "mrna", '{"codes": ["207", "59267-1000-01"]}') in written_keys(stored)
+    assert ("[exposures.mrna]", "codes", '["207", "59267-1000-01"]') in written_keys(stored)
 
 
 @pytest.mark.parametrize(
