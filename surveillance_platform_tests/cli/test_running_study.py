@@ -9,6 +9,9 @@ import polars as pl
 import pytest
 
 from surveillance_platform import fit
+from surveillance_platform.store.reviews_file import add_decision
+from surveillance_platform.study import load_study
+from surveillance_platform.tables.findings import SIGNAL_REVIEWS
 from surveillance_platform_tests.alerts.servers import webhook
 from surveillance_platform_tests.small_study import (
     CONTROLS,
@@ -165,3 +168,13 @@ def test_the_models_take_each_analysis_apart():
         1, abs=1e-4
     )
     assert draws.mean(axis=(0, 1)).ravel() == pytest.approx(both.factor_posterior["theta_mean"], abs=0.02)
+
+
+def test_a_decision_that_was_stored_under_one_analysis_holds_for_its_pair(tmp_path):
+    land_windows(folder := create(tmp_path, periods=(), signal=CALIBRATED), 1, week=4, month=3)
+    update(folder)
+    [row] = query(folder, "FROM pair_findings WHERE finding = 'signal' AND NOT is_lead").to_dicts()
+    decision = row | {"status": "validated", "note": "Charts.", "reviewer": "Team"}
+    add_decision(load_study(folder), SIGNAL_REVIEWS.empty(), decision)
+    assert "fever with a: validated; active" in surveil("review", folder).stdout
+    assert "await" not in update(folder).stdout and "Charts." in report(folder)

@@ -11,6 +11,7 @@ from surveillance_platform.analysis.decisions.signals import (
     attention_in,
     backed_probability,
     in_force,
+    is_tested,
     judged_looks,
     signals_in,
 )
@@ -43,7 +44,6 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
     signals = signals_in(looks, settings).select(*PAIR, "first_period_id")
     attention = attention_in(looks).filter("active").select(*PAIR, "cause")
     own = pl.col("pairwise_probability")
-    is_tested = in_force(settings, lambda rule: rule.test != "probability")
     statuses = pl.col("factor_status", "pairwise_status")
     return (
         looks.select(
@@ -52,7 +52,9 @@ def evidence_by_look(tables: Mapping[str, pl.DataFrame], settings: Settings) -> 
             "doubt",
             "pair_exposure_id",
             status="pairwise_status",
-            is_judged=pl.any_horizontal(statuses.is_in(JUDGED) | (is_tested & (statuses == "not_converged"))),
+            is_judged=pl.any_horizontal(
+                statuses.is_in(JUDGED) | (is_tested(settings) & (statuses == "not_converged"))
+            ),
             probability=pl.when(HAS_DATA).then(
                 pl.max_horizontal(own, backed_probability(pl.col("factor_probability"), own))
             ),
@@ -128,8 +130,7 @@ def _grown_pairs(looks: pl.DataFrame, closed: pl.DataFrame) -> pl.DataFrame:
 
 
 def _verdicts(settings: Settings) -> list[pl.Expr]:
-    is_tested = in_force(settings, lambda rule: rule.test != "probability")
-    chance = pl.when(is_tested).then("current_p_value").otherwise(1 - pl.col("probability"))
+    chance = pl.when(is_tested(settings)).then("current_p_value").otherwise(1 - pl.col("probability"))
     level = in_force(settings, lambda rule: 1 - rule.threshold if rule.test == "probability" else rule.alpha)
     least = in_force(settings, lambda rule: rule.min_rate_ratio)
     is_near = (chance <= NEAR_FACTOR * level) | (pl.col("rate_ratio_lower") > least)

@@ -40,6 +40,11 @@ def in_force(settings: Settings, value: Callable[[SignalSettings], Any]) -> pl.E
     return found
 
 
+def is_tested(settings: Settings) -> pl.Expr:
+    """For each row, whether a sequential test raises the signals at its period."""
+    return in_force(settings, lambda rule: rule.test != "probability")
+
+
 def _bounds(settings: Settings) -> set[float]:
     return {rule.min_rate_ratio for rule in (settings.signal, *settings.amendments)}
 
@@ -202,36 +207,16 @@ def judged_looks(
         for model, posterior in zip(_MODELS, (factor, pairwise), strict=True)
     )
     both = left.join(right, on=LOOK, how="full", coalesce=True)
-    both = _with_latest(both.sort(LOOK)).join(
-        tests.select(*LOOK, *_TESTED), on=LOOK, how="left", maintain_order="left"
-    )
-    both = both.with_columns(pl.col("pair_exposure_id").max().over("exposure_id")).with_columns(
-        pair_exposure_id=PAIR_ID
-    )
-    own = pl.when(HAS_DATA).then("pairwise_probability")
-    threshold, is_tested = (
-        in_force(settings, lambda r: r.threshold),
-        in_force(settings, lambda r: r.test != "probability"),
-    )
-    both = both.with_columns(
-        (
-            (backed_probability(pl.col(f"{model}_probability"), own) > threshold)
-            & pl.col(f"{model}_probability").is_not_null()
-        ).alias(f"{model}_above")
-        for model in _MODELS
-    ).with_columns(
-        (pl.col(f"{model}_above") & pl.col(f"{model}_status").is_in(JUDGED).fill_null(False)).alias(
-            f"{model}_signals"
-        )
-        for model in _MODELS
-    )
+    both = _with_latest(both.sort(LOOK))
+    both = both.join(tests.select(*LOOK, *_TESTED), on=LOOK, how="left", maintain_order="left")
+    both = both.with_columns(pl.col("pair_exposure_id").max().over("exposure_id"))
+    both = _by_probability(both.with_columns(pair_exposure_id=PAIR_ID), settings)
     passes = pl.col("current_p_value") <= in_force(settings, lambda rule: rule.alpha)
     by_test = pl.coalesce(passes, "evidence_stands", False)  # a stale period has no test
-    by_models = pl.col("factor_signals") | pl.col("pairwise_signals")
-    is_unsettled = ~is_tested & HAS_DATA & (pl.col("factor_above") | pl.col("pairwise_above")) & ~by_models
+    is_unsettled = HAS_DATA & (pl.col("factor_above") | pl.col("pairwise_above")) & ~pl.col("signals")
     return both.with_columns(
-        signals=pl.when(is_tested).then(by_test).otherwise(by_models),
-        doubt=pl.coalesce("doubt", pl.when(is_unsettled).then(pl.lit(_UNSETTLED))),
+        signals=pl.when(is_tested(settings)).then(by_test).otherwise("signals"),
+        doubt=pl.coalesce("doubt", pl.when(is_unsettled, ~is_tested(settings)).then(pl.lit(_UNSETTLED))),
     )
 
 
@@ -248,6 +233,19 @@ def _with_latest(looks: pl.DataFrame) -> pl.DataFrame:
     """Exposures end at different periods, and a pair that has stopped reporting has not been cleared."""
     latest = pl.when(HAS_DATA).then("period_id").max().over(PAIR)
     return looks.with_columns(is_latest=pl.col("period_id").eq_missing(latest))
+
+
+def _by_probability(looks: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """Add whether each model is above the threshold and signals, and whether either `signals`."""
+    own = pl.when(HAS_DATA).then("pairwise_probability")
+    threshold = in_force(settings, lambda rule: rule.threshold)
+    verdicts: dict[str, pl.Expr] = {}
+    for model in _MODELS:
+        probability = pl.col(f"{model}_probability")
+        above = (backed_probability(probability, own) > threshold) & probability.is_not_null()
+        is_judged = pl.col(f"{model}_status").is_in(JUDGED).fill_null(False)
+        verdicts |= {f"{model}_above": above, f"{model}_signals": above & is_judged}
+    return looks.with_columns(**verdicts, signals=verdicts["factor_signals"] | verdicts["pairwise_signals"])
 
 
 def _which(verdict: str) -> pl.Expr:
