@@ -22,6 +22,7 @@ from surveillance_platform.inference.likelihood.terms import (
 
 _MASKED_GRID = np.linspace(-8.0, 8.0, 65)
 _LONGEST_CACHED = 200  # points of a profile
+_MOST_CACHED = 2**15  # profiles: enough for a backfill of a dozen analyses, at a few kB each
 
 
 class LikelihoodBuilder:
@@ -92,7 +93,7 @@ class LikelihoodBuilder:
         return Likelihoods(terms, bool(terms[TRIALS].any()), _pack(self._splines), overlaps)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_MOST_CACHED)
 def _interpolate(points: bytes, values: bytes, slopes: bytes | None) -> tuple[Floats, Spline | None]:
     """`interpolate`, cached because a period's estimates, tests and fits each build its likelihoods."""
     return interpolate(
