@@ -28,22 +28,35 @@ class _ByPerson:
     starts: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Intervals:
+    """One batch's. They are held until every batch is read, so `rows` has the smallest type that fits."""
+
+    people: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, rows: pl.DataFrame) -> "_Intervals":
+        small = pl.DataFrame([column.shrink_dtype() for column in rows.drop("person").cast(pl.Int32)])
+        return cls(rows["person"].cast(pl.Int32).to_numpy(writable=True), small.to_numpy(order="c"))
+
+
 class CaseSeries:
     """Collects the intervals and events of each batch, as arrays of whole numbers, and then fits them."""
 
     def __init__(self, settings: RecordsSettings) -> None:
         self._settings, self._n_people = settings, 0
-        self._stretches: list[np.ndarray] = []
-        self._windows: dict[int, list[np.ndarray]] = defaultdict(list)
+        self._stretches: list[_Intervals] = []
+        self._windows: dict[int, list[_Intervals]] = defaultdict(list)
         self._events: dict[int, list[np.ndarray]] = defaultdict(list)
 
     def collect(self, workspace: Workspace) -> None:
         self._n_people += workspace.sql("SELECT count(*) FROM people").item()
-        self._stretches.append(_array(workspace.sql("FROM case_stretches ORDER BY ALL")))
-        for view, arrays in (("case_windows", self._windows), ("case_events", self._events)):
-            rows = workspace.sql(f"FROM {view} ORDER BY ALL")
-            for (key,), own in rows.partition_by(rows.columns[0], as_dict=True, include_key=False).items():
-                arrays[key].append(_array(own))
+        self._stretches.append(_Intervals.of(workspace.sql("FROM case_stretches ORDER BY ALL")))
+        for exposure, rows in _by_first_column(workspace, "case_windows"):
+            self._windows[exposure].append(_Intervals.of(rows))
+        for outcome, rows in _by_first_column(workspace, "case_events"):
+            self._events[outcome].append(rows.cast(pl.Int32).to_numpy(order="c"))
 
     def profiles(self, looks: Sequence[Margins]) -> Iterator[Profile]:
         """The profile at each look of every pair that has a case with days at risk."""
@@ -113,14 +126,16 @@ class _Series:
         return marks.cumsum(axis=0)
 
 
-def _array(rows: pl.DataFrame) -> np.ndarray:
-    return rows.cast(pl.Int32).to_numpy(order="c")
+def _by_first_column(workspace: Workspace, view: str) -> Iterator[tuple[int, pl.DataFrame]]:
+    rows = workspace.sql(f"FROM {view} ORDER BY ALL")
+    for (key,), own in rows.partition_by(rows.columns[0], as_dict=True, include_key=False).items():
+        yield key, own
 
 
-def _by_person(batches: list[np.ndarray], n_people: int) -> _ByPerson:
-    people = np.concatenate([rows[:, 0] for rows in batches])
+def _by_person(batches: list[_Intervals], n_people: int) -> _ByPerson:
+    people = np.concatenate([batch.people for batch in batches])
     starts = np.searchsorted(people, np.arange(n_people + 1, dtype=np.int32)).astype(np.int32)
-    return _ByPerson(np.concatenate([rows[:, 1:] for rows in batches]), starts)
+    return _ByPerson(np.concatenate([batch.rows for batch in batches], dtype=np.int32), starts)
 
 
 def _of(people: np.ndarray, everyone: _ByPerson) -> _ByPerson:
