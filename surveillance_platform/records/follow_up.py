@@ -69,6 +69,9 @@ class FollowUp:
                 hidden = self._outer.name_of(name, is_in_batch=True)
                 workspace.sql(f"CREATE VIEW {name} AS SELECT * REPLACE (cell AS exposure) FROM {hidden}")
             self._comparison.add_sums()
+        for table in (self._outer.name_of("onset_runs"), workspace.name_of("window_changes")):
+            merged = f"SELECT * EXCLUDE n, sum(n)::BIGINT AS n FROM {table} GROUP BY ALL"
+            workspace.sql(f"CREATE OR REPLACE TABLE {table} AS {merged}")  # or they grow with every batch
 
     def onset(self, margins: Margins) -> pl.DataFrame:
         """The events and person-days by day, in each cell with events. Late claims thin the recent days."""
