@@ -70,7 +70,11 @@ def sequential_rows(source, **sections):
 
 
 def rows_of_data(data, settings):
-    scores = (
+    return sequential_tests(scores_of_data(data, settings), settings.signal)
+
+
+def scores_of_data(data, settings):
+    return pl.concat(
         score_period(
             period_likelihoods(data.likelihoods, period, settings),
             rows,
@@ -79,7 +83,6 @@ def rows_of_data(data, settings):
         )[0]
         for (period,), rows in monitored_sets(data, settings).group_by("period_id", maintain_order=True)
     )
-    return sequential_tests(pl.concat(scores), settings.signal)
 
 
 def systematic_error(likelihoods):

@@ -4,11 +4,10 @@ import numpy as np
 import polars as pl
 
 import surveillance_platform as sp
-from surveillance_platform.analysis.monitored import monitored_sets, period_counts, period_likelihoods
-from surveillance_platform.analysis.sequential.scores import score_period
 from surveillance_platform.analysis.sequential.verdicts import sequential_tests
 from surveillance_platform.inputs import read_source
 from surveillance_platform.study import parse_settings
+from surveillance_platform_tests.sequential_studies import scores_of_data
 
 _AT_ONCE = 20
 
@@ -64,15 +63,7 @@ def simulated_power(
         data = read_source(
             counts(random, at_once, expected, ratios, sizes, bias_sd, comparator_ratio), settings
         )
-        scores = pl.concat(
-            score_period(
-                period_likelihoods(data.likelihoods, period, settings),
-                rows,
-                period_counts(data.counts, period, settings),
-                settings,
-            )[0]
-            for (period,), rows in monitored_sets(data, settings).group_by("period_id", maintain_order=True)
-        )
+        scores = scores_of_data(data, settings)
         if not borrow:
             scores = scores.with_columns(outcome_id=pl.format("{} of {}", "outcome_id", "exposure_id"))
         tests = sequential_tests(scores, settings.signal)
