@@ -9,7 +9,7 @@ from surveillance_platform.errors import InputError, NoDataError, SettingsError
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import Settings, Study
 from surveillance_platform.tables import LOOK
-from surveillance_platform.tables.declaration import ANALYSIS
+from surveillance_platform.tables.declaration import ANALYSIS, EXPOSURE_CLASS
 from surveillance_platform.tables.inputs import (
     CONTROL,
     DEGENERATE,
@@ -70,7 +70,7 @@ def _sets(data: StudyData, settings: Settings, periods: Sequence[int] | None = N
         ],
         how="diagonal",
     )
-    pairs = _as_analyses_ask(pairs, data.comparisons, settings)
+    pairs = _with_classes(_as_analyses_ask(pairs, data.comparisons, settings), data)
     if monitor.rule != "available":
         every_period = _cells_in_range(data.likelihoods.select("period_id", *CELL), data, settings)
         pairs = _apply_rule(pairs, every_period, monitor.rule)
@@ -90,6 +90,25 @@ def _as_analyses_ask(pairs: pl.DataFrame, comparisons: pl.DataFrame, settings: S
         .with_columns(pl.coalesce("pair_exposure_id", "exposure_id"))
         .remove(pl.any_horizontal(False, *is_unasked), role=OF_INTEREST)
     )
+
+
+def _with_classes(pairs: pl.DataFrame, data: StudyData) -> pl.DataFrame:
+    """Add the class that each comparison's target has in each period."""
+    look, name = ["period_id", "exposure_id"], EXPOSURE_CLASS.name
+    if data.classes.is_empty():
+        return pairs.with_columns(pl.lit(None, pl.String).alias(name))
+    given = data.classes.select(name, target_id="exposure_id", since="period_id")
+    classes = (
+        pairs.select(look)
+        .unique()
+        .join(data.comparisons.select("exposure_id", "target_id"), on="exposure_id", how="left")
+        .with_columns(pl.coalesce("target_id", "exposure_id"))
+        .join(given, on="target_id")
+        .remove(pl.col("since") > pl.col("period_id"))
+        .group_by(look)
+        .agg(pl.col(name).sort_by("since").last())
+    )
+    return pairs.join(classes, on=look, how="left", maintain_order="left")
 
 
 def sets_to_fit(data: StudyData, study: Study) -> pl.DataFrame:

@@ -8,6 +8,7 @@ from functools import lru_cache
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.study.input_settings import InputSettings
 from surveillance_platform.tables import LOOK
+from surveillance_platform.tables.declaration import EXPOSURE_CLASS
 
 # Where a row came from.
 FILE = "source_file"
@@ -15,6 +16,7 @@ ROW = "source_row"
 # The prefix of every unrecognised column, so that its name cannot collide with one of ours.
 OTHER = "+"
 
+CLASS = EXPOSURE_CLASS.name
 ANALYSIS = ("method", "analysis_id")
 # What an exposure is compared with. Each combination has a bias of its own.
 CONTRAST = ("comparator_id", "nesting_cohort_id", "risk_window")
@@ -49,7 +51,7 @@ _OTHERS = (
     *("interaction_covariate_id", "evidence_synthesis_analysis_id", "outcome_cohort_definition_id"),
     *("table_name", "column_name", "field_name", "doubt"),
 )
-KNOWN = frozenset((*LOOK, *VARIANTS, *NUMBERS, *TRUTHS, *FLAGS, *NAMES, *_OTHERS))
+KNOWN = frozenset((*LOOK, *VARIANTS, *NUMBERS, *TRUTHS, *FLAGS, *NAMES, CLASS, *_OTHERS))
 # What `[input] columns` may also name, for line lists.
 _OF_RECORDS = (
     *("person_id", "start_date", "birth_date", "birth_year", "sex", "dose", "recorded_date"),
@@ -82,6 +84,12 @@ _USUAL = {
     "exposure_id": (f"{_PRODUCT}(id|code)", f"{_PRODUCT}(type|brand)?"),
     "outcome_id": (f"{_EVENT}(id|code)|outcomecode", _EVENT),
     "exposure_name": (f"{_PRODUCT}name",),
+    CLASS: (
+        f"({_PRODUCT}|exposure|vax)class(name)?|classof{_PRODUCT}",
+        f"({_PRODUCT}|exposure)class(id|code)",
+        f"(therapeutic|pharmacologic(al)?|pharm){_PRODUCT}?class(name)?",
+        "atc(level)?[1-4]?(class|(sub)?group)(name|code)?",
+    ),
     "outcome_name": (f"{_EVENT}name",),
     "period_id": (
         "periodi",  # SAS transport files keep eight characters

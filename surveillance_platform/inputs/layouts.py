@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 from surveillance_platform.inputs.columns import (
     ANALYSIS,
+    CLASS,
     CONTRAST,
     KNOWN,
     MEASURES,
@@ -82,7 +83,7 @@ _DESCRIPTIONS = (
     ("periods", ("period_id", "label"), ()),
 )
 _OF_AN_OUTCOME = {"outcome_id", "target_comparator_id", "exposures_outcome_set_id", "covariate_id"}
-_NAMED = (("exposure_id", "exposure_name"), ("outcome_id", "outcome_name"))
+_NAMED = (("exposure_id", "exposure_name"), ("exposure_id", CLASS), ("outcome_id", "outcome_name"))
 # Lists of outcomes that have their role from their name.
 LISTS = {
     "positive_control_outcome": re.compile("^positivecontrol|positivecontroloutcome"),
@@ -173,7 +174,7 @@ def _data_layout(names: Sequence[str], headings: Headings) -> Layout | None:
                 measures += ["doses", "person_time", "risk_window_days"]
                 measures += ["comparator_observed"] if "profile" in shapes else []
             read = (*key, *_TIME, *VARIANTS, *measures, *_name_columns(present), *ROLE_FLAGS, *TRUTHS)
-            layout = _layout(kind, names, *read, "database_name", "doubt")
+            layout = _layout(kind, names, *read, "database_name", "doubt", CLASS)
             return replace(layout, key=key, shapes=shapes, derived_from=derived)
     return None
 
@@ -250,7 +251,10 @@ def _companion_layout(names: Sequence[str], has_counts: bool) -> Layout | None:
             return _layout(kind, names, *needed, *optional)
     # Data whose measures are misspelled must not pass for a list of names.
     may_be_data = "period_id" in present or (present >= {*PAIR} and present - KNOWN - {""})
-    if (named := _name_columns(present)) and not may_be_data:
+    if CLASS in present:
+        names = _renamed(names, "exposure_id", _IN_PLACE_OF["exposure_id"])
+        may_be_data = may_be_data or (has_counts and not _name_columns(present - {CLASS}))
+    if (named := _name_columns({*names})) and not may_be_data:
         return _layout("names", names, *named)
     return None
 

@@ -20,6 +20,12 @@ COUNTS = pl.Schema(
 )
 DIAGNOSTICS = pl.Schema({"period_id": pl.Int64(), **inputs.PAIR_DIAGNOSTICS.schema})
 COLUMNS = pl.Schema(dict.fromkeys(("file", "heading", "read_as"), pl.String()))
+# An exposure has a class from `period_id` until its next row; null means from the start. `exposure_id` is the
+# target of its comparisons, and `ancestor_id` the concept of a CDM that the class was taken from.
+CLASSES = pl.Schema(
+    {"exposure_id": pl.String(), "period_id": pl.Int64()}
+    | dict.fromkeys((inputs.EXPOSURE_CLASS.name, "ancestor_id"), pl.String())
+)
 # For each cell of dose, age and sex: the events and the person-days on each day since the dose.
 ONSET = pl.Schema(
     dict.fromkeys(PAIR, pl.String())
@@ -48,6 +54,7 @@ class StudyData:
     outcome_ids: frozenset[str] = frozenset()
     other_flags: pl.DataFrame = field(default_factory=inputs.INPUT_ROLES.empty)
     comparisons: pl.DataFrame = field(default_factory=inputs.COMPARISONS.empty)
+    classes: pl.DataFrame = field(default_factory=CLASSES.to_frame)
     periods: pl.DataFrame = field(default_factory=PERIODS.to_frame)
     # The rows of `pair_counts` for each database, one for each likelihood.
     counts: pl.DataFrame = field(default_factory=COUNTS.to_frame)

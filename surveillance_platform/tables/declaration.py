@@ -68,6 +68,9 @@ class Table:
 PERIOD = Column("period_id", INTEGER, "Data is cumulative up to this period.")
 DATABASE = Column("database_id", TEXT, "The database, when databases are pooled; otherwise null.")
 EXPOSURE = Column("exposure_id", TEXT, "The vaccine or drug.")
+EXPOSURE_CLASS = Column(
+    "exposure_class", TEXT, "The class of the exposure in this period; null if none is known."
+)
 OUTCOME = Column("outcome_id", TEXT, "The outcome.")
 PAIR_EXPOSURE = Column(
     "pair_exposure_id",

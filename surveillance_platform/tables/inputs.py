@@ -8,6 +8,7 @@ from surveillance_platform.tables.declaration import (
     BOOLEAN,
     DATABASE,
     EXPOSURE,
+    EXPOSURE_CLASS,
     INTEGER,
     NUMBER,
     NUMBERS,
@@ -167,6 +168,7 @@ MONITORED_SET = Table(
         ),
         PAIR_EXPOSURE,
         _WIDER,
+        EXPOSURE_CLASS,
     ),
 )
 

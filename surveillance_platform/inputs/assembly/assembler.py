@@ -5,6 +5,7 @@ from dataclasses import replace
 import polars as pl
 
 from surveillance_platform.inputs.assembly.calendar import with_periods
+from surveillance_platform.inputs.assembly.classes import settle_classes, stated_classes
 from surveillance_platform.inputs.assembly.comparisons import describe, with_comparisons
 from surveillance_platform.inputs.assembly.databases import (
     check_recurrence,
@@ -75,6 +76,7 @@ def assemble(
     if settings.pooled and data:
         data = without_pooled_results(data, others, issues)
         check_recurrence([part.rows for part in data], issues)
+    classes = settle_classes(stated_classes([*others, *data]))
     targets = with_expected(data, others, settings.input.cumulative, issues)
     if is_projection:
         targets = [as_projected(part, issues) for part in targets]
@@ -107,6 +109,7 @@ def assemble(
         outcome_ids=outcome_ids,
         other_flags=pl.concat([flags.filter(~is_role), false_flags, of_others]),
         comparisons=comparisons,
+        classes=classes,
         periods=periods.join(likelihoods, on="period_id", how="semi", maintain_order="left"),
         counts=counts,
         columns=column_usage(data, others, settings.input),

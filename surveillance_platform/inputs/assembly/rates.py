@@ -5,7 +5,7 @@ from dataclasses import replace
 import polars as pl
 
 from surveillance_platform.errors import InputError
-from surveillance_platform.inputs.columns import DAYS_IN_YEAR, FILE, OTHER, PER_DOSE, ROW, other
+from surveillance_platform.inputs.columns import CLASS, DAYS_IN_YEAR, FILE, OTHER, PER_DOSE, ROW, other
 from surveillance_platform.inputs.issues import Issues, listed, refuse
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.tables import LOOK, PAIR
@@ -80,6 +80,8 @@ def _with_rates(part: Part, rates: list[Part]) -> Part:
             "comparator_observed and comparator_person_time"
         )
     table, rows = pl.concat([each.rows for each in rates], how="diagonal"), part.rows
+    if part.has(CLASS) and (by_class := other(part.headings[CLASS])) in table.columns:
+        rows = rows.with_columns(pl.col(CLASS).fill_null("").alias(by_class))
     on = [name for name in table.columns if name in _KEYS or name.startswith(OTHER)]
     if "year" in _changes_with(table):
         year = pl.col("period_id").cast(pl.String).str.extract(r"^((?:19|20)\d\d)(?:\d\d){0,2}$")
