@@ -70,7 +70,7 @@ def _sets(data: StudyData, settings: Settings, periods: Sequence[int] | None = N
         ],
         how="diagonal",
     )
-    pairs = _with_classes(_as_analyses_ask(pairs, data.comparisons, settings), data)
+    pairs = with_classes(_as_analyses_ask(pairs, data.comparisons, settings), data)
     if monitor.rule != "available":
         every_period = _cells_in_range(data.likelihoods.select("period_id", *CELL), data, settings)
         pairs = _apply_rule(pairs, every_period, monitor.rule)
@@ -92,7 +92,7 @@ def _as_analyses_ask(pairs: pl.DataFrame, comparisons: pl.DataFrame, settings: S
     )
 
 
-def _with_classes(pairs: pl.DataFrame, data: StudyData) -> pl.DataFrame:
+def with_classes(pairs: pl.DataFrame, data: StudyData) -> pl.DataFrame:
     """Add the class that each comparison's target has in each period."""
     look, name = ["period_id", "exposure_id"], EXPOSURE_CLASS.name
     if data.classes.is_empty():

@@ -13,10 +13,10 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.fits.arrays import log_likelihood_at
-from surveillance_platform.analysis.monitored import periods_in_range
+from surveillance_platform.analysis.monitored import periods_in_range, with_classes
 from surveillance_platform.errors import UsageError
 from surveillance_platform.inputs import StudyData
-from surveillance_platform.inputs.columns import COUNTS, CURVES, PERSON_TIMES
+from surveillance_platform.inputs.columns import CLASS, COUNTS, CURVES, PERSON_TIMES
 from surveillance_platform.inputs.issues import pair
 from surveillance_platform.inputs.periods import UnreadPeriod, read_periods
 from surveillance_platform.inputs.shapes.conditional import GRID
@@ -89,6 +89,7 @@ def _labelled(rows: pl.DataFrame, data: StudyData, site: str, has_analyses: bool
         plain.height == data.comparisons.height
     )
     named = data.comparisons.filter(has_analyses).select("exposure_id", "target_id", "analysis_id")
+    rows = with_classes(rows, data)
     rows = rows.join(named, on="exposure_id", how="left")  # so that they stay the analyses of one pair
     rows = rows.with_columns(exposure_id=pl.coalesce("target_id", "exposure_id"))
     for names in (data.exposure_names, data.outcome_names, design):
@@ -98,7 +99,7 @@ def _labelled(rows: pl.DataFrame, data: StudyData, site: str, has_analyses: bool
     rows = rows.sort(*_KEY, "analysis_id").select(
         pl.col("database_id").fill_null(site),
         pl.col("period_id").replace_strict(_period_labels(data.periods), return_dtype=pl.String),
-        *("exposure_id", "exposure_name", "outcome_id", "outcome_name", "method", "risk_window"),
+        *("exposure_id", "exposure_name", CLASS, "outcome_id", "outcome_name", "method", "risk_window"),
         "analysis_id",
         (pl.col("role") == CONTROL).cast(pl.Int8).alias(CONTROL),
         (pl.col("role") == OF_INTEREST).cast(pl.Int8).alias(OF_INTEREST),

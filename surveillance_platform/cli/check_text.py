@@ -8,7 +8,7 @@ import polars as pl
 
 from surveillance_platform.analysis.monitored import CELL, NO_DATA, bias_rows
 from surveillance_platform.inputs import StudyData
-from surveillance_platform.inputs.columns import CURVES, letters
+from surveillance_platform.inputs.columns import CLASS, CURVES, letters
 from surveillance_platform.inputs.ids import id_order
 from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.rows.selection import where_line
@@ -44,6 +44,7 @@ def describe_data(data: StudyData, settings: Settings, most: int | None) -> Iter
     yield from [] if settings.input.cumulative else ["  Counts are per period, and are added up over them."]
     yield from [f"Rows kept: {where_line(settings.input.where)}"] if settings.input.where else []
     yield f"Exposures: {rows['exposure_id'].n_unique():,}"
+    yield from _classes(data, most)
     yield f"Outcomes: {rows['outcome_id'].n_unique():,}"
     if databases := sorted(rows["database_id"].drop_nulls().unique(), key=id_order):
         yield f"Databases: {listed(databases)}"
@@ -78,6 +79,28 @@ def _periods(periods: pl.DataFrame) -> str:
         return _ranges(ids) + ending
     shown = labels if len(labels) <= _FEW else [*labels[:4], "...", *labels[-2:]]
     return f"{', '.join(shown)} ({len(labels):,} in this order, as period_id {ids[0]} to {ids[-1]}{ending})"
+
+
+def _classes(data: StudyData, most: int | None) -> Iterator[str]:
+    """Each class with its exposures, and since when, if that is not their first period."""
+    firsts = data.likelihoods.group_by("exposure_id").agg(first=pl.col("period_id").min())
+    firsts = firsts.join(data.comparisons, on="exposure_id", how="left")
+    firsts = firsts.group_by(pl.coalesce("target_id", "exposure_id")).agg(pl.col("first").min())
+    starts, names, labels = dict(firsts.rows()), dict(data.exposure_names.rows()), period_labels(data.periods)
+    members = defaultdict(list)
+    for each, period, name, ancestor in data.classes["exposure_id", "period_id", CLASS, "ancestor_id"].rows():
+        if each in starts:
+            is_late = period is not None and period > starts[each]
+            since = f" from {labels.get(period, f'period {period}')}" if is_late else ""
+            members[name + (", from concept_ancestor" if ancestor else "")].append(
+                names.get(each, each) + since
+            )
+    if members:
+        lacking = sorted(starts.keys() - {*data.classes["exposure_id"]}, key=id_order)
+        for name in sorted(members)[:most]:
+            yield f"  Class {name}: {listed(members[name], _FEW if most else len(members[name]))}"
+        yield from _rest(len(members), most)
+        yield from [f"  No class: {listed([names.get(e, e) for e in lacking], _FEW)}"] if lacking else []
 
 
 def _events(counts: pl.DataFrame) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from surveillance_platform.inputs.columns import Headings, letters, meaning_of, usual_headings
+from surveillance_platform.inputs.columns import CLASS, Headings, letters, meaning_of, usual_headings
 
 # People have a row for each spell of observation. Persons have what holds for life, such as a birth or death.
 PEOPLE, PERSONS, EXPOSURES, EVENTS = "people", "persons", "exposures", "events"
@@ -54,6 +54,7 @@ _HEADINGS: dict[str, dict[str, tuple[str, ...]]] = {
             f"{_FILLED}{_DATE}|servicedate",
         ),
         "end_date": (f"{GIVEN}?(end|stop){_DATE}?",),
+        CLASS: usual_headings(CLASS),
         "dose": ("dose(no|num|number)",),
         **_DEATH,
     },
@@ -118,7 +119,8 @@ def claims(kind: str, header: Sequence[str], headings: Headings) -> dict[str, li
     found: dict[str, list[Claim]] = {}
     for place, cell in enumerate(header):
         for name, patterns in known.items() if letters(cell) not in ignored else ():
-            stem, number = (letters(cell), "") if name in _NEVER_NUMBERED else numbered(cell)
+            is_whole = name in _NEVER_NUMBERED or (name == CLASS and "atc" in letters(cell))  # `ATC4 class`
+            stem, number = (letters(cell), "") if is_whole else numbered(cell)
             own_stem, own_number = numbered(stated.get(name, ""))
             if name in stated and letters(cell) == letters(stated[name]):
                 rank = -1

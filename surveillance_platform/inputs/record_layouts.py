@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from surveillance_platform.inputs.columns import KNOWN, Headings, letters, meaning_of, usual_headings
+from surveillance_platform.inputs.columns import CLASS, KNOWN, Headings, letters, meaning_of, usual_headings
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.inputs.periods import is_period
 from surveillance_platform.inputs.record_headings import (
@@ -66,7 +66,10 @@ CDM: dict[str, _Columns] = {
         {"code": "concept_id", "name": "concept_name", "vocabulary": "vocabulary_id"},
         {"domain": "domain_id", "standard": "standard_concept", "own_code": "concept_code"},
     ),
-    "concept_ancestor": ({"ancestor": "ancestor_concept_id", "code": "descendant_concept_id"}, {}),
+    "concept_ancestor": (
+        {"ancestor": "ancestor_concept_id", "code": "descendant_concept_id"},
+        {"levels": "min_levels_of_separation"},
+    ),
     "cohort_definition": ({"code": "cohort_definition_id", "name": "cohort_definition_name"}, {}),
     VISITS: ({"person_id": "person_id", "visit": "visit_occurrence_id", "code": "visit_concept_id"}, {}),
 }
@@ -84,6 +87,7 @@ _BELONGS_TO = {
     "end_date": ("date", "start_date"),
     "dose": ("date",),
     "name": ("exposure_id", "outcome_id"),
+    CLASS: ("exposure_id",),
 }
 _DEATHS = "deaths"
 _TABLE_NAMES = {

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from surveillance_platform.inputs.columns import CLASS, FILE, ROW
 from surveillance_platform.tables import PAIR, inputs
 
 # The roles of `StudyData.other_flags`. None is ever taken as a control by `"rest"`.
@@ -24,7 +25,8 @@ COLUMNS = pl.Schema(dict.fromkeys(("file", "heading", "read_as"), pl.String()))
 # target of its comparisons, and `ancestor_id` the concept of a CDM that the class was taken from.
 CLASSES = pl.Schema(
     {"exposure_id": pl.String(), "period_id": pl.Int64()}
-    | dict.fromkeys((inputs.EXPOSURE_CLASS.name, "ancestor_id"), pl.String())
+    | dict.fromkeys((CLASS, "ancestor_id", FILE), pl.String())
+    | {ROW: pl.Int64()}
 )
 # For each cell of dose, age and sex: the events and the person-days on each day since the dose.
 ONSET = pl.Schema(

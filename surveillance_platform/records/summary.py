@@ -16,6 +16,7 @@ from surveillance_platform.inputs.record_layouts import LINE_LISTS
 from surveillance_platform.inputs.study_data import COLUMNS, COUNTS, DIAGNOSTICS, ONSET, PERIODS
 from surveillance_platform.records.analyses import run_analyses
 from surveillance_platform.records.chart_review import Found, as_far_as_reviewed
+from surveillance_platform.records.classes import classes_of
 from surveillance_platform.records.comparisons import (
     comparison_id,
     comparisons_of,
@@ -60,8 +61,12 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, pro
         _with_ids({name: getattr(each, part) for name, each in found.items()}, loaded, looks, firsts)
         for part in ("rows", "diagnostics", "onset", "subgroups")
     )
+    data = _study_data(loaded, looks, rows, comparisons, settings, issues)
+    classes = classes_of(data, loaded, intake, looks)
     return replace(
-        _study_data(loaded, looks, rows, comparisons, settings, issues),
+        data,
+        classes=classes,
+        issues=issues.frame(),
         diagnostics=diagnostics.select(DIAGNOSTICS.names()),
         onset=onset.select(ONSET.names()) if onset.height else ONSET.to_frame(),
         subgroups=subgroups,
@@ -196,7 +201,6 @@ def _study_data(
         outcome_names=names,
         exposure_ids=frozenset(exposures.ids),
         outcome_ids=frozenset(outcomes.ids),
-        issues=issues.frame(),
         files=pl.DataFrame(tables, inputs.INPUT_FILES.schema, orient="row"),
         columns=pl.concat([pl.DataFrame(columns, COLUMNS, orient="row"), lists.columns]),
         matches=pl.concat([exposures.matches, outcomes.matches]),

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_
 
 from surveillance_platform.study.input_settings import Where
 from surveillance_platform.study.records_settings import Days, Names
-from surveillance_platform.study.section import Section
+from surveillance_platform.study.section import Id, Section
 
 _END = r"([A-Z]\d\d\.?\d*|\d{3}(\.\d*)?)\*?"
 _RANGE = re.compile(rf"{_END} *([-\u2013]|to) *{_END}", re.IGNORECASE)
@@ -67,6 +67,11 @@ class Definition(Section):
         default=False, description="Outcomes only: monitor it even while no row matches, as for a rare one."
     )
 
+    exposure_class: Id | None = Field(
+        default=None,
+        description='Exposures only: its class, in place of any that the input or a CDM gives; or `"none"`.',
+    )
+
     @field_validator("codes")
     @classmethod
     def _has_a_code(cls, codes: tuple[str, ...] | str | None) -> tuple[str, ...] | str | None:
@@ -92,6 +97,13 @@ class Definition(Section):
     def files(self) -> list[str]:
         """Its files of codes, by their paths from the study's folder."""
         return [each for each in (self.codes, self.exclude) if isinstance(each, str)]
+
+
+class OutcomeDefinition(Definition):
+    @field_validator("exposure_class")
+    @classmethod
+    def _has_no_class(cls, name: str | None) -> None:
+        raise ValueError("only an exposure has a class")
 
 
 class ExposureDefinition(Definition):

@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from surveillance_platform.study.analysis_settings import OF_THE_WHOLE_STUDY, Analysis
-from surveillance_platform.study.definitions import Definition, ExposureDefinition
+from surveillance_platform.study.definitions import ExposureDefinition, OutcomeDefinition
 from surveillance_platform.study.input_settings import InputSettings
 from surveillance_platform.study.presets import with_preset
 from surveillance_platform.study.records_settings import RecordsSettings
@@ -298,7 +298,7 @@ class Settings(Section):
     input: InputSettings = InputSettings()
     analyses: tuple[Annotated[Analysis, AfterValidator(_with_sound_design)], ...] = ()
     records: RecordsSettings = RecordsSettings()
-    outcomes: dict[Id, Definition] = Field(default_factory=dict)
+    outcomes: dict[Id, OutcomeDefinition] = Field(default_factory=dict)
     exposures: dict[Id, ExposureDefinition] = Field(default_factory=dict)
     monitor: MonitorSettings = MonitorSettings()
     model: ModelSettings = ModelSettings()

@@ -53,11 +53,12 @@ STUDY_SETTINGS = Table(
         Column("version", TEXT, "The platform's version."),
         Column("files", TEXT, "Each input file's SHA-256, as JSON."),
         Column("study_period_id", INTEGER, "The study's latest period under them."),
+        Column("classes", TEXT, "Each exposure's classes, with the period from which each held, as JSON."),
     ),
     partitioned=False,
 )
 
-SETTING, FILE, RELEASE = "setting", "file", "release"
+SETTING, CLASS, FILE, RELEASE = "setting", "class", "file", "release"
 
 STUDY_CHANGES = Table(
     "study_changes",
@@ -66,9 +67,9 @@ STUDY_CHANGES = Table(
     values=(
         Column("recorded_at", pl.Datetime("us"), "When a run first judged the signals under it, in UTC."),
         Column("study_period_id", INTEGER, "The study's latest period at that time."),
-        Column("kind", TEXT, f"`{SETTING}`, `{FILE}` or `{RELEASE}`."),
-        Column("subject", TEXT, "The key, as `[signal] alpha`, or the file."),
-        Column("old_value", TEXT, "A setting as JSON, a file's SHA-256, or a version; null if it had none."),
+        Column("kind", TEXT, f"`{SETTING}`, `{CLASS}`, `{FILE}` or `{RELEASE}`."),
+        Column("subject", TEXT, "The key, as `[signal] alpha`, whose class, or the file."),
+        Column("old_value", TEXT, "A setting as JSON, a class, a file's SHA-256 or a version; or null."),
         Column("new_value", TEXT, "The same, after the change."),
     ),
     partitioned=False,

@@ -21,7 +21,7 @@ def examples(language):
 
 def test_each_example_reads_cleanly(inbox):
     found = [read(inbox({"example.csv": text})) for text in examples("csv")]
-    shapes = ["counts", "counts", "comparator", "estimate", "profile", "profile", "overlap", "names"]
+    shapes = ["counts", "counts", "comparator", "estimate", "profile", "profile", "overlap", "names", "names"]
     assert [data.files["shapes"].item() for data in found] == shapes
     assert all(
         data.issues.filter(~pl.col("message").str.starts_with("worked out")).is_empty() for data in found

@@ -102,6 +102,23 @@ def test_a_change_refits_just_what_depends_on_it_and_gives_what_a_fresh_study_wo
     assert differing(tables, fit(small)[1]) == []
 
 
+def test_an_edited_class_is_scored_again_and_reported_but_nothing_is_sampled(small):
+    def run():
+        last = query(small, "SELECT max(fit_id) FROM fits").item()
+        said = update(small).stderr
+        return said, {*query(small, f"SELECT period_id, computation FROM fits WHERE fit_id > {last}").rows()}
+
+    for old, new in (("unset", "x"), ("x", "y")):
+        (small / "inbox" / "classes.csv").write_text(f"drug,drug class\na,{new}\n")
+        said, computed = run()
+        assert computed == each([1, 2], ["pairs", "scores"])
+        assert f"the class of a changed from {old} to {new}, so published periods were tested again" in said
+    land(small, 3, counts(3).with_columns(drug_class=pl.lit("y")))
+    said, computed = run()
+    assert "class" not in said and {period for period, _ in computed} <= {3, None}
+    assert query(small, "FROM study_changes WHERE kind = 'class'")["new_value"].to_list() == ["x", "y"]
+
+
 def test_a_rank_that_is_no_longer_asked_for_leaves_no_rows(small):
     configure(small, model={"sensitivity_ranks": [1]})
     assert set(fit(small)[1]["rank_sensitivity"]["rank"]) == {1, 2}

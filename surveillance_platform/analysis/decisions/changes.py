@@ -1,6 +1,7 @@
 """What has changed in a study since its signals were last judged, and so what withdrew one."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import pairwise
@@ -12,7 +13,7 @@ from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs.issues import shortened
 from surveillance_platform.study import Settings
 from surveillance_platform.study.validation import stored_settings
-from surveillance_platform.tables.fits import FILE, RELEASE, SETTING
+from surveillance_platform.tables.fits import CLASS, FILE, RELEASE, SETTING
 
 _CHANGE = dict.fromkeys(("kind", "subject", "old_value", "new_value"), pl.String)
 _NO_BEARING = r"^(name|description)$|^\[(schedule|compute|evaluate)\]"
@@ -36,8 +37,9 @@ def changes_between(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
     rows = []
     if len(before):
         old, new = before.row(0, named=True), after.row(0, named=True)
-        states = {
+        states: dict[str, list[dict[str, Any]]] = {
             SETTING: [dict(_keys(each["settings"])) for each in (old, new)],
+            CLASS: _published_classes(old, new),
             FILE: [json.loads(each["files"]) for each in (old, new)],
             RELEASE: [{"surveillance-platform": each["version"]} for each in (old, new)],
         }
@@ -46,6 +48,32 @@ def changes_between(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
                 (kind, key, was.get(key), now.get(key)) for key in was | now if was.get(key) != now.get(key)
             ]
     return pl.DataFrame(rows, _CHANGE, orient="row")
+
+
+def class_record(classes: pl.DataFrame) -> str:
+    """For `study_settings`, from rows of exposure, period and class, sorted by the first two."""
+    record: dict[str, list[tuple[int, str | None]]] = {}
+    for exposure, period, name in classes.iter_rows():
+        if exposure not in record or record[exposure][-1][1] != name:
+            record.setdefault(exposure, []).append((period, name))
+    return json.dumps(record, ensure_ascii=False)
+
+
+def _published_classes(*states: Mapping[str, Any]) -> list[dict[str, str | None]]:
+    """In words, for the exposures and periods of both states. A class of a new period changes nothing."""
+    old, new = (json.loads(each.get("classes") or "{}") for each in states)
+    exposures = sorted(new.keys() & (old or new).keys())  # an earlier release stored none
+    last = min(each.get("study_period_id") or math.inf for each in states)
+
+    def in_words(spells: list[tuple[int, str | None]]) -> str | None:
+        said = (
+            f"{name} from period {period}" if place else name
+            for place, (period, name) in enumerate(spells)
+            if name and period <= last
+        )
+        return ", then ".join(said) or None
+
+    return [{f"the class of {e}": in_words(record.get(e, [])) for e in exposures} for record in (old, new)]
 
 
 def change_of_rule(changes: pl.DataFrame, settings: Settings) -> str | None:

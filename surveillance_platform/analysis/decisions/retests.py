@@ -1,4 +1,4 @@
-"""What to tell a study whose rule has been edited for periods that it had already published."""
+"""What to tell a study whose rule or classes were edited for periods that it had already published."""
 
 import re
 
@@ -8,8 +8,10 @@ from surveillance_platform.analysis.decisions.changes import describe_change
 from surveillance_platform.analysis.decisions.pairs import signals_of_pairs
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.tables import PAIR
+from surveillance_platform.tables.fits import CLASS
 
 _RULE = "[signal] "
+_MOST_NAMED = 5
 _AMENDED = re.compile(r"\[\[amendments\]\] from (-?\d+): (?!note)")
 
 
@@ -20,12 +22,17 @@ def retest_warning(
     rows = changes["kind", "subject", "old_value", "new_value"].rows()
     edits = [row for row in rows if row[1].startswith(_RULE)]
     backdated = [row for row in rows if (found := _AMENDED.match(row[1])) and int(found[1]) <= published]
-    if not edits + backdated:
+    classes = [describe_change(*row) for row in rows if row[0] == CLASS]
+    if not (edits or backdated or classes):
         return None
-    said = "; ".join(describe_change(*row) for row in edits + backdated if "from_period" not in row[1])
+    more = [f"{len(classes) - _MOST_NAMED:,} more classes changed"] if classes[_MOST_NAMED:] else []
+    of_rule = [describe_change(*row) for row in edits + backdated if "from_period" not in row[1]]
+    said = "; ".join([*of_rule, *classes[:_MOST_NAMED], *more])
     lines = [f"{said or 'An amendment changed'}, so published periods were tested again."]
     lines += _effects(before, after.filter(pl.col("first_period_id") <= published))
     following = _period_after(published, periods)
+    if not edits + backdated:
+        return " ".join([*lines, "A class that is given in rows of data holds only from their period on."])
     if not edits:
         return " ".join([*lines, f"To leave them as they were, amend from_period = {following} or later."])
     keys = [(subject.removeprefix(_RULE), old, new) for _, subject, old, new in edits]

@@ -22,6 +22,7 @@ from surveillance_platform.inputs.assembly.names_and_roles import (
 from surveillance_platform.inputs.assembly.rates import as_projected, with_expected
 from surveillance_platform.inputs.assembly.spellings import (
     false_outcomes,
+    note_idle_classes,
     warn_of_lookalikes,
     warn_of_total_exposures,
     with_one_spelling,
@@ -76,7 +77,7 @@ def assemble(
     if settings.pooled and data:
         data = without_pooled_results(data, others, issues)
         check_recurrence([part.rows for part in data], issues)
-    classes = settle_classes(stated_classes([*others, *data]))
+    classes = settle_classes(stated_classes([*others, *data], issues))
     targets = with_expected(data, others, settings.input.cumulative, issues)
     if is_projection:
         targets = [as_projected(part, issues) for part in targets]
@@ -92,6 +93,9 @@ def assemble(
     outcome_ids, named = _ids(data, "outcome_id"), [*others, *targets]
     outcome_names = build_names(OUTCOME_NAMES, named, outcome_ids, issues)
     exposure_names, comparisons = _exposure_names(named, data, comparisons, issues)
+    if data:  # the lists beside patient records are checked against those
+        known = _ids([*targets, *data], "exposure_id").union(likelihoods["exposure_id"].unique())
+        note_idle_classes(classes, known, exposure_names, issues)
     flags = build_flags([*others, *data], comparisons)
     note_exclusions(flags, outcome_ids, settings.monitor, issues)
     flags = with_shared_exclusions(flags)

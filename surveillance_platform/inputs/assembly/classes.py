@@ -6,13 +6,11 @@ import polars as pl
 
 from surveillance_platform.errors import InputError
 from surveillance_platform.inputs.columns import CLASS, FILE, ROW
-from surveillance_platform.inputs.issues import place, shortened
+from surveillance_platform.inputs.issues import Issues, place, shortened
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.study_data import CLASSES
 
-STATED = pl.Schema({**CLASSES, FILE: pl.String(), ROW: pl.Int64()})
-"""Each statement of a class, with its place. Its `period_id` is null if it holds for all periods."""
-_NO_CLASS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "unknown", "-", ".", "?"}
+_NO_CLASS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "unknown", "-", "?"}
 _ADVICE = (
     "An exposure has one class at a time: correct one of them, or list the column's heading under [input] "
     "ignore"
@@ -20,24 +18,27 @@ _ADVICE = (
 _WHEN = ["exposure_id", "period_id"]
 
 
-def class_key(text: str) -> str | None:
+def _key(text: str) -> str | None:
     """What all spellings of a class share, or None for a blank."""
     visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
-    key = " ".join(unicodedata.normalize("NFKC", visible).casefold().split())
+    key = " ".join(unicodedata.normalize("NFKC", visible).casefold().split()).rstrip(".")
     return None if key in _NO_CLASS else key
 
 
-def stated_classes(parts: list[Part]) -> pl.DataFrame:
+def stated_classes(parts: list[Part], issues: Issues) -> pl.DataFrame:
     """The first row that gives each exposure each class, in each table and period."""
-    found = [STATED.to_frame()]
+    found, is_unnamed = [CLASSES.to_frame()], pl.col("exposure_id").is_null()
     for part in (part for part in parts if part.has(CLASS)):
         rows = part.rows.with_columns(period_id="period_id" if part.is_data else None, ancestor_id=None)
-        if part.has("exposure_ids"):  # a row of several exposures does not say whose class it gives
-            rows = rows.filter(~pl.col("exposure_ids").str.contains(";")).with_columns(
-                exposure_id="exposure_ids"
-            )
-        rows = rows.select(STATED.names()).cast(STATED).drop_nulls(["exposure_id", CLASS])
-        found.append(rows.unique([*_WHEN, CLASS], keep="first", maintain_order=True))
+        if part.has("exposure_ids"):
+            rows = rows.drop_nulls([CLASS, "exposure_ids"]).with_columns(exposure_id="exposure_ids")
+            is_joint = pl.col("exposure_id").str.contains(";")
+            message = "classes are read from the rows of a single exposure, and not from this one"
+            issues.per_file("info", rows.filter(is_joint), message)
+            rows = rows.remove(is_joint)
+        rows = rows.select(CLASSES.names()).cast(CLASSES).drop_nulls(CLASS)
+        issues.per_file("left_out", rows.filter(is_unnamed), "a class with no exposure is not used")
+        found.append(rows.remove(is_unnamed).unique([*_WHEN, CLASS], keep="first", maintain_order=True))
     return pl.concat(found)
 
 
@@ -48,7 +49,7 @@ def settle_classes(stated: pl.DataFrame, advice: str = _ADVICE) -> pl.DataFrame:
     """
     if stated.is_empty():
         return stated
-    keys = {text: class_key(text) for text in stated[CLASS].unique()}
+    keys = {text: _key(text) for text in stated[CLASS].unique()}
     key = pl.col(CLASS).replace_strict(keys, return_dtype=pl.String)
     rows = stated.filter(key.is_not_null()).sort("period_id", CLASS, FILE, ROW)
     rows = rows.with_columns(pl.col(CLASS).first().over(key))

@@ -90,6 +90,24 @@ def warn_of_lookalikes(tables: list[pl.DataFrame], issues: Issues) -> None:
                 )
 
 
+def note_idle_classes(
+    classes: pl.DataFrame, exposures: Collection[str], names: pl.DataFrame, issues: Issues
+) -> None:
+    """Report classes of ids that are no exposure. Warn of one that looks like an exposure with no class."""
+    if (idle := classes.filter(~pl.col("exposure_id").is_in([*exposures]))).is_empty():
+        return
+    named, lacking = dict(names.rows()), sorted({*exposures} - {*classes["exposure_id"]})
+    originals = {_skeleton(text): each for each in lacking for text in (named.get(each, each), each)}
+    wordy = [text for text in originals if not re.search(r"\d", text)]
+    for value, file, row in idle["exposure_id", FILE, ROW].iter_rows():
+        own = _skeleton(value)
+        for twin in [own] if own in originals else get_close_matches(own, wordy, 1, _NEAR):
+            message = f"exposure {value} has a class and no data; if it is {originals[twin]}, write it so"
+            issues.add("warning", file, row, message)
+    message = f"the class of exposure {listed(idle['exposure_id'].to_list(), 5)} is not used: it has no data"
+    issues.add("info", idle[FILE][0], None, message)
+
+
 def warn_of_total_exposures(tables: list[pl.DataFrame], issues: Issues) -> None:
     found = _first_rows(tables, "exposure_id")
     if len(found) <= 2:

@@ -22,6 +22,11 @@ from surveillance_platform.tables.sequential import SEQUENTIAL_TESTS
 from surveillance_platform.tables.signals import NEEDS_ATTENTION, SIGNAL_HISTORY, SIGNALS
 from surveillance_platform.version import VERSION
 
+_CLASSES = """
+    SELECT DISTINCT coalesce(target_id, exposure_id), period_id, exposure_class
+    FROM monitored_set LEFT JOIN comparisons USING (exposure_id) ORDER BY ALL
+"""
+
 
 def new_signals(store: Store) -> pl.DataFrame:
     """The signals that were raised since the study's latest period landed."""
@@ -54,6 +59,7 @@ def signals(periods: pl.DataFrame, input_files: pl.DataFrame, store: Store, sett
         VERSION,
         json.dumps(dict(input_files["file", "sha256"].rows())),
         latest,
+        changes.class_record(store.warehouse.query(_CLASSES)),
     )
     after = pl.DataFrame([state], STUDY_SETTINGS.schema, orient="row")
     changed, now = changes.changes_between(before, after), datetime.now(UTC)

@@ -10,7 +10,7 @@ import polars as pl
 
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.inputs.codes import CodeMatcher, looks_like_code, read_codes
-from surveillance_platform.inputs.columns import FILE, ROW
+from surveillance_platform.inputs.columns import CLASS, FILE, ROW
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.parts import Part
 from surveillance_platform.inputs.study_data import MATCHES, NO_CONTROL
@@ -20,6 +20,12 @@ from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
 
 # The column of a line list's codes that keeps each id as the records spell it.
 RECORDED = "recorded"
+# The ancestors that may be an exposure's class, best first by `levels` and `code`. One that `is_sole` is its
+# only ATC subgroup, and need not be shared with another exposure.
+ANCESTORS = pl.Schema(
+    dict.fromkeys(("exposure_id", CLASS, "ancestor_id"), pl.String())
+    | {"levels": pl.Int64(), "code": pl.String(), "is_sole": pl.Boolean()}
+)
 
 
 @dataclass
@@ -36,6 +42,7 @@ class Catalogue:
     washouts: Mapping[str, int] = field(default_factory=dict)
     # What each code of each definition matched.
     matches: pl.DataFrame = field(default_factory=MATCHES.to_frame)
+    ancestors: pl.DataFrame = field(default_factory=ANCESTORS.to_frame)
 
     @cached_property
     def ids(self) -> list[str]:

@@ -78,6 +78,21 @@ class CdmDefinitions:
             each.relatives = self.hits(related[name])
         search.settle(listed_rows, listed_rows)
 
+    def concepts(self, name: str) -> set[str]:
+        """The concepts that a definition's codes name, whether or not they have rows yet."""
+        defined = self._named[name]
+        sources = [code for code in defined.codes if _is_source_code(code, defined)]
+        chosen = {*map(str.upper, defined.written.vocabulary or self._concepts)}
+        return {*defined.codes}.difference(sources).union(
+            *(
+                concepts[own]
+                for vocabulary, concepts in self._concepts.items()
+                if vocabulary.upper() in chosen
+                for code in sources
+                for own in self._matcher(vocabulary, vocabulary.upper().startswith("ICD")).matches(code)
+            )
+        )
+
     def hits(self, homes: Homes) -> set[Hit]:
         """A row is shown by its source code where that is known, and otherwise by its concept."""
 

@@ -157,6 +157,17 @@ class Vocabulary:
             {k: c for k, c in concepts.items() if c.vocabulary.startswith("ICD") and c.own_code}
         )
 
+    def ancestry(self, ids: Collection[str]) -> tuple[dict[str, dict[str, int]], dict[str, Concept]]:
+        """The levels from each concept up to each of its ancestors, and those ancestors' concepts."""
+        # Copies are read, so that the tables keep their counts of the rows that found doses and events.
+        links, concepts = ([replace(t, read_as={}) for t in own] for own in (self._ancestor, self._concept))
+        above: dict[str, dict[str, int]] = defaultdict(dict)
+        for each, ancestor, levels in _looked_up(links, ["code", "ancestor", "levels"], ids):
+            steps = int(levels) if levels.isdecimal() else int(each != ancestor)
+            above[each][ancestor] = min(steps, above[each].get(ancestor, steps))
+        rows = _looked_up(concepts, ["code", *Concept._fields], set[str]().union(*above.values()))
+        return dict(above), {each: Concept(*fields) for each, *fields in sorted(rows, reverse=True)}
+
     def by_code(self, pattern: str) -> dict[str, dict[str, set[str]]]:
         """By vocabulary and `concept_code`: the ids of the concepts whose code has a pattern."""
         found: dict[str, dict[str, set[str]]] = {}

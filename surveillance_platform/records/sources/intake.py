@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from surveillance_platform.inputs.columns import FILE, ROW, letters
+from surveillance_platform.inputs.columns import CLASS, FILE, ROW, letters
 from surveillance_platform.inputs.ids import ABSENT, clean_code, clean_id, clean_ids
 from surveillance_platform.inputs.issues import Issues, counted
 from surveillance_platform.inputs.periods import CLOCK
@@ -133,6 +133,7 @@ class Intake:
         self._date_numbers = count()
         self._odd_rows: dict[tuple[str, str], list[int | None]] = {}
         self._has_fragile_ids = False
+        self._classes: list[tuple[str, pl.DataFrame]] = []
 
     def close(self) -> None:
         self.spool.close()
@@ -168,12 +169,15 @@ class Intake:
             refuse_rounded_ids(rows, table, headings["person_id"])
         cells = [as_texts(each, is_coded) for each in rows.drop("person_id", ROW)]
         ids = ids.cast(pl.String) if is_plain else clean_person_ids(ids)
-        unneeded = [] if self.needs.doses else ["dose"]
+        unneeded = [CLASS] if self.needs.doses else [CLASS, "dose"]
         rows = _without_filler(pl.DataFrame([ids, *cells, rows[ROW]]), headings, unneeded)
         for column in ("person_id", "code", "date", "start_date"):
             if column in rows.columns and rows[column].has_nulls():
                 table.refuse(rows.filter(pl.col(column).is_null()), f"{headings[column]} is missing")
         rows = self._with_doses(self._with_stratum(rows, table, headings), table)
+        if CLASS in rows.columns:
+            stated = rows["code", "date", CLASS, ROW].drop_nulls(CLASS)
+            self._classes.append((table.label, stated.unique(["code", "date", CLASS], keep="first")))
         ids = rows["person_id"]
         loose = ids if is_plain else loosened(ids)
         self._has_fragile_ids |= not is_plain and not loose.equals(ids)
@@ -188,6 +192,16 @@ class Intake:
                 book = self._dates.setdefault((table.label, name, column), new).book
             staged += [book.encode(rows, column, table)] if book else []
         self.spool.add(name, pl.DataFrame(staged), loose)
+
+    def dated_classes(self) -> pl.DataFrame:
+        """The classes that the doses give each `code` on each `date`. Call `finish` first."""
+        texts = dict.fromkeys(("code", CLASS, FILE), pl.String())
+        found = [pl.DataFrame(schema={**texts, "date": pl.Date(), ROW: pl.Int64()})]
+        for label, rows in self._classes:
+            days = self._dates[label, "doses", "date"].days
+            day = pl.col("date").replace_strict(days, default=None, return_dtype=pl.Date)
+            found.append(rows.with_columns(day, pl.lit(label).alias(FILE)).drop_nulls("date"))
+        return pl.concat(found, how="diagonal")
 
     def trait_dates(self, table: RecordTable) -> DateColumn:
         """A column for the birth dates of `add_traits`, which the caller parses."""

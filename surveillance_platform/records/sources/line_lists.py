@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from surveillance_platform.errors import InputError, NoDataError, SettingsError
-from surveillance_platform.inputs.columns import Headings
+from surveillance_platform.inputs.columns import CLASS, Headings
 from surveillance_platform.inputs.ids import clean_code, clean_id, clean_ids
 from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.parts import Part
@@ -106,7 +106,7 @@ def _stage(
         if absent := [column for column in needed if not table.has(column)]:
             why = 'a window runs to "end"' if absent[0] == "end_date" else "the study chooses its doses"
             raise InputError(f"{table.label} has no column {absent[0]}, and {why}")
-        columns = ["person_id", key, "date", *needed, *filter(table.has, ("recorded_date", "name"))]
+        columns = ["person_id", key, "date", *needed, *filter(table.has, ("recorded_date", "name", CLASS))]
         lax = ["dose"] if "dose" not in needed and table.has_one("dose") else []  # for the subgroups alone
         columns += lax
         headings = {"code" if column == key else column: table.heading(column) for column in columns}

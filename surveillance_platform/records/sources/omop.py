@@ -11,6 +11,7 @@ from surveillance_platform.inputs.ids import clean_ids, id_order
 from surveillance_platform.inputs.issues import counted, listed
 from surveillance_platform.inputs.record_layouts import CDM, DEATH_DATES, RecordLayout
 from surveillance_platform.records.sources.catalogue import Catalogue, Wanted
+from surveillance_platform.records.sources.cdm_classes import possible_classes
 from surveillance_platform.records.sources.cdm_definitions import CdmDefinitions, Visits
 from surveillance_platform.records.sources.cdm_rows import KeyIndex, death_rows, ids_in, keyed_rows
 from surveillance_platform.records.sources.cdm_search import DOMAINS, EXPOSURES, OUTCOMES, Homes, Search
@@ -48,8 +49,14 @@ def stage_cdm(
     _leave_out_exposures(outcomes, exposures)
     _leave_out_relatives(outcomes, found[1], intake)
     hits = {hit for each in of_interest for hit in found[1].hits(outcomes.homes.get(each, {}))}
+    doses = defined[0].added_to(_stage(exposures, defined[0], tables, intake), wanted[0])
+    concepts = {
+        each: found[0].concepts(each) if each in defined[0].named else {each}
+        for each in doses.ids
+        if all(table.kind != COHORT for table in exposures.homes.get(each, ()))
+    }
     return (
-        defined[0].added_to(_stage(exposures, defined[0], tables, intake), wanted[0]),
+        replace(doses, ancestors=possible_classes(concepts, exposures.vocabulary)),
         defined[1].added_to(_stage(outcomes, defined[1], tables, intake), wanted[1], hits),
     )
 

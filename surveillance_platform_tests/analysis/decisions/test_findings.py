@@ -119,6 +119,20 @@ def state(version="1", files="{}", **settings):
     )
 
 
+def test_a_class_is_a_cause_only_where_it_changed_in_a_published_period():
+    def with_classes(*names):
+        rows = pl.DataFrame([("a", *each) for each in enumerate(names, 1)], orient="row")
+        return state().with_columns(classes=pl.lit(changes.class_record(rows)), study_period_id=len(names))
+
+    before = with_classes("x", "x")
+    assert changes.changes_between(before, with_classes("x", "x", "y")).is_empty()
+    assert changes.changes_between(state(), with_classes(None, None)).is_empty()
+    found = changes.changes_between(before, with_classes("x", "y", "z"))
+    assert changes.cause_of_withdrawal(found, TABLES["study_changes"].empty()) == (
+        "the class of a changed from x to x, then y from period 2"
+    )
+
+
 def test_each_kind_of_change_is_found_and_an_upgrade_invents_none():
     before = state(files='{"a.csv": "1", "b.csv": "2"}')
     after = state("2", '{"c.csv": "4", "a.csv": "3"}', description="New", signal={"alpha": 0.01})
