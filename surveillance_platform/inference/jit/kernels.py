@@ -50,9 +50,22 @@ class _StepLibrary(JITCodeLibrary):
         self._finalized = True
 
 
+@contextmanager
+def _llvm_option(name: str, value: int, usual: int) -> Iterator[None]:
+    """LLVM's options are global, so each is put back. Numba's lock keeps other threads from compiling."""
+    llvm.set_option("", f"-{name}={value}")
+    try:
+        yield
+    finally:
+        llvm.set_option("", f"-{name}={usual}")
+
+
 class _KernelLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
-        """Loops are vectorised but not interleaved, which would slow both compiling and short loops."""
+        """Optimise for short loops, which take most of a small study's time.
+
+        Loops are vectorised, and so are their remainders. They are not interleaved or partly unrolled.
+        """
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr:
                 function.linkage = llvm.Linkage.internal
@@ -60,7 +73,8 @@ class _KernelLibrary(JITCodeLibrary):
         options.loop_vectorization, options.slp_vectorization = True, False
         options.loop_interleaving = False
         passes = llvm.create_pass_builder(self._codegen._tm, options)
-        passes.getModulePassManager().run(self._final_module, passes)
+        with _llvm_option("epilogue-vectorization-minimum-VF", 8, 16), _llvm_option("unroll-runtime", 0, 1):
+            passes.getModulePassManager().run(self._final_module, passes)
 
 
 class _KernelCompiler(Compiler):
