@@ -155,16 +155,18 @@ def logistic_log_ratio(score: float, other: float) -> float:
 
 @step
 def fill_chi_squared(stream: Stream, df: int, out: Floats) -> None:
-    """Each exponential variate, doubled, has two degrees of freedom, and a squared normal one has one."""
-    noise = normals(stream, len(out) * (df % 2))
+    """Each -2 log(uniform) has two degrees of freedom, and a squared normal variate has one."""
     for index in range(len(out)):
-        out[index] = 0.0
-    for index in range(len(noise)):
-        out[index] = noise[index] * noise[index]
+        out[index] = 1.0
     for _ in range(df // 2):
-        noise = exponentials(stream, len(out))
+        counter = reserve(stream, len(out))
         for index in range(len(out)):
-            out[index] += 2.0 * noise[index]
+            out[index] *= uniform_at(counter, index)
+    for index in range(len(out)):
+        out[index] = -2.0 * log(out[index])
+    noise = normals(stream, len(out) * (df % 2))
+    for index in range(len(noise)):
+        out[index] += noise[index] * noise[index]
 
 
 @step

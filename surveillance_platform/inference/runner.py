@@ -133,9 +133,9 @@ class Runner:
             n_rows, n_columns = cells.beta.shape
             squares = settled[:, TAU * n_rows :][:, :n_rows].astype(np.float64) ** 2
             loadings = settled[:, trace.series >= self._layout.gram].reshape(len(settled), -1, n_rows)
-            log_tau = 0.5 * np.log(np.maximum(squares - (loadings**2).sum(axis=1), 1e-6 * squares))
-            least_sd = (2.0 * n_columns + 4.0 * model.priors.tau2_shape) ** -0.5
-            bias.log_tau_moments[:] = log_tau.mean(axis=0), np.maximum(log_tau.std(axis=0), least_sd)
+            tau = np.sqrt(np.maximum(squares - (loadings**2).sum(axis=1), 1e-6 * squares))
+            least_sd = tau.mean(axis=0) / math.sqrt(2.0 * n_columns + 4.0 * model.priors.tau2_shape)
+            bias.tau_moments[:] = tau.mean(axis=0), np.maximum(tau.std(axis=0), least_sd)
         elif model.n_databases > 1:
             spread = settled[:, trace.series == self._layout.shared]
             bias.spread_step[0] = max(2.0 * spread.std(), 0.2 * bias.spread_step[0])
@@ -150,9 +150,14 @@ def _sweeps_per_draw(problem: Problem, theta: Singles, information: Floats) -> i
 
     A pair owes stage 1 only as much as its data can show the bias, so it counts in that mean and SD with the
     weight tau^2 / (tau^2 + 1 / information).
+
+    Stage 1 itself takes a further sweep for each layer of latent variables that holds mu and tau back: the
+    multipliers of a heavy-tailed family, and the scores of shared bias.
     """
     model = problem.model
-    if problem.bias_draws is None or (integrates_theta(model) and model.family == NORMAL):
+    if problem.bias_draws is None:
+        return 1 + (model.family != NORMAL) + (model.shares_outcomes or model.shares_pairs)
+    if integrates_theta(model) and model.family == NORMAL:
         return 1
     mu, tau = problem.bias_draws[0, :256, MU], problem.bias_draws[0, :256, TAU]
     squares = (tau**2).mean(axis=0)

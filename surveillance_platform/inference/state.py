@@ -30,11 +30,11 @@ class Bias(NamedTuple):
     variance_multiplier: Floats  # row, column: lambda, which is 1 under the normal family
     has_data: Floats  # row, column: 1 or 0
     extra_variance: Floats  # one number
-    log_tau_moments: Floats  # (mean, SD), row: steers proposals
+    tau_moments: Floats  # (mean, SD), row: steers proposals
     spread_step: Floats  # one number
     adopted: Floats  # like parameters: the draw of stage 1 that comes next
     before: Floats  # like parameters: what a rejected move restores
-    marginals: Floats  # (current, offered, spare), (log q(log tau), mu's mean, mu's SD), row
+    marginals: Floats  # (current, offered, spare), (log q(tau), mu's mean, mu's SD), row
     log_acceptance: Floats  # row, 1
 
 
@@ -116,7 +116,7 @@ def new_chain(model: Model, has_data: Floats, seed: np.random.SeedSequence) -> C
         variance_multiplier=full(has_data.shape, 1.0),
         has_data=full(has_data.shape, has_data),
         extra_variance=full(1, _first_extra_variance(model)),
-        log_tau_moments=full((2, n_rows), np.array([[np.log(typical_tau)], [0.5]])),
+        tau_moments=full((2, n_rows), typical_tau * np.array([[1.0], [0.5]])),
         spread_step=full(1, priors.database_sd),
         adopted=full((constants.N_BIAS_PARAMETERS, n_rows)),
         before=full((constants.N_BIAS_PARAMETERS, n_rows)),

@@ -12,7 +12,12 @@ from surveillance_platform.inference.jit.intrinsics import call, flat
 from surveillance_platform.inference.jit.kernels import addresses, kernel
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, NORMAL, Model
-from surveillance_platform.inference.moves.betas import refresh_betas, set_log_weights, set_variances
+from surveillance_platform.inference.moves.betas import (
+    WALK_BELOW,
+    refresh_betas,
+    set_log_weights,
+    set_variances,
+)
 from surveillance_platform.inference.moves.bias import (
     adopt_bias,
     adopt_shared_bias,
@@ -34,6 +39,7 @@ from surveillance_platform.inference.moves.ridges import (
 from surveillance_platform.inference.moves.robust import move_variance_multipliers
 from surveillance_platform.inference.moves.shared import integrate_shared_bias, move_shared_bias, set_effects
 from surveillance_platform.inference.moves.shrinkage import move_scales, stretch_factor
+from surveillance_platform.inference.randomness import exponential
 from surveillance_platform.inference.state import Chain
 from surveillance_platform.inference.vector_math import copy
 
@@ -93,8 +99,7 @@ def _integrate(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
 def _own_terms(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     cells, pairs, own, stream = chain.cells, chain.pairs, chain.own, chain.stream
     move_own_terms(likelihoods, cells, pairs, own, stream)
-    if len(own.weights) > 1:
-        redraw_own_terms(likelihoods, cells, pairs, own, stream)
+    redraw_own_terms(likelihoods, cells, pairs, own, stream)
     if model.learns_rank:
         integrate_own_terms(pairs)
         move_class_effects(model, likelihoods, cells, pairs, own, chain.outcomes, stream)
@@ -126,7 +131,8 @@ def _levels(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
 def _betas(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:
     if len(chain.shared.values):
         set_effects(chain.pairs.theta, chain.shared)
-    refresh_betas(likelihoods, chain.cells, chain.bias, chain.shared.effects, chain.stream)
+    is_wide = model.family != NORMAL and exponential(chain.stream) < WALK_BELOW
+    refresh_betas(likelihoods, chain.cells, chain.bias, chain.shared.effects, is_wide, chain.stream)
 
 
 def _overlaps(model: Model, likelihoods: Likelihoods, chain: Chain) -> None:

@@ -14,7 +14,7 @@ from surveillance_platform.inference.likelihood.terms import SLOPE
 SEARCH_LIMIT = 16.0  # peaks are sought between minus and plus this
 _SCAN_STEP = 0.25
 _NEWTON_STEPS = 200
-_LEVEL, _WALL = 1e-3, 3.0  # in log likelihood
+_WALL = 3.0  # in log likelihood
 
 
 @kernel
@@ -66,15 +66,16 @@ def fit_parabolas(likelihoods: Likelihoods, mean: Floats, sd: Floats) -> tuple[F
     """The linear term h and precision p of each log likelihood's approximation h * x - p * x^2 / 2.
 
     Its slope and curvature are the likelihood's, averaged over N(mean, sd^2) by Gauss-Hermite quadrature.
-    Where a profile rises steeply to a level tail, the height of the rise says nothing of where the posterior
-    lies, so it is capped at the height that gives the precision 1 / sd^2.
+    Where a likelihood rises steeply to a nearly level tail, as that of no events does, the height of the rise
+    says nothing of where the posterior lies. So the fall on one side is capped at the height that gives the
+    precision 1 / sd^2, plus twice the change on the other side.
     """
     reach = math.sqrt(3.0) * sd
     below, middle, above = log_likelihood(
         given_others(likelihoods, mean), np.array([mean - reach, mean, mean + reach])
     )
     below, above = (
-        np.where(np.abs(far - middle) < _LEVEL, np.maximum(near, middle - _WALL), near)
+        np.maximum(near, middle - _WALL - 2.0 * np.abs(far - middle))
         for near, far in ((below, above), (above, below))
     )
     precision = np.maximum(2.0 * middle - below - above, 0.0) / reach**2

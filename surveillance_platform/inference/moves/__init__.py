@@ -31,8 +31,12 @@ acceptance rate and leaves the target as it is. Collapsed moves state q, the app
 
 Where q is Gaussian, with standard score u, the *score proposal* is a mixture, for noise ~ N(0, 1):
 
-    u' = noise             with probability 0.86, and that first term is W = 0
-    u' = u + 1.5 noise     with probability 0.14 = 1 - exp(-WALK_BELOW), and W = (u^2 - u'^2) / 2
+    u' = sqrt(1 - o^2) noise - o u   with probability 0.86, and that first term is W = 0
+    u' = u + 1.5 noise               with probability 0.14 = 1 - exp(-WALK_BELOW), and W = (u^2 - u'^2) / 2
+
+The first is a fresh draw, with o = 0, unless a move is *overrelaxed*, with o = 0.8. That speeds up parameters
+that hold each other back. It is for stage 1 alone: in stage 2, theta would overshoot each new draw of the
+bias, and its interval would be too wide.
 
 For pair (j, o), of J exposures and n outcomes, with sums over the pair's databases:
 

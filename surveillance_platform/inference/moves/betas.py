@@ -16,16 +16,18 @@ from surveillance_platform.inference.vector_math import exp, exponentiate, log, 
 # stick wherever the true tails are heavier than the approximation's, as they are for a count of zero.
 WALK_BELOW = 0.15
 WALK_STEP = 1.5
+OVERRELAXATION = 0.8
 _REFRESH_SCALE = 0.6  # in SDs
 _BAND = 512  # cells
 
 
 @inline
-def next_score(score: float, noise: float, choice: float) -> tuple[float, float]:
+def next_score(score: float, noise: float, choice: float, overrelaxation: float = 0.0) -> tuple[float, float]:
     """The score proposal: u' and W, from a standard normal `noise` and a standard exponential `choice`."""
+    drawn = math.sqrt(1.0 - overrelaxation**2) * noise - overrelaxation * score
     walked = score + WALK_STEP * noise
     walks = choice < WALK_BELOW
-    return (walked if walks else noise), (0.5 * (score * score - walked * walked) if walks else 0.0)
+    return (walked if walks else drawn), (0.5 * (score * score - walked * walked) if walks else 0.0)
 
 
 @step
@@ -184,12 +186,17 @@ def _accept_overlapping_blocks(overlaps: Overlaps, cells: Cells, log_acceptance:
 
 
 @step
-def refresh_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
+def refresh_betas(
+    likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Floats, is_wide: bool, stream: Stream
+) -> None:
     """Move each beta by an independence proposal, whose logistic tails keep it from sticking.
 
+    Under heavy-tailed bias they are not enough: a count of zero with a large lambda can lie ten SDs out.
+    A proposal that `is_wide` has the scale of the prior, and brings it back.
+
     Target:          N(beta; m, v) exp(l(beta))
-    Proposal:        z' = 0.6 y, with y standard logistic
-    Log acceptance:  (z^2 - z'^2) / 2 + F(z / 0.6) - F(z' / 0.6) + d(R)
+    Proposal:        z' = c y, with y standard logistic, and c = 0.6, or 0.6 / sqrt(k) if it is wide
+    Log acceptance:  (z^2 - z'^2) / 2 + F(z / c) - F(z' / c) + d(R)
     """
     (n_rows, n_columns), overlap = cells.beta.shape, len(likelihoods.overlaps.expected) > 0
     band = n_rows if overlap else rows_at_once(cells)
@@ -199,7 +206,7 @@ def refresh_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Flo
             mu, effects = bias.parameters[MU, first_row + row], theta[(first_row + row) % len(theta)]
             for column in range(n_columns):
                 cells.proposal[row, column] = mu + effects[column]
-        _propose_betas(cells, first, size, stream)
+        _propose_betas(cells, first, size, is_wide, stream)
         if overlap:
             _decide(likelihoods, cells, cells.log_acceptance)
         else:
@@ -207,13 +214,14 @@ def refresh_betas(likelihoods: Likelihoods, cells: Cells, bias: Bias, theta: Flo
 
 
 @step
-def _propose_betas(cells: Cells, first: int, size: int, stream: Stream) -> None:
+def _propose_betas(cells: Cells, first: int, size: int, is_wide: bool, stream: Stream) -> None:
     """A band's proposals, from its m in `proposal`, and each log acceptance but d(R), less log(uniform).
 
     With y = logit(u), exp(F(y)) = u (1 - u). With e = exp(-|x|), exp(F(x)) = e / (1 + e)^2.
     """
     beta, linear_term = part(cells.beta, first, size), part(cells.linear_term, first, size)
     variance, shrinkage = part(cells.variance, first, size), part(cells.shrinkage, first, size)
+    precision = part(cells.precision, first, size)
     proposal, log_acceptance = flat(cells.proposal), flat(cells.log_acceptance)
     noise, counter = flat(cells.proposal_log_weight), reserve(stream, 2 * size)
     for cell in range(size):
@@ -222,11 +230,12 @@ def _propose_betas(cells: Cells, first: int, size: int, stream: Stream) -> None:
         log_acceptance[cell] = level * (1.0 - level) * uniform_at(counter, size + cell)
     for cell in range(size):
         centre = (proposal[cell] + variance[cell] * linear_term[cell]) * shrinkage[cell]
-        scale, drawn = _REFRESH_SCALE * math.sqrt(variance[cell] * shrinkage[cell]), noise[cell]
+        squared_width = _REFRESH_SCALE**2 * (1.0 + is_wide * precision[cell] * variance[cell])  # c^2
+        scale, drawn = math.sqrt(squared_width * variance[cell] * shrinkage[cell]), noise[cell]
         score = abs(beta[cell] - centre) / scale
         proposal[cell], noise[cell] = (
             centre + scale * drawn,
-            0.5 * _REFRESH_SCALE**2 * (score**2 - drawn**2) - score,
+            0.5 * squared_width * (score**2 - drawn**2) - score,
         )
         log_acceptance[cell] *= (1.0 + exp(-score)) ** 2
     for cell in range(size):

@@ -46,10 +46,9 @@ _LEAST_OWN = 1e-3  # of tau: draws are in single precision, so a smaller own sca
 
 @inline
 def tau_log_prior(priors: Priors, tau: float) -> float:
-    """As a density of log tau."""
     if priors.tau_sd:
-        return log(tau) - 0.5 * (tau / priors.tau_sd) ** 2
-    return -2.0 * priors.tau2_shape * log(tau) - priors.tau2_scale / tau**2
+        return -0.5 * (tau / priors.tau_sd) ** 2
+    return -(2.0 * priors.tau2_shape + 1.0) * log(tau) - priors.tau2_scale / tau**2
 
 
 @step
@@ -69,7 +68,7 @@ def _set_log_marginals(cells: Cells, mean: Floats, out: Floats) -> None:
 
 @step
 def _tau_log_marginal(priors: Priors, cells: Cells, bias: Bias, theta: Floats, out: Floats) -> None:
-    """For each row: log q(log tau) with mu integrated out, then mu's mean and SD. See `move_bias`."""
+    """For each row: log q(tau) with mu integrated out, then mu's mean and SD. See `move_bias`."""
     _set_log_marginals(cells, theta, cells.proposal_log_weight)
     for row in range(len(theta)):
         shrinkage, precision = cells.shrinkage[row], cells.precision[row]
@@ -85,17 +84,19 @@ def _tau_log_marginal(priors: Priors, cells: Cells, bias: Bias, theta: Floats, o
 
 @step
 def _step_tau(model: Model, cells: Cells, bias: Bias, theta: Floats, stream: Stream) -> None:
-    """One step on q(log tau), as in `move_bias`. The first of `bias.marginals` is kept as that of tau."""
+    """One step on q(tau), as in `move_bias`. The first of `bias.marginals` is kept as that of tau."""
     tau, log_acceptance = bias.parameters[TAU], flat(bias.log_acceptance)
     current, offered, previous = bias.marginals[0], bias.marginals[1], bias.marginals[2, 1]
     for row in range(len(theta)):
-        centre, scale = bias.log_tau_moments[0, row], _LOGISTIC_SCALE * bias.log_tau_moments[1, row]
-        score, new_score = (log(tau[row]) - centre) / scale, logistic(stream)
+        centre, scale = bias.tau_moments[0, row], _LOGISTIC_SCALE * bias.tau_moments[1, row]
+        previous[row], score = tau[row], logistic(stream)
         if exponential(stream) < WALK_BELOW:
-            new_score, log_acceptance[row] = score + new_score, 0.0
+            tau[row], log_acceptance[row] = abs(tau[row] + scale * score), 0.0
         else:
-            log_acceptance[row] = logistic_log_ratio(score, new_score)
-        previous[row], tau[row] = tau[row], math.exp(centre + scale * new_score)
+            while centre + scale * score <= 0.0:
+                score = logistic(stream)
+            log_acceptance[row] = logistic_log_ratio((tau[row] - centre) / scale, score)
+            tau[row] = centre + scale * score
     set_variances(cells, bias, model.n_outcomes)
     _tau_log_marginal(model.priors, cells, bias, theta, offered)
     for row in range(len(theta)):
@@ -115,11 +116,12 @@ def move_bias(
     With sums over the row, A = 1 / mu_sd^2 + sum k p and B = sum k (h - p theta), both functions of tau:
 
     Target:          q(mu | tau) = N(mu; B / A, 1 / A)
-                     log q(log tau) = `tau_log_prior` + sum log Z(m = theta) + (B^2 / A - log A) / 2
-    Proposal:        tau' by two Metropolis-Hastings steps on q(log tau). With y standard logistic, and
-                     x = (log tau - mean) / (0.62 SD) from `log_tau_moments`, each offers
-                         x' = y      with probability 0.86, accepted on d(log q) + F(x) - F(x')
-                         x' = x + y  with probability 0.14, accepted on d(log q)
+                     log q(tau) = `tau_log_prior` + sum log Z(m = theta) + (B^2 / A - log A) / 2
+    Proposal:        tau' by two Metropolis-Hastings steps on q(tau). With y standard logistic, s = 0.62 SD
+                     and x = (tau - mean) / s from `tau_moments`, each offers
+                         x' = y, given tau' > 0   with probability 0.86, accepted on d(log q) + F(x) - F(x')
+                         tau' = |tau + s y|       with probability 0.14, accepted on d(log q)
+                     Steps in log tau would stick near zero, where a half-normal prior is flat.
                      Then mu' by the score proposal, with u taken under tau and u' under tau'.
     Log acceptance:  W + d(R), for tau and mu together
     """

@@ -6,7 +6,7 @@ from surveillance_platform.inference.arrays import Floats
 from surveillance_platform.inference.jit.kernels import step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, OUTCOME_LOADING, PAIR_LOADING, Model
-from surveillance_platform.inference.moves.betas import next_score
+from surveillance_platform.inference.moves.betas import OVERRELAXATION, next_score
 from surveillance_platform.inference.moves.ridges import draw_stretch, scale
 from surveillance_platform.inference.moves.shared import (
     accept_or_reject_shared,
@@ -33,7 +33,7 @@ def _regress_loadings(
     A = 1 / shared_sd^2 + sum K P x^2 and B = sum K x (H - P y):
 
     Target:          q(loading) = N(loading; B / A, 1 / A)
-    Proposal:        the score proposal, with d(s) = K x d(loading)
+    Proposal:        the overrelaxed score proposal, with d(s) = K x d(loading)
     Log acceptance:  its term + d(R), for each exposure
     """
     (n_exposures, n_columns), is_pair = shared.values.shape, which == PAIR_LOADING
@@ -57,7 +57,7 @@ def _regress_loadings(
         precision = model.priors.shared_sd**-2 + weighted_dot(weight, change, scores)
         mean, sd = linear_term / precision, 1.0 / math.sqrt(precision)
         score, log_acceptance[exposure, 0] = next_score(
-            (loadings[exposure] - mean) / sd, normal(stream), exponential(stream)
+            (loadings[exposure] - mean) / sd, normal(stream), exponential(stream), OVERRELAXATION
         )
         proposed[exposure] = mean + sd * score
         scale(change, proposed[exposure] - loadings[exposure])

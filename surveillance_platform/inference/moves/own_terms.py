@@ -6,37 +6,36 @@ from surveillance_platform.inference.jit.intrinsics import flat
 from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import OWN_PRIOR
-from surveillance_platform.inference.moves.betas import WALK_BELOW, accept_or_reject, next_score
+from surveillance_platform.inference.moves.betas import accept_or_reject
 from surveillance_platform.inference.moves.pairs import accept_or_reject_theta, keep_changes
-from surveillance_platform.inference.randomness import Stream, accepts, exponentials, gamma, normals
+from surveillance_platform.inference.randomness import Stream, accepts, gamma, normals, reserve, uniform_at
 from surveillance_platform.inference.state import Cells, OwnTerms, Pairs
 from surveillance_platform.inference.vector_math import exp, log, total
 
 
 @step
 def _propose_components(pairs: Pairs, own: OwnTerms, stream: Stream) -> None:
-    """Draw each pair's a from q(a) of `move_own_terms`, as the argmin of Exponential(1) / q(a)."""
+    """Draw each pair's a from q(a) of `move_own_terms`.
+
+    The components are taken in turn, and each replaces the one chosen with its share of the weight so far.
+    """
     linear_term, precision, low_rank = flat(pairs.linear_term), flat(pairs.precision), flat(pairs.low_rank)
-    earliest, widest = flat(pairs.log_acceptance), own.variances[-1]
-    proposed = own.proposed_variance
-    for pair in range(len(earliest)):
-        earliest[pair], proposed[pair] = math.inf, widest
-    for component in range(len(own.variances)):
+    so_far, proposed, widest = flat(pairs.log_acceptance), own.proposed_variance, own.variances[-1]
+    for pair in range(len(so_far)):
+        so_far[pair], proposed[pair] = own.weights[-1] / math.sqrt(1.0 + precision[pair] * widest), widest
+    for component in range(len(own.variances) - 1):
         variance, weight = own.variances[component], own.weights[component]
-        times = exponentials(stream, len(linear_term))
-        for pair in range(len(linear_term)):
+        counter = reserve(stream, len(so_far))
+        for pair in range(len(so_far)):
             shrinkage = 1.0 / (1.0 + precision[pair] * variance)
             squared_gradient = (linear_term[pair] - precision[pair] * low_rank[pair]) ** 2
             # K V (H - P t)^2 / 2, less its value for the widest component, so never positive.
             exponent = (
                 0.5 * squared_gradient * (variance - widest) * shrinkage / (1.0 + precision[pair] * widest)
             )
-            time = times[pair] / (weight * math.sqrt(shrinkage) * exp(exponent))
-            best, chosen = earliest[pair], proposed[pair]
-            earliest[pair], proposed[pair] = (
-                time if time < best else best,
-                variance if time < best else chosen,
-            )
+            odds, chosen = weight * math.sqrt(shrinkage) * exp(exponent), proposed[pair]
+            so_far[pair] += odds
+            proposed[pair] = variance if uniform_at(counter, pair) * so_far[pair] < odds else chosen
 
 
 @inline
@@ -59,23 +58,18 @@ def move_own_terms(
 
     Target:          q(a) = pi[a] sqrt(K) exp(K V (H - P t)^2 / 2),  with V and K those of a
                      q(theta | a) = N(theta; K (t + V H), K V)
-    Proposal:        the score proposal. Its fresh draw first draws a' from q(a); its walk keeps a.
-    Log acceptance:  W + d(R), for each pair
+    Proposal:        a draw from q. It needs no walk, since `redraw_own_terms` frees a theta that sticks.
+    Log acceptance:  d(R), for each pair
     """
     _propose_components(pairs, own, stream)
     linear_term, precision, low_rank = flat(pairs.linear_term), flat(pairs.precision), flat(pairs.low_rank)
     theta, change, log_acceptance = flat(pairs.theta), flat(pairs.change), flat(pairs.log_acceptance)
-    variance, proposed = flat(pairs.own_variance), own.proposed_variance
-    noise, choice = normals(stream, len(linear_term)), exponentials(stream, len(linear_term))
-    for pair in range(len(linear_term)):
-        old, drawn = variance[pair], proposed[pair]
-        proposed[pair] = old if choice[pair] < WALK_BELOW else drawn
+    proposed, noise = own.proposed_variance, normals(stream, len(linear_term))
     for pair in range(len(linear_term)):
         shrinkage = 1.0 / (1.0 + precision[pair] * proposed[pair])
         centre = (low_rank[pair] + proposed[pair] * linear_term[pair]) * shrinkage
-        sd, now = math.sqrt(proposed[pair] * shrinkage), theta[pair]
-        score, log_acceptance[pair] = next_score((now - centre) / sd, noise[pair], choice[pair])
-        change[pair] = centre + sd * score - now
+        change[pair] = centre + math.sqrt(proposed[pair] * shrinkage) * noise[pair] - theta[pair]
+        log_acceptance[pair] = 0.0
     accept_or_reject_theta(likelihoods, cells, pairs, pairs.log_acceptance, stream)
     _keep_variances(pairs, own)
 
@@ -96,15 +90,13 @@ def redraw_own_terms(
     theta, change, log_acceptance = flat(pairs.theta), flat(pairs.change), flat(pairs.log_acceptance)
     variance, proposed, low_rank = flat(pairs.own_variance), own.proposed_variance, flat(pairs.low_rank)
     n_pairs, n_components = len(theta), len(own.weights)
-    noise, choice = normals(stream, n_pairs), exponentials(stream, n_pairs)
+    noise, counter = normals(stream, n_pairs), reserve(stream, n_pairs)
     for pair in range(n_pairs):
-        log_acceptance[pair] = 0.0
-    for component in range(n_components):  # a uniform variate, exp(-choice), picks the component
-        most = math.inf if component == 0 else math.log(n_components / component)
-        least, log_probability = math.log(n_components / (component + 1)), math.log(own.weights[component])
-        of_component = own.variances[component]
+        log_acceptance[pair], change[pair] = 0.0, n_components * uniform_at(counter, pair)
+    for component in range(n_components):
+        of_component, log_probability = own.variances[component], log(own.weights[component])
         for pair in range(n_pairs):
-            is_new = (least <= choice[pair]) & (choice[pair] < most)
+            is_new = (component <= change[pair]) & (change[pair] < component + 1)
             is_old = variance[pair] == of_component
             so_far = proposed[pair]
             proposed[pair] = of_component if is_new else so_far

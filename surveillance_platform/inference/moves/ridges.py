@@ -36,12 +36,13 @@ def draw_stretch(surplus: float, left: float, right: float, stream: Stream) -> f
 
     Target:          log p(s) = surplus s - A exp(2 s) / 2 - B exp(-2 s) / 2,  now at s = 0
     Proposal:        s' = mode + width y, with y standard logistic, the mode that of p, and
-                     width = min(1, 0.6 / sqrt(-(log p)''(mode)))
+                     width = min(1, 0.6 / sqrt(-(log p)''(mode))). To overrelax, y takes the sign that puts
+                     s' on the other side of the mode.
     Log acceptance:  log p(s') - log p(0) + F(-mode / width) - F(y)
     """
     root = math.sqrt(surplus**2 + 4.0 * left * right)
     mode = 0.5 * log((root + surplus) / (2.0 * left) if surplus > 0 else 2.0 * right / (root - surplus))
-    width, score = min(0.6 / math.sqrt(2.0 * root), 1.0), logistic(stream)
+    width, score = min(0.6 / math.sqrt(2.0 * root), 1.0), math.copysign(logistic(stream), mode)
     shift = mode + width * score
     stretch = exp(shift)
     log_target_ratio = surplus * shift - 0.5 * left * (stretch**2 - 1.0) - 0.5 * right * (stretch**-2 - 1.0)

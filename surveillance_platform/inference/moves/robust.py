@@ -110,6 +110,7 @@ def _mixture_log_posterior(
     return (
         dot(log_density, bias.has_data[row])
         + tau_log_prior(priors, tau)
+        + log(tau)
         + WILD_SHARE_PRIOR[0] * log(share)
         + WILD_SHARE_PRIOR[1] * log(1.0 - share)
         - 0.5 * (log((ratio - 1.0) / WILD_EXCESS_MEDIAN) / WILD_EXCESS_LOG_SD) ** 2

@@ -14,7 +14,7 @@ from surveillance_platform.inference.jit.intrinsics import flat
 from surveillance_platform.inference.jit.kernels import inline, step
 from surveillance_platform.inference.likelihood.forms import Likelihoods
 from surveillance_platform.inference.model import MU, OUTCOME_LOADING, PAIR_LOADING, SHARED_DF, Model
-from surveillance_platform.inference.moves.betas import accept_or_reject, next_score
+from surveillance_platform.inference.moves.betas import OVERRELAXATION, accept_or_reject, next_score
 from surveillance_platform.inference.moves.pairs import integrate_betas, keep_changes
 from surveillance_platform.inference.randomness import Stream, exponentials, fill_chi_squared, normals
 from surveillance_platform.inference.state import Bias, Cells, Pairs, Shared
@@ -100,6 +100,7 @@ def _move_outcome_scores(
     pairs: Pairs,
     shared: Shared,
     has_own: bool,
+    overrelaxation: float,
     stream: Stream,
 ) -> None:
     """A collapsed move of each outcome's f, with w and any own term integrated out.
@@ -107,7 +108,8 @@ def _move_outcome_scores(
     With K = 1 / (1 + P (V + W)) and sums over exposures, A = 1 / F + sum a^2 K P and B = sum a K (H - P t):
 
     Target:          q(f) = N(f; B / A, 1 / A)
-    Proposal:        the score proposal. Then d(theta + s) = K a d(f), of which -V P times as much is theta's.
+    Proposal:        the score proposal, overrelaxed in stage 1. Then d(theta + s) = K a d(f), of which
+                     -V P times as much is theta's.
     Log acceptance:  W + d(R), for each outcome, where W is the score proposal's term
     """
     (n_exposures, n_columns), steps = shared.values.shape, shared.steps
@@ -118,7 +120,7 @@ def _move_outcome_scores(
     noise, choice = normals(stream, n_columns), exponentials(stream, n_columns)
     for column in range(n_columns):
         mean, sd, now = shared.conditional[0, column], shared.conditional[1, column], scores[column]
-        score, verdicts[column] = next_score((now - mean) / sd, noise[column], choice[column])
+        score, verdicts[column] = next_score((now - mean) / sd, noise[column], choice[column], overrelaxation)
         steps[column] = mean + sd * score - now
     for exposure in range(n_exposures):
         for column in range(n_columns):
@@ -192,7 +194,8 @@ def move_shared_bias(
     """
     integrate_betas(cells, bias.parameters[MU], shared.linear_term, shared.precision)
     if model.shares_outcomes:
-        _move_outcome_scores(likelihoods, cells, bias, pairs, shared, has_own, stream)
+        overrelaxation = OVERRELAXATION * model.learns_bias
+        _move_outcome_scores(likelihoods, cells, bias, pairs, shared, has_own, overrelaxation, stream)
     if model.shares_pairs:
         _move_pair_scores(likelihoods, cells, bias, pairs.theta, shared, stream)
 
