@@ -2,13 +2,13 @@
 
 NUTS has no modular form short of a run for each draw of the bias, so both of our kinds face its joint model.
 The posteriors are compared on theta, and for `joint` on mu and tau too, which `modular` defines otherwise.
+They are compared only where NUTS converges, by our own rule for R-hat and ESS.
 Warm-up counts on both sides. Compilation, and nutpie's conversion of its trace, count on neither.
 
-python -m surveillance_platform_tests.benchmarks.against_nuts [reference] [sparse] [robust] [large]
+python -m surveillance_platform_tests.benchmarks.against_nuts [robust] [reference] [sparse] [large]
 """
 
 import sys
-import warnings
 
 import numpy as np
 
@@ -18,30 +18,34 @@ from surveillance_platform.analysis.fits.effect_problem import effect_problem, l
 from surveillance_platform.analysis.monitored import CELL, bias_rows
 from surveillance_platform.inference.draws import DrawStore, layout_of
 from surveillance_platform.inference.sampler import Run, draw_chunks, start_chains
-from surveillance_platform.inference.summary import MIN_ESS
+from surveillance_platform.inference.summary import summarise
+from surveillance_platform.study import parse_settings
 from surveillance_platform_tests import nuts
-from surveillance_platform_tests.benchmarks.measuring import real_data, reference_period, spread, timed
+from surveillance_platform_tests.benchmarks.measuring import (
+    least_ess,
+    real_data,
+    reference_period,
+    spread,
+    timed,
+)
+from surveillance_platform_tests.benchmarks.reference_fit import draws_of
 from surveillance_platform_tests.fitting import REFERENCE_CASE, prepare
 from surveillance_platform_tests.prior_studies import draw_study
 
-with warnings.catch_warnings(action="ignore", category=FutureWarning):  # its notice of a coming version
-    import arviz
+FORMS = ("centred", "non-centred")
 
 
-def least_ess(draws):
-    """Of (series, chain, draw), by ArviZ."""
-    return min(arviz.ess(series.astype(float), method="bulk") for series in draws)
-
-
-def run_nuts(compiled, seed, n_draws):
-    """The seconds, and theta, mu and tau as (series, chain, draw)."""
-    settings = {"draws": n_draws, "chains": 4, "seed": seed, "progress_bar": False, "return_raw_trace": True}
-    seconds, trace = timed(nuts.nutpie.sample, compiled, **settings)
+def run_nuts(compiled, seed, **settings):
+    """The seconds, the divergences, and theta, mu and tau as (series, chain, draw)."""
+    settings = {"draws": 2000, "chains": 4, "progress_bar": False, "return_raw_trace": True} | settings
+    seconds, trace = timed(nuts.nutpie.sample, compiled, seed=seed, **settings)
+    (values, statistics), kept = trace.get_arrow_trace(), slice(-settings["draws"], None)
     chains = [
-        np.hstack([np.array(chain.column(name).to_pylist()[-n_draws:]) for name in ("theta", "mu", "tau")])
-        for chain in trace.get_arrow_trace()[0]
+        np.hstack([np.array(chain.column(name).to_pylist()[kept]) for name in ("theta", "mu", "tau")])
+        for chain in values
     ]
-    return seconds, np.transpose(chains, (2, 0, 1))
+    divergences = sum(sum(chain.column("diverging").to_pylist()[kept]) for chain in statistics)
+    return seconds, divergences, np.transpose(chains, (2, 0, 1))
 
 
 def draw_only(problem, run):
@@ -71,49 +75,47 @@ def gap(ours, theirs):
     return means.max(), np.abs(ours.std(axis=(1, 2), dtype=float) / sd - 1).max()
 
 
-def compare(title, period_at, whole_fit, repeats, n_draws=2000, model=nuts.joint_model):
+def compare(title, period_at, whole_fit, repeats, model=nuts.joint_model, forms=FORMS, **nuts_settings):
     """`period_at(seed, inference)` gives a period's frames and settings; `whole_fit(seed)` calls `sp.fit`."""
     likelihoods, monitored, settings = period_at(1, "modular")
     included = likelihoods.join(monitored.filter("included"), on=CELL, how="semi", nulls_equal=True)
     counts, outcomes = nuts.count_arrays(included, settings.monitor.outcomes), settings.monitor.outcomes
     print(f"\n{title}: effective draws a CPU second, median (range) over {repeats} seeds")
-    forms = {centred: nuts.compile_model(model(*counts, len(outcomes), centred)) for centred in (True, False)}
+    forms = {form: nuts.compile_model(model(*counts, len(outcomes), form == "centred")) for form in forms}
     kinds = ("modular", "joint") if model is nuts.joint_model else ("modular",)
     whole_fit(0)
     for kind in kinds:  # each has moves of its own to compile
         run_ours(*period_at(0, kind))
     rates, gaps, statuses = {}, {}, set()
     for seed in range(1, repeats + 1):
-        by_form = {}
-        for centred, compiled in forms.items():
-            seconds, draws = run_nuts(compiled, seed, n_draws)
-            by_form[ess := least_ess(draws)] = draws
-            rates.setdefault("nutpie, centred" if centred else "nutpie, non-centred", []).append(
-                ess / seconds
+        converged = {}
+        for form, compiled in forms.items():
+            seconds, divergences, draws = run_nuts(compiled, seed, **nuts_settings)
+            ess, summary = least_ess(draws), summarise(np.ascontiguousarray(draws, np.float32), np.ones(0))
+            rates.setdefault(f"nutpie, {form}", []).append(ess / seconds)
+            print(
+                f"  nutpie, {form}, seed {seed}: R-hat up to {summary.rhat.max():.3f}, {divergences} "
+                f"divergences, bulk ESS from {ess:.0f}, tail ESS from {summary.ess_tail.min():.0f}",
+                flush=True,
             )
+            if summary.converged.all():
+                converged[ess] = draws
         for kind in kinds:
             seconds, draws = run_ours(*period_at(seed, kind))
             rates.setdefault(f"{kind}, sampling", []).append(least_ess(draws) / seconds)
             compared = slice(None if kind == "joint" else len(counts[0]) * len(outcomes))
-            if max(by_form) > MIN_ESS:  # or else NUTS is no standard
-                gaps.setdefault(kind, []).append(gap(draws[compared], by_form[max(by_form)][compared]))
+            if converged:
+                gaps.setdefault(kind, []).append(gap(draws[compared], converged[max(converged)][compared]))
         seconds, result = timed(whole_fit, seed)
-        bias = (
-            result.bias_draws.select("mu", "tau").to_numpy().T.reshape(2 * len(result.bias_posterior), 4, -1)
-        )
-        thetas = [result.theta_draws(model) for model in ("factor", "pairwise")]
-        least = min(
-            least_ess(bias),
-            *(least_ess(theta.reshape(4, theta.shape[1], -1).transpose(2, 0, 1)) for theta in thetas),
-        )
-        rates.setdefault("the whole sp.fit", []).append(least / seconds)
+        rates.setdefault("the whole sp.fit", []).append(least_ess(*draws_of(result)) / seconds)
         statuses |= {*result.factor_posterior["status"], *result.pairwise_posterior["status"]}
-    best = max(list(rates.values())[:2], key=np.median)
+    best = max(list(rates.values())[: len(forms)], key=np.median)
     for name, values in rates.items():
         print(f"  {name:22}{spread(values, 0):>32}{spread(np.divide(values, best)):>28} x nutpie")
     for kind, values in gaps.items():
+        means, sds = np.max(values, axis=0)
         print(
-            "  {}: means within {:.2f} SD of NUTS's, SDs within {:.0%}".format(kind, *np.max(values, axis=0))
+            f"  {kind}: means within {means:.2f} SD of NUTS's, SDs within {sds:.0%}, on {len(values)} seeds"
         )
     print(f"  status of sp.fit: {', '.join(sorted(statuses))}", flush=True)
 
@@ -128,26 +130,42 @@ def compare_drawn(title, study, repeats, **options):
     )
 
 
-def compare_reference(title, preset="original", **options):
+def compare_reference():
+    title = "Reference case, 4 x 5 with 29 controls"
     if not (path := real_data("eumaeus-ccae/counts.csv")):
         print(f"\n{title}: not measured, as SURVEIL_REFERENCE_DATA is not set.")
         return
     compare(
         title,
-        lambda seed, inference: reference_period(path, seed, preset, inference=inference),
-        lambda seed: sp.fit(path, **REFERENCE_CASE, preset=preset, seed=seed),
-        **options,
+        lambda seed, inference: reference_period(path, seed, inference=inference),
+        lambda seed: sp.fit(path, **REFERENCE_CASE, preset="original", seed=seed),
+        repeats=5,
+    )
+
+
+def compare_robust():
+    """NUTS needs counts that pin every beta, and long chains for the mixture in theta's prior."""
+    study = draw_study(0, (4, 5), 50, 300.0, "auto", "student_t", shared=True, tau_sd=0.5)
+    frames = prepare(study)[:2]
+    compare(
+        "The robust preset, 4 x 5 with 50 controls and 300 events expected a pair",
+        lambda seed, _: (*frames, parse_settings({"monitor": study.roles, "sampler": {"seed": seed}})),
+        lambda seed: sp.fit(study.counts, **study.roles, seed=seed),
+        repeats=3,
+        model=nuts.robust_model,
+        forms=["centred"],
+        draws=25_000,
+        tune=1000,
+        target_accept=0.85,
     )
 
 
 CASES = {
-    "reference": lambda: compare_reference("Reference case, 4 x 5 with 29 controls", repeats=5),
+    "robust": compare_robust,
+    "reference": compare_reference,
     "sparse": lambda: compare_drawn("Very sparse, 4 x 5 with 30 controls", draw_study(0, expected=0.2), 5),
-    "robust": lambda: compare_reference(
-        "Reference case, robust preset", "robust", repeats=2, n_draws=1000, model=nuts.robust_model
-    ),
     "large": lambda: compare_drawn(
-        "Large, 20 x 200 with 100 controls", draw_study(0, (20, 200), 100, 30.0), 2, n_draws=1000
+        "Large, 20 x 200 with 100 controls", draw_study(0, (20, 200), 100, 30.0), 2, draws=1000
     ),
 }
 

@@ -6,6 +6,9 @@ The release is taken from git's history, and runs on the libraries that are inst
 """
 
 import io
+import json
+import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -17,9 +20,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import polars as pl
 
-from surveillance_platform_tests.benchmarks import large_study
+from surveillance_platform_tests.benchmarks import large_study, reference_fit
 from surveillance_platform_tests.benchmarks.commands import ROOT, megabytes, timed_run, under_the_sensor
-from surveillance_platform_tests.benchmarks.measuring import real_data, spread
+from surveillance_platform_tests.benchmarks.measuring import least_ess, real_data, spread
+from surveillance_platform_tests.fitting import REFERENCE_CASE
 from surveillance_platform_tests.small_study import query
 
 RELEASE = "afd06c4"
@@ -62,6 +66,26 @@ class Bench:
                 )
 
 
+def one_fit(bench):
+    """The least bulk ESS over theta of both models, mu and tau, for each CPU second of `sp.fit`."""
+    path, costs = str(real_data("eumaeus-ccae/counts.csv")), {name: [] for name in bench.sources}
+    for first in range(1, 21, 4):
+        for name, source in bench.sources.items():
+            arguments = json.dumps([path, REFERENCE_CASE, list(range(first, first + 4))])
+            command = [sys.executable, "-P", reference_fit.__file__, arguments]
+            fits = pickle.loads(
+                subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)})
+            )
+            costs[name] += [(seconds, least_ess(*draws)) for seconds, draws in fits]
+    print("sp.fit of the reference case, over 20 seeds")
+    rates = {}
+    for name, each in costs.items():
+        seconds, ess = np.transpose(each)
+        rates[name] = ess / seconds
+        print(f"  {name}: {spread(seconds, 3)} CPU s for a least ESS of {spread(ess, 0)}")
+    print(f"  ratio {spread(rates['now'] / rates['release'], 2)}", flush=True)
+
+
 def real_periods(bench):
     folders = {}
 
@@ -102,24 +126,18 @@ def evaluation(bench):
 
 
 def network(bench):
+    """With this checkout alone, since the release takes hours."""
     [counts] = large_study.cumulative_counts(1, 100, 100, 2000)
-
-    def look(source):
-        folder = large_study.new_study(bench.folder(), {1: counts}, 2000, large_study.FIXED_LENGTH)
-        cost = timed_run(folder, source=source)
-        print(f"  {source.name}: {cost.lines:,} lines on the terminal, {megabytes(folder)}", flush=True)
-        for table in ("factor_posterior", "pairwise_posterior"):
-            status, rhat, ess = query(
-                folder, f"SELECT mode(status), max(rhat), min(ess_bulk) FROM {table}"
-            ).row(0)
-            print(f"    {table}: mostly {status}, R-hat up to {rhat:.3f}, ESS from {ess:.0f}")
-        shutil.rmtree(folder)
-        return cost
-
-    bench.compare("One period of 100 exposures, 100 controls and 2,000 outcomes", look, 1)
+    cost = timed_run(folder := large_study.new_study(bench.folder(), {1: counts}, 2000))
+    print(f"One period of 100 exposures, 100 controls and 2,000 outcomes: {cost}")
+    print(f"  {cost.lines:,} lines on the terminal, {megabytes(folder)}")
+    for table in ("bias_posterior", "factor_posterior", "pairwise_posterior"):
+        columns = "list(DISTINCT status), max(rhat), min(least(ess_bulk, ess_tail))"
+        statuses, rhat, ess = query(folder, f"SELECT {columns} FROM {table}").row(0)
+        print(f"  {table}: {', '.join(statuses)}, R-hat up to {rhat:.3f}, ESS from {ess:.0f}", flush=True)
 
 
-CASES = {case.__name__: case for case in (real_periods, sensor, compilation, evaluation, network)}
+CASES = {case.__name__: case for case in (one_fit, real_periods, sensor, compilation, evaluation, network)}
 
 if __name__ == "__main__":
     if PROFILES is None:
