@@ -45,7 +45,7 @@ def random_history(seed, periods=9, exposures=4, outcomes=6):
 
     scores = frame(
         status=np.where(has_data, "ok", "no_data"),
-        sibling_correlation=normal(0.3, (periods, 1, 1)),
+        exposure_class=exposure // 2,
         **only(
             is_ok,
             score=score,
@@ -71,6 +71,7 @@ def random_history(seed, periods=9, exposures=4, outcomes=6):
             upper_limits=pl.when(status="ok").then(limits),
             doubt=pl.when(pl.Series(random.random(len(scores)) < 0.15)).then(pl.lit("it is odd")),
         ),
+        "control_scores": frame(score=normal(1, (periods, 1, outcomes)) + normal(1)),
         "pair_counts": frame(**only(has_data, observed=observed, expected=expected, doses=1e4 * expected)),
     }
     quantiles = []

@@ -6,12 +6,10 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.monitored import monitored_sets
-from surveillance_platform.analysis.sequential.calibration import calibrate
-from surveillance_platform.analysis.sequential.scores import score_pairs
-from surveillance_platform.analysis.sequential.verdicts import with_own_alphas, with_p_values
 from surveillance_platform.inputs import StudyData
 from surveillance_platform.study import parse_settings
 from surveillance_platform.tables.inputs import COMPARISONS, LIKELIHOODS
+from surveillance_platform_tests.sequential_studies import quick_tests
 
 # Days 1 to 7 or 8 to 28; dose 1 or 2; and young men, other men or women.
 CELLS = np.array(list(itertools.product(range(2), range(2), range(3))))
@@ -61,11 +59,10 @@ def null_study(
 def pair_verdicts(data, settings):
     """For each pair: whether any analysis ever signals, and whether one would with the whole of alpha."""
     periods = (
-        (data.likelihoods.filter(period_id=period), rows, settings)
+        (data.likelihoods.filter(period_id=period), rows)
         for (period,), rows in monitored_sets(data, settings).group_by("period_id")
     )
-    scores = pl.concat(score_pairs(calibrate(*each), *each) for each in periods)
-    tests = with_p_values(with_own_alphas(scores, settings.signal), settings.signal)
+    tests = quick_tests(periods, settings)
     return tests.group_by("pair_exposure_id", "outcome_id").agg(
         pl.col("effective_analyses").mean(),
         signals=pl.col("p_value").min() <= settings.signal.alpha,

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from surveillance_platform.analysis.monitored import monitored_sets, period_counts, period_likelihoods
+from surveillance_platform.analysis.sequential.alpha_shares import share_alpha
 from surveillance_platform.analysis.sequential.calibration import calibrate
 from surveillance_platform.analysis.sequential.scores import score_pairs, score_period
 from surveillance_platform.analysis.sequential.verdicts import (
@@ -59,8 +60,13 @@ def _periods(likelihoods, signal):
 def run_tests(likelihoods, **signal):
     """`sequential_tests`, where the outcomes of interest are those whose ids start with o."""
     settings, periods = _periods(likelihoods, signal)
-    scores = pl.concat(score_period(*each, PAIR_COUNTS.empty(), settings)[0] for each in periods)
-    return sequential_tests(scores, settings.signal)
+    scored = [score_period(*each, PAIR_COUNTS.empty(), settings) for each in periods]
+    return sequential_tests(_weighed(scored), settings.signal)
+
+
+def _weighed(scored):
+    scores, _, controls = map(pl.concat, zip(*scored, strict=True))
+    return share_alpha(scores, controls).scores
 
 
 def sequential_rows(source, **sections):
@@ -74,13 +80,14 @@ def rows_of_data(data, settings):
 
 
 def scores_of_data(data, settings):
-    return pl.concat(
+    """`calibrated_scores`, with their weights."""
+    return _weighed(
         score_period(
             period_likelihoods(data.likelihoods, period, settings),
             rows,
             period_counts(data.counts, period, settings),
             settings,
-        )[0]
+        )
         for (period,), rows in monitored_sets(data, settings).group_by("period_id", maintain_order=True)
     )
 
@@ -90,11 +97,17 @@ def systematic_error(likelihoods):
     return score_period(*periods[-1], PAIR_COUNTS.empty(), settings)[1]
 
 
+def quick_tests(periods, settings):
+    """The scores with `own_alpha`, `weight` and `p_value`, from each period's likelihoods and set."""
+    learned = [(calibrate(*each, settings), *each) for each in periods]
+    scored = ((score_pairs(*each, settings), pl.DataFrame(), each[0].control_scores) for each in learned)
+    return with_p_values(with_own_alphas(_weighed(scored), settings.signal), settings.signal)
+
+
 def final_p_values(likelihoods, **signal):
     """As `run_tests`, but quicker: the p-values alone, at the last period, as exposure by outcome."""
     settings, periods = _periods(likelihoods, signal)
-    scores = pl.concat(score_pairs(calibrate(*each, settings), *each, settings) for each in periods)
-    last = with_p_values(with_own_alphas(scores, settings.signal), settings.signal)
+    last = quick_tests(periods, settings)
     last = last.unique(PAIR, keep="last").sort(PAIR)
     return last["p_value"].to_numpy().reshape(last["exposure_id"].n_unique(), -1)
 

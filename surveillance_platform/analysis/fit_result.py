@@ -12,7 +12,8 @@ from surveillance_platform.analysis.fits.bias_fit import BiasFit
 from surveillance_platform.analysis.fits.bias_scores import score_bias_families
 from surveillance_platform.analysis.fits.effect_fit import EffectFit
 from surveillance_platform.analysis.monitored import monitored_sets, period_counts, period_likelihoods
-from surveillance_platform.analysis.sequential.scores import score_period
+from surveillance_platform.analysis.sequential.alpha_shares import Shares, share_alpha
+from surveillance_platform.analysis.sequential.scores import PeriodScores, score_period
 from surveillance_platform.analysis.sequential.verdicts import sequential_tests
 from surveillance_platform.errors import SettingsError, SurveillanceError
 from surveillance_platform.inference.arrays import Floats
@@ -120,7 +121,7 @@ class FitResult:
         return self._bias_scores[1]
 
     @cached_property
-    def _scores(self) -> list[tuple[pl.DataFrame, pl.DataFrame]]:
+    def _scores(self) -> list[PeriodScores]:
         data, settings = self._history.data, self.settings
         return [
             score_period(
@@ -133,13 +134,22 @@ class FitResult:
         ]
 
     @cached_property
+    def _shares(self) -> Shares:
+        scores, _, controls = map(pl.concat, zip(*self._scores, strict=True))
+        return share_alpha(scores, controls)
+
+    @property
+    def related_exposures(self) -> pl.DataFrame:
+        return self._shares.related
+
+    @cached_property
     def sequential_tests(self) -> pl.DataFrame:
         """Each pair's test and rate ratio, at each period up to this one."""
-        return sequential_tests(pl.concat(scores for scores, _ in self._scores), self.settings.signal)
+        return sequential_tests(self._shares.scores, self.settings.signal)
 
     @property
     def systematic_error(self) -> pl.DataFrame:
-        return self._scores[-1][1]
+        return self._scores[-1].systematic_error
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -69,15 +69,15 @@ def _mention_new_signals(store: "Store", folder: Path) -> None:
 def _print_evaluation(store: "Store", false_alarm_rate: float | None) -> None:
     from surveillance_platform.evaluation import text_tables
     from surveillance_platform.evaluation.summaries import match_false_alarms
-    from surveillance_platform.tables.evaluation import EVALUATION_TABLES, SCATTERED, SHARED
+    from surveillance_platform.tables.evaluation import EVALUATION_TABLES
 
     tables = {table.name: store.warehouse.read(table) for table in EVALUATION_TABLES}
     if false_alarm_rate is not None:
         seed = store.settings.sampler.seed
         tables |= match_false_alarms(tables["evaluation_trials"], false_alarm_rate, seed)
     click.echo("\n".join(text_tables.describe_design(tables["evaluation_design"])) + "\n")
-    _print(text_tables.signal_rates(tables, SCATTERED))
-    _print(text_tables.signal_rates(tables, SHARED)._replace(caption=""))
+    for place, rates in enumerate(text_tables.signal_rates(tables)):
+        _print(rates._replace(caption="") if place else rates)
     _print(text_tables.matched_power(tables))
 
 

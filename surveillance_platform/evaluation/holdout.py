@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from surveillance_platform.analysis.decisions.pairs import PAIR_ID
 from surveillance_platform.analysis.monitored import (
     included_likelihoods,
     monitored_sets,
@@ -17,31 +18,52 @@ from surveillance_platform.inputs.ohdsi import UNSTABLE_IDS
 from surveillance_platform.study import Settings
 from surveillance_platform.study.settings import EvaluateSettings
 from surveillance_platform.tables import PAIR
-from surveillance_platform.tables.evaluation import SCATTERED, SHARED
-from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, OF_INTEREST
+from surveillance_platform.tables.evaluation import CLASS, SCATTERED, SHARED
+from surveillance_platform.tables.inputs import CONTROL, INPUT_ROLES, MONITORED_SET, OF_INTEREST
 
 PLACEMENT = ["pattern", "replicate"]
 
-_UNITS = {SCATTERED: PAIR, SHARED: ["outcome_id"]}
+_UNITS = {SCATTERED: PAIR, SHARED: ["outcome_id"], CLASS: ["class", "outcome_id"]}
 
 
 def place_signals(pairs: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     """The trials: each of `pairs` with its `fold`, and its true `rate_ratio` in each pattern and replicate.
 
-    The seed and the pairs' ids decide this. Their data does not.
+    The seed and the pairs' ids and classes decide this. Their data does not.
     """
     random = np.random.default_rng(settings.sampler.seed)
     outcomes = pairs.select("outcome_id").unique().sort("outcome_id")
     folds = outcomes.with_columns(fold=random.permutation(outcomes.height) % settings.evaluate.folds)
-    held_out = pairs.select(PAIR).unique().join(folds, on="outcome_id").sort("fold", *PAIR)
+    [of_classes] = random.spawn(1)
+    classes = _classes(MONITORED_SET.complete(pairs), of_classes)
+    held_out = pairs.select(PAIR).unique().join(folds, on="outcome_id").join(classes, on="exposure_id")
+    patterns = {SCATTERED: random, SHARED: random}
+    if 1 < classes["class"].n_unique() < classes["pair_exposure_id"].n_unique():  # or it is one of those two
+        patterns[CLASS] = of_classes
     trials = []
-    for fold in held_out.partition_by("fold"):
-        for pattern, keys in _UNITS.items():
+    for fold in held_out.drop("pair_exposure_id").sort("fold", *PAIR).partition_by("fold"):
+        for pattern, source in patterns.items():
+            keys = _UNITS[pattern]
             units = fold.select(keys).unique(maintain_order=True)
-            for replicate, ratios in enumerate(_rotations(units.height, settings.evaluate, random)):
+            for replicate, ratios in enumerate(_rotations(units.height, settings.evaluate, source)):
                 placed = units.with_columns(pattern=pl.lit(pattern), replicate=replicate, rate_ratio=ratios)
                 trials.append(fold.join(placed, on=keys, maintain_order="left"))
     return pl.concat(trials)
+
+
+def _classes(exposures: pl.DataFrame, random: np.random.Generator) -> pl.DataFrame:
+    """Each exposure's `class`. One that is given none is a class alone.
+
+    If no two share one, n exposures are dealt into about sqrt(n) classes, and `is_drawn` says so.
+    """
+    exposures = exposures.with_columns(pair_exposure_id=PAIR_ID)
+    own = exposures.unique("pair_exposure_id", keep="last").sort("pair_exposure_id")
+    given, places = own["exposure_class"], np.arange(len(own))
+    is_drawn = not given.drop_nulls().is_duplicated().any()
+    numbers = np.where(given.is_null(), -1 - places, given.rank("dense").fill_null(0))
+    numbers = random.permutation(places) % round(len(own) ** 0.5) if is_drawn else numbers
+    classes = own.select("pair_exposure_id", pl.Series("class", numbers), is_drawn=is_drawn)
+    return exposures.select("exposure_id", "pair_exposure_id").unique().join(classes, on="pair_exposure_id")
 
 
 def _rotations(units: int, evaluate: EvaluateSettings, random: np.random.Generator) -> list[np.ndarray]:
@@ -66,9 +88,10 @@ class Fold(NamedTuple):
 
 def plan_folds(data: StudyData, settings: Settings) -> tuple[pl.DataFrame, list[Fold]]:
     """The controls' likelihoods in every period, and the folds. A study with too few controls is refused."""
-    likelihoods = _control_likelihoods(data, settings)
+    monitored = monitored_sets(data, settings)
+    likelihoods = _control_likelihoods(data, monitored, settings)
     _check_ids(data, likelihoods)
-    trials = place_signals(likelihoods, settings)
+    trials = place_signals(monitored.filter("included", role=CONTROL), settings)
     if any(
         pattern["rate_ratio"].n_unique() <= len(settings.evaluate.rate_ratios)
         for pattern in trials.partition_by("pattern")
@@ -83,9 +106,8 @@ def plan_folds(data: StudyData, settings: Settings) -> tuple[pl.DataFrame, list[
     ]
 
 
-def _control_likelihoods(data: StudyData, settings: Settings) -> pl.DataFrame:
+def _control_likelihoods(data: StudyData, monitored: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     """The likelihoods of the controls that enter each period's fit. Too few to hold one out is an error."""
-    monitored = monitored_sets(data, settings)
     outcomes = monitored.filter("included", role=CONTROL)["outcome_id"].n_unique()
     if outcomes <= settings.monitor.min_controls:
         raise SettingsError(

@@ -75,8 +75,6 @@ def evaluate(
         "notes": "\n".join(notes),
     } | provenance(data.files, settings)
     frames = {
-        tables.OPERATING_CHARACTERISTICS: summaries.operating_characteristics(results, tables.SCATTERED),
-        tables.SHARED_OPERATING_CHARACTERISTICS: summaries.operating_characteristics(results, tables.SHARED),
         tables.EVALUATION_TRIALS: tables.EVALUATION_TRIALS.conform(results),
         tables.ESTIMATION_ERROR: summaries.estimation_error(results),
         tables.TIME_TO_SIGNAL: summaries.time_to_signal(results, looks["look"].n_unique()),
@@ -84,7 +82,11 @@ def evaluate(
         tables.EVALUATION_DESIGN: tables.EVALUATION_DESIGN.conform(pl.DataFrame([design])),
     }
     matched = match_false_alarms(results, settings.evaluate.false_alarm_rate, settings.sampler.seed)
-    return {table.name: frame for table, frame in frames.items()} | matched
+    rates = {
+        name: summaries.operating_characteristics(results, each)
+        for each, (name, _) in tables.PATTERNS.items()
+    }
+    return rates | {table.name: frame for table, frame in frames.items()} | matched
 
 
 def _model_tasks(likelihoods: pl.DataFrame, folds: list[Fold], settings: Settings) -> list[tuple]:
@@ -114,7 +116,10 @@ def _notes(
     folds, least = trials["fold"].n_unique(), settings.signal.min_rate_ratio
     test = "the calibrated test" if settings.corrected else "MaxSPRT"
     plan = f"looks = {settings.signal.looks}" if settings.signal.looks else "an open-ended plan"
+    of_class = trials.filter(pattern=tables.CLASS)
     notes = {
+        "No two exposures are given one class, so the signals shared by a class use classes drawn at random. "
+        "The test is not told them.": of_class["is_drawn"].any(),
         f"There are {folds} folds, one for each control outcome.": folds < settings.evaluate.folds,
         f"Every method tests for a rate ratio over {least:g}.": least != 1,
         f"signal_rule is {test}, with alpha = {settings.signal.alpha:g} over {plan}.": settings.tested,

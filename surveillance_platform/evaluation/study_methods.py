@@ -18,6 +18,7 @@ from surveillance_platform.analysis.fits.effect_tables import (
 )
 from surveillance_platform.analysis.fits.summaries import LEVELS
 from surveillance_platform.analysis.monitored import period_counts
+from surveillance_platform.analysis.sequential.alpha_shares import share_alpha
 from surveillance_platform.analysis.sequential.calibration import calibrate
 from surveillance_platform.analysis.sequential.maxsprt_counts import maxsprt_inputs
 from surveillance_platform.analysis.sequential.scores import score_pairs
@@ -129,10 +130,12 @@ def score_calibrated_test(
     `counts` are the study's, for each database. A shift leaves the events as they are.
     """
     by_ratio: dict[float, list[pl.DataFrame]] = {ratio: [] for ratio in fold.trials["rate_ratio"].unique()}
+    controls = []
     needs_counts = not settings.corrected or settings.signal.min_events > 1
     for (period,), rows in likelihoods.group_by("period_id"):
         monitored = fold.monitored.filter(period_id=period)
         calibration = calibrate(rows, monitored, settings)._replace(overlaps=[])
+        controls.append(calibration.control_scores)
         held_out = rows.join(fold.trials, on=PAIR, how="semi")
         for ratio, frames in by_ratio.items():
             shifted = shift_likelihoods(held_out, ratio)
@@ -146,7 +149,8 @@ def score_calibrated_test(
         for ratio, frames in by_ratio.items()
     )
     placed = alone.join(fold.trials, on=[*PAIR, "rate_ratio"]).sort("period_id")
-    tests = pl.concat(with_p_values(rows, settings.signal) for rows in placed.partition_by(PLACEMENT))
+    shares = (share_alpha(rows, pl.concat(controls)) for rows in placed.partition_by(PLACEMENT))
+    tests = pl.concat(with_p_values(each.scores, settings.signal) for each in shares)
     return as_scores(
         tests.with_columns(
             method=pl.lit("signal_rule"),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from surveillance_platform.tables.evaluation import METHODS, SCATTERED, SET_BY_ALPHA, SHARED
+from surveillance_platform.tables.evaluation import METHODS, PATTERNS, SCATTERED, SET_BY_ALPHA
 
 
 class Summary(NamedTuple):
@@ -33,18 +33,20 @@ def describe_design(design: pl.DataFrame) -> list[str]:
     return sentences + row["notes"].splitlines()
 
 
-def signal_rates(tables: Mapping[str, pl.DataFrame], pattern: str) -> Summary:
-    """Each method's false alarms and power under the study's own thresholds."""
-    name, where = {
-        SCATTERED: ("operating_characteristics", "in scattered pairs"),
-        SHARED: ("shared_operating_characteristics", "shared across exposures"),
-    }[pattern]
+def signal_rates(tables: Mapping[str, pl.DataFrame]) -> list[Summary]:
+    """For each pattern that was run: each method's false alarms and power under the study's thresholds."""
+    return [
+        _signal_rates(tables[name], title) for name, title in PATTERNS.values() if len(tables.get(name, ()))
+    ]
+
+
+def _signal_rates(rates: pl.DataFrame, title: str) -> Summary:
     rows: dict[str, dict[str, str]] = {}
-    for row in _by_method(tables[name]):
+    for row in _by_method(rates):
         column = "False alarms" if row["rate_ratio"] == 1 else _power_column(row)
         rows.setdefault(row["method"], {"Method": row["method"]})[column] = _rate(row, "signal_rate")
     return Summary(
-        f"Signals {where}",
+        title,
         pl.DataFrame(list(rows.values())),
         "Percent of pairs that signal at some period, with 95% intervals clustered by outcome.",
     )

@@ -54,7 +54,6 @@ def _boundaries(design: Design, lessons: list[Learned], growth: float) -> Floats
         outcome_id=(pl.int_range(pl.len()) % GROUPS).cast(pl.String).str.zfill(3),
         status=pl.lit("ok"),
         score=0.0,
-        sibling_correlation=0.0,
     )
     tests = sequential_tests(CALIBRATED_SCORES.complete(scores), design.signal)
     return tests["boundary"].to_numpy().reshape(-1, GROUPS)

@@ -69,6 +69,7 @@ def briefs(results: Results) -> list[Brief]:
                 list(_facts(row, results)),
                 [
                     *_among_controls(own.filter(**pair), others, results.settings.corrected),
+                    *_leaning(whole, results["sequential_tests"].filter(**pair), results),
                     *_windows(row, results["pair_diagnostics"].filter(**pair), design),
                     *_caveats(row, results),
                 ],
@@ -133,6 +134,23 @@ def _among_controls(own: pl.DataFrame, controls: pl.Series, is_corrected: bool) 
         f"Its own data, taken at face value, put it above {place} negative controls, which are outcomes "
         f"that the exposure does not cause.{middle}{corrects if is_corrected else ''}"
     )
+
+
+def _leaning(row: Finding, tests: pl.DataFrame, results: Results) -> Iterator[str]:
+    """Which exposures raised a signal's share of alpha, at its first signal or else at its latest look."""
+    looks = pl.col("period_id").is_in([row["first_period_id"], row["period_id"]])
+    leaning = tests.filter(looks, "evidence_stands").drop_nulls("leaned_on").sort("period_id")
+    needs_support = text.needs_support(row, results)
+    if results.settings.tested and len(leaning):
+        period, weight, ids = leaning["period_id", "weight", "leaned_on"].row(0)
+        names = results.named(pl.DataFrame({"exposure_id": ids}))["exposure"]
+        yield (
+            f"It leaned on other pairs. At {results.when(period)} it had {weight:.1f} times its usual share "
+            "of alpha (the allowance for false alarms), because the same outcome was raised with related "
+            f"exposures: {'; '.join(names)}. {text.LEANS if needs_support else text.STANDS_ALONE}"
+        )
+    elif needs_support:
+        yield text.LEANS
 
 
 def _caveats(row: Finding, results: Results) -> Iterator[str]:

@@ -65,7 +65,10 @@ def write_table(pieces: Iterable[pl.DataFrame], table_format: str, file: BinaryI
 
 
 def _write_csv(frame: pl.DataFrame, file: BinaryIO, has_headings: bool) -> None:
-    """Lists are joined by semicolons, as the inbox reads them. Text that looks like a formula is escaped."""
+    """Lists of numbers are joined by semicolons, as the inbox reads them, and others are JSON.
+
+    Text that looks like a formula is escaped.
+    """
     without_formulas(frame).with_columns(
         _joined(name, dtype) for name, dtype in frame.schema.items() if dtype == pl.List
     ).write_csv(file, include_header=has_headings)
@@ -74,4 +77,5 @@ def _write_csv(frame: pl.DataFrame, file: BinaryIO, has_headings: bool) -> None:
 def _joined(name: str, dtype: pl.DataType) -> pl.Expr:
     if dtype == pl.List(pl.Float64):
         return pl.col(name).cast(pl.List(pl.String)).list.join(";")
-    return ("[" + pl.col(name).list.eval(pl.element().struct.json_encode()).list.join(",") + "]").alias(name)
+    as_json = pl.struct(each=name).struct.json_encode().str.strip_prefix('{"each":').str.strip_suffix("}")
+    return pl.when(pl.col(name).is_not_null()).then(as_json).alias(name)

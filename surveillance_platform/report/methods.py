@@ -9,6 +9,7 @@ from surveillance_platform.report.figures import evaluation as figures
 from surveillance_platform.report.figures import forests, model_choice
 from surveillance_platform.report.figures.bias_density import bias_density
 from surveillance_platform.report.figures.heatmap import heatmap_figures
+from surveillance_platform.report.figures.structure import structure_figures
 from surveillance_platform.report.figures.violins import violin_figures
 from surveillance_platform.report.method_tables import (
     bias_table,
@@ -18,7 +19,6 @@ from surveillance_platform.report.method_tables import (
 )
 from surveillance_platform.report.parts import Figure, Section, TextTable
 from surveillance_platform.report.results import Results
-from surveillance_platform.tables.evaluation import SCATTERED, SHARED
 
 TITLE = "False alarms and power"
 
@@ -31,13 +31,14 @@ def evaluation_section(results: Results) -> Section:
     paragraphs = [" ".join(text_tables.describe_design(design))]
     if changes := changes_since(design, results["input_files"], results.written):
         paragraphs.insert(0, f"Out of date: run surveil evaluate again. Changed since: {', '.join(changes)}.")
+    scattered, *shared = text_tables.signal_rates(results.tables)
     items: list[Figure | TextTable] = [
-        TextTable(*text_tables.signal_rates(results.tables, SCATTERED)),
+        TextTable(*scattered),
         figures.power_against_false_alarms(results),
         TextTable(*text_tables.matched_power(results.tables)),
         figures.time_to_signal(results),
         figures.control_calibration(results),
-        TextTable(*text_tables.signal_rates(results.tables, SHARED), folded=True),
+        *(TextTable(*each, folded=True) for each in shared),
         TextTable(*text_tables.estimation_error(results.tables), folded=True),
     ]
     return Section(TITLE, paragraphs, items)
@@ -66,6 +67,7 @@ def figure_sections(results: Results, bias_looks: Sequence[int] | None = None) -
             ],
         ),
         Section("Evidence over time", items=[*of_pairs(*heatmap_figures(results)), pair]),
+        Section("Related exposures", items=structure_figures(results)),
         Section(
             "Bias",
             items=[

@@ -31,6 +31,11 @@ _SHORTENED = {
     "pairwise_posterior": _last("pairwise_posterior", "status"),
     "sequential_tests": _last("sequential_tests", "status", "look", "alpha_spent"),
     "monitored_set": _last("monitored_set", "database_id, role, included, reason", "reported_period_id"),
+    "related_exposures": """
+        FROM related_exposures SEMI JOIN (
+            SELECT exposure_id, max(period_id) AS period_id FROM related_exposures GROUP BY ALL
+        ) USING (exposure_id, period_id)
+    """,
     "fits": "SELECT period_id, min(computed_at) AS computed_at FROM fits GROUP BY ALL",
 }
 """All that the counts and cautions of a whole study need of the tables that grow with every period."""

@@ -36,7 +36,7 @@ REPORT_TABLES = (
     *STANDING_TABLES,
     *("input_files", "true_bias", "record_attrition", "pair_diagnostics", "bias_family_scores"),
     *("endpoint_precision", "rank_posterior", "database_spread", "study_changes", "fits", "study_settings"),
-    *("onset_days", "onset_clusters", "subgroup_estimates"),
+    *("onset_days", "onset_clusters", "subgroup_estimates", "related_exposures"),
     *(table.name for table in EVALUATION_TABLES),
 )
 """The tables that the report loads at the start. It reads parts of the others through `Results.rows`."""

@@ -31,6 +31,8 @@ Finding = Mapping[str, Any]
 
 ASSUMED = "The bias is assumed, not measured: some or all of the data has too few negative controls."
 UNCORRECTED = "MaxSPRT does not correct for bias, which alone can raise a signal or hide one."
+LEANS = "It does not stand alone: without the support of related exposures, it would not have signalled."
+STANDS_ALONE = "It stands alone: its own data would have raised the signal too."
 
 _REVIEWS = {AWAITING: "Awaits review", RETURNED: "Back for review"}
 
@@ -122,6 +124,13 @@ def _course(row: Finding, results: Results) -> str:
     return f"{lapse}; above it again from {results.when(row['since_period_id'])}."
 
 
+def needs_support(row: Finding, results: Results) -> bool:
+    """Whether the analysis has signalled, and none of its pair's would have without a weight over 1."""
+    if not results.settings.tested or row["first_period_id"] is None or row["signal_alone"] is not False:
+        return False
+    return not any(each["signal_alone"] for each in side_by_side(row, results))
+
+
 def awaiting_text(count: int) -> str:
     return f"{counted(count, 'signal')} {'awaits' if count == 1 else 'await'} review."
 
@@ -149,6 +158,7 @@ def evidence_lines(row: Finding, results: Results, min_count: int = 0) -> list[s
         f"Data to {results.when(row['period_id'])}{data and f': {data}'}.",
         excess and f"Excess cases: {excess}{f', or {rate} per 100,000 doses' if rate else ''}.",
         row["first_period_id"] is not None and history(row, results),
+        needs_support(row, results) and LEANS,
         row["bias_assumed"] and ASSUMED,
         row["doubt"] and f"It needs attention. {attention(row)}",
     ]

@@ -10,6 +10,7 @@ from functools import partial
 
 import polars as pl
 
+from surveillance_platform.analysis.sequential.alpha_shares import share_alpha
 from surveillance_platform.analysis.sequential.live_maxsprt import SIZES
 from surveillance_platform.analysis.sequential.verdicts import Past, sequential_tests
 from surveillance_platform.inputs.cache import load_frames, save_frames
@@ -17,7 +18,12 @@ from surveillance_platform.store.connection import batches
 from surveillance_platform.store.steps import Output, Step, sequential_fingerprints
 from surveillance_platform.store.warehouse import Warehouse
 from surveillance_platform.study import Settings
-from surveillance_platform.tables.sequential import CALIBRATED_SCORES, SEQUENTIAL_TESTS
+from surveillance_platform.tables.sequential import (
+    CALIBRATED_SCORES,
+    CONTROL_SCORES,
+    RELATED_EXPOSURES,
+    SEQUENTIAL_TESTS,
+)
 
 _ROWS_AT_ONCE = 20_000
 _EARLIER_COUNTS = f"""
@@ -39,17 +45,18 @@ def update_sequential_tests(warehouse: Warehouse, step: Step, settings: Settings
     sizes = dict(warehouse.query("SELECT period_id, count(*) FROM calibrated_scores GROUP BY ALL").rows())
     due = {period: sizes.get(period, 0) for period in fingerprints if done is None or period > done}
     if not due:  # no period is stored
-        warehouse.write([Output(step, {SEQUENTIAL_TESTS: SEQUENTIAL_TESTS.empty()})])
+        warehouse.write([Output(step, {table: table.empty() for table in step.tables})])
     for periods in batches(due, _ROWS_AT_ONCE):
-        scores = warehouse.query(
-            "FROM calibrated_scores WHERE period_id BETWEEN ? AND ?", [periods[0], periods[-1]]
+        scores, controls = (
+            table.conform(warehouse.query(f"FROM {table.name} WHERE period_id IN ?", [periods]))
+            for table in (CALIBRATED_SCORES, CONTROL_SCORES)
         )
+        scores, related = share_alpha(scores, controls, past.lenders)
         earlier = partial(_earlier_counts, warehouse, periods[0])
-        rows = sequential_tests(
-            CALIBRATED_SCORES.conform(scores), settings.signal, past, earlier, settings.amendments
-        )
+        rows = sequential_tests(scores, settings.signal, past, earlier, settings.amendments)
         so_far = replace(step, fingerprint=fingerprints[periods[-1]])
-        warehouse.write([Output(so_far, {SEQUENTIAL_TESTS: rows})], appends=done is not None)
+        frames = {SEQUENTIAL_TESTS: rows, RELATED_EXPOSURES: related}
+        warehouse.write([Output(so_far, frames)], appends=done is not None)
         done = periods[-1]
     save_frames(path, step.fingerprint, {}, past.frames())
 

@@ -57,6 +57,8 @@ OF_STUDY_INPUT = (
     *(truth.TRUE_EFFECTS, truth.TRUE_BIAS),
 )
 LIKELIHOODS_STEP, TESTS_STEP = "input", "tests"
+_OF_SCORES = (sequential.CALIBRATED_SCORES, sequential.SYSTEMATIC_ERROR, sequential.CONTROL_SCORES)
+_OF_TESTS = (sequential.SEQUENTIAL_TESTS, sequential.RELATED_EXPOSURES)
 _OF_SIGNALS = (
     *(signals.SIGNALS, signals.NEEDS_ATTENTION, signals.SIGNAL_HISTORY),
     *(fits.STUDY_SETTINGS, fits.STUDY_CHANGES),
@@ -131,7 +133,7 @@ def period_steps(tables: Mapping[str, pl.DataFrame], settings: Settings) -> dict
         alpha = own.signal.alpha if has_analyses else None
         read = own.monitor.min_controls, own.signal.min_rate_ratio, own.corrected, alpha
         scores = digest(code_hash(), likelihoods, monitored, counts, read)
-        yield Step("scores", scores, (sequential.CALIBRATED_SCORES, sequential.SYSTEMATIC_ERROR), period)
+        yield Step("scores", scores, _OF_SCORES, period)
 
     return {period: list(steps(period)) for period in sorted(biases)}
 
@@ -168,7 +170,7 @@ def study_steps(folder: str, catalog: Catalog, settings: Settings, decisions: pl
         periods,
         Step("precision", precision, (effects.ENDPOINT_PRECISION,), is_recorded=False),
         Step("bias families", influence, (bias.CONTROL_INFLUENCE, bias.BIAS_FAMILY_SCORES)),
-        Step(TESTS_STEP, tests, (sequential.SEQUENTIAL_TESTS,), is_recorded=False),
+        Step(TESTS_STEP, tests, _OF_TESTS, is_recorded=False),
         Step("signals", periods.fingerprint, _OF_SIGNALS, is_recorded=False),
         findings_step(periods.fingerprint, decisions),
     ]

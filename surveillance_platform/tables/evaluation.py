@@ -17,10 +17,14 @@ SET_BY_ALPHA = ("maxsprt", "calibrated_maxsprt", "calibrated_p")
 METHODS = ("signal_rule", "factor", "pairwise", "uncorrected", *SET_BY_ALPHA)
 SCATTERED = "scattered"
 SHARED = "shared"
+CLASS = "class"
 
 _METHOD = Column("method", TEXT, ", ".join(f"`{method}`" for method in METHODS) + ".")
 _PATTERN = Column(
-    "pattern", TEXT, f"`{SCATTERED}`: signals in unrelated pairs. `{SHARED}`: across an outcome's exposures."
+    "pattern",
+    TEXT,
+    f"`{SCATTERED}`: signals in unrelated pairs. `{SHARED}`: across an outcome's exposures. `{CLASS}`: "
+    "across those of one class.",
 )
 _RATE_RATIO = Column("rate_ratio", NUMBER, "The true rate ratio; 1 for the null pairs beside the signals.")
 _PAIRS = Column("n_pairs", INTEGER, "Distinct held-out pairs that have data at some period.")
@@ -72,6 +76,12 @@ SHARED_OPERATING_CHARACTERISTICS = replace(
     OPERATING_CHARACTERISTICS,
     name="shared_operating_characteristics",
     description="As `operating_characteristics`, with each signal shared by all exposures of an outcome.",
+)
+
+CLASS_OPERATING_CHARACTERISTICS = replace(
+    OPERATING_CHARACTERISTICS,
+    name="class_operating_characteristics",
+    description="The same, with each signal shared by a class. Empty if the exposures make no two classes.",
 )
 
 MATCHED_POWER = Table(
@@ -170,6 +180,7 @@ EVALUATION_DESIGN = Table(
 EVALUATION_TABLES = (
     OPERATING_CHARACTERISTICS,
     SHARED_OPERATING_CHARACTERISTICS,
+    CLASS_OPERATING_CHARACTERISTICS,
     MATCHED_POWER,
     SIGNAL_THRESHOLDS,
     ESTIMATION_ERROR,
@@ -178,3 +189,9 @@ EVALUATION_TABLES = (
     EVALUATION_TRIALS,
     EVALUATION_DESIGN,
 )
+PATTERNS = {
+    SCATTERED: (OPERATING_CHARACTERISTICS.name, "Signals in scattered pairs"),
+    SHARED: (SHARED_OPERATING_CHARACTERISTICS.name, "Signals shared across exposures"),
+    CLASS: (CLASS_OPERATING_CHARACTERISTICS.name, "Signals shared by a class"),
+}
+"""Each pattern's table and title."""

@@ -91,6 +91,8 @@ PAIR_FINDINGS = Table(
         Column("doubt", TEXT, "Why the pair needs attention, which a signal can too; null if it does not."),
         PAIR_EXPOSURE,
         Column("is_lead", BOOLEAN, "Whether this analysis speaks for its pair. Count and add up only those."),
+        _SOURCES["support"],
+        _SOURCES["signal_alone"],
     ),
     partitioned=False,
 )

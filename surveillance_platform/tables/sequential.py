@@ -1,9 +1,12 @@
 """Tables of the sequential tests, and of the calibration behind them."""
 
+import polars as pl
+
 from surveillance_platform.tables.declaration import (
     BOOLEAN,
     DATABASE,
     EXPOSURE,
+    EXPOSURE_CLASS,
     INTEGER,
     NUMBER,
     NUMBERS,
@@ -18,6 +21,7 @@ from surveillance_platform.tables.declaration import (
 BORROWED = "borrowed"
 LARGE_ERROR = 0.25
 SHARED_BELOW = 0.01
+MOST_NAMED = 5
 CRITICAL_SCORES = (0.0, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 7.0)
 LIMIT_SCORES = (1.96, 2.25, 2.5, 2.75, 3.0, 3.5, 4.0, 5.0)
 
@@ -99,7 +103,28 @@ CALIBRATED_SCORES = Table(
         Column("doubt", TEXT, "As in `pair_counts`."),
         PAIR_EXPOSURE,
         _EFFECTIVE,
+        EXPOSURE_CLASS,
     ),
+)
+
+CONTROL_SCORES = Table(
+    "control_scores",
+    "The negative controls, scored as the pairs of interest are. They show which exposures share their bias.",
+    key=(PERIOD, EXPOSURE, OUTCOME),
+    values=(_SCORE,),
+)
+
+RELATED_EXPOSURES = Table(
+    "related_exposures",
+    "What the calibrated test has learned of each two exposures in one analysis, by each period.",
+    key=(PERIOD, EXPOSURE, Column("other_exposure_id", TEXT, "Another exposure.")),
+    values=(
+        Column("relatedness", NUMBER, "The probability that they share their effects, over all outcomes."),
+        Column(
+            "bias_correlation", NUMBER, "The correlation of their controls' scores, shrunk for its noise."
+        ),
+    ),
+    partitioned=False,
 )
 
 SEQUENTIAL_TESTS = Table(
@@ -124,7 +149,9 @@ SEQUENTIAL_TESTS = Table(
         ),
         _SCORE,
         Column("boundary", NUMBER, "The score that a pair must reach to signal at this period."),
-        Column("weight", NUMBER, "Multiplies alpha: over 1 if other exposures show a risk of this outcome."),
+        Column(
+            "weight", NUMBER, "Multiplies alpha: over 1 if related exposures show a risk of this outcome."
+        ),
         Column(
             "detectable_rate_ratio",
             NUMBER,
@@ -152,6 +179,15 @@ SEQUENTIAL_TESTS = Table(
         Column("alpha", NUMBER, "The alpha that is in force at this period."),
         PAIR_EXPOSURE,
         _EFFECTIVE,
+        Column(
+            "support", NUMBER, "The chance of an effect that the other exposures predict, if there are any."
+        ),
+        Column(
+            "leaned_on",
+            pl.List(TEXT),
+            f"If `weight` is over 1.1: up to {MOST_NAMED} exposures that raised it, the strongest first.",
+        ),
+        Column("signal_alone", BOOLEAN, "Whether it would have signalled by now with a `weight` of 1."),
     ),
     partitioned=False,
 )

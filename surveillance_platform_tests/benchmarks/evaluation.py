@@ -31,8 +31,7 @@ def main(lines):
 
     print(*text_tables.describe_design(tables["evaluation_design"]), sep="\n")
     summaries = (
-        text_tables.signal_rates(tables, "scattered"),
-        text_tables.signal_rates(tables, "shared"),
+        *text_tables.signal_rates(tables),
         text_tables.matched_power(tables),
         text_tables.estimation_error(tables),
     )

@@ -14,7 +14,10 @@ MASKED = COUNTS.with_columns(observed=1.0, observed_max=4.0)
 PAIRS = counts(outcomes=59, exposures="abcd", periods=1)
 
 
-def place(pairs=PAIRS, seed=1, **evaluate):
+def place(pairs=PAIRS, seed=1, classes=None, **evaluate):
+    pairs = pairs.with_columns(
+        exposure_class=pl.col("exposure_id").replace_strict(classes or {}, default=None, return_dtype=str),
+    )
     return place_signals(pairs, parse_settings({"evaluate": evaluate, "sampler": {"seed": seed}}))
 
 
@@ -36,6 +39,21 @@ def test_only_shared_signals_cover_every_exposure_of_an_outcome():
     sizes = place().group_by("pattern", "replicate", "outcome_id").agg(pl.col("rate_ratio").n_unique())
     assert set(sizes.filter(pattern="shared")["rate_ratio"]) == {1}
     assert (sizes.filter(pattern="scattered")["rate_ratio"] > 1).mean() > 0.6
+
+
+@pytest.mark.parametrize(
+    ("classes", "sizes"), [({"a": "x", "c": "x", "d": "y"}, [1, 1, 2]), (None, [2, 2]), ({"a": "x"}, [2, 2])]
+)
+def test_a_class_shares_its_signals_and_is_drawn_if_none_is_given(classes, sizes):
+    trials = place(classes=classes).filter(pattern="class").sort("replicate", "outcome_id")
+    alike = trials.group_by("exposure_id").agg("rate_ratio").group_by("rate_ratio").agg("exposure_id")
+    assert sorted(alike["exposure_id"].list.len()) == sizes
+    assert trials["is_drawn"].all() == (sizes == [2, 2])
+    assert sizes == [2, 2] or {"a", "c"} in [set(each) for each in alike["exposure_id"]]
+
+
+def test_one_class_of_all_is_no_new_pattern():
+    assert set(place(classes=dict.fromkeys("abcd", "x"))["pattern"]) == {"scattered", "shared"}
 
 
 def test_the_design_depends_on_the_seed_and_not_on_the_order_of_rows():

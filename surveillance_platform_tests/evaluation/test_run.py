@@ -45,7 +45,8 @@ def test_every_table_is_filled_as_declared(tables):
     for table in EVALUATION_TABLES:
         frame = tables[table.name]
         assert frame.schema == table.schema
-        assert frame.n_unique([column.name for column in table.key]) == len(frame) > 0
+        assert frame.n_unique([column.name for column in table.key]) == len(frame)
+        assert frame.is_empty() == (table.name == "class_operating_characteristics")  # of two exposures
     design = tables["evaluation_design"].select("n_outcomes", "n_pairs", "folds", "replicates", "notes")
     assert design.row(0) == (12, 24, 2, 2, "")
     assert_corrected(tables)
@@ -179,3 +180,12 @@ def test_controls_known_only_by_position_are_refused_over_several_looks(referenc
         evaluate(data, Settings())
     likelihoods, _ = plan_folds(data, parse_settings({"monitor": {"first_period": 12}}))
     assert likelihoods.height == 76
+
+
+def test_with_enough_exposures_signals_are_also_shared_by_a_class():
+    data, settings = study(counts(exposures="abcd", periods=1))
+    tables = evaluate(data, settings)
+    assert "classes drawn at random" in tables["evaluation_design"]["notes"].item()
+    power = tables["class_operating_characteristics"].filter(method="signal_rule", rate_ratio=4)
+    assert power["signal_rate"].item() > 0.85
+    assert [each.title for each in text_tables.signal_rates(tables)][-1] == "Signals shared by a class"

@@ -63,9 +63,7 @@ def simulated_power(
         data = read_source(
             counts(random, at_once, expected, ratios, sizes, bias_sd, comparator_ratio), settings
         )
-        scores = scores_of_data(data, settings)
-        if not borrow:
-            scores = scores.with_columns(outcome_id=pl.format("{} of {}", "outcome_id", "exposure_id"))
+        scores = scores_of_data(data, settings).drop([] if borrow else "weight")
         tests = sequential_tests(scores, settings.signal)
         found.append(tests.filter(exposure_id="1") if borrow else tests)
     ratio = (pl.col("outcome_id").str.extract(r"^(\d+)").cast(int) - 1) // pairs

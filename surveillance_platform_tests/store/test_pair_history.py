@@ -13,6 +13,7 @@ from polars.testing import assert_frame_equal
 from surveillance_platform.analysis import derived
 from surveillance_platform.analysis.decisions import findings, signals
 from surveillance_platform.analysis.sequential import boundaries, live_maxsprt
+from surveillance_platform.analysis.sequential.alpha_shares import share_alpha
 from surveillance_platform.analysis.sequential.verdicts import Past, sequential_tests
 from surveillance_platform.pipeline.assets.summaries import endpoint_precision
 from surveillance_platform.store import Warehouse, connection, sequential_state
@@ -46,8 +47,12 @@ def judged(tables, settings):
     return signals.judged_looks(*posteriors, tests, settings)
 
 
+def weighed(tables, lenders=None):
+    return share_alpha(tables["calibrated_scores"], tables["control_scores"], lenders).scores
+
+
 def at_once(tables, settings, decisions):
-    tests = sequential_tests(tables["calibrated_scores"], settings.signal)
+    tests = sequential_tests(weighed(tables), settings.signal)
     tables = tables | {"sequential_tests": tests}
     found = findings.pair_findings(findings.evidence_by_look(tables, settings), decisions, settings)
     precision = derived.endpoint_precision(tables["factor_posterior"], tables["pairwise_posterior"])
@@ -124,7 +129,7 @@ def test_batches_of_any_size_give_the_rows_of_all_periods_at_once(seed, monkeypa
         batch = {name: rows.filter(start < PERIOD) for name, rows in until(tables, end).items()}
         past, before = Past.from_frames(frames), scores.filter(start >= PERIOD)
         earlier = partial(before.join, on=PAIR)
-        tests.append(sequential_tests(batch["calibrated_scores"], settings.signal, past, earlier))
+        tests.append(sequential_tests(weighed(batch, past.lenders), settings.signal, past, earlier))
         frames = past.frames()
     assert_same({"tests": pl.concat(tests)}, wanted)
     assert wanted["tests"]["calibrated_maxsprt_signal"].any() and len(wanted["attention"])

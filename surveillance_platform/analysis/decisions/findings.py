@@ -23,6 +23,7 @@ READS = ("factor_posterior", "pairwise_posterior", "effect_quantiles", "sequenti
 TESTED = (
     *("p_value", "current_p_value", "q_value", "score", "boundary", "log_likelihood_ratio", "critical_value"),
     *("rate_ratio", "rate_ratio_lower", "rate_ratio_upper", "rate_ratio_limit", "bias_assumed"),
+    *("support", "signal_alone"),
 )
 COUNTED = ("observed", "observed_max", "expected", "doses", "compared_doses")
 """With `TESTED`, the columns of `sequential_tests` and `pair_counts` that a finding needs."""

@@ -1,62 +1,166 @@
-"""How alpha is divided among the pairs.
+"""How alpha is divided among the pairs, after Genovese, Roeder and Wasserman (2006).
 
-The weights are after Genovese, Roeder and Wasserman (2006). A pair's n siblings are the same outcome under
-other exposures, in the same analysis. With z its score, S the sum of theirs (each clipped to +-2.5), and r
-the correlation of their bias:
+    weight = (0.05 + support) / (the mean of 0.05 + support over the pairs with no effect), from 0.5 to 4
 
-    p       = expit(-2 + 2 * (S - n r z - n) / ((1 - r) (1 + n r)))
-    support = p * (1 - 0.75 * Phi((e - 2.8) / 0.5))
-    weight  is proportional to 0.55 + 0.45 * support
-
-p is the probability that all the siblings have an effect, and e is the score that their mean effect would
-give this pair. Support is reduced where e is large, because a real effect then needs no help, and only a null
-pair would gain. Weights average 1 over the pairs that show no effect, so real signals add no alpha.
+`support` is the chance of the pair's effect that related exposures predict (`relatedness.py`). The mean is
+over the pair itself and the pairs of other outcomes, each counted by Phi(-score), so real signals add no
+alpha. Nothing that sets a weight has seen the pair's own data, as in the cross-weighting of Ignatiadis and
+Huber (2021).
 """
 
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
-from scipy.special import expit, ndtr
+import polars as pl
+from scipy.special import ndtr
 
-from surveillance_platform.analysis.sequential.batch import Batch
+from surveillance_platform.analysis.sequential import relatedness
+from surveillance_platform.analysis.sequential.correlation import shrunk_correlations
 from surveillance_platform.inference.arrays import Floats, Integers
+from surveillance_platform.tables import LOOK, PAIR
+from surveillance_platform.tables.declaration import ANALYSIS
+from surveillance_platform.tables.sequential import (
+    CONTROL_SCORES,
+    MOST_NAMED,
+    RELATED_EXPOSURES,
+    SEQUENTIAL_TESTS,
+)
 
-LEAST_SHARE = 0.55  # of a fully supported pair's weight, for a pair with no support
-_EFFECT, _PRIOR_LOG_ODDS = 2.0, -2.0  # the mean score of a sibling that has the effect, and its odds
-_MOST_LENT = 2.5  # so that one real signal among many exposures is not taken for a shared one
-_PLAIN, _PLAIN_WIDTH, _WITHHELD = 2.8, 0.5, 0.75  # the score of a plain effect, and the support that it loses
-_SHOWS_EFFECT = 1.0  # a pair's own score
-_MOST_CORRELATION = 0.7
-
-
-def weights_of(batch: Batch) -> Floats:
-    """The weight of each row of `calibrated_scores`. An untested sibling counts with its last score."""
-    scores, correlations = batch["score"], batch["sibling_correlation"]
-    sds = np.sqrt(batch["bias_sd"] ** 2 + 1 / (batch["information"] + 0.5))
-    lent, lent_sds = batch.state("lent_score"), batch.state("lent_sd")
-    weights = np.full(len(scores), np.nan)
-    for rows, pairs in batch.periods(~np.isnan(scores)):
-        lent[pairs], lent_sds[pairs] = scores[rows], sds[rows]
-        known = np.flatnonzero(~np.isnan(lent))
-        correlation = float(np.clip(correlations[rows[0]], 0.0, _MOST_CORRELATION))
-        support = _support(lent[known], lent_sds[known], batch.siblings_of[known], correlation)
-        weights[rows] = _weights(support, lent[known])[np.searchsorted(known, pairs)]
-    return weights
+LEAST_WEIGHT, MOST_WEIGHT = 0.5, 4.0
+_BASE = 0.05  # for the effects that no relative shares
+# A pair with a weight over the first names the exposures that lend it at least the second of the most lent.
+_LEANS, _NOTABLE = 1.1, 0.2
+# Each outcome is a fold of its own, unless exposures^2 * outcomes * folds would pass the second.
+_FEWEST_FOLDS, _WORK = 10, 2_500_000
+_STEPS, _FIGURES = 8, 6
+_SHARED = SEQUENTIAL_TESTS.empty().select(*LOOK, "weight", "support", "leaned_on")
+# The mean score under a tripled rate. With a mean over 2, a smaller effect would pass for none.
+_MEAN = (math.log(3) / (pl.col("bias_sd") ** 2 + 1 / (pl.col("information") + 0.5)).sqrt()).clip(0, 2)
 
 
-def _support(scores: Floats, sds: Floats, outcomes: Integers, correlation: float) -> Floats:
-    """Each pair's support, from 0 to 1. `sds` are the SDs of the log rate ratios under no effect."""
+class Shares(NamedTuple):
+    """The scores with `weight`, `support` and `leaned_on`; and the rows of `related_exposures`."""
 
-    def over_siblings(values: Floats) -> Floats:
-        return np.bincount(outcomes, values)[outcomes] - values
-
-    siblings, lent = over_siblings(np.ones(len(scores))), scores.clip(-_MOST_LENT, _MOST_LENT)
-    surprise = over_siblings(lent) - siblings * correlation * lent
-    variance = (1 - correlation) * (1 + siblings * correlation)
-    probability = expit(_PRIOR_LOG_ODDS + _EFFECT * (surprise - siblings * _EFFECT / 2) / variance)
-    their_effect = over_siblings(scores / sds) / np.maximum(over_siblings(sds**-2), 1e-9)
-    return probability * (1 - _WITHHELD * ndtr((their_effect / sds - _PLAIN) / _PLAIN_WIDTH))
+    scores: pl.DataFrame
+    related: pl.DataFrame
 
 
-def _weights(support: Floats, scores: Floats) -> Floats:
-    """Scale the weights to average 1 over the null pairs. In its own mean, a pair always counts as null."""
-    raw, is_null = LEAST_SHARE + (1 - LEAST_SHARE) * support, ndtr(_SHOWS_EFFECT - scores)
-    return raw * (is_null.sum() - is_null + 1) / (raw @ is_null + raw * (1 - is_null))
+@dataclass
+class Lenders:
+    """The latest scores so far, so that an exposure whose data is late or has ended still lends."""
+
+    pairs: pl.DataFrame | None = None
+    controls: pl.DataFrame | None = None
+
+    def update(self, scores: pl.DataFrame, controls: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        pairs = scores.select(*LOOK, "exposure_class", "score", mean=_MEAN, analysis=ANALYSIS.fill_null(""))
+        if self.pairs is not None and self.controls is not None:
+            pairs = pl.concat([self.pairs, pairs]).unique(PAIR, keep="last", maintain_order=True)
+            is_new = pl.col("exposure_id").is_in(scores["exposure_id"].implode())
+            controls = pl.concat([self.controls.filter(~is_new), controls.filter(is_new)])
+        self.pairs, self.controls = pairs, controls
+        return pairs, controls
+
+
+def share_alpha(scores: pl.DataFrame, controls: pl.DataFrame, lenders: Lenders | None = None) -> Shares:
+    """From `calibrated_scores` and `control_scores`. Given `lenders` of earlier periods, it is updated."""
+    lenders, shared, related = lenders or Lenders(), [_SHARED], [RELATED_EXPOSURES.empty()]
+    by_period = controls.partition_by("period_id", as_dict=True)
+    for key, rows in sorted(scores.drop_nulls("score").partition_by("period_id", as_dict=True).items()):
+        pairs, latest = lenders.update(rows, by_period.get(key, CONTROL_SCORES.empty()))
+        # A pair's analyses share their events, so each analysis is a study of its own.
+        for analysis in pairs.partition_by("analysis"):
+            if analysis["exposure_id"].n_unique() > 1 and key[0] == analysis["period_id"].max():
+                found = _share(analysis, latest, key[0])
+                shared.append(found.scores)
+                related.append(found.related)
+    scores = scores.join(pl.concat(shared), on=LOOK, how="left", maintain_order="left")
+    return Shares(scores, RELATED_EXPOSURES.conform(pl.concat(related)))
+
+
+def _share(pairs: pl.DataFrame, controls: pl.DataFrame, period: int) -> Shares:
+    """One analysis at one period. Its `pairs` are in order of period."""
+    exposures = pairs.unique("exposure_id", keep="last").sort("exposure_id")
+    ids, outcomes = exposures["exposure_id"], pairs["outcome_id"].rank("dense").to_numpy() - 1
+    count = int(outcomes.max()) + 1
+    folds = min(count, max(_FEWEST_FOLDS, _WORK // (len(ids) ** 2 * count)))
+    cells = outcomes % folds, outcomes // folds, ids.search_sorted(pairs["exposure_id"]).to_numpy()
+    values, means = np.full((2, folds, -(-count // folds), len(ids)), np.nan)
+    values[cells], means[cells] = pairs["score"], pairs["mean"]
+    kinds = _kinds(exposures["exposure_class"])
+    bias = shrunk_correlations(controls, ids, kinds == relatedness.SAME_CLASS)
+    scores = relatedness.Scores(values, means, bias, kinds)
+    evidence = relatedness.Evidence(scores)
+    weights, supports, lenders = (each[cells] for each in _weigh(scores, evidence))
+
+    rows = pairs.select(LOOK).with_columns(
+        weight=weights.round(_FIGURES),
+        support=supports.round(_FIGURES),
+        leaned_on=_named(ids, lenders, weights > _LEANS),
+    )
+    first, second = np.nonzero(~np.eye(len(ids), dtype=bool))
+    related = {
+        "period_id": np.full(len(first), period),
+        "exposure_id": ids.gather(first),
+        "other_exposure_id": ids.gather(second),
+        "relatedness": evidence.overall()[first, second].round(_FIGURES),
+        "bias_correlation": bias[first, second].round(_FIGURES),
+    }
+    return Shares(rows.filter(period_id=period), pl.DataFrame(related))
+
+
+def _kinds(classes: pl.Series) -> Integers:
+    numbers = classes.rank("dense").fill_null(0).to_numpy()
+    kinds = np.where(numbers[:, None] == numbers, relatedness.SAME_CLASS, relatedness.OTHER_CLASS)
+    return np.where(np.minimum.outer(numbers, numbers) == 0, relatedness.NO_CLASS, kinds)
+
+
+def _weigh(scores: relatedness.Scores, evidence: relatedness.Evidence) -> tuple[Floats, Floats, Integers]:
+    """Each pair's weight, its support, and the exposures that lend it most, with -1 for none."""
+    shape, folds = scores.values.shape, range(len(scores.values))
+    supports, without_each, lenders = np.empty(shape), np.empty((len(folds), *shape)), []
+    for own, bias in enumerate(scores.bias):
+        related, excess = evidence.without(own)[:, :, None], relatedness.others_excess(scores, own)
+        own_fold = related[folds, folds]
+        supports[..., own], of_all = relatedness.predict(own_fold, excess, bias)
+        lenders.append(_strongest(excess * (own_fold + (1 - own_fold) * of_all[:, :, None])))
+        excess = relatedness.others_excess(_at_boundary(scores, own), own)
+        without_each[..., own], _ = relatedness.predict(related, excess, bias)
+    is_null = np.nan_to_num(ndtr(-scores.values))
+    weights = [
+        _scaled(_BASE + supports[k], _BASE + np.delete(without_each[k], k, 0), np.delete(is_null, k, 0))
+        for k in folds
+    ]
+    return np.array(weights), supports, np.stack(lenders, axis=2)
+
+
+def _scaled(claims: Floats, others: Floats, is_null: Floats) -> Floats:
+    """Each claim over the mean of itself and the null `others`, all kept within the limits of a weight."""
+    count, mean = is_null.sum(), _BASE
+    for _ in range(_STEPS if count else 0):
+        mean = (is_null * others.clip(LEAST_WEIGHT * mean, MOST_WEIGHT * mean)).sum() / count
+    kept = claims.clip(LEAST_WEIGHT * mean, MOST_WEIGHT * mean)
+    return kept * (count + 1) / (count * mean + kept)
+
+
+def _at_boundary(scores: relatedness.Scores, own: int) -> relatedness.Scores:
+    """The scores as they would be if this exposure's were a false alarm: only then does its weight matter."""
+    gaps = relatedness.THRESHOLD - scores.values[:, :, own, None]
+    return scores._replace(values=scores.values + scores.bias[own] * gaps)
+
+
+def _strongest(lent: Floats) -> Integers:
+    order = np.argsort(-lent, kind="stable")[:, :, :MOST_NAMED]
+    amounts = np.take_along_axis(lent, order, 2)
+    return np.where(amounts > _NOTABLE * amounts[:, :, :1].clip(0), order, -1)
+
+
+def _named(ids: pl.Series, lenders: Integers, leans: np.ndarray) -> pl.Series:
+    """Each row's `lenders` as a list of ids, or null."""
+    named: list[list[str] | None] = [None] * len(lenders)
+    names = ids.to_list()
+    for row in np.flatnonzero(leans & (lenders[:, 0] >= 0)).tolist():
+        named[row] = [names[each] for each in lenders[row] if each >= 0]
+    return pl.Series(named, dtype=pl.List(pl.String))

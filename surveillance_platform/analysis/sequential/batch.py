@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from surveillance_platform.inference.arrays import Floats, Integers
 from surveillance_platform.tables import PAIR
-from surveillance_platform.tables.declaration import ANALYSIS
 
 _IDS = [*PAIR, "pair_exposure_id"]
 
@@ -34,11 +33,8 @@ class Batch:
             exposures * n_outcomes + outcomes, return_index=True, return_inverse=True
         )
         self.ids, self.exposure_of = ids[firsts], exposures[firsts]
-        # One number for all the analyses of a pair; and one for an outcome and analysis, over all exposures.
-        self.analyses_of, self.siblings_of = (
-            _numbered(self.ids.select(each).to_series()) * n_outcomes + outcomes[firsts]
-            for each in ("pair_exposure_id", ANALYSIS)
-        )
+        # One number for all the analyses of a pair.
+        self.analyses_of = _numbered(self.ids["pair_exposure_id"]) * n_outcomes + outcomes[firsts]
         self.pairs = numbers[: len(rows)]
         self._starts = np.unique(rows["period_id"].to_numpy(), return_index=True)[1]
         self._state: dict[str, Floats] = {}

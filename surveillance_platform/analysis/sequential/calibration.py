@@ -26,7 +26,7 @@ from surveillance_platform.inference.likelihood.forms import Likelihoods, log_li
 from surveillance_platform.study import Settings
 from surveillance_platform.tables.declaration import ANALYSIS
 from surveillance_platform.tables.inputs import CONTROL
-from surveillance_platform.tables.sequential import BORROWED, SYSTEMATIC_ERROR
+from surveillance_platform.tables.sequential import BORROWED, CONTROL_SCORES, SYSTEMATIC_ERROR
 
 DECIMALS = 6  # well past the quadrature's accuracy; the digits beyond can depend on the threads of BLAS
 Databases = dict[str, list[str | None]]
@@ -51,6 +51,7 @@ class Calibration(NamedTuple):
     nulls: dict[str, ExposureNull]
     sibling_correlation: float
     systematic_error: pl.DataFrame
+    control_scores: pl.DataFrame
     # For each exposure with several analyses: their ids, and how far they overlap.
     overlaps: list[tuple[list[str], Overlap]]
 
@@ -145,7 +146,19 @@ def calibrate(likelihoods: pl.DataFrame, monitored: pl.DataFrame, settings: Sett
     )
     sibling_correlation = round(mean_correlation(map(pooled_scores, groups("analysis"))), DECIMALS)
     overlaps = [(each, Overlap.learn(pooled_scores(each))) for each in groups("pair_exposure_id") if each[1:]]
-    return Calibration(databases, nulls, sibling_correlation, SYSTEMATIC_ERROR.conform(table), overlaps)
+    scored = _control_scores(pooled_scores([*by_exposure]), monitored)
+    return Calibration(
+        databases, nulls, sibling_correlation, SYSTEMATIC_ERROR.conform(table), scored, overlaps
+    )
+
+
+def _control_scores(controls: list[ControlScores], monitored: pl.DataFrame) -> pl.DataFrame:
+    rows = {
+        "exposure_id": [each.exposure for each in controls for _ in each.outcomes],
+        "outcome_id": [outcome for each in controls for outcome in each.outcomes],
+        "score": np.concatenate([[], *(each.scores for each in controls)]).round(DECIMALS),
+    }
+    return CONTROL_SCORES.conform(pl.DataFrame(rows).with_columns(period_id=monitored["period_id"].max()))
 
 
 class _Learned(NamedTuple):

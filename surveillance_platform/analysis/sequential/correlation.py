@@ -4,12 +4,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtr
 
 from surveillance_platform.inference.arrays import Floats
 
 _FEWEST = 5  # controls in common, for a correlation
+_TRUE_CORRELATIONS = np.linspace(-0.9, 0.9, 19)
+_FIRST_GUESS = (np.abs(_TRUE_CORRELATIONS) < 0.05) + 1 / len(_TRUE_CORRELATIONS)  # in couples: one is at 0
+_STEPS = 20
 
 
 class ControlScores(NamedTuple):
@@ -43,13 +47,42 @@ def correlation_matrix(rows: Sequence[ControlScores]) -> tuple[Floats, Floats]:
     The weight is the number of controls in common, less one. It is 0 if they are too few, and on the
     diagonal.
     """
-    values, present = in_columns(rows, [_normal_ranks(row.scores) for row in rows])
+    return _correlations(*in_columns(rows, [_normal_ranks(row.scores) for row in rows]))
+
+
+def _correlations(values: Floats, present: Floats) -> tuple[Floats, Floats]:
     common, sums = present @ present.T, values @ present.T
     products = values @ values.T - sums * sums.T / np.maximum(common, 1)
     squares = values**2 @ present.T - sums**2 / np.maximum(common, 1)
-    usable = (common >= _FEWEST) & (np.minimum(squares, squares.T) > 1e-9) & ~np.eye(len(rows), dtype=bool)
+    usable = (common >= _FEWEST) & (np.minimum(squares, squares.T) > 1e-9) & ~np.eye(len(values), dtype=bool)
     correlation = np.where(usable, products / np.sqrt(np.where(usable, squares * squares.T, 1.0)), 0.0)
     return correlation.clip(-0.999999, 0.999999), np.where(usable, common - 1, 0.0)
+
+
+def shrunk_correlations(controls: pl.DataFrame, exposures: pl.Series, in_class: NDArray[np.bool_]) -> Floats:
+    """The posterior mean correlation of each two of the sorted `exposures`, from rows of `control_scores`.
+
+    A few dozen controls give a noisy correlation, and the noise of many exposures adds up. So the spread of
+    the true ones is learned (empirical Bayes, by EM), for the couples that are `in_class` and for the rest.
+    """
+    rows = controls.filter(pl.col("exposure_id").is_in(exposures.implode()))
+    own, columns = exposures.search_sorted(rows["exposure_id"]).to_numpy(), rows["outcome_id"].rank("dense")
+    values, present = np.zeros((2, len(exposures), columns.n_unique()))
+    scores, places = rows["score"].to_numpy(), columns.to_numpy() - 1
+    present[own, places] = 1.0
+    for each in np.unique(own):
+        values[each, places[own == each]] = _normal_ranks(scores[own == each])
+    correlation, weight = _correlations(values, present)
+    found = np.zeros(weight.shape)
+    for group in (in_class, ~in_class):
+        couples = np.triu(group & (weight > 0))
+        errors = np.arctanh(correlation[couples, None].clip(-0.95, 0.95)) - np.arctanh(_TRUE_CORRELATIONS)
+        log_likelihoods = -0.5 * (weight[couples, None] - 2) * errors**2
+        likelihoods, prior = np.exp(log_likelihoods - log_likelihoods.max(1, keepdims=True)), _FIRST_GUESS
+        for _ in range(_STEPS):
+            prior = _FIRST_GUESS + prior * (likelihoods.T @ (1 / (likelihoods @ prior)))
+        found[couples] = likelihoods @ (prior * _TRUE_CORRELATIONS) / (likelihoods @ prior)
+    return found + found.T
 
 
 def mean_correlation(groups: Iterable[Sequence[ControlScores]]) -> float:

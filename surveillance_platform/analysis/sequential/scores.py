@@ -1,6 +1,7 @@
 """Each pair's evidence and rate ratio at one period, against its exposure's null distribution."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -41,15 +42,25 @@ _TRIAL_ESTIMATES = np.array([0, 0.8, 1.5, 2, 2.5, 3.2, 4, 5.5, 8, 14, 40])  # in
 _BLOCK = 128  # curves at a time, so that their trials stay in the processor's cache
 
 
+class PeriodScores(NamedTuple):
+    """One period's rows of the tables of these names."""
+
+    calibrated_scores: pl.DataFrame
+    systematic_error: pl.DataFrame
+    control_scores: pl.DataFrame
+
+
 def score_period(
     likelihoods: pl.DataFrame, monitored: pl.DataFrame, counts: pl.DataFrame, settings: Settings
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """One period's rows of `calibrated_scores` and `systematic_error`. `counts` are of `pair_counts`."""
+) -> PeriodScores:
+    """`counts` are the period's rows of `pair_counts`."""
     calibration = calibrate(likelihoods, monitored, settings)
     scores = score_pairs(calibration, likelihoods, monitored, settings, with_power=settings.corrected)
     scores = scores.join(maxsprt_inputs(likelihoods, monitored, counts, settings), on=PAIR, how="left")
     scores = scores.join(counts.select(*PAIR, "doubt"), on=PAIR, how="left")
-    return CALIBRATED_SCORES.conform(scores), calibration.systematic_error
+    return PeriodScores(
+        CALIBRATED_SCORES.conform(scores), calibration.systematic_error, calibration.control_scores
+    )
 
 
 def score_pairs(
@@ -80,7 +91,11 @@ def score_pairs(
         )
     status = pl.when(pl.col("included").any()).then(pl.lit("ok")).otherwise(pl.lit("no_data"))
     pairs = entering(monitored).filter(role=OF_INTEREST).group_by("period_id", *PAIR, "pair_exposure_id")
-    scores = pairs.agg(status=status).join(pl.concat(frames, how="diagonal"), on=PAIR, how="left").sort(PAIR)
+    scores = (
+        pairs.agg(pl.col("exposure_class").first(), status=status)
+        .join(pl.concat(frames, how="diagonal"), on=PAIR, how="left")
+        .sort(PAIR)
+    )
     return scores.with_columns(
         sibling_correlation=calibration.sibling_correlation,
         effective_analyses=_effective_analyses(scores, calibration, settings),

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from surveillance_platform.analysis.sequential.alpha_shares import weights_of
+from surveillance_platform.analysis.sequential.alpha_shares import Lenders
 from surveillance_platform.analysis.sequential.batch import Batch, latest
 from surveillance_platform.analysis.sequential.boundaries import (
     ALPHAS,
@@ -48,10 +48,11 @@ class Past:
 
     pairs: pl.DataFrame | None = None
     paths: dict[str, list[Paths]] = field(default_factory=lambda: {"test": [], "limit": []})
+    lenders: Lenders = field(default_factory=Lenders)
 
     @classmethod
     def from_frames(cls, frames: Mapping[str, pl.DataFrame]) -> Self:
-        past = cls(frames.get("pairs"))
+        past = cls(frames.get("pairs"), lenders=Lenders(frames.get("lenders"), frames.get("controls")))
         for name, paths in past.paths.items():
             for block, rows in enumerate(frames[name].partition_by("block") if name in frames else []):
                 paths.append(
@@ -60,7 +61,8 @@ class Past:
         return past
 
     def frames(self) -> dict[str, pl.DataFrame]:
-        frames = {} if self.pairs is None else {"pairs": self.pairs}
+        whole = {"pairs": self.pairs, "lenders": self.lenders.pairs, "controls": self.lenders.controls}
+        frames = {name: each for name, each in whole.items() if each is not None}
         for name, paths in self.paths.items():
             if paths:
                 blocks = np.repeat(np.arange(len(paths)), [len(each.bounds) for each in paths])
@@ -78,7 +80,7 @@ def sequential_tests(
     earlier: Earlier | None = None,
     amendments: Sequence[Amendment] = (),
 ) -> pl.DataFrame:
-    """The rows of `sequential_tests`, from `calibrated_scores`.
+    """The rows of `sequential_tests`, from `calibrated_scores` as `share_alpha` returns them.
 
     Given `past`, `scores` holds only the later periods, and `past` is updated in place to include them.
     """
@@ -111,11 +113,12 @@ def _tests(
     """The rows of periods that are all under one rule. `first_alpha` is the study's, before any amendment."""
     looks, doubts = _looks(batch), _doubts_of(batch)
     if signal.test == "maxsprt":
+        batch.rows = batch.rows.drop("weight", "support", "leaned_on", strict=False)
         columns = _by_maxsprt(batch, looks, signal, earlier)
     else:
         columns = _by_calibrated_test(batch, looks, signal, first_alpha, past.paths["test"])
     now, is_doubted = columns["current_p_value"], doubts.is_not_null().to_numpy()
-    p_values = batch.running("p_value", now, np.fmin)
+    p_values, alone = batch.running("p_value", now, np.fmin), columns.pop("p_value_alone", now)
     passes = np.where(np.isnan(now), np.nan, now <= signal.alpha)
     standing = batch.running("stands", np.where(is_doubted & (passes == 0), np.nan, passes), latest)
     q_values, expected = _over_pairs(batch, p_values, columns["alpha_spent"])
@@ -127,6 +130,7 @@ def _tests(
         "p_value": p_values,
         "q_value": q_values,
         "signal": batch.running("signal", passes, np.fmax) == 1,
+        "signal_alone": batch.running("alone", np.where(alone <= signal.alpha, 1.0, 0.0), np.fmax) == 1,
         "evidence_stands": standing == 1,
         "expected_false_alarms": expected,
         "rate_ratio_limit": np.where(is_doubted, np.nan, _limits(batch, shares, past.paths["limit"])),
@@ -154,10 +158,7 @@ def with_own_alphas(scores: pl.DataFrame, signal: SignalSettings) -> pl.DataFram
 def with_p_values(rows: pl.DataFrame, signal: SignalSettings) -> pl.DataFrame:
     """Rows of `with_own_alphas`, in order of period, with `p_value`."""
     batch = Batch(rows)
-    now = _weighted(
-        batch["own_alpha"],
-        1.0 if signal.test == "maxsprt" else weights_of(batch) / batch["effective_analyses"],
-    )
+    now = _weighted(batch["own_alpha"], 1.0 if signal.test == "maxsprt" else _parts(batch))
     return _with(rows, {"p_value": batch.running("p_value", now, np.fmin)})
 
 
@@ -170,17 +171,27 @@ def _by_calibrated_test(
     if len(late := np.flatnonzero(~np.isnan(steps) & (looks > (signal.looks or np.inf)))):  # it is overspent
         overspent = pl.Series(chance_at(np.full(len(late), first_alpha), chances[late])).round_sig_figs(3)
         spent[late] = np.maximum(overspent.to_numpy(), spent[late])
-    weights = weights_of(batch)
-    parts = weights / batch["effective_analyses"]
-    boundary = boundary_at(first_alpha * np.nan_to_num(parts, nan=1.0), bounds).round(_FIGURES)
+    weights, alone, scale = _weights(batch), 1 / batch["effective_analyses"], first_alpha / signal.alpha
+    boundary = boundary_at((first_alpha * weights * alone).clip(max=0.999), bounds).clip(0).round(_FIGURES)
     detectable = _between(boundary, CRITICAL_SCORES, batch.rows["detectable"])
     return {
-        "current_p_value": _weighted(own_alphas, parts * (first_alpha / signal.alpha)),
+        "current_p_value": _weighted(own_alphas, _parts(batch) * scale),
+        "p_value_alone": _weighted(own_alphas, alone * scale),
         "boundary": boundary,
-        "weight": weights.round(_FIGURES),
+        "weight": np.where(np.isnan(batch["score"]), np.nan, weights),
         "detectable_rate_ratio": pl.Series(detectable).round_sig_figs(4).to_numpy(),
         "alpha_spent": batch.running("alpha_shown", spent, latest),
     }
+
+
+def _weights(batch: Batch) -> Floats:
+    """Each row's weight, which is 1 unless `share_alpha` gave it one."""
+    return np.nan_to_num(batch["weight"], nan=1.0) if "weight" in batch.rows else np.ones(len(batch.rows))
+
+
+def _parts(batch: Batch) -> Floats:
+    """Each row's part of alpha. No weight helps a pair whose own data is not raised."""
+    return np.minimum(_weights(batch), np.where(batch["score"] > 0, np.inf, 1)) / batch["effective_analyses"]
 
 
 def _by_maxsprt(

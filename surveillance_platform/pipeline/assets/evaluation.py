@@ -2,8 +2,8 @@
 
 An evaluation takes minutes, so its tables are external assets, which "Materialize all" passes over. Only the
 job `evaluate` makes them: `evaluation_trials` and `evaluation_design`, and from the trials,
-`operating_characteristics`, `shared_operating_characteristics`, `matched_power`, `signal_thresholds`,
-`estimation_error`, `time_to_signal` and `control_calibration`.
+`operating_characteristics`, `shared_operating_characteristics`, `class_operating_characteristics`,
+`matched_power`, `signal_thresholds`, `estimation_error`, `time_to_signal` and `control_calibration`.
 """
 
 from collections.abc import Iterator

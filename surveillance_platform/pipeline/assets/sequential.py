@@ -10,7 +10,9 @@ from surveillance_platform.study import Settings
 from surveillance_platform.tables.fits import PERIODS
 from surveillance_platform.tables.sequential import (
     CALIBRATED_SCORES,
+    CONTROL_SCORES,
     LARGE_ERROR,
+    RELATED_EXPOSURES,
     SEQUENTIAL_TESTS,
     SYSTEMATIC_ERROR,
 )
@@ -22,7 +24,7 @@ _LAST_LOOKS = """
 
 
 @table_asset(
-    outs=[CALIBRATED_SCORES, SYSTEMATIC_ERROR],
+    outs=[CALIBRATED_SCORES, SYSTEMATIC_ERROR, CONTROL_SCORES],
     checks=[
         Check(
             SYSTEMATIC_ERROR,
@@ -37,13 +39,13 @@ def calibrated_scores(
 ) -> Rows:
     from surveillance_platform.analysis.sequential.scores import score_period
 
-    scores, errors = score_period(likelihoods, monitored_set, pair_counts, settings)
-    return Rows({CALIBRATED_SCORES: scores, SYSTEMATIC_ERROR: errors})
+    scores, errors, controls = score_period(likelihoods, monitored_set, pair_counts, settings)
+    return Rows({CALIBRATED_SCORES: scores, SYSTEMATIC_ERROR: errors, CONTROL_SCORES: controls})
 
 
 @table_asset(
-    outs=[SEQUENTIAL_TESTS],
-    deps=[CALIBRATED_SCORES, PERIODS],
+    outs=[SEQUENTIAL_TESTS, RELATED_EXPOSURES],
+    deps=[CALIBRATED_SCORES, CONTROL_SCORES, PERIODS],
     checks=[
         Check(
             SEQUENTIAL_TESTS,

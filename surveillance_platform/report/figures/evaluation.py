@@ -20,24 +20,18 @@ from surveillance_platform.report.theme import (
     in_order,
 )
 from surveillance_platform.report.vega import ROWS, alt, cached_chart
-from surveillance_platform.tables.evaluation import METHODS, SCATTERED, SHARED
+from surveillance_platform.tables.evaluation import METHODS, PATTERNS
 
 # The calibrated p-value stands in for calibrated MaxSPRT, and the two never appear together.
 _COLOURS = dict(zip(METHODS, (INK, BLUE, ORANGE, VERMILION, PURPLE, GREEN, GREEN), strict=True))
 _MARKS = ("circle", "square", "diamond", "cross", "triangle-down", "triangle-up", "triangle-up")
 _SHAPES = dict(zip(METHODS, _MARKS, strict=True))
-_PATTERNS = {SCATTERED: "Signals in scattered pairs", SHARED: "Signals shared across exposures"}
+_TITLES = {pattern: title for pattern, (_, title) in PATTERNS.items()}
 _SELECTORS = {"signals": "Pattern"}
 
 
 def power_against_false_alarms(results: Results) -> Figure:
-    own = pl.concat(
-        results[name].with_columns(pattern=pl.lit(pattern))
-        for pattern, name in (
-            (SCATTERED, "operating_characteristics"),
-            (SHARED, "shared_operating_characteristics"),
-        )
-    )
+    own = pl.concat(results[name].with_columns(pattern=pl.lit(each)) for each, (name, _) in PATTERNS.items())
     nulls = own.filter(rate_ratio=1).select("pattern", "method", false_alarm_rate="signal_rate")
     points = own.filter(pl.col("rate_ratio") > 1).join(nulls, on=["pattern", "method"])
     points = points.rename(lambda name: name.replace("signal_rate", "power")).with_columns(is_own=True)
@@ -147,9 +141,9 @@ def _calibration_chart(methods: tuple[str, ...]) -> alt.FacetChart:
 def _in_panels(frame: pl.DataFrame, *columns: str) -> pl.DataFrame:
     """With a `panel` for each rate ratio, and the label of each pattern as `signals`."""
     panels = {ratio: f"Rate ratio {ratio:g}" for ratio in frame["rate_ratio"].unique()} | {1.0: "No effect"}
-    return frame.sort("pattern", maintain_order=True).select(
+    return frame.sort(pl.col("pattern").cast(pl.Enum(PATTERNS)), maintain_order=True).select(
         *columns,
-        signals=pl.col("pattern").replace(_PATTERNS),
+        signals=pl.col("pattern").replace(_TITLES),
         panel=pl.col("rate_ratio").replace_strict(panels, return_dtype=pl.String),
         order="rate_ratio",
     )

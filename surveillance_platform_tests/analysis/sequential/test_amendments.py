@@ -28,7 +28,7 @@ def null_scores(size, seed=1):
         "expected": 6.0 * looks.repeat(size),
     }
     same = {"detectable": [*CRITICAL_SCORES], "upper_limits": [*LIMIT_SCORES], "bias_sd": 0.0}
-    frame = pl.DataFrame(rows).with_columns(**same, sibling_correlation=0.0, limit_information="information")
+    frame = pl.DataFrame(rows).with_columns(**same, limit_information="information")
     return CALIBRATED_SCORES.complete(frame)
 
 

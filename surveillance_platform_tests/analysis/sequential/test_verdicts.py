@@ -85,18 +85,6 @@ def test_past_the_plan_testing_goes_on_and_spends_more(counts):
     assert rows["evidence_stands"][-1]
 
 
-def test_the_same_outcome_under_other_exposures_lends_strength():
-    def first_pair(sibling_ratio):
-        counts = growing_counts(3, np.ones((4, 6)), expected=50.0, spread=0.0)
-        ratio = pl.when(exposure_id="e000").then(2.0).otherwise(sibling_ratio)
-        raised = pl.when(outcome_id="o0000").then((60 * ratio).round()).otherwise("observed")
-        return run_tests(counts.with_columns(observed=raised)).row(0, named=True)
-
-    alone, alike, far_larger = first_pair(1.0), first_pair(2.0), first_pair(9.0)
-    assert alone["score"] == alike["score"] and alike["p_value"] < 0.7 * alone["p_value"]
-    assert alike["p_value"] < far_larger["p_value"] < alone["p_value"]
-
-
 @pytest.mark.parametrize("shape", ["counts", "comparator"])
 def test_maxsprt_signals_at_the_critical_value_of_the_plan_as_it_stood(counts, shape):
     rows = in_shape(counts, shape)
