@@ -18,6 +18,7 @@ class Design(NamedTuple):
     """`members` is the share of an affected class that has the effect; with 0, risks are scattered.
 
     `class_bias` is the part of the bias's variance that a class shares. `given` may also be "wrong".
+    A control expects `control_size` times as many events as a pair of interest.
     """
 
     members: float = 1.0
@@ -26,6 +27,7 @@ class Design(NamedTuple):
     class_bias: float = 0.0
     looks: int = 1
     expected: float = 6.0
+    control_size: float = 1.0
     exposures: int = 24
     classes: int = 4
     outcomes: int = 60
@@ -42,6 +44,7 @@ def class_counts(seed, design):
         design.class_bias**0.5 * of_class + (1 - design.class_bias) ** 0.5 * random.normal(size=shape)
     )
     step = design.expected / design.looks * random.lognormal(0, 1, shape)
+    step[:, design.outcomes :] *= design.control_size
     by_class, by_pair = random.random((design.classes, shape[1]))[classes], random.random(shape)
     is_affected = by_class * design.members < design.doubled if design.members else np.zeros(shape, bool)
     has_effect = is_affected & (by_pair < design.members) if design.members else by_pair < design.doubled
@@ -85,12 +88,13 @@ def periods_of(counts):
 
 
 class Rates(NamedTuple):
-    """In percent. Power is the mean over false-alarm rates from 2% to 10%; `own_power` has no weights."""
+    """In percent. Power is the mean over false-alarm rates from 2% to 10%; `own` means with no weights."""
 
     own_power: float
     power: float
     false_alarms: float
     spared_false_alarms: float
+    own_false_alarms: float
 
 
 def rates(studies, **design):
@@ -113,4 +117,4 @@ def rates(studies, **design):
 
     spared = nulls.filter("is_spared")["signal"].mean()
     found = power("own_alpha"), power("p_value"), nulls["signal"].mean(), np.nan if spared is None else spared
-    return Rates(*(100 * float(each) for each in found))
+    return Rates(*(100 * float(each) for each in (*found, (nulls["own_alpha"] <= 0.05).mean())))

@@ -71,7 +71,9 @@ def random_history(seed, periods=9, exposures=4, outcomes=6):
             upper_limits=pl.when(status="ok").then(limits),
             doubt=pl.when(pl.Series(random.random(len(scores)) < 0.15)).then(pl.lit("it is odd")),
         ),
-        "control_scores": frame(score=normal(1, (periods, 1, outcomes)) + normal(1)),
+        "control_scores": frame(
+            score=normal(1, (periods, 1, outcomes)) + normal(1), bias_share=ndtr(normal(1))
+        ),
         "pair_counts": frame(**only(has_data, observed=observed, expected=expected, doses=1e4 * expected)),
     }
     quantiles = []

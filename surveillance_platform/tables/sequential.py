@@ -111,7 +111,7 @@ CONTROL_SCORES = Table(
     "control_scores",
     "The negative controls, scored as the pairs of interest are. They show which exposures share their bias.",
     key=(PERIOD, EXPOSURE, OUTCOME),
-    values=(_SCORE,),
+    values=(_SCORE, Column("bias_share", NUMBER, "The share of the score's variance that is bias.")),
 )
 
 RELATED_EXPOSURES = Table(

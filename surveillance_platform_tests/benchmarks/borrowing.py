@@ -28,7 +28,7 @@ def power():
 
 def false_alarms():
     no_effect = [{"doubled": 0, "class_bias": 0.8, "expected": each} for each in (6, 100)]
-    show(30, *no_effect)
+    show(30, *no_effect, no_effect[1] | {"control_size": 0.05})
     show(10, *(each | {"looks": 12} for each in (*no_effect, {"members": 0.8}, {"members": 0})))
 
 

@@ -62,7 +62,10 @@ def test_the_figures_put_each_class_and_its_outcomes_together(folder, read):
 def test_the_export_keeps_the_ids_that_were_leaned_on(folder, tmp_path):
     surveil("export", folder, "--only", "sequential_tests", "-o", tmp_path)
     rows = pl.read_csv(next(tmp_path.rglob("sequential_tests.csv")))
-    assert json.loads(rows.filter(exposure_id="a", outcome_id="fever")["leaned_on"].item()) == ["e", '=c, "<b>"']
+    assert json.loads(rows.filter(exposure_id="a", outcome_id="fever")["leaned_on"].item()) == [
+        "e",
+        '=c, "<b>"',
+    ]
     assert rows.filter(outcome_id="tic")["leaned_on"].count() == 0
 
 

@@ -38,6 +38,7 @@ _STEPS, _FIGURES = 8, 6
 _SHARED = SEQUENTIAL_TESTS.empty().select(*LOOK, "weight", "support", "leaned_on")
 # The mean score under a tripled rate. With a mean over 2, a smaller effect would pass for none.
 _MEAN = (math.log(3) / (pl.col("bias_sd") ** 2 + 1 / (pl.col("information") + 0.5)).sqrt()).clip(0, 2)
+_BIAS_SHARE = 1 - 1 / (1 + pl.col("information") * pl.col("bias_sd") ** 2)
 
 
 class Shares(NamedTuple):
@@ -55,7 +56,14 @@ class Lenders:
     controls: pl.DataFrame | None = None
 
     def update(self, scores: pl.DataFrame, controls: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        pairs = scores.select(*LOOK, "exposure_class", "score", mean=_MEAN, analysis=ANALYSIS.fill_null(""))
+        pairs = scores.select(
+            *LOOK,
+            "exposure_class",
+            "score",
+            mean=_MEAN,
+            bias_share=_BIAS_SHARE,
+            analysis=ANALYSIS.fill_null(""),
+        )
         if self.pairs is not None and self.controls is not None:
             pairs = pl.concat([self.pairs, pairs]).unique(PAIR, keep="last", maintain_order=True)
             is_new = pl.col("exposure_id").is_in(scores["exposure_id"].implode())
@@ -87,13 +95,16 @@ def _share(pairs: pl.DataFrame, controls: pl.DataFrame, period: int) -> Shares:
     count = int(outcomes.max()) + 1
     folds = min(count, max(_FEWEST_FOLDS, _WORK // (len(ids) ** 2 * count)))
     cells = outcomes % folds, outcomes // folds, ids.search_sorted(pairs["exposure_id"]).to_numpy()
-    values, means = np.full((2, folds, -(-count // folds), len(ids)), np.nan)
-    values[cells], means[cells] = pairs["score"], pairs["mean"]
-    kinds = _kinds(exposures["exposure_class"])
-    bias = shrunk_correlations(controls, ids, kinds == relatedness.SAME_CLASS)
-    scores = relatedness.Scores(values, means, bias, kinds)
-    evidence = relatedness.Evidence(scores)
-    weights, supports, lenders = (each[cells] for each in _weigh(scores, evidence))
+    values, means, biased = np.full((3, folds, -(-count // folds), len(ids)), np.nan)
+    values[cells], means[cells], biased[cells] = pairs["score"], pairs["mean"], pairs["bias_share"].sqrt()
+
+    controls, kinds = controls.filter(pl.col("exposure_id").is_in(ids.implode())), _kinds(exposures)
+    owners = ids.search_sorted(controls["exposure_id"]).to_numpy()
+    sums, sizes = (np.bincount(owners, each, len(ids)) for each in (controls["bias_share"].sqrt(), None))
+    correlation = shrunk_correlations(controls, owners, kinds == relatedness.SAME_CLASS)
+    scores = relatedness.Scores(values, means, biased, sums / sizes.clip(1), correlation, kinds)
+    learned = relatedness.Relatedness(scores)
+    weights, supports, lenders = (each[cells] for each in _weigh(scores, learned))
 
     rows = pairs.select(LOOK).with_columns(
         weight=weights.round(_FIGURES),
@@ -105,29 +116,29 @@ def _share(pairs: pl.DataFrame, controls: pl.DataFrame, period: int) -> Shares:
         "period_id": np.full(len(first), period),
         "exposure_id": ids.gather(first),
         "other_exposure_id": ids.gather(second),
-        "relatedness": evidence.overall()[first, second].round(_FIGURES),
-        "bias_correlation": bias[first, second].round(_FIGURES),
+        "relatedness": learned.overall()[first, second].round(_FIGURES),
+        "bias_correlation": correlation[first, second].round(_FIGURES),
     }
     return Shares(rows.filter(period_id=period), pl.DataFrame(related))
 
 
-def _kinds(classes: pl.Series) -> Integers:
-    numbers = classes.rank("dense").fill_null(0).to_numpy()
+def _kinds(exposures: pl.DataFrame) -> Integers:
+    numbers = exposures["exposure_class"].rank("dense").fill_null(0).to_numpy()
     kinds = np.where(numbers[:, None] == numbers, relatedness.SAME_CLASS, relatedness.OTHER_CLASS)
     return np.where(np.minimum.outer(numbers, numbers) == 0, relatedness.NO_CLASS, kinds)
 
 
-def _weigh(scores: relatedness.Scores, evidence: relatedness.Evidence) -> tuple[Floats, Floats, Integers]:
+def _weigh(scores: relatedness.Scores, learned: relatedness.Relatedness) -> tuple[Floats, Floats, Integers]:
     """Each pair's weight, its support, and the exposures that lend it most, with -1 for none."""
     shape, folds = scores.values.shape, range(len(scores.values))
     supports, without_each, lenders = np.empty(shape), np.empty((len(folds), *shape)), []
-    for own, bias in enumerate(scores.bias):
-        related, excess = evidence.without(own)[:, :, None], relatedness.others_excess(scores, own)
-        own_fold = related[folds, folds]
-        supports[..., own], of_all = relatedness.predict(own_fold, excess, bias)
+    for own in range(shape[2]):
+        related, r = learned.without_folds(own)[:, :, None], scores.correlations(own, is_blind=True)
+        own_fold, excess = related[folds, folds], relatedness.others_excess(scores, own, r)
+        supports[..., own], of_all = relatedness.predict(own_fold, excess, r)
         lenders.append(_strongest(excess * (own_fold + (1 - own_fold) * of_all[:, :, None])))
-        excess = relatedness.others_excess(_at_boundary(scores, own), own)
-        without_each[..., own], _ = relatedness.predict(related, excess, bias)
+        excess = relatedness.others_excess(_at_boundary(scores, own), own, r)
+        without_each[..., own], _ = relatedness.predict(related, excess, r)
     is_null = np.nan_to_num(ndtr(-scores.values))
     weights = [
         _scaled(_BASE + supports[k], _BASE + np.delete(without_each[k], k, 0), np.delete(is_null, k, 0))
@@ -148,7 +159,7 @@ def _scaled(claims: Floats, others: Floats, is_null: Floats) -> Floats:
 def _at_boundary(scores: relatedness.Scores, own: int) -> relatedness.Scores:
     """The scores as they would be if this exposure's were a false alarm: only then does its weight matter."""
     gaps = relatedness.THRESHOLD - scores.values[:, :, own, None]
-    return scores._replace(values=scores.values + scores.bias[own] * gaps)
+    return scores._replace(values=scores.values + scores.correlations(own) * gaps)
 
 
 def _strongest(lent: Floats) -> Integers:

@@ -157,6 +157,7 @@ def _control_scores(controls: list[ControlScores], monitored: pl.DataFrame) -> p
         "exposure_id": [each.exposure for each in controls for _ in each.outcomes],
         "outcome_id": [outcome for each in controls for outcome in each.outcomes],
         "score": np.concatenate([[], *(each.scores for each in controls)]).round(DECIMALS),
+        "bias_share": np.concatenate([[], *(each.bias_shares for each in controls)]).round(DECIMALS),
     }
     return CONTROL_SCORES.conform(pl.DataFrame(rows).with_columns(period_id=monitored["period_id"].max()))
 

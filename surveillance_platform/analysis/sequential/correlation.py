@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtr
 
-from surveillance_platform.inference.arrays import Floats
+from surveillance_platform.inference.arrays import Floats, Integers
 
 _FEWEST = 5  # controls in common, for a correlation
 _TRUE_CORRELATIONS = np.linspace(-0.9, 0.9, 19)
@@ -59,19 +59,17 @@ def _correlations(values: Floats, present: Floats) -> tuple[Floats, Floats]:
     return correlation.clip(-0.999999, 0.999999), np.where(usable, common - 1, 0.0)
 
 
-def shrunk_correlations(controls: pl.DataFrame, exposures: pl.Series, in_class: NDArray[np.bool_]) -> Floats:
-    """The posterior mean correlation of each two of the sorted `exposures`, from rows of `control_scores`.
+def shrunk_correlations(controls: pl.DataFrame, owners: Integers, in_class: NDArray[np.bool_]) -> Floats:
+    """The posterior mean correlation of each two exposures. `owners` numbers those of `control_scores`.
 
     A few dozen controls give a noisy correlation, and the noise of many exposures adds up. So the spread of
     the true ones is learned (empirical Bayes, by EM), for the couples that are `in_class` and for the rest.
     """
-    rows = controls.filter(pl.col("exposure_id").is_in(exposures.implode()))
-    own, columns = exposures.search_sorted(rows["exposure_id"]).to_numpy(), rows["outcome_id"].rank("dense")
-    values, present = np.zeros((2, len(exposures), columns.n_unique()))
-    scores, places = rows["score"].to_numpy(), columns.to_numpy() - 1
-    present[own, places] = 1.0
-    for each in np.unique(own):
-        values[each, places[own == each]] = _normal_ranks(scores[own == each])
+    scores, places = controls["score"].to_numpy(), controls["outcome_id"].rank("dense").to_numpy() - 1
+    values, present = np.zeros((2, len(in_class), controls["outcome_id"].n_unique()))
+    present[owners, places] = 1.0
+    for each in np.unique(owners):
+        values[each, places[owners == each]] = _normal_ranks(scores[owners == each])
     correlation, weight = _correlations(values, present)
     found = np.zeros(weight.shape)
     for group in (in_class, ~in_class):

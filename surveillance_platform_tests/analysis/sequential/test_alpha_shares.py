@@ -30,21 +30,19 @@ def joint_chances(k):
 def test_an_outcomes_evidence_is_the_ratio_of_two_normal_mixtures(r):
     random = np.random.default_rng(1)
     values, means = random.normal(1, 1.5, (20, 1, 2)), random.uniform(0.3, 2, (20, 1, 2))
-    scores = relatedness.Scores(values, means, r * (1 - np.eye(2)), np.zeros((2, 2), int))
+    scores = relatedness.Scores(values, means, values * 0 + 0.9, np.full(2, 0.9), r * (1 - np.eye(2)), None)
     noise = stats.multivariate_normal(cov=[[1, r], [r, 1]])
 
     def density(k):
         states = product((0, 1), repeat=2)
         return sum(joint_chances(k)[each] * noise.pdf((values - means * each)[:, 0]) for each in states)
 
-    assert relatedness.Evidence(scores).of_folds[0, :, 0, 1] == pytest.approx(
-        np.log(density(0.9) / density(0))
-    )
+    assert relatedness._log_factors(scores, 0)[:, 1] == pytest.approx(np.log(density(0.9) / density(0)))
 
 
 def test_support_is_bayes_rule_over_the_other_exposures_effects():
     values, means, related = np.array([9.0, 2.1, -0.3, 1.2]), np.array([1, 2, 1.5, 0.7]), [0, 0.9, 0.4, 0.1]
-    scores = relatedness.Scores(values[None, None], means[None, None], np.zeros((4, 4)), None)
+    scores = relatedness.Scores(values[None, None], means[None, None], *[None] * 4)
     chances = np.zeros(2)
     for (share, each), (own, *others) in product(
         [(0.99, related), (0.01, [1] * 4)], product((0, 1), repeat=4)
@@ -55,7 +53,9 @@ def test_support_is_bayes_rule_over_the_other_exposures_effects():
         chances[own] += (
             share * (0.9, 0.1)[own] * np.prod(given * stats.norm.pdf(values[1:] - means[1:] * others))
         )
-    found, _ = relatedness.predict(np.array(related), relatedness.others_excess(scores, 0), np.zeros(4))
+    found, _ = relatedness.predict(
+        np.array(related), relatedness.others_excess(scores, 0, np.zeros(4)), np.zeros(4)
+    )
     assert found.item() == pytest.approx(chances[1] / chances.sum())
 
 
@@ -64,7 +64,7 @@ def test_correlations_of_bias_lose_their_noise_and_keep_what_is_real():
     scores = 0.8**0.5 * random.normal(size=(17, 40))[classes] + 0.2**0.5 * random.normal(size=(20, 40))
     exposure, outcome = np.indices(scores.shape).reshape(2, -1)
     controls = pl.DataFrame({"exposure_id": exposure, "outcome_id": outcome, "score": scores.ravel()})
-    found = shrunk_correlations(controls, pl.Series(range(20)), np.zeros((20, 20), bool))
+    found = shrunk_correlations(controls, exposure, np.zeros((20, 20), bool))
     assert found[:4, :4][np.triu_indices(4, 1)] == pytest.approx(0.8, abs=0.12)
     assert found[4:].std() < 0.25 * np.corrcoef(scores)[4:, :4].std()
 
@@ -141,7 +141,14 @@ def test_risks_that_a_class_shares_are_found_more_often_and_scattered_ones_no_le
     assert 3 <= shared.false_alarms <= 6.5 and 3 <= scattered.false_alarms <= 6.5
 
 
-@pytest.mark.parametrize(("given", "looks", "studies"), [(False, 1, 6), (True, 1, 6), (True, 12, 2)])
+@pytest.mark.parametrize(("given", "looks", "studies"), [(False, 1, 6), (True, 1, 6), (True, 12, 3)])
 def test_a_class_that_shares_its_bias_keeps_the_rate_of_false_alarms(given, looks, studies):
     found = rates(studies, given=given, looks=looks, doubled=0, class_bias=0.8, expected=60.0)
     assert 3 <= found.false_alarms <= 6.5
+
+
+def test_shared_bias_counts_for_less_where_events_are_few_and_for_more_where_they_are_many():
+    rare = rates(4, given=True, class_bias=0.8, control_size=30)
+    assert rare.power >= rare.own_power + 10
+    common = rates(8, class_bias=0.8, expected=100.0, control_size=0.05, doubled=0)
+    assert common.false_alarms <= 1.25 * common.own_false_alarms
