@@ -141,7 +141,7 @@ def _calibration_chart(methods: tuple[str, ...]) -> alt.FacetChart:
 def _in_panels(frame: pl.DataFrame, *columns: str) -> pl.DataFrame:
     """With a `panel` for each rate ratio, and the label of each pattern as `signals`."""
     panels = {ratio: f"Rate ratio {ratio:g}" for ratio in frame["rate_ratio"].unique()} | {1.0: "No effect"}
-    return frame.sort(pl.col("pattern").cast(pl.Enum(PATTERNS)), maintain_order=True).select(
+    return frame.sort(pl.col("pattern").cast(pl.Enum([*PATTERNS])), maintain_order=True).select(
         *columns,
         signals=pl.col("pattern").replace(_TITLES),
         panel=pl.col("rate_ratio").replace_strict(panels, return_dtype=pl.String),
