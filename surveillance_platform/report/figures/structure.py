@@ -47,7 +47,8 @@ def structure_figures(results: Results) -> list[Figure]:
             "Which exposures share their effects",
             "The probability that two exposures raise the same outcomes, beyond the bias that they share. It "
             "starts from their classes, where those are given, and is then learned from the data. Each dark "
-            "block is a latent factor: exposures that lend each other alpha.",
+            "block is a latent factor: exposures that lend each other alpha. With no such block, "
+            "each pair stands on its own data.",
             lambda: _chart("other", "relatedness", "Relatedness"),
             [couples],
             _SELECTORS,
