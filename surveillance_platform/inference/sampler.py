@@ -26,13 +26,14 @@ _RETUNING = 200
 
 
 class Run(NamedTuple):
-    """The size and seed of a run. Lengths are per chain."""
+    """The size and seed of a run. Lengths are per chain. No run is lengthened past `most_pair_draws`."""
 
     chains: int
     draws: int
     warmup: int
     max_draws: int
     seed: int
+    most_pair_draws: int | None = None
 
 
 class Posterior(NamedTuple):
@@ -92,6 +93,7 @@ def sample(problem: Problem, run: Run, levels: Floats, n_thinned: int = 0) -> Po
     A run that has not converged becomes further warm-up, and a longer one replaces it, up to `max_draws`.
     """
     runners, layout, lengths = start_chains(problem, run), layout_of(problem.model), [run.draws]
+    longest = _longest(run, layout.theta)
     while True:
         summary, held, thinned = _draw_and_summarise(
             runners, layout, *_kept(run, lengths[-1]), levels, n_thinned
@@ -101,11 +103,19 @@ def sample(problem: Problem, run: Run, levels: Floats, n_thinned: int = 0) -> Po
                 "the sampler reached numbers that are not finite; check the input's scale and the priors"
             )
         must_converge = _has_data(problem, layout)
-        if summary.converged[must_converge].all() or lengths[-1] >= run.max_draws:
+        if summary.converged[must_converge].all() or lengths[-1] >= longest:
             return Posterior(layout, summary, held, thinned, partial(_draw_again, problem, run, lengths))
-        lengths.append(min(lengths[-1] * _length_factor(summary, must_converge), run.max_draws))
+        lengths.append(min(lengths[-1] * _length_factor(summary, must_converge), longest))
         del summary, held, thinned
         in_threads(lambda runner: runner.retune(_RETUNING), runners)
+
+
+def _longest(run: Run, n_pairs: int) -> int:
+    """`max_draws`, or what `most_pair_draws` allows. That is `draws` doubled a whole number of times."""
+    if run.most_pair_draws is None:
+        return run.max_draws
+    times = max(1, run.most_pair_draws // max(1, n_pairs * run.draws))
+    return min(run.max_draws, run.draws * 2 ** int(math.log2(times)))
 
 
 def _kept(run: Run, length: int) -> tuple[int, int]:

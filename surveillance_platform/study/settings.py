@@ -186,7 +186,8 @@ class SamplerSettings(Section):
     )
     max_draws: Count | None = Field(
         default=None,
-        description="Cap on a chain that is run longer. Default: 32 times `draws`, and at least 64000.",
+        description="Cap on a chain that is run longer. Default: 32 times `draws`, and at least 64000; "
+        "but under the robust preset, no more than makes 400 million draws over all the pairs.",
     )
     seed: Annotated[Integer, Field(ge=0, lt=2**63)] = Field(
         default=1, description="Seed of every random number."
@@ -253,6 +254,7 @@ class RunLength(NamedTuple):
     warmup: int
     max_draws: int
     seed: int
+    most_pair_draws: int | None
 
 
 def _with_sound_design(analysis: Analysis) -> Analysis:
@@ -408,6 +410,7 @@ class Settings(Section):
         sampler, is_paper = self.sampler, self.model.inference == "paper"
         draws = sampler.draws or (4000 if is_paper else 2000)
         most = draws if is_paper else max(draws, sampler.max_draws or max(32 * draws, 64_000))
+        budget = 400_000_000 if self.preset == "robust" and sampler.max_draws is None else None
         return RunLength(
-            sampler.chains, draws, sampler.warmup or (1000 if is_paper else 400), most, sampler.seed
+            sampler.chains, draws, sampler.warmup or (1000 if is_paper else 400), most, sampler.seed, budget
         )
