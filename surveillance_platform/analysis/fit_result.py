@@ -140,7 +140,7 @@ class FitResult:
 
     @property
     def related_exposures(self) -> pl.DataFrame:
-        return self._shares.related
+        return self._shares.related.filter(self.settings.corrected)
 
     @cached_property
     def sequential_tests(self) -> pl.DataFrame:

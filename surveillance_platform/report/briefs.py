@@ -140,16 +140,16 @@ def _leaning(row: Finding, tests: pl.DataFrame, results: Results) -> Iterator[st
     """Which exposures raised a signal's share of alpha, at its first signal or else at its latest look."""
     looks = pl.col("period_id").is_in([row["first_period_id"], row["period_id"]])
     leaning = tests.filter(looks, "evidence_stands").drop_nulls("leaned_on").sort("period_id")
-    needs_support = text.needs_support(row, results)
-    if results.settings.tested and len(leaning):
+    is_alone = text.stands_alone(row, results)
+    if is_alone is not None and len(leaning):
         period, weight, ids = leaning["period_id", "weight", "leaned_on"].row(0)
         names = results.named(pl.DataFrame({"exposure_id": ids}))["exposure"]
         yield (
             f"It leaned on other pairs. At {results.when(period)} it had {weight:.1f} times its usual share "
             "of alpha (the allowance for false alarms), because the same outcome was raised with related "
-            f"exposures: {'; '.join(names)}. {text.LEANS if needs_support else text.STANDS_ALONE}"
+            f"exposures: {'; '.join(names)}. {text.STANDS_ALONE if is_alone else text.LEANS}"
         )
-    elif needs_support:
+    elif is_alone is False:
         yield text.LEANS
 
 

@@ -124,11 +124,12 @@ def _course(row: Finding, results: Results) -> str:
     return f"{lapse}; above it again from {results.when(row['since_period_id'])}."
 
 
-def needs_support(row: Finding, results: Results) -> bool:
-    """Whether the analysis has signalled, and none of its pair's would have without a weight over 1."""
-    if not results.settings.tested or row["first_period_id"] is None or row["signal_alone"] is not False:
-        return False
-    return not any(each["signal_alone"] for each in side_by_side(row, results))
+def stands_alone(row: Finding, results: Results) -> bool | None:
+    """Whether any of a signal's analyses would have signalled unweighted. None unless a test raised it."""
+    rules = results.written.signal, *results.written.amendments
+    if row["first_period_id"] is None or any(each.test == "probability" for each in rules):
+        return None
+    return any(each["signal_alone"] for each in side_by_side(row, results)) or row["signal_alone"]
 
 
 def awaiting_text(count: int) -> str:
@@ -158,7 +159,7 @@ def evidence_lines(row: Finding, results: Results, min_count: int = 0) -> list[s
         f"Data to {results.when(row['period_id'])}{data and f': {data}'}.",
         excess and f"Excess cases: {excess}{f', or {rate} per 100,000 doses' if rate else ''}.",
         row["first_period_id"] is not None and history(row, results),
-        needs_support(row, results) and LEANS,
+        stands_alone(row, results) is False and LEANS,
         row["bias_assumed"] and ASSUMED,
         row["doubt"] and f"It needs attention. {attention(row)}",
     ]

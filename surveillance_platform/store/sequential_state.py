@@ -55,7 +55,8 @@ def update_sequential_tests(warehouse: Warehouse, step: Step, settings: Settings
         earlier = partial(_earlier_counts, warehouse, periods[0])
         rows = sequential_tests(scores, settings.signal, past, earlier, settings.amendments)
         so_far = replace(step, fingerprint=fingerprints[periods[-1]])
-        frames = {SEQUENTIAL_TESTS: rows, RELATED_EXPOSURES: related}
+        weighted = pl.col("period_id").is_in([each for each in periods if settings.at(each).corrected])
+        frames = {SEQUENTIAL_TESTS: rows, RELATED_EXPOSURES: related.filter(weighted)}
         warehouse.write([Output(so_far, frames)], appends=done is not None)
         done = periods[-1]
     save_frames(path, step.fingerprint, {}, past.frames())

@@ -116,7 +116,8 @@ CONTROL_SCORES = Table(
 
 RELATED_EXPOSURES = Table(
     "related_exposures",
-    "What the calibrated test has learned of each two exposures in one analysis, by each period.",
+    "What the calibrated test has learned of each two exposures in one analysis, by each period. "
+    "MaxSPRT learns nothing.",
     key=(PERIOD, EXPOSURE, Column("other_exposure_id", TEXT, "Another exposure.")),
     values=(
         Column("relatedness", NUMBER, "The probability that they share their effects, over all outcomes."),
