@@ -64,10 +64,10 @@ def figure_sections(results: Results, bias_looks: Sequence[int] | None = None) -
                 forests.database_forest(results),
                 latest_table(results),
                 sequential_table(results),
+                *structure_figures(results),
             ],
         ),
         Section("Evidence over time", items=[*of_pairs(*heatmap_figures(results)), pair]),
-        Section("Related exposures", items=structure_figures(results)),
         Section(
             "Bias",
             items=[
