@@ -7,10 +7,14 @@ function, so that `--help` and `sql` load neither Dagster nor Numba.
 import atexit
 import errno
 import gc
+import glob
 import io
 import os
+import re
 import sys
+from collections.abc import Iterator, Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import click
@@ -25,6 +29,11 @@ COMMANDS = (
 
 
 class _Commands(click.Group):
+    def main(self, args: Sequence[str] | None = None, *others: Any, **options: Any) -> Any:
+        if args is None and os.name == "nt":
+            args = list(with_paths_expanded(sys.argv[1:]))
+        return super().main(args, *others, **options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -39,6 +48,20 @@ class _Commands(click.Group):
                 raise  # click ends quietly when the reader of a pipe has gone
             click.echo(f"Error: {printable(error)}", err=True)
             ctx.exit(2 if isinstance(error, UsageError) else 1)
+
+
+def with_paths_expanded(arguments: Sequence[str]) -> Iterator[str]:
+    """Expand the home folder, and the patterns given to `init`, which Windows' shells leave to the program.
+
+    Click would expand every argument, and so turn the note "~50 charts" into "C:\\Users\\50 charts".
+    """
+    for argument in arguments:
+        if re.match(r"~($|[/\\])", argument):
+            argument = str(Path.home()) + argument[1:]
+        is_pattern = arguments[0] == "init" and re.search(r"[*?]", argument)
+        # A bracket may be part of a name on Windows, where these two cannot.
+        matches = glob.glob(argument.replace("[", "[[]"), recursive=True) if is_pattern else []  # noqa: PTH207
+        yield from sorted(matches) or [argument]
 
 
 def printable(value: object) -> str:

@@ -5,7 +5,7 @@ import polars as pl
 import rdata
 from click.testing import CliRunner
 
-from surveillance_platform.cli import main
+from surveillance_platform.cli import main, with_paths_expanded
 from surveillance_platform.study import Settings, load_study
 from surveillance_platform_tests.inputs.samples import GRID, counts, poisson, write
 
@@ -91,3 +91,14 @@ def test_nothing_is_written_from_bad_files(tmp_path):
         result = surveil("init", tmp_path / "study", "--from", tmp_path / "x/a.csv", tmp_path / other)
         assert result.exit_code == 2 and message in result.stderr
         assert not (tmp_path / "study").exists()
+
+
+def test_on_windows_only_paths_are_expanded(tmp_path, monkeypatch):
+    write(tmp_path, {"data[1]/b.csv": "", "data[1]/a.csv": "", "data[1]/c.txt": ""})
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    found = with_paths_expanded(["init", "~/new", "--from", "~/data[1]/*.csv", "*.xlsx"])
+    files = [f"{tmp_path}/data[1]/{name}.csv" for name in "ab"]
+    assert list(found) == ["init", f"{tmp_path}/new", "--from", *files, "*.xlsx"]
+    review = ["review", "new", "*", "$HOME", "--note", "~50 charts, 100%% of %HOME%"]
+    assert list(with_paths_expanded(review)) == review
