@@ -132,7 +132,9 @@ def _sqlite_tables(source: Path | bytes, label: str, issues: Issues) -> Iterator
     with unreadable_as("SQLite", label):
         if isinstance(source, Path):
             _refuse_unfinished(source, ("-wal", "-journal"), label)
-            connection = sqlite3.connect(f"{source.resolve().as_uri()}?mode=ro&immutable=1", uri=True)
+            # SQLite refuses a host in a URI, so the server of a shared drive goes in the path.
+            uri = re.sub(r"^file://(?!/)", "file:////", source.resolve().as_uri())
+            connection = sqlite3.connect(f"{uri}?mode=ro&immutable=1", uri=True)
         else:
             connection = sqlite3.connect(":memory:")
     with closing(connection):
