@@ -20,7 +20,7 @@ from surveillance_platform.errors import InputError, UsageError
     metavar="FILE",
     required=True,
     type=click.Path(dir_okay=False, path_type=Path),
-    help="A CSV file, which only you can read.",
+    help="A CSV file, which only you can read. On Windows it takes the access of its folder.",
 )
 @click.option("--blind", is_flag=True, help="Leave out the dose's date and the window.")
 def command(folder: Path, exposure: str, outcome: str, output: Path, blind: bool) -> None:
