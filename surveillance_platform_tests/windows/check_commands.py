@@ -9,6 +9,11 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import surveillance_platform as sp
+from surveillance_platform_tests.alerts.servers import mailbox, webhook
+from surveillance_platform_tests.inputs import samples
+from surveillance_platform_tests.inputs.containers.test_containers import CONTAINERS, sqlite
+from surveillance_platform_tests.records import cdm
+from surveillance_platform_tests.records.samples import random_records
 from surveillance_platform_tests.small_study import CONTROLS, SURVEIL, configure, copy, counts, land
 from surveillance_platform_tests.windows.driving import Desktop, text
 from surveillance_platform_tests.windows.environment import build, spelled
@@ -54,6 +59,18 @@ def latest_in_the_file(desktop, study):
         return json.loads(ask(LATEST).strip("[(,)]"))
 
 
+def on_linux(*arguments):
+    return subprocess.run([*SURVEIL, *arguments], check=True, capture_output=True).stdout
+
+
+def assert_same_tables(desktop, study, native, tables):
+    for table in tables:
+        query = f"FROM {table} ORDER BY ALL"
+        expected = pl.read_csv(io.BytesIO(on_linux("sql", native, query)))
+        assert not expected.is_empty(), table
+        assert_frame_equal(desktop.query(study, query), expected, rel_tol=1e-4, abs_tol=1e-6)
+
+
 def test_check_prints_any_name_into_a_pipe(desktop, original):
     assert f"Study {STUDY}" in text(desktop.surveil("check", original))
 
@@ -79,12 +96,9 @@ def test_a_run_finds_what_it_finds_on_linux(desktop, study, tmp_path):
     native = tmp_path / "native"
     copy(study / "inbox", native / "inbox")
     configure(native, name=STUDY, **SETTINGS)
-    subprocess.run([*SURVEIL, "run", native], check=True, capture_output=True)
-    for table in ("bias_posterior", "factor_posterior", "pairwise_posterior", "signals"):
-        query = f"FROM {table} ORDER BY ALL"
-        expected = pl.read_csv(io.BytesIO(subprocess.check_output([*SURVEIL, "sql", native, query])))
-        assert not expected.is_empty()
-        assert_frame_equal(desktop.query(study, query), expected, rel_tol=1e-4, abs_tol=1e-6)
+    on_linux("run", native)
+    tables = ("bias_posterior", "factor_posterior", "pairwise_posterior", "signals", "pair_findings")
+    assert_same_tables(desktop, study, native, tables)
 
 
 def test_fit_finds_what_it_finds_on_linux(desktop, original):
@@ -100,6 +114,111 @@ def test_fit_finds_what_it_finds_on_linux(desktop, original):
     assert_frame_equal(found, expected, rel_tol=1e-4, abs_tol=1e-6)
 
 
+def test_every_container_is_read(desktop, tmp_path):
+    script = """if True:
+        import sys
+        from surveillance_platform.inputs import read_source
+        from surveillance_platform.study import Settings
+        print(read_source(sys.argv[1], Settings()).likelihoods.write_json())
+    """
+    files = {
+        f"{FOLDER}.{kind}": save(samples.counts().with_columns(exposure_id=number))
+        for number, (kind, save) in enumerate(CONTAINERS.items())
+    }
+    inbox = samples.write(tmp_path / FOLDER, files)
+    expected = samples.read(inbox).likelihoods
+    assert expected["exposure_id"].n_unique() == len(CONTAINERS)
+    found = pl.read_json(io.BytesIO(desktop.python("-c", script, inbox).stdout), schema=expected.schema)
+    assert_frame_equal(found, expected)
+
+
+def test_init_expands_a_pattern_as_a_shell_would(desktop, tmp_path):
+    samples.write(tmp_path, {"a.csv": counts(1), "b.csv": counts(2), "c.txt": counts(3)})
+    desktop.surveil("init", tmp_path / "new", "--from", tmp_path / "*.csv")
+    assert sorted(path.name for path in (tmp_path / "new/inbox").iterdir()) == ["a.csv", "b.csv"]
+
+
+def test_a_study_on_a_shared_drive(desktop, study):
+    samples.write(study / "inbox", {"second #2.sqlite": sqlite(counts(2))})
+    with desktop.sharing(study.parent) as share:
+        desktop.surveil("run", folder := f"{share}\\{FOLDER}")
+        assert desktop.query(folder, LATEST).item() == 2
+
+
+def test_patient_records_from_line_lists_to_chart_review(desktop, tmp_path):
+    study, native, charts = tmp_path / FOLDER, tmp_path / "native", tmp_path / FOLDER / "charts.csv"
+    sizes = ("--patients", 20_000, "--exposures", 1, "--controls", 8, "--outcomes", 1, "--looks", 4)
+    desktop.surveil("simulate", study, "--records", "--design", "scri", *sizes)
+    [(exposure, outcome, _)] = pl.read_csv(study / "truth/effects.csv").head(1).rows()
+    desktop.surveil("cases", study, exposure, outcome, "-o", charts)
+    cases = pl.read_csv(charts)
+    cases = cases.with_columns(confirmed=pl.int_range(pl.len()) % 4 > 0)
+    cases.write_csv(charts, include_bom=True, line_terminator="\r\n")  # as Excel saves it
+    with (study / "study.toml").open("a") as settings:
+        settings.write('[[analyses]]\nname = "all"\n[[analyses]]\nname = "sure"\nconfirmed = "charts.csv"\n')
+    copy(study, native)
+    desktop.surveil("run", study)
+    on_linux("run", native)
+    assert_same_tables(desktop, study, native, ("record_attrition", "pair_counts", "pair_findings"))
+    every, confirmed = desktop.query(study, "FROM pair_findings ORDER BY exposure_id")["observed"]
+    assert every > confirmed > 0
+    assert "Nothing to fit" in text(desktop.surveil("run", study))
+
+
+def test_a_cdm_is_summarized_as_on_linux(desktop, tmp_path):
+    study, ours, theirs = tmp_path / FOLDER, tmp_path / "windows.csv", tmp_path / "linux.csv"
+    cdm.load_duckdb(study / "inbox/cdm.duckdb", cdm.as_cdm(cdm.with_concept_ids(random_records(0, 500))))
+    records = {"design": "sccs", "end": "2021-03-31", "run_in_days": 0, "washout_days": 0}
+    configure(study, records=records, monitor=cdm.MONITOR)
+    desktop.surveil("summarize", study, "-o", ours)
+    on_linux("summarize", study, "-o", theirs)
+    found, expected = pl.read_csv(ours), pl.read_csv(theirs)
+    assert expected["observed"].cast(pl.Int64, strict=False).sum() > 100
+    numbers = pl.col("point", "value").str.split(";").cast(pl.List(pl.Float64))
+    assert_frame_equal(found.with_columns(numbers), expected.with_columns(numbers), abs_tol=1e-6)
+
+
+def test_plan(desktop, tmp_path):
+    doses = "month,vaccine,doses\n2021-01,Mockrix,25000\n2021-02,Mockrix,70000\n"
+    rates = "outcome,background_rate_per_100k_doses\nfever,20\nrash,5\n"
+    study = samples.write(tmp_path / FOLDER, {"plan/doses.csv": doses, "plan/rates.csv": rates})
+    configure(study, preset=None, signal={"looks": 2})
+    assert "The least rate ratio with 80% power is" in text(desktop.surveil("plan", study))
+    assert "Mockrix" in (study / "plan.html").read_text(encoding="utf-8")
+
+
+def test_a_signal_is_sent_once_by_mail_and_to_a_webhook(desktop, study):
+    land_named(study, 2)
+    with mailbox() as box, webhook() as hook:
+        configure(study, name=STUDY, notify={"urls": [box.url, "${HOOK_URL}"]}, **SETTINGS)
+        desktop.surveil("run", study, HOOK_URL=hook.url)
+        desktop.surveil("notify", study, HOOK_URL=hook.url)
+    [(title, body)], [mail] = hook.messages, box.mails
+    assert title == mail["Subject"] and title.startswith(f"{STUDY}: 1 new signal")
+    assert FEVER in body and FEVER in mail.get_content()
+
+
+def test_a_failure_is_sent_with_its_file_and_row(desktop, study):
+    samples.write(study / "inbox", {"été/late.csv": f"{samples.COUNT_HEADER}\na,fever,2,many,1\n"})
+    with webhook() as hook:
+        configure(study, name=STUDY, notify={"urls": [hook.url]}, **SETTINGS)
+        desktop.surveil("run", study, status=2)
+    [(_, body)] = hook.messages
+    assert "été/late.csv, row 2" in body and "many" not in body
+    assert "été/late.csv, row 2" in (study / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_review_is_recorded_as_typed_and_published(desktop, study):
+    land_named(study, 2)
+    desktop.surveil("run", study)
+    assert FEVER in text(desktop.surveil("review", study))
+    note = "~50 charts from Łódź; see %USERNAME% on the $$ cost"
+    desktop.surveil("review", study, "a", FEVER, "--status", "validated", "--note", note)
+    assert json.loads((study / "reviews.jsonl").read_bytes())["note"] == note
+    assert desktop.query(study, "SELECT status, note FROM signal_reviews").rows() == [("validated", note)]
+    assert "50 charts from Łódź" in (study / "report.html").read_text(encoding="utf-8")
+
+
 def test_export_writes_every_format(desktop, study):
     starts = {"svg": b"<svg", "png": b"\x89PNG", "pdf": b"%PDF", "parquet": b"PAR1", "csv": b""}
     desktop.surveil("export", study, "--max-views", 2, *(f"--format={kind}" for kind in starts))
@@ -107,6 +226,9 @@ def test_export_writes_every_format(desktop, study):
         written = list(study.glob(f"export/*/*.{kind}"))
         assert written and all(path.read_bytes().startswith(start) for path in written), kind
     assert FEVER in pl.read_csv(study / "export/tables/outcome_names.csv")["outcome_name"]
+    desktop.surveil("export", study, "-f", "xlsx")
+    sheets = pl.read_excel(study / "export/results.xlsx", sheet_id=0, raise_if_empty=False)
+    assert any(FEVER in row for sheet in sheets.values() for row in sheet.rows())
 
 
 def test_evaluate(desktop, study):
@@ -154,13 +276,15 @@ def test_an_open_export_is_named(desktop, study):
         assert "periods.csv cannot be replaced" in text(desktop.surveil(*export, status=1))
 
 
-def test_killed_runs_leave_the_old_results_and_the_next_finishes(desktop, study):
+def test_killed_runs_leave_whole_files_and_the_next_finishes(desktop, study):
     land_named(study, 2)
-    for name in (".effect_draws.parquet.partial", ".results.duckdb.partial"):
+    before = (study / "report.html").read_bytes()
+    for name, latest in ((".results.duckdb.partial", 1), (".report.html.partial", 2)):
         desktop.surveil("run", study, status=9, KILL_BEFORE_RENAMING=name)
-        assert latest_in_the_file(desktop, study) == 1
-    desktop.surveil("run", study)
-    assert latest_in_the_file(desktop, study) == 2
+        assert latest_in_the_file(desktop, study) == latest
+        assert (study / "report.html").read_bytes() == before
+    assert "Nothing to fit" in text(desktop.surveil("run", study))
+    assert "1 active signal" in (study / "report.html").read_text(encoding="utf-8")
     assert not list(study.glob(".*.partial"))
 
 

@@ -3,6 +3,8 @@
 import io
 import subprocess
 from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import polars as pl
 
@@ -67,6 +69,14 @@ class Desktop:
         with self._started(["-c", _HOLDER, path], []) as process:
             assert process.stdout.readline() == "open\n"
             yield
+
+    @contextmanager
+    def sharing(self, folder):
+        """The folder's path as a shared drive. Wine finds it by a link, and uses no network."""
+        (servers := self.windows.prefix / "dosdevices/unc").mkdir(exist_ok=True)
+        with TemporaryDirectory(dir=servers) as server:
+            Path(server, "studies").symlink_to(folder)
+            yield rf"\\{Path(server).name}\studies"
 
     def _started(self, arguments, first_on_path):
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}

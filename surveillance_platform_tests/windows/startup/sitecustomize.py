@@ -1,7 +1,8 @@
-"""Loaded by each Python of the check. It adds a rule that Wine lacks, and a kill at an exact moment."""
+"""Loaded by each Python of the check. It adds two rules that Wine lacks, and a kill at an exact moment."""
 
 import errno
 import os
+import re
 import stat
 import sys
 from pathlib import Path
@@ -16,6 +17,11 @@ def refuse_if_read_only(name):
         raise PermissionError(errno.EACCES, "Access is denied", str(path), 5)
 
 
+def real_path(path, *, resolve=os.path.realpath, **options):
+    """Windows leaves a path on a shared drive there. Wine would give the folder that stands in for it."""
+    return os.path.normpath(path) if re.match(r"\\\\\w", os.fsdecode(path)) else resolve(path, **options)
+
+
 def audit(event, arguments):
     if event == "os.remove":
         refuse_if_read_only(arguments[0])
@@ -26,3 +32,4 @@ def audit(event, arguments):
 
 
 sys.addaudithook(audit)
+os.path.realpath = real_path
