@@ -9,6 +9,7 @@ from surveillance_platform.version import VERSION as __version__
 if TYPE_CHECKING:
     from surveillance_platform.analysis.api import FitResult, fit
     from surveillance_platform.planning.api import plan
+    from surveillance_platform.scanning.api import scan
 
 __all__ = [
     "FitResult",
@@ -19,8 +20,9 @@ __all__ = [
     "__version__",
     "fit",
     "plan",
+    "scan",
 ]
-_HOMES = {"FitResult": "analysis.api", "fit": "analysis.api", "plan": "planning.api"}
+_HOMES = {"FitResult": "analysis.api", "fit": "analysis.api", "plan": "planning.api", "scan": "scanning.api"}
 
 
 def __getattr__(name: str) -> Any:

@@ -83,7 +83,7 @@ def update(folder):
     from surveillance_platform.alerts import health
     from surveillance_platform.alerts.notifier import notifying
     from surveillance_platform.cli.latest_period import print_latest_period
-    from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS, published
+    from surveillance_platform.pipeline.assets import assets_of, published
     from surveillance_platform.pipeline.ops import materialize
     from surveillance_platform.store.locks import run_lock
 
@@ -95,7 +95,7 @@ def update(folder):
         closing(Store(folder, said.append)) as store,
     ):
         stale = store.stale_periods()
-        for asset in (*OF_A_PERIOD, *OVER_ALL_PERIODS):
+        for asset in sum(assets_of(store.study.settings), ()):
             materialize(store, asset, stale if asset.is_partitioned else [None])
         published.results_duckdb(store)
         published.report_html(store)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from hashlib import sha256
+from typing import TypeVar
 
 import polars as pl
 
@@ -25,18 +26,24 @@ from surveillance_platform.tables.findings import FADED, RETURNED
 TABLES = (
     *("exposure_names", "outcome_names", "periods", "fits"),
     *("signals", "needs_attention", "signal_history", "signal_reviews", "study_changes"),
+    *("comparisons", "scan_alerts"),
 )
 MOST_DESCRIBED = 50
 _NO_MARKUP = re.compile(r"(?:[^\W_]|[ .,'()/+-])+")
 """A name that may stand in a title. Apprise escapes a body for each service, but not a title."""
 _SIGNAL, _RETURNED, _FAILURE, _OVERDUE = "signal", "returned", "failure", "overdue"
-_ATTENTION, _RULE = "attention", "rule"
+_ATTENTION, _RULE, _ALERT = "attention", "rule", "alert"
 _ON_SIGNALS = (
     "A signal is a reason to investigate, and not proof of harm. The study's report.html has a brief on "
     "each, and `surveil review` records a decision."
 )
+_ON_ALERTS = (
+    "An alert of the scan is a hypothesis: nobody listed it, and it needs a study of its own. The study's "
+    "report.html shows each, with the lines that would monitor it, and `surveil review` records a decision."
+)
 _ON_ATTENTION = "Check each one's data or design; `surveil check` lists any suspect rows."
 
+_Item = TypeVar("_Item")
 Told = dict[str, list[str]]
 """By key: the name of what was told, and then the lines on it."""
 
@@ -77,13 +84,14 @@ class Standing:
 
 
 def already_known(results: Results | None, before: datetime, min_count: int) -> Told:
-    """The findings from before messages were set up, which are not announced. A lasting doubt still is."""
+    """The findings from before messages were set up, which are not announced. Doubts and alerts are."""
     if results is None:
         return {}
     since = results.history.filter(pl.col("recorded_at") >= before.replace(tzinfo=None))
     recent = {_key(_SIGNAL, *pair) for pair in since[PAIR].rows()}
     found = _findings(results, min_count)
-    return {key: say() for key, say in found.items() if key not in recent and _kind(key) != _ATTENTION}
+    known = found.keys() - recent - _of_kind(found, _ATTENTION).keys() - _of_kind(found, _ALERT).keys()
+    return {key: say() for key, say in found.items() if key in known}
 
 
 def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message], Told]:
@@ -92,7 +100,7 @@ def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message],
     told = _under_pair_ids(told, results) if results else told
     troubles = standing.troubles(is_for_outside=True)
     # Without results nothing is known of the signals, and a period is overdue only once.
-    kept = (_OVERDUE,) if results else (_OVERDUE, _SIGNAL, _RETURNED, _ATTENTION, _RULE)
+    kept = (_OVERDUE,) if results else (_OVERDUE, _SIGNAL, _RETURNED, _ATTENTION, _RULE, _ALERT)
     found = _findings(results, min_count) if results else {}
     fresh = {key: say() for key, say in found.items() if key not in told}
     fresh |= {key: lines for key, lines in troubles.items() if key not in told}
@@ -104,6 +112,8 @@ def news(standing: Standing, told: Told, min_count: int) -> tuple[list[Message],
         ("{} signal{} back for review", [*_of_kind(fresh, _RETURNED).values()], _ON_SIGNALS),
         ("{} pair{} in need of attention", [*_of_kind(fresh, _ATTENTION).values()], _ON_ATTENTION),
         ("{} signal{} withdrawn", withdrawals, None),
+        ("{} alert{} from the scan", [*_of_kind(fresh, _ALERT).values()], _ON_ALERTS),
+        ("{} alert{} of the scan withdrawn", _withdrawn_alerts(gone), None),
     ]
     messages = [
         Message(f"{name}: the rule has changed", text, "info") for [text] in _of_kind(fresh, _RULE).values()
@@ -158,6 +168,11 @@ def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[s
     in_doubt = results.findings.drop_nulls("doubt")
     for place, key in enumerate(in_doubt[*PAIR, "doubt"].rows()):
         found[_key(_ATTENTION, *key)] = partial(doubted, place)
+    for row in results.hypotheses.to_dicts():
+        pair, say = (row["exposure_id"], row["outcome_id"]), partial(_alert, row, results, min_count)
+        found[_key(_ALERT, *pair)] = say
+        if row["review"] == RETURNED:
+            found[_key(_ALERT, *pair, row["recorded_at"].isoformat())] = say
     changes = results["study_changes"].filter(pl.col("subject").str.starts_with("[signal]"))
     for (time,), own in changes.filter(pl.col("recorded_at") == pl.col("recorded_at").max()).group_by(
         "recorded_at"
@@ -165,6 +180,19 @@ def _findings(results: Results, min_count: int) -> dict[str, Callable[[], list[s
         if text := change_of_rule(own, results.settings):
             found[_key(_RULE, time.isoformat())] = [text].copy
     return found
+
+
+def _alert(row: signal_text.Finding, results: Results, min_count: int) -> list[str]:
+    again = ["It is back for review, as its evidence has grown."] if row["review"] == RETURNED else []
+    return [signal_text.pair_name(row), *again, *signal_text.evidence_lines(row, results, min_count)]
+
+
+def _withdrawn_alerts(gone: Told) -> list[list[str]]:
+    """The key of an alert's return has one more part, and goes with the next decision."""
+    names = (lines[0] for key, lines in _of_kind(gone, _ALERT).items() if len(json.loads(key)) == 3)
+    return [
+        [name, "It no longer alerts at any period, as the input or the settings changed."] for name in names
+    ]
 
 
 def _withdrawals(results: Results, gone: Told, min_count: int) -> list[list[str]]:
@@ -214,5 +242,5 @@ def _kind(key: str) -> str:
     return json.loads(key)[0]
 
 
-def _of_kind(told: Mapping[str, list[str]], kind: str) -> Told:
+def _of_kind(told: Mapping[str, _Item], kind: str) -> dict[str, _Item]:
     return {key: lines for key, lines in told.items() if _kind(key) == kind}

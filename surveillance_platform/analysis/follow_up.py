@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from surveillance_platform.analysis.window_scan import scan_days
+from surveillance_platform.inference.window_scan import scan_days
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.follow_up import ONSET_CLUSTERS, ONSET_DAYS, SUBGROUP_ESTIMATES
 from surveillance_platform.tables.inputs import LIKELIHOODS

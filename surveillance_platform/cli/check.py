@@ -41,9 +41,15 @@ def command(folder: Path, show_all: bool) -> None:
         check_schedule(study)
     data, most = read_study(study, say=say), None if show_all else 30
     click.echo(printable("\n".join([f"Study {study.name}", *describe_files(data, most)])))
+    scanned = []
     try:
         monitored = sets_to_fit(data, study)
         read_truth(study)
+        if study.settings.scan:
+            from surveillance_platform.scanning.scan_input import ScanInput
+
+            scan = ScanInput(data, study, monitored["period_id"].unique().sort().to_list())
+            data, scanned = scan.data, ["", scan.description()]
     except UsageError:
         # What the files hold is the best help with a wrong [monitor].
         lines = [
@@ -62,5 +68,6 @@ def command(folder: Path, show_all: bool) -> None:
         *describe_definitions(data.matches, most),
         *describe_data(data, study.settings, most),
         *describe_monitoring(data, monitored, most),
+        *scanned,
     ]
     click.echo(printable("\n".join(lines)))

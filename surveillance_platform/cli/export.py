@@ -120,6 +120,7 @@ def _figures(
     from surveillance_platform.report.methods import figure_sections
     from surveillance_platform.report.parts import Section
     from surveillance_platform.report.period_text import name_periods
+    from surveillance_platform.report.scan_section import scan_section
 
     if absent := sorted(set(bias_looks) - set(results.periods)):
         raise UsageError(f"--bias-look {absent[0]}: the study has {name_periods(results.periods)}")
@@ -130,6 +131,7 @@ def _figures(
             "--match chooses others by name"
         )
     sections = [Section("Briefs", items=briefs(shown)), *figure_sections(shown, bias_looks or None)]
+    sections.append(scan_section(results))
     return {figure.name: figure for section in sections for figure in section.figures}
 
 

@@ -21,6 +21,7 @@ from surveillance_platform.cli import printable
 from surveillance_platform.escapes import quoted
 from surveillance_platform.report.answers import verdict
 from surveillance_platform.report.cautions import cautions_on_results
+from surveillance_platform.report.hypothesis_text import in_brief
 from surveillance_platform.report.number_text import P_VALUE, POSTERIOR, count_texts, probability
 from surveillance_platform.report.period_text import name_periods, period_warnings
 from surveillance_platform.report.queries import open_published
@@ -124,6 +125,13 @@ def _signal_lists(results: Results) -> Iterator[_List]:
     lists: list[tuple[str, pl.DataFrame, Callable[[Finding], str], str, str]] = [
         ("New signals:", raised, signal, "pair_findings", "bold red"),
         ("Earlier signals that await review:", waiting, signal, "pair_findings", "red"),
+        (
+            "Hypotheses from the scan:",
+            results.hypotheses.filter("is_open"),
+            in_brief,
+            "scan_alerts",
+            "yellow",
+        ),
         ("In need of attention:", results.in_doubt, attention, "needs_attention", "yellow"),
         ("Under review:", results.under_review, decision, "signal_reviews", ""),
         (
@@ -212,7 +220,8 @@ def _issues(issues: pl.DataFrame) -> _List:
 
 
 def _next_steps(results: Results, folder: Path) -> str:
-    review = f"Review: surveil review {quoted(folder)}\n" if results.findings["awaits_review"].any() else ""
+    is_due = any(rows["awaits_review"].any() for rows in (results.findings, results.hypotheses))
+    review = f"Review: surveil review {quoted(folder)}\n" if is_due else ""
     return (
         f"{review}Report: {folder / 'report.html'}\n"
         f"Tables: {folder / 'results.duckdb'}\n"

@@ -35,7 +35,8 @@ def command(
 ) -> None:
     """List the signals that await review, or record a decision.
 
-    EXPOSURE and OUTCOME are ids or names. With no --status, shows that pair's evidence and decisions.
+    EXPOSURE and OUTCOME are ids or names. With no --status, shows that pair's evidence and decisions. An
+    alert of the scan is reviewed in the same way, with its branch as the OUTCOME.
 
     \b
     Statuses, after the EMA's GVP Module IX:
@@ -74,6 +75,7 @@ def _show(lines: Iterator[str]) -> None:
 
 
 def _waiting(results: "Results", folder: Path) -> Iterator[str]:
+    from surveillance_platform.report.hypothesis_text import counted_hypotheses
     from surveillance_platform.report.signal_text import awaiting_text, pair_name, review_state
 
     waiting = results.findings.filter("awaits_review")
@@ -84,10 +86,19 @@ def _waiting(results: "Results", folder: Path) -> Iterator[str]:
         query = "FROM overview WHERE review IN ('awaiting', 'returned')"
         yield f"\nThese are the {MOST_DESCRIBED} strongest. For all {len(waiting):,}:"
         yield f'  surveil sql {quoted(folder)} "{query}"'
-    if len(waiting):
-        pair = " ".join(quoted(waiting[key][0]) for key in ("exposure_id", "outcome_id"))
+    if len(alerts := results.hypotheses.filter("awaits_review")):
+        yield f"\nFrom the scan, awaiting review: {counted_hypotheses(len(alerts))}."
+        for row in alerts.head(MOST_DESCRIBED).to_dicts():
+            yield from ("", *_pair(row, results))
+        if len(alerts) > MOST_DESCRIBED:
+            yield f"\nThese are the {MOST_DESCRIBED} strongest. The table scan_alerts has all."
+    if len(first := waiting if len(waiting) else alerts):
+        pair = " ".join(quoted(first[key][0]) for key in ("exposure_id", "outcome_id"))
         yield f'\nTo decide: surveil review {quoted(folder)} {pair} --status under_assessment --note "Why"'
-    if under_way := results.under_review.to_dicts():
+    if under_way := [
+        *results.under_review.to_dicts(),
+        *results.hypotheses.filter("is_under_review").to_dicts(),
+    ]:
         yield "\nUnder review:"
         yield from (f"  {pair_name(row)}: {row['review']}; {review_state(row, results)}" for row in under_way)
 

@@ -37,7 +37,10 @@ Source = pl.DataFrame | pl.LazyFrame | PandasFrame | str | os.PathLike[str]
 def read_inbox(study: Study) -> StudyData:
     """Read and validate every file of the study's inbox. One that has not changed is not parsed again."""
     issues, cache = Issues(), ParseCache(study.private / "input-cache", study.settings)
-    return _read(folder_files(study.inbox, PurePath(), issues), {}, study.settings, issues, cache)
+    files = folder_files(study.inbox, PurePath(), issues)
+    if (tree := study.tree) is not None:
+        files = {label: path for label, path in files.items() if path.resolve() != tree.resolve()}
+    return _read(files, {}, study.settings, issues, cache)
 
 
 def read_source(source: Source | Sequence[Source], settings: Settings) -> StudyData:

@@ -39,6 +39,16 @@ ONSET = pl.Schema(
 MATCHES = pl.Schema(
     dict.fromkeys(("section", "name", "rule", "code", "found"), pl.String()) | {"rows": pl.Int64()}
 )
+# For the tree scan: a node, each of its parents, and its name.
+LINKS = pl.Schema(dict.fromkeys(("outcome_id", "parent_id", "outcome_name"), pl.String()))
+# Each code's events in patient records, which count at the periods from `since` to before `until`. A row with
+# a `day` is for the scan of days. In any other, `observed` of the `trials` events are in the risk window.
+DIAGNOSES = pl.Schema(
+    dict.fromkeys(PAIR, pl.String())
+    | dict.fromkeys(("since", "until", "day"), pl.Int64())
+    | dict.fromkeys(("observed", "expected", "trials"), pl.Float64())
+)
+UNLIMITED = 1e18  # trials, which make a binomial count a Poisson one
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,9 @@ class StudyData:
     # For following up the last period. Each subgroup has the columns of `likelihoods` and of `counts`.
     onset: pl.DataFrame = field(default_factory=ONSET.to_frame)
     subgroups: pl.DataFrame = field(default_factory=pl.DataFrame)
+    # Only from patient records with `[scan]`; and the links only from a CDM's vocabulary.
+    diagnoses: pl.DataFrame = field(default_factory=DIAGNOSES.to_frame)
+    links: pl.DataFrame = field(default_factory=LINKS.to_frame)
 
     @property
     def flags(self) -> pl.DataFrame:

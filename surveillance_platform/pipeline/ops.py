@@ -27,6 +27,7 @@ from surveillance_platform.store.study_store import Store
 from surveillance_platform.study.settings import ComputeSettings
 from surveillance_platform.tables import TABLES, Table
 from surveillance_platform.tables.fits import PERIODS
+from surveillance_platform.tables.scan import SCAN_ALERTS
 
 Partitions = Mapping[int | None, str | None]
 """The periods of a run, in order, each with its partition key."""
@@ -91,7 +92,7 @@ def materialize(
 ) -> dict[int | None, list[Mapping[str, Any]]]:
     """Compute and commit the asset's stale steps in these periods. Returns their records, by period."""
     if PERIODS in asset.outs:
-        _settle_periods(store)
+        _settle_periods(store, asset)
     own = [step for period in periods for step in store.steps(period) if step.tables[0] in asset.outs]
     due = [step for step in own if not store.is_current(step)]
     # An op with no step of its own reports tables of its parents, which must be current.
@@ -113,7 +114,7 @@ def materialize(
 
     calls = ((step, asset.compute, _arguments(store, asset, step)) for step in due)
     compute, threads = ComputeSettings(), 1
-    if due and asset.is_partitioned and PERIOD_INPUT not in asset.arguments:
+    if due and asset.is_partitioned and not {PERIOD_INPUT, "store"} & {*asset.arguments}:
         compute, threads = store.settings.compute, min(thread_count(), 2 if store.input.is_small else 1)
     with closing(map_tasks(run_step, calls, compute, threads)) as outputs:
         store.write(with_progress(outputs))
@@ -136,8 +137,12 @@ def _arguments(store: Store, asset: table_asset, step: Step) -> dict[str, Any]:
     }
 
 
-def _settle_periods(store: Store) -> None:
+def _settle_periods(store: Store, asset: table_asset) -> None:
     """Before the periods are summarised, each must be whole, and those that have gone are deleted."""
+    if store.settings.scan and SCAN_ALERTS not in asset.upstream:
+        raise NotReadyError(
+            "[scan] was added since Dagster loaded the study; Reload it on the Deployment page"
+        )
     if unfinished := store.unfinished_periods():
         raise NotReadyError(
             f"a run stopped partway through {period_names(store, unfinished)}; finish it with `surveil run`, "

@@ -6,7 +6,7 @@ from pathlib import Path
 import dagster as dg
 
 from surveillance_platform.errors import UsageError
-from surveillance_platform.pipeline.assets import OF_A_PERIOD, OVER_ALL_PERIODS
+from surveillance_platform.pipeline.assets import assets_of
 from surveillance_platform.pipeline.assets.evaluation import evaluation_assets, evaluation_job
 from surveillance_platform.pipeline.assets.input import study_input
 from surveillance_platform.pipeline.assets.published import file_assets
@@ -21,10 +21,10 @@ from surveillance_platform.study import Study
 
 
 def study_definitions(study: Study) -> dg.Definitions:
-    """Only the name, `[schedule]` and the use of records are fixed here. Each run reads the rest afresh."""
-    names = Names.of(study)
-    of_period = [asset_definition(names, asset) for asset in OF_A_PERIOD]
-    of_study = [*(asset_definition(names, asset) for asset in OVER_ALL_PERIODS), *file_assets(names)]
+    """Only the name, `[schedule]` and the use of records or a scan are fixed here. A run reads the rest."""
+    names, (partitioned, whole) = Names.of(study), assets_of(study.settings)
+    of_period = [asset_definition(names, asset) for asset in partitioned]
+    of_study = [*(asset_definition(names, asset) for asset in whole), *file_assets(names)]
     fit, publish, refresh = (
         dg.define_asset_job(names(name), assets, description=description, tags=names.tags)
         for name, assets, description in (
@@ -38,7 +38,7 @@ def study_definitions(study: Study) -> dg.Definitions:
     if of_records:
         # With `study_input`, whose check shows what is wrong with them.
         description = "Read the patient records again, and fit nothing."
-        selection = [*of_records, of_study[OVER_ALL_PERIODS.index(study_input)]]
+        selection = [*of_records, of_study[whole.index(study_input)]]
         reading = [
             dg.define_asset_job(names(READ_RECORDS), selection, description=description, tags=names.tags)
         ]

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import polars as pl
@@ -38,9 +38,8 @@ class table_asset:
 
     As with `@dagster.asset`, an argument that is named for a table is a dependency, and is given that
     table's rows. If the tables are partitioned, the function is called for one period at a time, and may run
-    on a Dask worker. It may also ask for `settings` and its `step`. A function over all periods may ask for
-    the `store` and query it, and then lists what it reads in `deps`. It returns its `Rows`, or None if it
-    has stored them itself.
+    on a Dask worker. It may also ask for `settings` and its `step`. One that asks for the `store` runs here,
+    and lists what it reads in `deps`. It returns its `Rows`, or None if it has stored them itself.
 
     `byproducts` are further tables of the same op, each drawn under the tables that it goes with. These
     must lead back to all that the op reads, since a backfill launches an asset once its own parents are made.
@@ -60,6 +59,10 @@ class table_asset:
         named = [TABLES.get(name, name) for name in self.arguments if name in (*TABLES, PERIOD_INPUT)]
         self.parents = dict.fromkeys(self.outs, (*named, *self.deps)) | dict(self.byproducts)
         return self
+
+    def after(self, table: Table) -> "table_asset":
+        """A copy with one more dependency."""
+        return replace(self, deps=[*self.deps, table])(self.compute)
 
     @property
     def is_partitioned(self) -> bool:

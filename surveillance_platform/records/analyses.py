@@ -10,12 +10,14 @@ import polars as pl
 
 from surveillance_platform.errors import SettingsError
 from surveillance_platform.inputs.issues import Issues, listed
+from surveillance_platform.inputs.study_data import DIAGNOSES
 from surveillance_platform.records import windows
 from surveillance_platform.records.attrition import attrition_table, report_faults
 from surveillance_platform.records.chart_review import Found, verdicts
 from surveillance_platform.records.cohorts import Cohort, Rules, batches, coverage_of
 from surveillance_platform.records.designs.margins import margins_by_look
 from surveillance_platform.records.designs.pair_rows import Comparison
+from surveillance_platform.records.diagnoses import Diagnoses, scanned_design
 from surveillance_platform.records.follow_up import FollowUp
 from surveillance_platform.records.levels import Levels
 from surveillance_platform.records.looks import (
@@ -46,8 +48,8 @@ def run_analyses(
     source: str,
     progress: Progress,
     shown: int | None = None,
-) -> tuple[list[Look], dict[str | None, Found]]:
-    """The study's looks, and each analysis' results by its name. `progress` is given the share done.
+) -> tuple[list[Look], dict[str | None, Found], pl.DataFrame]:
+    """The study's looks, each analysis' results by its name, and `StudyData.diagnoses`.
 
     The results have the `cases` of the outcome `shown`, or else of the outcomes that were reviewed.
     """
@@ -63,6 +65,12 @@ def run_analyses(
         if rules not in cohorts:
             cohorts[rules] = Cohort(workspace, rules, looks, loaded.outcomes)
         analyses[name] = _Analysis(settings, cohorts[rules], intake, loaded, coverage, source, shown)
+
+    scan = None
+    if intake.settings.scan and shown is None:
+        name, settings = scanned_design(intake.settings)
+        scan = Diagnoses(analyses[name].cohort, settings, intake, loaded)
+        _prepare(scan.workspace, settings, intake, loaded, coverage, source, Issues())
 
     done, steps = count(1), (intake.spool.n_batches + 1) * len(analyses)
 
@@ -83,9 +91,12 @@ def run_analyses(
                 side_by_side(
                     _Analysis.add_batch, (each for each in analyses.values() if each.cohort is cohort)
                 )
+                if scan and scan.cohort is cohort:
+                    scan.add_batch()
     intake.close()
     found = side_by_side(lambda each: each.finish(), analyses.values())
-    return looks, dict(zip(analyses, found, strict=True))
+    diagnoses = scan.finish(source) if scan else DIAGNOSES.to_frame()
+    return looks, dict(zip(analyses, found, strict=True)), diagnoses
 
 
 class _Analysis:
@@ -103,43 +114,8 @@ class _Analysis:
     ) -> None:
         self.cohort, self._settings, self._intake, self._source = cohort, settings, intake, source
         self._workspace, self._issues = cohort.workspace.within(), Issues()
-        numbered, bands = intake.codes("dose"), windows.age_bands(settings)
-        if absent := [dose for dose in settings.doses or () if dose_key(dose) not in numbered]:
-            self._issues.add(
-                "warning", source, None, f"no exposure has the dose {absent[0]}, which doses lists"
-            )
-        self._shape, levels = (
-            (len(loaded.exposures.ids), len(loaded.outcomes.ids)),
-            Levels(settings, numbered),
-        )
-        tables = {
-            "age_bands": bands,
-            "subgroup_bands": levels.bands,
-            "strata": _strata(settings, intake, self._issues),
-            "window_settings": windows.dose_windows(settings),
-            "common_windows": windows.common_windows(settings),
-        }
-        for name, rows in tables.items():
-            self._workspace.create(name, rows)
-        (youngest, oldest), (days_before, days_after) = settings.ages, windows.reach(settings)
-        self._workspace.parameters.update(
-            levels.sizes,
-            n_exposures=self._shape[0],
-            n_bands=bands.height,
-            start=first_day(settings),
-            compared_from=first_compared_day(settings, coverage),
-            baseline=windows.BASELINE,
-            own_baseline=windows.OWN_BASELINE,
-            dose_day=windows.DOSE_DAY,
-            after=windows.kind_after_dose(settings),
-            chosen_doses=settings.doses and [numbered.get(dose_key(each), -1) for each in settings.doses],
-            is_case_series=settings.design == "sccs",
-            youngest=youngest or None,
-            oldest=oldest if oldest < OLDEST else None,
-            days_before=days_before,
-            days_after=days_after,
-        )
-        self._workspace.run("ledger")
+        self._shape = len(loaded.exposures.ids), len(loaded.outcomes.ids)
+        levels = _prepare(self._workspace, settings, intake, loaded, coverage, source, self._issues)
         self._workspace.run("totals")
         self._comparison = Comparison(self._workspace, settings, np.array(cohort.counts_first_only))
         last = intake.settings.monitor.last_period
@@ -184,6 +160,51 @@ class _Analysis:
                 subgroups=self._follow_up.subgroups(self._shape[0], self._issues),
             )
         return found
+
+
+def _prepare(
+    workspace: Workspace,
+    settings: RecordsSettings,
+    intake: Intake,
+    loaded: Loaded,
+    coverage: pl.DataFrame,
+    source: str,
+    issues: Issues,
+) -> Levels:
+    """Give a workspace the tables and parameters from which the SQL lays out a design's windows."""
+    numbered, bands = intake.codes("dose"), windows.age_bands(settings)
+    if absent := [dose for dose in settings.doses or () if dose_key(dose) not in numbered]:
+        issues.add("warning", source, None, f"no exposure has the dose {absent[0]}, which doses lists")
+    levels = Levels(settings, numbered)
+    tables = {
+        "age_bands": bands,
+        "subgroup_bands": levels.bands,
+        "strata": _strata(settings, intake, issues),
+        "window_settings": windows.dose_windows(settings),
+        "common_windows": windows.common_windows(settings),
+    }
+    for name, rows in tables.items():
+        workspace.create(name, rows)
+    (youngest, oldest), (days_before, days_after) = settings.ages, windows.reach(settings)
+    workspace.parameters.update(
+        levels.sizes,
+        n_exposures=len(loaded.exposures.ids),
+        n_bands=bands.height,
+        start=first_day(settings),
+        compared_from=first_compared_day(settings, coverage),
+        baseline=windows.BASELINE,
+        own_baseline=windows.OWN_BASELINE,
+        dose_day=windows.DOSE_DAY,
+        after=windows.kind_after_dose(settings),
+        chosen_doses=settings.doses and [numbered.get(dose_key(each), -1) for each in settings.doses],
+        is_case_series=settings.design == "sccs",
+        youngest=youngest or None,
+        oldest=oldest if oldest < OLDEST else None,
+        days_before=days_before,
+        days_after=days_after,
+    )
+    workspace.run("ledger")
+    return levels
 
 
 def _tested(settings: RecordsSettings, loaded: Loaded, monitor: MonitorSettings) -> list[int]:

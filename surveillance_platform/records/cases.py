@@ -48,7 +48,7 @@ def list_cases(study: Study, exposure: str, outcome: str, progress: Progress) ->
         )
         if chosen.is_empty():
             raise UsageError(f"no analysis tests outcome {outcome}; name one, like {ids[-1]!r}")
-        _, found = run_analyses(
+        _, found, _ = run_analyses(
             workspace, intake, loaded, "the records", progress, loaded.outcomes.ids.index(outcome)
         )
     target = chosen["target_id"][0]

@@ -54,7 +54,8 @@ def read_study(study: Study, when: When = "now", say: Callable[[str], None] | No
         mode="json", include={"input", "records", "analyses", "outcomes", "exposures"}
     )
     ids = settings.monitor.model_dump(include={"exposures", "outcomes", "negative_controls", "last_period"})
-    key = digest(code_hash(), digests, issues.found, asked, ids)
+    scanned = settings.scan and (settings.scan.tree, settings.scan.days)
+    key = digest(code_hash(), digests, issues.found, asked, ids, scanned)
     if not (when == "now" and settings.records.variable) and (saved := load_frames(summary_path(study), key)):
         values: dict[str, Any] = {name: frozenset(each) for name, each in saved[0].items()}
         values.update(saved[1])
@@ -111,6 +112,11 @@ def source_files(study: Study, issues: Issues | None = None) -> dict[str, Path]:
     for name, path in codes.items():
         if not path.is_file():
             shown = "a file" if may_hold_a_secret(name) else name
+            if path == study.tree:
+                raise SettingsError(
+                    f"[scan] tree names {shown}, which is no file in {study.folder}. Give its path from that "
+                    'folder; or write "codes" or "cdm"'
+                )
             if name in reviews:
                 raise SettingsError(
                     f"confirmed names {shown}, which is no file in {study.folder}. Give its path from that "

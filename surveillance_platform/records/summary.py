@@ -43,7 +43,7 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, pro
     with closing(Intake(settings, issues)) as intake, open_workspace() as workspace:
         loaded = load(files, intake)
         check_ids(loaded, settings, intake.is_cdm)
-        looks, found = run_analyses(workspace, intake, loaded, source, progress)
+        looks, found, diagnoses = run_analyses(workspace, intake, loaded, source, progress)
     if all(each.rows.is_empty() for each in found.values()):
         attrition = next(iter(found.values())).attrition
         rules = attrition.filter(pl.col("doses") > 0)[1:]["rule", "doses"].rows()
@@ -70,6 +70,8 @@ def summarise(files: Mapping[str, Path], settings: Settings, issues: Issues, pro
         diagnostics=diagnostics.select(DIAGNOSTICS.names()),
         onset=onset.select(ONSET.names()) if onset.height else ONSET.to_frame(),
         subgroups=subgroups,
+        diagnoses=diagnoses,
+        links=loaded.outcomes.links,
         attrition=pl.concat(
             each.attrition.with_columns(analysis_id=pl.lit(name, pl.String)) for name, each in found.items()
         ),

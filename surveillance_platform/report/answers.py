@@ -8,6 +8,7 @@ from surveillance_platform.analysis.decisions.pairs import under_pair_ids
 from surveillance_platform.analysis.decisions.signals import judged_statuses, new_signals, withdrawn_signals
 from surveillance_platform.report import signal_text as text
 from surveillance_platform.report.cautions import late_databases
+from surveillance_platform.report.hypothesis_text import counted_hypotheses
 from surveillance_platform.report.number_text import amount, counted, listed_rows
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.signal_text import Finding, false_alarms
@@ -49,6 +50,7 @@ def verdict(results: Results) -> Verdict:
         return Verdict("No results yet: no outcome of interest has been fitted.", "attention")
     ended = len(_without(signals.filter(~pl.col("active")), reviewed))
     withdrawn = len(_without(withdrawn_signals(results.history), reviewed))
+    guesses = len(results.hypotheses.filter("is_open"))
     sentences = [
         first,
         len(reviewed) and f"{counted(len(reviewed), 'other signal' if first else 'signal')} under review.",
@@ -56,10 +58,11 @@ def verdict(results: Results) -> Verdict:
         ended and f"{counted(ended, 'earlier signal')}, no longer active.",
         closed and f"{counted(closed, 'signal')} closed by review.",
         withdrawn and f"{counted(withdrawn, 'signal')} withdrawn.",
+        guesses and f"{counted_hypotheses(guesses)} from the scan.",
         unable and able and f"{counted(unable, 'pair')} could not be judged.",
     ]
     is_open = attention or unable or len(new) or len(reviewed) or results.findings["awaits_review"].any()
-    tone = "signal" if len(active) else "attention" if is_open else "quiet"
+    tone = "signal" if len(active) else "attention" if is_open or guesses else "quiet"
     return Verdict(" ".join(str(each) for each in sentences if each), tone)
 
 
@@ -100,6 +103,7 @@ def what_is_wrong(results: Results) -> list[tuple[str, str]]:
         ("Awaiting review", _without(awaiting, new), text.pair_name),
         ("Back for review", rows.filter(review=RETURNED), text.pair_name),
         ("Under review", results.under_review, with_decision),
+        ("Hypotheses that await review", results.hypotheses.filter("awaits_review"), text.pair_name),
         ("In need of attention", results.in_doubt, with_cause),
         (
             "No signal, but borderline",

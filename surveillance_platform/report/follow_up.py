@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from surveillance_platform.analysis.window_scan import REPLICATES
+from surveillance_platform.inference.window_scan import REPLICATES
 from surveillance_platform.report.number_text import amount, counted, events_cell, listed, ratio
 from surveillance_platform.report.parts import Figure, Section, TextTable
 from surveillance_platform.report.results import Results

@@ -25,6 +25,7 @@ from surveillance_platform.report.number_text import counted
 from surveillance_platform.report.parts import Brief, Figure, Section, TextTable
 from surveillance_platform.report.record import record
 from surveillance_platform.report.results import Results
+from surveillance_platform.report.scan_section import scan_section
 from surveillance_platform.report.signal_text import terms, truth_lines
 from surveillance_platform.report.vega import vega_bundle
 from surveillance_platform.study import Study
@@ -35,7 +36,8 @@ from surveillance_platform.version import VERSION
 def render_report(results: Results, study: Study, warnings: Sequence[str] = ()) -> str:
     """The page, from the tables that `REPORT_TABLES` names. `warnings` go before the page's own."""
     shown = excerpt(results)
-    plain = [signal_section(shown), Section("Briefs", items=briefs(shown)), other_pairs(shown)]
+    plain = [signal_section(shown), Section("Briefs", items=briefs(shown))]
+    plain += [scan_section(results), other_pairs(shown)]
     methods = [*figure_sections(shown), record(results)]
     figures = [figure for section in (*plain, *methods) for figure in section.figures]
     scripts = [vega_bundle(), _asset("report.js")] if figures else [_asset("report.js")]
@@ -75,6 +77,8 @@ def _table_body(table: TextTable, headings: list[str]) -> Markup:
     """A table's rows as HTML. Jinja would take ten times as long over a large table."""
 
     def cell(value: object, heading: str, anchor: str | None) -> str:
+        if heading == "Lines":
+            return f"<td><pre>{escape(str(value))}</pre></td>"
         main, _, small = ("" if value is None else str(value)).partition("\n")
         is_number = main[:1].isdigit() and max(len(main), len(small)) < 30
         kind = ' class="note"' if heading == "Note" else ' class="number"' if is_number else ""

@@ -36,6 +36,14 @@ _SHORTENED = {
             SELECT exposure_id, max(period_id) AS period_id FROM related_exposures GROUP BY ALL
         ) USING (exposure_id, period_id)
     """,
+    # Every node that has alerted, and each exposure's strongest at its last period.
+    "scan_alerts": """
+        FROM scan_alerts SEMI JOIN (
+            SELECT exposure_id, node_id FROM scan_alerts WHERE alert UNION
+            SELECT exposure_id, arg_max(node_id, (period_id, -p_value, llr, node_id))
+            FROM scan_alerts GROUP BY ALL
+        ) USING (exposure_id, node_id)
+    """,
     "fits": "SELECT period_id, min(computed_at) AS computed_at FROM fits GROUP BY ALL",
 }
 """All that the counts and cautions of a whole study need of the tables that grow with every period."""

@@ -19,6 +19,7 @@ from surveillance_platform.analysis.decisions.signals import (
 from surveillance_platform.escapes import one_line
 from surveillance_platform.inputs.issues import listed
 from surveillance_platform.report.period_text import chosen_periods, period_labels
+from surveillance_platform.scanning.hypotheses import hypotheses
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import LOOK, PAIR, TABLES
 from surveillance_platform.tables.declaration import ANALYSIS
@@ -29,7 +30,7 @@ STANDING_TABLES = (
     *("exposure_names", "outcome_names", "input_issues", "comparisons", "periods", "true_effects"),
     *("monitored_set", "bias_posterior", "control_influence", "factor_posterior", "pairwise_posterior"),
     *("systematic_error", "sequential_tests", "signals", "needs_attention", "signal_history"),
-    *("pair_findings", "signal_reviews"),
+    *("pair_findings", "signal_reviews", "scan_alerts"),
 )
 """The tables that the verdict and the warnings need."""
 REPORT_TABLES = (
@@ -248,8 +249,24 @@ class Results:
     def under_review(self) -> pl.DataFrame:
         """`findings` of the pairs whose review is open. A pair that is no longer monitored has nulls."""
         decided = open_reviews(self.reviews).select(*PAIR, "note", "recorded_at", review="status")
+        only_alerts = self.hypotheses.join(self.signalled, on=PAIR, how="anti")
+        decided = decided.join(only_alerts, on=PAIR, how="anti", maintain_order="left")
         found = self.findings.drop("review", "^(exposure|outcome)(_order)?$")
         return self.named(decided.join(found, on=PAIR, how="left", maintain_order="left"))
+
+    @cached_property
+    def hypotheses(self) -> pl.DataFrame:
+        """Each branch that the scan has ever named, with labels. Those that await review come first."""
+        comparisons = self["comparisons"]
+        alerts = under_pair_ids(self["scan_alerts"].with_columns(comparison_id="exposure_id"), comparisons)
+        rows = hypotheses(alerts, under_pair_ids(self["signal_reviews"], comparisons))
+        named = rows.join(self.labels["exposure"], on="exposure_id", how="left", maintain_order="left")
+        return named.with_columns(pl.coalesce("exposure", "exposure_id"), outcome=self.node_label())
+
+    def node_label(self) -> pl.Expr:
+        """For rows of `scan_alerts`: `I40`, or `I40 Acute myocarditis`."""
+        name = pl.when(pl.col("node_name") != pl.col("node_id")).then("node_name")
+        return pl.concat_str("node_id", name, separator=" ", ignore_nulls=True).str.replace_all(r"\s+", " ")
 
     @cached_property
     def analyses(self) -> list[str]:

@@ -9,6 +9,7 @@ import polars as pl
 from surveillance_platform.analysis.decisions.pairs import under_pair_ids
 from surveillance_platform.analysis.decisions.protocol import latest_tests
 from surveillance_platform.escapes import one_line
+from surveillance_platform.report.hypothesis_text import hypothesis_lines
 from surveillance_platform.report.number_text import (
     P_VALUE,
     POSTERIOR,
@@ -25,6 +26,7 @@ from surveillance_platform.report.results import Results
 from surveillance_platform.study import Settings
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import ATTENTION, AWAITING, RETURNED, SIGNAL
+from surveillance_platform.tables.scan import HYPOTHESIS
 
 Finding = Mapping[str, Any]
 """A row of `Results.findings`."""
@@ -70,8 +72,8 @@ def attention(row: Finding) -> str:
 
 def review_state(row: Finding, results: Results) -> str:
     """For a row of `under_review`: what has become of its signal."""
-    if row["finding"] is None:
-        return "no longer monitored"
+    if row["finding"] in (None, HYPOTHESIS):
+        return "a hypothesis" if row["finding"] else "no longer monitored"
     if row["first_period_id"] is not None:
         return {SIGNAL: "active", ATTENTION: "its data is in doubt"}.get(row["finding"], "has faded")
     raised = results.history.filter(**{key: row[key] for key in PAIR})
@@ -147,6 +149,8 @@ def evidence_lines(row: Finding, results: Results, min_count: int = 0) -> list[s
     """
     if min_count and results.settings.records.design:  # the expected count reveals the comparator's count
         row = {**row, "expected": None}
+    if row["finding"] == HYPOTHESIS:
+        return hypothesis_lines(row, results, min_count)
     corrected, seen = estimate(row), ", ".join(filter(None, events(row)))
     excess, rate = (estimate(row, name) for name in ("excess_cases", "excess_per_100k_doses"))
     if row["observed"] is not None and row["observed"] < min_count:

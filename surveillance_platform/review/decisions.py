@@ -23,6 +23,7 @@ from surveillance_platform.study import Study
 from surveillance_platform.study.validation import nearest
 from surveillance_platform.tables import PAIR
 from surveillance_platform.tables.findings import ATTENTION, PAIR_FINDINGS, SIGNAL_REVIEWS, STATUSES
+from surveillance_platform.tables.scan import HYPOTHESIS
 
 LONGEST_NOTE, LONGEST_NAME = 10_000, 200
 _SAME_EVIDENCE = ("period_id", "finding", "observed", "rate_ratio", "p_value")
@@ -37,6 +38,8 @@ def reviewed_results(folder: Path) -> Results:
         "signal_history",
         "signal_reviews",
         "pair_findings",
+        "comparisons",
+        "scan_alerts",
     )
     with open_published(folder, names) as results:
         found, published = results["pair_findings"], results["signal_reviews"]
@@ -51,8 +54,18 @@ def reviewed_results(folder: Path) -> Results:
 def find_pair(results: Results, exposure: str, outcome: str) -> Finding:
     """By ids or names, or by the id of one of its analyses.
 
-    A withdrawn signal that is no longer monitored has a row with no evidence.
+    A withdrawn signal that is no longer monitored has a row with no evidence. A branch that the scan has
+    named is found too; if it is also a pair that has signalled, one decision serves both.
     """
+    alerts = results.hypotheses.join(results.signalled, on=PAIR, how="anti")
+    for given, names in ((exposure, ("comparison_id", "exposure")), (outcome, ("node_name", "outcome"))):
+        is_it = pl.col(f"{names[1]}_id") == given
+        words = pl.col(f"{names[1]}_id", *names).str.to_lowercase() == given.strip().lower()
+        alerts = alerts.filter(pl.when(is_it.any()).then(is_it).otherwise(pl.any_horizontal(words)))
+    if len(alerts) > 1:
+        raise UsageError(f"{outcome!r} with {exposure!r} names several alerts; give their ids")
+    if len(alerts):
+        return alerts.row(0, named=True)
     gone = results.history.select(PAIR).unique().join(results.findings, on=PAIR, how="anti")
     gone = gone.with_columns(period_id=pl.lit(latest_fitted_period(results["periods"])))
     rows = pl.concat([results.findings, results.named(gone)], how="diagonal_relaxed")
@@ -88,7 +101,7 @@ def record_decision(
     results = reviewed_results(folder)
     row = find_pair(results, exposure, outcome)
     raised = results.history.filter(exposure_id=row["exposure_id"], outcome_id=row["outcome_id"])
-    if raised.is_empty() and row["finding"] != ATTENTION and row["review"] is None:
+    if raised.is_empty() and row["finding"] not in (ATTENTION, HYPOTHESIS) and row["review"] is None:
         raise UsageError(
             f"{pair_name(row)} has never signalled; `surveil review DIR` lists the pairs that have"
         )

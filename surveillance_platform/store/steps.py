@@ -33,6 +33,7 @@ from surveillance_platform.tables import (
     fits,
     follow_up,
     inputs,
+    scan,
     sequential,
     signals,
     truth,
@@ -124,7 +125,8 @@ def period_steps(tables: Mapping[str, pl.DataFrame], settings: Settings) -> dict
             hashes[name].get(period) for name in ("likelihoods", "monitored_set", "pair_counts")
         )
         yield Step(LIKELIHOODS_STEP, digest(likelihoods), (inputs.LIKELIHOODS,), period)
-        yield Step("pairs", digest(monitored, counts), (inputs.MONITORED_SET, inputs.PAIR_COUNTS), period)
+        of_pairs = digest(monitored, counts, bool(settings.scan))  # so that ending a scan deletes its rows
+        yield Step("pairs", of_pairs, (inputs.MONITORED_SET, inputs.PAIR_COUNTS), period)
         estimates = fit_fingerprint(likelihoods=likelihoods)
         yield Step("likelihoods", estimates, (inputs.LIKELIHOOD_GRID, inputs.PAIR_ESTIMATES), period)
         yield Step("bias", biases[period], (bias.BIAS_POSTERIOR, bias.BIAS_DRAWS), period)
@@ -136,6 +138,10 @@ def period_steps(tables: Mapping[str, pl.DataFrame], settings: Settings) -> dict
         yield Step("scores", scores, _OF_SCORES, period)
 
     return {period: list(steps(period)) for period in sorted(biases)}
+
+
+def scan_step(period: int, of_input: str) -> Step:
+    return Step("scan", digest(code_hash(), of_input), (scan.SCAN_ALERTS, scan.SCAN_DAYS), period)
 
 
 def _model_steps(period: int, of_interest: str, of_bias: str, settings: Settings) -> Iterator[Step]:

@@ -28,15 +28,19 @@ def study_or_defaults(folder: Path) -> Study:
 
 def content_hash(folder: Path) -> str:
     """A hash of the names and bytes of the files under a folder. One that is never read counts by name."""
-    hashes: dict[str, str | None] = {}
-    for path in files_under(folder):
-        hashes[label := label_of(relative := path.relative_to(folder))] = None
-        # The reader reports a file that cannot be opened. Opening a pipe would wait for ever.
-        with suppress(OSError):
-            if path.is_file() and not why_ignored(relative):
-                with path.open("rb") as file:
-                    hashes[label] = hashlib.file_digest(file, "sha256").hexdigest()
-    return digest(hashes)
+    paths = {path.relative_to(folder): path for path in files_under(folder)}
+    return digest(
+        {label_of(own): None if why_ignored(own) else file_hash(path) for own, path in paths.items()}
+    )
+
+
+def file_hash(path: Path) -> str | None:
+    """None if it cannot be opened, which its reader reports. Opening a pipe would wait for ever."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return None
 
 
 def files_state(study: Study) -> str:

@@ -13,7 +13,7 @@ from surveillance_platform.analysis.monitored import (
 from surveillance_platform.inputs.truth import read_truth
 from surveillance_platform.records.reading import When, read_study
 from surveillance_platform.store.connection import batches
-from surveillance_platform.store.steps import Step, period_steps
+from surveillance_platform.store.steps import Step, period_steps, scan_step
 from surveillance_platform.study import Study
 
 SMALL_PERIOD = 10_000
@@ -39,6 +39,13 @@ class StudyInput:
             self.steps |= period_steps(self._tables_of(periods), study.settings)
         if not self.steps:
             raise nothing_asked_for(study)
+        if study.settings.scan:
+            from surveillance_platform.scanning.scan_input import ScanInput  # which loads SciPy
+
+            self.scan = ScanInput(self.data, study, list(self.steps))
+            self.data = self.scan.data
+            for period, steps in self.steps.items():
+                steps.append(scan_step(period, self.scan.fingerprint(period)))
 
     def tables(self, period: int) -> dict[str, pl.DataFrame]:
         """One period's rows of `likelihoods`, `monitored_set` and `pair_counts`."""

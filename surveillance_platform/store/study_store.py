@@ -14,7 +14,7 @@ from surveillance_platform.errors import InputError, SurveillanceError
 from surveillance_platform.hashes import code_hash, digest
 from surveillance_platform.store.reviews_file import read_decisions, restore_decisions
 from surveillance_platform.store.steps import LIKELIHOODS_STEP, Output, Step, periods_step, study_steps
-from surveillance_platform.store.study_files import content_hash
+from surveillance_platform.store.study_files import content_hash, file_hash
 from surveillance_platform.store.warehouse import Warehouse
 from surveillance_platform.study import Settings, Study, load_study
 from surveillance_platform.tables import fits
@@ -185,4 +185,5 @@ class Store:
 
     def _hash_files(self) -> str:
         inbox = None if self.study.settings.records.design else content_hash(self.study.inbox)
-        return digest(inbox, content_hash(self.study.folder / "truth"))
+        tree = self.study.tree
+        return digest(inbox, content_hash(self.study.folder / "truth"), tree and file_hash(tree))

@@ -36,6 +36,12 @@ class Study:
         return self.folder / "inbox"
 
     @property
+    def tree(self) -> Path | None:
+        """The scan's tree, if it is a file."""
+        name = self.settings.scan.file if self.settings.scan else None
+        return self.folder / Path(name).expanduser() if name else None
+
+    @property
     def results(self) -> Path:
         return self.folder / "results.duckdb"
 

@@ -206,6 +206,42 @@ class SamplerSettings(Section):
     )
 
 
+class ScanSettings(Section):
+    """A scan of every diagnosis, for harms that the study does not list."""
+
+    tree: Annotated[StrictStr, Field(min_length=1)] | None = Field(
+        default=None,
+        description='`"codes"`, for each ICD code under its prefixes; `"cdm"`, for `concept_ancestor`; or a '
+        'file of `outcome_id` and `parent_id`, by its path from the study\'s folder. Default: `"cdm"` for a '
+        'CDM, and otherwise `"codes"`.',
+    )
+    days: tuple[Integer, Integer] | None = Field(
+        default=None,
+        description="Patient records: also scan windows within this first and last day since the dose.",
+    )
+    replicates: Annotated[Integer, Field(ge=19, le=1_000_000)] = Field(
+        default=9999, description="Simulated data sets, from which the p-values come."
+    )
+    calibrated: StrictBool = Field(
+        default=True, description="Correct for bias. `false` gives the classic tree scan, which does not."
+    )
+
+    @field_validator("days")
+    @classmethod
+    def _has_windows(cls, days: tuple[int, int] | None) -> tuple[int, int] | None:
+        n_days = days[1] + 1 - days[0] if days else 0
+        if days and (days[0] < 0 or days[1] > 365 or n_days < 4 or 5 * (n_days // 2) < days[1]):
+            raise ValueError(
+                "it is a first and a last day from 0 to 365, like [1, 56]. A window lasts at most half the "
+                "range, and at least 2 days and a fifth of its last day's number, which must be possible"
+            )
+        return days
+
+    @property
+    def file(self) -> str | None:
+        return None if self.tree in ("codes", "cdm") else self.tree
+
+
 class ScheduleSettings(Section):
     """When to backfill whatever is missing, failed or stale."""
 
@@ -308,6 +344,7 @@ class Settings(Section):
     sampler: SamplerSettings = SamplerSettings()
     signal: SignalSettings = Field(default=SignalSettings(), validate_default=True)
     amendments: tuple[Amendment, ...] = ()
+    scan: ScanSettings | None = None
     evaluate: EvaluateSettings = EvaluateSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     compute: ComputeSettings = ComputeSettings()
@@ -356,6 +393,13 @@ class Settings(Section):
             )
         return self
 
+    @model_validator(mode="after")
+    def _scans_what_it_has(self) -> Self:
+        if self.scan and self.records.design is None and (self.scan.days or self.scan.tree == "cdm"):
+            key = "days" if self.scan.days else 'tree = "cdm"'
+            raise ValueError(f"[scan] {key} needs patient records, and the study has no [records]; remove it")
+        return self
+
     @field_validator("signal")
     @classmethod
     def _once_is_one_look(cls, signal: SignalSettings, info: ValidationInfo) -> SignalSettings:
@@ -376,9 +420,10 @@ class Settings(Section):
 
     @property
     def code_files(self) -> list[str]:
-        """The files of codes that the definitions name."""
+        """The files of codes that the definitions name, and the scan's tree."""
         definitions = [*self.outcomes.values(), *self.exposures.values()]
-        return sorted({file for each in definitions for file in each.files})
+        tree = [self.scan.file] if self.scan and self.scan.file else []
+        return sorted({*tree, *(file for each in definitions for file in each.files)})
 
     def signal_at(self, period: int | None) -> SignalSettings:
         """The rule that is in force at a period."""

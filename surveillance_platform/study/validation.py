@@ -16,7 +16,7 @@ from surveillance_platform.errors import SettingsError
 from surveillance_platform.study.analysis_settings import Analysis
 from surveillance_platform.study.definitions import Definition
 from surveillance_platform.study.section import Section
-from surveillance_platform.study.settings import Settings
+from surveillance_platform.study.settings import ScanSettings, Settings
 from surveillance_platform.study.signal_settings import Amendment
 
 _AS_IN_AN_ADDRESS = re.compile(r"[=@;]|://|[^\W\d]\w+:[^\s\\/]|\w:\w*[^\W\dZ]")
@@ -33,7 +33,7 @@ SECTIONS: dict[str, type[Section]] = {
     name: type(field.default)
     for name, field in Settings.model_fields.items()
     if isinstance(field.default, Section)
-}
+} | {"scan": ScanSettings}
 REPEATED: dict[str, type[Section]] = {"analyses": Analysis, "amendments": Amendment}
 """The sections that a study may have several of."""
 NAMED: dict[str, type[Section]] = {"outcomes": Definition, "exposures": Definition}

@@ -8,17 +8,16 @@ from surveillance_platform.tables import (
     fits,
     follow_up,
     inputs,
+    scan,
     sequential,
     signals,
     truth,
 )
 from surveillance_platform.tables.declaration import LOOK, PAIR, Column, Table
 
+_MODULES = inputs, bias, effects, sequential, signals, findings, follow_up, scan, evaluation, truth, fits
 TABLES: dict[str, Table] = {
-    table.name: table
-    for module in (inputs, bias, effects, sequential, signals, findings, follow_up, evaluation, truth, fits)
-    for table in vars(module).values()
-    if isinstance(table, Table)
+    table.name: table for module in _MODULES for table in vars(module).values() if isinstance(table, Table)
 }
 
 __all__ = ["LOOK", "PAIR", "TABLES", "Column", "Table"]

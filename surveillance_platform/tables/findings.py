@@ -97,6 +97,8 @@ PAIR_FINDINGS = Table(
     partitioned=False,
 )
 
+_OF_A_DECISION = Column("finding", TEXT, "As in `pair_findings`; or `hypothesis`, for an alert of the scan.")
+
 SIGNAL_REVIEWS = Table(
     "signal_reviews",
     "Each decision on a signal, with the evidence of that time, as `reviews.jsonl` holds them. Append-only.",
@@ -110,7 +112,7 @@ SIGNAL_REVIEWS = Table(
             "reviewer", TEXT, "The name that the reviewer gave, or their login name. Nothing verifies it."
         ),
         Column("recorded_at", pl.Datetime("us"), "When the decision was recorded, in UTC."),
-        *EVIDENCE,
+        *(_OF_A_DECISION if each.name == "finding" else each for each in EVIDENCE),
     ),
     partitioned=False,
 )

@@ -16,7 +16,7 @@ from surveillance_platform.study.validation import stored_settings
 from surveillance_platform.tables.fits import CLASS, FILE, RELEASE, SETTING
 
 _CHANGE = dict.fromkeys(("kind", "subject", "old_value", "new_value"), pl.String)
-_NO_BEARING = r"^(name|description)$|^\[(schedule|compute|evaluate)\]"
+_NO_BEARING = r"^(name|description)$|^\[(schedule|compute|evaluate|scan)\]"
 _MOST_NAMED = 5
 _NEW_DEFAULTS = {
     ("[signal] test", '"probability"', '"calibrated"'): (

@@ -5,10 +5,14 @@ from surveillance_platform.pipeline.assets import (
     effects,
     input,
     published,
+    scan,
     sequential,
     signals,
     summaries,
 )
+from surveillance_platform.pipeline.table_asset import table_asset
+from surveillance_platform.study import Settings
+from surveillance_platform.tables.scan import SCAN_ALERTS
 
 OF_A_PERIOD = (
     input.likelihoods,
@@ -34,3 +38,11 @@ OVER_ALL_PERIODS = (
     published.overview,
 )
 """Both are in an order in which they can run. The evaluation is apart, as a study is current without it."""
+
+
+def assets_of(settings: Settings) -> tuple[tuple[table_asset, ...], tuple[table_asset, ...]]:
+    """A study's assets of a period, and those over all periods."""
+    if settings.scan is None:
+        return OF_A_PERIOD, OVER_ALL_PERIODS
+    whole = (each.after(SCAN_ALERTS) if each is summaries.periods else each for each in OVER_ALL_PERIODS)
+    return (*OF_A_PERIOD, scan.scan_alerts), tuple(whole)

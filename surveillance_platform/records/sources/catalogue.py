@@ -13,7 +13,7 @@ from surveillance_platform.inputs.codes import CodeMatcher, looks_like_code, rea
 from surveillance_platform.inputs.columns import CLASS, FILE, ROW
 from surveillance_platform.inputs.issues import Issues, listed
 from surveillance_platform.inputs.parts import Part
-from surveillance_platform.inputs.study_data import MATCHES, NO_CONTROL
+from surveillance_platform.inputs.study_data import LINKS, MATCHES, NO_CONTROL
 from surveillance_platform.study import Settings
 from surveillance_platform.study.settings import MonitorSettings
 from surveillance_platform.tables.inputs import CONTROL, OF_INTEREST
@@ -43,6 +43,9 @@ class Catalogue:
     # What each code of each definition matched.
     matches: pl.DataFrame = field(default_factory=MATCHES.to_frame)
     ancestors: pl.DataFrame = field(default_factory=ANCESTORS.to_frame)
+    # For the scan: the `outcome_id` of every staged `code`, monitored or not; and their names and ancestors.
+    diagnoses: pl.DataFrame = field(default_factory=pl.DataFrame)
+    links: pl.DataFrame = field(default_factory=LINKS.to_frame)
 
     @cached_property
     def ids(self) -> list[str]:

@@ -153,4 +153,13 @@ def _load_line_lists(
     wanted = _wanted(lists, defined, settings)
     named = {*lists.outcome_names["outcome_id"], *lists.flags["outcome_id"]}
     exposures = exposures_of(doses.rows, defined[0], wanted[0], intake)
-    return Loaded(tables, lists, exposures, outcomes_of(events.rows, defined[1], wanted[1], named, intake))
+    outcomes = outcomes_of(events.rows, defined[1], wanted[1], named, intake)
+    if settings.scan:
+        if settings.scan.tree == "cdm":
+            raise SettingsError(
+                '[scan] tree = "cdm" needs a CDM; for line lists, write "codes" or name a file'
+            )
+        names = events.rows.filter(pl.col("name") != pl.col(RECORDED)).unique("outcome_id", keep="first")
+        links = names.select("outcome_id", parent_id=pl.lit(None, pl.String), outcome_name="name")
+        outcomes = replace(outcomes, diagnoses=events.rows["code", "outcome_id"], links=links)
+    return Loaded(tables, lists, exposures, outcomes)

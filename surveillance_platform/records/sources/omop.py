@@ -13,6 +13,7 @@ from surveillance_platform.inputs.record_layouts import CDM, DEATH_DATES, Record
 from surveillance_platform.records.sources.catalogue import Catalogue, Wanted
 from surveillance_platform.records.sources.cdm_classes import possible_classes
 from surveillance_platform.records.sources.cdm_definitions import CdmDefinitions, Visits
+from surveillance_platform.records.sources.cdm_diagnoses import table_to_scan, with_diagnoses
 from surveillance_platform.records.sources.cdm_rows import KeyIndex, death_rows, ids_in, keyed_rows
 from surveillance_platform.records.sources.cdm_search import DOMAINS, EXPOSURES, OUTCOMES, Homes, Search
 from surveillance_platform.records.sources.cdm_tables import COHORT, of_kind, one_cdm, without_copies
@@ -55,10 +56,11 @@ def stage_cdm(
         for each in doses.ids
         if all(table.kind != COHORT for table in exposures.homes.get(each, ()))
     }
-    return (
-        replace(doses, ancestors=possible_classes(concepts, exposures.vocabulary)),
-        defined[1].added_to(_stage(outcomes, defined[1], tables, intake), wanted[1], hits),
-    )
+    scanned = table_to_scan(tables, intake.settings)
+    events = defined[1].added_to(_stage(outcomes, defined[1], tables, intake, scanned), wanted[1], hits)
+    if scanned:
+        events = with_diagnoses(events, scanned, outcomes.vocabulary, intake)
+    return replace(doses, ancestors=possible_classes(concepts, exposures.vocabulary)), events
 
 
 def _refuse_ignored(tables: Sequence[RecordTable], intake: Intake) -> None:
@@ -149,13 +151,19 @@ def _leave_out_relatives(outcomes: Search, defined: CdmDefinitions, intake: Inta
 
 
 def _stage(
-    search: Search, definitions: Definitions, tables: Sequence[RecordTable], intake: Intake
+    search: Search,
+    definitions: Definitions,
+    tables: Sequence[RecordTable],
+    intake: Intake,
+    scanned: Sequence[RecordTable] = (),
 ) -> Catalogue:
-    """Load the rows of all ids and definitions. Returns the catalogue of the ids."""
+    """Load the rows of all ids and definitions, and all that are `scanned`. Returns the ids' catalogue."""
     name, issues, visits = search.role.name, intake.issues, Visits(definitions, search, tables)
+    for part in scanned:
+        _stage_rows(search, part, None, definitions, visits, intake)
     for table in search.used:
         keys = {key for homes in search.homes.values() for key in homes.get(table, ())}
-        for part in table.parts:
+        for part in (part for part in table.parts if part not in scanned):
             _stage_rows(search, part, keys, definitions, visits, intake)
         whole = f", with {listed([part.label for part in table.parts[1:]], 5)}" if table.parts[1:] else ""
         issues.add("info", table.label, None, f"{name} are read from this table{whole}")
@@ -175,12 +183,12 @@ def _stage(
 def _stage_rows(
     search: Search,
     table: RecordTable,
-    keys: set[str],
+    keys: set[str] | None,
     definitions: Definitions,
     visits: Visits,
     intake: Intake,
 ) -> None:
-    """Load the rows with these keys. A row with no id at all is passed on too, so that it is refused."""
+    """Load the rows with these keys, or all. A row with no id is passed on too, so that it is refused."""
     name = search.role.name
     needs_end = name == "doses" and intake.needs.end_date
     has_length = "end_date" in CDM[table.kind][1]
@@ -188,12 +196,13 @@ def _stage_rows(
     headings = {
         each: table.heading(each) for each in (*columns, "code") if table.has(each) or each == "end_date"
     }
-    code, wanted = pl.col("code"), pl.Series([*keys, table.kind]).implode()
+    code, own = pl.col("code"), table.places_of(definitions.columns)
+    is_wanted = True if keys is None else code.is_in(pl.Series([*keys, table.kind]).implode())
+    ids = None if keys is None else {each for key in keys for each in ids_in(key)}
     table.kept, denied = 0, []
-    own, ids = table.places_of(definitions.columns), {each for key in keys for each in ids_in(key)}
     columns += ["value", *(["visit"] if visits.columns else [])]
     for rows in keyed_rows(table, columns, ids, search.index.starts, own):
-        rows = rows.filter(code.is_in(wanted)).with_columns(pl.when(code != table.kind).then(code))
+        rows = rows.filter(is_wanted).with_columns(pl.when(code != table.kind).then(code))
         if table.has("value"):
             is_denied = clean_ids(rows["value"]).is_in(_DENIALS).fill_null(False)
             denied += rows[ROW].filter(is_denied).to_list()

@@ -49,13 +49,14 @@ JOIN dates given ON given.number = d.date
 LEFT JOIN dates ended ON ended.number = d.end_date;
 
 -- A stray date of recording that is a year or more after the event is mistyped, and must not hide the event.
-CREATE VIEW all_event_rows AS
-SELECT person_id, place, outcome, code, happened.day AS date,
+CREATE VIEW dated_events AS
+SELECT person_id, place, code, happened.day AS date,
     CASE WHEN NOT recorded.is_doubtful OR recorded.day - happened.day < 365 THEN recorded.day END AS recorded_date
 FROM staged_events e
-JOIN outcome_codes USING (code)
 JOIN dates happened ON happened.number = e.date
 LEFT JOIN dates recorded ON recorded.number = e.recorded_date;
+
+CREATE VIEW all_event_rows AS FROM dated_events JOIN outcome_codes USING (code);
 
 -- The rows that cannot have happened: they have no day, or one after the person's death. `people.sql` counts them.
 CREATE VIEW impossible_rows AS

@@ -10,12 +10,12 @@ from surveillance_platform.report.theme import DASHED, GREY, INK, VERMILION
 from surveillance_platform.report.vega import ROWS, alt, cached_chart
 from surveillance_platform.tables import PAIR
 
-_SERIES = {"Most likely cluster": VERMILION, "Other days": GREY, "Expected (dashed)": INK}
+SERIES = {"Most likely cluster": VERMILION, "Other days": GREY, "Expected (dashed)": INK}
 
 
 def onset_figure(results: Results, signals: pl.DataFrame) -> Figure:
     """It has a view for each row of `signals` with events."""
-    cluster, other, _ = map(pl.lit, _SERIES)
+    cluster, other, _ = map(pl.lit, SERIES)
     is_within = pl.col("day").is_between(pl.col("first_day"), pl.col("last_day"))
     days = (
         signals.select(*PAIR, "exposure", "outcome")
@@ -32,15 +32,15 @@ def onset_figure(results: Results, signals: pl.DataFrame) -> Figure:
         "events_by_day",
         "Events by day since the dose (exploratory)",
         "Expected if the day made no difference: the same events, spread over the person-time of each day.",
-        _bars,
+        day_bars,
         [days],
         {"exposure": "Exposure", "outcome": "Outcome"},
     )
 
 
 @cached_chart
-def _bars() -> alt.LayerChart:
-    colors = alt.Scale(domain=[*_SERIES], range=[*_SERIES.values()])
+def day_bars() -> alt.LayerChart:
+    colors = alt.Scale(domain=[*SERIES], range=[*SERIES.values()])
     legend = alt.Legend(title=None, orient="top", offset=4)
     days = alt.Chart().encode(
         alt.Color("series:N", scale=colors, legend=legend),

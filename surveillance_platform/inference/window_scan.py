@@ -18,15 +18,16 @@ def scan_windows(first_day: int, last_day: int) -> tuple[np.ndarray, np.ndarray]
     return starts[is_kept], stops[is_kept]
 
 
-def window_llr(cases: np.ndarray, expected: np.ndarray, total: float) -> np.ndarray:
+def window_llr(cases: np.ndarray, expected: np.ndarray, total: np.ndarray | float) -> np.ndarray:
     """c ln(c/e) + (C - c) ln((C - c)/(C - e)) where c > e and c >= 2, and otherwise 0.
 
-    It uses only ufuncs and has no branch, so that Numba can compile it as it is, for scalars too.
+    It is the binomial ratio for C trials, and the Poisson one for a vast C. It uses only ufuncs and has no
+    branch, so that Numba can compile it as it is, for scalars too.
     """
-    rest, tiny = total - cases, 1e-100
+    tiny = 1e-100
     inside = cases * np.log(np.maximum(cases, tiny) / np.maximum(expected, tiny))
-    outside = rest * np.log(np.maximum(rest, tiny) / np.maximum(total - expected, tiny))
-    return (inside + outside) * ((cases > expected + 1e-9) & (cases >= 2))
+    fall = np.maximum((expected - cases) / np.maximum(total - expected, tiny), 2e-16 - 1)
+    return (inside + (total - cases) * np.log1p(fall)) * ((cases > expected + 1e-9) & (cases >= 2))
 
 
 def scan_days(observed: np.ndarray, expected: np.ndarray, first_day: int) -> tuple[slice, float, float]:

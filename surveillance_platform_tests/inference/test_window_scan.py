@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from surveillance_platform.analysis.window_scan import scan_days
+from surveillance_platform.inference.window_scan import scan_days
 from surveillance_platform_tests.benchmarks.measuring import real_data
 
 

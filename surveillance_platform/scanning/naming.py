@@ -1,0 +1,97 @@
+"""From the statistics of one or two scans to a row for each node, and the branches that alert."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from surveillance_platform.inference.window_scan import window_llr
+from surveillance_platform.scanning.scans import Scan
+from surveillance_platform.scanning.tree import Tree
+
+# In log likelihood: what a wider branch must gain over a narrower one, and what each further alert costs.
+_WIDER, _FURTHER = 1.0, 3.0
+
+
+class Nodes:
+    """Several scans share alpha evenly, and each node takes the one in which it comes nearest to alerting."""
+
+    def __init__(self, tree: Tree, scans: Sequence[Scan], alpha: float, min_events: int = 0) -> None:
+        self._tree, self._scans = tree, scans
+        self._bars = [each.critical_value(alpha / len(scans)) for each in scans]
+        bars = self._bars if alpha else [each.maxima[-1] for each in scans]
+        self._which = np.argmax([each.llr - bar for each, bar in zip(scans, bars, strict=True)], axis=0)
+        self._observed = self._chosen([each.counts.observed for each in scans])
+        self._llr = self._chosen([each.llr for each in scans])
+        self._gains = self._chosen(
+            [window_llr(each.counts.observed, each.usual, each.totals) for each in scans]
+        )
+        passing = np.flatnonzero(
+            (self._llr > np.take(self._bars, self._which)) & (self._observed >= min_events)
+        )
+        self._passing = passing[np.lexsort((-tree.depth[passing], tree.sizes[passing]))]
+        self._owners = self._name()
+        self.alerts = np.unique(self._owners[self._owners >= 0])
+
+    def frame(self) -> pl.DataFrame:
+        """The strongest first, and of equals the deepest."""
+        tree, scans, n_nodes = self._tree, self._scans, len(self._tree.ids)
+        no_days = np.full((n_nodes, 2), np.nan)
+        days = np.choose(self._which[:, None], [no_days if s.windows is None else s.windows for s in scans])
+        others = np.setdiff1d(self._passing, self.alerts)
+        explaining = tree.ids.gather([self._main_owner(node) for node in others])
+        columns = {
+            "node_id": tree.ids,
+            "observed": self._observed,
+            "expected": self._chosen([each.expected for each in scans]),
+            "llr": self._llr,
+            "p_value": (len(scans) * self._chosen([each.p_values() for each in scans])).clip(0, 1),
+            "first_day": pl.Series(days[:, 0], nan_to_null=True).cast(pl.Int64),
+            "last_day": pl.Series(days[:, 1], nan_to_null=True).cast(pl.Int64),
+            "expected_with_bias": self._chosen([each.usual for each in scans]),
+            "alert": np.isin(np.arange(n_nodes), self.alerts),
+            "explained_by": tree.ids.clear(n_nodes).scatter(others, explaining),
+        }
+        return pl.DataFrame(columns)[np.lexsort((-tree.depth, -self._llr.round(9)))]
+
+    def codes_of(self, node: int) -> list[str]:
+        """A node's codes, the greatest excess first."""
+        codes = self._tree.codes_in(node)
+        own = self._scans[self._which[node]].codes_of(node, codes)
+        return self._tree.codes.gather(
+            codes[np.argsort(own.expected - own.observed, kind="stable")]
+        ).to_list()
+
+    def _chosen(self, by_scan: list[np.ndarray]) -> np.ndarray:
+        return np.choose(self._which, by_scan)
+
+    def _name(self) -> np.ndarray:
+        """The alert that each code belongs to, or -1.
+
+        From the narrowest up, a node takes the place of the alerts within it if one raised rate fits their
+        cases better. Otherwise it is an alert only if the rest of its codes would pass alone.
+        """
+        owners = np.full(len(self._tree.codes), -1)
+        for node in self._passing:
+            codes = self._tree.codes_in(node)
+            free = codes[owners[codes] < 0]
+            within = np.setdiff1d(owners[codes], -1)
+            if (
+                not len(within)
+                or self._gains[node] > (self._gains[within] - _FURTHER).sum() + _FURTHER + _WIDER
+            ):
+                owners[codes] = node
+                for other in within:  # which may reach beyond this node, by another parent
+                    if not self._passes(other, rest := np.flatnonzero(owners == other)):
+                        owners[rest] = node
+            elif self._passes(node, free):
+                owners[free] = node
+        return owners
+
+    def _passes(self, node: int, codes: np.ndarray) -> bool:
+        which = self._which[node]
+        return len(codes) > 0 and self._scans[which].part_of(node, codes) > self._bars[which]
+
+    def _main_owner(self, node: int) -> int:
+        owners = np.setdiff1d(self._owners[self._tree.codes_in(node)], -1)
+        return int(owners[self._gains[owners].argmax()])
