@@ -34,6 +34,7 @@ _TOTAL = (
     r"|(all|any|total)([ _](outcome|case|event|adverse event|aesi|control|age|age group"
     r"|sex|gender|dose|site|region|database|period|month|week|strat)(s|es|a)?)?)\W*$"
 )
+_LETTERED = r"^[A-Za-z][A-Za-z0-9._-]*$"  # an id that is clean as it stands
 _Cells = TypeVar("_Cells", pl.Series, pl.Expr)
 ABSENT = {"", "NA", "NaN", "nan", "NULL", "#N/A"}
 
@@ -62,10 +63,11 @@ def clean_ids(cells: pl.Series, clean: Callable[[object], str | None] = clean_id
     if cells.dtype.is_integer():
         return cells.cast(pl.String)
     distinct = cells.unique().drop_nulls()
-    before = distinct.to_list()
-    after = [clean(cell) for cell in before]
-    if cells.dtype == pl.String and before == after:
-        return cells
+    if cells.dtype == pl.String:
+        unusual = distinct.filter(~distinct.str.contains(_LETTERED) | distinct.is_in([*ABSENT])).to_list()
+        changed = {cell: text for cell in unusual if (text := clean(cell)) != cell}
+        return cells.replace(changed) if changed else cells
+    after = [clean(cell) for cell in distinct.to_list()]
     cleaned = pl.Series(after, dtype=pl.String)
     return cells.replace_strict(distinct, cleaned, default=None, return_dtype=pl.String)
 

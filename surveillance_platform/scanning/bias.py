@@ -10,11 +10,15 @@ the share rho that related codes have in common does not. A share pi of the node
 real effect instead. It can only raise a count, so it does not pass for bias, which goes both ways.
 
 The posterior of all six parameters is worked out on a grid. It gives the chance that b exceeds any x, and so
-a normal score z(x). A node's calibrated statistic is the least, over x, of z(x)^2 / 2 plus its ordinary
-statistic at that bias. With no effect it is then distributed as the ordinary one is with no bias, or lower.
+a normal score z(x). What wide branches share is in all their codes, so no class is taken to have less bias
+than the shared part of a wider one.
+
+A node's calibrated statistic is the least, over x, of z(x)^2 / 2 plus its ordinary statistic at that bias.
+With no effect it is then distributed nearly as the ordinary one is with no bias.
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Self
 
 import numpy as np
@@ -28,7 +32,15 @@ _PRIOR_SD = 0.5  # of mu
 _USUAL_SD = 0.35  # the mean of the exponential prior on the SD of a code's bias
 # Each value of a parameter, with its prior chance.
 _SHARED = {0.0: 0.25, 0.1: 0.25, 0.35: 0.25, 1.0: 0.25}  # rho
-_TAILS = {(0.0, 1): 0.6, (0.05, 3): 0.1, (0.2, 2): 0.1, (0.15, 4): 0.1, (0.5, 4): 0.1}  # q and r
+_TAILS = {
+    (0.0, 1): 0.56,
+    (0.05, 3): 0.1,
+    (0.05, 12): 0.04,
+    (0.2, 2): 0.1,
+    (0.15, 4): 0.1,
+    (0.5, 4): 0.1,
+}  # q and r
+_WIDTHS = np.sqrt([1 - q + q * r**2 for q, r in _TAILS])  # the SD of b, over s
 _AFFECTED = {0.003: 0.45, 0.02: 0.45, 0.12: 0.1}  # pi
 # Values of rho, and tails, with less posterior chance than this are dropped. Far out, where a large tree is
 # judged, they would outweigh the likely ones.
@@ -65,7 +77,7 @@ class Bias:
         is_used = tree.is_distinct & ((tree.sizes == 1) | (is_branch & (mass < weights.sum() / 2)))
         information = nodes.variance()
         classes = _classes(np.where(is_branch, tree.depth[tree.twins], np.inf), is_used & (information >= 1))
-        centres, scores = [], []
+        centres, shared, scores = [], [], []
         for each in range(classes.max() + 1):
             own = np.flatnonzero(is_used & (classes == each) & (information > 0))
             own = own[np.lexsort((-information[own], ~is_null[own] | (information[own] < 1)))][:_MOST]
@@ -73,7 +85,14 @@ class Bias:
             mus = np.zeros(1) if is_centred else _likely_centres(nodes.at(own))
             posterior = _posterior(nodes.at(own), sizes[own], is_null[own], mus)
             centres.append(posterior.sum(axis=(1, 2, 3)) @ mus)
+            shared.append(
+                np.einsum("msrt,s,r,t->", posterior, _SDS[:_N_SIGMAS], np.sqrt([*_SHARED]), _WIDTHS) + _SDS[0]
+            )
             scores.append(_scores(posterior, mus - centres[-1]))
+        for deeper, wider in combinations(range(len(scores)), 2):
+            scores[deeper] = scores[deeper].clip(
+                0, (_EXCESSES + centres[deeper] - centres[wider]).clip(0) / shared[wider]
+            )
         return cls(np.array(centres)[classes], classes * len(_SIZES) + sizes, np.concatenate(scores))
 
     def llr(self, nodes: np.ndarray, counts: Counts, totals: np.ndarray) -> np.ndarray:
@@ -169,7 +188,7 @@ def _posterior(counts: Counts, sizes: np.ndarray, is_null: np.ndarray, mus: np.n
                 logs[:, :, i, j, k] = np.log((1 - share) * unaffected + share * effect).sum(axis=-1)
     priors = -((mus / _PRIOR_SD) ** 2) / 2, np.log(_SDS[:_N_SIGMAS])
     logs += sum(np.ix_(*priors, *(np.log([*each.values()]) for each in (_SHARED, _TAILS, _AFFECTED))))
-    widths = np.sqrt([1 - q + q * r**2 for q, r in _TAILS])[:, None]  # the SD of b, over sigma
+    widths = _WIDTHS[:, None]
     logs += np.log(widths) - _SDS[:_N_SIGMAS, None, None, None] * widths / _USUAL_SD
     posterior = np.exp(logs - logsumexp(logs)).sum(axis=-1)
     posterior *= posterior.sum(axis=(0, 1, 2)) >= _UNLIKELY

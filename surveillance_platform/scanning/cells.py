@@ -29,6 +29,9 @@ class Counts(NamedTuple):
     def at(self, places: np.ndarray | tuple[np.ndarray, None]) -> "Counts":
         return Counts(*(each[places] for each in self))
 
+    def total(self) -> "Counts":
+        return Counts(*(each.sum(keepdims=True) for each in self))
+
     def mean(self, bias: np.ndarray | float) -> np.ndarray:
         """The expected cases, once their odds are multiplied by exp(bias)."""
         raised = self.expected * np.exp(bias)
@@ -64,7 +67,7 @@ def cases_by_day(cells: pl.DataFrame, tree: Tree, first: int, last: int) -> np.n
     rows = cells.drop_nulls("day")
     limits.SCANNED_CASES.check(int(rows["observed"].sum()), "the data")
     cases = np.zeros((len(tree.codes), last + 1 - first), np.int32)
-    at = places(tree.codes, rows["outcome_id"]), rows["day"].cast(pl.Int64).to_numpy() - first
+    at = places(tree.codes, rows["outcome_id"]), rows["day"].to_numpy() - first
     np.add.at(cases, at, rows["observed"].cast(pl.Int32).to_numpy())
     return cases
 

@@ -94,7 +94,8 @@ def read_data(source: Source) -> pl.DataFrame:
         refuse(rows, ~cells.is_between(0, 1e12), f"{shown} {{{name}}} is negative, masked or too large")
         if name in ("observed", "comparator_observed", DAY):
             refuse(rows, cells != cells.floor(), f"{shown} {{{name}}} is not a whole number")
-    return rows.rename(_SHOWN, strict=False)
+    rows = rows.rename(_SHOWN, strict=False)
+    return rows.cast({"day": pl.Int64}) if "day" in rows else rows
 
 
 def _label(source: Source, otherwise: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from surveillance_platform.inference.window_scan import window_llr
+from surveillance_platform.scanning.cells import Counts
 from surveillance_platform.scanning.scans import Scan
 from surveillance_platform.scanning.tree import Tree
 
@@ -14,18 +14,20 @@ _WIDER, _FURTHER = 1.0, 3.0
 
 
 class Nodes:
-    """Several scans share alpha evenly, and each node takes the one in which it comes nearest to alerting."""
+    """Several scans share alpha evenly.
+
+    A node takes the last of them if it passes there, and otherwise the one in which it stands highest.
+    """
 
     def __init__(self, tree: Tree, scans: Sequence[Scan], alpha: float, min_events: int = 0) -> None:
         self._tree, self._scans = tree, scans
         self._bars = [each.critical_value(alpha / len(scans)) for each in scans]
         bars = self._bars if alpha else [each.maxima[-1] for each in scans]
-        self._which = np.argmax([each.llr - bar for each, bar in zip(scans, bars, strict=True)], axis=0)
+        margins = np.array([each.llr - bar for each, bar in zip(scans, bars, strict=True)])
+        self._which = np.where(margins[-1] > 0, len(scans) - 1, margins.argmax(axis=0))
         self._observed = self._chosen([each.counts.observed for each in scans])
         self._llr = self._chosen([each.llr for each in scans])
-        self._gains = self._chosen(
-            [window_llr(each.counts.observed, each.usual, each.totals) for each in scans]
-        )
+        self._gains = np.zeros(len(tree.ids))  # of each alert, on the codes that belong to it
         passing = np.flatnonzero(
             (self._llr > np.take(self._bars, self._which)) & (self._observed >= min_events)
         )
@@ -68,25 +70,35 @@ class Nodes:
     def _name(self) -> np.ndarray:
         """The alert that each code belongs to, or -1.
 
-        From the narrowest up, a node takes the place of the alerts within it if one raised rate fits their
-        cases better. Otherwise it is an alert only if the rest of its codes would pass alone.
+        From the narrowest up, a node takes the place of those alerts within it that one raised rate fits
+        better. If it replaces none, it is an alert only if the rest of its codes would pass alone.
         """
         owners = np.full(len(self._tree.codes), -1)
         for node in self._passing:
             codes = self._tree.codes_in(node)
-            free = codes[owners[codes] < 0]
             within = np.setdiff1d(owners[codes], -1)
-            if (
-                not len(within)
-                or self._gains[node] > (self._gains[within] - _FURTHER).sum() + _FURTHER + _WIDER
-            ):
-                owners[codes] = node
-                for other in within:  # which may reach beyond this node, by another parent
-                    if not self._passes(other, rest := np.flatnonzero(owners == other)):
-                        owners[rest] = node
-            elif self._passes(node, free):
-                owners[free] = node
+            replaced = self._replaced(node, within, owners[codes])
+            taken = codes[np.isin(owners[codes], [-1, *replaced])]
+            if len(replaced) or not len(within) or self._passes(node, taken):
+                owners[taken], self._gains[node] = node, self._gain(node, taken)
+            for other in replaced:  # which may reach beyond this node, by another parent
+                if not self._passes(other, rest := np.flatnonzero(owners == other)):
+                    owners[rest] = node
         return owners
+
+    def _replaced(self, node: int, within: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """The alerts that a node should replace: some with the lowest ratios. `owners` is by code."""
+        scan, places = self._scans[self._which[node]], np.searchsorted(within, owners, side="right")
+        own = scan.codes_of(node, self._tree.codes_in(node))
+        sums = Counts(*(np.bincount(places, each, len(within) + 1) for each in own))  # the free codes first
+        order = np.argsort((sums.observed[1:] + 1e-9) / (sums.expected[1:] + 1e-9), kind="stable")
+        joined = Counts(*(each[0] + each[1:][order].cumsum() for each in sums))
+        apart = (self._gains[within[order]] - _FURTHER).cumsum() + _FURTHER + _WIDER
+        return within[order[: np.append(0, scan.gain(node, joined) - apart).argmax()]]
+
+    def _gain(self, node: int, codes: np.ndarray) -> float:
+        scan = self._scans[self._which[node]]
+        return scan.gain(node, scan.codes_of(node, codes).total())[0]
 
     def _passes(self, node: int, codes: np.ndarray) -> bool:
         which = self._which[node]

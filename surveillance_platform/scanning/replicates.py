@@ -12,6 +12,7 @@ import numpy as np
 from surveillance_platform.inference.jit.kernels import cached
 from surveillance_platform.inference.threads import in_threads
 from surveillance_platform.inference.window_scan import window_llr
+from surveillance_platform.inputs.study_data import UNLIMITED
 
 _compiled = partial(cached, nogil=True, error_model="numpy")
 _inlined = numba.njit(inline="always", error_model="numpy")
@@ -46,15 +47,26 @@ def _may_beat(cases: float, expected: float, total: float, best: float) -> bool:
 
 
 @_inlined
-def _draw(random: np.random.Generator, mean: float, trials: float, none: float, is_poisson: bool) -> int:
-    """A binomial or Poisson count. `none` is its chance of being 0."""
+def _some_cases(random: np.random.Generator, mean: float, trials: float, none: float) -> int:
+    """A binomial or Poisson count, given that it is not 0. `none` is the chance of that."""
+    cases = 0
     if mean > _INVERTED or none < 1e-100:
-        return random.poisson(mean) if is_poisson else random.binomial(int(trials), mean / trials)
-    left, chance, cases = random.random() - none, none, 0
-    while left > 0 and chance > 0:
-        chance *= mean * (trials - cases) / ((trials - mean) * (cases + 1))
+        while not cases:
+            cases = (
+                random.poisson(mean) if trials >= UNLIMITED else random.binomial(int(trials), mean / trials)
+            )
+        return cases
+    left, chance, odds = random.random() * (1 - none), none, mean / (trials - mean)
+    while left >= 0 and chance > 0 and cases < trials:
+        chance *= odds * (trials - cases) / (cases + 1)
         left, cases = left - chance, cases + 1
-    return int(min(cases, trials))
+    return cases
+
+
+@_inlined
+def _add(sums: np.ndarray, above_starts: np.ndarray, above: np.ndarray, code: int, cases: int) -> None:
+    for at in range(above_starts[code], above_starts[code + 1]):
+        sums[above[at]] += cases
 
 
 @_compiled
@@ -63,7 +75,6 @@ def count_maxima(
     maxima: np.ndarray,
     means: np.ndarray,
     trials: np.ndarray,
-    is_poisson: np.ndarray,
     total: int,
     above_starts: np.ndarray,
     above: np.ndarray,
@@ -76,23 +87,23 @@ def count_maxima(
     """
     means = means * max(0.0, 1 - 3 / math.sqrt(total)) if total else means
     none, reach = np.exp(trials * np.log1p(-means / trials)), np.cumsum(means + 1e-300)
-    counts, sums = np.zeros(len(means), np.int64), np.zeros(len(expected))
-    with_cases = np.zeros(len(means), np.int64)
+    sums = np.zeros(len(expected))
     for replicate in range(len(maxima)):
         while True:
+            # Most codes have no case. One random number says how many come before the next with one.
+            drawn, all_none, bar = 0, 1.0, random.random()
             for code in range(len(means)):
-                counts[code] = _draw(random, means[code], trials[code], none[code], is_poisson[code])
-            if not total or counts.sum() <= total:
+                all_none *= none[code]
+                if all_none < bar:
+                    cases = _some_cases(random, means[code], trials[code], none[code])
+                    _add(sums, above_starts, above, code, cases)
+                    drawn, all_none, bar = drawn + cases, 1.0, random.random()
+            if not total or drawn <= total:
                 break
-        for _ in range(total - counts.sum() if total else 0):
-            counts[np.searchsorted(reach, random.random() * reach[-1])] += 1
-        found, best = 0, 0.0
-        for code in range(len(means)):
-            with_cases[found] = code
-            found += counts[code] > 0
-        for code in with_cases[:found]:
-            for at in range(above_starts[code], above_starts[code + 1]):
-                sums[above[at]] += counts[code]
+            sums[:] = 0
+        for _ in range(total - drawn if total else 0):
+            _add(sums, above_starts, above, np.searchsorted(reach, random.random() * reach[-1]), 1)
+        best = 0.0
         for node in range(len(sums)):
             if (sums[node] >= 2) & _may_beat(sums[node], expected[node], totals[node], best):
                 best = max(best, _llr(sums[node], expected[node], totals[node]))

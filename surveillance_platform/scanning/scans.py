@@ -9,13 +9,13 @@ import polars as pl
 from scipy import sparse
 
 from surveillance_platform.inference.window_scan import scan_windows, window_llr
-from surveillance_platform.inputs.study_data import UNLIMITED
 from surveillance_platform.scanning.bias import Bias
 from surveillance_platform.scanning.cells import NO_TRIALS, Counts
 from surveillance_platform.scanning.replicates import count_maxima, day_maxima, simulate, top_windows
 from surveillance_platform.scanning.tree import Tree
 
 _LENGTHS = (4, 8, 16)  # in days. Windows are grouped at these, and each group has its own bias.
+_NEARLY = 0.7
 _COMMON = 50  # a code with more cases has no greater say in how the days are shared
 
 
@@ -31,7 +31,7 @@ class Plan:
 
 
 class Scan:
-    """By node: its `counts`, the cases that are `usual` given the bias, and its `llr`.
+    """By node: its `counts` and its statistic, `llr`. `maxima` are the highest in each replicate.
 
     Each node is judged by the one of the `biases` that `groups` names. `totals` is C in the statistic.
     """
@@ -40,15 +40,18 @@ class Scan:
     totals: np.ndarray
     groups: np.ndarray
     biases: list[Bias]
+    llr: np.ndarray
     maxima: np.ndarray
     expected: np.ndarray  # as it is reported
     windows: np.ndarray | None = None  # the first and last day
 
-    def _score(self) -> None:
-        self.llr = self.statistic(np.arange(len(self.totals)), self.counts, self.totals)
-        self.usual = self.counts.expected.copy()
+    @property
+    def usual(self) -> np.ndarray:
+        """The cases that each node would have at the typical bias."""
+        usual = self.counts.expected.copy()
         for group, bias in enumerate(self.biases):
-            self.usual[self.groups == group] = self.counts.mean(bias.centres)[self.groups == group]
+            usual[self.groups == group] = self.counts.mean(bias.centres)[self.groups == group]
+        return usual
 
     def statistic(self, nodes: np.ndarray, counts: Counts, totals: np.ndarray) -> np.ndarray:
         found = window_llr(counts.observed, counts.expected, totals)
@@ -63,9 +66,16 @@ class Scan:
 
     def part_of(self, node: int, codes: np.ndarray) -> float:
         """The statistic that a node would have with these of its codes alone."""
-        own = Counts(*(each.sum(keepdims=True) for each in self.codes_of(node, codes)))
-        is_own_total = self.totals[node] == self.counts.trials[node]
-        return self.statistic(np.array([node]), own, own.trials if is_own_total else self.totals[[node]])[0]
+        own = self.codes_of(node, codes).total()
+        return self.statistic(np.array([node]), own, self._totals_for(node, own))[0]
+
+    def gain(self, node: int, parts: Counts) -> np.ndarray:
+        """The ordinary statistic of parts of a node, at the typical bias."""
+        centre = self.biases[self.groups[node]].centres[node] if self.biases else 0.0
+        return window_llr(parts.observed, parts.mean(centre), self._totals_for(node, parts))
+
+    def _totals_for(self, node: int, parts: Counts) -> np.ndarray:
+        return parts.trials if self.totals[node] == self.counts.trials[node] else self.totals[[node]]
 
     def p_values(self) -> np.ndarray:
         as_high = len(self.maxima) - np.searchsorted(self.maxima, self.llr - 1e-9)
@@ -98,10 +108,10 @@ class CountScan(Scan):
         if plan.is_null is not None:
             self.biases = [Bias.learn(tree, self.counts, codes.expected, plan.is_null)]
             means = codes.mean(self.biases[0].centres[tree.sizes.argmin()])
-        self._score()
-        above = tree.below.T.tocsr()
-        by_code = means, codes.trials, codes.trials >= UNLIMITED, total, *_indices(above)
-        arguments = *by_code, tree.below @ means, self.totals
+        self.llr = self.statistic(np.arange(len(tree.ids)), self.counts, self.totals)
+        order = np.argsort(means, kind="stable")  # in which the processor best foresees their counts
+        of_codes = means[order], codes.trials[order], total, *_indices(tree.below.T.tocsr()[order])
+        arguments = *of_codes, tree.below @ means, self.totals
         self.maxima = simulate(count_maxima, arguments, plan.replicates, plan.seed, plan.progress)
 
     def codes_of(self, node: int, codes: np.ndarray) -> Counts:
@@ -168,12 +178,14 @@ class DayScan(Scan):
             tops.append(top_windows(so_far, self.totals, *windows.for_kernel(groups == group)))
             self.groups = np.full(len(nodes), number)
             llrs.append(self.statistic(nodes, counts_in(tops[-1]), self.totals))
-        self.groups = np.argmax(llrs, axis=0)
+        # Of the windows that nearly reach a node's statistic, the one shown is the likeliest on its own.
+        self.llr = np.max(llrs, axis=0)
+        own = np.array([window_llr(*counts_in(each)[:2], self.totals) for each in tops])
+        self.groups = np.where(llrs >= _NEARLY * self.llr, own, -1).argmax(axis=0)
         top = np.choose(self.groups, tops)
         self.counts, self._ends = counts_in(top), np.stack([starts[top], stops[top]], axis=1)
         self.windows = self._ends + np.array([first_day, first_day - 1])
         self.expected = self.counts.expected
-        self._score()
 
     def _simulate(self, plan: Plan, cases: np.ndarray, trials: np.ndarray, windows: Windows) -> np.ndarray:
         nodes, n_days = np.flatnonzero(plan.tree.is_distinct & (trials >= 2)), cases.shape[1]

@@ -11,6 +11,7 @@ DEFAULT = (
     "large_study",
     "reading",
     "records",
+    "scan_speed",
 )
 
 for name in sys.argv[1:] or DEFAULT:

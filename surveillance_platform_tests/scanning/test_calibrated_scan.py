@@ -114,7 +114,7 @@ def test_real_null_data_alerts_at_most_twice_and_in_one_vaccine(reference_data):
     assert found[:3] == [0, 0, 0] and found[3] <= 2
 
 
-def test_the_biased_icd_tree_has_no_alert_and_the_planted_one_keeps_both(reference_data):
+def test_the_biased_icd_tree_has_no_alert_and_the_planted_one_keeps_its_three(reference_data):
     folder = reference_data / "data/tree-scan/icd10cm"
     assert scan(folder / "biased_null.csv.gz", tree=folder / "tree.csv.gz") == []
-    assert scan(folder / "counts.csv.gz", tree="codes") == ["G61", "I40"]
+    assert scan(folder / "counts.csv.gz", tree="codes") == ["G61", "I40", "R56"]

@@ -41,7 +41,8 @@ def test_a_codes_own_cases_are_added_to_those_of_its_subcodes():
 
 def test_files_as_people_save_them_give_the_result_of_the_frames(tmp_path):
     data, tree, book = tmp_path / "data.csv", tmp_path / "tree.txt", tmp_path / "data.xlsx"
-    text = "Cases by code\r\n\r\nICD-10;Cases;Expected\r\ni40.0 ;9;1,25\r\nI409;4;2\r\n357.0;1;3\r\n;;\r\nTotal;14;6,25\r\n"
+    text = "Cases by code\r\n\r\nICD-10;Cases;Expected\r\n"
+    text += "i40.0 ;9;1,25\r\nI409;4;2\r\n357.0;1;3\r\n;;\r\nTotal;14;6,25\r\n"
     data.write_text(text, encoding="utf-16", newline="")
     tree.write_text(
         TREE.rename({"outcome_id": "Node", "parent_id": "Parent"}).write_csv(separator="\t") + "top\t\n"

@@ -37,8 +37,8 @@ WITH sizes AS (
         sum(last_day + 1 - first_day) FILTER (kind = 0) / sum(last_day + 1 - first_day) AS risk_share
     FROM window_days GROUP BY ALL
 )
-SELECT e.person, outcome, date, exposure, greatest(e.since, w.since, elapsed) AS since, until, NULL::INTEGER AS day,
-    kind = 0 AS is_at_risk, risk_share
+SELECT e.person, outcome, date, w.exposure, greatest(e.since, w.since, elapsed) AS since, until,
+    NULL::INTEGER AS day, kind = 0 AS is_at_risk, risk_share
 FROM new_events e
 JOIN window_days w ON e.person = w.person AND date >= first_day AND date <= last_day
 JOIN sizes s ON s.person = w.person AND s.exposure = w.exposure AND s.dose_date = w.dose_date
