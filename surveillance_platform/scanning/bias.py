@@ -30,22 +30,17 @@ from surveillance_platform.scanning.tree import Tree
 
 _PRIOR_SD = 0.5  # of mu
 _USUAL_SD = 0.35  # the mean of the exponential prior on the SD of a code's bias
-# Each value of a parameter, with its prior chance.
-_SHARED = {0.0: 0.25, 0.1: 0.25, 0.35: 0.25, 1.0: 0.25}  # rho
-_TAILS = {
-    (0.0, 1): 0.56,
-    (0.05, 3): 0.1,
-    (0.05, 12): 0.04,
-    (0.2, 2): 0.1,
-    (0.15, 4): 0.1,
-    (0.5, 4): 0.1,
-}  # q and r
+# The values of each parameter, with their prior chances: first rho
+_SHARED = {0.0: 0.25, 0.1: 0.25, 0.35: 0.25, 1.0: 0.25}
+# q and r
+_TAILS = {(0.0, 1): 0.56, (0.05, 3): 0.1, (0.05, 12): 0.04, (0.2, 2): 0.1, (0.15, 4): 0.1, (0.5, 4): 0.1}
 _WIDTHS = np.sqrt([1 - q + q * r**2 for q, r in _TAILS])  # the SD of b, over s
-_AFFECTED = {0.003: 0.45, 0.02: 0.45, 0.12: 0.1}  # pi
+# pi, as the shares of nodes with a small, a large and a huge effect. The last is for a harm in a wide branch.
+_AFFECTED = {(0.0007,) * 3: 0.8, (0.007,) * 3: 0.14, (0.04,) * 3: 0.04, (0.0, 0.2, 0.05): 0.02}
+_EFFECTS = np.array([(0.5, 0.2), (1.4, 0.45), (2.8, 1.3)])  # the mean and SD of their log rate ratios
 # Values of rho, and tails, with less posterior chance than this are dropped. Far out, where a large tree is
 # judged, they would outweigh the likely ones.
 _UNLIKELY = 0.04
-_EFFECTS = np.array([(0.5, 0.2), (1.2, 0.4), (2.5, 1.2)])  # equal normal parts of a real effect's log
 
 # SDs lie on one geometric grid, so that multiplying one is a move along it.
 _STEP = np.log(2) / 8
@@ -54,7 +49,8 @@ _N_SIGMAS, _N_CENTRES = 72, 9
 _SIZES = np.arange(48)  # a node's size is the number of steps from 1 down to the root of its H
 _EXCESSES = np.append(0, np.geomspace(0.002, 30, 80))
 _ONE_CODE = 0.8  # with a higher H, a branch is judged as a code is
-_FEWEST, _MOST = 100, 500  # nodes that a class learns from. One with fewer joins the next.
+# A class learns from its largest nodes, and joins the next if it has too few. Codes get three times the most.
+_FEWEST, _MOST = 100, 500
 
 
 @dataclass(frozen=True)
@@ -80,8 +76,8 @@ class Bias:
         centres, shared, scores = [], [], []
         for each in range(classes.max() + 1):
             own = np.flatnonzero(is_used & (classes == each) & (information > 0))
-            own = own[np.lexsort((-information[own], ~is_null[own] | (information[own] < 1)))][:_MOST]
-            own = _without_top(own, tree, nodes, is_null)
+            own = own[np.lexsort((-information[own], ~is_null[own] | (information[own] < 1)))]
+            own = _without_top(own[: _MOST * (1 if each else 3)], tree, nodes, is_null)
             mus = np.zeros(1) if is_centred else _likely_centres(nodes.at(own))
             posterior = _posterior(nodes.at(own), sizes[own], is_null[own], mus)
             centres.append(posterior.sum(axis=(1, 2, 3)) @ mus)
@@ -89,10 +85,7 @@ class Bias:
                 np.einsum("msrt,s,r,t->", posterior, _SDS[:_N_SIGMAS], np.sqrt([*_SHARED]), _WIDTHS) + _SDS[0]
             )
             scores.append(_scores(posterior, mus - centres[-1]))
-        for deeper, wider in combinations(range(len(scores)), 2):
-            scores[deeper] = scores[deeper].clip(
-                0, (_EXCESSES + centres[deeper] - centres[wider]).clip(0) / shared[wider]
-            )
+        _reconcile(scores, centres, shared)
         return cls(np.array(centres)[classes], classes * len(_SIZES) + sizes, np.concatenate(scores))
 
     def llr(self, nodes: np.ndarray, counts: Counts, totals: np.ndarray) -> np.ndarray:
@@ -105,6 +98,18 @@ class Bias:
             left = window_llr(raised.observed, raised.mean(centre + excess), totals[own, None])
             found[own] = (np.interp(excess, _EXCESSES, self.scores[row]) ** 2 / 2 + left).min(axis=1)
         return found
+
+
+def _reconcile(scores: list[np.ndarray], centres: list[float], shared: list[float]) -> None:
+    """Lower each class's scores to allow what the others show. `shared` has the SDs of the shared parts."""
+    # A branch has at least the bias of its largest code, whose share lies between H and the root of H.
+    shares = np.exp(-1.5 * _STEP * _SIZES)[:, None]
+    for each in range(1, len(scores)):
+        of_one_code = np.log1p(np.expm1(_EXCESSES) / shares)
+        scores[each] = np.minimum(scores[each], np.interp(of_one_code, _EXCESSES, scores[0][0]))
+    for deeper, wider in combinations(range(len(scores)), 2):
+        above = (_EXCESSES + centres[deeper] - centres[wider]).clip(0)
+        scores[deeper] = np.minimum(scores[deeper], above / shared[wider])
 
 
 def _steps(variance_ratio: np.ndarray | float) -> np.ndarray:
@@ -174,7 +179,7 @@ def _posterior(counts: Counts, sizes: np.ndarray, is_null: np.ndarray, mus: np.n
     effect = _log_likelihood(counts, mus[:, None, None] + _EFFECTS[:, :1], _EFFECTS[:, 1:])
     top = null.max(axis=(0, 1))
     null, effect = (np.exp((each - top).clip(-70, 70)).astype(np.float32) for each in (null, effect))
-    effect, nodes = effect.mean(axis=1, keepdims=True), np.arange(len(sizes))
+    shares, nodes = np.array([*_AFFECTED], np.float32)[:, :, None] * ~is_null, np.arange(len(sizes))
     logs = np.zeros((len(mus), _N_SIGMAS, len(_SHARED), len(_TAILS), len(_AFFECTED)))
     for i, rho in enumerate(_SHARED):
         if i and not sizes.any():  # codes alone say nothing of rho
@@ -183,9 +188,9 @@ def _posterior(counts: Counts, sizes: np.ndarray, is_null: np.ndarray, mus: np.n
         by_ratio = {r: null[:, _sd_places(sizes, rho, r), nodes] for r in {r for _, r in _TAILS}}
         for j, (q, r) in enumerate(_TAILS):
             unaffected = (1 - q) * by_ratio[1] + q * by_ratio[r]
-            for k, pi in enumerate(_AFFECTED):
-                share = np.float32(pi) * ~is_null
-                logs[:, :, i, j, k] = np.log((1 - share) * unaffected + share * effect).sum(axis=-1)
+            for k, share in enumerate(shares):
+                affected = (share * effect).sum(axis=1, keepdims=True)
+                logs[:, :, i, j, k] = np.log((1 - share.sum(axis=0)) * unaffected + affected).sum(axis=-1)
     priors = -((mus / _PRIOR_SD) ** 2) / 2, np.log(_SDS[:_N_SIGMAS])
     logs += sum(np.ix_(*priors, *(np.log([*each.values()]) for each in (_SHARED, _TAILS, _AFFECTED))))
     widths = _WIDTHS[:, None]

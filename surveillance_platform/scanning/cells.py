@@ -26,7 +26,7 @@ class Counts(NamedTuple):
     expected: np.ndarray
     trials: np.ndarray
 
-    def at(self, places: np.ndarray | tuple[np.ndarray, None]) -> "Counts":
+    def at(self, places: np.ndarray | slice | tuple[np.ndarray, None]) -> "Counts":
         return Counts(*(each[places] for each in self))
 
     def total(self) -> "Counts":

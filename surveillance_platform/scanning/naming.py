@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from surveillance_platform.inference.window_scan import window_llr
 from surveillance_platform.scanning.cells import Counts
 from surveillance_platform.scanning.scans import Scan
 from surveillance_platform.scanning.tree import Tree
@@ -68,33 +69,41 @@ class Nodes:
         return np.choose(self._which, by_scan)
 
     def _name(self) -> np.ndarray:
-        """The alert that each code belongs to, or -1.
-
-        From the narrowest up, a node takes the place of those alerts within it that one raised rate fits
-        better. If it replaces none, it is an alert only if the rest of its codes would pass alone.
-        """
+        """The alert that each code belongs to, or -1. Nodes are taken from the narrowest up."""
         owners = np.full(len(self._tree.codes), -1)
         for node in self._passing:
             codes = self._tree.codes_in(node)
             within = np.setdiff1d(owners[codes], -1)
-            replaced = self._replaced(node, within, owners[codes])
+            replaced = self._replaced(node, within, owners[codes]) if len(within) else within
+            if replaced is None:
+                continue
             taken = codes[np.isin(owners[codes], [-1, *replaced])]
-            if len(replaced) or not len(within) or self._passes(node, taken):
-                owners[taken], self._gains[node] = node, self._gain(node, taken)
+            owners[taken], self._gains[node] = node, self._gain(node, taken)
             for other in replaced:  # which may reach beyond this node, by another parent
                 if not self._passes(other, rest := np.flatnonzero(owners == other)):
                     owners[rest] = node
         return owners
 
-    def _replaced(self, node: int, within: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """The alerts that a node should replace: some with the lowest ratios. `owners` is by code."""
-        scan, places = self._scans[self._which[node]], np.searchsorted(within, owners, side="right")
-        own = scan.codes_of(node, self._tree.codes_in(node))
-        sums = Counts(*(np.bincount(places, each, len(within) + 1) for each in own))  # the free codes first
-        order = np.argsort((sums.observed[1:] + 1e-9) / (sums.expected[1:] + 1e-9), kind="stable")
-        joined = Counts(*(each[0] + each[1:][order].cumsum() for each in sums))
+    def _replaced(self, node: int, within: np.ndarray, owners: np.ndarray) -> np.ndarray | None:
+        """The alerts `within` a node that it replaces, or None if they explain it. `owners` is by code.
+
+        It is an alert if one raised rate fits its other codes and some of those alerts better, or if its
+        other codes pass alone. It then replaces all but those that stand far above it.
+        """
+        scan, codes = self._scans[self._which[node]], self._tree.codes_in(node)
+        places = np.searchsorted(within, owners, side="right")  # the other codes come first
+        sums = Counts(*(np.bincount(places, each, len(within) + 1) for each in scan.codes_of(node, codes)))
+        inner = sums.at(slice(1, None))
+        order = np.argsort(inner.log_ratio(), kind="stable")
+        joined = Counts(*(each[np.append(0, order + 1)].cumsum() for each in sums))
         apart = (self._gains[within[order]] - _FURTHER).cumsum() + _FURTHER + _WIDER
-        return within[order[: np.append(0, scan.gain(node, joined) - apart).argmax()]]
+        best = np.append(0, scan.gain(node, joined.at(slice(1, None))) - apart).argmax()
+        if not best and not self._passes(node, codes[owners < 0]):
+            return None
+        level = joined.log_ratio()[best]
+        is_high = window_llr(inner.observed, inner.mean(level), inner.trials) > self._bars[self._which[node]]
+        is_high[order[:best]] = False
+        return within[~(is_high & (inner.log_ratio(level) > np.log(2)))]
 
     def _gain(self, node: int, codes: np.ndarray) -> float:
         scan = self._scans[self._which[node]]

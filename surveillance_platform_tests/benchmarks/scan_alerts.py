@@ -1,7 +1,8 @@
 """False alerts and power of the calibrated scan on all of ICD-10-CM, under several kinds of bias.
 
-Arguments: `counts`, `looks` or `days`; the number of studies; and any names from `BIASES`. The null replicates
-depend only on the expected cases, so each look's are drawn once for a kind of bias, and serve all its studies.
+Arguments: `counts`, `looks` or `days`; the number of studies; and any names from `BIASES`. The null
+replicates depend only on the expected cases, so each look's are drawn once, and serve all the studies of a
+kind of bias.
 """
 
 import sys
@@ -14,7 +15,7 @@ from surveillance_platform.scanning.cells import Counts
 from surveillance_platform.scanning.files import read_tree
 from surveillance_platform.scanning.naming import Nodes
 from surveillance_platform.scanning.scans import CountScan, DayScan, Plan
-from surveillance_platform.scanning.tree import Tree
+from surveillance_platform.scanning.tree import Tree, links_above
 from surveillance_platform_tests.benchmarks.measuring import real_data
 
 # The nodes that each have a bias of their own, and its SD.
@@ -33,7 +34,9 @@ N_DAYS = 56
 class Studies:
     def __init__(self, folder, bias):
         rows = pl.read_csv(folder / "counts.csv.gz").sort("outcome_id")
-        self.tree = tree = Tree.of(read_tree(folder / "tree.csv.gz"), rows["outcome_id"])
+        self.tree = tree = Tree.of(
+            links_above(rows["outcome_id"], read_tree(folder / "tree.csv.gz")), rows["outcome_id"]
+        )
         self.expected, self.bias, self.maxima = rows["expected"].to_numpy(), bias, {}
         is_biased = {
             "code": tree.ids.is_in(tree.codes.implode()).to_numpy(),

@@ -57,9 +57,7 @@ def test_a_fourfold_risk_on_a_branch_that_expects_20_is_found_and_named():
 
 @pytest.mark.parametrize("ratios", [{"I40": 10_000}, {"I": 4}, {"A3": 5, "G41": 6, "I40": 8, "K4": 5}])
 def test_large_or_many_effects_do_not_pass_for_bias(ratios):
-    found = scan(plain.counts(3, ratios, code_sd=0.1))
-    assert all(any(each.startswith(prefix) for each in found) for prefix in ratios)
-    assert all(each.startswith(tuple(ratios)) for each in found)
+    assert scan(plain.counts(3, ratios, code_sd=0.1)) == [*ratios]
 
 
 def test_a_rise_that_negative_controls_share_is_bias():
@@ -116,5 +114,5 @@ def test_real_null_data_alerts_at_most_twice_and_in_one_vaccine(reference_data):
 
 def test_the_biased_icd_tree_has_no_alert_and_the_planted_one_keeps_its_three(reference_data):
     folder = reference_data / "data/tree-scan/icd10cm"
-    assert scan(folder / "biased_null.csv.gz", tree=folder / "tree.csv.gz") == []
+    assert not sp.scan(folder / "biased_null.csv.gz", folder / "tree.csv.gz", 999)["alert"].any()
     assert scan(folder / "counts.csv.gz", tree="codes") == ["G61", "I40", "R56"]
