@@ -18,6 +18,7 @@ With no effect it is then distributed nearly as the ordinary one is with no bias
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Self
 
@@ -33,10 +34,10 @@ _USUAL_SD = 0.35  # the mean of the exponential prior on the SD of a code's bias
 # The values of each parameter, with their prior chances: first rho
 _SHARED = {0.0: 0.25, 0.1: 0.25, 0.35: 0.25, 1.0: 0.25}
 # q and r
-_TAILS = {(0.0, 1): 0.56, (0.05, 3): 0.1, (0.05, 12): 0.04, (0.2, 2): 0.1, (0.15, 4): 0.1, (0.5, 4): 0.1}
+_TAILS = {(0.0, 1): 0.645, (0.05, 3): 0.1, (0.05, 12): 0.005, (0.2, 2): 0.1, (0.15, 4): 0.05, (0.5, 4): 0.1}
 _WIDTHS = np.sqrt([1 - q + q * r**2 for q, r in _TAILS])  # the SD of b, over s
 # pi, as the shares of nodes with a small, a large and a huge effect. The last is for a harm in a wide branch.
-_AFFECTED = {(0.0007,) * 3: 0.8, (0.007,) * 3: 0.14, (0.04,) * 3: 0.04, (0.0, 0.2, 0.05): 0.02}
+_AFFECTED = {(0.0007,) * 3: 0.45, (0.002, 0.015, 0.004): 0.45, (0.04,) * 3: 0.05, (0.0, 0.2, 0.05): 0.05}
 _EFFECTS = np.array([(0.5, 0.2), (1.4, 0.45), (2.8, 1.3)])  # the mean and SD of their log rate ratios
 # Values of rho, and tails, with less posterior chance than this are dropped. Far out, where a large tree is
 # judged, they would outweigh the likely ones.
@@ -48,6 +49,7 @@ _SDS = 0.004 * np.exp(_STEP * np.arange(84))
 _N_SIGMAS, _N_CENTRES = 72, 9
 _SIZES = np.arange(48)  # a node's size is the number of steps from 1 down to the root of its H
 _EXCESSES = np.append(0, np.geomspace(0.002, 30, 80))
+_CLEAR = 3.0  # a statistic this far over the log of the number of nodes is a clear excess
 _ONE_CODE = 0.8  # with a higher H, a branch is judged as a code is
 # A class learns from its largest nodes, and joins the next if it has too few. Codes get three times the most.
 _FEWEST, _MOST = 100, 500
@@ -55,11 +57,12 @@ _FEWEST, _MOST = 100, 500
 
 @dataclass(frozen=True)
 class Bias:
-    """By node: the typical bias, and its row of `scores`, which has z at each of `_EXCESSES` above that."""
+    """`scores` has z by class and size, at each of `_EXCESSES` above the class's centre."""
 
-    centres: np.ndarray
-    rows: np.ndarray
+    class_centres: np.ndarray
     scores: np.ndarray
+    classes: np.ndarray
+    sizes: np.ndarray
 
     @classmethod
     def learn(
@@ -73,34 +76,49 @@ class Bias:
         is_used = tree.is_distinct & ((tree.sizes == 1) | (is_branch & (mass < weights.sum() / 2)))
         information = nodes.variance()
         classes = _classes(np.where(is_branch, tree.depth[tree.twins], np.inf), is_used & (information >= 1))
-        centres, shared, scores = [], [], []
-        for each in range(classes.max() + 1):
-            own = np.flatnonzero(is_used & (classes == each) & (information > 0))
-            own = own[np.lexsort((-information[own], ~is_null[own] | (information[own] < 1)))]
+        n_classes, clear = classes.max() + 1, np.log(is_used.sum() + 1) + _CLEAR
+        centres, shared = np.zeros(n_classes), np.zeros(n_classes)
+        scores = np.zeros((n_classes, len(_SIZES), len(_EXCESSES)))
+        for each in reversed(range(n_classes)):
+            members = np.flatnonzero(is_used & (classes == each) & (information > 0))
+            own = members[np.lexsort((-information[members], ~is_null[members] | (information[members] < 1)))]
             own = _without_top(own[: _MOST * (1 if each else 3)], tree, nodes, is_null)
             mus = np.zeros(1) if is_centred else _likely_centres(nodes.at(own))
             posterior = _posterior(nodes.at(own), sizes[own], is_null[own], mus)
-            centres.append(posterior.sum(axis=(1, 2, 3)) @ mus)
-            shared.append(
-                np.einsum("msrt,s,r,t->", posterior, _SDS[:_N_SIGMAS], np.sqrt([*_SHARED]), _WIDTHS) + _SDS[0]
-            )
-            scores.append(_scores(posterior, mus - centres[-1]))
-        _reconcile(scores, centres, shared)
-        return cls(np.array(centres)[classes], classes * len(_SIZES) + sizes, np.concatenate(scores))
+            centres[each] = posterior.sum(axis=(1, 2, 3)) @ mus
+            shared[each] = np.einsum(
+                "msrt,s,r,t", posterior, _SDS[:_N_SIGMAS], np.sqrt([*_SHARED]), _WIDTHS
+            ).sum()
+            scores[each] = _scores(posterior, mus - centres[each])
+            if each:  # A clear excess in a branch is one event, and its many parts are no evidence of bias.
+                found = cls(centres, scores, classes, sizes).llr(
+                    members, nodes.at(members), nodes.trials[members]
+                )
+                for node in members[(found > clear) & ~is_null[members]]:
+                    is_part = tree.ancestors[:, [node]].toarray()[:, 0] & (mass < mass[node] / 2)
+                    is_used &= ~is_part | is_null
+        _reconcile(scores, centres, shared + _SDS[0])
+        return cls(centres, scores, classes, sizes)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The typical bias of each node."""
+        return self.class_centres[self.classes]
 
     def llr(self, nodes: np.ndarray, counts: Counts, totals: np.ndarray) -> np.ndarray:
         """The calibrated statistic of these nodes. `totals` is C in the ordinary one."""
         found = window_llr(counts.observed, counts.mean(self.centres[nodes]), totals)
-        for row in np.unique(self.rows[nodes[found > 0]]):
-            own = np.flatnonzero((found > 0) & (self.rows[nodes] == row))
+        rows, scores = self.classes[nodes] * len(_SIZES) + self.sizes[nodes], np.concatenate([*self.scores])
+        for row in np.unique(rows[found > 0]):
+            own = np.flatnonzero((found > 0) & (rows == row))
             centre, raised = self.centres[nodes[own[0]]], counts.at((own, None))
             excess = np.abs(raised.log_ratio(centre, 1e-3)) * np.linspace(0, 1, 65)
             left = window_llr(raised.observed, raised.mean(centre + excess), totals[own, None])
-            found[own] = (np.interp(excess, _EXCESSES, self.scores[row]) ** 2 / 2 + left).min(axis=1)
+            found[own] = (np.interp(excess, _EXCESSES, scores[row]) ** 2 / 2 + left).min(axis=1)
         return found
 
 
-def _reconcile(scores: list[np.ndarray], centres: list[float], shared: list[float]) -> None:
+def _reconcile(scores: np.ndarray, centres: np.ndarray, shared: np.ndarray) -> None:
     """Lower each class's scores to allow what the others show. `shared` has the SDs of the shared parts."""
     # A branch has at least the bias of its largest code, whose share lies between H and the root of H.
     shares = np.exp(-1.5 * _STEP * _SIZES)[:, None]
@@ -136,7 +154,8 @@ def _classes(levels: np.ndarray, is_informative: np.ndarray) -> np.ndarray:
 def _rough_fit(counts: Counts) -> tuple[float, float, int]:
     """The median log ratio of the larger nodes, its spread and their number. Three more are the prior."""
     centre, prior = 0.0, np.array([-_PRIOR_SD, 0, _PRIOR_SD])
-    counts = counts.at(counts.variance() >= np.quantile(np.append(counts.variance(), 0), 0.9) / 10)
+    middle, high = np.quantile(np.append(counts.variance(), 0), [0.5, 0.9])
+    counts = counts.at(counts.variance() >= max(high / 10, min(middle, 5)))
     for _ in range(4):
         offsets = np.append(counts.log_ratio(centre), prior - centre)
         centre += np.median(offsets)
@@ -145,7 +164,7 @@ def _rough_fit(counts: Counts) -> tuple[float, float, int]:
 
 def _likely_centres(counts: Counts) -> np.ndarray:
     centre, spread, size = _rough_fit(counts)
-    return centre + np.linspace(-4, 4, _N_CENTRES) * spread / np.sqrt(size)
+    return centre + np.linspace(-4.5, 4.5, _N_CENTRES) * spread / np.sqrt(size)
 
 
 def _without_top(own: np.ndarray, tree: Tree, nodes: Counts, is_null: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from surveillance_platform.scanning.tree import Tree
 
 # In log likelihood: what a wider branch must gain over a narrower one, and what each further alert costs.
 _WIDER, _FURTHER = 1.0, 3.0
+_LITTLE = 0.2  # of a node's expected cases
 
 
 class Nodes:
@@ -87,8 +88,9 @@ class Nodes:
     def _replaced(self, node: int, within: np.ndarray, owners: np.ndarray) -> np.ndarray | None:
         """The alerts `within` a node that it replaces, or None if they explain it. `owners` is by code.
 
-        It is an alert if one raised rate fits its other codes and some of those alerts better, or if its
-        other codes pass alone. It then replaces all but those that stand far above it.
+        It replaces several that nearly fill it. Otherwise it is an alert if one raised rate fits its other
+        codes and some of those alerts better, or if its other codes pass alone. It then replaces all but
+        those that stand far above it.
         """
         scan, codes = self._scans[self._which[node]], self._tree.codes_in(node)
         places = np.searchsorted(within, owners, side="right")  # the other codes come first
@@ -96,11 +98,13 @@ class Nodes:
         inner = sums.at(slice(1, None))
         order = np.argsort(inner.log_ratio(), kind="stable")
         joined = Counts(*(each[np.append(0, order + 1)].cumsum() for each in sums))
+        if len(within) > 1 and joined.expected[0] <= _LITTLE * joined.expected[-1]:
+            return within
         apart = (self._gains[within[order]] - _FURTHER).cumsum() + _FURTHER + _WIDER
         best = np.append(0, scan.gain(node, joined.at(slice(1, None))) - apart).argmax()
         if not best and not self._passes(node, codes[owners < 0]):
             return None
-        level = joined.log_ratio()[best]
+        level = joined.at(slice(best, best + 1)).log_ratio()
         is_high = window_llr(inner.observed, inner.mean(level), inner.trials) > self._bars[self._which[node]]
         is_high[order[:best]] = False
         return within[~(is_high & (inner.log_ratio(level) > np.log(2)))]
