@@ -41,7 +41,7 @@ class Counts(NamedTuple):
         mean = self.mean(bias)
         return mean * (1 - mean / self.trials)
 
-    def log_ratio(self, bias: float = 0.0, added: float = 0.5) -> np.ndarray:
+    def log_ratio(self, bias: np.ndarray | float = 0.0, added: float = 0.5) -> np.ndarray:
         """How far the log odds are above those at that bias, with `added` cases on each side."""
         seen, due = (
             (each + added) / (self.trials - each + added) for each in (self.observed, self.mean(bias))

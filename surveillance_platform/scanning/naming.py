@@ -88,9 +88,8 @@ class Nodes:
     def _replaced(self, node: int, within: np.ndarray, owners: np.ndarray) -> np.ndarray | None:
         """The alerts `within` a node that it replaces, or None if they explain it. `owners` is by code.
 
-        It replaces several that nearly fill it. Otherwise it is an alert if one raised rate fits its other
-        codes and some of those alerts better, or if its other codes pass alone. It then replaces all but
-        those that stand far above it.
+        It is an alert if one raised rate fits its other codes and some of those alerts better; if several
+        nearly fill it; or if its other codes pass alone. It then replaces all but those far above it.
         """
         scan, codes = self._scans[self._which[node]], self._tree.codes_in(node)
         places = np.searchsorted(within, owners, side="right")  # the other codes come first
@@ -98,10 +97,10 @@ class Nodes:
         inner = sums.at(slice(1, None))
         order = np.argsort(inner.log_ratio(), kind="stable")
         joined = Counts(*(each[np.append(0, order + 1)].cumsum() for each in sums))
-        if len(within) > 1 and joined.expected[0] <= _LITTLE * joined.expected[-1]:
-            return within
         apart = (self._gains[within[order]] - _FURTHER).cumsum() + _FURTHER + _WIDER
         best = np.append(0, scan.gain(node, joined.at(slice(1, None))) - apart).argmax()
+        if len(within) > 1 and joined.expected[0] <= _LITTLE * joined.expected[-1]:
+            best = np.maximum(best, np.searchsorted(joined.expected, joined.expected[-1] / 2))
         if not best and not self._passes(node, codes[owners < 0]):
             return None
         level = joined.at(slice(best, best + 1)).log_ratio()
