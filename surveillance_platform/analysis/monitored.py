@@ -154,7 +154,10 @@ def _check_first_periods(last: int, settings: Settings) -> None:
 
 
 def nothing_asked_for(study: Study) -> NoDataError:
-    return NoDataError(f"{study.inbox} holds no data for the periods and pairs that [monitor] asks for")
+    hint = (
+        "; a study with [scan] must still list an outcome or a control there" if study.settings.scan else ""
+    )
+    return NoDataError(f"{study.inbox} holds no data for the periods and pairs that [monitor] asks for{hint}")
 
 
 def periods_in_range(periods: Iterable[int], settings: Settings) -> list[int]:

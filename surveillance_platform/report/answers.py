@@ -37,6 +37,7 @@ def verdict(results: Results) -> Verdict:
     pairs = under_pair_ids(results.latest_by_pair, results["pair_findings"])
     able = pairs.filter(pl.col("status").is_in(judged_statuses(results.settings))).n_unique(PAIR)
     unable, new = pairs.n_unique(PAIR) - able, _without(newly_raised(results), results.closed)
+    guesses = len(results.hypotheses.filter("is_open"))
     if len(active):
         count = len(new.filter("active"))
         first = f"{counted(len(active), 'active signal')}, {format(count, ',') if count else 'none'} new."
@@ -46,11 +47,12 @@ def verdict(results: Results) -> Verdict:
         first = f"No {'open' if closed else 'active'} signal among {counted(able, 'pair')}."
     elif unable:
         first = "No pair can signal yet."
+    elif results["scan_alerts"].height:
+        first = "No outcome is monitored, and the scan has no open alert." if not guesses else ""
     else:
         return Verdict("No results yet: no outcome of interest has been fitted.", "attention")
     ended = len(_without(signals.filter(~pl.col("active")), reviewed))
     withdrawn = len(_without(withdrawn_signals(results.history), reviewed))
-    guesses = len(results.hypotheses.filter("is_open"))
     sentences = [
         first,
         len(reviewed) and f"{counted(len(reviewed), 'other signal' if first else 'signal')} under review.",

@@ -4,7 +4,7 @@ import polars as pl
 
 from surveillance_platform.report import hypothesis_text as text
 from surveillance_platform.report.figures.scan import branch_figure, day_figure
-from surveillance_platform.report.number_text import events_cell, listed_rows
+from surveillance_platform.report.number_text import events_cell, listed, listed_rows
 from surveillance_platform.report.parts import Figure, Section, TextTable
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.signal_text import review_text
@@ -31,7 +31,11 @@ def scan_section(results: Results) -> Section:
         if len(rows)
         else f"No branch has alerted, which rules nothing out. {_nearest(results)}",
     ]
-    listed = [
+    if ended := sorted({*results.named(_latest(results).filter(alpha=0))["exposure"]}):
+        paragraphs.insert(
+            0, f"The planned looks are over, so the scan can no longer alert for {listed(ended)}."
+        )
+    entries = [
         {
             "Exposure": row["exposure"],
             "Branch": row["outcome"],
@@ -52,7 +56,7 @@ def scan_section(results: Results) -> Section:
         "" if results.settings.records.design else " Counts are monitored code by code: up to ten are listed."
     )
     items: list[Figure | TextTable] = [
-        TextTable("Hypotheses", pl.DataFrame(listed), is_plain=True, cut_from=(len(rows), "scan_alerts")),
+        TextTable("Hypotheses", pl.DataFrame(entries), is_plain=True, cut_from=(len(rows), "scan_alerts")),
         *([branch_figure(results, drawn), day_figure(results, drawn)] if len(rows) else []),
         TextTable(
             "To monitor one",
@@ -64,12 +68,15 @@ def scan_section(results: Results) -> Section:
     return Section("Scan", paragraphs, items)
 
 
+def _latest(results: Results) -> pl.DataFrame:
+    return results["scan_alerts"].filter(pl.col("period_id") == pl.col("period_id").max().over("exposure_id"))
+
+
 def _nearest(results: Results) -> str:
-    rows = results["scan_alerts"]
-    rows = rows.filter(
-        pl.col("period_id") == pl.col("period_id").max().over("exposure_id"), pl.col("llr") > 0
-    )
-    rows = results.named(rows).with_columns(outcome=results.node_label()).sort("p_value")
+    if results["scan_alerts"].is_empty():
+        return "There is nothing to scan yet: no event has fallen in the finished windows of a dose."
+    rows = results.named(_latest(results).filter(pl.col("llr") > 0))
+    rows = rows.with_columns(outcome=results.node_label()).sort("p_value", "exposure_order", "node_id")
     said = listed_rows(
         rows, lambda row: f"{row['outcome']} with {row['exposure']} ({text.p_text(row['p_value'])})", 3
     )

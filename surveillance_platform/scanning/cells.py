@@ -79,7 +79,6 @@ def _refuse_subtotals(tree: Tree, observed: np.ndarray, expected: np.ndarray) ->
     seen, due = ((tree.below @ (each * is_leaf))[nodes] for each in (observed, expected))
     is_sum = (seen == observed) & np.isclose(due, expected, rtol=1e-3, atol=0) & (expected > 0)
     if is_sum[~is_leaf].all() and observed[~is_leaf].any():
-        raise InputError(
-            f"the rows of {listed(tree.codes.filter(~is_leaf).to_list(), 5)} are the sums of their subcodes, "
-            "which the scan would count twice; leave those rows out"
-        )
+        fault = "are the sums of their subcodes, which the scan would count twice; leave those rows out"
+        codes = listed(tree.codes.filter(~is_leaf).to_list(), 5)
+        raise InputError(f"the rows of {codes} {fault}", f"some rows {fault}")

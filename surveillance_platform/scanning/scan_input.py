@@ -41,13 +41,12 @@ class ScanInput:
         self.settings, self.scan, self._periods = study.settings, study.settings.scan, periods
         self._issues, self.data = Issues(), data
         self._rows = data.diagnoses if self.settings.records.design else self._counts()
-        self._links, self._nodes = self._tree(study)
+        file = self.scan.file
+        self._given = read_tree(source_files(study)[file], file) if file else data.links
+        self._links, self._nodes = self._tree()
         names = pl.concat([each["outcome_id", "outcome_name"] for each in (self._given, data.outcome_names)])
-        self.names = (
-            names.drop_nulls()
-            .unique("outcome_id", keep="first")
-            .rename(lambda name: name.replace("outcome", "node"))
-        )
+        self.names = names.drop_nulls().unique("outcome_id", keep="first")
+        self.names.columns = ["node_id", "node_name"]
         self.alphas = self._spend_alpha()
         self.data = replace(data, issues=INPUT_ISSUES.conform(pl.concat([data.issues, self._issues.frame()])))
 
@@ -85,7 +84,7 @@ class ScanInput:
         if not self.settings.records.design:
             return codes[:_MOST_MONITORED]
         if self._links is None:
-            return [f"{node}*"] if node not in (ROOT, *codes) else sorted(codes) if node == ROOT else [node]
+            return sorted(codes) if node == ROOT or codes == [node] else [f"{node}*"]
         if not self.scan.file:
             return [node]  # a concept, which brings its descendants
         found, level = list[str](), {node}
@@ -153,27 +152,24 @@ class ScanInput:
                 self._issues.add("warning", SETTINGS_FILE, None, message)
         return usable.select(*key, *_AMOUNTS)
 
-    def _tree(self, study: Study) -> tuple[pl.DataFrame | None, dict[str, str]]:
+    def _tree(self) -> tuple[pl.DataFrame | None, dict[str, str]]:
         """The links, unless they are the codes' prefixes; and the ids that the tree spells otherwise."""
-        ids, self._given = self._rows["outcome_id"].unique().sort().to_list(), self.data.links
-        if name := self.scan.file:
-            self._given = read_tree(source_files(study)[name], name)
-        elif self.scan.tree == "cdm" or self._given["parent_id"].count():
-            check_links(self._given, name := "concept_ancestor")
-        else:
-            outside = under_prefixes(ids, self.settings.input.codes).outside
-            if outside:
-                message = f"[scan] {_some(outside)} no ICD code, so is scanned straight under the root"
+        ids, name = self._rows["outcome_id"].unique().sort().to_list(), self.scan.file or "concept_ancestor"
+        if self.scan.tree in (None, "codes") and not self._given["parent_id"].count():
+            if outside := under_prefixes(ids, self.settings.input.codes).outside:
+                message = f"[scan] outcome {listed(outside, 5)} is no ICD code, so is straight under the root"
                 self._issues.add("info", SETTINGS_FILE, None, message)
             return None, {}
+        if not self.scan.file:
+            check_links(self._given, name)
         links, nodes, outside = within(ids, self._given)
         if outside and len(outside) == len(ids):
-            raise InputError(
-                f"[scan] tree: {name} has none of the input's outcomes, such as {listed(ids, 5)}"
-            )
+            raise InputError(f"[scan] tree: {name} has none of the input's outcomes; give both the same ids")
         if outside:
-            message = f"{_some(outside)} not in the tree, so is scanned alone and in no branch; add it there"
-            self._issues.add("warning", name, None, message)
+            fate = "so is scanned alone, in no branch; add it there"
+            self._issues.add(
+                "warning", name, None, f"outcome {listed(outside, 5)} is not in the tree, {fate}"
+            )
         return links, nodes
 
     def _warn(self, rows: pl.DataFrame, message: str) -> None:
@@ -211,7 +207,3 @@ class ScanInput:
                 each: round(levels[pair] / analyses[pair], 14) for each, pair in exposures.items()
             }
         return alphas
-
-
-def _some(ids: list[str]) -> str:
-    return f"outcome {listed(ids, 5)} is"

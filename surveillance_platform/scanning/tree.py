@@ -80,9 +80,9 @@ def check_links(links: pl.DataFrame, label: str) -> None:
     _, loops = connected_components(parents, connection="strong")
     if (is_looped := (np.bincount(loops)[loops] > 1) | parents.diagonal()).any():
         members = ids.filter(loops == loops[is_looped.argmax()]).to_list()
+        advice = "no node can be its own ancestor. Delete the wrong link; a root has a blank parent_id"
         raise InputError(
-            f"{label} has a cycle through {listed(members, 10)}: no node can be its own ancestor. Delete the "
-            "wrong link; a root has a blank parent_id"
+            f"{label} has a cycle through {listed(members, 10)}: {advice}", f"{label} has a cycle"
         )
     has_line, depth = np.ones(len(ids), bool), 0  # of so many ancestors
     while (has_line := parents @ has_line).any():
