@@ -21,9 +21,19 @@ def on_days(row: Hypothesis) -> str:
     return "" if row["first_day"] is None else f" on days {row['first_day']} to {row['last_day']}"
 
 
+def given_comparison(row: Hypothesis) -> str:
+    """A binomial scan expects a share of both groups' events, and so far more than the comparison's rate."""
+    return (
+        ""
+        if row["comparator_observed"] is None
+        else f", given {row['comparator_observed']:,.0f} in the comparison"
+    )
+
+
 def in_brief(row: Hypothesis, min_count: int = 0) -> str:
     """`80 events on days 2 to 4, against 20.1 expected; p = 0.0001`. A count under `min_count` is masked."""
     count, expected = count_texts(row)
+    expected += "" if min_count else given_comparison(row)
     if row["observed"] < min_count:
         count, expected = f"fewer than {min_count:,}", ""
     return f"{count} events{on_days(row)}{expected and f', against {expected}'}; {p_text(row['p_value'])}"

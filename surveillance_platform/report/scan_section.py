@@ -39,12 +39,12 @@ def scan_section(results: Results) -> Section:
         {
             "Exposure": row["exposure"],
             "Branch": row["outcome"],
-            "Events": events_cell(row),
+            "Events": events_cell(row) + text.given_comparison(row),
             "Days": text.on_days(row).removeprefix(" on days "),
             "p": text.p_text(row["p_value"]).removeprefix("p ").removeprefix("= "),
             "Data to": results.when(row["period_id"]) + text.in_comparison(row),
             "Review": review_text(row["review"]),
-            "Note": text.course(row, results),
+            "History": text.course(row, results),
         }
         for row in rows.head(_MOST_LISTED).to_dicts()
     ]

@@ -91,7 +91,8 @@ def scan(
         else:
             found = CountScan(plan, counts_of(cells, nodes), bool(conditional) or kind == "population")
     result = Nodes(nodes, [found], alpha).frame()
-    return result if kind == "day" else result.drop("first_day", "last_day")
+    of_one_kind = {"first_day": "day", "last_day": "day", "comparator_observed": "comparator_observed"}
+    return result.drop(name for name, own in of_one_kind.items() if own != kind)
 
 
 def _kind(rows: pl.DataFrame, days: object, conditional: bool | None, probability: float | None) -> str:

@@ -60,6 +60,12 @@ def read_tree(source: Source, label: str | None = None) -> pl.DataFrame:
     )
     links = links.cast(LINKS)
     refuse(rows, links["outcome_id"].is_null() & links["parent_id"].is_not_null(), "outcome_id is missing")
+    is_unlisted = ~links["parent_id"].is_in(links["outcome_id"].implode()).fill_null(True)
+    if roots := {letters(each): each for each in links["parent_id"].filter(is_unlisted).unique()}:
+        words = links["outcome_id"].filter(~links["outcome_id"].str.contains(r"\d")).unique().sort()
+        for twin in (each for each in words if letters(each) in roots):
+            message = "parent_id {parent_id} has no row, but one of another spelling has; spell both alike"
+            refuse(rows, links["parent_id"].eq_missing(roots[letters(twin)]), message)
     if (links := links.drop_nulls("outcome_id").unique(maintain_order=True)).is_empty():
         raise InputError(f"{label} has no node")
     check_links(links, label)

@@ -52,6 +52,7 @@ class Nodes:
             "p_value": (len(scans) * self._chosen([each.p_values() for each in scans])).clip(0, 1),
             "first_day": pl.Series(days[:, 0], nan_to_null=True).cast(pl.Int64),
             "last_day": pl.Series(days[:, 1], nan_to_null=True).cast(pl.Int64),
+            "comparator_observed": pl.Series(self._chosen([s.compared for s in scans]), nan_to_null=True),
             "expected_with_bias": self._chosen([each.usual for each in scans]),
             "alert": np.isin(np.arange(n_nodes), self.alerts),
             "explained_by": tree.ids.clear(n_nodes).scatter(others, explaining),

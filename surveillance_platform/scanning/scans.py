@@ -9,6 +9,7 @@ import polars as pl
 from scipy import sparse
 
 from surveillance_platform.inference.window_scan import scan_windows, window_llr
+from surveillance_platform.inputs.study_data import UNLIMITED
 from surveillance_platform.scanning.bias import Bias
 from surveillance_platform.scanning.cells import NO_TRIALS, Counts
 from surveillance_platform.scanning.replicates import count_maxima, day_maxima, simulate, top_windows
@@ -52,6 +53,12 @@ class Scan:
         for group, bias in enumerate(self.biases):
             usual[self.groups == group] = self.counts.mean(bias.centres)[self.groups == group]
         return usual
+
+    @property
+    def compared(self) -> np.ndarray:
+        """Each node's cases in the comparison, or NaN unless the scan is binomial."""
+        is_binomial = (self.counts.trials < UNLIMITED) & (self.windows is None)
+        return np.where(is_binomial, (self.counts.trials - self.counts.observed).round(), np.nan)
 
     def statistic(self, nodes: np.ndarray, counts: Counts, totals: np.ndarray) -> np.ndarray:
         found = window_llr(counts.observed, counts.expected, totals)

@@ -25,7 +25,8 @@ SCAN_ALERTS = Table(
     values=(
         Column("node_name", TEXT, "Its name, where the tree or the input gives one."),
         Column("observed", NUMBER, "Its cases among the exposed, in the risk window, or on the days below."),
-        Column("expected", NUMBER, "The cases expected with no effect and no bias."),
+        Column("comparator_observed", NUMBER, "In a binomial scan: its cases in the comparison."),
+        Column("expected", NUMBER, "The cases expected with no effect and no bias; if binomial, given both."),
         Column("expected_with_bias", NUMBER, "The same at the typical bias; `expected` if not calibrated."),
         Column("llr", NUMBER, "The log likelihood ratio. If calibrated, it is what bias cannot explain."),
         Column("p_value", NUMBER, "Allows for the whole tree and all windows, but not for other periods."),

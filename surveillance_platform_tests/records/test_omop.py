@@ -54,6 +54,15 @@ def test_line_lists_cdm_files_and_postgresql_give_the_same(design, lists, server
     assert {row for _, row, _ in problems(served)} == {None}
 
 
+def test_a_server_gives_the_scan_what_files_do(lists, server, tmp_path, monkeypatch):
+    monkeypatch.setenv("CDM_URL", server)
+    records, sections = RECORDS | {"design": "scri"}, {"monitor": MONITOR, "scan": {"days": [1, 14]}}
+    files = read(write(tmp_path / "files", **as_cdm(lists)), records, **sections)
+    served = read(tmp_path, records | ON_SERVER, **sections)
+    assert {*served.diagnoses["outcome_id"]} == {"300", "301", "400", "401", "999"}
+    assert served.diagnoses.equals(files.diagnoses) and served.links.equals(files.links)
+
+
 def test_a_server_gets_the_counted_warnings_that_files_do(lists, server, tmp_path, monkeypatch):
     monkeypatch.setenv("CDM_URL", server)
     records = RECORDS | {"design": "historical", "history": ["2020-08-25", "2020-09-05"], "run_in_days": 125}

@@ -134,3 +134,20 @@ def test_an_alpha_beyond_the_replicates_can_still_be_passed():
     found = [sp.scan(data, replicates=99, calibrated=False, alpha=alpha) for alpha in (1e-6, 0.009)]
     assert [plain.alerts(each) for each in found] == [["I40"], ["I40"]]
     assert found[0]["explained_by"].count() < found[1]["explained_by"].count()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_counts_give_finite_numbers_and_alert_if_and_only_if_some_node_passes(seed):
+    random = np.random.default_rng(seed)
+    links, codes = random_tree(random, random.integers(1, 14), 5)
+    expected = 10.0 ** random.integers(-4, 7) * random.lognormal(0, 2, len(codes))
+    observed = random.poisson(expected * random.lognormal(0, 2, len(codes)) + random.choice([0, 1, 50]))
+    data = pl.DataFrame({"outcome_id": codes, "observed": observed})
+    data = [
+        data.with_columns(expected=expected),
+        data.with_columns(comparator_observed=random.poisson(expected)),
+        data.with_columns(pl.col("observed").clip(1, 500), day=random.integers(1, 4, len(codes))),
+    ][seed % 3]
+    found = sp.scan(data, links, 19, calibrated=bool(seed % 2), days=(1, 14) if "day" in data else None)
+    assert found.select(pl.all_horizontal(pl.col(pl.Float64).is_finite()).all()).item()
+    assert found["alert"].any() == (found["p_value"].min() <= 0.05)

@@ -63,6 +63,7 @@ REFUSED = [
     ({"tree": linked(("x", "x"))}, "has a cycle through x:"),
     ({"tree": linked(*((f"n{at}", f"n{at + 1}") for at in range(101)))}, "depth of a tree, 100 levels"),
     ({"tree": linked((None, "top"))}, "row 5: outcome_id is missing"),
+    ({"tree": linked(("top", None), ("I41", "Top."))}, "row 6: parent_id Top. has no row"),
     ({"tree": TREE[1:]}, r"row 1: I40.0 is not in the tree \(9 cases in all\)"),
     ({"tree": TREE.drop("parent_id")}, "headings outcome_id and parent_id"),
     ({"tree": "absent.csv"}, "absent.csv cannot be read"),

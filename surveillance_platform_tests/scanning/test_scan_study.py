@@ -3,10 +3,14 @@
 import tomllib
 from contextlib import closing
 
+import dagster as dg
 import polars as pl
 import pytest
 
 import surveillance_platform as sp
+from surveillance_platform.errors import NotReadyError
+from surveillance_platform.pipeline.assets import summaries
+from surveillance_platform.pipeline.ops import materialize
 from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.report.hypothesis_text import monitoring_lines
 from surveillance_platform.review.decisions import reviewed_results
@@ -15,6 +19,7 @@ from surveillance_platform.store.study_store import Store
 from surveillance_platform.study import load_study
 from surveillance_platform_tests import small_study
 from surveillance_platform_tests.alerts.servers import webhook
+from surveillance_platform_tests.pipeline.daemon import Daemon
 from surveillance_platform_tests.report.conftest import browser, read  # noqa: F401
 from surveillance_platform_tests.scanning import plain
 from surveillance_platform_tests.small_study import query, surveil, update
@@ -119,6 +124,19 @@ def test_only_a_study_with_a_scan_has_its_asset_or_step(tmp_path):
     assert (configure(tmp_path, None), has_scan())[1] == (False, False)
 
 
+def test_a_scan_that_dagster_has_not_loaded_asks_for_a_reload(tmp_path):
+    with closing(Store(study(tmp_path))) as store, pytest.raises(NotReadyError, match="Reload"):
+        materialize(store, summaries.periods, [None])
+
+
+def test_the_sensor_scans_a_new_period(tmp_path):
+    folder = study(tmp_path)
+    with dg.instance_for_test() as instance:
+        daemon = Daemon(folder, instance)
+        assert daemon.launch(daemon.settle()).success and "current" in daemon.tick().skip_message
+    assert alerts(folder) == [(1, "I40")]
+
+
 def test_alpha_is_spent_over_the_looks_and_their_amendments(tmp_path):
     folder = study(tmp_path, (1, 2, 3, 4), signal={"looks": 2})
     scan = given(folder).scan
@@ -149,6 +167,7 @@ def test_a_comparator_gives_the_binomial_scan_and_a_masked_count_no_excess(tmp_p
         cases,
         pytest.approx((cases + 40) / 3),
     )
+    assert top["comparator_observed"] == 40
     assert top["llr"] == pytest.approx(plain.llr(cases, top["expected"], cases + 40))
     assert found.data.issues["message"].str.contains(r"\[scan\] outcome K30.0 has a masked count").any()
 
