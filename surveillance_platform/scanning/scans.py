@@ -1,5 +1,6 @@
 """The statistic of every node, on its count or on its most likely window of days, and the null replicates."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from surveillance_platform.scanning.replicates import count_maxima, day_maxima, 
 from surveillance_platform.scanning.tree import Tree
 
 _LENGTHS = (4, 8, 16)  # in days. Windows are grouped at these, and each group has its own bias.
-_NEARLY = 0.7
+_NEARLY = 0.7  # of a node's statistic
 _COMMON = 50  # a code with more cases has no greater say in how the days are shared
 
 
@@ -31,7 +32,7 @@ class Plan:
     progress: Callable[[float], None]
 
 
-class Scan:
+class Scan(ABC):
     """By node: its `counts` and its statistic, `llr`. `maxima` are the highest in each replicate.
 
     Each node is judged by the one of the `biases` that `groups` names. `totals` is C in the statistic.
@@ -67,9 +68,9 @@ class Scan:
             found[own] = bias.llr(nodes[own], counts.at(own), totals[own])
         return found
 
+    @abstractmethod
     def codes_of(self, node: int, codes: np.ndarray) -> Counts:
         """The counts of these codes, on the days of a node's window."""
-        raise NotImplementedError
 
     def part_of(self, node: int, codes: np.ndarray) -> float:
         """The statistic that a node would have with these of its codes alone."""
