@@ -98,7 +98,12 @@ def _numbered(links: pl.DataFrame, more: pl.Series) -> tuple[pl.Series, sparse.c
 
 
 def places(ids: pl.Series, chosen: pl.Series) -> np.ndarray:
-    return chosen.cast(pl.Enum(ids)).to_physical().to_numpy().astype(np.int32)
+    """Where each chosen id is among the `ids`."""
+    return (
+        chosen.replace_strict(ids, pl.int_range(len(ids), dtype=pl.Int32, eager=True))
+        .to_numpy()
+        .astype(np.int32)
+    )
 
 
 @dataclass(frozen=True)

@@ -62,8 +62,7 @@ def in_numpy(kind, replicates):
 
 
 def main():
-    for kind, few in (("counts", 999), ("days", 19)):
-        print(f"{kind}, plain NumPy: {in_numpy(kind, few):.1f} CPU s")
+    for kind in ("counts", "days"):
         cases = [("classic", 1, 1), ("calibrated", 1, 1), ("calibrated", 1, 2), ("calibrated", 10, 1)]
         for method, times, cores in cases:
             print(f"{kind}, {method}, {times:2} times the cases, {cores} core(s): ", end="", flush=True)
@@ -71,6 +70,8 @@ def main():
             environment = os.environ | threads | {"NUMBA_NUM_THREADS": str(cores)}
             command = [sys.executable, "-m", __spec__.name, kind, str(times), method]
             subprocess.run(command, env=environment, check=True, stderr=subprocess.DEVNULL)
+    for kind, few in (("counts", 999), ("days", 19)):  # last, since a child inherits its parent's peak memory
+        print(f"{kind}, plain NumPy: {in_numpy(kind, few):.1f} CPU s")
 
 
 if __name__ == "__main__":

@@ -19,9 +19,11 @@ from surveillance_platform.pipeline.study_definitions import study_definitions
 from surveillance_platform.serving.instance import instance_home
 from surveillance_platform.store import StorageError, Warehouse, open_results, read_table
 from surveillance_platform.store.study_store import Store
-from surveillance_platform.study import load_study
+from surveillance_platform.study import Study, load_study
+from surveillance_platform.study.settings import ScanSettings
 from surveillance_platform.tables import TABLES
 from surveillance_platform.tables.evaluation import EVALUATION_TABLES
+from surveillance_platform.tables.scan import SCAN_ALERTS, SCAN_DAYS
 from surveillance_platform.tables.views import VIEWS
 from surveillance_platform_tests.small_study import (
     CONTROLS,
@@ -34,7 +36,8 @@ from surveillance_platform_tests.small_study import (
     surveil,
 )
 
-PERIOD_TABLES = [table for table in TABLES.values() if table.partitioned]
+OF_THE_SCAN = (SCAN_ALERTS, SCAN_DAYS)
+PERIOD_TABLES = [table for table in TABLES.values() if table.partitioned and table not in OF_THE_SCAN]
 
 
 def key(name):
@@ -51,7 +54,10 @@ def materialize(folder, names, *periods, **options):
 
 @pytest.fixture(scope="module")
 def graph(small_original):
-    return study_definitions(load_study(small_original)).resolve_asset_graph()
+    """With every asset that a study of counts can have."""
+    study = load_study(small_original)
+    settings = study.settings.model_copy(update={"scan": ScanSettings()})
+    return study_definitions(Study(study.folder, settings)).resolve_asset_graph()
 
 
 def verdicts(result):
@@ -82,7 +88,8 @@ def test_each_asset_is_found_by_its_name_in_the_file_of_its_group(graph):
 
 
 def test_the_graph_is_sparse_and_every_op_leads_to_the_snapshot(graph):
-    parents = [len(asset.parent_keys) for asset in graph.asset_nodes]
+    parents = [len(asset.parent_keys - {key("scan_alerts")}) for asset in graph.asset_nodes]
+    assert graph.get(key("scan_alerts")).child_keys == {key("periods")}
     assert max(parents) <= 6 and sum(parents) < 2 * len(parents)
     upstream = dg.AssetSelection.assets(key("results_duckdb")).upstream().resolve(graph)
     ops = {graph.get(each).assets_def for each in graph.materializable_asset_keys}

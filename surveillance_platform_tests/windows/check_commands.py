@@ -187,6 +187,16 @@ def test_plan(desktop, tmp_path):
     assert "Mockrix" in (study / "plan.html").read_text(encoding="utf-8")
 
 
+def test_a_scan_finds_what_it_finds_on_linux(desktop, study, tmp_path):
+    land_named(study, 2)
+    configure(study, name=STUDY, scan={"replicates": 999}, **SETTINGS)
+    native = copy(study, tmp_path / "native")
+    assert "1 hypothesis from the scan" in text(desktop.surveil("run", study))
+    on_linux("run", native)
+    sql = "SELECT period_id, exposure_id, node_id, round(llr, 3) AS llr, alert FROM scan_alerts ORDER BY ALL"
+    assert_same_tables(desktop, study, native, [f"({sql})"])
+
+
 def test_a_signal_is_sent_once_by_mail_and_to_a_webhook(desktop, study):
     land_named(study, 2)
     with mailbox() as box, webhook() as hook:
