@@ -177,3 +177,42 @@ def test_a_cdm_is_scanned_whole_under_its_ancestors_and_the_study_is_as_before(t
     assert without.diagnoses.is_empty()
     with pytest.raises(SettingsError, match='a CDM has concepts, so write "cdm"'):
         scan_input(tmp_path, records, {"tree": "codes"}, monitor=cdm.MONITOR)
+
+
+@pytest.mark.parametrize(
+    ("records", "sections"),
+    [
+        ({"design": "concurrent", "people": {"sex": "F"}}, {}),
+        ({"design": "sccs", "risk_window": [1, "end"]}, {}),
+        ({"design": "scri", "control_window": [-40, -13]}, {}),
+        (
+            {},
+            {
+                "analyses": [
+                    {"name": "second", "design": "scri", "doses": [2]},
+                    {"name": "all", "design": "sccs"},
+                ]
+            },
+        ),
+    ],
+)
+def test_any_design_gives_each_exposure_one_scan_from_its_first_finished_window(tmp_path, records, sections):
+    records = {"start": day(0), "end": day(119), "run_in_days": 0} | records
+    given = scan_input(write(tmp_path, **random_records(2, 600)), records, **sections)
+    first, *_, last = given.alphas
+    assert given.alphas[last].keys() == {"a", "b"} and given.cells(first)["day"].count() == 0
+    rows = scan_period(given, last, print)[0]
+    assert rows["exposure_id", "node_id"].rows() == [
+        (e, node) for e in "ab" for node in ("All codes", "x", "y")
+    ]
+    assert rows["observed"].sum() > 10 and not rows["alert"].any()
+    assert scan_period(given, first, print)[0].height in (0, 6)
+
+
+def test_a_study_whose_windows_have_not_passed_says_so(tmp_path):
+    folder = patients(tmp_path, 2000)
+    study = STUDY.replace('every = "once"', 'every = "once"\nend = 2021-02-10').replace("scri", "sccs")
+    (folder / "study.toml").write_text(f'{study}[monitor]\noutcomes = ["A30"]{CONTROLS}')
+    update(folder)
+    assert query(folder, "FROM scan_alerts").is_empty()
+    assert "There is nothing to scan yet" in (folder / "report.html").read_text(encoding="utf-8")
