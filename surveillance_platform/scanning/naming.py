@@ -18,15 +18,16 @@ _LITTLE = 0.2  # of a node's expected cases
 class Nodes:
     """Several scans share alpha evenly.
 
-    A node takes the last of them if it passes there, and otherwise the one in which it stands highest.
+    A node takes the last of them in which it passes, or else the first that gives its lowest p-value.
     """
 
     def __init__(self, tree: Tree, scans: Sequence[Scan], alpha: float, min_events: int = 0) -> None:
         self._tree, self._scans = tree, scans
         self._bars = [each.critical_value(alpha / len(scans)) for each in scans]
-        bars = self._bars if alpha else [each.maxima[-1] for each in scans]
-        margins = np.array([each.llr - bar for each, bar in zip(scans, bars, strict=True)])
-        self._which = np.where(margins[-1] > 0, len(scans) - 1, margins.argmax(axis=0))
+        self._p_values = np.array([each.p_values() for each in scans])
+        self._which = self._p_values.argmin(axis=0)
+        for number, (scan, bar) in enumerate(zip(scans, self._bars, strict=True)):
+            self._which[scan.llr > bar] = number
         self._observed = self._chosen([each.counts.observed for each in scans])
         self._llr = self._chosen([each.llr for each in scans])
         self._gains = np.zeros(len(tree.ids))  # of each alert, on the codes that belong to it
@@ -49,7 +50,7 @@ class Nodes:
             "observed": self._observed,
             "expected": self._chosen([each.expected for each in scans]),
             "llr": self._llr,
-            "p_value": (len(scans) * self._chosen([each.p_values() for each in scans])).clip(0, 1),
+            "p_value": (len(scans) * self._chosen([*self._p_values])).clip(0, 1),
             "first_day": pl.Series(days[:, 0], nan_to_null=True).cast(pl.Int64),
             "last_day": pl.Series(days[:, 1], nan_to_null=True).cast(pl.Int64),
             "comparator_observed": pl.Series(self._chosen([s.compared for s in scans]), nan_to_null=True),

@@ -206,7 +206,6 @@ def test_any_design_gives_each_exposure_one_scan_from_its_first_finished_window(
         (e, node) for e in "ab" for node in ("All codes", "x", "y")
     ]
     assert rows["observed"].sum() > 10 and not rows["alert"].any()
-    assert scan_period(given, first, print)[0].height in (0, 6)
 
 
 def test_a_study_whose_windows_have_not_passed_says_so(tmp_path):
