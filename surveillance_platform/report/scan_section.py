@@ -4,7 +4,7 @@ import polars as pl
 
 from surveillance_platform.report import hypothesis_text as text
 from surveillance_platform.report.figures.scan import branch_figure, day_figure
-from surveillance_platform.report.number_text import events_cell, listed, listed_rows
+from surveillance_platform.report.number_text import P_VALUE, events_cell, listed, listed_rows, probability
 from surveillance_platform.report.parts import Figure, Section, TextTable
 from surveillance_platform.report.results import Results
 from surveillance_platform.report.signal_text import review_text
@@ -41,7 +41,7 @@ def scan_section(results: Results) -> Section:
             "Branch": row["outcome"],
             "Events": events_cell(row) + text.given_comparison(row),
             "Days": text.on_days(row).removeprefix(" on days "),
-            "p": text.p_text(row["p_value"]).removeprefix("p ").removeprefix("= "),
+            "p": probability(row["p_value"], P_VALUE),
             "Data to": results.when(row["period_id"]) + text.in_comparison(row),
             "Review": review_text(row["review"]),
             "History": text.course(row, results),

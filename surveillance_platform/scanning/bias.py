@@ -199,6 +199,7 @@ def _posterior(counts: Counts, sizes: np.ndarray, is_null: np.ndarray, mus: np.n
     top = null.max(axis=(0, 1))
     null, effect = (np.exp((each - top).clip(-70, 70)).astype(np.float32) for each in (null, effect))
     shares, nodes = np.array([*_AFFECTED], np.float32)[:, :, None] * ~is_null, np.arange(len(sizes))
+    affected = [(1 - share.sum(axis=0), (share * effect).sum(axis=1, keepdims=True)) for share in shares]
     logs = np.zeros((len(mus), _N_SIGMAS, len(_SHARED), len(_TAILS), len(_AFFECTED)))
     for i, rho in enumerate(_SHARED):
         if i and not sizes.any():  # codes alone say nothing of rho
@@ -207,9 +208,8 @@ def _posterior(counts: Counts, sizes: np.ndarray, is_null: np.ndarray, mus: np.n
         by_ratio = {r: null[:, _sd_places(sizes, rho, r), nodes] for r in {r for _, r in _TAILS}}
         for j, (q, r) in enumerate(_TAILS):
             unaffected = (1 - q) * by_ratio[1] + q * by_ratio[r]
-            for k, share in enumerate(shares):
-                affected = (share * effect).sum(axis=1, keepdims=True)
-                logs[:, :, i, j, k] = np.log((1 - share.sum(axis=0)) * unaffected + affected).sum(axis=-1)
+            for k, (rest, of_effects) in enumerate(affected):
+                logs[:, :, i, j, k] = np.log(rest * unaffected + of_effects).sum(axis=-1)
     priors = -((mus / _PRIOR_SD) ** 2) / 2, np.log(_SDS[:_N_SIGMAS])
     logs += sum(np.ix_(*priors, *(np.log([*each.values()]) for each in (_SHARED, _TAILS, _AFFECTED))))
     widths = _WIDTHS[:, None]

@@ -10,37 +10,43 @@ from surveillance_platform.report.theme import DASHED, GREY, INK, VERMILION
 from surveillance_platform.report.vega import ROWS, alt, cached_chart
 from surveillance_platform.tables import PAIR
 
-SERIES = {"Most likely cluster": VERMILION, "Other days": GREY, "Expected (dashed)": INK}
+_SERIES = {"Most likely cluster": VERMILION, "Other days": GREY, "Expected (dashed)": INK}
 
 
 def onset_figure(results: Results, signals: pl.DataFrame) -> Figure:
     """It has a view for each row of `signals` with events."""
-    cluster, other, _ = map(pl.lit, SERIES)
-    is_within = pl.col("day").is_between(pl.col("first_day"), pl.col("last_day"))
     days = (
         signals.select(*PAIR, "exposure", "outcome")
         .join(results["onset_days"], on=PAIR, maintain_order="left_right")
         .join(
             results["onset_clusters"].drop("observed", "expected"), on=PAIR, how="left", maintain_order="left"
         )
-        .select(
-            *("exposure", "outcome", "day", "observed", pl.col("expected").round_sig_figs(4)),
-            series=pl.when(is_within).then(cluster).otherwise(other),
-        )
     )
-    return Figure(
+    return days_figure(
         "events_by_day",
         "Events by day since the dose (exploratory)",
         "Expected if the day made no difference: the same events, spread over the person-time of each day.",
-        day_bars,
-        [days],
+        days,
         {"exposure": "Exposure", "outcome": "Outcome"},
     )
 
 
+def days_figure(name: str, title: str, caption: str, days: pl.DataFrame, selectors: dict[str, str]) -> Figure:
+    """Bars for rows of `day`, `observed` and `expected`, with the cluster from `first_day` to `last_day`."""
+    cluster, other, _ = map(pl.lit, _SERIES)
+    is_within = pl.col("day").is_between(pl.col("first_day"), pl.col("last_day"))
+    rows = days.select(
+        *selectors,
+        *("day", "observed"),
+        pl.col("expected").round_sig_figs(4),
+        series=pl.when(is_within).then(cluster).otherwise(other),
+    )
+    return Figure(name, title, caption, _bars, [rows], selectors)
+
+
 @cached_chart
-def day_bars() -> alt.LayerChart:
-    colors = alt.Scale(domain=[*SERIES], range=[*SERIES.values()])
+def _bars() -> alt.LayerChart:
+    colors = alt.Scale(domain=[*_SERIES], range=[*_SERIES.values()])
     legend = alt.Legend(title=None, orient="top", offset=4)
     days = alt.Chart().encode(
         alt.Color("series:N", scale=colors, legend=legend),

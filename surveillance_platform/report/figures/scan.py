@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import polars as pl
 
-from surveillance_platform.report.figures.onset import SERIES, day_bars
+from surveillance_platform.report.figures.onset import days_figure
 from surveillance_platform.report.hypothesis_text import on_days
 from surveillance_platform.report.number_text import count_texts
 from surveillance_platform.report.parts import Figure
@@ -53,24 +53,15 @@ def branch_figure(results: Results, alerts: pl.DataFrame) -> Figure:
 
 
 def day_figure(results: Results, alerts: pl.DataFrame) -> Figure:
-    cluster, other, _ = map(pl.lit, SERIES)
     own = alerts.select(
         *_SELECTORS, "period_id", "node_id", "first_day", "last_day", exposure_id="comparison_id"
     )
     rows = own.join(results.rows("scan_days", own.select(_NODE)), on=_NODE, maintain_order="left_right")
-    is_within = pl.col("day").is_between(pl.col("first_day"), pl.col("last_day"))
-    rows = rows.select(
-        *_SELECTORS,
-        *("day", "observed"),
-        pl.col("expected").round_sig_figs(4),
-        series=pl.when(is_within).then(cluster).otherwise(other),
-    )
-    return Figure(
+    return days_figure(
         "scan_days",
         "The branch's events by day since the dose",
         "Expected if its events fell on the same days as those of all other diagnoses.",
-        day_bars,
-        [rows],
+        rows,
         _SELECTORS,
     )
 
